@@ -1,0 +1,1 @@
+"""Input formats, their validation, and the two pyhf modifiers."""

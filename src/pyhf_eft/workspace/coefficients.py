@@ -1,0 +1,119 @@
+"""Wilson coefficients as pyhf parameters: their bounds, start values, and which are free."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.polynomial import Array, Terms, reach
+from pyhf_eft.workspace.files import pointer
+from pyhf_eft.workspace.schema import check_ours
+
+# In standard deviations of the prediction: where a free coefficient starts, and how far out
+# the bounds lie that pyhf's optimisers need.
+_START = 0.1
+_WIDE = 200.0
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """What the measurement says about a coefficient, and what is derived where it is silent."""
+
+    #: Where it starts when free.
+    start: float
+    #: Where it stays when neither tested nor profiled.
+    value: float
+    #: The bounds that pyhf sees.
+    bounds: tuple[float, float]
+    #: Whether the measurement states them, which makes them physical.
+    stated_bounds: bool
+    #: Whether the measurement says ``"fixed": false``.
+    profiled: bool
+
+
+def check_settings(
+    settings: Sequence[Mapping[str, Any]],
+    coefficients: Collection[str],
+    path: Sequence[object],
+    others: Collection[str] = (),
+) -> None:
+    """Check the entries of a measurement's ``parameters`` that concern coefficients."""
+    folded = {name.casefold() for name in coefficients}
+    for index, setting in enumerate(settings):
+        name, here = setting["name"], [*path, index]
+        if name not in coefficients:
+            # pyhf allows settings for parameters that only a patch brings.
+            if others and (name in others or name.casefold() not in folded):
+                continue
+            raise InputError(f"{pointer(here)}: {unknown('coefficient', name, coefficients)}")
+        check_ours(setting, "parameter", here)
+        low, high = setting.get("bounds", [[-math.inf, math.inf]])[0]
+        if not low < high:
+            raise InputError(f"{pointer(here)}: the bounds of {name!r} must be [low, high]")
+        if "inits" in setting and not low <= setting["inits"][0] <= high:
+            raise InputError(f"{pointer(here)}: the start value of {name!r} is outside its bounds")
+
+
+def describe(setting: Mapping[str, Any], pulls: Terms, loose_pulls: Terms) -> Coefficient:
+    """Derive a coefficient's start and bounds from its sensitivity.
+
+    ``pulls`` is the prediction as a polynomial in this coefficient alone, in units of the
+    least error it may have; ``loose_pulls`` is the same in units of a generous error.
+    """
+    step = _reach(pulls, _START, default=0.01)
+    init = float(setting.get("inits", [0.0])[0])
+    wide = max(_reach(loose_pulls, _WIDE, default=100.0), 2 * abs(init))
+    low, high = map(float, setting.get("bounds", [[-wide, wide]])[0])
+    value = min(max(init if setting.get("fixed") else 0.0, low), high)
+    start = init
+    if not init:
+        nearest = min(max(0.0, low), high)
+        step = min(step, (high - low) / 4)
+        start = nearest + step if nearest + step < high else nearest - step
+    return Coefficient(
+        start, value, (low, high), "bounds" in setting, setting.get("fixed") is False
+    )
+
+
+def _reach(pulls: Terms, distance: float, default: float) -> float:
+    if not pulls:
+        return default
+    rows: Array = np.zeros((max(map(len, pulls)) + 1, len(next(iter(pulls.values())))))
+    for monomial, values in pulls.items():
+        rows[len(monomial)] = values
+    found = reach(rows, distance)
+    return float(f"{found:.2g}") if math.isfinite(found) else default
+
+
+class Config(pyhf.pdf._ModelConfig):
+    """pyhf's model config, in which choosing a coefficient as the POI frees it."""
+
+    coefficients: dict[str, Coefficient]
+
+    def set_coefficients(self, coefficients: dict[str, Coefficient]) -> None:
+        self.coefficients = coefficients
+        for name, coefficient in coefficients.items():
+            self.param_set(name).suggested_bounds = [coefficient.bounds]
+            self._set_free(name, coefficient.profiled)
+
+    def set_poi(self, name: str | None) -> None:
+        if name is not None and name not in self.parameters:
+            known = self.coefficients or self.parameters
+            raise InputError(f"parameter of interest: {unknown('coefficient', name, known)}")
+        previous = self.poi_name
+        super().set_poi(name)
+        if previous in self.coefficients:
+            self._set_free(previous, self.coefficients[previous].profiled)
+        if name in self.coefficients:
+            self._set_free(name, True)
+
+    def _set_free(self, name: str, free: bool) -> None:
+        coefficient, parameter = self.coefficients[name], self.param_set(name)
+        parameter.suggested_fixed = not free
+        parameter.suggested_init = [coefficient.start if free else coefficient.value]

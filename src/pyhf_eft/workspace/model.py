@@ -1,0 +1,89 @@
+"""A pyhf model that knows the two EFT modifiers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.polynomial import Terms, coefficient_names
+from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
+from pyhf_eft.workspace.modifiers import MODIFIER_SET, expand, sample_factors
+from pyhf_eft.workspace.schema import check_stock
+from pyhf_eft.workspace.validation import check_channels
+
+#: The systematic error per bin that is assumed when deriving wide bounds.
+_GENEROUS = 0.2
+
+#: What pyhf raises for a spec or an operation that it cannot use.
+PYHF_ERRORS = tuple(
+    kind
+    for kind in vars(pyhf.exceptions).values()
+    if isinstance(kind, type) and issubclass(kind, Exception)
+)
+
+
+class Model(pyhf.Model):
+    """A ``pyhf.Model`` whose spec may hold ``eftscale`` and ``eftterm``.
+
+    It takes pyhf's arguments. A ``modifier_set`` adds to the stock and EFT modifiers.
+    """
+
+    def __init__(
+        self,
+        spec: Mapping[str, Any],
+        modifier_set: Mapping[str, Any] | None = None,
+        batch_size: int | None = None,
+        validate: bool = True,
+        poi_name: str | None = None,
+        **options: Any,
+    ) -> None:
+        if validate:
+            check_stock(spec, "model")
+            check_channels(spec["channels"])
+        modifiers = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **(modifier_set or {})}
+        try:
+            super().__init__(spec, modifiers, batch_size, validate=False, poi_name=None, **options)
+        except (*PYHF_ERRORS, AssertionError, TypeError, ValueError) as error:
+            raise InputError(f"pyhf cannot build the model: {_cause(error, spec)}") from error
+        self.config.__class__ = Config
+        self.config.set_coefficients(_coefficients(self.spec))
+        self.config.set_poi(poi_name or None)
+
+
+def _cause(error: Exception, spec: Mapping[str, Any]) -> str:
+    """Name the cause where pyhf's own error does not."""
+    if isinstance(error, AssertionError):
+        return "a staterror name is used by different samples in different channels"
+    lumi = next((p for p in spec.get("parameters", []) if p["name"] == "lumi"), {})
+    if isinstance(error, TypeError) and not {"auxdata", "sigmas", "bounds", "inits"} <= set(lumi):
+        return f"{error} (a lumi modifier needs auxdata, sigmas, bounds and inits in 'parameters')"
+    return str(error)
+
+
+def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
+    sizes = [len(channel["samples"][0]["data"]) for channel in spec["channels"]]
+    edges = np.cumsum([0, *sizes])
+    samples = [
+        (slice(edges[index], edges[index + 1]), np.array(sample["data"]), sample_factors(sample))
+        for index, channel in enumerate(spec["channels"])
+        for sample in channel["samples"]
+    ]
+    settings = {setting["name"]: setting for setting in spec.get("parameters", [])}
+    result = {}
+    for name in coefficient_names(m for _, _, factors in samples for f in factors for m in f):
+        yields: Terms = {(): np.zeros(edges[-1])}
+        for bins, nominal, factors in samples:
+            for monomial, values in expand(factors, len(nominal), [name], {}).items():
+                yields.setdefault(monomial, np.zeros(edges[-1]))[bins] += nominal * values
+        variance = np.maximum(yields[()], 1.0)
+        loose = variance + (_GENEROUS * yields[()]) ** 2
+        result[name] = describe(
+            settings.get(name, {}),
+            {monomial: values / np.sqrt(variance) for monomial, values in yields.items()},
+            {monomial: values / np.sqrt(loose) for monomial, values in yields.items()},
+        )
+    return result

@@ -1,0 +1,144 @@
+"""``eftscale`` and ``eftterm`` as pyhf modifiers, written on ``tensorlib``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.polynomial import (
+    Array,
+    Monomial,
+    Terms,
+    coefficient_names,
+    multiply,
+    ordered,
+    parse_monomial,
+    parse_terms,
+    restrict,
+)
+
+EFT_TYPES = ("eftscale", "eftterm")
+
+#: How a coefficient enters pyhf's parameter list. The model's config sets the real values.
+PARAMETER = {
+    "paramset_type": "unconstrained",
+    "n_parameters": 1,
+    "is_scalar": True,
+    "inits": (0.0,),
+    "bounds": ((-1.0, 1.0),),
+    "fixed": True,
+}
+
+
+def modifier_terms(modifier: Mapping[str, Any], bins: int) -> Terms:
+    """The polynomial by which an EFT modifier, or a normfactor, multiplies its sample."""
+    if modifier["type"] == "eftscale":
+        return {(): np.ones(bins), **parse_terms(modifier["data"], bins)}
+    name = modifier["name"]
+    return {parse_monomial(name) if modifier["type"] == "eftterm" else (name,): np.ones(bins)}
+
+
+def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> list[Terms]:
+    """The polynomials that multiply a sample; the named normfactors count as coefficients."""
+    chosen = {
+        (m["type"], m["name"]): m
+        for m in sample["modifiers"]
+        if m["type"] in EFT_TYPES or (m["type"] == "normfactor" and m["name"] in normfactors)
+    }
+    return [modifier_terms(m, len(sample["data"])) for m in chosen.values()]
+
+
+def expand(
+    factors: Sequence[Terms], bins: int, active: Sequence[str], held: Mapping[str, float]
+) -> Terms:
+    """Multiply factors out, in the active coefficients alone."""
+    product: Terms = {(): np.ones(bins)}
+    for factor in factors:
+        product = multiply(product, restrict(factor, active, held))
+    return product
+
+
+class _Builder:
+    """Collects the polynomials of one modifier type, by sample and channel."""
+
+    is_shared = True
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+        self.required_parsets: dict[str, list[dict[str, Any]]] = {}
+        self.factors: dict[tuple[str, str], list[Terms]] = {}
+
+    def append(self, key: str, channel: str, sample: str, thismod: Any, defined_samp: Any) -> None:
+        if not thismod:
+            return
+        terms = modifier_terms(thismod, self.config.channel_nbins[channel])
+        self.factors.setdefault((channel, sample), []).append(terms)
+        for name in coefficient_names(terms):
+            self.required_parsets.setdefault(name, [PARAMETER])
+
+    def finalize(self) -> dict[tuple[str, str], list[Terms]]:
+        return self.factors
+
+
+class _Applier:
+    """Evaluates the factors as monomials times a table, one layer per factor on a sample."""
+
+    op_code = "multiplication"
+
+    def __init__(
+        self,
+        modifiers: Any,
+        pdfconfig: Any,
+        builder_data: dict[tuple[str, str], list[Terms]],
+        batch_size: int | None = None,
+    ) -> None:
+        self._rows = batch_size or 1
+        every = [terms for factors in builder_data.values() for terms in factors]
+        monomials: list[Monomial] = [(), *ordered(m for terms in every for m in terms)]
+        row = {monomial: index for index, monomial in enumerate(monomials)}
+        layers = max(map(len, builder_data.values()), default=0)
+        self._table = np.zeros((layers, len(row), len(pdfconfig.samples), pdfconfig.nmaindata))
+        self._table[:, 0] = 1.0
+        for (channel, sample), factors in builder_data.items():
+            cells = self._table[
+                :, :, pdfconfig.samples.index(sample), pdfconfig.channel_slices[channel]
+            ]
+            for layer, terms in enumerate(factors):
+                cells[layer, 0] = 0.0
+                for monomial, values in terms.items():
+                    cells[layer, row[monomial]] = values
+        # Indices into the parameters, padded with the index of an appended 1.
+        self._columns: Array = np.full((len(monomials[-1]), len(row)), pdfconfig.npars)
+        for index, monomial in enumerate(monomials):
+            self._columns[: len(monomial), index] = [pdfconfig.par_slice(n).start for n in monomial]
+        self._precompute()
+        pyhf.events.subscribe("tensorlib_changed")(self._precompute)
+
+    def _precompute(self) -> None:
+        tensorlib, _ = pyhf.get_backend()
+        self.table = tensorlib.astensor(self._table)
+        self.columns = tensorlib.astensor(self._columns, dtype="int")
+        self.ones = tensorlib.ones((1, self._rows))
+
+    def apply(self, pars: Any) -> Any:
+        if not len(self._table):
+            return None
+        tensorlib, _ = pyhf.get_backend()
+        by_parameter = tensorlib.einsum("ap->pa", tensorlib.reshape(pars, (self._rows, -1)))
+        padded = tensorlib.concatenate([by_parameter, self.ones])
+        monomials = tensorlib.product(tensorlib.gather(padded, self.columns), axis=0)
+        return tensorlib.einsum("lmsb,ma->lsab", self.table, monomials)
+
+
+class _ScaleApplier(_Applier):
+    name = "eftscale"
+
+
+class _TermApplier(_Applier):
+    name = "eftterm"
+
+
+MODIFIER_SET = {"eftscale": (_Builder, _ScaleApplier), "eftterm": (_Builder, _TermApplier)}

@@ -1,0 +1,98 @@
+"""Apply JSON Patches and the members of pyhf PatchSets."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import jsonpatch
+import pyhf
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.model import PYHF_ERRORS
+from pyhf_eft.workspace.schema import check_stock, located
+
+
+def is_patch(document: Any) -> bool:
+    """Whether a file's content is a JSON Patch or a PatchSet."""
+    return isinstance(document, list) or (isinstance(document, dict) and "patches" in document)
+
+
+def apply_patch(document: Any, patch: Any, name: str = "patch") -> tuple[Any, str]:
+    """A patched copy of the document, and what messages call the patch.
+
+    ``patch`` is a source, a ``jsonpatch.JsonPatch``, a PatchSet with one member, or a pair of
+    a PatchSet and the member's name or values. ``"file:member"`` spells that pair.
+    """
+    key = None
+    if isinstance(patch, tuple) and len(patch) == 2 and not isinstance(patch[1], dict):
+        patch, key = patch
+    elif isinstance(patch, str) and ":" in patch and not os.path.exists(patch):
+        path, _, member = patch.rpartition(":")
+        if os.path.exists(path):
+            patch, key = path, member
+    name = files.label(patch, name)
+    if isinstance(patch, jsonpatch.JsonPatch):
+        patch = patch.patch
+    content = patch if isinstance(patch, pyhf.PatchSet) else files.read(patch, name)
+    with located(name):
+        if isinstance(content, list):
+            if key is not None:
+                raise InputError(f"this is a single patch, so it has no member {key!r}")
+            return _apply(document, content), name
+        return _apply(document, files.read(_member(content, key, document).patch)), name
+
+
+def _member(content: Any, key: Any, document: Any) -> Any:
+    if not isinstance(content, pyhf.PatchSet) and not is_patch(content):
+        raise InputError("neither a JSON Patch (a list of operations) nor a pyhf PatchSet")
+    try:
+        if not isinstance(content, pyhf.PatchSet):
+            check_stock(content, "patchset")
+            content = pyhf.PatchSet(content)
+        content.verify(document)
+    except PYHF_ERRORS as error:
+        raise InputError(f"the PatchSet does not apply: {error}") from None
+    names = [member.name for member in content]
+    if key is None and len(names) > 1:
+        raise InputError(f"the PatchSet has {len(names)} patches; name one, as FILE:{names[0]}")
+    for member in content:
+        if key in (None, member.name, member.values, list(member.values)):
+            return member
+    raise InputError(unknown("patch", key, names))
+
+
+def _apply(document: Any, operations: list[Any]) -> Any:
+    document = files.read(document)
+    copies = 0
+    for index, operation in enumerate(operations):
+        if not isinstance(operation, dict) or not {"op", "path"} <= operation.keys():
+            raise InputError(f"/{index}: a patch operation needs 'op' and 'path'")
+        try:
+            if operation["op"] == "copy":
+                copies += _size(jsonpatch.JsonPointer(operation["from"]).resolve(document))
+            if copies <= files.MAX_COPIES:
+                document = jsonpatch.apply_patch(document, [operation], in_place=True)
+        except (
+            jsonpatch.JsonPatchException,
+            jsonpatch.JsonPointerException,
+            TypeError,
+            LookupError,
+            ValueError,
+            RecursionError,
+        ) as error:
+            # The library's messages may quote the whole document.
+            cause = str(error).split(" in {")[0][:200]
+            raise InputError(
+                f"/{index}: the patch does not apply ({operation['op']} {operation['path']}): {cause}"
+            ) from None
+        if copies > files.MAX_COPIES:
+            raise InputError(f"/{index}: copies more than the limit of {files.MAX_COPIES} values")
+    return document
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, dict):
+        value = list(value.values())
+    return 10 + sum(map(_size, value)) if isinstance(value, list) else 1

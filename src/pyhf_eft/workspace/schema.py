@@ -1,0 +1,85 @@
+"""Check documents against pyhf's JSON Schema and ours, with one short message per failure."""
+
+from __future__ import annotations
+
+import json
+import reprlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jsonschema
+import pyhf
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.workspace.files import pointer
+
+_NUMBERS = {"type": "number"}
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put ``place`` in front of the message of an input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def check_ours(instance: Any, definition: str, path: Sequence[object] = ()) -> None:
+    """Validate against a definition in the package's ``schema.json``."""
+    _check(_validator(False, definition), instance, path)
+
+
+def check_stock(instance: Any, definition: str, path: Sequence[object] = ()) -> None:
+    """Validate against a definition in pyhf's schema, such as ``modifier/normsys``."""
+    _check(_validator(True, definition), instance, path)
+
+
+def _items(validator: Any, items: Any, instance: Any, schema: Any) -> Iterator[Any]:
+    """The ``items`` keyword, with a short cut for the long lists of numbers."""
+    if (
+        items == _NUMBERS
+        and isinstance(instance, list)
+        and set(map(type, instance)) <= {int, float}
+    ):
+        return
+    yield from jsonschema.Draft7Validator.VALIDATORS["items"](validator, items, instance, schema)
+
+
+@cache
+def _validator(stock: bool, definition: str) -> Any:
+    if stock:
+        schema = pyhf.schema.load_schema(f"{pyhf.schema.version}/defs.json")
+    else:
+        schema = json.loads(resources.files(__package__).joinpath("schema.json").read_bytes())
+    definitions = schema["definitions"]
+    root = definitions
+    for part in definition.split("/"):
+        root = root[part]
+    validator = jsonschema.validators.extend(jsonschema.Draft7Validator, {"items": _items})
+    if stock:
+        # Modifiers are checked one by one against the definition of their own type, which
+        # is faster than pyhf's "any of seven" and can name the cause.
+        sample = json.loads(json.dumps(definitions["sample"]))
+        sample["properties"]["modifiers"]["items"] = {
+            "type": "object",
+            "properties": {"name": {"type": "string"}, "type": {"type": "string"}},
+            "required": ["name", "type"],
+        }
+        definitions = {**definitions, "sample": sample}
+    return validator({**root, "definitions": definitions})
+
+
+def _check(validator: Any, instance: Any, path: Sequence[object]) -> None:
+    errors = validator.iter_errors(instance)
+    error = next(errors, None)
+    if error is None:
+        return
+    message = error.message.replace(repr(error.instance), reprlib.repr(error.instance), 1)
+    if error.validator == "additionalProperties":
+        known = error.schema["properties"]
+        message = unknown("key", next(key for key in error.instance if key not in known), known)
+    raise InputError(f"{pointer([*path, *error.absolute_path])}: {message[:300]}")

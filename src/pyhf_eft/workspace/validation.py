@@ -1,0 +1,182 @@
+"""What a HistFactory workspace with EFT modifiers must satisfy."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.polynomial import Monomial, format_monomial, parse_monomial
+from pyhf_eft.workspace.coefficients import check_settings
+from pyhf_eft.workspace.files import pointer
+from pyhf_eft.workspace.modifiers import EFT_TYPES, modifier_terms
+from pyhf_eft.workspace.schema import check_ours, check_stock, located
+
+Spec = Mapping[str, Any]
+
+
+def check_workspace(spec: Spec) -> None:
+    """Raise an :class:`InputError` that names the place and the cause of the first fault."""
+    check_stock(spec, "workspace")
+    for key in ("observations", "measurements"):
+        _check_distinct(spec[key], [key])
+    coefficients = check_channels(spec["channels"])
+    _check_observations(spec)
+    modifiers = {
+        m["name"] for _, _, sample in _samples(spec["channels"]) for m in sample["modifiers"]
+    }
+    for index, measurement in enumerate(spec["measurements"]):
+        path = ["measurements", index, "config", "parameters"]
+        settings = measurement["config"]["parameters"]
+        _check_distinct(settings, path)
+        check_settings(settings, coefficients, path, others=modifiers)
+
+
+def check_channels(channels: Sequence[Spec]) -> set[str]:
+    """Check channels whose outline has passed the schema, and return the coefficient names."""
+    _check_distinct(channels, ["channels"])
+    for index, channel in enumerate(channels):
+        _check_distinct(channel["samples"], ["channels", index, "samples"])
+    coefficients: dict[str, str] = {}
+    stock: dict[str, str] = {}
+    for path, channel, sample in _samples(channels):
+        where = f"sample {sample['name']!r} in channel {channel['name']!r}"
+        bins = len(channel["samples"][0]["data"])
+        if len(sample["data"]) != bins:
+            raise InputError(
+                f"{pointer([*path, 'data'])} ({where}): {len(sample['data'])} values for {bins} bins"
+            )
+        seen: set[object] = set()
+        for index, modifier in enumerate(sample["modifiers"]):
+            here = [*path, "modifiers", index]
+            _check_outline(modifier, here)
+            place = f"{pointer(here)} ({modifier['type']} {modifier['name']!r} of {where})"
+            with located(place):
+                if modifier["type"] in EFT_TYPES:
+                    for monomial in modifier_terms(modifier, bins):
+                        coefficients.update(dict.fromkeys(monomial, place))
+                    _check_single(modifier, seen)
+                else:
+                    _check_stock_values(modifier, bins)
+                    stock[modifier["name"]] = modifier["type"]
+    for name in sorted(coefficients.keys() & stock.keys()):
+        raise InputError(
+            f"{coefficients[name]}: the coefficient {name!r} is named like the {stock[name]} "
+            f"parameter {name!r}; rename one of them"
+        )
+    _check_staterrors(channels)
+    return set(coefficients)
+
+
+def template_monomial(sample: Spec) -> Monomial:
+    """The product of a sample's ``eftterm`` modifiers; empty for an ordinary sample."""
+    names = [m["name"] for m in sample["modifiers"] if m["type"] == "eftterm"]
+    return tuple(sorted(name for text in names for name in parse_monomial(text)))
+
+
+def dropped_uncertainties(channels: Sequence[Spec]) -> list[str]:
+    """A warning for each per-bin uncertainty that pyhf will ignore."""
+    messages = []
+    for channel in channels:
+        groups: dict[tuple[str, str], list[tuple[Spec, Spec]]] = {}
+        for sample in channel["samples"]:
+            for m in sample["modifiers"]:
+                if m["type"] in ("staterror", "shapesys"):
+                    groups.setdefault((m["type"], m["name"]), []).append((sample, m))
+        for (kind, name), members in groups.items():
+            nominal = np.sum([sample["data"] for sample, _ in members], axis=0)
+            errors = np.any([m["data"] for _, m in members], axis=0)
+            bins = ", ".join(map(str, np.flatnonzero((nominal <= 0) & errors)))
+            if bins:
+                samples = ", ".join(repr(sample["name"]) for sample, _ in members)
+                messages.append(
+                    f"pyhf drops the {kind} {name!r} of {samples} in channel {channel['name']!r}, "
+                    f"bin {bins} (counted from 0), because the nominal yield is not positive. "
+                    "To keep that uncertainty, give it as a histosys for each such bin."
+                )
+    return messages
+
+
+def _samples(channels: Sequence[Spec]) -> Iterator[tuple[list[object], Spec, Spec]]:
+    for i, channel in enumerate(channels):
+        for j, sample in enumerate(channel["samples"]):
+            yield ["channels", i, "samples", j], channel, sample
+
+
+def _check_distinct(items: Iterable[Spec], path: Sequence[object]) -> None:
+    for name, count in Counter(item["name"] for item in items).items():
+        if count > 1:
+            raise InputError(f"{pointer(path)}: the name {name!r} is used {count} times")
+
+
+def _check_outline(modifier: Spec, path: Sequence[object]) -> None:
+    kind = modifier["type"]
+    if kind in EFT_TYPES:
+        check_ours(modifier, kind, path)
+    elif kind in pyhf.modifiers.histfactory_set:
+        check_stock(modifier, f"modifier/{kind}", path)
+    else:
+        known = [*pyhf.modifiers.histfactory_set, *EFT_TYPES]
+        raise InputError(f"{pointer(path)}: {unknown('modifier type', kind, known)}")
+
+
+def _check_single(modifier: Spec, seen: set[object]) -> None:
+    if modifier["type"] == "eftterm":
+        key: object = parse_monomial(modifier["name"])
+        cause = "the sample has this term twice; write the whole monomial in one eftterm"
+    else:
+        key = modifier["name"]
+        cause = "the sample has two of this name and pyhf would keep only the last; rename one"
+    if key in seen:
+        raise InputError(cause)
+    seen.add(key)
+
+
+def _check_stock_values(modifier: Spec, bins: int) -> None:
+    kind, data = modifier["type"], modifier["data"]
+    if kind == "normsys":
+        for key in ("hi", "lo"):
+            if data[key] <= 0:
+                raise InputError(f"the factor {key!r} is {data[key]} but must be positive")
+    elif kind in ("histosys", "staterror", "shapesys"):
+        for key, values in (data if kind == "histosys" else {"data": data}).items():
+            if len(values) != bins:
+                raise InputError(f"{key!r} has {len(values)} values for {bins} bins")
+
+
+def _check_staterrors(channels: Sequence[Spec]) -> None:
+    """pyhf sizes a shared staterror from the summed yields, as if every coefficient were 1."""
+    first: dict[tuple[str, str], tuple[str, Monomial]] = {}
+    for path, channel, sample in _samples(channels):
+        monomial = template_monomial(sample)
+        for index, modifier in enumerate(sample["modifiers"]):
+            if modifier["type"] != "staterror":
+                continue
+            key = (channel["name"], modifier["name"])
+            other, its = first.setdefault(key, (sample["name"], monomial))
+            if its != monomial:
+                raise InputError(
+                    f"{pointer([*path, 'modifiers', index])}: the staterror {key[1]!r} in channel "
+                    f"{key[0]!r} is shared by {other!r} (term {format_monomial(its) or 'SM'}) and "
+                    f"{sample['name']!r} (term {format_monomial(monomial) or 'SM'}), so pyhf would "
+                    "size it as if every coefficient were 1. Split it: give each template a "
+                    "staterror with its own name"
+                )
+
+
+def _check_observations(spec: Spec) -> None:
+    observations = {item["name"]: (i, item["data"]) for i, item in enumerate(spec["observations"])}
+    for channel in spec["channels"]:
+        name, bins = channel["name"], len(channel["samples"][0]["data"])
+        if name not in observations:
+            raise InputError(f"/observations: there is none for channel {name!r}")
+        index, counts = observations[name]
+        place = f"/observations/{index}/data (channel {name!r})"
+        if len(counts) != bins:
+            raise InputError(f"{place}: {len(counts)} values for {bins} bins")
+        if min(counts) < 0:
+            raise InputError(f"{place}: bin {counts.index(min(counts))} has a negative count")
