@@ -195,6 +195,10 @@ class Polynomial:
         table[target.ravel(), ..., variables] = factors * self.table[rows]
         return Polynomial(powers, table)
 
+    def slope(self, points: Array, weights: Array) -> Array:
+        """The gradient of the weighted sum of the components, with shape (batch, K)."""
+        return np.einsum("bn,bnk->bk", weights, self.gradient(points))
+
     def curvature(self, points: Array, weights: Array) -> Array:
         """The Hessian of the weighted sum of the components, with shape (batch, K, K)."""
         second = self.gradient.gradient

@@ -15,7 +15,7 @@ from pyhf_eft.workspace.model import PYHF_ERRORS, Model
 from pyhf_eft.workspace.modifiers import EFT_TYPES, sample_factors
 from pyhf_eft.workspace.patches import apply_patch
 from pyhf_eft.workspace.schema import located
-from pyhf_eft.workspace.validation import check_workspace, dropped_uncertainties
+from pyhf_eft.workspace.validation import check_workspace, input_warnings
 
 
 class Workspace(pyhf.Workspace):
@@ -32,7 +32,7 @@ class Workspace(pyhf.Workspace):
         if validate:
             with located(source):
                 check_workspace(spec)
-            for message in dropped_uncertainties(spec["channels"]):
+            for message in input_warnings(spec["channels"]):
                 warnings.warn(message, InputWarning, stacklevel=2)
         super().__init__(spec, validate=False)
         self.source = source

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from pyhf_eft.workspace.modifiers import EFT_TYPES, modifier_terms
 from pyhf_eft.workspace.schema import check_ours, check_stock, located
 
 Spec = Mapping[str, Any]
+
+#: How much a staterror shared with a square template may change a bin's variance at the SM.
+MAX_DISTORTION = 0.05
+_SPLIT = "Split it: give each template a staterror with its own name"
 
 
 def check_workspace(spec: Spec) -> None:
@@ -78,27 +83,56 @@ def template_monomial(sample: Spec) -> Monomial:
     return tuple(sorted(name for text in names for name in parse_monomial(text)))
 
 
-def dropped_uncertainties(channels: Sequence[Spec]) -> list[str]:
-    """A warning for each per-bin uncertainty that pyhf will ignore."""
-    messages = []
-    for channel in channels:
-        groups: dict[tuple[str, str], list[tuple[Spec, Spec]]] = {}
-        for sample in channel["samples"]:
-            for m in sample["modifiers"]:
-                if m["type"] in ("staterror", "shapesys"):
-                    groups.setdefault((m["type"], m["name"]), []).append((sample, m))
-        for (kind, name), members in groups.items():
-            nominal = np.sum([sample["data"] for sample, _ in members], axis=0)
-            errors = np.any([m["data"] for _, m in members], axis=0)
-            bins = ", ".join(map(str, np.flatnonzero((nominal <= 0) & errors)))
-            if bins:
-                samples = ", ".join(repr(sample["name"]) for sample, _ in members)
-                messages.append(
-                    f"pyhf drops the {kind} {name!r} of {samples} in channel {channel['name']!r}, "
-                    f"bin {bins} (counted from 0), because the nominal yield is not positive. "
-                    "To keep that uncertainty, give it as a histosys for each such bin."
-                )
+def input_warnings(channels: Sequence[Spec]) -> list[str]:
+    """A warning for each per-bin uncertainty that pyhf will ignore or size otherwise."""
+    messages, mixed = [], []
+    for group in _groups(channels):
+        nominal = np.sum([sample["data"] for sample in group.samples], axis=0)
+        bins = ", ".join(map(str, np.flatnonzero((nominal <= 0) & np.any(group.errors, axis=0))))
+        if bins:
+            samples = ", ".join(repr(sample["name"]) for sample in group.samples)
+            messages.append(
+                f"pyhf drops {group} for {samples} in bin {bins} (counted from 0), because the "
+                "nominal yield is not positive. To keep that uncertainty, give it as a histosys "
+                "for each such bin."
+            )
+        if len({template_monomial(sample) for sample in group.samples}) > 1:
+            mixed.append(group)
+    if mixed:
+        worst = max(mixed, key=_distortion)
+        messages.append(
+            f"{worst} is shared by SM samples and a square template, and pyhf sizes it as if the "
+            f"coefficient were 1. That changes a bin's variance at the SM by up to "
+            f"{_distortion(worst):.1%}, which is accepted. {_SPLIT}, unless this is a published model."
+        )
     return messages
+
+
+@dataclass
+class _Group:
+    """The samples of one channel that share a staterror or shapesys."""
+
+    kind: str
+    name: str
+    channel: str
+    path: list[object]
+    samples: list[Spec] = field(default_factory=list)
+    errors: list[list[float]] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"the {self.kind} {self.name!r} in channel {self.channel!r}"
+
+
+def _groups(channels: Sequence[Spec]) -> Iterable[_Group]:
+    groups: dict[tuple[str, str, str], _Group] = {}
+    for path, channel, sample in _samples(channels):
+        for index, modifier in enumerate(sample["modifiers"]):
+            if modifier["type"] in ("staterror", "shapesys"):
+                key = (modifier["type"], modifier["name"], channel["name"])
+                group = groups.setdefault(key, _Group(*key, [*path, "modifiers", index]))
+                group.samples.append(sample)
+                group.errors.append(modifier["data"])
+    return groups.values()
 
 
 def _samples(channels: Sequence[Spec]) -> Iterator[tuple[list[object], Spec, Spec]]:
@@ -149,23 +183,32 @@ def _check_stock_values(modifier: Spec, bins: int) -> None:
 
 
 def _check_staterrors(channels: Sequence[Spec]) -> None:
-    """pyhf sizes a shared staterror from the summed yields, as if every coefficient were 1."""
-    first: dict[tuple[str, str], tuple[str, Monomial]] = {}
-    for path, channel, sample in _samples(channels):
-        monomial = template_monomial(sample)
-        for index, modifier in enumerate(sample["modifiers"]):
-            if modifier["type"] != "staterror":
-                continue
-            key = (channel["name"], modifier["name"])
-            other, its = first.setdefault(key, (sample["name"], monomial))
-            if its != monomial:
-                raise InputError(
-                    f"{pointer([*path, 'modifiers', index])}: the staterror {key[1]!r} in channel "
-                    f"{key[0]!r} is shared by {other!r} (term {format_monomial(its) or 'SM'}) and "
-                    f"{sample['name']!r} (term {format_monomial(monomial) or 'SM'}), so pyhf would "
-                    "size it as if every coefficient were 1. Split it: give each template a "
-                    "staterror with its own name"
-                )
+    for group in _groups(channels):
+        monomials = {template_monomial(sample) for sample in group.samples}
+        if group.kind != "staterror" or len(monomials) == 1:
+            continue
+        # A published signal that shares the backgrounds' staterror may have its strength
+        # written as a square. That is the published likelihood, so it passes where harmless.
+        (template, *others) = monomials - {()}
+        square = not others and template[::2] == template[1::2]
+        if not square or _distortion(group) > MAX_DISTORTION:
+            terms = {template_monomial(sample): sample["name"] for sample in group.samples}
+            listed = " and ".join(
+                f"{name!r} ({format_monomial(m) or 'SM'})" for m, name in terms.items()
+            )
+            raise InputError(
+                f"{pointer(group.path)}: {group} is shared across different monomials, by {listed}, "
+                f"so pyhf would size it as if every coefficient were 1. {_SPLIT}"
+            )
+
+
+def _distortion(group: _Group) -> float:
+    """The largest relative change of a bin's variance at the SM that templates in a group cause."""
+    yields, errors = np.array([sample["data"] for sample in group.samples]), np.array(group.errors)
+    sm = np.array([not template_monomial(sample) for sample in group.samples])
+    total, own, right = yields.sum(axis=0), yields[sm].sum(axis=0), (errors[sm] ** 2).sum(axis=0)
+    given = (errors**2).sum(axis=0) * (own / np.where(total > 0, total, np.inf)) ** 2
+    return float(np.max(np.abs(given - right) / np.maximum(own + right, 1e-300)))
 
 
 def _check_observations(spec: Spec) -> None:

@@ -1,0 +1,1 @@
+"""The face toward pyhf: a calculator, pyhf-shaped functions, and their registration."""

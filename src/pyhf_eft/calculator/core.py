@@ -1,0 +1,180 @@
+"""A calculator with pyhf's constructor and methods."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyhf
+from pyhf.infer.calculators import HypoTestFitResults
+
+from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.inference.constants import Constants, constants_at
+from pyhf_eft.inference.hypothesis import BAND, TwoSided, cls_ratio
+from pyhf_eft.inference.limits import Found, find_limits, limit_statistic
+from pyhf_eft.inference.method import Method, single_threaded
+from pyhf_eft.inference.onesided import statistic_for
+from pyhf_eft.inference.problem import Overrides, digest, set_up
+from pyhf_eft.inference.profile import Profile
+from pyhf_eft.inference.result import announce
+from pyhf_eft.polynomial import Array
+
+_BASES = ("normal", "clipped_normal")
+_KEPT = 4
+# pyhf builds a new calculator for every tested value, so the fits are kept here. An entry holds
+# its model, which keeps the model's id from being reused.
+_profiles: OrderedDict[tuple[int, str], tuple[Profile, dict[str, str]]] = OrderedDict()
+
+
+class EFTCalculator:
+    """pyhf's calculator interface with the distributions of an EFT fit.
+
+    ``test_stat`` is the paper's two-sided ``"t"``; ``"q0"``, which is that one at the SM; or
+    ``"qtilde"`` or ``"q"`` where the model moves along one line. ``calc_base_dist`` concerns
+    only the last two. ``ntoys`` and ``track_progress`` are pyhf's names for two settings of
+    ``method``. The methods may be called in any order.
+    """
+
+    @single_threaded
+    def __init__(
+        self,
+        data: Any,
+        pdf: Any,
+        init_pars: Any = None,
+        par_bounds: Any = None,
+        fixed_params: Any = None,
+        test_stat: str = "t",
+        calc_base_dist: str = "normal",
+        *,
+        method: str | Method = "asymptotic",
+        profile: str | Sequence[str] = (),
+        ntoys: int | None = None,
+        track_progress: bool | None = None,
+    ) -> None:
+        if calc_base_dist not in _BASES:
+            raise InputError(unknown("calc_base_dist", calc_base_dist, _BASES))
+        settings: dict[str, Any] = {"toys": ntoys, "progress": track_progress}
+        self._method = replace(
+            Method.of(method), **{k: v for k, v in settings.items() if v is not None}
+        )
+        self.data, self.pdf, self.test_stat = data, pdf, test_stat
+        self.init_pars = pdf.config.suggested_init() if init_pars is None else init_pars
+        self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
+        self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
+        overrides = Overrides(self.init_pars, self.par_bounds, self.fixed_params)
+        self._profile, self._said = _profile_for(data, pdf, overrides, profile)
+        self._problem = self._profile.problem
+        self._clipped = calc_base_dist == "clipped_normal"
+        self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
+        self._last: Array | None = None
+        #: Reasons for care at the value that was tested last.
+        self.warnings: tuple[str, ...] = ()
+
+    @single_threaded
+    def teststatistic(self, poi_test: float) -> Any:
+        """The observed statistic: q, or pyhf's √q − √q_A for the asymptotic one-sided ones."""
+        point = self._last = self._point(poi_test)
+        if self._problem.allows(self._problem.sm):
+            self._profile.at(self._problem.sm)  # it may find a lower minimum, which changes q
+        return _tensor(self._statistic.observed(point))
+
+    @single_threaded
+    def distributions(self, poi_test: float) -> tuple[Distribution, Distribution]:
+        """The statistic's distribution at the tested value, and under the SM.
+
+        For ``q0`` the first is under the SM and the second, as in pyhf, at a POI of 1.
+        """
+        point, other, notes = self._point(poi_test), self._problem.sm, []
+        if self.test_stat == "q0":
+            if self._problem.allows(point + 1) and np.isfinite(
+                self._profile.at(point + 1).deviance
+            ):
+                other = point + 1
+            else:
+                notes.append("A POI of 1 is outside the model, so CLb and the band are the SM's.")
+        if np.isinf(self._profile.at(point).deviance):
+            notes.append(
+                f"This point is outside the model: a yield is negative at {self._problem.describe(point)}."
+            )
+        found = self._statistic.distribution(point), self._statistic.distribution(point, other)
+        self.warnings = (*notes, *self._statistic.warnings([point]))
+        # Repeating the first message of each kind lets Python show it once along a scan.
+        announce(self._said.setdefault(message[:30], message) for message in self.warnings)
+        return found
+
+    @single_threaded
+    def pvalues(
+        self,
+        teststat: Any,
+        sig_plus_bkg_distribution: Distribution,
+        bkg_only_distribution: Distribution,
+    ) -> tuple[Any, Any, Any]:
+        """CLs+b, CLb and CLs = min(1, CLs+b/CLb)."""
+        q, own, sm = float(teststat), sig_plus_bkg_distribution, bkg_only_distribution
+        return _tensor(own.pvalue(q)), _tensor(sm.pvalue(q)), _tensor(cls_ratio(q, own, sm))
+
+    @single_threaded
+    def expected_pvalues(
+        self, sig_plus_bkg_distribution: Distribution, bkg_only_distribution: Distribution
+    ) -> list[list[Any]]:
+        """CLs+b, CLb and CLs, each at the five quantiles of the band in pyhf's order."""
+        own, sm = sig_plus_bkg_distribution, bkg_only_distribution
+        band = [self.pvalues(sm.expected_value(nsigma), own, sm) for nsigma in BAND]
+        return [list(values) for values in zip(*band, strict=True)]
+
+    @property
+    @single_threaded
+    def fitted_pars(self) -> HypoTestFitResults | None:
+        """pyhf's five fits for the value that was tested last; None before any test."""
+        if self._last is None:
+            return None
+        asimov = self._statistic.asimov
+        fits = {
+            "asimov_pars": self._profile.at(self._problem.sm),
+            "free_fit_to_data": self._profile.best,
+            "free_fit_to_asimov": asimov.best,
+            "fixed_poi_fit_to_data": self._profile.at(self._last),
+            "fixed_poi_fit_to_asimov": asimov.at(self._last),
+        }
+        return HypoTestFitResults(
+            **{k: _tensor(self._problem.pars(f.c, f.theta)) for k, f in fits.items()}
+        )
+
+    @single_threaded
+    def constants(self, poi_test: float) -> Constants:
+        """L̄, N̄, ρ and σ_c² at a value of the POI."""
+        return constants_at(TwoSided(self._profile, Method()), self._problem.point([poi_test]))
+
+    @single_threaded
+    def _limits(self, size: float, expected: bool, side: int) -> Found:
+        statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
+        return find_limits(
+            statistic, size, expected, side if self._problem.box.upper[0] > 0 else -1
+        )
+
+    def _point(self, poi_test: float) -> Array:
+        return self._problem.point([0.0 if self.test_stat == "q0" else poi_test])
+
+
+def _tensor(value: Any) -> Any:
+    return pyhf.get_backend()[0].astensor(value)
+
+
+def _profile_for(
+    data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str]
+) -> tuple[Profile, dict[str, str]]:
+    config = model.config
+    key = id(model), digest(data, vars(overrides), config.poi_name, profile)
+    if key not in _profiles:
+        problem = set_up(data, model, None, profile, overrides=overrides)
+        if config.poi_name and problem.parameters.fixed[config.poi_index]:
+            raise InputError(f"the parameter of interest {config.poi_name!r} is fixed; free it")
+        _profiles[key] = Profile(problem), {}
+        if len(_profiles) > _KEPT:
+            _profiles.popitem(last=False)
+    _profiles.move_to_end(key)
+    return _profiles[key]

@@ -1,0 +1,89 @@
+"""Add ``calctype="eft"`` to pyhf, which has no hook for it, by wrapping four of its functions."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import pyhf
+from pyhf.infer.intervals import upper_limits
+
+from pyhf_eft.calculator.core import EFTCalculator
+from pyhf_eft.calculator.functions import upper_limit
+from pyhf_eft.workspace.histfactory import PatchSet, has_eft_modifiers
+
+_originals: dict[tuple[Any, str], Callable[..., Any]] = {}
+
+
+def register() -> None:
+    """Make ``calctype="eft"`` work in pyhf's ``hypotest`` and ``upper_limit``.
+
+    ``pyhf.PatchSet.apply`` then accepts EFT modifiers too. Everything else in pyhf behaves as
+    before. Calling it again does nothing, and :func:`unregister` undoes it.
+    """
+    for owner, name, replacement in (
+        (pyhf.infer.utils, "create_calculator", _create_calculator),
+        (upper_limits, "toms748_scan", _toms748_scan),
+        (upper_limits, "linear_grid_scan", _linear_grid_scan),
+        (pyhf.PatchSet, "apply", _apply),
+    ):
+        if (owner, name) not in _originals:
+            original = _originals[owner, name] = getattr(owner, name)
+            setattr(owner, name, functools.wraps(original)(replacement(original)))
+
+
+def unregister() -> None:
+    """Restore pyhf as it was before :func:`register`."""
+    while _originals:
+        (owner, name), original = _originals.popitem()
+        setattr(owner, name, original)
+
+
+def _create_calculator(original: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(calctype: str, *args: Any, **kwargs: Any) -> Any:
+        if calctype == "eft":
+            return EFTCalculator(*args, **kwargs)
+        return original(calctype, *args, **kwargs)
+
+    return wrapper
+
+
+def _linear_grid_scan(original: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        return (upper_limit if kwargs.get("calctype") == "eft" else original)(*args, **kwargs)
+
+    return wrapper
+
+
+def _toms748_scan(original: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if kwargs.get("calctype") != "eft":
+            return original(*args, **kwargs)
+        call = inspect.signature(original).bind(*args, **kwargs)
+        call.apply_defaults()
+        given, level = call.arguments, call.arguments["level"]
+        # pyhf's upper_limit does not pass its level on. Reading it from that frame also serves
+        # scripts that imported upper_limit by name before registering.
+        frame = inspect.currentframe()
+        caller = frame.f_back if frame else None
+        if caller and caller.f_code is upper_limits.upper_limit.__code__:
+            level = caller.f_locals["level"]
+        negative = given["bounds_up"] <= 0
+        results = given["from_upper_limit_fn"]
+        scan = [given["bounds_up"]] if negative and not results else None
+        return upper_limit(
+            given["data"], given["model"], scan, level, results, **given["hypotest_kwargs"]
+        )
+
+    return wrapper
+
+
+def _apply(original: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapper(self: Any, spec: Any, key: Any) -> Any:
+        self.verify(spec)
+        ours = has_eft_modifiers(self[key].apply(spec))
+        return (PatchSet.apply if ours else original)(self, spec, key)
+
+    return wrapper

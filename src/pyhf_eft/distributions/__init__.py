@@ -1,0 +1,19 @@
+"""Asymptotic distributions of the profile likelihood ratio q. Pure geometry, without pyhf.
+
+The data are a point on the surface of predictions plus unit Gaussian noise, so only the shape
+of that surface matters: a line, a parabola, a half-plane or a wedge.
+"""
+
+from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.flat import ChiSquare, Quadratic
+from pyhf_eft.distributions.parabola import LinearPlusQuadratic
+from pyhf_eft.distributions.wedge import LinearByQuadratic, QuadraticByQuadratic
+
+__all__ = [
+    "ChiSquare",
+    "Distribution",
+    "LinearByQuadratic",
+    "LinearPlusQuadratic",
+    "Quadratic",
+    "QuadraticByQuadratic",
+]

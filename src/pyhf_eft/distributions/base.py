@@ -1,0 +1,122 @@
+"""What every distribution of q offers."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.polynomial import Array
+
+#: A q below the precision of a fit counts as 0.
+ZERO = 1e-8
+ROOT_2PI = math.sqrt(2 * math.pi)
+
+
+def normal_pdf(x: Any) -> Any:
+    """The standard normal density φ."""
+    return np.exp(-0.5 * x * x) / ROOT_2PI
+
+
+def check_range(name: str, value: float, low: float, high: float = math.inf) -> float:
+    """The value as a float, if it is a finite number in [low, high]."""
+    if np.ndim(value) or not (math.isfinite(value) and low <= value <= high):
+        raise InputError(f"{name} must be one finite number in [{low:g}, {high:g}], not {value!r}")
+    return float(value)
+
+
+class Distribution(ABC):
+    """A distribution on q ≥ 0, possibly with an atom at 0, with SciPy's method names."""
+
+    #: What results call this distribution.
+    name: str
+    #: Whether p-values carry a Monte Carlo error.
+    sampled = False
+    #: The relative precision in √q to which quantiles are solved.
+    _precision = 1e-11
+
+    @abstractmethod
+    def _sf(self, t: float) -> float:
+        """P(q > t) for a finite t ≥ 0."""
+
+    def _pdf(self, t: float) -> float:
+        """The density at a finite t > 0; by default averaged over a window, as samples need."""
+        width = min(t / 2, 0.15 * math.sqrt(t))
+        return max(self._sf(t - width) - self._sf(t + width), 0.0) / (2 * width)
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        """Independent values of q."""
+
+    def sf(self, q: ArrayLike) -> Any:
+        """The probability of a value above ``q``, computed directly for far tails."""
+        return _each(lambda t: 1.0 if t < 0 else 0.0 if t == math.inf else self._sf(t), q)
+
+    def cdf(self, q: ArrayLike) -> Any:
+        """The probability of ``q`` or less, an atom at 0 included."""
+        return 1.0 - self.sf(q)
+
+    def pdf(self, q: ArrayLike) -> Any:
+        """The density for q > 0, and 0 elsewhere. An atom at 0 has the mass ``cdf(0)``."""
+        return _each(lambda t: self._pdf(t) if 0 < t < math.inf else 0.0, q)
+
+    def isf(self, p: ArrayLike) -> Any:
+        """The least q with ``sf(q) <= p``: the critical value of a test of size ``p``."""
+        return _each(lambda size: self._isf(size) if 0 <= size <= 1 else math.nan, p)
+
+    def ppf(self, p: ArrayLike) -> Any:
+        """The least q with ``cdf(q) >= p``."""
+        return self.isf(1.0 - np.asarray(p, dtype=float))
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Random values of q. ``random_state`` is a seed or a NumPy generator."""
+        shape = () if size is None else size
+        values = self._draw(np.random.default_rng(random_state), int(np.prod(shape)))
+        return values.reshape(shape)[()]
+
+    def pvalue(self, q: float) -> float:
+        """P(q ≥ observed), which is 1 at q = 0 whether or not there is an atom."""
+        return 1.0 if q < ZERO else float(self.sf(q))
+
+    def log_pvalue(self, q: float) -> float:
+        """The logarithm of ``pvalue(q)``, or −∞."""
+        p = self.pvalue(q)
+        return math.log(p) if p > 0 else -math.inf
+
+    def expected_value(self, nsigma: float) -> float:
+        """The q that is exceeded as often as a Gaussian exceeds ``nsigma``."""
+        return float(self.isf(special.ndtr(-nsigma)))
+
+    def error(self, q: float) -> float:
+        """The standard error of ``pvalue(q)``; 0 unless the distribution is sampled."""
+        return 0.0
+
+    def _isf(self, p: float) -> float:
+        if p == 0:
+            return math.inf
+        if p == 1:
+            return 0.0
+
+        def excess(root: float) -> float:
+            # On this scale the function is nearly straight.
+            tail = max(self._sf(root * root), 1e-320)
+            return float(special.ndtri(tail / 2) - special.ndtri(p / 2))
+
+        low, high = 0.0, 1.0 - float(special.ndtri(p / 2))
+        if self._sf(0.0) <= p:
+            return 0.0
+        while excess(high) > 0:
+            low, high = high, 2 * high
+        return float(optimize.brentq(excess, low, high, xtol=1e-13, rtol=self._precision)) ** 2
+
+
+def _each(function: Callable[[float], float], values: ArrayLike) -> Any:
+    array = np.asarray(values, dtype=float)
+    results = [math.nan if math.isnan(x) else function(x) for x in array.ravel().tolist()]
+    return np.array(results).reshape(array.shape)[()]

@@ -1,0 +1,208 @@
+"""One coefficient with a linear and a square term (paper §5.2), by one smooth integral.
+
+The curve is P(v) = (g v, v²). A data point is labelled by its nearest point v and its distance
+s along the outward normal. q is linear in s, so the integral over s is elementary; the one
+over v is numerical. docs/method.md has the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pyhf_eft.distributions.base import ROOT_2PI, Distribution, check_range, normal_pdf
+from pyhf_eft.distributions.flat import Line
+from pyhf_eft.distributions.quadrature import graded, integrate
+from pyhf_eft.polynomial import Array
+
+
+class Parabola(Distribution):
+    """The curve with information constants L̄, N̄ and angle (cos, sin) between the templates.
+
+    ``c`` is tested and ``c_true`` generates the data. ``offset`` moves their mean, in the frame
+    where the linear template is L̄ (sin, cos) and the square one is (0, N̄).
+    """
+
+    name = "parabola"
+
+    def __init__(
+        self,
+        L: float,
+        N: float,
+        angle: tuple[float, float],
+        c: float,
+        c_true: float,
+        offset: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        cos, sin = angle
+        self._linear, self._root_n, self._c_true = L, math.sqrt(N), c_true
+        self._offset = offset
+        self._line: Line | None = None
+        if N == 0:
+            along = L * (c_true - c) + offset[0] * sin + offset[1] * cos
+            self._line = Line(centre=along) if L else Line(0.0, 0.0)
+            return
+        self._g = g = L * sin / self._root_n
+        self._vertex = -cos * L / (2 * N)
+        self._v = v = self._root_n * (c - self._vertex)
+        # The integration variable is w = v − v_t, which keeps its precision far from the vertex.
+        self._w_true = w = self._root_n * (c_true - c)
+        self._centre = x, y = g * w + offset[0], w * (2 * v + w) + offset[1]
+        h = math.hypot(g, 2 * v)
+        if g * (1 + abs(v) + abs(v + w)) < 1e-10:
+            self._line = Line(below=v * v, centre=y)
+        elif h > 1e5 and (g > 1e5 or g * abs(v) > 200):
+            ahead = math.copysign(math.hypot(g * w, w * (2 * v + w)), w)
+            self._line = Line(centre=ahead + (g * offset[0] + 2 * v * offset[1]) / h)
+
+    def _frame(self, w: Array) -> tuple[Array, Array, Array, Array]:
+        """v, the speed h, and P(v) less the data's mean along the tangent (a) and normal (b)."""
+        g, (x, y) = self._g, self._offset
+        v = self._v + w
+        h = np.sqrt(g * g + 4 * v * v)
+        d = w - self._w_true
+        a = d * (g * g + 2 * v * (2 * v - d))
+        b = g * d * d
+        if x or y:
+            a -= g * x + 2 * y * v
+            b -= 2 * x * v - g * y
+        return v, h, a / h, b / h
+
+    def _threshold(self, t: float, w: Array, v: Array, h: Array) -> tuple[Array, Array]:
+        """The distance s along the normal at which q = t, and ds/dq."""
+        g, square = self._g, w * w + 1e-100
+        slope = h / (2 * g * square)
+        return np.minimum(slope * (t - square * (g * g + (v + self._v) ** 2)), 1e100), slope
+
+    def _beyond(self, h: Array, a: Array, b: Array, s: Array) -> Array:
+        """The density in v of data that lie further out than s."""
+        curvature = 2 * self._g / (h * h * h)
+        u = s + b
+        outside = (1 - curvature * b) * special.ndtr(-u) + curvature * normal_pdf(u)
+        return h * normal_pdf(a) * outside
+
+    def _sf(self, t: float) -> float:
+        if self._line:
+            return self._line._sf(t)
+        if t == 0:
+            return 1.0
+
+        def integrand(w: Array) -> Array:
+            v, h, a, b = self._frame(w)
+            s, _ = self._threshold(t, w, v, h)
+            return self._beyond(h, a, b, np.maximum(s, -0.5 * self._g * h))
+
+        return min(1.0, integrate(integrand, *self._panels(t)))
+
+    def _pdf(self, t: float) -> float:
+        if self._line:
+            return self._line._pdf(t)
+        if 2 * self._g < 1e-6 * math.hypot(self._g, 2 * self._v) ** 3:
+            # On a curve this straight the integrand is a spike too narrow to resolve.
+            step = 2e-3 * min(t, 1.0)
+            return max(self._sf(t - step) - self._sf(t + step), 0.0) / (2 * step)
+
+        def integrand(w: Array) -> Array:
+            v, h, a, b = self._frame(w)
+            s, slope = self._threshold(t, w, v, h)
+            stretch = np.where(s > -0.5 * self._g * h, h + 2 * self._g * s / (h * h), 0.0)
+            return stretch * np.exp(-0.5 * (a * a + (s + b) ** 2)) * slope
+
+        return integrate(integrand, *self._panels(t)) / ROOT_2PI**2
+
+    def _panels(self, t: float) -> tuple[list[float], float, float]:
+        """Panel edges in w, and the range outside which the integrand is negligible."""
+        g, v_t, root = self._g, self._v, math.sqrt(t)
+        v_true = v_t + self._w_true
+        # Even steps in g|v| + v², which is the arc length within a factor √2, on both arms.
+        start = abs(v_true) * (g + abs(v_true))
+        far = 2.5 * (min(root, 40.0) + 4 + math.hypot(*self._offset))
+        edges = []
+        step = -3.0 * math.ceil(far / 3)
+        while step < far + 3:
+            length = abs(start + step)
+            v = 2 * length / (g + math.sqrt(g * g + 4 * length))
+            edges += (v - v_t, -v - v_t)
+            step += 3.0
+        low, high = min(edges), max(edges)
+        if g * abs(v_true) > far:  # the other arm is out of reach
+            own = [w for w in edges if (w + v_t) * v_true > 0]
+            if start > far + 3:
+                low, high = min(own), max(own)
+        edges.append(0.0)
+        edges += graded(-v_t, g / 2, 1 / max(g, 1.0))
+        for square in (v_t * v_t + root, v_t * v_t - root):
+            if square > 0:  # kinks, where the level line of q meets the axis
+                edges += (math.sqrt(square) - v_t, -math.sqrt(square) - v_t)
+        companion = np.eye(4, k=-1)
+        companion[0] = (-4 * v_t, -g * g - 4 * v_t * v_t, 0.0, t)
+        for crossing in np.linalg.eigvals(companion).tolist():
+            # Here the curve is √t from the tested point, and the threshold passes through 0.
+            w = crossing.real
+            if low < w < high and abs(crossing.imag) <= abs(w):
+                h = math.hypot(g, 2 * (v_t + w))
+                rate = abs(g * g + (2 * v_t + w) * (2 * v_t + 2 * w)) * h + 1e-300
+                edges += graded(w, 2 * min(g * abs(w) / rate, root / h), 1.5 / max(h, 1.0))
+        return edges, low, high
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        if self._line:
+            return self._line._draw(rng, count)
+        g, v_t = self._g, self._v
+        dx, dy = rng.standard_normal((2, count)) + np.array(self._centre)[:, None]
+        x, y = g * v_t + dx, v_t * v_t + dy
+        # The nearest point is the root of 2v³ + p v = g x with the sign of x. Newton's method
+        # from above reaches it monotonically.
+        p, right = g * g - 2 * y, g * np.abs(x)
+        v = np.sqrt(np.maximum(-p / 2, 0.0)) + np.cbrt(right / 2)
+        for _ in range(100):
+            step = (v * (2 * v * v + p) - right) / (6 * v * v + p)
+            v -= step
+            if np.all(np.abs(step) <= 1e-13 * v):
+                break
+        w = np.copysign(v, x) - v_t
+        along, up = g * w, w * (2 * v_t + w)
+        return np.maximum(along * (2 * dx - along) + up * (2 * dy - up), 0.0)
+
+    def best_fit_pdf(self, c: ArrayLike) -> Any:
+        """The density of the best fit c_MLE, which can have three peaks (paper, appendix D).
+
+        Where the model moves along a half-line, the two equal minima get half the density
+        each, and the rest is an atom at the turning point.
+        """
+        values = np.asarray(c, dtype=float)
+        if not self._root_n:
+            return (self._linear * normal_pdf(self._linear * (values - self._c_true)))[()]
+        w = self._w_true + self._root_n * (values - self._c_true)
+        if self._line and self._g < 1e-10:
+            v = self._v + w
+            return (self._root_n * np.abs(v) * normal_pdf(w * (self._v + v) - self._centre[1]))[()]
+        _, h, a, b = self._frame(w)
+        return (self._root_n * self._beyond(h, a, b, -0.5 * self._g * h))[()]
+
+
+class LinearPlusQuadratic(Parabola):
+    """One coefficient with yields s + c·l + c²·n, tested at ``c`` (paper §5.2).
+
+    ``L`` ≥ 0 and ``N`` ≥ 0 are the lengths L̄ and N̄ of the two templates in standard
+    deviations, and ``rho`` in [−1, 1] is the cosine between them. ``N = 0`` gives χ², and
+    ``L = 0`` or ``rho = ±1`` the half-line. ``sf`` is good to a relative 10⁻⁶.
+
+    >>> wilks_threshold = 3.8415
+    >>> round(float(LinearPlusQuadratic(L=1.74, N=4.0, rho=0.52, c=1.0).cdf(wilks_threshold)), 3)
+    0.941
+    """
+
+    def __init__(self, *, L: float, N: float, rho: float, c: float) -> None:
+        self.L, self.N = check_range("L", L, 0), check_range("N", N, 0)
+        self.rho, self.c = check_range("rho", rho, -1, 1), check_range("c", c, -math.inf)
+        self._angle = (self.rho, math.sqrt((1 - self.rho) * (1 + self.rho)))
+        super().__init__(self.L, self.N, self._angle, self.c, self.c)
+
+    def under_sm(self) -> Distribution:
+        """The same statistic for data generated at c = 0."""
+        return Parabola(self.L, self.N, self._angle, self.c, 0.0)

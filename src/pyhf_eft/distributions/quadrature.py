@@ -1,0 +1,54 @@
+"""Adaptive Gauss–Legendre quadrature that evaluates all panels in one call.
+
+SciPy's adaptive rules call the integrand once per point or per panel, which costs more than
+the whole budget of a p-value.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from pyhf_eft.polynomial import Array
+
+_ORDER = 14
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
+# Columns: the integral, and the two highest Legendre coefficients, which gauge its error.
+_RULES = _WEIGHTS[:, None] * np.polynomial.legendre.legvander(_NODES, _ORDER - 1)[:, [0, -2, -1]]
+_RULES[:, 1:] *= _ORDER
+_TOLERANCE = 1e-7
+_MAX_ROUNDS = 30
+_MAX_PANELS = 2000
+
+
+def graded(point: float, scale: float, limit: float) -> list[float]:
+    """Panel edges that widen geometrically on both sides of a feature of the given scale."""
+    edges = [point]
+    step = max(scale, 1e-13 * limit)
+    while step < limit:
+        edges += (point - step, point + step)
+        step *= 4.0
+    return edges
+
+
+def integrate(
+    integrand: Callable[[Array], Array], edges: Iterable[float], low: float, high: float
+) -> float:
+    """Integrate a non-negative function that is smooth between ``edges``."""
+    points = np.array(sorted({low, high, *(x for x in edges if low < x < high)}))
+    half = 0.5 * (points[1:] - points[:-1])
+    middle = points[:-1] + half
+    settled = 0.0
+    for _ in range(_MAX_ROUNDS):
+        sums = np.abs(integrand(middle[:, None] + half[:, None] * _NODES) @ _RULES) * half[:, None]
+        parts, tails = sums[:, 0], sums[:, 1] + sums[:, 2]
+        total = settled + parts.sum()
+        # The rule is exact to twice the order of the tail, so its error is well below it.
+        rough = tails * np.sqrt(tails / (parts + tails + 1e-300)) > _TOLERANCE * total + 1e-300
+        if not rough.any() or rough.sum() > _MAX_PANELS:
+            break
+        settled += parts[~rough].sum()
+        middle, half = middle[rough], 0.5 * half[rough]
+        middle, half = np.concatenate([middle - half, middle + half]), np.concatenate([half, half])
+    return float(total)

@@ -1,0 +1,141 @@
+"""How far a fit is from the Gaussian limit, and when to say so.
+
+docs/validation.md has the coverage measurements behind the thresholds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+
+from pyhf_eft.exceptions import AsymptoticsError
+from pyhf_eft.inference.problem import Problem
+from pyhf_eft.likelihood.fitting import Fit
+from pyhf_eft.polynomial import Array, format_monomial, real_roots
+from pyhf_eft.subspace import unit_columns
+
+#: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
+SMALL_SHIFT = 0.06
+LARGE_SHIFT = 0.3
+#: The least effective number of events.
+FEW_EVENTS = 10.0
+
+TOYS = "Use --method toys (method='toys')."
+
+
+def mean_shift(fit: Fit) -> Array:
+    """How far non-linear nuisance parameters move the data's mean off the surface.
+
+    The curvature of the rates is taken by three-point Gauss–Hermite quadrature over the
+    covariance of θ, which describes kinked and one-sided variations better than a derivative.
+    """
+    information, nuisances = fit.information, fit.likelihood.nuisances
+    if not len(information.layout.shared):
+        return np.zeros(len(information.root))
+    steps = math.sqrt(3) * information.spread()
+    # A parameter that the data leave undetermined still cannot spread beyond its bounds.
+    excess = np.max(2 * np.abs(steps) / (nuisances.upper - nuisances.lower + 1e-300), axis=1)
+    steps /= np.maximum(excess, 1.0)[:, None]
+    change = np.zeros(len(information.rates))
+    for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32):
+        rates = fit.likelihood.rates(np.tile(fit.m, (len(rows), 1)), fit.theta + rows)
+        change += (rates - information.rates).sum(axis=0) / 6
+    return -information.centre(change[:, None])[:, 0]
+
+
+def effective_events(fit: Fit) -> tuple[float, str]:
+    """The count of one Poisson bin that is as skewed as the least Gaussian template's score.
+
+    Also returns the bin that contributes most.
+    """
+    information = fit.information
+    lengths = np.linalg.norm(information.root, axis=0)
+    if not fit.likelihood.counts or not lengths.any():
+        return math.inf, ""
+    scores = information.scores / np.where(lengths > 0, lengths, np.inf)
+    skews = np.abs(scores) ** 3 / information.weights[:, None]
+    worst = skews[:, skews.sum(axis=0).argmax()]
+    return max(float(worst.sum()), 1e-100) ** -2, fit.likelihood.bins[worst.argmax()]
+
+
+def require_asymptotics(problem: Problem, fit: Fit) -> None:
+    """Raise if a term fills a bin that is empty here, which makes the information infinite."""
+    if fit.likelihood.counts:
+        information = fit.information
+        for index, term in np.argwhere(
+            (information.rates[:, None] <= 0) & (information.terms != 0)
+        ):
+            raise AsymptoticsError(
+                f"at {problem.describe(fit.c)} the yield in bin {fit.likelihood.bins[index]} is 0 "
+                f"but the term {format_monomial(fit.likelihood.monomials[term])} fills it, so no "
+                f"asymptotic distribution holds. {TOYS}"
+            )
+
+
+def doubts(problem: Problem, fits: Iterable[Fit], method: str) -> list[str]:
+    """Why not to trust an asymptotic result that rests on these fits, and what to run instead."""
+    valid = [fit for fit in fits if np.isfinite(fit.deviance)]
+    if method == "toys" or not valid or not problem.likelihood.counts:
+        return []
+    messages = []
+    shift, fit = max(((np.linalg.norm(mean_shift(f)), f) for f in valid), key=lambda pair: pair[0])
+    if shift > (LARGE_SHIFT if method == "corrected" else SMALL_SHIFT):
+        advice = TOYS if shift > LARGE_SHIFT else "Use --method corrected (method='corrected')."
+        messages.append(
+            f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ at "
+            f"{problem.describe(fit.c)}, so the coverage may be off by more than a point. {advice}"
+        )
+    (events, name), fit = min(((effective_events(f), f) for f in valid), key=lambda pair: pair[0])
+    if events < FEW_EVENTS:
+        messages.append(
+            f"Few events carry the sensitivity at {problem.describe(fit.c)}: in effect "
+            f"{events:.2g}, chiefly in bin {name}. {TOYS}"
+        )
+    nuisances = problem.likelihood.nuisances
+    for fit in valid:
+        gap = np.minimum(fit.theta - nuisances.lower, nuisances.upper - fit.theta)
+        names = [
+            nuisances.names[i]
+            for i in np.flatnonzero((gap < 1e-6) & (nuisances.lower < nuisances.upper))
+        ]
+        if names:
+            listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+            messages.append(
+                f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}. "
+                f"Widen the bound if it is not physical. Otherwise: {TOYS}"
+            )
+            break
+    return messages
+
+
+def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]]:
+    """Where the first coefficient makes a yield negative, with all else as in the fit.
+
+    Each range comes with a bin that is negative in it.
+    """
+    likelihood, information = problem.likelihood, fit.information
+    if not likelihood.counts:
+        return []
+    series = likelihood.basis.along(fit.c, 0) @ information.terms.T
+    series[0] = information.rates
+    low, high = problem.box.lower[0], problem.box.upper[0]
+    roots = (
+        np.unique(np.concatenate([real_roots(column) for column in unit_columns(series).T]))
+        + fit.c[0]
+    )
+    edges = [low, *roots[(roots > low) & (roots < high)], high]
+    ranges: list[tuple[float, float, str]] = []
+    for left, right in pairwise(edges):
+        reach = 1 + 2 * np.abs([*roots, fit.c[0]]).max()
+        powers = ((max(left, -reach) + min(right, reach)) / 2 - fit.c[0]) ** np.arange(len(series))
+        rates = powers @ series + 1e-9 * (np.abs(powers) @ np.abs(series))
+        if rates.min() >= 0:
+            continue
+        if ranges and ranges[-1][1] == left:
+            ranges[-1] = (ranges[-1][0], float(right), ranges[-1][2])
+        else:
+            ranges.append((float(left), float(right), likelihood.bins[rates.argmin()]))
+    return ranges

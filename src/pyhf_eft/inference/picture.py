@@ -1,0 +1,44 @@
+"""The Gaussian picture around a fit: a surface, and the data as a point beside it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_eft.distributions.sheet import Sheet
+from pyhf_eft.likelihood.descent import Box
+from pyhf_eft.likelihood.fitting import Fit
+from pyhf_eft.polynomial import Array, Polynomial
+from pyhf_eft.subspace import unit_columns
+
+
+class Picture:
+    """Near the fit, the profiled deviance is |target − sheet(c)|² plus a constant."""
+
+    def __init__(self, fit: Fit, box: Box) -> None:
+        self.fit, self.information = fit, fit.information
+        curve = Polynomial(fit.likelihood.basis.powers, self.information.root.T)
+        self.sheet = Sheet(curve, fit.c, box.lower, box.upper)
+
+    def targets(self, c: Array, theta: Array, data: Array) -> Array:
+        """Each data set's point, from the slope of its deviance at its own (c, θ)."""
+        likelihood, root = self.fit.likelihood, self.information.root
+        _, by_m, by_theta = likelihood.deviance(likelihood.basis.monomials(c), theta, data)
+        nuisances = likelihood.nuisances
+        movable = (theta > nuisances.lower) & (theta < nuisances.upper)
+        profiled = by_m - (by_theta * movable) @ self.information.response
+        lengths = np.linalg.norm(root, axis=0)
+        slopes = profiled / np.where(lengths > 0, lengths, np.inf)
+        return self.sheet(c) - slopes @ np.linalg.pinv(unit_columns(root)) / 2
+
+    def target(self, data: Array) -> Array:
+        """The point of the data that the fit was made to."""
+        return self.targets(self.fit.c[None], self.fit.theta[None], data[None])[0]
+
+    def starts(self, c: Array, old_c: Array, old_theta: Array) -> Array:
+        """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""
+        basis, sheet = self.fit.likelihood.basis, self.sheet
+        # A fit that starts exactly on a stationary point would stay there.
+        step = 0.0137 * np.minimum(sheet.scale, sheet.upper - sheet.lower)
+        c = np.where(c + step < sheet.upper, c + step, c - step)
+        change = basis.monomials(c) - basis.monomials(old_c)
+        return np.concatenate([c, old_theta - change @ self.information.response.T], axis=1)

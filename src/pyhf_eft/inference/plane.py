@@ -1,0 +1,162 @@
+"""Evaluate tests over a patch of the plane of two coefficients, finely only near the contours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pyhf_eft.exceptions import AsymptoticsError
+from pyhf_eft.inference.hypothesis import Statistic, significance
+from pyhf_eft.inference.scan import ceiling_for
+from pyhf_eft.polynomial import Array
+
+#: Cells per side at first, and the least and most times that they are halved.
+CELLS = 16
+_DEPTH = 2
+_MAX_DEPTH = 5
+#: The contour is resolved when √q changes by less than this across its cells.
+_RESOLVED = 0.7
+_HUGE = 1e4
+
+
+@dataclass(frozen=True)
+class Window:
+    """A rectangle, from ``low`` to ``high`` along two ``axes`` (columns) of the plane."""
+
+    axes: Array
+    low: Array
+    high: Array
+
+    def points(self, fractions: Array) -> Array:
+        """The points at these fractions (last axis) of the two sides."""
+        return (self.low * (1 - fractions) + self.high * fractions) @ self.axes.T
+
+    def fractions(self, points: Array) -> Array:
+        """The inverse of ``points``."""
+        return (points @ np.linalg.inv(self.axes).T - self.low) / (self.high - self.low)
+
+
+class Field:
+    """√q and the significance of our p-value at points of the plane."""
+
+    def __init__(
+        self, statistic: Statistic, sizes: Sequence[float], tick: Callable[[], object]
+    ) -> None:
+        self.statistic, self._tick = statistic, tick
+        self._ceiling = ceiling_for(statistic.profile, min(sizes))
+        self._rank = max(len(statistic.profile.best.information.root), 1)
+        #: For each level, the threshold of each of the two values.
+        self.thresholds = np.array(
+            [[math.sqrt(special.chdtri(2, s)), significance(s)] for s in sizes]
+        )
+        self.gaps: list[str] = []
+
+    def __call__(self, point: Array, ratio: float = math.nan) -> tuple[float, float, float]:
+        """√q, the significance, and their ratio, which replaces the p-value if it is given."""
+        self._tick()
+        box, statistic = self.statistic.problem.box, self.statistic
+        point = np.clip(point, box.lower[:2], box.upper[:2])
+        root = math.sqrt(min(statistic.observed(point), _HUGE))
+        if not math.isnan(ratio):
+            return root, ratio * root, ratio
+        if root > self._ceiling:
+            return root, significance(special.chdtrc(self._rank, root**2)), math.nan
+        try:
+            found = significance(statistic.pvalue(point).value)
+        except AsymptoticsError as error:
+            self.gaps.append(f"Some points are judged by Wilks: {error}")
+            found = significance(special.chdtrc(2, root**2))
+        return root, found, found / root if root > 0.1 else math.nan
+
+    def accepts(self, point: Array) -> bool:
+        """Whether either test accepts the point at any level."""
+        return bool(np.any(self(point)[:2] < self.thresholds))
+
+
+class Patch:
+    """The field on a grid over a window. Cells that hold a ``seed`` point are always refined."""
+
+    def __init__(self, field: Field, window: Window, seeds: Array) -> None:
+        self._field, self.window = field, window
+        self._seeds = window.fractions(seeds)
+        fractions = _fractions(CELLS)
+        #: With shape (nodes, nodes, 3), as the field returns them.
+        self.values: Array = np.array(
+            [[field(point) for point in row] for row in window.points(fractions)]
+        )
+        self._known = np.ones((CELLS + 1, CELLS + 1), dtype=bool)
+        for depth in range(1, _MAX_DEPTH + 1):
+            self._halve(depth)
+            if depth >= _DEPTH and self.resolved:
+                break
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of the nodes."""
+        return self.window.points(_fractions(len(self.values) - 1))
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the cells on the contours are small compared with a standard deviation."""
+        low, high = _corner_range(self.values[..., :2])
+        crossed = self._crossed(low, high)
+        # A jump to the edge of the model never gets smaller.
+        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < _HUGE)]
+        return (
+            bool(np.quantile(steps, 0.75) < _RESOLVED)
+            if len(steps)
+            else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
+        )
+
+    def _crossed(self, low: Array, high: Array) -> Array:
+        levels = self._field.thresholds[:, None, None]
+        return np.any((low < levels) & (high >= levels), axis=(0, 3))
+
+    def _halve(self, depth: int) -> None:
+        low, high = _corner_range(self.values[..., :2])
+        # A cell that only comes near a threshold may still hide a thin arm or a small hole.
+        reach = 0.4 / depth * (high - low)
+        chosen = self._crossed(low - reach, high + reach)
+        cells = len(chosen)
+        for i, j in np.floor(self._seeds * cells).astype(int):
+            if 0 <= i < cells and 0 <= j < cells:
+                chosen[i, j] = True
+        values, known = _interpolated(self.values), np.zeros((2 * cells + 1,) * 2, dtype=bool)
+        known[::2, ::2] = self._known
+        statistic = self._field.statistic
+        # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
+        reuse = statistic.sampled and depth > (0 if statistic.problem.profiled else 1)
+        points = self.window.points(_fractions(2 * cells))
+        for i, j in np.argwhere(chosen):
+            ratios = self.values[i : i + 2, j : j + 2, 2]
+            smooth = reuse and np.ptp(ratios) < 0.03 * 2**depth
+            for node in ((2 * i + a, 2 * j + b) for a in range(3) for b in range(3)):
+                if not known[node]:
+                    values[node] = self._field(
+                        points[node], values[node][2] if smooth else math.nan
+                    )
+                    known[node] = True
+        self.values, self._known = values, known
+
+
+def _fractions(cells: int) -> Array:
+    side = np.linspace(0.0, 1.0, cells + 1)
+    return np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1)
+
+
+def _corner_range(values: Array) -> tuple[Array, Array]:
+    corners = np.array([values[:-1, :-1], values[1:, :-1], values[:-1, 1:], values[1:, 1:]])
+    return corners.min(axis=0), corners.max(axis=0)
+
+
+def _interpolated(values: Array) -> Array:
+    """The grid with its cells halved, filled in bilinearly."""
+    finer = np.empty((2 * len(values) - 1, 2 * len(values) - 1, values.shape[2]))
+    finer[::2, ::2] = values
+    finer[1::2, ::2] = (values[1:] + values[:-1]) / 2
+    finer[:, 1::2] = (finer[:, 2::2] + finer[:, :-2:2]) / 2
+    return finer

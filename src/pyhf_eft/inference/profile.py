@@ -1,0 +1,174 @@
+"""The profile likelihood of one data set: the global fit, and fits at tested points."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_eft.distributions.base import ZERO
+from pyhf_eft.exceptions import ComputationError, FitError
+from pyhf_eft.inference.picture import Picture
+from pyhf_eft.inference.problem import Problem
+from pyhf_eft.likelihood.descent import Box
+from pyhf_eft.likelihood.fitting import Fit, Fitter
+from pyhf_eft.polynomial import Array
+
+#: How many of the picture's minima to follow with real fits, and how far up in −2 ln L.
+_CANDIDATES = 5
+_WINDOW = 30.0
+#: Beyond this q, a second minimum in a nuisance parameter changes no conclusion.
+_HOPELESS = 100.0
+
+
+class Profile:
+    """Fits are cached, and each starts from the nearest one made before."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._fitter = Fitter(problem.likelihood, problem.data)
+        self._fits: dict[tuple[float, ...], Fit] = {}
+        self._recent: deque[Fit] = deque()
+        self._best: Fit | None = None
+        #: Local minima met on the way to the global one.
+        self.minima: list[Fit] = []
+
+    @property
+    def best(self) -> Fit:
+        """The global fit. It is replaced when any later fit finds a lower minimum."""
+        if self._best is None:
+            box, origin = self.problem.box, self._origin
+            best = self._search(box, origin, self.minima)
+            for probe in self.far_probes(best):
+                if probe.deviance < best.deviance - 1e-6:
+                    best = self._search(box, probe, self.minima)
+            # Among equal minima, prefer the one at the SM.
+            self._best = origin if origin.deviance < best.deviance + ZERO / 10 else best
+        return self._best
+
+    def q(self, point: Array) -> float:
+        """The test statistic: how far −2 ln L at the point lies above its minimum."""
+        q = self.at(point).deviance - self.best.deviance
+        return q if q > ZERO + 1e-12 * self.best.deviance else 0.0
+
+    def at(self, point: Array) -> Fit:
+        """The fit with the tested coefficients fixed at ``point``."""
+        key = tuple(point.tolist())
+        if key not in self._fits:
+            best = self.best
+            fit = self._fits[key] = self._conditional(point)
+            if fit.deviance < best.deviance - ZERO - 1e-12 * best.deviance:
+                self._best = self._search(self.problem.box, fit, self.minima)
+        self._recent.append(self._fits[key])
+        if len(self._recent) > 100:
+            self._recent.popleft().linearisation = None
+        return self._fits[key]
+
+    @property
+    def outside(self) -> list[Array]:
+        """The points met so far at which no parameters give valid rates."""
+        return [np.array(key) for key, fit in self._fits.items() if np.isinf(fit.deviance)]
+
+    @cached_property
+    def scale(self) -> Array:
+        """How far each coefficient must move from the best fit to change the prediction by 1σ."""
+        return Picture(self.best, self.problem.box).sheet.scale
+
+    def far_probes(self, best: Fit) -> Iterator[Fit]:
+        """Fits far out along each coefficient, where a free normalisation can undo its effect."""
+        likelihood, box = self.problem.likelihood, self.problem.box
+        nuisances = likelihood.nuisances
+        if nuisances.constrained.all():
+            return
+        moved = np.where(nuisances.constrained, best.theta, 0.7 * best.theta + 0.1)
+        if np.allclose(
+            likelihood.linearise(best.m, moved).terms, best.information.terms, rtol=1e-9, atol=0
+        ):
+            return
+        for step in np.concatenate(
+            [np.diag(side * Picture(best, box).sheet.scale) for side in (1, -1)]
+        ):
+            fit = best
+            for factor in 3.0 ** np.arange(1, 6):
+                c = np.clip(best.c + factor * step, box.lower, box.upper)
+                try:
+                    fit = self._fitter.fit(Box(c, c), c, fit.theta)
+                except FitError:
+                    break  # only a hint where to look is lost
+                if not fit.deviance < best.deviance + 100 * _HOPELESS:
+                    break
+                yield fit
+
+    @cached_property
+    def _origin(self) -> Fit:
+        """A first fit with valid rates: at the SM if it has them."""
+        box, likelihood = self.problem.box, self.problem.likelihood
+        c, theta = np.clip(0.0, box.lower, box.upper), likelihood.nuisances.start
+        fit = self._fitter.fit(Box(c, c), c, theta)
+        if np.isfinite(fit.deviance):
+            return fit
+        sheet, rng = Picture(fit, box).sheet, np.random.default_rng(0)
+        seeds = np.concatenate([sheet.seeds(rng, 32, 4.0**power) for power in range(12)])
+        thetas = np.tile(theta, (len(seeds), 1))
+        values = likelihood.deviance(likelihood.basis(seeds), thetas, self.problem.data[None])[0]
+        if np.isinf(values.min()):
+            rates = fit.information.rates
+            bad = (rates < 0) | ((rates == 0) & (self.problem.data[: len(rates)] > 0))
+            raise ComputationError(
+                f"the data are impossible in this model: bin {likelihood.bins[bad.argmax()]} has a "
+                "negative yield, or events but no yield, at every point tried"
+            )
+        c = seeds[values.argmin()]
+        return self._fitter.fit(Box(c, c), c, theta)
+
+    def _conditional(self, point: Array) -> Fit:
+        problem = self.problem
+        known = [self.best, *self.minima]
+        known += [fit for fit in self._fits.values() if fit.deviance < np.inf]
+        places = np.array([fit.c for fit in known])[:, problem.mask]
+        order = np.argsort(np.sum(((places - point) / self.scale[problem.mask]) ** 2, axis=1))
+        nearest = known[order[0]]
+        c = np.concatenate([point, nearest.c[len(point) :]])
+        box = problem.box.fixing(problem.mask, c)
+        fit = self._fitter.fit(box, c, nearest.theta, nearest.linearisation)
+        if problem.profiled and np.isfinite(fit.deviance):
+            hints = [known[index].c for index in order[:8]]
+            return self._search(box, fit, [], hints)
+        if fit.deviance > self.best.deviance + _HOPELESS:
+            return fit
+        return self._fitter.deepen(box, fit)
+
+    def _search(self, box: Box, start: Fit, found: list[Fit], hints: Sequence[Array] = ()) -> Fit:
+        """The lowest minimum in the box, following the minima of the picture at the best so far."""
+        likelihood, size = self.problem.likelihood, len(start.c)
+        best, tried = start, [start.c] if hints else []
+        for _ in range(4):
+            picture = Picture(best, box)
+            sheet = picture.sheet
+            points, distances = sheet.minima(
+                picture.target(self.problem.data), np.array([best.c, *hints])
+            )
+            candidates = list(points[distances < distances[0] + _WINDOW])
+            if likelihood.counts:  # the picture is only approximate, so try its mirror images too
+                candidates.insert(2, np.clip(2 * sheet.vertex - points[0], box.lower, box.upper))
+            before, fits = best.deviance, 0
+            for c in candidates:
+                seen = sheet(np.array([c, *tried]))
+                if np.any(np.linalg.norm(seen[1:] - seen[0], axis=1) < 0.02):
+                    continue
+                x = picture.starts(c[None], best.c[None], best.theta[None])[0]
+                fit = self._fitter.fit(box, x[:size], x[size:], picture.information)
+                tried += [c, fit.c]
+                found += [fit] if np.isfinite(fit.deviance) else []
+                best, fits = min(best, fit, key=lambda one: one.deviance), fits + 1
+                if fits == _CANDIDATES:
+                    break
+            if best is start and not hints:
+                # No candidate did better, so the start must itself be shown to be a minimum.
+                best = self._fitter.fit(box, start.c, start.theta, start.information)
+            best = self._fitter.deepen(box, best)
+            if not likelihood.counts or best.deviance > before - 1e-3:
+                break
+        return best

@@ -1,0 +1,103 @@
+"""What all results share: printing, JSON, provenance and warnings."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft._version import __version__
+from pyhf_eft.exceptions import ResultWarning
+from pyhf_eft.inference.method import Method
+from pyhf_eft.inference.problem import Problem
+from pyhf_eft.tables import Table
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result(ABC):
+    """A frozen result. It prints as a table and converts to strict JSON."""
+
+    method: str
+    seed: int
+    #: The coefficients that were profiled; all others not tested were held.
+    profiled: tuple[str, ...]
+    #: Whether SM Asimov data replaced the observations.
+    blind: bool
+    #: Reasons for care, each with what to do. Empty if the result can be trusted.
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON's types only: infinite values become None. Records the package versions."""
+        return {**jsonable(self), "versions": versions()}
+
+    def to_json(self) -> str:
+        """``to_dict`` as text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def _setting(self) -> str:
+        """The method and what else a title should say."""
+        parts = [f"method: {self.method}"]
+        if self.profiled:
+            many = len(self.profiled) > 6
+            parts.append(
+                "profiled: "
+                + (f"{len(self.profiled)} coefficients" if many else ", ".join(self.profiled))
+            )
+        return f"({'; '.join(parts + ['blind: SM Asimov data'] * self.blind)})"
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def provenance(
+    problem: Problem, method: Method, blind: bool, messages: Iterable[str]
+) -> dict[str, Any]:
+    """The fields of :class:`Result`."""
+    return {
+        "method": method.name,
+        "seed": method.seed,
+        "profiled": problem.profiled,
+        "blind": blind,
+        "warnings": tuple(dict.fromkeys(messages)),
+    }
+
+
+def announce(messages: Iterable[str], stacklevel: int = 4) -> None:
+    """Raise a result's warnings too, for scripts that read only its numbers."""
+    for message in dict.fromkeys(messages):
+        warnings.warn(message, ResultWarning, stacklevel=stacklevel)
+
+
+def versions() -> dict[str, str]:
+    """The versions of the packages that a result depends on."""
+    others = {name: metadata.version(name) for name in ("pyhf", "numpy", "scipy", "iminuit")}
+    return {"pyhf-eft": __version__, **others}
+
+
+def jsonable(value: Any) -> Any:
+    """Dataclasses, tuples and arrays as dicts and lists, with None for what is not finite."""
+    if dataclasses.is_dataclass(value):
+        return {
+            field.name: jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Toys of the full likelihood: fitting batches, spreading them, and keeping them."""

@@ -1,0 +1,1 @@
+"""Likelihood values, derivatives and local fits, in NumPy with a leading batch axis."""

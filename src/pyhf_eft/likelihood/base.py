@@ -1,0 +1,97 @@
+"""The one interface through which inference sees HistFactory and Gaussian likelihoods."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial, powers_of
+
+
+def _empty(dtype: type = float) -> Array:
+    return field(default_factory=lambda: np.zeros(0, dtype=dtype))
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The free parameters θ that are not coefficients."""
+
+    names: tuple[str, ...] = ()
+    #: Their positions in pyhf's parameter list.
+    indices: Array = _empty(int)
+    start: Array = _empty()
+    lower: Array = _empty()
+    upper: Array = _empty()
+    #: Whether an auxiliary measurement constrains them.
+    constrained: Array = _empty(bool)
+    #: Whether the likelihood has a kink at 0 (interpolation codes 0 and 1).
+    kinked: Array = _empty(bool)
+    #: Whether their up and down variations differ enough to allow a second minimum.
+    lopsided: Array = _empty(bool)
+
+
+class Likelihood(ABC):
+    """A likelihood whose predictions are linear in the monomials m of some coefficients."""
+
+    #: False if derivatives come from finite differences.
+    analytic = True
+    #: Whether the bins hold event counts.
+    counts = False
+
+    def __init__(
+        self,
+        coefficients: Sequence[str],
+        monomials: Sequence[Monomial],
+        bins: Sequence[str],
+        nuisances: Nuisances,
+    ) -> None:
+        self.coefficients = tuple(coefficients)
+        self.monomials = tuple(monomials)
+        self.bins = tuple(bins)
+        self.nuisances = nuisances
+        #: The map from coefficients to monomials.
+        self.basis = Polynomial(powers_of(monomials, coefficients), np.eye(len(monomials)))
+
+    def by_monomial(self) -> Likelihood:
+        """The same likelihood with each monomial as a coefficient of its own."""
+        view = copy.copy(self)
+        names = [format_monomial(monomial) for monomial in self.monomials]
+        Likelihood.__init__(view, names, [(name,) for name in names], self.bins, self.nuisances)
+        return view
+
+    def encode(self, data: Array) -> Array:
+        """The model's data vector in the form that the other methods take."""
+        return data
+
+    @abstractmethod
+    def rates(self, m: Array, theta: Array) -> Array:
+        """The prediction in each bin."""
+
+    @abstractmethod
+    def expected(self, m: Array, theta: Array) -> Array:
+        """The Asimov data at one point, auxiliary data included."""
+
+    @abstractmethod
+    def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
+        """Random data sets generated at one point, auxiliary data included."""
+
+    @abstractmethod
+    def deviance(
+        self, m: Array, theta: Array, data: Array, barrier: float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """−2 ln L, up to a constant of the data, with its gradients in m and θ.
+
+        It is infinite where a rate is negative. A ``barrier`` above 0 makes it finite there,
+        and keeps the rates of empty bins about that far above 0.
+        """
+
+    @abstractmethod
+    def linearise(
+        self, m: Array, theta: Array, data: Array | None = None, barrier: float = 0.0
+    ) -> Linearisation:
+        """The Jacobian at one point, with Fisher weights, or the curvature at ``data``."""

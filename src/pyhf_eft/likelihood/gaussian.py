@@ -1,0 +1,61 @@
+"""A Gaussian measurement as a likelihood, in the basis where its errors are independent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from pyhf_eft.likelihood.base import Likelihood, Nuisances
+from pyhf_eft.likelihood.information import Layout, Linearisation
+from pyhf_eft.polynomial import Array, Terms, ordered
+
+
+class GaussianLikelihood(Likelihood):
+    """χ² for predictions ``terms`` and the covariance with this Cholesky factor."""
+
+    def __init__(
+        self, coefficients: Sequence[str], terms: Terms, cholesky: Array, bins: Sequence[str]
+    ) -> None:
+        monomials = ordered(terms)
+        super().__init__(coefficients, monomials, bins, Nuisances())
+        self._cholesky, self._constant = cholesky, terms[()]
+        size = len(bins)
+        table = np.array([terms[monomial] for monomial in monomials]).reshape(-1, size)
+        self._terms = (
+            linalg.solve_triangular(cholesky, table.T, lower=True) if monomials else table.T
+        )
+        nothing = np.zeros(0)
+        self._linearisation = Linearisation(
+            rates=np.zeros(size),
+            weights=np.ones(size),
+            terms=self._terms,
+            shared=np.zeros((size, 0)),
+            local=nothing,
+            prior=nothing,
+            layout=Layout.of(np.zeros(0, dtype=int), size),
+        )
+
+    def encode(self, data: Array) -> Array:
+        return linalg.solve_triangular(self._cholesky, data - self._constant, lower=True)
+
+    def rates(self, m: Array, theta: Array) -> Array:
+        return m @ self._terms.T
+
+    def expected(self, m: Array, theta: Array) -> Array:
+        return self.rates(m, theta)
+
+    def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
+        return self.rates(m, theta) + rng.standard_normal((count, len(self.bins)))
+
+    def deviance(
+        self, m: Array, theta: Array, data: Array, barrier: float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        pulls = self.rates(m, theta) - data
+        return np.einsum("bn,bn->b", pulls, pulls), 2 * pulls @ self._terms, np.zeros(theta.shape)
+
+    def linearise(
+        self, m: Array, theta: Array, data: Array | None = None, barrier: float = 0.0
+    ) -> Linearisation:
+        return self._linearisation
