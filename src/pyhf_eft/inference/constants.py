@@ -11,13 +11,14 @@ import numpy as np
 from scipy import optimize
 
 from pyhf_eft import tables
+from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.inference.diagnostics import effective_events, mean_shift
 from pyhf_eft.inference.hypothesis import Statistic, TwoSided
 from pyhf_eft.inference.method import Method, single_threaded
 from pyhf_eft.inference.problem import set_up
 from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.result import Result, announce, provenance
+from pyhf_eft.inference.result import Result, announce, live_field, provenance
 from pyhf_eft.likelihood.descent import Box
 from pyhf_eft.likelihood.fitting import Fit, Fitter
 from pyhf_eft.polynomial import Array, format_monomial
@@ -55,6 +56,8 @@ class Constants(Result):
     #: The count of one Poisson bin that is as far from Gaussian as this model.
     effective_events: float
     distribution: str
+    #: That distribution itself, with ``sf``, ``isf`` and the rest.
+    q_distribution: Distribution = live_field()
 
     def _table(self) -> Table:
         def cell(value: Any) -> str:
@@ -109,7 +112,7 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
         raise ComputationError(
             f"{problem.describe(point)} is outside the model: a yield is negative, or 0 in a bin with events"
         )
-    distribution = statistic.distribution(point).name
+    distribution = statistic.distribution(point)
     monomials, root = problem.likelihood.monomials, fit.information.root
     length = dict(zip(monomials, np.linalg.norm(root, axis=0).tolist(), strict=True))
     live = [m for m in monomials if length[m] and set(m) <= set(problem.tested)]
@@ -137,7 +140,8 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
         rank=len(root),
         mean_shift=float(np.linalg.norm(mean_shift(fit))),
         effective_events=effective_events(fit)[0],
-        distribution=distribution,
+        distribution=distribution.name,
+        q_distribution=distribution,
         **provenance(problem, statistic.method, blind, statistic.warnings([point])),
     )
 

@@ -233,11 +233,12 @@ def interval_table(results: Sequence[Interval]) -> Table:
     first = results[0]
     forecast = not first.blind and first.expected_intervals is not None
     sampled = any(any(map(any, result.errors)) for result in results)
+    mixed = len({bool(result.profiled) for result in results}) > 1
     rows = []
     for result in results:
         width = tables.resolution(end for piece in result.intervals for end in piece)
         row = [
-            result.poi,
+            result.poi + " (profiled)" * (mixed and bool(result.profiled)),
             tables.to_resolution(result.best_fit, width),
             tables.number(result.sm.pvalue, result.sm.pvalue_error, 2),
             tables.percent(result.cl),

@@ -10,12 +10,13 @@ from typing import Any
 from scipy import special
 
 from pyhf_eft import tables
+from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.inference.hypothesis import Statistic, TwoSided
 from pyhf_eft.inference.method import Method, single_threaded
 from pyhf_eft.inference.problem import set_up
 from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.result import Result, announce, provenance
+from pyhf_eft.inference.result import Result, announce, live_field, provenance
 from pyhf_eft.polynomial import Array
 from pyhf_eft.tables import Table
 
@@ -47,6 +48,8 @@ class PointTest(Result):
     #: Of the tested and the profiled coefficients.
     best_fit: dict[str, float]
     distribution: str
+    #: That distribution itself, with ``sf``, ``isf`` and the rest.
+    q_distribution: Distribution = live_field()
 
     def _table(self) -> Table:
         rows = [
@@ -103,6 +106,7 @@ def test_point(
         cls=cls,
         best_fit=dict(zip(problem.likelihood.coefficients, fits.best.c.tolist(), strict=True)),
         distribution=statistic.distribution(point).name if math.isfinite(q) else "none",
+        q_distribution=statistic.distribution(point),
         **provenance(problem, method, blind, [*notes, *statistic.warnings([point])]),
     )
     announce(result.warnings)

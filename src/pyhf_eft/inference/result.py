@@ -63,6 +63,11 @@ class Result(ABC):
         return self._table().html()
 
 
+def live_field() -> Any:
+    """A field that holds an object to compute with, and stays out of JSON and comparisons."""
+    return dataclasses.field(metadata={"json": False}, compare=False)
+
+
 def provenance(
     problem: Problem, method: Method, blind: bool, messages: Iterable[str]
 ) -> dict[str, Any]:
@@ -91,9 +96,8 @@ def versions() -> dict[str, str]:
 def jsonable(value: Any) -> Any:
     """Dataclasses, tuples and arrays as dicts and lists, with None for what is not finite."""
     if dataclasses.is_dataclass(value):
-        return {
-            field.name: jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)
-        }
+        stored = (f.name for f in dataclasses.fields(value) if f.metadata.get("json", True))
+        return {name: jsonable(getattr(value, name)) for name in stored}
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
     if isinstance(value, Mapping):

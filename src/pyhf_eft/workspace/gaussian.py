@@ -86,12 +86,7 @@ class GaussianMeasurement(dict[str, Any]):
             "observed": [value for part in parts for value in part["observed"]],
             "sm": [value for part in parts for value in part["sm"]],
             "covariance": linalg.block_diag(*(part.covariance for part in parts)),
-            "terms": {
-                format_monomial(monomial): np.concatenate(
-                    [part.terms.get(monomial, np.zeros(len(part["sm"]))) for part in parts]
-                )
-                for monomial in ordered(m for part in parts for m in part.terms)
-            },
+            "terms": stack_terms([(part.terms, len(part["sm"])) for part in parts]),
             "bins": [name for part in parts for name in _labels(part, f"{part.source} ")],
             "parameters": list(settings.values()),
         }
@@ -144,6 +139,16 @@ class GaussianModel:
         pulls = self.whiten(np.asarray(data) - self.expected_data(pars))
         norm = np.log(np.sqrt(2 * np.pi) * np.diag(self.cholesky)).sum()
         return np.array([-0.5 * pulls @ pulls - norm])
+
+
+def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:
+    """The terms of data sets with these numbers of bins, one after another."""
+    return {
+        format_monomial(monomial): np.concatenate(
+            [terms.get(monomial, np.zeros(bins)) for terms, bins in parts]
+        )
+        for monomial in ordered(monomial for terms, _ in parts for monomial in terms)
+    }
 
 
 def _labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:

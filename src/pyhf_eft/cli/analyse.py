@@ -1,0 +1,210 @@
+"""The commands that compute results."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import click
+
+import pyhf_eft
+from pyhf_eft.cli import options
+from pyhf_eft.cli.options import Job
+from pyhf_eft.exceptions import InputError
+
+_Names = tuple[str, ...]
+
+
+def _height(rows: int) -> float:
+    return max(3.0, 1.4 + 0.36 * rows)
+
+
+@click.command()
+@click.option(
+    "--poi", "pois", multiple=True, metavar="C", help="A coefficient; by default each in turn."
+)
+@options.levels
+@options.profile
+@click.option("--individual", is_flag=True, help="With --profile, also give the sets without it.")
+@options.expected
+@options.with_job
+@options.with_method()
+def interval(
+    job: Job,
+    method: Any,
+    pois: _Names,
+    cl: tuple[float, ...],
+    profile: _Names,
+    individual: bool,
+    expected: bool,
+) -> None:
+    """The confidence set of each coefficient, beside the Wilks set.
+
+    \b
+    Example:
+      pyhf-eft interval workspaces/diboson.json --poi cW --cl 0.68 --cl 0.95
+    """
+    from pyhf_eft.inference.intervals import interval_table
+    from pyhf_eft.inference.result import versions
+
+    names: list[Any] = list(dict.fromkeys(pois)) or job.workspace.coefficients or [None]
+    results = [
+        result
+        for name in names
+        for others in [()] * (individual and bool(profile)) + [profile]
+        for result in pyhf_eft.interval(
+            *job.inputs,
+            poi=name,
+            cl=cl,
+            profile=others,
+            method=method,
+            expected=expected,
+            blind=job.blind,
+        )
+    ]
+    document = {
+        "results": [result.to_dict() for result in results],
+        "method": method.name,
+        "seed": method.seed,
+        "versions": versions(),
+    }
+    single = len(results) == len(cl)
+    draw = pyhf_eft.plot.interval if single else pyhf_eft.plot.summary
+    job.report(
+        interval_table(results),
+        document,
+        [partial(draw, results)],
+        4.4 if single else _height(len(names)),
+    )
+
+
+@click.command()
+@click.option(
+    "--at", multiple=True, required=True, metavar="C=V", help="A tested value. Repeatable."
+)
+@options.profile
+@options.with_job
+@options.with_method()
+def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
+    """Test one point, jointly in all its coefficients.
+
+    \b
+    Example:
+      pyhf-eft test workspaces/diboson.json --at cW=0.2 --at cHWB=0
+    """
+    point = options.values(at)
+    result = pyhf_eft.test_point(
+        *job.inputs, point, profile=profile, method=method, blind=job.blind
+    )
+    job.show(result, "test_point")
+
+
+@click.command()
+@click.option("--poi", metavar="C", help="The coefficient; by default the measurement's POI.")
+@click.option("--cl", default=0.95, help="Confidence level.")
+@click.option(
+    "--test-stat",
+    type=click.Choice(["t", "qtilde", "q"]),
+    default="t",
+    help="Two-sided, or one of pyhf's where the model moves along one line.",
+)
+@options.profile
+@options.expected
+@options.with_job
+@options.with_method()
+def limit(job: Job, **choices: Any) -> None:
+    """CLs limits for both signs of a coefficient, with the expected band.
+
+    \b
+    Example:
+      pyhf-eft limit workspaces/diboson.json --poi fT0 --test-stat qtilde
+    """
+    job.show(pyhf_eft.limit(*job.inputs, blind=job.blind, **choices), "limit")
+
+
+@click.command()
+@click.option("--poi", "pois", multiple=True, metavar="C", help="A coefficient. Repeatable.")
+@click.option("--at", multiple=True, metavar="C=V", help="A value other than 0. Repeatable.")
+@options.profile
+@options.with_job
+def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
+    """The case and its Asimov constants, at the SM by default.
+
+    \b
+    Example:
+      pyhf-eft asimov workspaces/diboson.json --poi cW --at cW=0.1
+    """
+    point = options.values(at)
+    job.show(
+        pyhf_eft.asimov(*job.inputs, poi=pois, at=point, profile=profile, blind=job.blind), "asimov"
+    )
+
+
+@click.command()
+@click.option("--poi", "pois", multiple=True, metavar="C", help="A coefficient; give two.")
+@options.levels
+@options.profile
+@click.option(
+    "--range", "spans", multiple=True, metavar="C=LOW:HIGH", help="Scan only here; give both."
+)
+@options.with_job
+@options.with_method(toys=False)
+def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
+    """The joint region of two coefficients, beside the Wilks one.
+
+    \b
+    Example:
+      pyhf-eft region workspaces/paper_quadratic_by_quadratic.json --poi c1 --poi c2
+    """
+    names, given = pois or job.workspace.coefficients, options.ranges(spans, "--range")
+    if given and set(given) != set(names):
+        raise InputError(f"--range must be given for each of {', '.join(names)}")
+    ranges = [given[name] for name in names] if given else None
+    job.show(
+        pyhf_eft.region(*job.inputs, names, ranges=ranges, blind=job.blind, **choices),
+        "region",
+        height=5.2,
+    )
+
+
+@click.command()
+@click.option(
+    "--at",
+    multiple=True,
+    required=True,
+    metavar="C=V",
+    help="A value, a list V1,V2 or a range LOW:HIGH:STEPS. Repeatable.",
+)
+@options.levels
+@options.profile
+@click.option(
+    "--refit", is_flag=True, help="Judge each toy by the distribution at its own fit (slow)."
+)
+@options.with_job
+@options.with_method(choice=False)
+def coverage(job: Job, at: _Names, **choices: Any) -> None:
+    """Measure each method's coverage with toys of the full likelihood.
+
+    \b
+    Example:
+      pyhf-eft coverage workspaces/diboson.json --at cW=-0.2:0.2:3 --toys 1000 --seed 1
+    """
+    given = options.pairs(at, "--at", "NAME=VALUE")
+    grid = {name: options.series(text, f"--at {name}") for name, text in given.items()}
+    job.show(pyhf_eft.coverage(*job.inputs, grid, blind=job.blind, **choices), "toys", "coverage")
+
+
+@click.command()
+@options.with_job
+def inspect(job: Job) -> None:
+    """Coefficients, samples, sensitivity, and what may go wrong.
+
+    \b
+    Example:
+      pyhf-eft inspect workspaces/diboson.json
+    """
+    result = pyhf_eft.inspect(job.model)
+    job.show(result, "inspect", height=_height(len(result.coefficients)))
+
+
+COMMANDS = (interval, test, limit, asimov, region, coverage, inspect)

@@ -1,0 +1,231 @@
+"""Options that several commands share, and their values as objects."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import click
+
+import pyhf_eft
+from pyhf_eft.exceptions import InputError, ResultWarning
+from pyhf_eft.tables import Table
+
+Command = Callable[..., None]
+MAX_STEPS = 1000
+
+files = click.argument("sources", metavar="FILE...", nargs=-1, required=True)
+patches = click.option(
+    "-p",
+    "--patch",
+    "patches",
+    multiple=True,
+    metavar="FILE",
+    help="A JSON Patch, or FILE:NAME for a member of a PatchSet. Repeatable.",
+)
+linear = click.option("--linear", is_flag=True, help="Keep only the linear terms.")
+profile = click.option(
+    "--profile", multiple=True, metavar="C", help="Profile this coefficient, or 'all'. Repeatable."
+)
+levels = click.option(
+    "--cl", type=float, multiple=True, default=[0.95], help="Confidence level. Repeatable."
+)
+expected = click.option(
+    "--expected/--no-expected", default=True, help="Whether to compute the expected results too."
+)
+method = click.option(
+    "--method",
+    "name",
+    type=click.Choice(["asymptotic", "corrected", "toys", "wilks"]),
+    default="asymptotic",
+    help="The distribution of q.",
+)
+_SAMPLING = [
+    click.option("--seed", default=0, help="For toys and sampled distributions."),
+    click.option(
+        "--precision", default=0.002, help="Error to aim for in a sampled p-value near 0.05."
+    ),
+    click.option("--progress/--no-progress", default=True, help="Progress bars on standard error."),
+]
+_TOYS = [
+    click.option("--toys", default=2000, help="Toys for each tested point."),
+    click.option("--jobs", default=-1, help="Processes for toys; -1 is all cores."),
+    click.option(
+        "--scheduler", "client", metavar="ADDRESS", help="Run the toys on this Dask scheduler."
+    ),
+    click.option(
+        "--checkpoint", metavar="FILE", help="Keep finished toys here, and resume from it."
+    ),
+]
+_JOB = [
+    files,
+    patches,
+    click.option(
+        "--measurement", metavar="NAME", help="The measurement to use; by default the first."
+    ),
+    click.option(
+        "--keep", multiple=True, metavar="C", help="Keep only these coefficients. Repeatable."
+    ),
+    linear,
+    click.option("--blind", is_flag=True, help="Use SM Asimov data in place of the observations."),
+    click.option("--json", "as_json", is_flag=True, help="Write JSON in place of a table."),
+    click.option("--plot", metavar="FILE", help="Also save a plot (.png, .pdf, .svg)."),
+]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The input of a command, and where its result goes."""
+
+    sources: tuple[str, ...]
+    patches: tuple[str, ...]
+    measurement: str | None
+    keep: tuple[str, ...]
+    linear: bool
+    blind: bool
+    as_json: bool
+    plot: str | None
+
+    @cached_property
+    def workspace(self) -> Any:
+        if self.plot:
+            from pyhf_eft.plot.style import check_target
+
+            check_target(self.plot)
+        # They are printed once, below the table.
+        warnings.simplefilter("ignore", ResultWarning)
+        loaded = pyhf_eft.load(*self.sources, patches=self.patches)
+        if self.keep or self.linear:
+            return pyhf_eft.build.keep(loaded, self.keep or None, linear=self.linear)
+        return loaded
+
+    @cached_property
+    def model(self) -> Any:
+        workspace = self.workspace
+        if not isinstance(workspace, pyhf_eft.Workspace):
+            return workspace.model(self.measurement)
+        # A background-only workspace names a POI that only a signal patch brings.
+        model = workspace.model(self.measurement, poi_name=None)
+        name = self.measurement or workspace.measurement_names[0]
+        poi = workspace.get_measurement(name)["config"]["poi"]
+        if poi in model.config.parameters:
+            model.config.set_poi(poi)
+        return model
+
+    @property
+    def inputs(self) -> tuple[Any, Any]:
+        """The (data, model) that every function takes."""
+        return None if self.blind else self.workspace.data(self.model), self.model
+
+    def report(
+        self,
+        table: Table,
+        document: Any,
+        panels: Sequence[Callable[..., object]],
+        height: float = 4.4,
+    ) -> None:
+        """Print the result and its warnings, then save the plot."""
+        if self.as_json:
+            click.echo(json.dumps(document, indent=2, allow_nan=False))
+        else:
+            click.echo(dataclasses.replace(table, warnings=()).text())
+        for message in table.warnings:
+            warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
+        if self.plot:
+            from pyhf_eft.plot.style import save
+
+            save(panels, self.plot, height)
+
+    def show(self, result: Any, *plots: str, height: float = 4.4) -> None:
+        """Report one result, with the named functions of ``pyhf_eft.plot`` as panels."""
+        panels = [functools.partial(getattr(pyhf_eft.plot, name), result) for name in plots]
+        self.report(result._table(), result.to_dict(), panels, height)
+
+
+def _gathered(
+    options: Sequence[Any], keys: Sequence[str], into: str, make: Callable[..., Any]
+) -> Callable[[Command], Command]:
+    """Add options to a command, and pass their values as one object."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> None:
+            own = {key: values.pop(key) for key in keys if key in values}
+            command(**values, **{into: make(**own)})
+
+        result: Command = wrapper
+        for option in reversed(options):
+            result = option(result)
+        return result
+
+    return decorate
+
+
+def with_method(choice: bool = True, toys: bool = True) -> Callable[[Command], Command]:
+    """The options that make a ``Method``."""
+    keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
+    options = [*[method] * choice, *_TOYS * toys, *_SAMPLING]
+    return _gathered(options, keys, "method", lambda **values: pyhf_eft.Method(**values))
+
+
+with_job = _gathered(_JOB, [field.name for field in dataclasses.fields(Job)], "job", Job)
+
+
+def pairs(texts: Sequence[str], option: str, form: str) -> dict[str, str]:
+    """Repeated NAME=VALUE options as a dict."""
+    result: dict[str, str] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.rpartition("="))
+        if not name or not value:
+            raise InputError(f"{option} {text}: write {form}")
+        if name in result:
+            raise InputError(f"{option}: {name} is given twice")
+        result[name] = value
+    return result
+
+
+def numbers(text: str, separator: str, where: str, count: int | None = None) -> list[float]:
+    """Finite numbers with a separator between them."""
+    try:
+        values = [float(part) for part in text.split(separator)]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)) or count not in (None, len(values)):
+        what = (
+            "a finite number"
+            if count == 1
+            else f"{count or 'finite'} numbers joined by {separator!r}"
+        )
+        raise InputError(f"{where}: {text!r} is not {what}")
+    return values
+
+
+def values(texts: Sequence[str], option: str = "--at") -> dict[str, float]:
+    """Repeated NAME=NUMBER options."""
+    given = pairs(texts, option, "NAME=VALUE")
+    return {name: numbers(text, ",", f"{option} {name}", 1)[0] for name, text in given.items()}
+
+
+def ranges(texts: Sequence[str], option: str) -> dict[str, list[float]]:
+    """Repeated NAME=LOW:HIGH options."""
+    given = pairs(texts, option, "NAME=LOW:HIGH")
+    return {name: numbers(text, ":", f"{option} {name}", 2) for name, text in given.items()}
+
+
+def series(text: str, where: str) -> list[float]:
+    """One value, a list joined by commas, or LOW:HIGH:STEPS."""
+    if ":" not in text:
+        return numbers(text, ",", where)
+    low, high, steps = numbers(text, ":", where, 3)
+    if steps % 1 or not 2 <= steps <= MAX_STEPS:
+        raise InputError(f"{where}: the number of steps must be whole, from 2 to {MAX_STEPS}")
+    shares = (step / (steps - 1) for step in range(int(steps)))
+    size = 12 - math.floor(math.log10(abs(high - low) or 1.0))
+    return [round(low + share * (high - low), size) + 0.0 for share in shares]

@@ -1,0 +1,6 @@
+"""Convert the files of other tools."""
+
+from pyhf_eft.importers.from_eft2obs import eft2obs, eft2obs_terms
+from pyhf_eft.importers.from_smefit import smefit
+
+__all__ = ["eft2obs", "eft2obs_terms", "smefit"]
