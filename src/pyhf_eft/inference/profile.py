@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -30,7 +29,8 @@ class Profile:
         self.problem = problem
         self._fitter = Fitter(problem.likelihood, problem.data)
         self._fits: dict[tuple[float, ...], Fit] = {}
-        self._recent: deque[Fit] = deque()
+        self._recent: dict[tuple[float, ...], Fit] = {}
+        self._deepened = np.zeros((0, len(problem.tested)))
         self._best: Fit | None = None
         #: Local minima met on the way to the global one.
         self.minima: list[Fit] = []
@@ -61,9 +61,11 @@ class Profile:
             fit = self._fits[key] = self._conditional(point)
             if fit.deviance < best.deviance - ZERO - 1e-12 * best.deviance:
                 self._best = self._search(self.problem.box, fit, self.minima)
-        self._recent.append(self._fits[key])
-        if len(self._recent) > 100:
-            self._recent.popleft().linearisation = None
+        # Only the fits used last keep their Jacobians, which bounds the memory of a long scan.
+        self._recent.pop(key, None)
+        self._recent[key] = self._fits[key]
+        while len(self._recent) > 100:
+            self._recent.pop(next(iter(self._recent))).linearisation = None
         return self._fits[key]
 
     @property
@@ -128,16 +130,24 @@ class Profile:
         known = [self.best, *self.minima]
         known += [fit for fit in self._fits.values() if fit.deviance < np.inf]
         places = np.array([fit.c for fit in known])[:, problem.mask]
-        order = np.argsort(np.sum(((places - point) / self.scale[problem.mask]) ** 2, axis=1))
+        scale = self.scale[problem.mask]
+        order = np.argsort(np.sum(((places - point) / scale) ** 2, axis=1))
         nearest = known[order[0]]
+        self._recent.setdefault(tuple(places[order[0]].tolist()), nearest)
         c = np.concatenate([point, nearest.c[len(point) :]])
         box = problem.box.fixing(problem.mask, c)
-        fit = self._fitter.fit(box, c, nearest.theta, nearest.linearisation)
+        theta, guide = nearest.theta, nearest.information
+        change = problem.likelihood.basis.monomials(c[None])[0] - nearest.m
+        if np.linalg.norm(guide.root @ change) < 3:  # near enough to trust a linear response
+            theta = theta - guide.response @ change
+        fit = self._fitter.fit(box, c, theta, guide)
         if problem.profiled and np.isfinite(fit.deviance):
-            hints = [known[index].c for index in order[:8]]
-            return self._search(box, fit, [], hints)
-        if fit.deviance > self.best.deviance + _HOPELESS:
+            return self._search(box, fit, [], [known[index].c for index in order[:8]])
+        # A second minimum in θ does not come and go between close neighbours.
+        close = np.all(np.abs(point - self._deepened) < 0.2 * scale, axis=1).any()
+        if close or fit.deviance > self.best.deviance + _HOPELESS:
             return fit
+        self._deepened = np.vstack([self._deepened, point])
         return self._fitter.deepen(box, fit)
 
     def _search(self, box: Box, start: Fit, found: list[Fit], hints: Sequence[Array] = ()) -> Fit:

@@ -47,6 +47,8 @@ class Fitter:
     def __init__(self, likelihood: Likelihood, data: Array) -> None:
         self.likelihood, self.data = likelihood, data
         self._size = len(likelihood.coefficients)
+        # The last point whose deviance is known, since it is asked for several times in a row.
+        self._last: tuple[bytes, float] = b"", np.nan
 
     def fit(self, box: Box, c: Array, theta: Array, guide: Linearisation | None = None) -> Fit:
         """The minimum below (c, θ). ``guide`` is the information at a point nearby."""
@@ -122,7 +124,10 @@ class Fitter:
         return self.likelihood.basis.monomials(x[None, : self._size]), x[None, self._size :]
 
     def _deviance(self, x: Array) -> float:
-        return float(self.likelihood.deviance(*self._split(x), self.data[None])[0][0])
+        if x.tobytes() != self._last[0]:
+            value = self.likelihood.deviance(*self._split(x), self.data[None])[0][0]
+            self._last = x.tobytes(), float(value)
+        return self._last[1]
 
     def _linearise(
         self, x: Array, data: Array | None = None, barrier: float = 0.0
@@ -155,6 +160,8 @@ class Fitter:
             # Far from the minimum a fresh matrix helps most; near it, a long memory.
             outcome = descent(x[None], self.data[None], patience=2 + number // 2)
             converged = bool(outcome.converged[0])
+            if not barrier:
+                self._last = outcome.x[0].tobytes(), float(outcome.deviance[0])
             if guide is None and np.array_equal(outcome.x[0], x):
                 if converged and (barrier or data is None):
                     return x, information

@@ -48,6 +48,7 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
         _check_distinct(channel["samples"], ["channels", index, "samples"])
     coefficients: dict[str, str] = {}
     stock: dict[str, str] = {}
+    passed: set[object] = set()
     for path, channel, sample in _samples(channels):
         where = f"sample {sample['name']!r} in channel {channel['name']!r}"
         bins = len(channel["samples"][0]["data"])
@@ -58,7 +59,12 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
         seen: set[object] = set()
         for index, modifier in enumerate(sample["modifiers"]):
             here = [*path, "modifiers", index]
-            _check_outline(modifier, here)
+            # The schema sees only types, and thousands of modifiers share a few patterns of them.
+            if (
+                pattern := (modifier["type"], modifier["name"] == "lumi", _types(modifier))
+            ) not in passed:
+                _check_outline(modifier, here)
+                passed.add(pattern)
             place = f"{pointer(here)} ({modifier['type']} {modifier['name']!r} of {where})"
             with located(place):
                 if modifier["type"] in EFT_TYPES:
@@ -145,6 +151,12 @@ def _check_distinct(items: Iterable[Spec], path: Sequence[object]) -> None:
     for name, count in Counter(item["name"] for item in items).items():
         if count > 1:
             raise InputError(f"{pointer(path)}: the name {name!r} is used {count} times")
+
+
+def _types(value: object) -> object:
+    if isinstance(value, dict):
+        return tuple((key, _types(item)) for key, item in value.items())
+    return frozenset(map(type, value)) if isinstance(value, list) else type(value)
 
 
 def _check_outline(modifier: Spec, path: Sequence[object]) -> None:

@@ -1,0 +1,97 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pyhf_eft
+from pyhf_eft.polynomial import parse_monomial
+
+PUBLIC = {
+    pyhf_eft: """AsymptoticsError ComputationError Constants Coverage EFTCalculator EFTError EFTWarning
+        FitError GaussianMeasurement InputError InputWarning Inspection Interval Limit Method PatchSet
+        PointTest Region ResultWarning Workspace __version__ asimov build coverage distributions
+        hypotest importers inspect interval limit load plot region register save test_point unregister
+        upper_limit""",
+    pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic Quadratic
+        QuadraticByQuadratic""",
+    pyhf_eft.build: "DerivedTerms attach configure derive keep mark patch",
+    pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
+    pyhf_eft.plot: "asimov coverage inspect interval limit region summary test_point toys",
+}
+
+#: A module may import from its own part of the package and from lower layers.
+LAYERS = [
+    {"_version", "exceptions"},
+    {"polynomial", "tables"},
+    {"subspace"},
+    {"workspace"},
+    {"likelihood", "distributions"},
+    {"inference", "build"},
+    {"calculator", "plot", "importers"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_public_names_are_pinned(module):
+    assert sorted(module.__all__) == sorted(PUBLIC[module].split())
+    assert all(getattr(module, name) is not None for name in module.__all__)
+
+
+def test_imports_point_one_way():
+    root, rank = (
+        Path(pyhf_eft.__file__).parent,
+        {n: i for i, layer in enumerate(LAYERS) for n in layer},
+    )
+    for path in root.rglob("*.py"):
+        part = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pyhf_eft."):
+                other = node.module.split(".")[1]
+                assert other == part or rank[other] < rank[part], f"{path} imports {node.module}"
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [("import pyhf_eft.cli", "numpy"), ("import pyhf_eft.distributions", "pyhf")],
+)
+def test_light_imports(code, absent):
+    subprocess.run(
+        [sys.executable, "-c", f"{code}; import sys; assert {absent!r} not in sys.modules"],
+        check=True,
+    )
+
+
+def test_monomial_spellings():
+    assert {parse_monomial(t) for t in ("cW*cW", "cW^2", "cW**2", " cW * cW ", "cW ^ 2")} == {
+        ("cW", "cW")
+    }
+    assert parse_monomial("cHWB*cHW") == parse_monomial("cHW*cHWB") == ("cHW", "cHWB")
+    assert parse_monomial("c_φ*λ") == ("c_φ", "λ")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "*",
+        "a*",
+        "a**b",
+        "a^0",
+        "a^-1",
+        "a^1.5",
+        "2*a",
+        "a+b",
+        "a b",
+        "a^2^2",
+        "a^13",
+        "__import__('os')",
+        "a\x1b",
+    ],
+)
+def test_malformed_monomials(text):
+    with pytest.raises(pyhf_eft.InputError, match="monomial"):
+        parse_monomial(text)

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+from support import counting, gaussian, modifier, sample, workspace
+
+import pyhf_eft
+from pyhf_eft import InputError, InputWarning
+
+
+def scaled(terms, *modifiers, **options):
+    return counting([10, 12], [10.0, 11.0], terms, *modifiers, **options)
+
+
+def sharing(background, template, error, monomial):
+    return workspace(
+        [400],
+        sample("bkg", [background], modifier("staterror", "stat", [0.1 * background])),
+        sample(
+            "eft", [template], modifier("eftterm", monomial), modifier("staterror", "stat", [error])
+        ),
+    )
+
+
+def covariance(matrix):
+    return {"observed": [1, 2], "sm": [1, 2], "covariance": matrix, "terms": {"c": 1}}
+
+
+BAD = [
+    (scaled({"c": [1, 2, 3]}), r"modifiers/0 \(eftscale 'eft' of sample 'sm'.*3 values for 2 bins"),
+    (scaled({"c": [1, np.nan]}), "data/c/1: NaN"),
+    (scaled({"c": "0.1"}), "data/c: '0.1' is not of type"),
+    (scaled({"c+d": 1}), "malformed monomial"),
+    (scaled({"c*d": 1, "d*c": 1}), "'c.d' and 'd.c' are the same term"),
+    (scaled({"c": 1}, modifier("eftscale", "eft", {"d": 1})), "keep only the last"),
+    (scaled({"c": 1}, modifier("eftterm", "c*d"), modifier("eftterm", "d*c")), "this term twice"),
+    (scaled({"c": 1}, modifier("normfactor", "c")), "named like the normfactor"),
+    (
+        scaled({"c": 1}, modifier("normsys", "n", {"hi": 1.1, "lo": 0})),
+        "'lo' is 0 but must be positive",
+    ),
+    (
+        scaled({"c": 1}, modifier("normsys", "n", {"hi": 1.1})),
+        "modifiers/1/data: 'lo' is a required",
+    ),
+    (
+        scaled({"c": 1}, modifier("histosys", "h", {"hi_data": [1], "lo_data": [1, 2]})),
+        "'hi_data' has 1",
+    ),
+    (scaled({"c": 1}, modifier("eftscal", "x")), "did you mean 'eftscale'"),
+    (scaled({"c": 1}, modifier("lumi", "lumi")), "lumi modifier needs"),
+    (scaled({"cHW": 1}, poi="cHWB"), "unknown coefficient 'cHWB'; did you mean 'cHW'"),
+    (scaled({"c": 1}, parameters=[{"name": "C", "fixed": False}]), "did you mean 'c'"),
+    (scaled({"c": 1}, parameters=[{"name": "c", "bounds": [[1, 0]]}]), r"must be \[low, high\]"),
+    (counting([1], [1.0, 2.0], {"c": 1}), "/observations/0/data.*1 values for 2 bins"),
+    (counting([-1], [1.0], {"c": 1}), "negative count"),
+    (workspace([1], sample("a", [1.0]), sample("a", [1.0])), "'a' is used 2 times"),
+    (sharing(400, 4000, 40, "c*c"), "shared across different monomials.*Split it"),
+    (sharing(400, 1, 0.1, "c"), "shared across different monomials"),
+    (covariance([[1, 2], [2, 1]]), "/covariance: not positive definite"),
+    (covariance([[1, 1], [1, 1]]), "not positive definite"),
+    (covariance([[1, 0.5], [0, 1]]), "/covariance/0/1: not symmetric"),
+    (covariance([[1, 0], [0]]), "/covariance/1: 1 values"),
+    (gaussian([1, 2], {"c": 1}, correlation=[[100, 20], [20, 100]]), "diagonal must be 1"),
+    (gaussian([1], {"c": 1}, covariance=[[1]]), "either 'covariance'"),
+    (gaussian([1], {"c": 1}, bin=["a"]), "did you mean 'bins'"),
+    (gaussian([1], {"cW": 1}, parameters=[{"name": "cw"}]), "did you mean 'cW'"),
+]
+
+
+@pytest.mark.parametrize(("spec", "message"), BAD, ids=[message[:30] for _, message in BAD])
+def test_bad_input_names_its_cause(spec, message):
+    with pytest.raises(InputError, match=f"^input: .*{message}"):
+        pyhf_eft.load(spec).model()
+
+
+def test_dropped_staterror_names_the_bin():
+    template = sample(
+        "int", [5.0, -40.0], modifier("eftterm", "c"), modifier("staterror", "own", [1.0, 8.0])
+    )
+    with pytest.warns(
+        InputWarning, match="drops the staterror 'own' in channel 'SR' for 'int' in bin 1"
+    ):
+        pyhf_eft.load(workspace([400, 400], sample("bkg", [400.0, 400.0]), template))
+
+
+def test_small_signal_may_share_a_staterror_as_published():
+    with pytest.warns(InputWarning, match="changes a bin's variance at the SM by up to 1.6%"):
+        pyhf_eft.load(sharing(400, 4, 0.1, "c*c"))
+
+
+def test_forms_of_a_covariance_agree():
+    clean = pyhf_eft.load(covariance([[4.0, 1.2], [1.2, 9.0]])).covariance
+    assert pyhf_eft.load(covariance([[4.0, 1.201], [1.199, 9.0]])).covariance == pytest.approx(
+        clean
+    )
+    spec = gaussian([1, 2], {"c": 1}, errors=[2, 3], correlation=[[1, 0.2], [0.2, 1]])
+    assert pyhf_eft.load(spec).covariance == pytest.approx(clean)
