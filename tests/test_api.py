@@ -9,13 +9,13 @@ import pyhf_eft
 from pyhf_eft.polynomial import parse_monomial
 
 PUBLIC = {
-    pyhf_eft: """AsymptoticsError ComputationError Constants Coverage EFTCalculator EFTError EFTWarning
-        FitError GaussianMeasurement InputError InputWarning Inspection Interval Limit Method PatchSet
-        PointTest Region ResultWarning Workspace __version__ asimov build coverage distributions
-        hypotest importers inspect interval limit load plot region register save test_point unregister
-        upper_limit""",
-    pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic Quadratic
-        QuadraticByQuadratic""",
+    pyhf_eft: """AsymptoticsError ComputationError Constants Coverage EFTCalculator EFTError
+        EFTWarning FitError GaussianMeasurement InputError InputWarning Inspection Interval Limit
+        Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
+        distributions hypotest importers inspect interval limit load plot region register save
+        test_point unregister upper_limit""",
+    pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
+        Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure derive keep mark patch",
     pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
     pyhf_eft.plot: "asimov coverage inspect interval limit region summary test_point toys",

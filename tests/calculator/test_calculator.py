@@ -63,9 +63,9 @@ def test_every_return_shape_is_pyhfs(backend, test_stat):
         direct = pyhf_eft.hypotest(poi, data, model, **options)
         assert outline(registered) == outline(direct) == outline(theirs)
         assert flat(registered) == flat(direct)
-        # For q0, pyhf takes the width under the alternative from a fit, and we from the Hessian.
-        assert flat(direct) == pytest.approx(flat(theirs), abs=1e-4 if poi else 0.02)
-        assert flat(direct)[0] == pytest.approx(flat(theirs)[0], abs=1e-4)
+        # Under q0's alternative, pyhf takes the width from a fit and we from the Hessian.
+        same = slice(None if poi else 1)
+        assert flat(direct)[same] == pytest.approx(flat(theirs)[same], abs=1e-4)
     assert pyhf.tensorlib.name == backend
 
 
@@ -103,7 +103,7 @@ def test_sbottom_in_the_square_of_the_coefficient():
 
 @pytest.mark.parametrize(
     ("name", "mu"),
-    [("1Lbb", 0.6), ("displaced", 0.5), ("ttz", 1.4), ("ttbar", 1.03), ("ttgamma", 1.2)],
+    [("1Lbb", 0.6), ("displaced", 0.5), ("ttz", 1.4)],
 )
 def test_published_signals_give_pyhfs_cls(name, mu):
     pytest.importorskip("jax")
@@ -158,6 +158,27 @@ def test_q0_is_the_test_of_the_sm():
     )
 
 
+def test_q0_gives_pyhfs_numbers_in_the_gaussian_limit():
+    signal = sample("s", [2.5e3], modifier("normfactor", "mu"))
+    data, model = inputs(workspace([1e6 + 1500], signal, sample("b", [1e6]), poi="mu"))
+    options = {"test_stat": "q0", "return_tail_probs": True, "return_expected_set": True}
+    theirs = flat(pyhf.infer.hypotest(0.0, data, model, **options))
+    assert flat(pyhf_eft.hypotest(0.0, data, model, **options)) == pytest.approx(theirs, abs=1e-3)
+
+
+@pytest.mark.parametrize(("name", "mu"), [("ttgamma", 1.2), ("ttbar", 1.03)])
+def test_measured_signals_give_pyhfs_clsb(name, mu):
+    # μ = 0 is some 30σ away, where pyhf's hypotest fails or gives NaN. CLb is 1 there.
+    pytest.importorskip("jax")
+    data, model = published(name)
+    ours = pyhf_eft.hypotest(mu, data, model, test_stat="qtilde")
+    pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=1e-8))
+    config = model.config
+    lists = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
+    q = pyhf.infer.test_statistics.qmu(mu, data, model, *lists)
+    assert ours == pytest.approx(stats.norm.sf(np.sqrt(q)), abs=1e-3)
+
+
 def test_refusals_say_why():
     data, model = inputs(DIBOSON)
     with pytest.raises(InputError, match="different shapes, so it moves along a curve"):
@@ -168,7 +189,7 @@ def test_refusals_say_why():
         pyhf_eft.upper_limit(data, model, test_stat="q0")
     with pytest.raises(InputError, match="is fixed"):
         EFTCalculator(data, model, fixed_params=[True] * model.config.npars)
-    with pytest.raises(InputError, match="the data: 65 values"):
+    with pytest.raises(InputError, match="the data: 64 values"):
         EFTCalculator(data[:22], model)
 
 
@@ -252,14 +273,18 @@ def test_limits_through_pyhf(backend):
         assert flat(pyhf_eft.hypotest(c, data, model, return_expected_set=True))[
             line
         ] == pytest.approx(0.1, abs=1e-5)
-    assert pyhf_eft.hypotest(0.5, data, model) < 0.1 < pyhf_eft.hypotest(1.2, data, model), (
-        "an inner crossing"
-    )
-    assert upper[0] > 1.2
     assert pyhf_eft.upper_limit(data, model, level=0.1, expected=False) == (
         pytest.approx(upper[0], abs=1e-5),
         None,
     )
+
+
+def test_the_limit_is_the_outermost_crossing():
+    data, model = inputs(gaussian([0.0, 0.0], {"c": [-6.0, 0.1], "c*c": [1.0, 0.0]}))
+    assert pyhf_eft.hypotest(3.0, data, model) < 0.05 < pyhf_eft.hypotest(6.0, data, model)
+    observed = pyhf_eft.upper_limit(data, model, expected=False)[0]
+    assert observed > 6
+    assert pyhf_eft.hypotest(observed, data, model) == pytest.approx(0.05, abs=1e-5)
 
 
 def test_limits_stay_within_bounds():

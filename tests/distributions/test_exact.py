@@ -153,7 +153,7 @@ def test_parabola_against_brute_force_with_an_offset(seed):
 
 def test_best_fit_density_has_three_peaks_and_its_limits():
     c = np.linspace(-3, 3, 6001)
-    density = LinearPlusQuadratic(L=1.74, N=4.0, rho=0.5162, c=0.3).best_fit_pdf(c)
+    density = LinearPlusQuadratic(L=1.74, N=4.0, rho=0.92, c=-0.5).best_fit_pdf(c)
     assert np.sum((density[1:-1] > density[2:]) & (density[1:-1] > density[:-2])) == 3
     linear = LinearPlusQuadratic(L=2.0, N=0.0, rho=0.0, c=0.3).best_fit_pdf(c)
     assert linear == pytest.approx(stats.norm(0.3, 0.5).pdf(c))

@@ -114,14 +114,21 @@ def test_global_maximum_against_many_starts(size, seed):
     powers, table, point, rng = random_surface(size, seed)
     sheet = Sheet(Polynomial(powers, table), point, np.full(size, -INF), np.full(size, INF))
     z = rng.standard_normal((1024, table.shape[1]))
-    q, _ = Surface(sheet, np.ones(size, bool), np.zeros(z.shape[1])).statistic(z)
+    usual, deep = (
+        Surface(sheet, np.ones(size, bool), np.zeros(z.shape[1]), precision=precision).statistic(z)[
+            0
+        ]
+        for precision in (0.002, 0.0002)
+    )
     origin = np.prod(point**powers, axis=1) @ table
-    for row, found in zip(z[:8], q, strict=False):
+    for row, found in zip(z[:8], deep, strict=False):
         least = brute_minimum(
             lambda c, row=row: np.sum((np.prod(c**powers, axis=1) @ table - origin - row) ** 2),
             rng.normal(0, 1.5, (20, size)),
         )
         assert found >= row @ row - least - 1e-3
+    # The density of q near p = 0.05 is about 0.02, so this is a twentieth of the usual error.
+    assert np.mean(np.maximum(deep - usual, 0)) < 0.005
 
 
 def test_seeded_smooth_and_honest_about_its_error():

@@ -58,9 +58,8 @@ def test_binned_reference(row):
     advice = {"ttbar": None, "ttgamma": "--method corrected", "sbottom": "--method toys"}[name]
     assert said(result, advice) if advice else not result.warnings
     constants = pyhf_eft.asimov(data, model)
-    assert {key: getattr(constants, key) for key in row["asimov_at_sm"]} == pytest.approx(
-        row["asimov_at_sm"], rel=1e-4
-    )
+    for key, expected in row["asimov_at_sm"].items():
+        assert getattr(constants, key) == (expected and pytest.approx(expected, rel=1e-4))
 
 
 @pytest.mark.parametrize("seed", range(25))

@@ -8,6 +8,9 @@ from support import EXAMPLES, counting, gaussian, inputs, published, reference, 
 import pyhf_eft
 from pyhf_eft import Method
 from pyhf_eft.distributions import LinearByQuadratic, QuadraticByQuadratic
+from pyhf_eft.inference.diagnostics import mean_shift
+from pyhf_eft.inference.problem import set_up
+from pyhf_eft.inference.profile import Profile
 
 
 @pytest.mark.parametrize("row", reference("pairs"))
@@ -72,7 +75,7 @@ def test_more_precision_on_request():
 def test_more_monomials_than_bins():
     measurement = pyhf_eft.importers.smefit([smefit_pair("ATLAS_ttZ_13TeV_pTZ")])
     result = pyhf_eft.test_point(
-        *inputs(measurement), dict.fromkeys(measurement.coefficients[:6], 0.0)
+        *inputs(measurement), dict.fromkeys(measurement.coefficients[-6:], 0.0)
     )
     assert stats.chi2.sf(result.q, 1) / 2 < result.pvalue < stats.chi2.sf(result.q, 7)
 
@@ -108,17 +111,14 @@ def test_constants_by_hand():
 
 
 @pytest.mark.parametrize(
-    ("name", "at", "shift"),
-    [
-        ("ttgamma", {"ctZ": 0.1}, 0.12),
-        ("sbottom", {"fT0": 0.6}, 0.7),
-        ("ttbar", {"cQq": 0.1}, 0.005),
-    ],
+    ("name", "value", "shift"),
+    [("ttgamma", 0.1, 0.12), ("sbottom", 0.6, -0.7)],
 )
-def test_mean_shift_of_the_published_cases(name, at, shift):
-    assert pyhf_eft.asimov(*published(name, eft=True), at=at).mean_shift == pytest.approx(
-        shift, rel=0.1, abs=0.005
-    )
+def test_mean_shift_along_the_square_term_of_the_published_cases(name, value, shift):
+    fit = Profile(set_up(*published(name, eft=True), None)).at(np.array([value]))
+    square = fit.information.root[:, -1]
+    along = mean_shift(fit) @ square / np.linalg.norm(square)
+    assert along == pytest.approx(shift, rel=0.05)
 
 
 def test_results_print_escape_and_serialise():

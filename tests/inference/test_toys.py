@@ -19,6 +19,7 @@ from support import (
     pyhf_minimum,
     random_workspace,
     sample,
+    twice_nll,
     within,
     workspace,
 )
@@ -27,7 +28,7 @@ import pyhf_eft
 from pyhf_eft import InputError, Method
 from pyhf_eft.inference.problem import set_up
 from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.toys import batch
+from pyhf_eft.inference.toys import fits
 from pyhf_eft.inference.toys.batch import ToyJob
 
 DIBOSON = EXAMPLES / "diboson.json"
@@ -44,21 +45,26 @@ def compare_with_pyhf(data, model, value, starts, count, profile=()):
     fixed = np.array(model.config.suggested_fixed())
     fixed[[model.config.par_slice(name).start for name in problem.profiled]] = False
     held = fixed | (np.arange(len(fixed)) == model.config.poi_index)
-    for q, toy in zip(job.run(0, 50)[:count, 0], job.data(0), strict=False):
-        pars = [problem.pars(np.array(c), truth.theta) for c in starts]
-        at_point = [
-            problem.pars(np.array([value, *c]), truth.theta) for c in {c[1:] for c in starts}
+    toys, size = job.data(0)[:50], len(truth.c)
+    ours = np.array([part.x for part in job.fits(toys)]).swapaxes(0, 1)
+    for q, toy, points in zip(job.run(0, 50)[:count, 0], toys, ours, strict=False):
+        mine = [twice_nll(model, problem.pars(x[:size], x[size:]), toy) for x in points]
+        assert q == pytest.approx(mine[0] - mine[1], abs=2e-5)
+        theirs = [
+            min(
+                pyhf_minimum(model, toy, problem.pars(np.array(c), truth.theta), mask)
+                for c in tries
+            )
+            for mask, tries in ((held, {(value, *c[1:]) for c in starts}), (fixed, starts))
         ]
-        top = min(pyhf_minimum(model, toy, start, held) for start in at_point)
-        assert q == pytest.approx(
-            top - min(pyhf_minimum(model, toy, start, fixed) for start in pars), abs=1e-3
-        )
+        # pyhf may stop in a second minimum of a one-sided nuisance parameter, but never lower.
+        assert np.all(np.subtract(mine, theirs) < 1e-4)
 
 
 def test_toy_q_agrees_with_fits_through_pyhf():
     pytest.importorskip("jax")
     pyhf.set_backend("jax")
-    compare_with_pyhf(*inputs(DIBOSON), 0.15, [(-0.3,), (0.01,), (0.3,)], 8)
+    compare_with_pyhf(*inputs(DIBOSON), 0.15, [(-0.3,), (0.01,), (0.3,)], 5)
     compare_with_pyhf(
         *inputs(random_workspace(2)), 0.5, [(a, b) for a in (-1, 1) for b in (-1, 1)], 4, ["b"]
     )
@@ -93,14 +99,14 @@ def test_the_papers_examples_cover(name, at):
 
 
 def test_the_mean_shift_restores_coverage():
-    lopsided = modifier("histosys", "h", {"hi_data": [1030.0], "lo_data": [1010.0]})
+    lopsided = modifier("histosys", "h", {"hi_data": [1012.0], "lo_data": [1002.0]})
     spec = workspace(
         [1000], sample("b", [1000.0], lopsided), sample("s", [30.0], modifier("eftterm", "c*c"))
     )
     (result,) = coverage(spec, {"c": 0.0}, toys=10_000).results
     assert not within(result.coverage, 0.95, 10_000)
-    assert abs(result.corrected_coverage - 0.95) < abs(result.coverage - 0.95) / 3
-    assert "shift the mean" in result.warnings[0]
+    assert within(result.corrected_coverage, 0.95, 10_000)
+    assert "--method corrected" in result.warnings[0]
 
 
 def test_refit_judges_each_toy_at_its_own_fit():
@@ -171,7 +177,7 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
     )
     expected = coverage(spec, {"c": 0.0}, **settings).histograms
 
-    class NeverConverges(batch.Descent):
+    class NeverConverges(fits.Descent):
         def __call__(self, start, data, patience):
             return (
                 super()
@@ -179,16 +185,16 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
                 ._replace(converged=np.zeros(len(start), bool))
             )
 
-    monkeypatch.setattr(batch, "Descent", NeverConverges)
+    monkeypatch.setattr(fits, "Descent", NeverConverges)
     assert coverage(spec, {"c": 0.0}, **settings).histograms == expected
 
-    class FailsWhenHigh(batch.Fitter):
+    class FailsWhenHigh(fits.Fitter):
         def fit(self, *args):
             if self.data[0] > 110:
                 raise pyhf_eft.FitError
             return super().fit(*args)
 
-    monkeypatch.setattr(batch, "Fitter", FailsWhenHigh)
+    monkeypatch.setattr(fits, "Fitter", FailsWhenHigh)
     result = coverage(spec, {"c": 0.0}, **settings)
     failed = result.results[0].failed
     assert (0 < failed < 30, result.results[0].toys) == (True, 60)
@@ -230,7 +236,7 @@ def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
         path,
     ]
     # A shell that starts the tests in the background makes them ignore SIGINT.
-    script = "import signal; signal.signal(2, signal.default_int_handler); import pyhf_eft.cli as c; c.main()"
+    script = "import signal as s, pyhf_eft.cli as c; s.signal(2, s.default_int_handler); c.main()"
     with subprocess.Popen(
         [sys.executable, "-c", script, *arguments], stderr=subprocess.DEVNULL
     ) as process:

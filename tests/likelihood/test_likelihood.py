@@ -42,10 +42,13 @@ def check_against_logpdf(data, model, problem, width=1.0):
     likelihood, (c, theta) = problem.likelihood, points(problem, 6, 1, width)
     assert likelihood.analytic
     ours = likelihood.deviance(likelihood.basis(c), theta, problem.data[None])[0]
-    theirs = np.array(
-        [twice_nll(model, problem.pars(*point), data) for point in zip(c, theta, strict=True)]
-    )
-    assert ours - ours[0] == pytest.approx(theirs - theirs[0], rel=1e-9, abs=1e-6)
+    with np.errstate(invalid="ignore"):
+        theirs = np.array(
+            [twice_nll(model, problem.pars(*point), data) for point in zip(c, theta, strict=True)]
+        )
+    valid = ~np.isnan(theirs)  # pyhf gives NaN for a negative rate
+    assert (valid.sum() > 3, np.isfinite(ours).tolist()) == (True, valid.tolist())
+    assert np.diff(ours[valid]) == pytest.approx(np.diff(theirs[valid]), rel=1e-9, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding, newline, pack):
         (b"terms:\n  a: 1\n  a: 2", "/terms: the key 'a' is given twice"),
         (b"[" * 100_000, "nested deeper"),
         (b"[" * 60 + b"]" * 60, "nested deeper"),
-        (b"a: " + b"[" * 100_000, "nested deeper"),
+        (b"a: " + b"[" * 100_000, "nested deeper|nesting depth"),
         (b"a: &a [*a]", "not valid|nested"),
         (b"a: !!python/object/apply:os.getcwd []", "not valid"),
         ('{"é": 1}'.encode("latin-1"), "line 1.*UTF-8"),

@@ -170,7 +170,7 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
     names = sorted({name for point, _ in rows for name in point})
     if math.comb(len(names) + degree, degree) > MAX_UNKNOWNS:
         raise InputError(
-            f"{len(names)} coefficients up to degree {degree} are above the limit of {MAX_UNKNOWNS} terms"
+            f"{len(names)} names at degree {degree} exceed the limit of {MAX_UNKNOWNS} terms"
         )
     monomials = [
         m for n in range(degree + 1) for m in itertools.combinations_with_replacement(names, n)

@@ -65,7 +65,7 @@ def configure(
     fix: Mapping[str, float] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
 ) -> Workspace | GaussianMeasurement:
-    """Set the POI, ``fix`` parameters at values, and state physical ``bounds``, in every measurement."""
+    """In every measurement: set the POI, ``fix`` parameters, and state physical ``bounds``."""
     loaded = load(workspace)
     spec, known = files.read(loaded), list(loaded.coefficients)
     if isinstance(loaded, Workspace):

@@ -97,9 +97,7 @@ class EFTCalculator:
             else:
                 notes.append("A POI of 1 is outside the model, so CLb and the band are the SM's.")
         if np.isinf(self._profile.at(point).deviance):
-            notes.append(
-                f"This point is outside the model: a yield is negative at {self._problem.describe(point)}."
-            )
+            notes.append(self._problem.outside(point))
         found = self._statistic.distribution(point), self._statistic.distribution(point, other)
         self.warnings = (*notes, *self._statistic.warnings([point]))
         # Repeating the first message of each kind lets Python show it once along a scan.

@@ -17,6 +17,7 @@ _Names = tuple[str, ...]
 _output = click.option(
     "-o", "--output", default="-", metavar="FILE", help="Where to write; - is standard output."
 )
+_name = click.option("--name", default="eft", help="The name of the new modifier.")
 _channel = click.option("--channel", metavar="NAME", help="Only in this channel.")
 
 
@@ -67,7 +68,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     "--units", type=click.Choice(["relative", "events"]), help="If the file does not say."
 )
 @_channel
-@click.option("--name", default="eft", help="The name of the new modifier.")
+@_name
 @_edits
 def attach(workspace: Any, sample: str, terms: str, **choices: Any) -> Any:
     """Attach per-bin terms to a sample of a workspace.
@@ -186,6 +187,7 @@ def smefit(
     metavar="CHANNEL=LABEL,...",
     help="The labels of a channel's bins. Repeatable.",
 )
+@_name
 @options.linear
 @_output
 def eft2obs(
@@ -195,6 +197,7 @@ def eft2obs(
     workspace: str | None,
     sample: str | None,
     bins: _Names,
+    name: str,
     linear: bool,
     output: str,
 ) -> None:
@@ -212,7 +215,7 @@ def eft2obs(
             name: [label.strip() for label in text.split(",")] for name, text in given.items()
         }
         terms = pyhf_eft.importers.eft2obs_terms(scalings, labels)
-        _write(pyhf_eft.build.attach(workspace, sample, terms), linear, output)
+        _write(pyhf_eft.build.attach(workspace, sample, terms, name=name), linear, output)
     else:
         raise InputError("give either --measurement, or all of --workspace, --sample and --bins")
 

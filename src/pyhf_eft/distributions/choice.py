@@ -78,7 +78,8 @@ class Geometry:
         if len(straight) == len(segments):
             if rank == 1:
                 ends = sum(np.array(s[1:])[:: 1 if s.direction[0] > 0 else -1] for s in straight)
-                return Line(*np.asarray(ends).tolist(), centre=float(centre[0]))
+                below, above = np.asarray(ends).tolist()
+                return Line(below, above, float(centre[0]))
             if rank == len(
                 column_span(np.array([s.direction * s.unbounded for s in straight]).T).T
             ):
@@ -175,7 +176,7 @@ def _range(series: Array, low: float, high: float) -> tuple[float, float]:
 
 
 def _angle(first: Array, second: Array) -> tuple[tuple[float, float], Array]:
-    """(cos, sin) between two unit vectors, and the unit vector across the first toward the second."""
+    """(cos, sin) between unit vectors, and the unit normal of the first toward the second."""
     cos = float(first @ second)
     across = second - cos * first
     sin = float(np.linalg.norm(across))

@@ -9,6 +9,7 @@ on while the audit finds something better.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -38,6 +39,10 @@ class Goal(ABC):
     def aim(self, rows: Array, d: Array) -> Array:
         """The targets toward which moving d raises the score."""
 
+    @abstractmethod
+    def hopeless(self, best: Array) -> Array:
+        """The score of a start from which polishing will not reach ``best``."""
+
     def score(self, rows: Array, d: Array) -> Array:
         slope, intercept = self.form(d)
         return np.einsum("bn,bn->b", self.data[rows], slope) + intercept
@@ -51,6 +56,9 @@ class Nearest(Goal):
 
     def aim(self, rows: Array, d: Array) -> Array:
         return self.data[rows]
+
+    def hopeless(self, best: Array) -> Array:
+        return 0.5 * best - 2
 
 
 class Radial(Goal):
@@ -71,9 +79,15 @@ class Radial(Goal):
         # Dinkelbach's iteration: whatever is nearer to r u has a smaller r.
         return self.data[rows] / np.maximum(self.score(rows, d), 1 / self._limit)[:, None]
 
+    def hopeless(self, best: Array) -> Array:
+        return 0.5 * best - 0.1 / self._limit
 
-def maximise(sheet: Sheet, goal: Goal, hints: Array | None = None) -> Maxima:
-    """Search for the best point for each row of the goal. ``hints`` are extra starts."""
+
+def maximise(sheet: Sheet, goal: Goal, hints: Array | None = None, effort: float = 1.0) -> Maxima:
+    """Search for the best point for each row of the goal. ``hints`` are extra starts.
+
+    The shortfall that is tolerated falls as 1/``effort``.
+    """
     count, size = len(goal.data), int(sheet.free.sum())
     best = Maxima(sheet, goal)
     if not size:
@@ -84,19 +98,23 @@ def maximise(sheet: Sheet, goal: Goal, hints: Array | None = None) -> Maxima:
     cloud = np.concatenate([best.offer(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
     if hints is not None:
         best.offer(np.arange(count), np.clip(hints, sheet.lower, sheet.upper))
-    best.offer(*_starts(sheet, goal, cloud, 2))
+    best.polish_from(cloud)
     if size == 1:
         return best
-    for rounds_left in reversed(range(_MAX_ROUNDS + 1)):
+    # An audit can miss rare rivals, so some rounds are run whatever it says.
+    owed = max(round(2 * math.log2(effort)), 0) + (2 < size <= 4 and effort >= 1)
+    for done in range(owed + _MAX_ROUNDS + 1):
         rows = rng.permutation(count)[: min(32 * size, 128)]
         before = best.scores[rows]
         found = best.offer(np.repeat(rows, 4), sheet.seeds(rng, 4 * len(rows)))
         best.shortfall = float(np.mean(best.scores[rows] - before) / (best.scores.mean() + 1e-12))
-        if best.shortfall < goal.tolerated or not rounds_left:
+        if done == owed + _MAX_ROUNDS or (
+            done >= owed and best.shortfall < goal.tolerated / effort
+        ):
             break
         # Every answer is a candidate for every other data point.
         answers = best.points[rng.permutation(count)[:512]]
-        best.offer(*_starts(sheet, goal, np.concatenate([found, answers]), 2))
+        best.polish_from(np.concatenate([found, answers]))
         best.offer(np.arange(count), sheet.seeds(rng, count))
     return best
 
@@ -122,10 +140,27 @@ class Maxima:
         self.points[rows[won]] = points[won]
         return points
 
+    def polish_from(self, cloud: Array) -> None:
+        """Start from each row's best cloud point, then from the best that lie across a valley."""
+        sheet, goal = self.sheet, self.goal
+        winners, scores = _winners(sheet, goal, cloud)
+        everyone = np.arange(len(winners))
+        found = self.offer(everyone, cloud[winners[everyone, scores.argmax(axis=1)]])
+        for _ in range(1 if sheet.free.sum() <= 2 else 2):
+            # A point whose way to a known maximum does not dip is on that maximum's slope.
+            rows, columns = np.nonzero(scores > -np.inf)
+            halfway = goal.score(rows, sheet((cloud[winners[rows, columns]] + found[rows]) / 2))
+            same = halfway >= scores[rows, columns] - _TOLERANCE
+            scores[rows[same], columns[same]] = -np.inf
+            rows = np.flatnonzero(scores.max(axis=1) > goal.hopeless(self.scores))
+            columns = scores[rows].argmax(axis=1)
+            scores[rows, columns] = -np.inf
+            found[rows] = self.offer(rows, cloud[winners[rows, columns]])
 
-def _starts(sheet: Sheet, goal: Goal, cloud: Array, number: int) -> tuple[Array, Array]:
-    """For each row, the best cloud point in each of the ``number`` most promising groups."""
-    groups = _groups(cloud / sheet.scale, 4 * number)
+
+def _winners(sheet: Sheet, goal: Goal, cloud: Array) -> tuple[Array, Array]:
+    """For each row and each group of the cloud, the best point's index and its score."""
+    groups = _groups(cloud / sheet.scale, min(6 * int(sheet.free.sum()), 16))
     slope, intercept = goal.form(sheet(cloud))
     count = len(goal.data)
     winners, scores = np.zeros((count, len(groups)), dtype=int), np.zeros((count, len(groups)))
@@ -137,8 +172,7 @@ def _starts(sheet: Sheet, goal: Goal, cloud: Array, number: int) -> tuple[Array,
             top = table.argmax(axis=1)
             winners[rows, column] = members[top]
             scores[rows, column] = table[np.arange(len(top)), top]
-    chosen = np.take_along_axis(winners, np.argsort(-scores, axis=1)[:, :number], axis=1)
-    return np.repeat(np.arange(count), chosen.shape[1]), cloud[chosen.ravel()]
+    return winners, scores
 
 
 def _groups(points: Array, number: int) -> list[Array]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from scipy import optimize, special
@@ -20,7 +20,7 @@ DEFAULT_PRECISION = 0.002
 #: Independent scramblings of the Sobol points; their spread gives the standard error.
 _REPLICATES = 16
 #: With fewer samples above t than this, the tail is sampled from a wider distribution.
-_FEW = 30
+_FEW = 10
 #: The search resolves q to about this.
 _RESOLUTION = 1e-5
 
@@ -29,7 +29,8 @@ class Surface(Distribution):
     """q on a ``sheet`` anchored at the tested point, for data around ``centre``.
 
     Variables that are not ``tested`` are profiled. One seed gives the same noise at every
-    tested point, so that scans are smooth. ``precision`` sets the number of samples.
+    tested point, so that scans are smooth. ``precision`` sets the number of samples, and
+    the depth of the search for each one's maximum.
     """
 
     name = "surface"
@@ -51,18 +52,20 @@ class Surface(Distribution):
         # The radius varies more with direction the less of the space the surface fills.
         spare = len(centre) - len(tested)
         usual = 8192 if not self._radial else 1024 if spare <= 4 else 2048 if spare <= 8 else 4096
-        wanted = usual * (DEFAULT_PRECISION / precision) ** 2 / _REPLICATES
+        self._effort = DEFAULT_PRECISION / precision
+        wanted = usual * self._effort**2 / _REPLICATES
         self._each = 2 ** max(math.ceil(math.log2(wanted) - 1e-9), 3)
+        self._samples: dict[float, tuple[Array, float]] = {}
         self._estimates: dict[float, tuple[float, float]] = {}
 
     def statistic(self, z: Array) -> tuple[Array, float]:
         """q for data points z, measured from the tested point, and the search's mean error."""
         goal = Nearest(z)
         if self._null is None:
-            free = maximise(self._sheet, goal)
+            free = maximise(self._sheet, goal, effort=self._effort)
             return free.scores, free.shortfall * free.scores.mean()
-        held = maximise(self._null, goal)
-        free = maximise(self._sheet, goal, hints=held.points)
+        held = maximise(self._null, goal, effort=self._effort)
+        free = maximise(self._sheet, goal, held.points, self._effort)
         # The free maximum may have found a branch that the held one missed.
         held.offer(np.arange(len(z)), np.clip(free.points, self._null.lower, self._null.upper))
         q = free.scores - held.scores
@@ -77,6 +80,8 @@ class Surface(Distribution):
         return 0.0 if self.pvalue(q) == 1 or q == math.inf else self._estimate(q)[1]
 
     def _isf(self, p: float) -> float:
+        if not self._radial and p * _REPLICATES * self._each >= _FEW and p < 1:
+            return float(np.quantile(self._sample(1.0)[0], 1 - p))
         if not self._radial or p in (0, 1):
             return super()._isf(p)
         # The best point of each direction barely moves with t, so few searches are needed.
@@ -102,9 +107,12 @@ class Surface(Distribution):
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         return self.statistic(self._centre + rng.standard_normal((count, len(self._centre))))[0]
 
-    @cached_property
-    def _sample(self) -> tuple[Array, float]:
-        return self.statistic(self._centre + _noise(len(self._centre), self._each, self._seed))
+    def _sample(self, variance: float) -> tuple[Array, float]:
+        """The statistic for noise of this variance."""
+        if variance not in self._samples:
+            noise = _noise(len(self._centre), self._each, self._seed)
+            self._samples[variance] = self.statistic(self._centre + math.sqrt(variance) * noise)
+        return self._samples[variance]
 
     def _estimate(self, t: float) -> tuple[float, float]:
         if t not in self._estimates:
@@ -119,7 +127,7 @@ class Surface(Distribution):
     def _radii(self, t: float) -> Maxima:
         noise = _noise(len(self._centre), self._each, self._seed)
         directions = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-        return maximise(self._sheet, Radial(directions, max(t, ZERO)))
+        return maximise(self._sheet, Radial(directions, max(t, ZERO)), effort=self._effort)
 
     def _by_radius(self, t: float) -> tuple[Array, float]:
         """Each direction's probability of q > t, and what missed maxima may add to the mean."""
@@ -131,7 +139,7 @@ class Surface(Distribution):
 
     def _by_counting(self, t: float) -> tuple[Array, float]:
         """Each sample's weight if its q > t, and what missed maxima may add to the mean."""
-        q, missed = self._sample
+        q, missed = self._sample(1.0)
         above = q > t
         if above.sum() >= _FEW or t < 1:
             shares = above.astype(float)
@@ -143,9 +151,9 @@ class Surface(Distribution):
             return shares, float(np.mean((q > t) & (q <= t + missed)))
         size = len(self._centre)
         noise = _noise(size, self._each, self._seed)
-        variance = 1 + t / size
+        variance = 2 ** (math.ceil(2 * math.log2(1 + t / size)) / 2)  # few values, for reuse
         exponent = size * math.log(variance) - (variance - 1) * np.sum(noise**2, axis=1)
-        q, missed = self.statistic(self._centre + math.sqrt(variance) * noise)
+        q, missed = self._sample(variance)
         shares = np.where(q > t, np.exp(exponent / 2), 0.0)
         return shares, float(np.mean(shares * (q <= t + missed)))
 

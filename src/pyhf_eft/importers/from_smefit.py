@@ -84,7 +84,7 @@ def _read(
         )
         if data.get("num_sys", len(names)) != len(names):
             raise InputError(f"/sys_names: {len(names)} names for {data['num_sys']} systematics")
-        rows = _array(data, "systematics", len(names), bins) if names else []
+        rows: Any = _array(data, "systematics", len(names), bins) if names else []
     shared: dict[tuple[str, int], Array] = {}
     for name, row in zip(names, rows, strict=True):
         if name in _UNCORRELATED:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pyhf_eft.inference.hypothesis import Statistic, TwoSided
 from pyhf_eft.inference.method import Method, single_threaded
 from pyhf_eft.inference.problem import set_up
 from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.result import Result, announce, live_field, provenance
+from pyhf_eft.inference.result import NOT_IN_JSON, Result, announce, provenance
 from pyhf_eft.likelihood.descent import Box
 from pyhf_eft.likelihood.fitting import Fit, Fitter
 from pyhf_eft.polynomial import Array, format_monomial
@@ -57,7 +57,7 @@ class Constants(Result):
     effective_events: float
     distribution: str
     #: That distribution itself, with ``sf``, ``isf`` and the rest.
-    q_distribution: Distribution = live_field()
+    q_distribution: Distribution = field(metadata=NOT_IN_JSON, compare=False)
 
     def _table(self) -> Table:
         def cell(value: Any) -> str:
@@ -109,9 +109,7 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
     """The constants of a two-sided asymptotic statistic at a tested point."""
     problem, fit = statistic.problem, statistic.profile.at(point)
     if math.isinf(fit.deviance):
-        raise ComputationError(
-            f"{problem.describe(point)} is outside the model: a yield is negative, or 0 in a bin with events"
-        )
+        raise ComputationError(problem.outside(point))
     distribution = statistic.distribution(point)
     monomials, root = problem.likelihood.monomials, fit.information.root
     length = dict(zip(monomials, np.linalg.norm(root, axis=0).tolist(), strict=True))

@@ -126,9 +126,7 @@ def coverage(
     statistics = [TwoSided(Profile(problem), replace(method, name="asymptotic")) for _ in points]
     for point, statistic in zip(points, statistics, strict=True):
         if math.isinf(statistic.observed(point)):
-            raise InputError(
-                f"{problem.describe(point)} is outside the model: a yield is negative, or 0 in a bin with events"
-            )
+            raise InputError(problem.outside(point))
     results: list[PointCoverage] = []
     histograms, notes = [], [*problem.notes, *[_SHARED] * (bool(problem.profiled) and not refit)]
     for point, statistic in zip(points, statistics, strict=True):

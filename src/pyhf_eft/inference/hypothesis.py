@@ -125,8 +125,7 @@ class Statistic(ABC):
         fit = self.profile.at(truth)
         if np.isinf(fit.deviance):
             raise ComputationError(
-                f"the data are impossible at {self.problem.describe(truth)} (a yield is negative, "
-                "or 0 in a bin with events), so CLs is undefined; use a confidence set instead"
+                f"{self.problem.outside(truth)} So CLs is undefined; use a confidence set instead"
             )
         return fit
 

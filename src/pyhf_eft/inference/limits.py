@@ -142,7 +142,7 @@ class Found:
 
 
 def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Found:
-    """Where CLs falls to ``size``. ``side`` = ±1 asks for that sign alone, and leaves the other 0."""
+    """Where CLs falls to ``size``. ``side`` = ±1 asks for one sign, and leaves the other 0."""
     profile, method = statistic.profile, statistic.method
     method.check_reach(size)
     statistic.truth(profile.problem.sm)  # fail early if there is no SM to compare with

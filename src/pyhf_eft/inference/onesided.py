@@ -46,7 +46,7 @@ class AlongLine(Statistic):
             why = (
                 f"{', '.join(others)} can move it too"
                 if others
-                else f"the terms of {problem.tested[0]} have different shapes, so it moves along a curve"
+                else "its terms have different shapes, so it moves along a curve"
             )
             raise InputError(
                 f"the one-sided statistic {'qtilde' if tilde else 'q'!r} needs a prediction that "
@@ -85,7 +85,8 @@ class AlongLine(Statistic):
         if self.method.name == "toys":
             return self._toys(point, truth, OneSided(side * self._line, self._tilde))
         fit, separation = self.truth(truth), self._separation(point)
-        require_asymptotics(self.problem, fit)
+        if self.method.name != "wilks":
+            require_asymptotics(self.problem, fit)
         mean = -separation if np.array_equal(point, truth) else 0.0
         if self.method.name == "corrected":
             # Each fit has its own sign for the axis of the line.

@@ -7,11 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.inference.hypothesis import Statistic, significance
 from pyhf_eft.inference.scan import ceiling_for
+from pyhf_eft.likelihood.descent import Box
 from pyhf_eft.polynomial import Array
 
 #: Cells per side at first, and the least and most times that they are halved.
@@ -19,7 +20,7 @@ CELLS = 16
 _DEPTH = 2
 _MAX_DEPTH = 5
 #: The contour is resolved when √q changes by less than this across its cells.
-_RESOLVED = 0.7
+_RESOLVED = 1.5
 _HUGE = 1e4
 
 
@@ -34,6 +35,10 @@ class Window:
     def points(self, fractions: Array) -> Array:
         """The points at these fractions (last axis) of the two sides."""
         return (self.low * (1 - fractions) + self.high * fractions) @ self.axes.T
+
+    def on_bounds(self, box: Box) -> Array:
+        """For the low and the high side (rows) of each axis: whether it is a bound."""
+        return np.array([self.low == box.lower[:2], self.high == box.upper[:2]])
 
     def fractions(self, points: Array) -> Array:
         """The inverse of ``points``."""
@@ -112,6 +117,13 @@ class Patch:
             else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
         )
 
+    @property
+    def open(self) -> bool:
+        """Whether a test accepts a point on a side of the window that is not a bound."""
+        accepted = np.any(self.values[..., :2] < self._field.thresholds.max(axis=0), axis=2)
+        sides = np.array([[accepted[i].any(), accepted[:, i].any()] for i in (0, -1)])
+        return bool(np.any(sides & ~self.window.on_bounds(self._field.statistic.problem.box)))
+
     def _crossed(self, low: Array, high: Array) -> Array:
         levels = self._field.thresholds[:, None, None]
         return np.any((low < levels) & (high >= levels), axis=(0, 3))
@@ -121,6 +133,12 @@ class Patch:
         # A cell that only comes near a threshold may still hide a thin arm or a small hole.
         reach = 0.4 / depth * (high - low)
         chosen = self._crossed(low - reach, high + reach)
+        # Where q is steep, a thin part of the region can pass between the corners.
+        steep = ndimage.maximum_filter(
+            np.where(high[..., 0] ** 2 < _HUGE, (high - low)[..., 0], 0.0), 3
+        )
+        top = self._field.thresholds[:, 0].max()
+        chosen |= (steep > top) & (low[..., 0] < top + 0.5 * steep)
         cells = len(chosen)
         for i, j in np.floor(self._seeds * cells).astype(int):
             if 0 <= i < cells and 0 <= j < cells:

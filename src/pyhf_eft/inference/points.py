@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from scipy import special
@@ -16,7 +16,7 @@ from pyhf_eft.inference.hypothesis import Statistic, TwoSided
 from pyhf_eft.inference.method import Method, single_threaded
 from pyhf_eft.inference.problem import set_up
 from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.result import Result, announce, live_field, provenance
+from pyhf_eft.inference.result import NOT_IN_JSON, Result, announce, provenance
 from pyhf_eft.polynomial import Array
 from pyhf_eft.tables import Table
 
@@ -49,7 +49,7 @@ class PointTest(Result):
     best_fit: dict[str, float]
     distribution: str
     #: That distribution itself, with ``sf``, ``isf`` and the rest.
-    q_distribution: Distribution = live_field()
+    q_distribution: Distribution = field(metadata=NOT_IN_JSON, compare=False)
 
     def _table(self) -> Table:
         rows = [
@@ -86,15 +86,13 @@ def test_point(
     statistic = _precise(TwoSided(fits, method), point)
     estimate, notes = statistic.pvalue(point), []
     if math.isinf(q):
-        notes.append(
-            "This point is outside the model: a yield is negative, or 0 in a bin with events."
-        )
+        notes.append(problem.outside(point))
+    clb = cls = None
     try:
         clb, cls = statistic.distribution(point, problem.sm).pvalue(q), statistic.cls(point).value
     except FitError:
         raise
     except (ComputationError, InputError) as error:
-        clb = cls = None
         notes.append(f"There is no CLs: {error}")
     result = PointTest(
         point=dict(zip(problem.tested, point.tolist(), strict=True)),

@@ -73,6 +73,13 @@ class Problem:
         """A tested point in words."""
         return assignments(dict(zip(self.tested, point, strict=False)))
 
+    def outside(self, point: Array) -> str:
+        """The message for a point at which the data are impossible."""
+        return (
+            f"The point {self.describe(point)} is outside the model: a yield is negative there, "
+            "or 0 in a bin with events."
+        )
+
     def blinded(self) -> Problem:
         """The same with SM Asimov data at the nominal nuisance parameters."""
         likelihood, config = self.likelihood, self.model.config

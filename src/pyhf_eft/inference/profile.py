@@ -30,6 +30,9 @@ class Profile:
         self._fitter = Fitter(problem.likelihood, problem.data)
         self._fits: dict[tuple[float, ...], Fit] = {}
         self._recent: dict[tuple[float, ...], Fit] = {}
+        # The fits with valid rates, and their coefficients.
+        self._valid: list[Fit] = []
+        self._places = np.zeros((0, len(problem.mask)))
         self._deepened = np.zeros((0, len(problem.tested)))
         self._best: Fit | None = None
         #: Local minima met on the way to the global one.
@@ -59,7 +62,12 @@ class Profile:
         if key not in self._fits:
             best = self.best
             fit = self._fits[key] = self._conditional(point)
-            if fit.deviance < best.deviance - ZERO - 1e-12 * best.deviance:
+            if np.isfinite(fit.deviance):
+                self._valid.append(fit)
+                self._places = np.vstack([self._places, fit.c])
+            # A fit against a rate of 0 stops just short of it, by design.
+            noise = (1e-5 if best.at_edge else ZERO) + 1e-12 * best.deviance
+            if fit.deviance < best.deviance - noise:
                 self._best = self._search(self.problem.box, fit, self.minima)
         # Only the fits used last keep their Jacobians, which bounds the memory of a long scan.
         self._recent.pop(key, None)
@@ -127,10 +135,12 @@ class Profile:
 
     def _conditional(self, point: Array) -> Fit:
         problem = self.problem
-        known = [self.best, *self.minima]
-        known += [fit for fit in self._fits.values() if fit.deviance < np.inf]
-        places = np.array([fit.c for fit in known])[:, problem.mask]
-        scale = self.scale[problem.mask]
+        if not problem.profiled and not len(self.best.theta):
+            return self._fitter.fit(Box(point, point), point, self.best.theta)
+        known, scale = [self.best, *self.minima, *self._valid], self.scale[problem.mask]
+        places = np.vstack([*(fit.c for fit in (self.best, *self.minima)), self._places])[
+            :, problem.mask
+        ]
         order = np.argsort(np.sum(((places - point) / scale) ** 2, axis=1))
         nearest = known[order[0]]
         self._recent.setdefault(tuple(places[order[0]].tolist()), nearest)

@@ -18,7 +18,7 @@ from pyhf_eft.inference.points import SMTest, sm_test
 from pyhf_eft.inference.problem import Problem, set_up
 from pyhf_eft.inference.profile import Profile
 from pyhf_eft.inference.result import Result, announce, provenance
-from pyhf_eft.inference.windows import find_windows, landmarks, open_sides
+from pyhf_eft.inference.windows import find_windows, landmarks
 from pyhf_eft.polynomial import Array
 from pyhf_eft.tables import Table
 
@@ -83,7 +83,8 @@ class Region(Result):
                 )
         best = tables.assignments(dict(zip(self.pois, self.best_fit, strict=True)))
         title = (
-            f"Region with best fit {best}, SM p-value {tables.number(self.sm.pvalue, self.sm.pvalue_error, 2)}, "
+            f"Region with best fit {best}, SM p-value "
+            f"{tables.number(self.sm.pvalue, self.sm.pvalue_error, 2)}, "
             f"distribution {self.distribution} {self._setting()}"
         )
         header = [
@@ -118,7 +119,7 @@ def region(
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
     if method.name == "toys":
         raise InputError(
-            "a region by toys is not available; check points on its contour with 'test' or 'coverage'"
+            "a region by toys is not available; check single points with 'test' or 'coverage'"
         )
     problem = set_up(data, model, pois, profile, blind=blind)
     given = None if ranges is None else [_window(problem, ranges)]
@@ -174,7 +175,7 @@ def _warnings(
     statistic: Statistic, field: Field, patches: Sequence[Patch], contour: Contour
 ) -> list[str]:
     problem, notes = statistic.problem, field.gaps[:1]
-    if any(open_sides(field, patch.window).any() for patch in patches):
+    if any(patch.open for patch in patches):
         notes.append("The region reaches the edge of the scanned range and may be unbounded.")
     if not all(patch.resolved for patch in patches):
         notes.append(

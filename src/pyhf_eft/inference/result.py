@@ -20,6 +20,9 @@ from pyhf_eft.inference.method import Method
 from pyhf_eft.inference.problem import Problem
 from pyhf_eft.tables import Table
 
+#: Marks a field that holds an object to compute with.
+NOT_IN_JSON = {"json": False}
+
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(ABC):
@@ -61,11 +64,6 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return self._table().html()
-
-
-def live_field() -> Any:
-    """A field that holds an object to compute with, and stays out of JSON and comparisons."""
-    return dataclasses.field(metadata={"json": False}, compare=False)
 
 
 def provenance(

@@ -9,7 +9,7 @@ from pyhf_eft.inference.plane import CELLS, Field, Window
 from pyhf_eft.inference.profile import Profile
 from pyhf_eft.polynomial import Array
 
-_MAX_GROWTH = 6
+_MAX_GROWTH = 4
 
 
 def landmarks(profile: Profile) -> Array:
@@ -40,14 +40,13 @@ def find_windows(field: Field) -> list[Window]:
     return windows
 
 
-def open_sides(field: Field, window: Window) -> Array:
+def _open_sides(field: Field, window: Window) -> Array:
     """For the low and the high side (rows) of each axis: whether the region may go on past it."""
-    box = field.statistic.problem.box
-    found = np.zeros((2, 2), dtype=bool)
+    found = ~window.on_bounds(field.statistic.problem.box)
     for side, axis in np.ndindex(2, 2):
         fractions = np.full((CELLS + 1, 2), float(side))
         fractions[:, 1 - axis] = np.linspace(0.0, 1.0, CELLS + 1)
-        if (window.low, window.high)[side][axis] != (box.lower, box.upper)[side][axis]:
+        if found[side, axis]:
             found[side, axis] = any(field.accepts(point) for point in window.points(fractions))
     return found
 
@@ -116,7 +115,7 @@ def _clipped(window: Window, profile: Profile) -> Window:
 
 def _grow(field: Field, window: Window) -> Window:
     for _ in range(_MAX_GROWTH):
-        growth = 0.3 * open_sides(field, window) * (window.high - window.low)
+        growth = 0.3 * _open_sides(field, window) * (window.high - window.low)
         if not growth.any():
             break
         wider = Window(window.axes, window.low - growth[0], window.high + growth[1])

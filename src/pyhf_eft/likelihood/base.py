@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,26 +13,22 @@ from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial, powers_of
 
 
-def _empty(dtype: type = float) -> Array:
-    return field(default_factory=lambda: np.zeros(0, dtype=dtype))
-
-
 @dataclass(frozen=True)
 class Nuisances:
     """The free parameters θ that are not coefficients."""
 
-    names: tuple[str, ...] = ()
+    names: tuple[str, ...]
     #: Their positions in pyhf's parameter list.
-    indices: Array = _empty(int)
-    start: Array = _empty()
-    lower: Array = _empty()
-    upper: Array = _empty()
+    indices: Array
+    start: Array
+    lower: Array
+    upper: Array
     #: Whether an auxiliary measurement constrains them.
-    constrained: Array = _empty(bool)
+    constrained: Array
     #: Whether the likelihood has a kink at 0 (interpolation codes 0 and 1).
-    kinked: Array = _empty(bool)
+    kinked: Array
     #: Whether their up and down variations differ enough to allow a second minimum.
-    lopsided: Array = _empty(bool)
+    lopsided: Array
 
 
 class Likelihood(ABC):

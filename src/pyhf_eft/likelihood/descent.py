@@ -141,7 +141,8 @@ class Descent:
     ) -> Outcome:
         (value, gradient, by_m), lower, upper = state, box.lower, box.upper
         result = Outcome(x.copy(), value.copy(), np.zeros(len(x), dtype=bool))
-        rows, length = np.arange(len(x)), np.ones(len(x))
+        rows: Array = np.arange(len(x))
+        length: Array = np.ones(len(x))
         # The promise to beat, and the number of accepted steps since it was set.
         record, waited = np.full(len(x), np.inf), np.zeros(len(x), dtype=int)
         free, history = self._free(x, gradient, lower, upper), _History()

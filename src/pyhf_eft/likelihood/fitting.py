@@ -10,6 +10,7 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.descent import TOLERANCE, Box, Descent
 from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.likelihood.mirrors import mirror_starts
 from pyhf_eft.polynomial import Array
 
 _BARRIERS = 10.0 ** -np.arange(1, 8)
@@ -68,24 +69,19 @@ class Fitter:
         return self._retry(box, x)
 
     def deepen(self, box: Box, fit: Fit) -> Fit:
-        """Look for a lower minimum on the other side of each lopsided nuisance parameter.
-
-        Variations that point the same way can give two minima, or a saddle at 0.
-        """
-        nuisances = self.likelihood.nuisances
-        which = np.flatnonzero(nuisances.lopsided)
-        for _ in range(len(which) if np.isfinite(fit.deviance) else 0):
-            here = fit.theta[which]
-            there = -np.copysign(np.maximum(np.abs(here), 0.5), here)
-            there = np.clip(there, nuisances.lower[which], nuisances.upper[which])
-            starts = np.tile(fit.theta, (len(which), 1))
-            starts[np.arange(len(which)), which] = there
-            m = np.tile(fit.m, (len(which), 1))
-            rise = self.likelihood.deviance(m, starts, self.data[None])[0] - fit.deviance
-            # The constraint alone would cost (there − here)²; much less means it is not convex.
-            tries = (
-                self.fit(box, fit.c, start) for start in starts[rise < (there - here) ** 2 / 2]
-            )
+        """Look for a lower minimum on the other side of each lopsided nuisance parameter."""
+        which = np.flatnonzero(self.likelihood.nuisances.lopsided)
+        for _ in which:
+            point = fit.m[None], fit.theta[None], self.data[None], np.array([fit.deviance])
+            starts = mirror_starts(self.likelihood, *point, which)[1]
+            if len(starts) > 3:  # descend together first, and follow only those that get lower
+                x = np.hstack([np.tile(fit.c, (len(starts), 1)), starts])
+                descent = Descent(self.likelihood, box, fit.information, fit.c, tolerance=1e-5)
+                outcome = descent(x, np.tile(self.data, (len(x), 1)), patience=6)
+                starts = outcome.x[
+                    outcome.deviance < fit.deviance + 1e-3 * ~outcome.converged, self._size :
+                ]
+            tries = (self.fit(box, fit.c, start) for start in starts)
             lower = next((other for other in tries if other.deviance < fit.deviance - 1e-6), None)
             if lower is None:
                 break

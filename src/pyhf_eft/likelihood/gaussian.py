@@ -19,14 +19,15 @@ class GaussianLikelihood(Likelihood):
         self, coefficients: Sequence[str], terms: Terms, cholesky: Array, bins: Sequence[str]
     ) -> None:
         monomials = ordered(terms)
-        super().__init__(coefficients, monomials, bins, Nuisances())
+        nothing, flags = np.zeros(0), np.zeros(0, dtype=bool)
+        none = Nuisances((), nothing.astype(int), nothing, nothing, nothing, flags, flags, flags)
+        super().__init__(coefficients, monomials, bins, none)
         self._cholesky, self._constant = cholesky, terms[()]
         size = len(bins)
         table = np.array([terms[monomial] for monomial in monomials]).reshape(-1, size)
         self._terms = (
             linalg.solve_triangular(cholesky, table.T, lower=True) if monomials else table.T
         )
-        nothing = np.zeros(0)
         self._linearisation = Linearisation(
             rates=np.zeros(size),
             weights=np.ones(size),

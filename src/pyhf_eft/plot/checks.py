@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -49,7 +49,7 @@ def toys(result: Coverage, ax: Axes | None = None, *, index: int = 0) -> Axes:
 
 
 def coverage(result: Coverage, ax: Axes | None = None, *, cl: float | None = None) -> Axes:
-    """The coverage of each method against the coefficient, at one level (by default the highest)."""
+    """Each method's coverage against the coefficient, at one level (by default the highest)."""
     ax, level = axes(ax), cl or max(one.cl for one in result.results)
     rows = [one for one in result.results if one.cl == level]
     varying = [name for name in rows[0].point if len({one.point[name] for one in rows}) > 1]
@@ -72,7 +72,7 @@ def coverage(result: Coverage, ax: Axes | None = None, *, cl: float | None = Non
         del columns["corrected"]
     for (name, values), marker, shift in zip(columns.items(), "so^", (-1, 0, 1), strict=False):
         y, error = 100 * np.array(values, dtype=float).T
-        style = METHODS[name] | ({} if len(varying) == 1 else {"linestyle": ""})
+        style: dict[str, Any] = METHODS[name] | ({} if len(varying) == 1 else {"linestyle": ""})
         ax.errorbar(
             x + 0.006 * shift * (np.ptp(x) or 10), y, error, marker=marker, markersize=4, **style
         )

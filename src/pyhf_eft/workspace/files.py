@@ -217,9 +217,8 @@ def _check_yaml_size(text: str) -> None:
     """Bound nesting and alias expansion from the event stream, before anything is built."""
     sizes: dict[str | None, int] = {}
     opened: list[tuple[str | None, int]] = []
-    count = copies = 0
-    for event in yaml.parse(text, _Loader):
-        count += 1
+    copies = 0
+    for count, event in enumerate(yaml.parse(text, _Loader)):
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append((event.anchor, count + copies))
         elif isinstance(event, yaml.CollectionEndEvent):

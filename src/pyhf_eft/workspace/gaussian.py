@@ -162,14 +162,14 @@ def _covariance(spec: Mapping[str, Any], bins: int) -> Array:
     rows = spec.get(key, np.eye(bins))
     if len(rows) != bins:
         raise InputError(f"/{key}: {len(rows)} rows for {bins} observed bins")
-    for index, row in enumerate(rows):
+    for number, row in enumerate(rows):
         if len(row) != bins:
-            raise InputError(f"/{key}/{index}: {len(row)} values for {bins} observed bins")
+            raise InputError(f"/{key}/{number}: {len(row)} values for {bins} observed bins")
     matrix = np.array(rows, dtype=float)
     if key == "correlation":
         for index in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-3):
             raise InputError(
-                f"/correlation/{index}/{index}: the diagonal must be 1, not {matrix[index, index]:g}"
+                f"/correlation/{index}/{index}: the diagonal must be 1, not {rows[index][index]}"
             )
         for index in np.flatnonzero(np.array(spec["errors"]) <= 0):
             raise InputError(f"/errors/{index}: an error must be positive")

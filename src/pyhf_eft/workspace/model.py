@@ -19,11 +19,12 @@ from pyhf_eft.workspace.validation import check_channels
 _GENEROUS = 0.2
 
 #: What pyhf raises for a spec or an operation that it cannot use.
-PYHF_ERRORS = tuple(
+PYHF_ERRORS: tuple[type[Exception], ...] = tuple(
     kind
     for kind in vars(pyhf.exceptions).values()
     if isinstance(kind, type) and issubclass(kind, Exception)
 )
+_BUILD_ERRORS = (*PYHF_ERRORS, AssertionError, TypeError, ValueError)
 
 
 class Model(pyhf.Model):
@@ -47,7 +48,7 @@ class Model(pyhf.Model):
         modifiers = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **(modifier_set or {})}
         try:
             super().__init__(spec, modifiers, batch_size, validate=False, poi_name=None, **options)
-        except (*PYHF_ERRORS, AssertionError, TypeError, ValueError) as error:
+        except _BUILD_ERRORS as error:
             raise InputError(f"pyhf cannot build the model: {_cause(error, spec)}") from error
         self.config.__class__ = Config
         self.config.set_coefficients(_coefficients(self.spec))
@@ -58,7 +59,7 @@ def _cause(error: Exception, spec: Mapping[str, Any]) -> str:
     """Name the cause where pyhf's own error does not."""
     if isinstance(error, AssertionError):
         return "a staterror name is used by different samples in different channels"
-    lumi = next((p for p in spec.get("parameters", []) if p["name"] == "lumi"), {})
+    lumi: Any = next((p for p in spec.get("parameters", []) if p["name"] == "lumi"), {})
     if isinstance(error, TypeError) and not {"auxdata", "sigmas", "bounds", "inits"} <= set(lumi):
         return f"{error} (a lumi modifier needs auxdata, sigmas, bounds and inits in 'parameters')"
     return str(error)

@@ -85,7 +85,8 @@ def _apply(document: Any, operations: list[Any]) -> Any:
             # The library's messages may quote the whole document.
             cause = str(error).split(" in {")[0][:200]
             raise InputError(
-                f"/{index}: the patch does not apply ({operation['op']} {operation['path']}): {cause}"
+                f"/{index}: the patch does not apply ({operation['op']} {operation['path']}): "
+                + cause
             ) from None
         if copies > files.MAX_COPIES:
             raise InputError(f"/{index}: copies more than the limit of {files.MAX_COPIES} values")

@@ -54,7 +54,8 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
         bins = len(channel["samples"][0]["data"])
         if len(sample["data"]) != bins:
             raise InputError(
-                f"{pointer([*path, 'data'])} ({where}): {len(sample['data'])} values for {bins} bins"
+                f"{pointer([*path, 'data'])} ({where}): "
+                f"{len(sample['data'])} values for {bins} bins"
             )
         seen: set[object] = set()
         for index, modifier in enumerate(sample["modifiers"]):
@@ -109,7 +110,8 @@ def input_warnings(channels: Sequence[Spec]) -> list[str]:
         messages.append(
             f"{worst} is shared by SM samples and a square template, and pyhf sizes it as if the "
             f"coefficient were 1. That changes a bin's variance at the SM by up to "
-            f"{_distortion(worst):.1%}, which is accepted. {_SPLIT}, unless this is a published model."
+            f"{_distortion(worst):.1%}, which is accepted. {_SPLIT}, unless this is a "
+            "published model."
         )
     return messages
 
@@ -209,7 +211,8 @@ def _check_staterrors(channels: Sequence[Spec]) -> None:
                 f"{name!r} ({format_monomial(m) or 'SM'})" for m, name in terms.items()
             )
             raise InputError(
-                f"{pointer(group.path)}: {group} is shared across different monomials, by {listed}, "
+                f"{pointer(group.path)}: {group} is shared across different monomials, "
+                f"by {listed}, "
                 f"so pyhf would size it as if every coefficient were 1. {_SPLIT}"
             )
 

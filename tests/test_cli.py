@@ -1,0 +1,177 @@
+import json
+import sys
+
+import pytest
+from click.testing import CliRunner
+from support import EXAMPLES, counting, gaussian, sample, shared, smefit_pair, workspace
+
+import pyhf_eft
+from pyhf_eft.cli import main
+
+DIBOSON, PAPER = EXAMPLES / "diboson.json", EXAMPLES / "paper_linear_plus_quadratic.json"
+PAIR = EXAMPLES / "paper_linear_by_quadratic.json"
+
+
+def run(*arguments, spec=None):
+    return CliRunner().invoke(
+        main, list(map(str, arguments)), spec and json.dumps(spec), catch_exceptions=False
+    )
+
+
+def document(*arguments, spec=None):
+    result = run(*arguments, "--json", spec=spec)
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout, parse_constant=pytest.fail)
+
+
+def test_interval_gives_every_coefficient_at_every_level():
+    results = document("interval", DIBOSON, "--cl", 0.68, "--cl", 0.95, "--no-expected")["results"]
+    assert [(r["poi"], r["cl"]) for r in results] == [
+        (c, cl) for c in ("cHWB", "cW", "fT0") for cl in (0.68, 0.95)
+    ]
+    assert {"best_fit", "intervals", "wilks_intervals", "warnings"} < results[3].keys()
+    assert (
+        len(results[3]["intervals"]),
+        results[3]["sm"]["pvalue"] < 0.05,
+        results[3]["sm"]["q"] > 3,
+    ) == (2, True, True)
+
+
+def test_the_keys_of_the_other_commands():
+    assert {"q", "pvalue", "pvalue_error", "wilks_pvalue", "cls"} < document(
+        "test", PAPER, "--at", "c=1"
+    ).keys()
+    limit = document("limit", PAPER, "--cl", 0.9)
+    assert (
+        limit["observed"]["lower"] < 0 < limit["observed"]["upper"],
+        len(limit["expected"]),
+    ) == (True, 5)
+    constants = document("asimov", PAPER)
+    assert [
+        constants[key] for key in ("L", "N", "rho", "sigma_c2", "sigma_c2_scan")
+    ] == pytest.approx([1.7436, 4, 0.5162, 0.25, 0.25], abs=1e-4)
+    rows = document("coverage", PAPER, "--at", "c=-1:1:3", "--toys", 100, "--seed", 1)["results"]
+    assert [row["point"] for row in rows] == [{"c": -1}, {"c": 0}, {"c": 1}]
+    assert {"toys", "failed", "coverage", "corrected_coverage", "wilks_coverage", "error"} < rows[
+        0
+    ].keys()
+    assert document("region", PAIR)["contours"][0]["islands"][0]["outline"]
+
+
+def test_standard_input_blind_linear_and_wilks():
+    spec = gaussian([5.0], {"c": 1.0, "c*c": 1.0})
+    (result,) = document("interval", "-", "--blind", "--linear", "--method", "wilks", spec=spec)[
+        "results"
+    ]
+    assert result["intervals"] == [pytest.approx([-1.96, 1.96], abs=1e-4)]
+
+
+def test_warnings_go_to_standard_error_once():
+    result = run(
+        "interval", "-", "--json", "--cl", 0.9, "--cl", 0.95, spec=gaussian([1.0], {"c": 0.0})
+    )
+    assert json.loads(result.stdout)["results"][0]["intervals"] == [[None, None]]
+    assert result.stderr.count("do not depend on c") == 1
+
+
+def test_the_published_main_job():
+    files = shared("data/cms_ttgamma/cms-ttg-2l.json"), "-p", shared("cases/ttgamma.patch.json")
+    result = run("interval", *files)
+    assert "[-0.554, 0.585]  [-0.547, 0.577]" in result.stdout
+    assert "ctG" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["interval", "missing.json"], "missing.json: cannot read"),
+        (["interval", DIBOSON, "--cl", "95"], "between 0 and 1"),
+        (["interval", DIBOSON, "--cl", "nan"], "between 0 and 1"),
+        (["interval", DIBOSON, "--poi", "cw"], "did you mean 'cW'"),
+        (["interval", DIBOSON, "--measurement", "x"], "unknown measurement"),
+        (["interval", DIBOSON, "-p", PAPER], "neither a JSON Patch"),
+        (["interval", DIBOSON, "--plot", "x.docx"], "plot format"),
+        (["test", DIBOSON, "--at", "cW"], "write NAME=VALUE"),
+        (["test", DIBOSON, "--at", "cW=inf"], "not a finite number"),
+        (["test", DIBOSON, "--at", "cW=1", "--at", "cW=2"], "given twice"),
+        (["limit", DIBOSON, "--test-stat", "qtilde"], "along one line"),
+        (["limit", PAIR], "name one among c1, c2"),
+        (["region", DIBOSON], "exactly two"),
+        (["coverage", DIBOSON, "--at", "cW=0:1:1.5"], "steps must be whole"),
+        (["coverage", DIBOSON, "--at", "cW=0", "--toys", "0"], "toys must be"),
+        (["import", "smefit", PAPER], "in pairs"),
+        (["import", "eft2obs", PAPER], "give either"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(arguments, message):
+    result = run(*arguments)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert message in result.stderr
+
+
+def test_a_failed_computation_exits_with_1():
+    spec = workspace([0], sample("s", [1.0], {"name": "c*c", "type": "eftterm", "data": None}))
+    result = run("test", "-", "--at", "c=0", spec=spec)
+    assert (result.exit_code, "bin SR[0]" in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["interval", PAPER],
+        [
+            "interval",
+            PAIR,
+            "--profile",
+            "all",
+            "--individual",
+            "--no-expected",
+            "--precision",
+            0.008,
+        ],
+        ["test", PAPER, "--at", "c=1"],
+        ["limit", PAPER],
+        ["asimov", PAPER],
+        ["region", PAIR],
+        ["coverage", PAPER, "--at", "c=0", "--toys", 100],
+        ["inspect", PAIR],
+    ],
+    ids=lambda arguments: arguments[0],
+)
+def test_each_command_plots(tmp_path, arguments):
+    pytest.importorskip("matplotlib")
+    assert run(*arguments, "--plot", tmp_path / "plot.png").exit_code == 0
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_matplotlib_only_plots_fail_and_before_computing(monkeypatch):
+    for name in {"matplotlib", *(name for name in sys.modules if name.startswith("matplotlib."))}:
+        monkeypatch.setitem(sys.modules, name, None)
+    assert run("interval", PAPER).exit_code == 0
+    result = run("interval", "not even read.json", "--plot", "x.png")
+    assert (result.exit_code, "pip install 'pyhf-eft[plot]'" in result.stderr) == (2, True)
+
+
+def test_importing(tmp_path):
+    out = tmp_path / "out.json"
+    assert run("import", "smefit", *smefit_pair("ATLAS_tttt_13TeV_2023"), "-o", out).exit_code == 0
+    (result,) = document("interval", out, "--poi", "Ott1")["results"]
+    assert (len(result["intervals"]), len(result["wilks_intervals"])) == (2, 1)
+    scaling = shared("data/eft2obs/scalings/CMS_2019_I1744604_d13-x01-y01.json")
+    pyhf_eft.save(counting([9, 9], [9.0, 9.0], {"x": 0.1}, poi="x"), out)
+    arguments = (
+        "--workspace",
+        out,
+        "--sample",
+        "sm",
+        "--bins",
+        "SR=pt_t_bin_1,pt_t_bin_0",
+        "--name",
+        "top",
+    )
+    assert (
+        "ctwre"
+        in pyhf_eft.load(
+            json.loads(run("import", "eft2obs", scaling, *arguments).stdout)
+        ).coefficients
+    )
