@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [fits] [commands] [pvalues] [bins] [toys] [growth]
 
-It needs the test extras and the published inputs, and takes about a quarter of an hour.
+It needs Linux, the test extras and the published inputs, and takes about a quarter of an hour.
 """
 
 import os
@@ -209,12 +209,11 @@ def bins():
             whole = timed(lambda d=data, m=model: pyhf_eft.interval(d, m, method=QUIET))
             times.append((cold_fit(data, model, 0.3), whole))
         pyhf_eft.save(loaded, f"{folder}/bins.json")
-        process = subprocess.Popen(
-            [sys.executable, "-m", "pyhf_eft", "interval", f"{folder}/bins.json"],
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
-        usage = os.wait4(process.pid, 0)[2]
+        # The child reports its own peak: the usage that the parent sees includes the parent's.
+        script = "import pyhf_eft.cli as c; c.main(standalone_mode=False)\n"
+        script += "print(open('/proc/self/status').read())"
+        arguments = [sys.executable, "-c", script, "interval", f"{folder}/bins.json"]
+        status = subprocess.run(arguments, check=True, capture_output=True, text=True).stdout
     for work, few, many in zip(("Fit", "`interval`"), *times, strict=True):
         row(
             f"{work} with 810 bins",
@@ -224,7 +223,7 @@ def bins():
             "15×",
             "yes" if many < 15 * few else "NO",
         )
-    megabytes = usage.ru_maxrss / 1024
+    megabytes = int(status.split("VmHWM:")[1].split()[0]) / 1024
     row(
         "Peak memory of that command",
         f"{megabytes:.0f} MB",
@@ -258,7 +257,8 @@ def toys():
 
 def growth():
     print(
-        "\n| Coefficients | Rank | Joint p-value | Error | One tested, the rest profiled | Error |\n|---|---|---|---|---|---|"
+        "\n| Coefficients | Rank | Joint p-value | Error | One tested, the rest profiled | Error |"
+        "\n|---|---|---|---|---|---|"
     )
     for size in (2, 5, 10, 20, 30):
         joint = general("ATLAS_ttZ_13TeV_pTZ", size)

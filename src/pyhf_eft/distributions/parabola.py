@@ -19,6 +19,9 @@ from pyhf_eft.distributions.flat import Line
 from pyhf_eft.distributions.quadrature import graded, integrate
 from pyhf_eft.polynomial import Array
 
+#: Panel edges in arc length from the generating point. They widen as the integrand dies away.
+_STEPS = [2.0 + 4.0 * k + 0.5 * k * k for k in range(60)]
+
 
 class Parabola(Distribution):
     """The curve with information constants L̄, N̄ and angle (cos, sin) between the templates.
@@ -118,20 +121,20 @@ class Parabola(Distribution):
         """Panel edges in w, and the range outside which the integrand is negligible."""
         g, v_t, root = self._g, self._v, math.sqrt(t)
         v_true = v_t + self._w_true
-        # Even steps in g|v| + v², which is the arc length within a factor √2, on both arms.
+        # Steps in g|v| + v², which is the arc length within a factor √2, on both arms.
         start = abs(v_true) * (g + abs(v_true))
         far = 2.5 * (min(root, 40.0) + 4 + math.hypot(*self._offset))
         edges: list[float] = []
-        step = -3.0 * math.ceil(far / 3)
-        while step < far + 3:
-            length = abs(start + step)
-            v = 2 * length / (g + math.sqrt(g * g + 4 * length))
-            edges += (v - v_t, -v - v_t)
-            step += 3.0
+        for step in _STEPS:
+            for length in (abs(start - step), start + step):
+                v = 2 * length / (g + math.sqrt(g * g + 4 * length))
+                edges += (v - v_t, -v - v_t)
+            if step > far:
+                break
         low, high = min(edges), max(edges)
         if g * abs(v_true) > far:  # the other arm is out of reach
             own = [w for w in edges if (w + v_t) * v_true > 0]
-            if start > far + 3:
+            if start > step:
                 low, high = min(own), max(own)
         edges.append(0.0)
         edges += graded(-v_t, g / 2, 1 / max(g, 1.0))

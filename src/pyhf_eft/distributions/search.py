@@ -133,7 +133,11 @@ class Maxima:
 
     def offer(self, rows: Array, starts: Array) -> Array:
         """Polish the starts for their rows, keep improvements, and return where they ended."""
-        points = self.sheet.descend(starts, lambda i, d: self.goal.aim(rows[i], d), _TOLERANCE)
+        # The last few rows to converge would cost as much as all others, for almost no gain.
+        steps = 4 + 7 * int(self.sheet.free.sum())
+        points = self.sheet.descend(
+            starts, lambda i, d: self.goal.aim(rows[i], d), _TOLERANCE, steps
+        )
         scores = self.goal.score(rows, self.sheet(points))
         np.maximum.at(self.scores, rows, scores)
         won = scores == self.scores[rows]

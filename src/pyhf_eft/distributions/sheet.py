@@ -12,7 +12,6 @@ from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_poin
 #: Given some rows of a batch and their points d on the surface, the targets to approach.
 Aim = Callable[[Array, Array], Array]
 
-_MAX_STEPS = 200
 _CHUNK = 2**21
 
 
@@ -88,7 +87,7 @@ class Sheet:
                 kept.append(index)
         return points[kept], distances[kept]
 
-    def descend(self, starts: Array, aim: Aim, tolerance: float) -> Array:
+    def descend(self, starts: Array, aim: Aim, tolerance: float, steps: int = 200) -> Array:
         """Damped Newton steps from each start to a local minimum of the distance to its target."""
         points = starts.copy()
         size = (
@@ -97,16 +96,16 @@ class Sheet:
         if self.free.any():
             for first in range(0, len(points), size):
                 self._descend(
-                    points, np.arange(first, min(first + size, len(points))), aim, tolerance
+                    points, np.arange(first, min(first + size, len(points))), aim, tolerance, steps
                 )
         return points
 
-    def _descend(self, points: Array, rows: Array, aim: Aim, tolerance: float) -> None:
+    def _descend(self, points: Array, rows: Array, aim: Aim, tolerance: float, steps: int) -> None:
         c = points[rows]
         d = self(c)
         damping = np.full(len(rows), 0.03)
         bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        for _ in range(_MAX_STEPS):
+        for _ in range(steps):
             target = aim(rows, d)
             residual = target - d
             jacobian = self.curve.gradient(c)

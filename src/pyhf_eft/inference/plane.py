@@ -147,11 +147,12 @@ class Patch:
         known[::2, ::2] = self._known
         statistic = self._field.statistic
         # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
-        reuse = statistic.sampled and depth > (0 if statistic.problem.profiled else 1)
+        spread = 0.03 * 2**depth * (1 if depth > 1 or statistic.problem.profiled else 0.5)
+        reuse = statistic.sampled
         points = self.window.points(_fractions(2 * cells))
         for i, j in np.argwhere(chosen):
             ratios = self.values[i : i + 2, j : j + 2, 2]
-            smooth = reuse and np.ptp(ratios) < 0.03 * 2**depth
+            smooth = reuse and np.ptp(ratios) < spread
             for node in ((2 * i + a, 2 * j + b) for a in range(3) for b in range(3)):
                 if not known[node]:
                     values[node] = self._field(

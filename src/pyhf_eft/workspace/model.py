@@ -24,7 +24,7 @@ PYHF_ERRORS: tuple[type[Exception], ...] = tuple(
     for kind in vars(pyhf.exceptions).values()
     if isinstance(kind, type) and issubclass(kind, Exception)
 )
-_BUILD_ERRORS = (*PYHF_ERRORS, AssertionError, TypeError, ValueError)
+_BUILD_ERRORS: tuple[type[Exception], ...] = (*PYHF_ERRORS, AssertionError, TypeError, ValueError)
 
 
 class Model(pyhf.Model):

@@ -58,7 +58,8 @@ class ToyJob:
         above = np.flatnonzero(~free.certified & np.isfinite(held.deviance))
         c, theta = held.x[above, :size], held.x[above, size:]
         free.offer(above, free.picture.starts(c, c, theta))
-        changed = free.deepen()
+        # A free fit right beside the held one has no other minima than were just tried there.
+        changed = free.deepen(among=free.deviance < held.deviance - 0.3)
         # The free fit may have found a branch, in c or θ, that the held one missed.
         again = np.arange(len(data)) if len(self.point) < size else changed
         held.offer(again, free.x[again])

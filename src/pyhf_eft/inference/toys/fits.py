@@ -56,14 +56,19 @@ class ToyFits:
             self.offer(rivals, self.picture.starts(points[rivals], c[rivals], theta[rivals]))
             seen.append(d)
 
-    def deepen(self) -> Array:
+    def deepen(self, among: Array | bool = True) -> Array:
         """Try the other side of lopsided nuisance parameters; return the toys that gained."""
         reference, size, before = self.reference, len(self.reference.c), self.deviance.copy()
         likelihood = reference.likelihood
         which = strongly_lopsided(likelihood, reference.m, reference.theta, reference.information)
         c, theta = self.x[:, :size], self.x[:, size:]
         rows, starts = mirror_starts(
-            likelihood, likelihood.basis(c), theta, self._data, self.deviance, which
+            likelihood,
+            likelihood.basis(c),
+            theta,
+            self._data,
+            np.where(among, self.deviance, np.inf),
+            which,
         )
         self.offer(rows, np.hstack([c[rows], starts]))
         return np.flatnonzero(self.deviance < before - TIE)
@@ -78,7 +83,7 @@ class ToyFits:
             np.zeros(len(rows), bool),
         )
         if self._batching:
-            x, deviance, converged = self._descent(starts, self._data[rows], patience=10)
+            x, deviance, converged = self._descent(starts, self._data[rows], patience=14)
             # Where one preconditioner cannot serve the batch, trying again only costs time.
             self._batching = len(rows) < 20 or converged.mean() > 0.2
         size = len(self.reference.c)
