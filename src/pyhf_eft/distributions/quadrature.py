@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
-_ORDER = 22
+_ORDER = 18
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 # Columns: the integral, and the two highest Legendre coefficients, which gauge its error.
 _RULES = _WEIGHTS[:, None] * np.polynomial.legendre.legvander(_NODES, _ORDER - 1)[:, [0, -2, -1]]

@@ -1,0 +1,91 @@
+"""The manual's examples run, and print what it shows."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from click.testing import CliRunner
+from support import EXAMPLES, ROOT
+
+from pyhf_eft.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+def with_blocks(language):
+    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(tmp_path, monkeypatch):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    shutil.copytree(EXAMPLES, tmp_path / "workspaces")
+    monkeypatch.chdir(tmp_path)
+    yield
+    pyplot.close("all")
+
+
+def run(command):
+    result = CliRunner().invoke(main, shlex.split(command)[1:], catch_exceptions=False)
+    assert (result.exit_code, "warning" in result.stderr) == (0, False), result.stderr
+    return result.stdout
+
+
+def split(text):
+    """The words and the numbers of a table, whatever its spacing."""
+    return re.sub(rf"{NUMBER}|[-\s]", "", text), [float(x) for x in re.findall(NUMBER, text)]
+
+
+@with_blocks("console")
+def test_commands(page):
+    for block in blocks(page, "console"):
+        for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.M):
+            (words, numbers), (shown_words, shown_numbers) = split(run(command)), split(shown)
+            assert words == shown_words
+            # Random streams may differ between versions of NumPy and SciPy.
+            sampled = "toys" in command or "±" in shown
+            assert sampled or numbers == pytest.approx(shown_numbers, rel=2e-3, abs=1e-3)
+
+
+@with_blocks("python")
+def test_python(page, capsys):
+    exec("\n".join(blocks(page, "python")), {})
+    assert "nan" not in capsys.readouterr().out
+
+
+def test_the_script_before_and_after_its_diff():
+    (diff,) = blocks(ROOT / "docs/pyhf.md", "diff")
+    before, after = {}, {}
+    for signs, names in ((" -", before), (" +", after)):
+        exec("\n".join(line[1:] for line in diff.splitlines() if line[:1] in signs), names)
+    assert (before["model"].config.poi_name, after["model"].config.poi_name) == ("mu", "cW")
+    assert all(names["cls"] < 0.5 and len(names["expected"]) == 5 for names in (before, after))
+    assert 0 < after["observed"] < 1.1 < before["observed"]
+
+
+@pytest.mark.parametrize("name", ["attach", "mark", "edit", "derive", "limit", "coverage"])
+def test_help_examples(name):
+    example = run(f"pyhf-eft {name} --help").split("Example:")[1].split("Options:")[0]
+    assert run(example.replace("\\\n", " ")) or list(EXAMPLES.cwd().glob("*.json"))
+
+
+def test_every_command_has_an_example():
+    names = [*main.commands, *(f"import {name}" for name in main.commands["import"].commands)]
+    assert all(f"pyhf-eft {name} " in run(f"pyhf-eft {name} --help").split("Example:")[1] for name in names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", page.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        path = page.parent / name if name else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
