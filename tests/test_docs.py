@@ -19,7 +19,9 @@ def blocks(page, language):
 
 
 def with_blocks(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +79,9 @@ def test_help_examples(name):
 
 def test_every_command_has_an_example():
     names = [*main.commands, *(f"import {name}" for name in main.commands["import"].commands)]
-    assert all(f"pyhf-eft {name} " in run(f"pyhf-eft {name} --help").split("Example:")[1] for name in names)
+    assert all(
+        f"pyhf-eft {name} " in run(f"pyhf-eft {name} --help").split("Example:")[1] for name in names
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -73,6 +73,13 @@ def test_size_limits(tmp_path, monkeypatch):
         pyhf_eft.load(gaussian([1], {f"c{i}": 1 for i in range(100_001)}))
 
 
+def test_an_accent_is_the_same_however_it_is_stored():
+    spec = gaussian([1.0], {"\u00e9": 1.0, "e\u0301^2": 1.0}, poi="e\u0301")
+    assert pyhf_eft.load(spec).model().config.par_names == ["\u00e9"]
+    with pytest.raises(InputError, match="given twice"):
+        pyhf_eft.load(gaussian([1.0], {"\u00e9": 1.0, "e\u0301": 1.0}))
+
+
 def test_yaml_merges_and_aliases(tmp_path):
     (tmp_path / "a.yaml").write_text("a: &x {p: 1, q: 2}\nb: {<<: *x, q: 3}")
     assert files.read(tmp_path / "a.yaml")["b"] == {"p": 1, "q": 3}

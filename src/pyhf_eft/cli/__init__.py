@@ -13,7 +13,7 @@ import click
 
 from pyhf_eft._version import __version__
 from pyhf_eft.cli import analyse, convert
-from pyhf_eft.exceptions import EFTError, EFTWarning, InputError
+from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.tables import printable, warning_text
 
 
@@ -33,6 +33,7 @@ class _Main(click.Group):
                 stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("always", EFTWarning)
+            warnings.simplefilter("ignore", ResultWarning)  # they are shown below their table
             warnings.showwarning = show
             try:
                 return super().invoke(ctx)

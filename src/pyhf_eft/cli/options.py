@@ -15,7 +15,7 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.exceptions import InputError, ResultWarning
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.tables import Table
 
 Command = Callable[..., None]
@@ -99,8 +99,6 @@ class Job:
             from pyhf_eft.plot.style import check_target
 
             check_target(self.plot)
-        # They are printed once, below the table.
-        warnings.simplefilter("ignore", ResultWarning)
         loaded = pyhf_eft.load(*self.sources, patches=self.patches)
         if self.keep or self.linear:
             return pyhf_eft.build.keep(loaded, self.keep or None, linear=self.linear)

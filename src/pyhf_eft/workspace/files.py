@@ -10,6 +10,7 @@ import math
 import os
 import re
 import sys
+import unicodedata
 import uuid
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -241,8 +242,11 @@ def _plain(value: Any, path: list[Any]) -> Any:
         return float(value)
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         raise InputError(f"{pointer(path)}: the number is too large to be finite")
-    if value is None or isinstance(value, str | int):
+    if value is None or isinstance(value, int):
         return value
+    if isinstance(value, str):
+        # An accent may be stored with its letter or after it. Both must be the same name.
+        return unicodedata.normalize("NFC", value)
     if len(path) >= MAX_DEPTH:
         raise InputError(f"{pointer(path[:5])}/...: {_TOO_DEEP}")
     if isinstance(value, _Repeated):
@@ -250,7 +254,10 @@ def _plain(value: Any, path: list[Any]) -> Any:
     if isinstance(value, Mapping):
         if not all(isinstance(key, str) for key in value):
             raise InputError(f"{pointer(path)}: keys must be text")
-        return {key: _plain(item, [*path, key]) for key, item in value.items()}
+        result = _mapping(
+            [(_plain(k, path), _plain(item, [*path, k])) for k, item in value.items()]
+        )
+        return _plain(result, path) if isinstance(result, _Repeated) else result
     if isinstance(value, list | tuple):
         return [_plain(item, [*path, index]) for index, item in enumerate(value)]
     if hasattr(value, "tolist"):
