@@ -50,7 +50,8 @@ def example(name, folder, toys):
     ours, wilks = 100 * np.array([(r.coverage, r.wilks_coverage) for r in result.results]).T
     chi2 = np.sum((ours - 95) ** 2) / (95 * 5 / toys)
     print(
-        f"| `{name}` | {wilks.min():.1f} to {wilks.max():.1f} | {ours.min():.1f} to {ours.max():.1f} "
+        f"| `{name}` | {wilks.min():.1f} to {wilks.max():.1f} "
+        f"| {ours.min():.1f} to {ours.max():.1f} "
         f"| {ours.mean():.2f} | {chi2:.1f} / {len(ours)} |"
     )
 

@@ -57,6 +57,12 @@ def test_relative_terms_and_factors_that_multiply():
     assert yields(build.keep(both, ["b"]), b=2) == pytest.approx(yields(both, b=2))
 
 
+def test_a_second_factor_multiplies_split_off_templates_too():
+    first = build.attach(STOCK, "s", {"a": [8, 4, 1], "b": 2}, errors={"b": 0.1}, units="events")
+    both = build.attach(first, "s", {"d": 1.0}, units="relative", name="decay")
+    assert yields(both, a=1, b=1, d=1) == pytest.approx([20 + 2 * 90, 10 + 2 * 46, 2 + 2 * 3])
+
+
 def test_negative_interference_keeps_its_monte_carlo_error():
     spec = workspace([400, 400], sample("b", [400.0, 400.0]), poi="mu")
     built = build.attach(spec, "b", {"c": [-40, 30]}, errors={"c": [8, 6]}, units="events")
@@ -83,7 +89,8 @@ def test_the_former_poi_is_fixed_or_warned_of():
         floating = build.attach(stock, "WW", terms)
     fixed = build.attach(build.configure(stock, fix={"mu": 1}), "WW", terms)
     assert pyhf_eft.asimov(*inputs(floating)).N < pyhf_eft.asimov(*inputs(fixed)).N
-    bounded = build.configure(fixed, bounds={"cW": (0, 5)})
+    bounded = build.configure(fixed, bounds={"cW": (0, np.inf)})
+    assert bounded.model().config.param_set("cW").suggested_bounds[0][1] < 100
     assert pyhf_eft.interval(*inputs(bounded)).intervals[0][0] == 0
     assert pyhf_eft.load(stock, patches=[build.patch(stock, bounded)]) == bounded
 

@@ -321,6 +321,10 @@ def test_cls_outside_the_model_and_far_out():
     assert result.observed.upper == pytest.approx(101.96, abs=0.01)
 
 
+def test_a_deep_deficit_is_warned_of():
+    assert "CLb < 0.001" in pyhf_eft.limit(*inputs(gaussian([-10.0], {"c*c": 1.0}))).warnings[0]
+
+
 def test_brazil_plot():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     from pyhf.contrib.viz import brazil

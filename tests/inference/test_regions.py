@@ -82,7 +82,19 @@ def test_flat_directions_bounds_and_edges_are_reported():
     assert min(x for x, _ in bounded.contours[0].islands[0].outline) == 0
     edge = region(counting([1, 50], [2.0, 50.0], {"a": [1, 0], "b": [0, 0.1]}, poi="a"))
     assert any("outside the model" in warning for warning in edge.warnings)
-    assert min(x for x, _ in edge.contours[0].islands[0].outline) > -1
+    assert min(x for x, _ in edge.contours[0].islands[0].outline) == pytest.approx(-1, abs=0.07)
+
+
+def test_a_best_fit_against_a_yield_of_0():
+    sm, observed = np.array([1.0, 10.0, 8.0]), np.array([0, 12, 7])
+    a, b = np.array([1, 0.05, 0.1]), np.array([0, -0.3, 0.2])
+    (contour,) = region(counting(observed, sm, {"a": a, "b": b}, poi="a")).contours
+    x, y = np.meshgrid(np.linspace(-0.9999, 4, 500), np.linspace(-4, 3, 700))
+    rates = sm * (1 + x[..., None] * a + y[..., None] * b)
+    deviance = -2 * stats.poisson.logpmf(observed, np.maximum(rates, 1e-9)).sum(axis=-1)
+    area = 35 * np.mean(deviance - deviance.min() < CRITICAL)
+    assert sum(island.area for island in contour.islands) == pytest.approx(area, rel=0.04)
+    assert contour.contains(0, 0)
 
 
 def test_arguments():

@@ -170,6 +170,16 @@ def test_toys_work_where_no_asymptotic_form_exists():
     assert result.observed.upper == pytest.approx(np.log(20), abs=4 * result.observed.upper_error)
 
 
+def test_a_toy_set_that_ends_at_the_edge_of_the_model():
+    data, model = inputs(counting([0], [3.0], {"c": 1.0}))
+    result = pyhf_eft.interval(
+        data, model, cl=0.9, method=Method("toys", toys=3000), expected=False
+    )
+    # The yield is 3(1 + c), and Feldman and Cousins give it the limit 2.44.
+    assert result.intervals[0] == pytest.approx((-1, 2.44 / 3 - 1), abs=0.04)
+    assert result.ends == (("edge", "crossing"),)
+
+
 def test_failed_toys_are_retried_and_counted(monkeypatch):
     spec, settings = (
         counting([100], [100.0], {"c": 0.1}, modifier("normsys", "n", {"hi": 1.1, "lo": 0.9})),

@@ -171,5 +171,7 @@ def test_gaussian_measurements_combine_as_independent():
     covariance = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]
     expected = stats.multivariate_normal([0.5, 1.0, 8.0], covariance).logpdf([1, 2, 3])
     assert model.logpdf([0.5, 2.0], data)[0] == pytest.approx(expected)
+    with pytest.raises(InputError, match="given twice"):
+        pyhf_eft.load(first, first)
     with pytest.raises(InputError, match="cannot be combined"):
         pyhf_eft.load(first, counting([1], [1.0], {"c": 1}))

@@ -50,6 +50,8 @@ BAD = [
     (scaled({"cHW": 1}, poi="cHWB"), "unknown coefficient 'cHWB'; did you mean 'cHW'"),
     (scaled({"c": 1}, parameters=[{"name": "C", "fixed": False}]), "did you mean 'c'"),
     (scaled({"c": 1}, parameters=[{"name": "c", "bounds": [[1, 0]]}]), r"must be \[low, high\]"),
+    (scaled({"a": 1}, poi="a", parameters=[{"name": "aa", "bounds": [[0, 1]]}]), "mean 'a'"),
+    (scaled({"c": 1}, modifier("shapesys", "s", [1, -1])), "bin 1 has a negative uncertainty"),
     (counting([1], [1.0, 2.0], {"c": 1}), "/observations/0/data.*1 values for 2 bins"),
     (counting([-1], [1.0], {"c": 1}), "negative count"),
     (workspace([1], sample("a", [1.0]), sample("a", [1.0])), "'a' is used 2 times"),

@@ -91,9 +91,8 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
         span = column_span(unit_columns(design).T)
         known = np.sum(span**2, axis=1) > 1 - 1e-9
         if not known[0] or known.sum() < 2:
-            raise InputError(
-                f"the points cannot determine {'any term' if known[0] else 'the SM yield'}"
-            )
+            missing = ", ".join(map(format_monomial, monomials[1:])) if known[0] else "the SM yield"
+            raise InputError(f"the points cannot determine {missing}")
     reduced = unit_columns(design) @ span
     weights = np.ones(yields.shape) if errors is None else _weights(errors)
     fitted = np.array(

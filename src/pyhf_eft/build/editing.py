@@ -6,8 +6,11 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.loading import load
@@ -74,7 +77,10 @@ def configure(
     else:
         configs = [spec]
     changes = [(name, {"fixed": True, "inits": [value]}) for name, value in (fix or {}).items()]
-    changes += [(name, {"bounds": [list(pair)]}) for name, pair in (bounds or {}).items()]
+    changes += [
+        (name, {"bounds": [np.clip(pair, -NO_BOUND, NO_BOUND)]})
+        for name, pair in (bounds or {}).items()
+    ]
     for name in {*(name for name, _ in changes), *[poi] * bool(poi)} - set(known):
         raise InputError(f"{loaded.source}: {unknown('parameter', name, known)}")
     for config in configs:

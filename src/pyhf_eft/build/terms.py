@@ -123,18 +123,26 @@ def _attach(
     channel: Spec, sample: Spec, terms: Terms, errors: Terms, units: str, name: str
 ) -> None:
     nominal = np.array(sample["data"], dtype=float)
-    present = [m for m in sample["modifiers"] if m["type"] in EFT_TYPES]
+    # Templates that an earlier call split off are part of this sample's prediction.
+    family = [sample] + [
+        other
+        for other in channel["samples"]
+        if other["name"] == f"{sample['name']}_{format_monomial(template_monomial(other))}"
+    ]
+    present = [m for one in family for m in one["modifiers"] if m["type"] in EFT_TYPES]
     if any(m["name"] == name for m in present):
         raise InputError(
             f"it has terms called {name!r} already. Attach all terms at once; or use another name "
             "for a factor that should multiply them, as decay multiplies production"
         )
     if present and (units == "events" or errors):
-        raise InputError("it has EFT terms already, which only relative terms can multiply")
+        raise InputError(
+            "it has EFT terms already, which only relative terms without errors can multiply"
+        )
     for monomial in errors.keys() - terms.keys():
         raise InputError(f"there are errors but no values for {format_monomial(monomial)!r}")
     empty, size = nominal == 0, nominal if units == "relative" else np.ones(len(nominal))
-    if units == "relative" and any(
+    if (units, len(family)) == ("relative", 1) and any(
         np.ptp(values) and values[empty].any() for values in terms.values()
     ):
         warnings.warn(
@@ -157,7 +165,8 @@ def _attach(
         if events[empty].any():
             channel["samples"].append(_template(channel, sample, monomial, events * empty, None))
     if scale:
-        sample["modifiers"].append({"name": name, "type": "eftscale", "data": scale})
+        for one in family:
+            one["modifiers"].append({"name": name, "type": "eftscale", "data": scale})
 
 
 def _template(

@@ -33,7 +33,10 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
         "--fix", multiple=True, metavar="NAME=V", help="Fix a parameter, such as mu=1. Repeatable."
     )
     @click.option(
-        "--bounds", multiple=True, metavar="C=LOW:HIGH", help="Physical bounds. Repeatable."
+        "--bounds",
+        multiple=True,
+        metavar="C=LOW:HIGH",
+        help="Physical bounds, such as c=0:inf. Repeatable.",
     )
     @functools.wraps(edit)
     def command(

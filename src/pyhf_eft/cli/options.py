@@ -189,13 +189,19 @@ def pairs(texts: Sequence[str], option: str, form: str) -> dict[str, str]:
     return result
 
 
-def numbers(text: str, separator: str, where: str, count: int | None = None) -> list[float]:
-    """Finite numbers with a separator between them."""
+def numbers(
+    text: str,
+    separator: str,
+    where: str,
+    count: int | None = None,
+    allowed: Callable[[float], bool] = math.isfinite,
+) -> list[float]:
+    """Numbers with a separator between them."""
     try:
         values = [float(part) for part in text.split(separator)]
     except ValueError:
         values = [math.nan]
-    if not all(map(math.isfinite, values)) or count not in (None, len(values)):
+    if not all(map(allowed, values)) or count not in (None, len(values)):
         what = (
             "a finite number"
             if count == 1
@@ -212,9 +218,12 @@ def values(texts: Sequence[str], option: str = "--at") -> dict[str, float]:
 
 
 def ranges(texts: Sequence[str], option: str) -> dict[str, list[float]]:
-    """Repeated NAME=LOW:HIGH options."""
+    """Repeated NAME=LOW:HIGH options; an end may be infinite."""
     given = pairs(texts, option, "NAME=LOW:HIGH")
-    return {name: numbers(text, ":", f"{option} {name}", 2) for name, text in given.items()}
+    return {
+        name: numbers(text, ":", f"{option} {name}", 2, lambda x: not math.isnan(x))
+        for name, text in given.items()
+    }
 
 
 def series(text: str, where: str) -> list[float]:

@@ -176,7 +176,10 @@ def _levels(
             )
             for name, one in distributions.items()
         }
-        errors = {name: math.sqrt(p * (1 - p) / len(good)) for name, p in shares.items()}
+        errors = {
+            name: math.sqrt(max(p * (1 - p), 1 / len(good)) / len(good))
+            for name, p in shares.items()
+        }
         yield PointCoverage(
             point=point,
             cl=level,

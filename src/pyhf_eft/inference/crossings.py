@@ -80,7 +80,9 @@ def sampled_crossings(
     travelled = np.concatenate([[0.0], np.cumsum(np.abs(np.diff(base)))])
     # By value of the coefficient: the curve's margin less the guide's, and its error.
     seen: dict[float, tuple[float, float]] = {}
-    threshold = significance(size)
+    threshold, floor = significance(size), _margin(0.0, size)
+    if base.max() == threshold:  # a probability of 1, as at the best fit, needs no sampling
+        seen[x[base.argmax()]] = 0.0, 0.0
 
     def nearest(c: float) -> tuple[float, float]:
         """How much the guide changes on the way to the nearest evaluation, and that one's error."""
@@ -89,8 +91,8 @@ def sampled_crossings(
         return min(gaps, default=(math.inf, 0.0))
 
     def corrected(c: float) -> float:
-        places = sorted(seen)
-        change = np.interp(c, places, [seen[at][0] for at in places]) if seen else 0.0
+        known = sorted(seen)
+        change = np.interp(c, known, [seen[at][0] for at in known]) if seen else 0.0
         return float(np.interp(c, x, base) + change)
 
     for _ in range(_MAX_ROUNDS):
@@ -99,7 +101,12 @@ def sampled_crossings(
         values = [
             optimize.brentq(corrected, x[i], x[i + 1], xtol=1e-9 * (x[i + 1] - x[i])) for i in cells
         ]
-        wanted = [c for c in values if nearest(c)[0] > max(nearest(c)[1], 1e-3)]
+        # At the edge of the model the curve jumps, so only the last valid node can be tested.
+        places = [
+            c if min(base[i : i + 2]) > floor else x[i + int(base[i] < base[i + 1])]
+            for i, c in zip(cells, values, strict=True)
+        ]
+        wanted = [c for c in places if nearest(c)[0] > max(nearest(c)[1], 1e-3)]
         doubtful = [*_turning_points(y), *(i for i in (0, -1) if abs(y[i]) < _CLOSE)]
         wanted += [x[i] for i in doubtful if nearest(x[i])[0] > abs(y[i]) / 2]
         if not wanted:

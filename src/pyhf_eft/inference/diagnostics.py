@@ -105,7 +105,7 @@ def doubts(problem: Problem, fits: Iterable[Fit], method: str) -> list[str]:
             listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
             messages.append(
                 f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}. "
-                f"Widen the bound if it is not physical. Otherwise: {TOYS}"
+                f"If the bound is not physical, widen it. {TOYS}"
             )
             break
     return messages

@@ -13,10 +13,11 @@ from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.inference.constants import kind_of
 from pyhf_eft.inference.diagnostics import doubts, negative_ranges, require_asymptotics
 from pyhf_eft.inference.method import Method, single_threaded
+from pyhf_eft.inference.picture import softened
 from pyhf_eft.inference.problem import coefficients_of, set_up
 from pyhf_eft.inference.result import Result
 from pyhf_eft.likelihood.fitting import Fit
-from pyhf_eft.polynomial import format_monomial, ordered, real_roots, squared_norm
+from pyhf_eft.polynomial import Array, format_monomial, ordered, real_roots, squared_norm
 from pyhf_eft.tables import Table
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
@@ -105,7 +106,7 @@ def inspect(model: Any) -> Inspection:
             0.0,
         )
         bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
-        (low, below), (high, above) = _reach(fit, -1), _reach(fit, 1)
+        (low, below), (high, above) = (_reach(fit, problem.data, s) for s in (-1, 1))
         summaries.append(
             CoefficientSummary(
                 name=name,
@@ -149,11 +150,12 @@ def inspect(model: Any) -> Inspection:
     )
 
 
-def _reach(fit: Fit, side: int) -> tuple[float, str]:
+def _reach(fit: Fit, data: Array, side: int) -> tuple[float, str]:
     """The outermost value on one side that is 1.96σ from the SM, and the term that leads there."""
     if not fit.information.root.any():
         return side * math.inf, "none"
-    series = fit.likelihood.basis.along(fit.c, 0) @ fit.information.root.T
+    information = softened(fit.information, data) if fit.likelihood.counts else fit.information
+    series = fit.likelihood.basis.along(fit.c, 0) @ information.root.T
     equation = squared_norm(series)
     equation[0] = -_CRITICAL
     value = float(real_roots(equation)[0 if side < 0 else -1])

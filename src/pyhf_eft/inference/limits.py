@@ -9,7 +9,7 @@ from typing import Any
 
 from pyhf_eft import tables
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.inference.hypothesis import BAND, Statistic
+from pyhf_eft.inference.hypothesis import BAND, Estimate, Statistic
 from pyhf_eft.inference.method import Method, confidence_levels, single_threaded
 from pyhf_eft.inference.onesided import statistic_for
 from pyhf_eft.inference.problem import set_up
@@ -17,10 +17,12 @@ from pyhf_eft.inference.profile import Profile
 from pyhf_eft.inference.result import Result, announce, provenance
 from pyhf_eft.inference.scan import Scan, ceiling_for, point_of
 from pyhf_eft.inference.solving import Boundary, Quantity, Solver, boundaries, boundary_warnings
+from pyhf_eft.polynomial import Array
 from pyhf_eft.tables import Table
 
 #: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
 _STEP = 0.8
+_UNLIKELY = 0.001
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Limit(Result):
     cl: float
     test_stat: str
     observed: Range
-    #: At −2σ, −1σ, the median, +1σ and +2σ, tightest first; empty if skipped.
+    #: At −2σ, −1σ, the median, +1σ and +2σ of q under the SM; empty if skipped.
     expected: tuple[Range, ...]
     #: The limits on SM Asimov data. For a two-sided statistic they differ from the median.
     asimov: Range | None
@@ -177,6 +179,11 @@ def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0
     told = [end for pair in ends for end in pair if end.value or end.kind != "bound"]
     places = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     notes = boundary_warnings(solver, told, "limit") + statistic.warnings([*places, point_of(0.0)])
+    if any(solver.guided(_clb, float(c[0])).value < _UNLIKELY for c in places):
+        notes.append(
+            f"At the limit the data are unlikely under the SM too (CLb < {_UNLIKELY:g}), so CLs is "
+            "a ratio of two far tails and can be very weak. Check the model, and see 'interval'."
+        )
     nothing = [Boundary(0.0, 0.0, "bound")]
     pairs = (nothing * (side > 0) + pair + nothing * (side < 0) for pair in ends)
     return Found(
@@ -185,6 +192,11 @@ def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0
         ", ".join(sorted(statistic.names or solver.guide.names)),
         list(dict.fromkeys(notes)),
     )
+
+
+def _clb(statistic: Statistic, point: Array) -> Estimate:
+    sm = statistic.distribution(point, statistic.problem.sm)
+    return Estimate(sm.pvalue(statistic.observed(point)))
 
 
 def _outermost(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 import os
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ParamSpec, TypeVar
@@ -67,14 +68,15 @@ class Method:
 
     def bar(self, description: str, unit: str, total: int | None = None) -> tqdm[Any]:
         """A progress bar that appears only once the work has taken a while."""
+        terminal = sys.stderr.isatty()  # a log gets few updates, and a whole line in the end
         return tqdm(
             desc=description,
             unit=unit,
             total=total,
             disable=not self.progress,
-            delay=1,
-            leave=False,
-            mininterval=0.5,
+            delay=1 if terminal else 3,
+            leave=not terminal,
+            mininterval=0.5 if terminal else 10,
         )
 
     def check_reach(self, size: float) -> None:

@@ -2,20 +2,38 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyhf_eft.distributions.sheet import Sheet
 from pyhf_eft.likelihood.descent import Box
 from pyhf_eft.likelihood.fitting import Fit
+from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array, Polynomial
 from pyhf_eft.subspace import unit_columns
+
+
+def softened(information: Linearisation, data: Array) -> Linearisation:
+    """The information with no empty bin weighing more than one that expects one event.
+
+    In a bin without events the deviance is linear in the rate, however small that is, while the
+    Fisher weight grows without limit and would shrink every scale to nothing.
+    """
+    rates = information.rates
+    empty = (data[: len(rates)] == 0) & (rates < 1)
+    if not empty.any():
+        return information
+    return replace(information, weights=np.where(empty, 1.0, information.weights))
 
 
 class Picture:
     """Near the fit, the profiled deviance is |target − sheet(c)|² plus a constant."""
 
-    def __init__(self, fit: Fit, box: Box) -> None:
+    def __init__(self, fit: Fit, box: Box, data: Array | None = None) -> None:
         self.fit, self.information = fit, fit.information
+        if data is not None and fit.likelihood.counts:
+            self.information = softened(fit.information, data)
         curve = Polynomial(fit.likelihood.basis.powers, self.information.root.T)
         self.sheet = Sheet(curve, fit.c, box.lower, box.upper)
 

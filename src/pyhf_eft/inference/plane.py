@@ -65,7 +65,8 @@ class Field:
         self._tick()
         box, statistic = self.statistic.problem.box, self.statistic
         point = np.clip(point, box.lower[:2], box.upper[:2])
-        root = math.sqrt(min(statistic.observed(point), _HUGE))
+        q = statistic.observed(point)
+        root = math.sqrt(_HUGE if math.isinf(q) else min(q, _HUGE - 1))
         if not math.isnan(ratio):
             return root, ratio * root, ratio
         if root > self._ceiling:
@@ -116,6 +117,15 @@ class Patch:
             if len(steps)
             else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
         )
+
+    def surface(self, column: int, threshold: float) -> Array:
+        """√q (column 0) or the significance (1), to draw the contour at a threshold from.
+
+        The edge of the model lies somewhere within a cell. The contour is put at the cell's far
+        side, since a sliver outside the model does less harm than a valid one left out.
+        """
+        outside = self.values[..., 0] ** 2 >= _HUGE
+        return np.where(outside, threshold + 1e-6, self.values[..., column])
 
     @property
     def open(self) -> bool:

@@ -67,6 +67,8 @@ class Problem:
         ):
             if not low <= value <= high:
                 raise InputError(f"{name} = {value:g} is outside its bounds [{low:g}, {high:g}]")
+            if abs(value) > 1e100 ** (1 / self.likelihood.basis.powers.sum(axis=1).max(initial=1)):
+                raise InputError(f"{name} = {value:g} is too large to compute with")
         return point
 
     def describe(self, point: Array) -> str:
@@ -218,6 +220,9 @@ def _parameters(model: Any, overrides: Overrides) -> Parameters:
     )
     for index in np.flatnonzero(lower > upper):
         raise InputError(f"the bounds of {config.par_names[index]!r} must be [low, high]")
+    for index in np.flatnonzero(is_fixed & ((values < lower) | (values > upper))):
+        if (name := config.par_names[index]) not in getattr(config, "coefficients", {}):
+            raise InputError(f"{name!r} is fixed at {values[index]:g}, outside its bounds")
     return Parameters(values, lower, upper, is_fixed)
 
 
@@ -228,10 +233,13 @@ def _physical(
     low, high = parameters.lower[index], parameters.upper[index]
     if not low < high:
         raise InputError(f"the bounds of {name!r} leave it no room")
-    if name not in coefficients or coefficients[name].stated_bounds:
+    if name not in coefficients:
         return low, high
-    derived = coefficients[name].bounds
-    return -np.inf if low == derived[0] else low, np.inf if high == derived[1] else high
+    suggested, physical = coefficients[name].bounds, coefficients[name].physical
+    return (
+        physical[0] if low == suggested[0] else low,
+        physical[1] if high == suggested[1] else high,
+    )
 
 
 def _numbers(values: Any, what: str, size: int) -> Array:

@@ -84,7 +84,11 @@ class Profile:
     @cached_property
     def scale(self) -> Array:
         """How far each coefficient must move from the best fit to change the prediction by 1σ."""
-        return Picture(self.best, self.problem.box).sheet.scale
+        return self.picture(self.best).sheet.scale
+
+    def picture(self, fit: Fit, box: Box | None = None) -> Picture:
+        """The Gaussian picture of these data around a fit."""
+        return Picture(fit, box or self.problem.box, self.problem.data)
 
     def far_probes(self, best: Fit) -> Iterator[Fit]:
         """Fits far out along each coefficient, where a free normalisation can undo its effect."""
@@ -98,7 +102,7 @@ class Profile:
         ):
             return
         for step in np.concatenate(
-            [np.diag(side * Picture(best, box).sheet.scale) for side in (1, -1)]
+            [np.diag(side * self.picture(best).sheet.scale) for side in (1, -1)]
         ):
             fit = best
             for factor in 3.0 ** np.arange(1, 6):
@@ -119,7 +123,7 @@ class Profile:
         fit = self._fitter.fit(Box(c, c), c, theta)
         if np.isfinite(fit.deviance):
             return fit
-        sheet, rng = Picture(fit, box).sheet, np.random.default_rng(0)
+        sheet, rng = self.picture(fit).sheet, np.random.default_rng(0)
         seeds = np.concatenate([sheet.seeds(rng, 32, 4.0**power) for power in range(12)])
         thetas = np.tile(theta, (len(seeds), 1))
         values = likelihood.deviance(likelihood.basis(seeds), thetas, self.problem.data[None])[0]
@@ -165,7 +169,7 @@ class Profile:
         likelihood, size = self.problem.likelihood, len(start.c)
         best, tried = start, [start.c] if hints else []
         for _ in range(4):
-            picture = Picture(best, box)
+            picture = self.picture(best, box)
             sheet = picture.sheet
             points, distances = sheet.minima(
                 picture.target(self.problem.data), np.array([best.c, *hints])

@@ -160,7 +160,7 @@ def _islands(patches: Sequence[Patch], column: int, threshold: float) -> tuple[I
     for patch in patches:
         x, y = np.moveaxis(patch.points, -1, 0)
         generator = contourpy.contour_generator(
-            x, y, patch.values[..., column], fill_type="OuterOffset"
+            x, y, patch.surface(column, threshold), fill_type="OuterOffset"
         )
         filled: Any = generator.filled(-1.0, threshold)
         for points, offsets in zip(*filled, strict=True):
@@ -176,7 +176,10 @@ def _warnings(
 ) -> list[str]:
     problem, notes = statistic.problem, field.gaps[:1]
     if any(patch.open for patch in patches):
-        notes.append("The region reaches the edge of the scanned range and may be unbounded.")
+        notes.append(
+            "The region reaches the edge of the scanned range, so only a part of it is shown. It "
+            "may be unbounded; --range (ranges=) sets a wider one."
+        )
     if not all(patch.resolved for patch in patches):
         notes.append(
             "The region is thinner than the finest grid, so its outline is rough and may be "
@@ -184,7 +187,8 @@ def _warnings(
         )
     if statistic.profile.outside:
         notes.append(
-            "A yield is negative in part of the scanned range, which is outside the model."
+            "A yield is negative in part of the scanned range, which is outside the model. "
+            "The outline may pass that edge by one cell of the grid."
         )
     points = np.array([p for island in contour.islands for p in island.outline]).reshape(-1, 2)
     if not len(points):

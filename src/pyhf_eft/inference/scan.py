@@ -8,7 +8,6 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
-from pyhf_eft.inference.picture import Picture
 from pyhf_eft.inference.profile import Profile
 from pyhf_eft.likelihood.fitting import Fit
 from pyhf_eft.polynomial import Array, squared_norm, stationary_points
@@ -86,7 +85,7 @@ class Scan:
         for fit in (best, self._fit(float(np.clip(0.0, *self._bounds)))):
             if np.isinf(fit.deviance):
                 continue
-            picture = Picture(fit, problem.box)
+            picture = profile.picture(fit)
             sheet, target = picture.sheet, picture.target(problem.data)
             series = (
                 sheet.curve.along(fit.c, 0)

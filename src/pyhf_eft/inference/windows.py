@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_eft.inference.picture import Picture
 from pyhf_eft.inference.plane import CELLS, Field, Window
 from pyhf_eft.inference.profile import Profile
 from pyhf_eft.polynomial import Array
 
-_MAX_GROWTH = 4
+#: By how much of its width an open side of a window moves out, at each try.
+_GROWTH = (0.3, 0.3, 0.6, 1.0)
 
 
 def landmarks(profile: Profile) -> Array:
     """The local minima of q and the turning point of the surface: islands and holes sit there."""
-    picture = Picture(profile.best, profile.problem.box)
+    picture = profile.picture(profile.best)
     points, distances = picture.sheet.minima(picture.target(profile.problem.data))
     found = [
         profile.best.c,
@@ -28,6 +28,9 @@ def find_windows(field: Field) -> list[Window]:
     """One window for each group of islands, grown until its border is excluded."""
     profile = field.statistic.profile
     cloud = _cloud(profile, field.thresholds[:, 0].max())
+    problem = profile.problem
+    if problem.allows(problem.sm) and field.accepts(problem.sm):
+        cloud = np.vstack([cloud, problem.sm])
     groups = _groups(cloud)
     windows = [_grow(field, _around(group, profile)) for group in groups]
     corners = [w.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]])) for w in windows]
@@ -53,7 +56,7 @@ def _open_sides(field: Field, window: Window) -> Array:
 
 def _cloud(profile: Profile, root: float) -> Array:
     """Points of the plane that the Gaussian picture puts at or inside the contour."""
-    picture = Picture(profile.best, profile.problem.box)
+    picture = profile.picture(profile.best)
     sheet, target = picture.sheet, picture.target(profile.problem.data)
     minima, distances = sheet.minima(target)
     rng = np.random.default_rng(0)
@@ -114,8 +117,8 @@ def _clipped(window: Window, profile: Profile) -> Window:
 
 
 def _grow(field: Field, window: Window) -> Window:
-    for _ in range(_MAX_GROWTH):
-        growth = 0.3 * _open_sides(field, window) * (window.high - window.low)
+    for share in _GROWTH:
+        growth = share * _open_sides(field, window) * (window.high - window.low)
         if not growth.any():
             break
         wider = Window(window.axes, window.low - growth[0], window.high + growth[1])

@@ -13,7 +13,7 @@ from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.likelihood.mirrors import mirror_starts
 from pyhf_eft.polynomial import Array
 
-_BARRIERS = 10.0 ** -np.arange(1, 8)
+_BARRIERS = (1e-1, 3e-3, 1e-4, 3e-6, 1e-7)
 _MAX_ROUNDS = 40
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from pyhf_eft.workspace.schema import check_ours
 # the bounds lie that pyhf's optimisers need.
 _START = 0.1
 _WIDE = 200.0
+#: JSON has no infinity, so a stated bound this large stands for none.
+NO_BOUND = 1e30
 
 
 @dataclass(frozen=True)
@@ -31,8 +34,8 @@ class Coefficient:
     value: float
     #: The bounds that pyhf sees.
     bounds: tuple[float, float]
-    #: Whether the measurement states them, which makes them physical.
-    stated_bounds: bool
+    #: The bounds that the measurement states, which are physical; else infinite.
+    physical: tuple[float, float]
     #: Whether the measurement says ``"fixed": false``.
     profiled: bool
 
@@ -44,12 +47,15 @@ def check_settings(
     others: Collection[str] = (),
 ) -> None:
     """Check the entries of a measurement's ``parameters`` that concern coefficients."""
-    folded = {name.casefold() for name in coefficients}
+    folded = [name.casefold() for name in coefficients]
     for index, setting in enumerate(settings):
         name, here = setting["name"], [*path, index]
         if name not in coefficients:
-            # pyhf allows settings for parameters that only a patch brings.
-            if others and (name in others or name.casefold() not in folded):
+            # pyhf allows settings for parameters that only a patch brings, but a name that
+            # resembles a coefficient's is a slip, which would silently lose its bounds.
+            if others and (
+                name in others or not difflib.get_close_matches(name.casefold(), folded)
+            ):
                 continue
             raise InputError(f"{pointer(here)}: {unknown('coefficient', name, coefficients)}")
         check_ours(setting, "parameter", here)
@@ -69,16 +75,17 @@ def describe(setting: Mapping[str, Any], pulls: Terms, loose_pulls: Terms) -> Co
     step = _reach(pulls, _START, default=0.01)
     init = float(setting.get("inits", [0.0])[0])
     wide = max(_reach(loose_pulls, _WIDE, default=100.0), 2 * abs(init))
-    low, high = map(float, setting.get("bounds", [[-wide, wide]])[0])
+    least, most = setting.get("bounds", [[-NO_BOUND, NO_BOUND]])[0]
+    physical = (least if least > -NO_BOUND else -math.inf, most if most < NO_BOUND else math.inf)
+    low = least if least > -NO_BOUND else min(most, 0.0) - wide
+    high = most if most < NO_BOUND else max(least, 0.0) + wide
     value = min(max(init if setting.get("fixed") else 0.0, low), high)
     start = init
     if not init:
         nearest = min(max(0.0, low), high)
         step = min(step, (high - low) / 4)
         start = nearest + step if nearest + step < high else nearest - step
-    return Coefficient(
-        start, value, (low, high), "bounds" in setting, setting.get("fixed") is False
-    )
+    return Coefficient(start, value, (low, high), physical, setting.get("fixed") is False)
 
 
 def _reach(pulls: Terms, distance: float, default: float) -> float:

@@ -90,6 +90,9 @@ class Workspace(pyhf.Workspace):
             for modifier in sample["modifiers"]:
                 if modifier["type"] == "normsys" and modifier["data"]["hi"] == -1:
                     modifier.update(hidden[modifier["data"]["lo"]], name=modifier["name"])
+        gone = set(self.coefficients) - set(Workspace(spec, validate=False).coefficients)
+        for config in (measurement["config"] for measurement in spec["measurements"]):
+            config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
         _rename_coefficients(spec, coefficients)
         return Workspace(spec, source=self.source)
 

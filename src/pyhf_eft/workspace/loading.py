@@ -73,6 +73,8 @@ def _combine(parts: list[Any]) -> Workspace | GaussianMeasurement:
     if len({type(part) for part in parts}) > 1:
         raise InputError(f"{names}: workspaces and Gaussian measurements cannot be combined")
     if isinstance(parts[0], GaussianMeasurement):
+        if any(part in parts[:index] for index, part in enumerate(parts)):
+            raise InputError(f"{names}: one measurement is given twice, and would count twice")
         return GaussianMeasurement.combine(*parts)
     combined = parts[0]
     for part in parts[1:]:

@@ -194,6 +194,8 @@ def _check_stock_values(modifier: Spec, bins: int) -> None:
         for key, values in (data if kind == "histosys" else {"data": data}).items():
             if len(values) != bins:
                 raise InputError(f"{key!r} has {len(values)} values for {bins} bins")
+        if kind == "shapesys" and min(data) < 0:
+            raise InputError(f"bin {data.index(min(data))} has a negative uncertainty")
 
 
 def _check_staterrors(channels: Sequence[Spec]) -> None:

@@ -68,7 +68,13 @@ class ToyJob:
     @single_threaded
     def run(self, batch: int, count: int) -> Array:
         """A row for each of the first ``count`` toys of a batch: its q, or NaN if a fit failed."""
-        data, size = self.data(batch)[:count], len(self.c)
+        data = self.data(batch)[:count]
+        # Small counts without auxiliary data repeat, and are the slowest to fit.
+        distinct, which = np.unique(data, axis=0, return_inverse=True)
+        return self._rows(data) if len(distinct) == count else self._rows(distinct)[which.ravel()]
+
+    def _rows(self, data: Array) -> Array:
+        size = len(self.c)
         held, free = self.fits(data)
         with np.errstate(invalid="ignore"):
             q = held.deviance - np.minimum(free.deviance, held.deviance)
