@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -93,7 +95,9 @@ def test_a_best_fit_against_a_yield_of_0():
     rates = sm * (1 + x[..., None] * a + y[..., None] * b)
     deviance = -2 * stats.poisson.logpmf(observed, np.maximum(rates, 1e-9)).sum(axis=-1)
     area = 35 * np.mean(deviance - deviance.min() < CRITICAL)
-    assert sum(island.area for island in contour.islands) == pytest.approx(area, rel=0.04)
+    (island,) = contour.islands
+    valid = tuple((max(x, -1), y) for x, y in island.outline)  # it may pass the edge by a cell
+    assert replace(island, outline=valid).area == pytest.approx(area, rel=0.01)
     assert contour.contains(0, 0)
 
 
