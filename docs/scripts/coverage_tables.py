@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import special, stats
 
 import pyhf_eft
 
@@ -50,7 +51,8 @@ def measure(pair, poi, value, toys, levels=(0.68, 0.95), **options):
 
 def advice(result):
     text = " ".join(result.warnings)
-    return "toys" if "--method toys" in text else "corrected" if text else "none"
+    options = {"--method toys": "toys", "--method corrected": "corrected", "--refit": "check"}
+    return next((name for option, name in options.items() if option in text), "none")
 
 
 def table(name, poi, values, toys, **options):
@@ -119,6 +121,13 @@ def events():
         pair = counting(last * np.array([130, 45, 14, 4, 1]), terms)
         constants, ranges = spread(pair, 6)
         row(f"{130 * last:g} … {last:g}", f"{constants.effective_events:.2g}", ranges[0])
+    header("Events in a single linear bin", "`asymptotic`, summed exactly")
+    n = np.arange(400)[:, None]
+    for least in (5, 10, 20, 30, 50):
+        means = np.linspace(least, 1.3 * least, 60)
+        q = 2 * (means - n + special.xlogy(n, n / means))
+        shares = 100 * np.sum(stats.poisson.pmf(n, means) * (q <= stats.chi2.isf(0.05, 1)), axis=0)
+        row(f"{least} to {1.3 * least:g}", f"{shares.min():.1f} to {shares.max():.1f}")
 
 
 def shift():

@@ -325,6 +325,7 @@ def test_profiled_set():
     data, model = inputs(CROSSED)
     result = pyhf_eft.interval(data, model, profile="all", expected=False)
     assert (result.profiled, result.distribution) == (("b",), "surface")
+    assert said(result, "coverage --refit")
     starts = np.linspace(-6, 6, 7)
     least = brute_minimum(
         lambda x: -2 * model.logpdf(x, data)[0], [[a, b] for a in starts for b in starts]

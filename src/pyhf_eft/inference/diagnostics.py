@@ -19,9 +19,9 @@ from pyhf_eft.subspace import unit_columns
 
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06
-LARGE_SHIFT = 0.3
+LARGE_SHIFT = 0.18
 #: The least effective number of events.
-FEW_EVENTS = 10.0
+FEW_EVENTS = 20.0
 
 TOYS = "Use --method toys (method='toys')."
 
@@ -109,6 +109,20 @@ def doubts(problem: Problem, fits: Iterable[Fit], method: str) -> list[str]:
             )
             break
     return messages
+
+
+def profiling_doubts(problem: Problem, method: str) -> list[str]:
+    """Say so if the distribution of q depends on the true values of profiled coefficients."""
+    powers, others = problem.likelihood.basis.powers, ~problem.mask
+    curved = powers[powers.sum(axis=1) > 1][:, others].any()
+    bounded = np.isfinite([problem.box.lower[others], problem.box.upper[others]]).any()
+    if method == "wilks" or not (curved or bounded):
+        return []
+    return [
+        "The distribution of q depends on the true values of the profiled coefficients. Their "
+        "fitted values stand in, which can move the coverage by a point or more. Measure it with "
+        "'coverage --refit' (refit=True)."
+    ]
 
 
 def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]]:

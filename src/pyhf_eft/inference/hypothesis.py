@@ -18,7 +18,7 @@ from pyhf_eft.distributions.empirical import Empirical
 from pyhf_eft.distributions.flat import ChiSquare
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.inference.asymptotics import asymptotic_distribution
-from pyhf_eft.inference.diagnostics import doubts, require_asymptotics
+from pyhf_eft.inference.diagnostics import doubts, profiling_doubts, require_asymptotics
 from pyhf_eft.inference.method import Method
 from pyhf_eft.inference.profile import Profile
 from pyhf_eft.inference.toys.batch import OneSided
@@ -102,6 +102,7 @@ class Statistic(ABC):
         """What to say about a result that rests on these tested points."""
         fits = [self.profile.at(point) for point in points]
         messages = [*self.problem.notes, *doubts(self.problem, fits, self.method.name)]
+        messages += profiling_doubts(self.problem, self.method.name)
         if self.profile.best.at_edge:
             messages.append("The best fit lies where a yield is 0, at the edge of the model.")
         return messages + self.failures()
