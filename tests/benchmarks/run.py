@@ -2,7 +2,7 @@
 
     python tests/benchmarks/run.py [fits] [commands] [pvalues] [bins] [toys] [growth]
 
-It needs Linux, the test extras and the published inputs, and takes about a quarter of an hour.
+It needs Linux, the test extras and the published inputs, and takes about ten minutes.
 """
 
 import os
@@ -261,9 +261,12 @@ def growth():
         "\n|---|---|---|---|---|---|"
     )
     for size in (2, 5, 10, 20, 30):
-        joint = general("ATLAS_ttZ_13TeV_pTZ", size)
-        one = general("ATLAS_ttZ_13TeV_pTZ", size, profiled=True)
-        row(size, joint[3], show(joint[0]), f"{joint[2]:.4f}", show(one[0]), f"{one[2]:.4f}")
+        seconds, _, error, rank = general("ATLAS_STXS_runII_13TeV", size)
+        cells = ["not timed", ""]
+        if size <= 10:
+            one = general("ATLAS_STXS_runII_13TeV", size, profiled=True)
+            cells = [show(one[0]), f"{one[2]:.4f}"]
+        row(size, rank, show(seconds), f"{error:.4f}", *cells)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
+import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pyhf
@@ -11,6 +14,7 @@ import pytest
 from scipy import stats
 from support import (
     EXAMPLES,
+    ROOT,
     counting,
     gaussian,
     inputs,
@@ -264,6 +268,14 @@ def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
     for _ in range(2):
         assert coverage(DIBOSON, {"cW": 0.1}, toys=3000, checkpoint=path) == expected
         assert len(ran) == 15 - kept
+
+
+def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
+    path = shutil.copy(ROOT / "tests/reference/checkpoint_v1.toys", tmp_path)
+    monkeypatch.setattr(ToyJob, "run", pytest.fail)
+    result = coverage(EXAMPLES / "paper_single_bin.json", {"c": 0.0}, toys=20, checkpoint=path)
+    stored = json.loads(Path(path).read_text().splitlines()[1])["rows"]
+    assert result.results[0].critical == sorted(stored)[18][0]
 
 
 def test_a_checkpoint_of_another_run_is_left_alone(tmp_path):
