@@ -33,7 +33,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding, newline, pack):
     [
         (b"", "empty"),
         (TEXT.encode()[:90], r"line \d+, column \d+.*truncated"),
-        (gzip.compress(TEXT.encode())[:-20], "truncated"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-20], "truncated"),
         (b'{"sm": [1, NaN]}', "/sm/1: NaN"),
         (b'{"sm": [1e999]}', "/sm/0: infinity"),
         (b'{"sm": [' + b"9" * 400 + b"]}", "/sm/0.*too large"),
