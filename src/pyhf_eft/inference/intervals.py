@@ -237,13 +237,14 @@ def interval_table(results: Sequence[Interval]) -> Table:
     rows = []
     for result in results:
         width = tables.resolution(end for piece in result.intervals for end in piece)
+        error = max(map(max, result.errors))
         row = [
             result.poi + " (profiled)" * (mixed and bool(result.profiled)),
             tables.to_resolution(result.best_fit, width),
             tables.number(result.sm.pvalue, result.sm.pvalue_error, 2),
             tables.percent(result.cl),
             tables.pieces(result.intervals, width),
-            *[f"± {max(map(max, result.errors)):.2g}"] * sampled,
+            *[f"± {error:.2g}" if error else "-"] * sampled,
             tables.pieces(result.wilks_intervals, width),
             *[tables.pieces(result.expected_intervals or (), width)] * forecast,
             result.distribution,

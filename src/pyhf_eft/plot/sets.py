@@ -47,11 +47,11 @@ def interval(result: Interval | Sequence[Interval], ax: Axes | None = None) -> A
         ax.axhline(wilks, color=ORANGE, linestyle="--", label="Wilks" * first)
         ax.annotate(
             percent(one.cl),
-            (0.5, wilks),
+            (0.01, wilks),
             (0, 3),
             ax.get_yaxis_transform(),
             "offset points",
-            ha="center",
+            ha="left",
             va="bottom",
             color=ORANGE,
             fontsize="small",
