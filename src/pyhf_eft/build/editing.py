@@ -18,9 +18,14 @@ from pyhf_eft.workspace.loading import load
 Spec = dict[str, Any]
 
 
+def as_loaded(source: files.Source) -> Workspace | GaussianMeasurement:
+    """Load a source, unless it is loaded and validated already."""
+    return source if isinstance(source, Workspace | GaussianMeasurement) else load(source)
+
+
 def editable(source: files.Source) -> tuple[Spec, Workspace]:
     """A HistFactory workspace, and a copy of it to edit."""
-    workspace = source if isinstance(source, Workspace) else load(source)
+    workspace = as_loaded(source)
     if not isinstance(workspace, Workspace):
         raise InputError(
             f"{workspace.source}: a Gaussian measurement has no samples; edit its 'terms'"
@@ -69,7 +74,7 @@ def configure(
     bounds: Mapping[str, Sequence[float]] | None = None,
 ) -> Workspace | GaussianMeasurement:
     """In every measurement: set the POI, ``fix`` parameters, and state physical ``bounds``."""
-    loaded = load(workspace)
+    loaded = as_loaded(workspace)
     spec, known = files.read(loaded), list(loaded.coefficients)
     if isinstance(loaded, Workspace):
         known += [name for name, _ in loaded.modifiers]

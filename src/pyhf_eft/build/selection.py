@@ -7,13 +7,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec
+from pyhf_eft.build.editing import Spec, as_loaded
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.loading import load
 from pyhf_eft.workspace.validation import template_monomial
 
 
@@ -25,9 +24,7 @@ def keep(
     ``linear=True`` also drops every term above first order, including those that arise when two
     factors on a sample multiply.
     """
-    loaded = (
-        workspace if isinstance(workspace, Workspace | GaussianMeasurement) else load(workspace)
-    )
+    loaded = as_loaded(workspace)
     spec = files.read(loaded)
     chosen = [coefficients] if isinstance(coefficients, str) else coefficients
     names = set(loaded.coefficients if chosen is None else chosen)

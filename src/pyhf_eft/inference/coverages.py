@@ -136,7 +136,7 @@ def coverage(
         toys, named = Empirical(rows[:, 0]), dict(zip(problem.tested, point.tolist(), strict=True))
         doubts = (*gaps, *statistic.warnings([point]))
         notes += [*gaps, *[failure_message(toys.failed, method.toys)] * bool(toys.failed)]
-        results += _levels(named, levels, rows, distributions, doubts)
+        results += _levels(named, levels, rows, toys, distributions, doubts)
         histograms.append(_histogram(named, toys, distributions))
     result = Coverage(
         results=tuple(results),
@@ -164,10 +164,11 @@ def _levels(
     point: dict[str, float],
     levels: Sequence[float],
     rows: Array,
+    toys: Empirical,
     distributions: Mapping[str, Distribution],
     doubts: tuple[str, ...],
 ) -> Iterator[PointCoverage]:
-    toys, good = Empirical(rows[:, 0]), rows[~np.isnan(rows[:, 0])]
+    good = rows[~np.isnan(rows[:, 0])]
     own = dict(zip(("asymptotic", "corrected"), good.T[1:], strict=False))
     for level in levels:
         shares = {

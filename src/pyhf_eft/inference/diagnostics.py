@@ -142,8 +142,8 @@ def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]
     )
     edges = [low, *roots[(roots > low) & (roots < high)], high]
     ranges: list[tuple[float, float, str]] = []
+    reach = 1 + 2 * np.abs([*roots, fit.c[0]]).max()
     for left, right in pairwise(edges):
-        reach = 1 + 2 * np.abs([*roots, fit.c[0]]).max()
         powers = ((max(left, -reach) + min(right, reach)) / 2 - fit.c[0]) ** np.arange(len(series))
         rates = powers @ series + 1e-9 * (np.abs(powers) @ np.abs(series))
         if rates.min() >= 0:

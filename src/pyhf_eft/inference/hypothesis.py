@@ -7,7 +7,6 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +42,8 @@ class Statistic(ABC):
     def __init__(self, profile: Profile, method: Method) -> None:
         self.profile, self.problem, self.method = profile, profile.problem, method
         self._cache: dict[tuple[float, ...], Distribution] = {}
+        # These do not depend on the method, so the copies of ``with_method`` share them.
+        self._asimovs: dict[tuple[float, ...], Profile] = {}
 
     @abstractmethod
     def observed(self, point: Array) -> float:
@@ -67,6 +68,10 @@ class Statistic(ABC):
         q = self.observed(point)
         distribution = self.distribution(point)
         return Estimate(distribution.pvalue(q), distribution.error(q))
+
+    def clb(self, point: Array) -> Estimate:
+        """P(q ≥ observed) for data generated at the SM, without its error."""
+        return Estimate(self.distribution(point, self.problem.sm).pvalue(self.observed(point)))
 
     def cls(self, point: Array, nsigma: int | None = None) -> Estimate:
         """CLs, observed or expected at one line of the band."""
@@ -93,7 +98,7 @@ class Statistic(ABC):
         other.method, other._cache = method, {}
         return other
 
-    @cached_property
+    @property
     def asimov(self) -> Profile:
         """The profile of the Asimov data at the SM fit."""
         return self._asimov_at(self.problem.sm)
@@ -114,10 +119,12 @@ class Statistic(ABC):
         return [failure_message(failed, len(toys) * self.method.toys)] if failed else []
 
     def _asimov_at(self, truth: Array) -> Profile:
-        fit = self.truth(truth)
-        return Profile(
-            replace(self.problem, data=self.problem.likelihood.expected(fit.m, fit.theta))
-        )
+        key = tuple(truth.tolist())
+        if key not in self._asimovs:
+            fit = self.truth(truth)
+            data = self.problem.likelihood.expected(fit.m, fit.theta)
+            self._asimovs[key] = Profile(replace(self.problem, data=data))
+        return self._asimovs[key]
 
     def truth(self, truth: Array) -> Fit:
         """The fit at which data are generated."""
@@ -149,7 +156,7 @@ class TwoSided(Statistic):
         if method.name == "wilks":
             if np.array_equal(point, truth):
                 return ChiSquare(dof=len(point))
-            asimov = self._asimov_at(truth) if truth.any() else self.asimov
+            asimov = self._asimov_at(truth)
             return ChiSquare(dof=len(point), noncentrality=min(asimov.q(point), 1e12))
         fit = self.truth(truth)
         require_asymptotics(self.problem, fit)

@@ -154,8 +154,7 @@ def _reach(fit: Fit, data: Array, side: int) -> tuple[float, str]:
     """The outermost value on one side that is 1.96σ from the SM, and the term that leads there."""
     if not fit.information.root.any():
         return side * math.inf, "none"
-    information = softened(fit.information, data) if fit.likelihood.counts else fit.information
-    series = fit.likelihood.basis.along(fit.c, 0) @ information.root.T
+    series = fit.likelihood.basis.along(fit.c, 0) @ softened(fit, data).root.T
     equation = squared_norm(series)
     equation[0] = -_CRITICAL
     value = float(real_roots(equation)[0 if side < 0 else -1])

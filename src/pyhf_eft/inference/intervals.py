@@ -159,7 +159,7 @@ def interval(
                 if expected or blind
                 else None,
                 sm=sm,
-                distribution=", ".join(sorted(statistic.names or solver.guide.names)),
+                distribution=solver.distribution,
                 scan=_trace(solver, found, 1 - level),
                 **provenance(problem, method, blind, notes),
             )

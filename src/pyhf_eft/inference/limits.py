@@ -9,7 +9,7 @@ from typing import Any
 
 from pyhf_eft import tables
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.inference.hypothesis import BAND, Estimate, Statistic
+from pyhf_eft.inference.hypothesis import BAND, Statistic
 from pyhf_eft.inference.method import Method, confidence_levels, single_threaded
 from pyhf_eft.inference.onesided import statistic_for
 from pyhf_eft.inference.problem import set_up
@@ -17,7 +17,6 @@ from pyhf_eft.inference.profile import Profile
 from pyhf_eft.inference.result import Result, announce, provenance
 from pyhf_eft.inference.scan import Scan, ceiling_for, point_of
 from pyhf_eft.inference.solving import Boundary, Quantity, Solver, boundaries, boundary_warnings
-from pyhf_eft.polynomial import Array
 from pyhf_eft.tables import Table
 
 #: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
@@ -179,7 +178,7 @@ def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0
     told = [end for pair in ends for end in pair if end.value or end.kind != "bound"]
     places = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     notes = boundary_warnings(solver, told, "limit") + statistic.warnings([*places, point_of(0.0)])
-    if any(solver.guided(_clb, float(c[0])).value < _UNLIKELY for c in places):
+    if any(solver.guided(Statistic.clb, float(c[0])).value < _UNLIKELY for c in places):
         notes.append(
             f"At the limit the data are unlikely under the SM too (CLb < {_UNLIKELY:g}), so CLs is "
             "a ratio of two far tails and can be very weak. Check the model, and see 'interval'."
@@ -189,14 +188,9 @@ def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0
     return Found(
         [Range(low.value, high.value, low.error, high.error) for low, high in pairs],
         CLsScan(tuple(values), curves[0], tuple(curves[1:])),
-        ", ".join(sorted(statistic.names or solver.guide.names)),
+        solver.distribution,
         list(dict.fromkeys(notes)),
     )
-
-
-def _clb(statistic: Statistic, point: Array) -> Estimate:
-    sm = statistic.distribution(point, statistic.problem.sm)
-    return Estimate(sm.pvalue(statistic.observed(point)))
 
 
 def _outermost(

@@ -14,15 +14,16 @@ from pyhf_eft.polynomial import Array, Polynomial
 from pyhf_eft.subspace import unit_columns
 
 
-def softened(information: Linearisation, data: Array) -> Linearisation:
+def softened(fit: Fit, data: Array) -> Linearisation:
     """The information with no empty bin weighing more than one that expects one event.
 
     In a bin without events the deviance is linear in the rate, however small that is, while the
     Fisher weight grows without limit and would shrink every scale to nothing.
     """
+    information = fit.information
     rates = information.rates
     empty = (data[: len(rates)] == 0) & (rates < 1)
-    if not empty.any():
+    if not (fit.likelihood.counts and empty.any()):
         return information
     return replace(information, weights=np.where(empty, 1.0, information.weights))
 
@@ -31,9 +32,8 @@ class Picture:
     """Near the fit, the profiled deviance is |target − sheet(c)|² plus a constant."""
 
     def __init__(self, fit: Fit, box: Box, data: Array | None = None) -> None:
-        self.fit, self.information = fit, fit.information
-        if data is not None and fit.likelihood.counts:
-            self.information = softened(fit.information, data)
+        self.fit = fit
+        self.information = fit.information if data is None else softened(fit, data)
         curve = Polynomial(fit.likelihood.basis.powers, self.information.root.T)
         self.sheet = Sheet(curve, fit.c, box.lower, box.upper)
 

@@ -89,7 +89,7 @@ def test_point(
         notes.append(problem.outside(point))
     clb = cls = None
     try:
-        clb, cls = statistic.distribution(point, problem.sm).pvalue(q), statistic.cls(point).value
+        clb, cls = statistic.clb(point).value, statistic.cls(point).value
     except FitError:
         raise
     except (ComputationError, InputError) as error:

@@ -35,6 +35,7 @@ class Profile:
         self._places = np.zeros((0, len(problem.mask)))
         self._deepened = np.zeros((0, len(problem.tested)))
         self._best: Fit | None = None
+        self._probed: tuple[Fit | None, list[Fit]] = None, []
         #: Local minima met on the way to the global one.
         self.minima: list[Fit] = []
 
@@ -90,8 +91,13 @@ class Profile:
         """The Gaussian picture of these data around a fit."""
         return Picture(fit, box or self.problem.box, self.problem.data)
 
-    def far_probes(self, best: Fit) -> Iterator[Fit]:
+    def far_probes(self, best: Fit) -> list[Fit]:
         """Fits far out along each coefficient, where a free normalisation can undo its effect."""
+        if self._probed[0] is not best:
+            self._probed = best, list(self._probe(best))
+        return self._probed[1]
+
+    def _probe(self, best: Fit) -> Iterator[Fit]:
         likelihood, box = self.problem.likelihood, self.problem.box
         nuisances = likelihood.nuisances
         if nuisances.constrained.all():
@@ -101,9 +107,8 @@ class Profile:
             likelihood.linearise(best.m, moved).terms, best.information.terms, rtol=1e-9, atol=0
         ):
             return
-        for step in np.concatenate(
-            [np.diag(side * self.picture(best).sheet.scale) for side in (1, -1)]
-        ):
+        steps = np.diag(self.picture(best).sheet.scale)
+        for step in np.concatenate([steps, -steps]):
             fit = best
             for factor in 3.0 ** np.arange(1, 6):
                 c = np.clip(best.c + factor * step, box.lower, box.upper)

@@ -34,6 +34,11 @@ class Solver:
         #: What went wrong on the way.
         self.notes: list[str] = []
 
+    @property
+    def distribution(self) -> str:
+        """The names of the distributions used; where they are exact, the guide used them."""
+        return ", ".join(sorted(self.statistic.names or self.guide.names))
+
     def guided(self, quantity: Quantity, c: float) -> Estimate:
         """The quantity by the guide, which is the statistic itself where that is exact."""
         self._tick()
