@@ -215,6 +215,20 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
     assert f"The fits of {failed} of 60 toys failed" in result.warnings[0]
 
 
+@pytest.mark.parametrize("function", [pyhf_eft.interval, pyhf_eft.limit])
+def test_failed_toys_of_the_asimov_data_are_reported_too(monkeypatch, function):
+    run = ToyJob.run
+
+    def first_fails(self, *task):
+        rows = run(self, *task)
+        rows[0] = np.nan
+        return rows
+
+    monkeypatch.setattr(ToyJob, "run", first_fails)
+    result = function(*inputs(gaussian([0.5], {"c": 1.0})), method=Method("toys", toys=200))
+    assert any(note.startswith("On the Asimov data: The fits of") for note in result.warnings)
+
+
 def test_results_depend_on_the_seed_alone():
     one = coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3)
     assert coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3, jobs=2) == one

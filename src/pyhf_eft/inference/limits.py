@@ -105,11 +105,12 @@ def limit(
     (level,), method = confidence_levels([cl]), Method.of(method)
     problem = set_up(data, model, poi and [poi], profile, blind=blind)
     found = find_limits(limit_statistic(test_stat, Profile(problem), method), 1 - level, expected)
-    asimov = found.ranges[0] if blind else None
+    asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
     if expected and not blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded()), method)
         asimov = find_limits(statistic, 1 - level, expected=False).ranges[0]
-    announce(found.warnings)
+        notes += [f"On the Asimov data: {note}" for note in statistic.failures()]
+    announce(notes)
     return Limit(
         poi=problem.tested[0],
         cl=level,
@@ -119,7 +120,7 @@ def limit(
         asimov=asimov,
         distribution=found.distribution,
         scan=found.scan,
-        **provenance(problem, method, blind, found.warnings),
+        **provenance(problem, method, blind, notes),
     )
 
 
