@@ -19,17 +19,24 @@ from pyhf_eft.exceptions import (
 
 if TYPE_CHECKING:
     from pyhf_eft import build, distributions, importers, plot
+    from pyhf_eft.analyses.asimov import asimov
+    from pyhf_eft.analyses.coverage import coverage
+    from pyhf_eft.analyses.inspect import inspect
+    from pyhf_eft.analyses.interval import interval
+    from pyhf_eft.analyses.limit import limit
+    from pyhf_eft.analyses.point_test import test_point
+    from pyhf_eft.analyses.region import region
     from pyhf_eft.calculator.core import EFTCalculator
     from pyhf_eft.calculator.functions import hypotest, upper_limit
     from pyhf_eft.calculator.registration import register, unregister
-    from pyhf_eft.inference.constants import Constants, asimov
-    from pyhf_eft.inference.coverages import Coverage, coverage
-    from pyhf_eft.inference.inspection import Inspection, inspect
-    from pyhf_eft.inference.intervals import Interval, interval
-    from pyhf_eft.inference.limits import Limit, limit
-    from pyhf_eft.inference.method import Method
-    from pyhf_eft.inference.points import PointTest, test_point
-    from pyhf_eft.inference.regions import Region, region
+    from pyhf_eft.hypothesis.method import Method
+    from pyhf_eft.results.constants import Constants
+    from pyhf_eft.results.coverage import Coverage
+    from pyhf_eft.results.inspection import Inspection
+    from pyhf_eft.results.interval import Interval
+    from pyhf_eft.results.limit import Limit
+    from pyhf_eft.results.point_test import PointTest
+    from pyhf_eft.results.region import Region
     from pyhf_eft.workspace.files import save
     from pyhf_eft.workspace.gaussian import GaussianMeasurement
     from pyhf_eft.workspace.histfactory import PatchSet, Workspace
@@ -38,17 +45,24 @@ if TYPE_CHECKING:
 # Importing pyhf takes a second, so names load on first use and `--help` answers at once.
 _MODULES = ("build", "distributions", "importers", "plot")
 _HOMES = {
+    "analyses.asimov": ("asimov",),
+    "analyses.coverage": ("coverage",),
+    "analyses.inspect": ("inspect",),
+    "analyses.interval": ("interval",),
+    "analyses.limit": ("limit",),
+    "analyses.point_test": ("test_point",),
+    "analyses.region": ("region",),
     "calculator.core": ("EFTCalculator",),
     "calculator.functions": ("hypotest", "upper_limit"),
     "calculator.registration": ("register", "unregister"),
-    "inference.constants": ("Constants", "asimov"),
-    "inference.coverages": ("Coverage", "coverage"),
-    "inference.inspection": ("Inspection", "inspect"),
-    "inference.intervals": ("Interval", "interval"),
-    "inference.limits": ("Limit", "limit"),
-    "inference.method": ("Method",),
-    "inference.points": ("PointTest", "test_point"),
-    "inference.regions": ("Region", "region"),
+    "hypothesis.method": ("Method",),
+    "results.constants": ("Constants",),
+    "results.coverage": ("Coverage",),
+    "results.inspection": ("Inspection",),
+    "results.interval": ("Interval",),
+    "results.limit": ("Limit",),
+    "results.point_test": ("PointTest",),
+    "results.region": ("Region",),
     "workspace.files": ("save",),
     "workspace.gaussian": ("GaussianMeasurement",),
     "workspace.histfactory": ("PatchSet", "Workspace"),

@@ -28,11 +28,11 @@ from support import PUBLISHED, modifier, published, sample, shared, smefit_pair,
 
 import pyhf_eft
 from pyhf_eft.distributions import LinearPlusQuadratic, QuadraticByQuadratic
-from pyhf_eft.inference.asymptotics import asymptotic_distribution
-from pyhf_eft.inference.problem import set_up
-from pyhf_eft.inference.profile import Profile
-from pyhf_eft.likelihood.descent import Box
-from pyhf_eft.likelihood.fitting import Fitter
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.asymptotic import asymptotic_distribution
 
 QUIET = pyhf_eft.Method(progress=False)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import brute_minimum, brute_q, within
 
-from pyhf_eft.distributions.choice import Geometry
-from pyhf_eft.distributions.sheet import Sheet
+from pyhf_eft.distributions.sampled import Sampled
+from pyhf_eft.distributions.shape import Geometry
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Polynomial
 
@@ -27,7 +27,7 @@ def geometry(powers, templates, point, lower=None, upper=None, tested=None, trut
 
 
 def sampled(shape, **options):
-    return Surface(shape._sheet(), shape.tested, shape._centre(), **options)
+    return Sampled(shape._surface(), shape.tested, shape._centre(), **options)
 
 
 A, B = [1.0, 0.0], [-0.6, 0.8]
@@ -112,12 +112,12 @@ def random_surface(size, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_global_maximum_against_many_starts(size, seed):
     powers, table, point, rng = random_surface(size, seed)
-    sheet = Sheet(Polynomial(powers, table), point, np.full(size, -INF), np.full(size, INF))
+    surface = Surface(Polynomial(powers, table), point, np.full(size, -INF), np.full(size, INF))
     z = rng.standard_normal((1024, table.shape[1]))
     usual, deep = (
-        Surface(sheet, np.ones(size, bool), np.zeros(z.shape[1]), precision=precision).statistic(z)[
-            0
-        ]
+        Sampled(surface, np.ones(size, bool), np.zeros(z.shape[1]), precision=precision).statistic(
+            z
+        )[0]
         for precision in (0.002, 0.0002)
     )
     origin = np.prod(point**powers, axis=1) @ table

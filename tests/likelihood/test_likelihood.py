@@ -15,8 +15,8 @@ from support import (
 )
 
 import pyhf_eft
-from pyhf_eft.inference.problem import set_up
-from pyhf_eft.inference.profile import Profile
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.likelihood import fitting
 
 CODES = [("code4p", "code4"), ("code0", "code1"), ("code2", "code4")]

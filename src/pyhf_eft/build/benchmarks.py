@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft import tables
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
     MAX_DEGREE,
@@ -20,6 +19,7 @@ from pyhf_eft.polynomial import (
     format_monomial,
     parse_monomial,
 )
+from pyhf_eft.results import tables
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.schema import check_ours, located

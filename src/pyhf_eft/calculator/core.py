@@ -11,17 +11,22 @@ import numpy as np
 import pyhf
 from pyhf.infer.calculators import HypoTestFitResults
 
+from pyhf_eft.analyses.asimov import constants_at
+from pyhf_eft.analyses.limit import limit_statistic
+from pyhf_eft.analyses.reporting import announce
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.inference.constants import Constants, constants_at
-from pyhf_eft.inference.hypothesis import BAND, TwoSided, cls_ratio
-from pyhf_eft.inference.limits import Found, find_limits, limit_statistic
-from pyhf_eft.inference.method import Method, single_threaded
-from pyhf_eft.inference.onesided import statistic_for
-from pyhf_eft.inference.problem import Overrides, digest, set_up
-from pyhf_eft.inference.profile import Profile
-from pyhf_eft.inference.result import announce
+from pyhf_eft.execution.digest import digest
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Overrides, set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.one_sided import statistic_for
+from pyhf_eft.hypothesis.statistic import BAND, cls_ratio
+from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.inversion.cls_limits import Found, find_limits
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.constants import Constants
 
 _BASES = ("normal", "clipped_normal")
 _KEPT = 4

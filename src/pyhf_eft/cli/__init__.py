@@ -14,7 +14,7 @@ import click
 from pyhf_eft._version import __version__
 from pyhf_eft.cli import analyse, convert
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
-from pyhf_eft.tables import printable, warning_text
+from pyhf_eft.results.tables import printable, warning_text
 
 
 class _Main(click.Group):

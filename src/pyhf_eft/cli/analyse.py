@@ -44,8 +44,8 @@ def interval(
     Example:
       pyhf-eft interval workspaces/diboson.json --poi cW --cl 0.68 --cl 0.95
     """
-    from pyhf_eft.inference.intervals import interval_table
-    from pyhf_eft.inference.result import versions
+    from pyhf_eft.results.base import versions
+    from pyhf_eft.results.interval import interval_table
 
     names: list[Any] = list(dict.fromkeys(pois)) or job.workspace.coefficients or [None]
     results = [

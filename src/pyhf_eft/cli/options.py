@@ -16,7 +16,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.tables import Table
+from pyhf_eft.results.tables import Table
 
 Command = Callable[..., None]
 MAX_STEPS = 1000

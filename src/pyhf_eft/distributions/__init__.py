@@ -5,7 +5,8 @@ of that surface matters: a line, a parabola, a half-plane or a wedge.
 """
 
 from pyhf_eft.distributions.base import Distribution
-from pyhf_eft.distributions.flat import ChiSquare, Quadratic
+from pyhf_eft.distributions.chi2 import ChiSquare
+from pyhf_eft.distributions.half_line import Quadratic
 from pyhf_eft.distributions.parabola import LinearPlusQuadratic
 from pyhf_eft.distributions.wedge import LinearByQuadratic, QuadraticByQuadratic
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyhf_eft.distributions.base import ROOT_2PI, Distribution, check_range, normal_pdf
-from pyhf_eft.distributions.flat import Line
+from pyhf_eft.distributions.half_line import Line
 from pyhf_eft.distributions.quadrature import graded, integrate
 from pyhf_eft.polynomial import Array
 

@@ -1,169 +1,179 @@
-"""The general case: any polynomial surface, bounds and profiled coefficients, by sampling."""
+"""Find the nearest points on a polynomial surface, for many targets at once."""
 
 from __future__ import annotations
 
-import inspect
-import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from scipy import optimize, special
-from scipy.stats import qmc
 
-from pyhf_eft.distributions.base import ZERO, Distribution
-from pyhf_eft.distributions.search import Maxima, Nearest, Radial, maximise
-from pyhf_eft.distributions.sheet import Sheet
-from pyhf_eft.polynomial import Array
+from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_points
 
-#: The standard error at p = 0.05 that the default sample sizes reach.
-DEFAULT_PRECISION = 0.002
-#: Independent scramblings of the Sobol points; their spread gives the standard error.
-_REPLICATES = 16
-#: With fewer samples above t than this, the tail is sampled from a wider distribution.
-_FEW = 10
-#: The search resolves q to about this.
-_RESOLUTION = 1e-5
+#: Given some rows of a batch and their points d on the surface, the targets to approach.
+Aim = Callable[[Array, Array], Array]
+
+_CHUNK = 2**21
 
 
-class Surface(Distribution):
-    """q on a ``sheet`` anchored at the tested point, for data around ``centre``.
+class Surface:
+    """The surface d(c) = k(c) − k(anchor), for c between ``lower`` and ``upper``.
 
-    Variables that are not ``tested`` are profiled. One seed gives the same noise at every
-    tested point, so that scans are smooth. ``precision`` sets the number of samples, and
-    the depth of the search for each one's maximum.
+    A variable whose bounds are equal is fixed.
     """
 
-    name = "surface"
-    sampled = True
-    _precision = 1e-4
+    def __init__(self, curve: Polynomial, anchor: Array, lower: Array, upper: Array) -> None:
+        self.curve, self.anchor, self.lower, self.upper = curve, anchor, lower, upper
+        self.origin: Array = curve(anchor[None])[0]
+        self.free: Array = lower < upper
+        self.scale: Array = curve.scales(anchor)
 
-    def __init__(
-        self,
-        sheet: Sheet,
-        tested: Array,
-        centre: Array,
-        seed: int = 0,
-        precision: float = DEFAULT_PRECISION,
-    ) -> None:
-        self._sheet, self._centre, self._seed = sheet, centre, seed
-        self._null = None if tested.all() else sheet.slice(tested)
-        # With nothing profiled {q ≤ t} is convex, so the radial integral can be done exactly.
-        self._radial = self._null is None and not centre.any()
-        # The radius varies more with direction the less of the space the surface fills.
-        spare = len(centre) - len(tested)
-        usual = 8192 if not self._radial else 1024 if spare <= 4 else 2048 if spare <= 8 else 4096
-        self._effort = DEFAULT_PRECISION / precision
-        wanted = usual * self._effort**2 / _REPLICATES
-        self._each = 2 ** max(math.ceil(math.log2(wanted) - 1e-9), 3)
-        self._samples: dict[float, tuple[Array, float]] = {}
-        self._estimates: dict[float, tuple[float, float]] = {}
+    def __call__(self, points: Array) -> Array:
+        return self.curve(points) - self.origin
 
-    def statistic(self, z: Array) -> tuple[Array, float]:
-        """q for data points z, measured from the tested point, and the search's mean error."""
-        goal = Nearest(z)
-        if self._null is None:
-            free = maximise(self._sheet, goal, effort=self._effort)
-            return free.scores, free.shortfall * free.scores.mean()
-        held = maximise(self._null, goal, effort=self._effort)
-        free = maximise(self._sheet, goal, held.points, self._effort)
-        # The free maximum may have found a branch that the held one missed.
-        held.offer(np.arange(len(z)), np.clip(free.points, self._null.lower, self._null.upper))
-        q = free.scores - held.scores
-        missed = max(part.shortfall * part.scores.mean() for part in (free, held))
-        return np.where(q > _RESOLUTION, q, 0.0), missed
+    def slice(self, fixed: Array) -> Surface:
+        """The part on which the ``fixed`` variables keep their values at the anchor."""
+        lower = np.where(fixed, self.anchor, self.lower)
+        return Surface(self.curve, self.anchor, lower, np.where(fixed, self.anchor, self.upper))
 
-    def pvalue(self, q: float) -> float:
-        # Where profiling undoes the test, q is 0 but for the noise of the fits.
-        return 1.0 if self._null and q < 10 * _RESOLUTION else super().pvalue(q)
+    @cached_property
+    def vertex(self) -> Array:
+        """Where each variable, moved alone, turns around: its mirror images are about this."""
+        vertex = np.zeros(len(self.anchor))
+        for i, scale in enumerate(self.scale):
+            series = self.curve.along(self.anchor, i)
+            if len(series) > 2 and series[2:].any():
+                speed = (
+                    series[1:]
+                    * (np.arange(1, len(series)) * scale ** np.arange(1, len(series)))[:, None]
+                )
+                turns = stationary_points(squared_norm(speed))
+                vertex[i] = self.anchor[i] + scale * turns[np.argmin(np.abs(turns))]
+        return vertex
 
-    def error(self, q: float) -> float:
-        return 0.0 if self.pvalue(q) == 1 or q == math.inf else self._estimate(q)[1]
+    def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
+        """Random points at many distances from the anchor and from its mirror images."""
+        size = (count, len(self.anchor))
+        kind = np.arange(count)[:, None] % 4
+        far = np.maximum(self.scale, np.abs(self.vertex - self.anchor))
+        width = np.where(kind == 3, far / 2, self.scale * spread)
+        points = self.anchor + width * rng.standard_normal(size) * 4 ** rng.uniform(
+            -0.5, 1.5, (count, 1)
+        )
+        points = np.where((kind == 1) & (rng.random(size) < 0.5), 2 * self.vertex - points, points)
+        points = np.where((kind == 2) & (rng.random((count, 1)) < 0.7), -points, points)
+        return np.clip(points, self.lower, self.upper)
 
-    def _isf(self, p: float) -> float:
-        if not self._radial and p * _REPLICATES * self._each >= _FEW and p < 1:
-            return float(np.quantile(self._sample(1.0)[0], 1 - p))
-        if not self._radial or p in (0, 1):
-            return super()._isf(p)
-        # The best point of each direction barely moves with t, so few searches are needed.
-        size, t = len(self._centre), float(special.chdtri(len(self._sheet.anchor), p))
+    def minima(self, target: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        """The distinct local minima of the distance to one target, nearest first.
 
-        def excess(x: float, square: Array, reach: Array) -> float:
-            return float(special.chdtrc(size, ((x + square) / reach) ** 2).mean()) - p
+        Returns their points and squared distances.
+        """
+        count = min(48 * int(self.free.sum()), 400)
+        rng = np.random.default_rng(0)
+        spread = 1 + np.sqrt(np.linalg.norm(target))
+        seeds = [
+            self.anchor[None],
+            self.seeds(rng, count // 2),
+            self.seeds(rng, count // 2, spread),
+        ]
+        if starts is not None:
+            seeds.append(np.clip(starts, self.lower, self.upper))
+        points = self.descend(np.concatenate(seeds), lambda rows, d: target, 1e-12)
+        distances = np.sum((self(points) - target) ** 2, axis=1)
+        kept: list[int] = []
+        for index in np.argsort(np.round(distances, 9), kind="stable"):
+            gaps = np.abs(points[kept] - points[index]) / self.scale
+            if np.all(gaps.max(axis=1, initial=0.0) > 0.02):
+                kept.append(index)
+        return points[kept], distances[kept]
 
-        for _ in range(8):
-            best = self._radii(t)
-            d = self._sheet(best.points)
-            args = np.sum(d * d, axis=1), np.maximum(2 * np.sum(best.goal.data * d, axis=1), 1e-50)
-            previous, t = t, ZERO
-            if excess(ZERO, *args) > 0:
-                t = optimize.brentq(excess, ZERO, 2 * special.chdtri(size, p), args)
-            if abs(t - previous) < 0.03 * t:
-                break
-        return t if t > ZERO else 0.0
+    def descend(self, starts: Array, aim: Aim, tolerance: float, steps: int = 200) -> Array:
+        """Damped Newton steps from each start to a local minimum of the distance to its target."""
+        points = starts.copy()
+        size = (
+            max(_CHUNK // (len(self.anchor) * (len(self.anchor) + len(self.origin)) + 64), 64) // 8
+        )
+        if self.free.any():
+            for first in range(0, len(points), size):
+                self._descend(
+                    points, np.arange(first, min(first + size, len(points))), aim, tolerance, steps
+                )
+        return points
 
-    def _sf(self, t: float) -> float:
-        return self._estimate(t)[0]
-
-    def _draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.statistic(self._centre + rng.standard_normal((count, len(self._centre))))[0]
-
-    def _sample(self, variance: float) -> tuple[Array, float]:
-        """The statistic for noise of this variance."""
-        if variance not in self._samples:
-            noise = _noise(len(self._centre), self._each, self._seed)
-            self._samples[variance] = self.statistic(self._centre + math.sqrt(variance) * noise)
-        return self._samples[variance]
-
-    def _estimate(self, t: float) -> tuple[float, float]:
-        if t not in self._estimates:
-            shares, missed = self._by_radius(t) if self._radial else self._by_counting(t)
-            means = shares.reshape(-1, _REPLICATES).mean(axis=0)
-            mean, error = float(means.mean()), float(means.std(ddof=1)) / math.sqrt(_REPLICATES)
-            if not self._radial and mean in (0.0, 1.0):
-                error = 1 / len(shares)
-            self._estimates[t] = min(mean, 1.0), math.hypot(error, missed)
-        return self._estimates[t]
-
-    def _radii(self, t: float) -> Maxima:
-        noise = _noise(len(self._centre), self._each, self._seed)
-        directions = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-        return maximise(self._sheet, Radial(directions, max(t, ZERO)), effort=self._effort)
-
-    def _by_radius(self, t: float) -> tuple[Array, float]:
-        """Each direction's probability of q > t, and what missed maxima may add to the mean."""
-        size, best = len(self._centre), self._radii(t)
-        squares = np.maximum(best.scores, 1e-100) ** -2.0
-        shares = special.chdtrc(size, squares)
-        deeper = special.chdtrc(size, squares / (1 + best.shortfall) ** 2)
-        return shares, float(np.mean(deeper - shares))
-
-    def _by_counting(self, t: float) -> tuple[Array, float]:
-        """Each sample's weight if its q > t, and what missed maxima may add to the mean."""
-        q, missed = self._sample(1.0)
-        above = q > t
-        if above.sum() >= _FEW or t < 1:
-            shares = above.astype(float)
-            below = q[~above].max(initial=0.0)
-            if above.any() and below > 0:
-                # Fade the next sample out, which makes the estimate continuous in t.
-                index = np.flatnonzero(above)[q[above].argmin()]
-                shares[index] = (q[index] - t) / (q[index] - below)
-            return shares, float(np.mean((q > t) & (q <= t + missed)))
-        size = len(self._centre)
-        noise = _noise(size, self._each, self._seed)
-        variance = 2 ** (math.ceil(2 * math.log2(1 + t / size)) / 2)  # few values, for reuse
-        exponent = size * math.log(variance) - (variance - 1) * np.sum(noise**2, axis=1)
-        q, missed = self._sample(variance)
-        shares = np.where(q > t, np.exp(exponent / 2), 0.0)
-        return shares, float(np.mean(shares * (q <= t + missed)))
+    def _descend(self, points: Array, rows: Array, aim: Aim, tolerance: float, steps: int) -> None:
+        c = points[rows]
+        d = self(c)
+        damping = np.full(len(rows), 0.03)
+        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
+        for _ in range(steps):
+            target = aim(rows, d)
+            residual = target - d
+            jacobian = self.curve.gradient(c)
+            pull = np.einsum("bn,bnk->bk", residual, jacobian)
+            gauss = jacobian.transpose(0, 2, 1) @ jacobian
+            newton = gauss - self.curve.curvature(c, residual)
+            units = np.broadcast_to(self.scale, c.shape)
+            if bounded:
+                blocked = ((c <= self.lower) & (pull <= 0)) | ((c >= self.upper) & (pull >= 0))
+                units = np.where(blocked, 0.0, units)
+            factor, convex = _cholesky(newton, units, damping)
+            if not convex.all():
+                bad = ~convex
+                factor[..., bad], _ = _cholesky(gauss[bad], units[bad], damping[bad])
+            step = _solve(factor, units, pull)
+            # The surface bends away under a straight step. Steering back follows curved valleys.
+            bend = self(c + step) - d - np.einsum("bnk,bk->bn", jacobian, step)
+            back = _solve(factor, units, np.einsum("bn,bnk->bk", bend, jacobian))
+            small = np.sum((back**2 - step**2 / 4) / self.scale**2, axis=1) < 0
+            trial = c + step - small[:, None] * back
+            if bounded:
+                trial = np.clip(trial, self.lower, self.upper)
+            moved = self(trial)
+            gain = np.einsum("bn,bn->b", moved - d, 2 * target - moved - d)
+            promise = np.einsum("bk,bk->b", pull, step)
+            better = gain > 0
+            c = np.where(better[:, None], trial, c)
+            d = np.where(better[:, None], moved, d)
+            going = (promise * (1 + damping) > tolerance) & (damping < 1e12)
+            # A small step in a concave place is a saddle being left, not a minimum.
+            going |= ~convex & better & (promise > 1e-3 * tolerance)
+            damping = np.where(gain > 0.25 * promise, damping / 4 + 1e-12, damping * 5 + 1e-4)
+            if not going.all():
+                points[rows] = c
+                rows, c, d, damping = rows[going], c[going], d[going], damping[going]
+                if not len(rows):
+                    return
+        points[rows] = c
 
 
-@lru_cache(maxsize=8)
-def _noise(size: int, each: int, seed: int) -> Array:
-    """Gaussian Sobol points; row i belongs to replicate i modulo their number."""
-    keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
-    uniform = [
-        qmc.Sobol(size, **{keyword: np.random.default_rng([seed, replicate])}).random(each)
-        for replicate in range(_REPLICATES)
-    ]
-    return special.ndtri(np.stack(uniform, axis=1).reshape(-1, size) + 2.0**-31)
+def _cholesky(matrix: Array, units: Array, damping: Array) -> tuple[Array, Array]:
+    """Factorise damped matrices in scaled variables, and say which were positive definite.
+
+    NumPy's batched routine raises for the whole batch when one matrix fails. The factor has
+    the batch axis last.
+    """
+    scale = np.ascontiguousarray(units.T)
+    factor = np.multiply(matrix.transpose(1, 2, 0), scale[:, None], order="C")
+    factor *= scale
+    positive = np.ones(len(matrix), dtype=bool)
+    for j in range(len(scale)):
+        column = factor[j:, j]
+        if j:
+            column -= np.einsum("ikb,kb->ib", factor[j:, :j], factor[j, :j])
+        pivot = column[0] + damping
+        positive &= pivot > 0
+        root = np.sqrt(np.where(positive, pivot, 1.0))
+        column *= positive / root
+        column[0] = root
+    return factor, positive
+
+
+def _solve(factor: Array, units: Array, vector: Array) -> Array:
+    x = np.ascontiguousarray((vector * units).T)
+    for j in range(len(x)):
+        x[j] /= factor[j, j]
+        x[j + 1 :] -= factor[j + 1 :, j] * x[j]
+    for j in reversed(range(len(x))):
+        x[j] /= factor[j, j]
+        x[:j] -= factor[j, :j] * x[j]
+    return x.T * units

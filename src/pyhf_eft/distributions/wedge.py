@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from pyhf_eft.distributions.base import ROOT_2PI, Distribution, check_range
-from pyhf_eft.distributions.flat import Line
+from pyhf_eft.distributions.half_line import Line
 from pyhf_eft.distributions.quadrature import graded, integrate
 from pyhf_eft.polynomial import Array
 

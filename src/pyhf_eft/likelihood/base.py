@@ -1,4 +1,4 @@
-"""The one interface through which inference sees HistFactory and Gaussian likelihoods."""
+"""The one interface through which fits and tests see HistFactory and Gaussian likelihoods."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Nuisances:
     #: Whether the likelihood has a kink at 0 (interpolation codes 0 and 1).
     kinked: Array
     #: Whether their up and down variations differ enough to allow a second minimum.
-    lopsided: Array
+    asymmetric: Array
 
 
 class Likelihood(ABC):

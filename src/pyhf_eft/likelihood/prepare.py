@@ -54,7 +54,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
     monomials, polynomial = _polynomial(model, active, held)
     normal, poisson, template = _constraints(config, free, parameters.values)
     constrained = np.isin(np.arange(len(free)), [*normal.parameters, *poisson.parameters])
-    kinked, lopsided = _asymmetries(model)
+    kinked, asymmetric = _asymmetries(model)
     names = config.par_names
     nuisances = Nuisances(
         names=tuple(names[index] for index in free),
@@ -64,7 +64,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
         upper=parameters.upper[free],
         constrained=constrained,
         kinked=kinked[free],
-        lopsided=lopsided[free],
+        asymmetric=asymmetric[free],
     )
     bins = [f"{name}[{i}]" for name, size in config.channel_nbins.items() for i in range(size)]
 

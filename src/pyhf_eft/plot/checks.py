@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from pyhf_eft.distributions.base import Distribution
-from pyhf_eft.distributions.empirical import Empirical
-from pyhf_eft.distributions.surface import Surface
-from pyhf_eft.inference.constants import Constants
-from pyhf_eft.inference.coverages import Coverage
-from pyhf_eft.inference.points import PointTest
 from pyhf_eft.plot.style import BLUE, METHODS, VERBATIM, axes, legend
-from pyhf_eft.tables import assignments, percent
+from pyhf_eft.results.base import QDistribution
+from pyhf_eft.results.constants import Constants
+from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.point_test import PointTest
+from pyhf_eft.results.tables import assignments, percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,11 +104,13 @@ def asimov(result: Constants, ax: Axes | None = None) -> Axes:
 
 
 def _tail(
-    ax: Axes, distribution: Distribution, point: dict[str, float], label: str, top: float
+    ax: Axes, distribution: QDistribution, point: dict[str, float], label: str, top: float
 ) -> None:
-    if isinstance(distribution, Surface):  # one sample is cheaper than a search for every q
-        distribution = Empirical(distribution.rvs(8000, 0))
     q = np.linspace(0, 1, 200) ** 2 * max(top, special.chdtri(len(point), 1e-3))
-    ax.plot(q, distribution.sf(q), color=BLUE, label=label)
+    if distribution.name == "surface":  # one sample is cheaper than a search for every q
+        tail = np.mean(distribution.rvs(8000, 0)[:, None] > q, axis=0)
+    else:
+        tail = distribution.sf(q)
+    ax.plot(q, tail, color=BLUE, label=label)
     ax.plot(q, special.chdtrc(len(point), q), **METHODS["wilks"])
     ax.set(xlabel="$q$", ylabel="p-value", yscale="log", xlim=(0, q[-1]), ylim=(1e-3, 1.2))

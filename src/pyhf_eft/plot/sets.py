@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import interpolate, special
 
-from pyhf_eft.inference.inspection import Inspection
-from pyhf_eft.inference.intervals import Interval, Pieces
-from pyhf_eft.inference.limits import Limit
-from pyhf_eft.inference.regions import Island, Region
 from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, SKY, VERBATIM, YELLOW, axes, legend
 from pyhf_eft.polynomial import Array
-from pyhf_eft.tables import percent
+from pyhf_eft.results.inspection import Inspection
+from pyhf_eft.results.interval import Interval, Pieces
+from pyhf_eft.results.limit import Limit
+from pyhf_eft.results.region import Island, Region
+from pyhf_eft.results.tables import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

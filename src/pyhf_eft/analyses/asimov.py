@@ -1,0 +1,127 @@
+"""The Asimov constants L̄, N̄, ρ and σ_c², and the case that they describe."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.exceptions import ComputationError
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.local_fit import Fit, Fitter
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.assumptions import effective_events
+from pyhf_eft.hypothesis.mean_shift import mean_shift
+from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.polynomial import Array, format_monomial
+from pyhf_eft.results.constants import Constants
+from pyhf_eft.subspace import column_span, unit_columns
+
+
+@single_threaded
+def asimov(
+    data: Any,
+    model: Any,
+    *,
+    poi: str | Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    profile: str | Sequence[str] = (),
+    blind: bool = False,
+) -> Constants:
+    """The case and its constants for the coefficients ``poi``, at the SM unless ``at`` moves them.
+
+    The Asimov data are built at the fit of the nuisance parameters to ``data`` at that point.
+    Without ``poi``, the coefficients are those in ``at``, or else the model's POI.
+    """
+    at = dict(at or {})
+    names = [poi] if isinstance(poi, str) else list(poi or at)
+    held = {name: value for name, value in at.items() if name not in names}
+    problem = set_up(data, model, names or None, profile, blind=blind, held=held)
+    point = problem.point([at.get(name, 0.0) for name in problem.tested])
+    result = constants_at(TwoSided(Profile(problem), Method()), point, blind)
+    announce(result.warnings)
+    return result
+
+
+def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Constants:
+    """The constants of a two-sided asymptotic statistic at a tested point."""
+    problem, fit = statistic.problem, statistic.profile.at(point)
+    if math.isinf(fit.deviance):
+        raise ComputationError(problem.outside(point))
+    distribution = statistic.distribution(point)
+    monomials, root = problem.likelihood.monomials, fit.information.root
+    length = dict(zip(monomials, np.linalg.norm(root, axis=0).tolist(), strict=True))
+    live = [m for m in monomials if length[m] and set(m) <= set(problem.tested)]
+    unit = unit_columns(root)[:, [monomials.index(m) for m in live]]
+    N = [length.get((name, name), 0.0) for name in problem.tested]
+    scans = [
+        _scan_width(fit, monomials.index((name, name)), 1 / size) if size else None
+        for name, size in zip(problem.tested, N, strict=True)
+    ]
+
+    def each(values: Sequence[float | None]) -> Any:
+        return tuple(values) if len(values) > 1 else values[0]
+
+    crossed = any(len(set(monomial)) > 1 for monomial in live)
+    return Constants(
+        point=dict(zip(problem.tested, point.tolist(), strict=True)),
+        kind="general" if crossed else " x ".join(kind_of(fit, name) for name in problem.tested),
+        L=each([length.get((name,), 0.0) for name in problem.tested]),
+        N=each(N),
+        rho=float(np.clip(unit[:, 0] @ unit[:, 1], -1, 1)) if len(live) == 2 else None,
+        sigma_c2=each([1 / size if size else None for size in N]),
+        sigma_c2_scan=each(scans),
+        monomials=tuple(map(format_monomial, monomials)),
+        information=tuple(map(tuple, (root.T @ root).tolist())),
+        rank=len(root),
+        mean_shift=float(np.linalg.norm(mean_shift(fit))),
+        effective_events=effective_events(fit)[0],
+        distribution=distribution.name,
+        q_distribution=distribution,
+        **provenance(problem, statistic.method, blind, statistic.warnings([point])),
+    )
+
+
+def kind_of(fit: Fit, name: str) -> str:
+    """The case of one coefficient, from the terms in it alone that the data can see."""
+    root = fit.information.root
+    own = [
+        i for i, m in enumerate(fit.likelihood.monomials) if set(m) == {name} and root[:, i].any()
+    ]
+    degrees = tuple(len(fit.likelihood.monomials[i]) for i in own)
+    if len(own) > 1 and column_span(unit_columns(root[:, own])).shape[1] == 1:
+        return "single-direction"
+    kinds: dict[tuple[int, ...], str] = {
+        (): "none",
+        (1,): "linear",
+        (2,): "quadratic",
+        (1, 2): "linear+quadratic",
+    }
+    return kinds.get(degrees, "polynomial")
+
+
+def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
+    """The rise of one monomial alone that raises −2 ln L of the Asimov data by 1 (paper §3.2.1)."""
+    likelihood = fit.likelihood.by_monomial()
+    fitter = Fitter(likelihood, likelihood.expected(fit.m, fit.theta))
+
+    def excess(rise: float) -> float:
+        m = fit.m + rise * (np.arange(len(fit.m)) == index)
+        return (
+            min(
+                math.sqrt(max(fitter.fit(Box(m, m), m, fit.theta, fit.information).deviance, 0.0)),
+                10.0,
+            )
+            - 1
+        )
+
+    high = next((guess * 2.0**k for k in range(1, 12) if excess(guess * 2.0**k) > 0), None)
+    return None if high is None else float(optimize.brentq(excess, 0.0, high, xtol=1e-7 * guess))

@@ -1,0 +1,193 @@
+"""Global maximisation over a surface for thousands of data points at once.
+
+A pilot run from random seeds maps the branches of the surface into a cloud of points. One
+matrix product against that cloud then picks, for every data point, the best start in each of a
+few separate parts of the cloud, and Newton steps polish those. Surfaces of many coefficients
+have many local maxima, so a subsample is audited from fresh random starts, and the search goes
+on while the audit finds something better.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pyhf_eft.distributions.surface import Surface
+from pyhf_eft.polynomial import Array
+
+_TOLERANCE = 1e-5
+_CHUNK = 512
+_MAX_ROUNDS = 4
+
+
+class Goal(ABC):
+    """Something to maximise over the surface for each row of ``data``, linear in the data."""
+
+    #: The relative shortfall in score at which the search may stop: 0.1% of q.
+    tolerated = 1e-3
+
+    def __init__(self, data: Array) -> None:
+        self.data = data
+
+    @abstractmethod
+    def form(self, d: Array) -> tuple[Array, Array]:
+        """The score of each point d as slope · data + intercept."""
+
+    @abstractmethod
+    def aim(self, rows: Array, d: Array) -> Array:
+        """The targets toward which moving d raises the score."""
+
+    @abstractmethod
+    def least_start(self, best: Array) -> Array:
+        """The score of a start from which polishing will not reach ``best``."""
+
+    def score(self, rows: Array, d: Array) -> Array:
+        slope, intercept = self.form(d)
+        return np.einsum("bn,bn->b", self.data[rows], slope) + intercept
+
+
+class Nearest(Goal):
+    """q(z) = max of 2 z·d − |d|²."""
+
+    def form(self, d: Array) -> tuple[Array, Array]:
+        return 2 * d, -np.einsum("bn,bn->b", d, d)
+
+    def aim(self, rows: Array, d: Array) -> Array:
+        return self.data[rows]
+
+    def least_start(self, best: Array) -> Array:
+        return 0.5 * best - 2
+
+
+class Radial(Goal):
+    """1/r(u) = max of 2 u·d/(t + |d|²), where r is the radius at which q = t along u."""
+
+    tolerated = Goal.tolerated / 2
+
+    def __init__(self, directions: Array, t: float) -> None:
+        super().__init__(directions)
+        self.t = t
+        # Radii beyond this carry no probability that matters.
+        self._limit = np.sqrt(t + directions.shape[1]) + 8
+
+    def form(self, d: Array) -> tuple[Array, Array]:
+        return 2 * d / (self.t + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
+
+    def aim(self, rows: Array, d: Array) -> Array:
+        # Dinkelbach's iteration: whatever is nearer to r u has a smaller r.
+        return self.data[rows] / np.maximum(self.score(rows, d), 1 / self._limit)[:, None]
+
+    def least_start(self, best: Array) -> Array:
+        return 0.5 * best - 0.1 / self._limit
+
+
+def maximise(
+    surface: Surface, goal: Goal, hints: Array | None = None, effort: float = 1.0
+) -> Maxima:
+    """Search for the best point for each row of the goal. ``hints`` are extra starts.
+
+    The shortfall that is tolerated falls as 1/``effort``.
+    """
+    count, size = len(goal.data), int(surface.free.sum())
+    best = Maxima(surface, goal)
+    if not size:
+        return best
+    rng = np.random.default_rng(0)
+    pilots = min(64 * size * size, 1024)
+    seeds = surface.seeds(rng, pilots)
+    cloud = np.concatenate([best.offer(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
+    if hints is not None:
+        best.offer(np.arange(count), np.clip(hints, surface.lower, surface.upper))
+    best.polish_from(cloud)
+    if size == 1:
+        return best
+    # An audit can miss rare rivals, so some rounds are run whatever it says.
+    owed = max(round(2 * math.log2(effort)), 0) + (2 < size <= 4 and effort >= 1)
+    for done in range(owed + _MAX_ROUNDS + 1):
+        rows = rng.permutation(count)[: min(32 * size, 128)]
+        before = best.scores[rows]
+        found = best.offer(np.repeat(rows, 4), surface.seeds(rng, 4 * len(rows)))
+        best.shortfall = float(np.mean(best.scores[rows] - before) / (best.scores.mean() + 1e-12))
+        if done == owed + _MAX_ROUNDS or (
+            done >= owed and best.shortfall < goal.tolerated / effort
+        ):
+            break
+        # Every answer is a candidate for every other data point.
+        answers = best.points[rng.permutation(count)[:512]]
+        best.polish_from(np.concatenate([found, answers]))
+        best.offer(np.arange(count), surface.seeds(rng, count))
+    return best
+
+
+class Maxima:
+    """The best ``points`` so far and their ``scores``; the anchor, with score 0, to begin with.
+
+    ``shortfall`` is the relative gain in score that fresh random starts brought when last tried.
+    """
+
+    def __init__(self, surface: Surface, goal: Goal) -> None:
+        self.surface, self.goal = surface, goal
+        self.points = np.tile(surface.anchor, (len(goal.data), 1))
+        self.scores = np.zeros(len(goal.data))
+        self.shortfall = 0.0
+
+    def offer(self, rows: Array, starts: Array) -> Array:
+        """Polish the starts for their rows, keep improvements, and return where they ended."""
+        # The last few rows to converge would cost as much as all others, for almost no gain.
+        steps = 4 + 7 * int(self.surface.free.sum())
+        points = self.surface.descend(
+            starts, lambda i, d: self.goal.aim(rows[i], d), _TOLERANCE, steps
+        )
+        scores = self.goal.score(rows, self.surface(points))
+        np.maximum.at(self.scores, rows, scores)
+        won = scores == self.scores[rows]
+        self.points[rows[won]] = points[won]
+        return points
+
+    def polish_from(self, cloud: Array) -> None:
+        """Start from each row's best cloud point, then from the best that lie across a valley."""
+        surface, goal = self.surface, self.goal
+        winners, scores = _winners(surface, goal, cloud)
+        everyone = np.arange(len(winners))
+        found = self.offer(everyone, cloud[winners[everyone, scores.argmax(axis=1)]])
+        for _ in range(1 if surface.free.sum() <= 2 else 2):
+            # A point whose way to a known maximum does not dip is on that maximum's slope.
+            rows, columns = np.nonzero(scores > -np.inf)
+            halfway = goal.score(rows, surface((cloud[winners[rows, columns]] + found[rows]) / 2))
+            same = halfway >= scores[rows, columns] - _TOLERANCE
+            scores[rows[same], columns[same]] = -np.inf
+            rows = np.flatnonzero(scores.max(axis=1) > goal.least_start(self.scores))
+            columns = scores[rows].argmax(axis=1)
+            scores[rows, columns] = -np.inf
+            found[rows] = self.offer(rows, cloud[winners[rows, columns]])
+
+
+def _winners(surface: Surface, goal: Goal, cloud: Array) -> tuple[Array, Array]:
+    """For each row and each group of the cloud, the best point's index and its score."""
+    groups = _groups(cloud / surface.scale, min(6 * int(surface.free.sum()), 16))
+    slope, intercept = goal.form(surface(cloud))
+    count = len(goal.data)
+    winners, scores = np.zeros((count, len(groups)), dtype=int), np.zeros((count, len(groups)))
+    for column, members in enumerate(groups):
+        for first in range(0, count, _CHUNK):
+            rows = slice(first, first + _CHUNK)
+            table = goal.data[rows] @ slope[members].T
+            table += intercept[members]
+            top = table.argmax(axis=1)
+            winners[rows, column] = members[top]
+            scores[rows, column] = table[np.arange(len(top)), top]
+    return winners, scores
+
+
+def _groups(points: Array, number: int) -> list[Array]:
+    """Split points by their nearest of ``number`` centres, each as far as can be from the rest."""
+    points = np.arcsinh(points - np.median(points, axis=0))  # outliers must not take all centres
+    labels = np.zeros(len(points), dtype=int)
+    nearest = np.sum(points**2, axis=1)
+    for label in range(1, number):
+        distance = np.sum((points - points[nearest.argmax()]) ** 2, axis=1)
+        labels[distance < nearest] = label
+        nearest = np.minimum(nearest, distance)
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]

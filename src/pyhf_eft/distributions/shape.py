@@ -1,0 +1,192 @@
+"""Recognise the shape of a surface, and choose the exact distribution whenever one applies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.chi2 import ChiSquare
+from pyhf_eft.distributions.half_line import Line
+from pyhf_eft.distributions.parabola import Parabola
+from pyhf_eft.distributions.sampled import DEFAULT_PRECISION, Sampled
+from pyhf_eft.distributions.surface import Surface
+from pyhf_eft.distributions.wedge import Wedge
+from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_points
+from pyhf_eft.subspace import FLAT, column_span, unit_columns
+
+#: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
+_FAR = 12.0
+
+
+class _Segment(NamedTuple):
+    """A coefficient that moves the prediction along one direction, this far each way."""
+
+    direction: Array
+    below: float
+    above: float
+
+    @property
+    def unbounded(self) -> bool:
+        return self.below == self.above == math.inf
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The surface k(c) = ``root`` · monomials(c), a test on it, and where the data come from."""
+
+    powers: Array
+    root: Array
+    lower: Array
+    upper: Array
+    #: Which coefficients are tested; the others are profiled.
+    tested: Array
+    #: The tested point, and the one that generates the data. They share the profiled values.
+    point: Array
+    truth: Array
+    #: How far the data's mean lies off the surface.
+    offset: Array
+
+    def distribution(self, seed: int = 0, precision: float = DEFAULT_PRECISION) -> Distribution:
+        """The distribution of q."""
+        shape = self._without_idle()._without_far_bounds()._without_linear_nuisances()
+        if not shape.tested.any():
+            # Then q is 0, unless a nuisance parameter that absorbs the effect meets its bound.
+            return ChiSquare(dof=int(self.tested.sum()))
+        exact = shape._exact() if shape.tested.all() else None
+        return exact or Sampled(shape._surface(), shape.tested, shape._centre(), seed, precision)
+
+    @property
+    def _curve(self) -> Polynomial:
+        return Polynomial(self.powers, self.root.T)
+
+    def _surface(self) -> Surface:
+        return Surface(self._curve, self.point, self.lower, self.upper)
+
+    def _centre(self) -> Array:
+        if np.array_equal(self.truth, self.point):
+            return self.offset
+        truth, point = self._curve(np.array([self.truth, self.point]))
+        return truth - point + self.offset
+
+    def _exact(self) -> Distribution | None:
+        segments = [self._segment(i) for i in range(len(self.point))]
+        straight = [segment for segment in segments if segment]
+        centre, rank = self._centre(), len(self.root)
+        if len(straight) == len(segments):
+            if rank == 1:
+                ends = sum(np.array(s[1:])[:: 1 if s.direction[0] > 0 else -1] for s in straight)
+                below, above = np.asarray(ends).tolist()
+                return Line(below, above, float(centre[0]))
+            if rank == len(
+                column_span(np.array([s.direction * s.unbounded for s in straight]).T).T
+            ):
+                return ChiSquare(dof=rank, noncentrality=float(centre @ centre))
+            if len(straight) == 2 and all(math.inf in s[1:] for s in straight):
+                return _wedge(*straight, centre=centre)
+        elif rank == 1:
+            surface, far = self._surface(), 4 * _FAR + abs(centre[0])
+            gaps = [math.sqrt(surface.minima(np.array([side * far]))[1][0]) for side in (-1, 1)]
+            below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
+            return Line(below, above, float(centre[0]))
+        elif self.powers.tolist() == [[1], [2]] and np.isinf([self.lower, self.upper]).all():
+            linear, square = self.root.T
+            L, N = np.linalg.norm(self.root, axis=0).tolist()
+            angle, across = _angle(square / N, linear / L)
+            offset = (float(across @ self.offset), float(square @ self.offset / N))
+            return Parabola(L, N, angle, float(self.point[0]), float(self.truth[0]), offset)
+        return None
+
+    def _segment(self, i: int) -> _Segment | None:
+        own = self.powers[:, i] > 0
+        if np.any(self.powers[own].sum(axis=1) != self.powers[own, i]):
+            return None
+        span = column_span(unit_columns(self.root[:, own]))
+        if span.shape[1] != 1:
+            return None
+        series = self._curve.along(self.point, i) @ span[:, 0]
+        series[0] = 0.0
+        least, most = _range(series, self.lower[i] - self.point[i], self.upper[i] - self.point[i])
+        return _Segment(span[:, 0], max(-least, 0.0), max(most, 0.0))
+
+    def _without_idle(self) -> Geometry:
+        """Drop monomials that the data do not see, and coefficients left without any."""
+        live = self.root.any(axis=0)
+        used = self.powers[live].any(axis=0)
+        names = ("lower", "upper", "tested", "point", "truth")
+        kept = {name: getattr(self, name)[used] for name in names}
+        return replace(self, powers=self.powers[live][:, used], root=self.root[:, live], **kept)
+
+    def _project(self, out: Array) -> Geometry:
+        """The surface seen across the directions ``out``."""
+        unit = unit_columns(self.root)
+        left = unit - out @ (out.T @ unit)
+        live = np.linalg.norm(left, axis=0) > FLAT
+
+        frame = np.linalg.qr(out, mode="complete")[0][:, out.shape[1] :]
+        return replace(self, root=frame.T @ self.root * live, offset=frame.T @ self.offset)
+
+    def _without_linear_nuisances(self) -> Geometry:
+        """A profiled coefficient that spans a whole line is a nuisance parameter like any other."""
+        for i in np.flatnonzero(~self.tested):
+            segment = self._segment(int(i))
+            if segment and segment.unbounded:
+                rest = self._project(segment.direction[:, None])._without_idle()
+                return rest._without_linear_nuisances()
+        return self
+
+    def _without_far_bounds(self) -> Geometry:
+        lower, upper = self.lower.copy(), self.upper.copy()
+        far = (_FAR + np.linalg.norm(self.offset)) ** 2
+        for i in np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)):
+            # What the coefficient does that no other monomial can undo bounds the distance.
+            others = self.powers.sum(axis=1) != self.powers[:, i]
+            alone = self._project(column_span(unit_columns(self.root[:, others])))
+            series = alone._curve.along(self.truth, int(i))
+            series[0] = 0.0
+            distance = squared_norm(series)
+            if (
+                math.isfinite(lower[i])
+                and _range(distance, -math.inf, lower[i] - self.truth[i])[0] > far
+            ):
+                lower[i] = -math.inf
+            if (
+                math.isfinite(upper[i])
+                and _range(distance, upper[i] - self.truth[i], math.inf)[0] > far
+            ):
+                upper[i] = math.inf
+        return replace(self, lower=lower, upper=upper)
+
+
+def _range(series: Array, low: float, high: float) -> tuple[float, float]:
+    """The least and greatest value of a polynomial in one variable between two limits."""
+    series = np.trim_zeros(series, "b")
+    if len(series) < 2:
+        return float(series.sum()), float(series.sum())
+    points = [x for x in (low, high, *stationary_points(series)) if low <= x <= high]
+    values = [
+        np.polyval(series[::-1], x)
+        if abs(x) < 1e20 * (1 + abs(series[-1]) ** (-1 / (len(series) - 1)))
+        else math.inf * series[-1] * np.sign(x) ** (len(series) - 1)
+        for x in points
+    ]
+    return float(min(values)), float(max(values))
+
+
+def _angle(first: Array, second: Array) -> tuple[tuple[float, float], Array]:
+    """(cos, sin) between unit vectors, and the unit normal of the first toward the second."""
+    cos = float(first @ second)
+    across = second - cos * first
+    sin = float(np.linalg.norm(across))
+    return (cos, sin), across / sin
+
+
+def _wedge(*segments: _Segment, centre: Array) -> Wedge:
+    (first, kappa1), (second, kappa2) = (
+        (s.direction, s.below) if s.above == math.inf else (-s.direction, s.above) for s in segments
+    )
+    angle, across = _angle(first, second)
+    return Wedge(angle, kappa1, kappa2, (float(first @ centre), float(across @ centre)))

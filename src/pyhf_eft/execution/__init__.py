@@ -1,0 +1,1 @@
+"""Running long work: threads, processes, Dask, checkpoints and progress."""

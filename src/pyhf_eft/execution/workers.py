@@ -1,0 +1,121 @@
+"""Run independent tasks here, on local processes, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import operator
+import pickle
+import sys
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack
+from typing import Any, Generic, TypeVar
+
+from pyhf_eft._version import __version__
+from pyhf_eft.exceptions import ComputationError, InputError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+#: How long to wait for a Dask task, in seconds, before looking whether there are workers at all.
+_POLL = 2.0
+_INSTALL = f"install pyhf-eft {__version__} in the environment of every worker"
+
+
+def run_tasks(
+    work: Callable[[Task], Outcome], tasks: Sequence[Task], jobs: int = 1, client: Any = None
+) -> Generator[tuple[Task, Outcome], None, None]:
+    """Each task with ``work(task)``, in the order in which they finish.
+
+    ``work`` and the tasks must be picklable. ``client`` is a Dask client or a scheduler's
+    address; without one, ``jobs`` local processes share the tasks.
+    """
+    if not tasks:
+        return
+    if client is not None:
+        yield from _on_dask(_Parcel(work), tasks, client)
+    elif jobs == 1 or len(tasks) == 1:
+        yield from ((task, work(task)) for task in tasks)
+    else:
+        yield from _on_processes(_Parcel(work), tasks, jobs)
+
+
+class _Parcel(Generic[Task, Outcome]):
+    """The work as it travels to a worker, which must run the same version."""
+
+    def __init__(self, work: Callable[[Task], Outcome]) -> None:
+        self._work, self._version = work, __version__
+
+    def run(self, task: bytes) -> tuple[Task, Outcome]:
+        if self._version != __version__:
+            raise ComputationError(f"a worker has pyhf-eft {__version__}; {_INSTALL}")
+        unpacked = pickle.loads(task)
+        return unpacked, self._work(unpacked)
+
+
+def _on_processes(
+    parcel: _Parcel[Task, Outcome], tasks: Sequence[Task], jobs: int
+) -> Generator[tuple[Task, Outcome], None, None]:
+    import joblib
+    from joblib.externals.loky import BrokenProcessPool
+
+    pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    try:
+        yield from pool(joblib.delayed(parcel.run)(pickle.dumps(task)) for task in tasks)
+    except BrokenProcessPool as error:
+        raise ComputationError(
+            "a worker process died, perhaps for lack of memory; use fewer jobs, and a "
+            "checkpoint to keep the finished work"
+        ) from error
+
+
+def _on_dask(
+    parcel: _Parcel[Task, Outcome], tasks: Sequence[Task], client: Any
+) -> Generator[tuple[Task, Outcome], None, None]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("running on Dask needs: pip install 'pyhf-eft[dask]'") from None
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(distributed.Client(client, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot reach a Dask scheduler at {client}: {error}") from None
+        if getattr(client, "status", None) != "running":
+            raise InputError("the client must be a running distributed.Client, or an address")
+        # The scheduler sees only bytes and the standard library, so it need not have pyhf-eft.
+        # As a task, unlike scattered data, the parcel is restored when its worker dies.
+        shared = client.submit(pickle.loads, pickle.dumps(parcel), pure=False)
+        futures = [
+            client.submit(operator.methodcaller("run", pickle.dumps(task)), shared, pure=False)
+            for task in tasks
+        ]
+        try:
+            for future in _as_completed(client, futures):
+                yield future.result()
+        except ImportError as error:
+            raise ComputationError(f"a Dask worker cannot run this ({error}); {_INSTALL}") from None
+        except (distributed.KilledWorker, OSError, distributed.client.CancelledError) as error:
+            raise ComputationError(f"the Dask cluster failed: {error}") from error
+        finally:
+            if client.status == "running":
+                client.cancel(futures)
+
+
+def _as_completed(client: Any, futures: Sequence[Any]) -> Generator[Any, None, None]:
+    """Like Dask's own, but says so whenever the cluster has run out of workers."""
+    import distributed
+
+    pending, said = set(futures), False
+    while pending:
+        try:
+            with client.as_current():
+                done, pending = distributed.wait(pending, _POLL, "FIRST_COMPLETED")
+        except distributed.TimeoutError:
+            if client.status != "running":
+                raise ComputationError("the Dask client was closed during the run") from None
+            idle = not client.nthreads()
+            if idle and not said:
+                print("waiting for workers to join the Dask cluster", file=sys.stderr, flush=True)
+            said = idle
+        else:
+            yield from done

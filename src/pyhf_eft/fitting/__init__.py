@@ -1,0 +1,1 @@
+"""Maximum-likelihood fits: local, global, and profiled at tested points."""

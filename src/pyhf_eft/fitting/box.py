@@ -1,0 +1,21 @@
+"""Bounds on the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_eft.polynomial import Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds on the coefficients. Equal bounds fix one."""
+
+    lower: Array
+    upper: Array
+
+    def fixing(self, mask: Array, values: Array) -> Box:
+        """The box with the masked coefficients fixed at these values."""
+        return Box(np.where(mask, values, self.lower), np.where(mask, values, self.upper))

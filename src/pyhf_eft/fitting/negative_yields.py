@@ -1,0 +1,42 @@
+"""Where a coefficient makes a yield negative, which is outside the model."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.polynomial import real_roots
+from pyhf_eft.subspace import unit_columns
+
+
+def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]]:
+    """Where the first coefficient makes a yield negative, with all else as in the fit.
+
+    Each range comes with a bin that is negative in it.
+    """
+    likelihood, information = problem.likelihood, fit.information
+    if not likelihood.counts:
+        return []
+    series = likelihood.basis.along(fit.c, 0) @ information.terms.T
+    series[0] = information.rates
+    low, high = problem.box.lower[0], problem.box.upper[0]
+    roots = (
+        np.unique(np.concatenate([real_roots(column) for column in unit_columns(series).T]))
+        + fit.c[0]
+    )
+    edges = [low, *roots[(roots > low) & (roots < high)], high]
+    ranges: list[tuple[float, float, str]] = []
+    reach = 1 + 2 * np.abs([*roots, fit.c[0]]).max()
+    for left, right in pairwise(edges):
+        powers = ((max(left, -reach) + min(right, reach)) / 2 - fit.c[0]) ** np.arange(len(series))
+        rates = powers @ series + 1e-9 * (np.abs(powers) @ np.abs(series))
+        if rates.min() >= 0:
+            continue
+        if ranges and ranges[-1][1] == left:
+            ranges[-1] = (ranges[-1][0], float(right), ranges[-1][2])
+        else:
+            ranges.append((float(left), float(right), likelihood.bins[rates.argmin()]))
+    return ranges

@@ -1,0 +1,247 @@
+"""From a caller's arguments to a likelihood, its data, and the roles of the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.execution.digest import digest
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.likelihood.base import Likelihood
+from pyhf_eft.likelihood.prepare import Parameters, prepare
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.tables import assignments
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """pyhf's three optional lists; None keeps what the model suggests."""
+
+    init_pars: Any = None
+    par_bounds: Any = None
+    fixed_params: Any = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The likelihood's coefficients are the tested ones, in order, then the profiled ones."""
+
+    model: Any
+    parameters: Parameters
+    likelihood: Likelihood
+    #: In the likelihood's encoding.
+    data: Array
+    tested: tuple[str, ...]
+    profiled: tuple[str, ...]
+    #: The physical bounds.
+    box: Box
+    notes: tuple[str, ...]
+
+    @property
+    def mask(self) -> Array:
+        """Which of the likelihood's coefficients are tested."""
+        return np.arange(len(self.box.lower)) < len(self.tested)
+
+    @property
+    def sm(self) -> Array:
+        """The tested coefficients at 0."""
+        return np.zeros(len(self.tested))
+
+    def allows(self, point: Array) -> bool:
+        """Whether a tested point lies within the bounds."""
+        return bool(
+            np.all((self.box.lower[self.mask] <= point) & (point <= self.box.upper[self.mask]))
+        )
+
+    def point(self, values: Sequence[Any]) -> Array:
+        """Checked values of the tested coefficients."""
+        point = _numbers(values, "the tested point", len(self.tested))
+        for name, value, low, high in zip(
+            self.tested, point, self.box.lower, self.box.upper, strict=False
+        ):
+            if not low <= value <= high:
+                raise InputError(f"{name} = {value:g} is outside its bounds [{low:g}, {high:g}]")
+            if abs(value) > 1e100 ** (1 / self.likelihood.basis.powers.sum(axis=1).max(initial=1)):
+                raise InputError(f"{name} = {value:g} is too large to compute with")
+        return point
+
+    def describe(self, point: Array) -> str:
+        """A tested point in words."""
+        return assignments(dict(zip(self.tested, point, strict=False)))
+
+    def outside(self, point: Array) -> str:
+        """The message for a point at which the data are impossible."""
+        return (
+            f"The point {self.describe(point)} is outside the model: a yield is negative there, "
+            "or 0 in a bin with events."
+        )
+
+    def blinded(self) -> Problem:
+        """The same with SM Asimov data at the nominal nuisance parameters."""
+        likelihood, config = self.likelihood, self.model.config
+        theta = np.array(config.suggested_init(), dtype=float)[likelihood.nuisances.indices]
+        data = likelihood.expected(np.zeros(len(likelihood.monomials)), theta)
+        if likelihood.counts and data[: len(likelihood.bins)].min() < 0:
+            name = likelihood.bins[data[: len(likelihood.bins)].argmin()]
+            raise InputError(f"the SM yield in bin {name} is negative, so there are no Asimov data")
+        return replace(self, data=data)
+
+    def pars(self, c: Array, theta: Array) -> Array:
+        """A point as pyhf's parameter list."""
+        pars, config = self.parameters.values.copy(), self.model.config
+        pars[[config.par_slice(name).start for name in self.likelihood.coefficients]] = c
+        pars[self.likelihood.nuisances.indices] = theta
+        return pars
+
+    @cached_property
+    def model_digest(self) -> str:
+        """Identifies the model, to tell whether a checkpoint belongs to it."""
+        main = getattr(self.model, "main_model", None)
+        settings = [getattr(main, key, None) for key in ("clip_bin_data", "clip_sample_data")]
+        return digest(self.model.spec, self.model.config.modifier_settings, settings)
+
+
+def coefficients_of(model: Any) -> list[str]:
+    """A model's Wilson coefficients; for a stock model, its POI."""
+    config = model.config
+    return list(getattr(config, "coefficients", {})) or [name for name in [config.poi_name] if name]
+
+
+def set_up(
+    data: Any,
+    model: Any,
+    tested: str | Sequence[str] | None,
+    profile: str | Sequence[str] = (),
+    *,
+    blind: bool = False,
+    overrides: Overrides | None = None,
+    held: Mapping[str, float] | None = None,
+) -> Problem:
+    """Check the arguments and prepare the likelihood. ``held`` moves other coefficients off 0."""
+    if not hasattr(model, "config"):
+        raise InputError("the arguments are (data, model), with model = workspace.model()")
+    config, overrides, held = model.config, overrides or Overrides(), held or {}
+    coefficients = getattr(config, "coefficients", {})
+    names = _tested(model, tested)
+    parameters = _parameters(model, overrides)
+    start = {name: config.par_slice(name).start for name in (*coefficients, *names)}
+
+    # The POI is free only for being the POI, so it rests while another coefficient is tested.
+    free = [
+        name
+        for name, coefficient in coefficients.items()
+        if not parameters.fixed[start[name]] and (name != config.poi_name or coefficient.profiled)
+    ]
+    asked = [profile] if isinstance(profile, str) else list(profile)
+    if "all" in asked and "all" not in coefficients:
+        asked = [name for name in asked if name != "all"] + list(coefficients)
+    for name in {*asked, *held} - set(start):
+        raise InputError(unknown("coefficient", name, coefficients))
+    profiled = tuple(sorted({*free, *asked} - {*names, *held}))
+    active = (*names, *profiled)
+
+    notes = []
+    for name, coefficient in coefficients.items():
+        value = parameters.values[start[name]]
+        if name in held or value == coefficient.start:
+            parameters.values[start[name]] = held.get(name, coefficient.value)
+        if name not in (*active, *held) and (value := parameters.values[start[name]]):
+            notes.append(f"{name} is held at {value:g}, not at 0, also in the SM hypothesis.")
+    box = Box(
+        *np.array([_physical(name, coefficients, parameters, start[name]) for name in active]).T
+    )
+    likelihood = prepare(model, active, parameters)
+    problem = Problem(
+        model, parameters, likelihood, np.zeros(0), names, profiled, box, tuple(notes)
+    )
+    if blind:
+        return problem.blinded()
+    values = _numbers(data, "the data", config.nmaindata + config.nauxdata)
+    if likelihood.counts and values[: config.nmaindata].min() < 0:
+        name = likelihood.bins[values[: config.nmaindata].argmin()]
+        raise InputError(f"the data: bin {name} has a negative count")
+    return replace(problem, data=likelihood.encode(values))
+
+
+def _tested(model: Any, tested: str | Sequence[str] | None) -> tuple[str, ...]:
+    config, known = model.config, coefficients_of(model)
+    if tested is None and config.poi_name is None and len(known) != 1:
+        choice = f" among {', '.join(known[:12])}" if known else ""
+        raise InputError(f"the model has no parameter of interest; name one{choice}")
+    if tested is None:
+        tested = config.poi_name or known[0]
+    names = (tested,) if isinstance(tested, str) else tuple(tested)
+    if not names:
+        raise InputError("no coefficient was named")
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"the coefficient {name!r} is named twice")
+        if name not in config.parameters:
+            raise InputError(unknown("coefficient", name, known or config.parameters))
+        kinds = {kind for other, kind in config.modifiers if other == name}
+        if name not in getattr(config, "coefficients", {}) and kinds != {"normfactor"}:
+            raise InputError(
+                f"{name!r} is a {' and '.join(sorted(kinds)) or 'custom'} parameter; only Wilson "
+                "coefficients and normfactors can be tested"
+            )
+    return names
+
+
+def _parameters(model: Any, overrides: Overrides) -> Parameters:
+    config = model.config
+
+    def chosen(given: Any, suggested: Any) -> Any:
+        return suggested() if given is None else given
+
+    values = _numbers(chosen(overrides.init_pars, config.suggested_init), "init_pars", config.npars)
+    fixed = chosen(overrides.fixed_params, config.suggested_fixed)
+    is_fixed = _numbers(fixed, "fixed_params", config.npars).astype(bool)
+    try:
+        bounds = np.array(chosen(overrides.par_bounds, config.suggested_bounds), dtype=float)
+        lower, upper = bounds.reshape(config.npars, 2).T
+    except (TypeError, ValueError):
+        raise InputError(f"par_bounds must be {config.npars} pairs of numbers") from None
+    # None, which arrives as NaN, means no bound.
+    lower, upper = (
+        np.where(np.isnan(lower), -np.inf, lower),
+        np.where(np.isnan(upper), np.inf, upper),
+    )
+    for index in np.flatnonzero(lower > upper):
+        raise InputError(f"the bounds of {config.par_names[index]!r} must be [low, high]")
+    for index in np.flatnonzero(is_fixed & ((values < lower) | (values > upper))):
+        if (name := config.par_names[index]) not in getattr(config, "coefficients", {}):
+            raise InputError(f"{name!r} is fixed at {values[index]:g}, outside its bounds")
+    return Parameters(values, lower, upper, is_fixed)
+
+
+def _physical(
+    name: str, coefficients: Mapping[str, Any], parameters: Parameters, index: int
+) -> tuple[float, float]:
+    """A bound is physical unless it is the wide one derived for pyhf's optimisers."""
+    low, high = parameters.lower[index], parameters.upper[index]
+    if not low < high:
+        raise InputError(f"the bounds of {name!r} leave it no room")
+    if name not in coefficients:
+        return low, high
+    suggested, physical = coefficients[name].bounds, coefficients[name].physical
+    return (
+        physical[0] if low == suggested[0] else low,
+        physical[1] if high == suggested[1] else high,
+    )
+
+
+def _numbers(values: Any, what: str, size: int) -> Array:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what}: numbers are needed") from None
+    if array.shape != (size,):
+        raise InputError(f"{what}: {size} values are needed, not {array.size}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{what}: value {np.isfinite(array).argmin()} is NaN or infinite")
+    return array

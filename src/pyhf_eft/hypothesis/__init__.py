@@ -1,0 +1,1 @@
+"""Test statistics, their distribution by each method, and checks of its assumptions."""

@@ -1,0 +1,37 @@
+"""The asymptotic distribution of q that belongs to a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.shape import Geometry
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.hypothesis.mean_shift import mean_shift
+from pyhf_eft.polynomial import Array
+
+#: The precision of sampled p-values that only guide a search or are averaged over toys.
+ROUGH = 0.008
+
+
+def asymptotic_distribution(
+    truth: Fit, box: Box, point: Array, shifted: bool, seed: int, precision: float
+) -> Distribution:
+    """q for a test of ``point``, on data generated at the fit ``truth``.
+
+    The information is that of the Asimov data at the fit. ``point`` holds the first
+    coefficients; the rest are profiled.
+    """
+    root = truth.information.root
+    geometry = Geometry(
+        powers=truth.likelihood.basis.powers,
+        root=root,
+        lower=box.lower,
+        upper=box.upper,
+        tested=np.arange(len(truth.c)) < len(point),
+        point=np.concatenate([point, truth.c[len(point) :]]),
+        truth=truth.c,
+        offset=mean_shift(truth) if shifted else np.zeros(len(root)),
+    )
+    return geometry.distribution(seed, precision)

@@ -1,0 +1,30 @@
+"""The shift of the data's mean that non-linear nuisance parameters cause."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.polynomial import Array
+
+
+def mean_shift(fit: Fit) -> Array:
+    """How far non-linear nuisance parameters move the data's mean off the surface.
+
+    The curvature of the rates is taken by three-point Gauss–Hermite quadrature over the
+    covariance of θ, which describes kinked and one-sided variations better than a derivative.
+    """
+    information, nuisances = fit.information, fit.likelihood.nuisances
+    if not len(information.layout.shared):
+        return np.zeros(len(information.root))
+    steps = math.sqrt(3) * information.spread()
+    # A parameter that the data leave undetermined still cannot spread beyond its bounds.
+    excess = np.max(2 * np.abs(steps) / (nuisances.upper - nuisances.lower + 1e-300), axis=1)
+    steps /= np.maximum(excess, 1.0)[:, None]
+    change = np.zeros(len(information.rates))
+    for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32):
+        rates = fit.likelihood.rates(np.tile(fit.m, (len(rows), 1)), fit.theta + rows)
+        change += (rates - information.rates).sum(axis=0) / 6
+    return -information.centre(change[:, None])[:, 0]

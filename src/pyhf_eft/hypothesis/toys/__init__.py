@@ -1,0 +1,1 @@
+"""Toys of the full likelihood: generating and fitting them."""

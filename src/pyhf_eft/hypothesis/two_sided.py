@@ -1,0 +1,37 @@
+"""The paper's test statistic q (§2), and its distribution by each method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.chi2 import ChiSquare
+from pyhf_eft.hypothesis.assumptions import (
+    require_asymptotics,
+)
+from pyhf_eft.hypothesis.asymptotic import asymptotic_distribution
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.polynomial import Array
+
+
+class TwoSided(Statistic):
+    """The paper's statistic: −2 ln L at the tested point less its global minimum."""
+
+    def observed(self, point: Array) -> float:
+        return self.profile.q(point)
+
+    def _distribution(self, point: Array, truth: Array) -> Distribution:
+        method = self.method
+        if method.name == "toys":
+            return self._toys(point, truth)
+        if method.name == "wilks":
+            if np.array_equal(point, truth):
+                return ChiSquare(dof=len(point))
+            asimov = self._asimov_at(truth)
+            return ChiSquare(dof=len(point), noncentrality=min(asimov.q(point), 1e12))
+        fit = self.truth(truth)
+        require_asymptotics(self.problem, fit)
+        shifted = method.name == "corrected"
+        return asymptotic_distribution(
+            fit, self.problem.box, point, shifted, method.seed, method.precision
+        )

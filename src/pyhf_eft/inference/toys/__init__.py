@@ -1,1 +1,0 @@
-"""Toys of the full likelihood: fitting batches, spreading them, and keeping them."""

@@ -1,0 +1,189 @@
+"""Evaluate tests over a part of the plane of two coefficients, finely only near the contours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from pyhf_eft.exceptions import AsymptoticsError
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.hypothesis.statistic import Statistic, significance
+from pyhf_eft.inversion.line_scan import ceiling_for
+from pyhf_eft.polynomial import Array
+
+#: Cells per side at first, and the least and most times that they are halved.
+CELLS = 16
+_DEPTH = 2
+_MAX_DEPTH = 5
+#: The contour is resolved when √q changes by less than this across its cells.
+_RESOLVED = 1.5
+_HUGE = 1e4
+
+
+@dataclass(frozen=True)
+class Window:
+    """A rectangle, from ``low`` to ``high`` along two ``axes`` (columns) of the plane."""
+
+    axes: Array
+    low: Array
+    high: Array
+
+    def points(self, fractions: Array) -> Array:
+        """The points at these fractions (last axis) of the two sides."""
+        return (self.low * (1 - fractions) + self.high * fractions) @ self.axes.T
+
+    def on_bounds(self, box: Box) -> Array:
+        """For the low and the high side (rows) of each axis: whether it is a bound."""
+        return np.array([self.low == box.lower[:2], self.high == box.upper[:2]])
+
+    def fractions(self, points: Array) -> Array:
+        """The inverse of ``points``."""
+        return (points @ np.linalg.inv(self.axes).T - self.low) / (self.high - self.low)
+
+
+class PlaneTest:
+    """√q and the significance of our p-value at points of the plane."""
+
+    def __init__(
+        self, statistic: Statistic, sizes: Sequence[float], tick: Callable[[], object]
+    ) -> None:
+        self.statistic, self._tick = statistic, tick
+        self._ceiling = ceiling_for(statistic.profile, min(sizes))
+        self._rank = max(len(statistic.profile.best.information.root), 1)
+        #: For each level, the threshold of each of the two values.
+        self.thresholds = np.array(
+            [[math.sqrt(special.chdtri(2, s)), significance(s)] for s in sizes]
+        )
+        self.gaps: list[str] = []
+
+    def __call__(self, point: Array, ratio: float = math.nan) -> tuple[float, float, float]:
+        """√q, the significance, and their ratio, which replaces the p-value if it is given."""
+        self._tick()
+        box, statistic = self.statistic.problem.box, self.statistic
+        point = np.clip(point, box.lower[:2], box.upper[:2])
+        q = statistic.observed(point)
+        root = math.sqrt(_HUGE if math.isinf(q) else min(q, _HUGE - 1))
+        if not math.isnan(ratio):
+            return root, ratio * root, ratio
+        if root > self._ceiling:
+            return root, significance(special.chdtrc(self._rank, root**2)), math.nan
+        try:
+            found = significance(statistic.pvalue(point).value)
+        except AsymptoticsError as error:
+            self.gaps.append(f"Some points are judged by Wilks: {error}")
+            found = significance(special.chdtrc(2, root**2))
+        return root, found, found / root if root > 0.1 else math.nan
+
+    def accepts(self, point: Array) -> bool:
+        """Whether either test accepts the point at any level."""
+        return bool(np.any(self(point)[:2] < self.thresholds))
+
+
+class Grid:
+    """The test on a grid over a window. Cells that hold a ``seed`` point are always refined."""
+
+    def __init__(self, test: PlaneTest, window: Window, seeds: Array) -> None:
+        self._test, self.window = test, window
+        self._seeds = window.fractions(seeds)
+        fractions = _fractions(CELLS)
+        #: With shape (nodes, nodes, 3), as the test returns them.
+        self.values: Array = np.array(
+            [[test(point) for point in row] for row in window.points(fractions)]
+        )
+        self._known = np.ones((CELLS + 1, CELLS + 1), dtype=bool)
+        for depth in range(1, _MAX_DEPTH + 1):
+            self._halve(depth)
+            if depth >= _DEPTH and self.resolved:
+                break
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of the nodes."""
+        return self.window.points(_fractions(len(self.values) - 1))
+
+    @property
+    def resolved(self) -> bool:
+        """Whether the cells on the contours are small compared with a standard deviation."""
+        low, high = _corner_range(self.values[..., :2])
+        crossed = self._crossed(low, high)
+        # A jump to the edge of the model never gets smaller.
+        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < _HUGE)]
+        return (
+            bool(np.quantile(steps, 0.75) < _RESOLVED)
+            if len(steps)
+            else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
+        )
+
+    def surface(self, column: int, threshold: float) -> Array:
+        """√q (column 0) or the significance (1), to draw the contour at a threshold from.
+
+        The edge of the model lies somewhere within a cell. The contour is put at the cell's far
+        side, since a sliver outside the model does less harm than a valid one left out.
+        """
+        outside = self.values[..., 0] ** 2 >= _HUGE
+        return np.where(outside, threshold + 1e-6, self.values[..., column])
+
+    @property
+    def open(self) -> bool:
+        """Whether a test accepts a point on a side of the window that is not a bound."""
+        accepted = np.any(self.values[..., :2] < self._test.thresholds.max(axis=0), axis=2)
+        sides = np.array([[accepted[i].any(), accepted[:, i].any()] for i in (0, -1)])
+        return bool(np.any(sides & ~self.window.on_bounds(self._test.statistic.problem.box)))
+
+    def _crossed(self, low: Array, high: Array) -> Array:
+        levels = self._test.thresholds[:, None, None]
+        return np.any((low < levels) & (high >= levels), axis=(0, 3))
+
+    def _halve(self, depth: int) -> None:
+        low, high = _corner_range(self.values[..., :2])
+        # A cell that only comes near a threshold may still hide a thin arm or a small hole.
+        reach = 0.4 / depth * (high - low)
+        chosen = self._crossed(low - reach, high + reach)
+        # Where q is steep, a thin part of the region can pass between the corners.
+        steep = ndimage.maximum_filter(
+            np.where(high[..., 0] ** 2 < _HUGE, (high - low)[..., 0], 0.0), 3
+        )
+        top = self._test.thresholds[:, 0].max()
+        chosen |= (steep > top) & (low[..., 0] < top + 0.5 * steep)
+        cells = len(chosen)
+        for i, j in np.floor(self._seeds * cells).astype(int):
+            if 0 <= i < cells and 0 <= j < cells:
+                chosen[i, j] = True
+        values, known = _interpolated(self.values), np.zeros((2 * cells + 1,) * 2, dtype=bool)
+        known[::2, ::2] = self._known
+        statistic = self._test.statistic
+        # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
+        spread = 0.03 * 2**depth * (1 if depth > 1 or statistic.problem.profiled else 0.5)
+        reuse = statistic.sampled
+        points = self.window.points(_fractions(2 * cells))
+        for i, j in np.argwhere(chosen):
+            ratios = self.values[i : i + 2, j : j + 2, 2]
+            smooth = reuse and np.ptp(ratios) < spread
+            for node in ((2 * i + a, 2 * j + b) for a in range(3) for b in range(3)):
+                if not known[node]:
+                    values[node] = self._test(points[node], values[node][2] if smooth else math.nan)
+                    known[node] = True
+        self.values, self._known = values, known
+
+
+def _fractions(cells: int) -> Array:
+    side = np.linspace(0.0, 1.0, cells + 1)
+    return np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1)
+
+
+def _corner_range(values: Array) -> tuple[Array, Array]:
+    corners = np.array([values[:-1, :-1], values[1:, :-1], values[:-1, 1:], values[1:, 1:]])
+    return corners.min(axis=0), corners.max(axis=0)
+
+
+def _interpolated(values: Array) -> Array:
+    """The grid with its cells halved, filled in bilinearly."""
+    finer = np.empty((2 * len(values) - 1, 2 * len(values) - 1, values.shape[2]))
+    finer[::2, ::2] = values
+    finer[1::2, ::2] = (values[1:] + values[:-1]) / 2
+    finer[:, 1::2] = (finer[:, 2::2] + finer[:, :-2:2]) / 2
+    return finer

@@ -1,0 +1,105 @@
+"""What all results share: printing and JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyhf_eft._version import __version__
+from pyhf_eft.results.tables import Table
+
+#: Marks a field that holds an object to compute with.
+NOT_IN_JSON = {"json": False}
+
+
+class QDistribution(Protocol):
+    """What a result offers of the distribution of q; see ``pyhf_eft.distributions``."""
+
+    name: str
+
+    def sf(self, q: ArrayLike) -> Any: ...
+
+    def isf(self, p: ArrayLike) -> Any: ...
+
+    def rvs(self, size: Any = None, random_state: Any = None) -> Any: ...
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Result(ABC):
+    """A frozen result. It prints as a table and converts to strict JSON."""
+
+    method: str
+    seed: int
+    #: The coefficients that were profiled; all others not tested were held.
+    profiled: tuple[str, ...]
+    #: Whether SM Asimov data replaced the observations.
+    blind: bool
+    #: Reasons for care, each with what to do. Empty if the result can be trusted.
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def _table(self) -> Table: ...
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON's types only: infinite values become None. Records the package versions."""
+        return {**jsonable(self), "versions": versions()}
+
+    def to_json(self) -> str:
+        """``to_dict`` as text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def _setting(self) -> str:
+        """The method and what else a title should say."""
+        parts = [f"method: {self.method}"]
+        if self.profiled:
+            many = len(self.profiled) > 6
+            parts.append(
+                "profiled: "
+                + (f"{len(self.profiled)} coefficients" if many else ", ".join(self.profiled))
+            )
+        return f"({'; '.join(parts + ['blind: SM Asimov data'] * self.blind)})"
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def versions() -> dict[str, str]:
+    """The versions of the packages that a result depends on."""
+    others = {name: metadata.version(name) for name in ("pyhf", "numpy", "scipy", "iminuit")}
+    return {"pyhf-eft": __version__, **others}
+
+
+def jsonable(value: Any) -> Any:
+    """Dataclasses, tuples and arrays as dicts and lists, with None for what is not finite."""
+    if dataclasses.is_dataclass(value):
+        stored = (f.name for f in dataclasses.fields(value) if f.metadata.get("json", True))
+        return {name: jsonable(getattr(value, name)) for name in stored}
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, Mapping):
+        return {key: jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class SMTest:
+    """The test of the coefficients at 0. A p-value is None where the result's warnings say why."""
+
+    q: float
+    pvalue: float | None
+    pvalue_error: float
+    wilks_pvalue: float | None

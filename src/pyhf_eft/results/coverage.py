@@ -1,0 +1,76 @@
+"""Coverage measured in toys, and its table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyhf_eft.results import tables
+from pyhf_eft.results.base import Result
+from pyhf_eft.results.tables import Table
+
+
+@dataclass(frozen=True)
+class PointCoverage:
+    """The share of toys whose set contains the generating point, at one level."""
+
+    point: dict[str, float]
+    cl: float
+    #: The number generated, and how many of those are left out because a fit failed.
+    toys: int
+    failed: int
+    #: Of ``asymptotic`` and ``corrected``; None where no asymptotic distribution exists.
+    coverage: float | None
+    corrected_coverage: float | None
+    wilks_coverage: float
+    #: The binomial errors of the three.
+    error: float | None
+    corrected_error: float | None
+    wilks_error: float
+    #: The critical value of q that the toys give.
+    critical: float
+    distribution: str
+    #: What an asymptotic result at this point warns of.
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The probability of each bin of q at one point, in the toys and by each method."""
+
+    point: dict[str, float]
+    #: The first bin includes q = 0. What lies above the last edge is left out.
+    edges: tuple[float, ...]
+    counts: tuple[int, ...]
+    total: int
+    predicted: dict[str, tuple[float, ...]]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Coverage(Result):
+    """The coverage at each point and level, and the distribution of q at each point."""
+
+    results: tuple[PointCoverage, ...]
+    histograms: tuple[Histogram, ...]
+    refit: bool
+
+    def _table(self) -> Table:
+        def cell(value: float | None, error: float | None) -> str:
+            return "-" if value is None else f"{100 * value:.1f} ± {100 * (error or 0):.1f}"
+
+        rows = [
+            [
+                tables.assignments(one.point),
+                tables.percent(one.cl),
+                cell(one.wilks_coverage, one.wilks_error),
+                cell(one.coverage, one.error),
+                cell(one.corrected_coverage, one.corrected_error),
+                str(one.toys),
+                str(one.failed),
+                "yes" if one.warnings else "no",
+            ]
+            for one in self.results
+        ]
+        header = ["point", "CL", "Wilks", "asymptotic", "corrected", "toys", "failed", "warned"]
+        return Table(
+            f"Coverage in % with seed {self.seed} {self._setting()}", header, rows, self.warnings
+        )

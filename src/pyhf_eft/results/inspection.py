@@ -1,0 +1,61 @@
+"""The overview of a model, and its table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyhf_eft.results import tables
+from pyhf_eft.results.base import Result
+from pyhf_eft.results.tables import Table
+
+
+@dataclass(frozen=True)
+class CoefficientSummary:
+    """One coefficient, with all others at 0."""
+
+    name: str
+    #: Every monomial that holds it, and the samples ("channel/sample") that depend on it.
+    terms: tuple[str, ...]
+    samples: tuple[str, ...]
+    bounds: tuple[float, float]
+    #: As in the Asimov constants.
+    kind: str
+    #: Roughly the expected 95% range: where the prediction is 1.96σ from the SM's.
+    sensitivity: tuple[float, float]
+    #: At the two ends of that range: "linear", "square", "higher" or "none".
+    dominant: tuple[str, str]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Inspection(Result):
+    """A model at a glance. It never looks at the observations."""
+
+    bins: int
+    parameters: int
+    coefficients: tuple[CoefficientSummary, ...]
+
+    def _table(self) -> Table:
+        def few(names: list[str]) -> str:
+            return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+
+        rows = [
+            [
+                one.name,
+                one.kind,
+                tables.pieces([one.sensitivity], 10 * tables.resolution(one.sensitivity)),
+                " / ".join(dict.fromkeys(one.dominant)),
+                str(len(one.terms)),
+                few(list(dict.fromkeys(name.rpartition("/")[2] for name in one.samples))) or "-",
+            ]
+            for one in self.coefficients
+        ]
+        header = [
+            "coefficient",
+            "case",
+            "expected 95% (rough)",
+            "dominant term",
+            "terms",
+            "samples",
+        ]
+        title = f"Bins: {self.bins}, parameters: {self.parameters}, coefficients: {len(rows)}"
+        return Table(title, header, rows, self.warnings)

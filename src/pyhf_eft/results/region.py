@@ -1,0 +1,100 @@
+"""The confidence region of two coefficients as polygons, and its table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results import tables
+from pyhf_eft.results.base import Result, SMTest
+from pyhf_eft.results.tables import Table
+
+Ring = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Island:
+    """A connected part of a region: a closed outline, and the closed outlines of its holes."""
+
+    outline: Ring
+    holes: tuple[Ring, ...]
+
+    @property
+    def area(self) -> float:
+        """The area inside the outline and outside the holes."""
+        return _area(self.outline) - sum(map(_area, self.holes))
+
+    def contains(self, x: float, y: float) -> bool:
+        """Whether the point lies inside."""
+        return sum(_encloses(ring, x, y) for ring in (self.outline, *self.holes)) == 1
+
+
+@dataclass(frozen=True)
+class Contour:
+    """The region at one level, and the Wilks one."""
+
+    cl: float
+    islands: tuple[Island, ...]
+    wilks_islands: tuple[Island, ...]
+
+    def contains(self, x: float, y: float) -> bool:
+        """Whether the point lies in our region."""
+        return any(island.contains(x, y) for island in self.islands)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Region(Result):
+    """The joint confidence region of two coefficients, as polygons in their plane."""
+
+    pois: tuple[str, str]
+    best_fit: tuple[float, float]
+    contours: tuple[Contour, ...]
+    sm: SMTest
+    distribution: str
+
+    def _table(self) -> Table:
+        rows = []
+        for contour in self.contours:
+            for name, islands in ((self.method, contour.islands), ("Wilks", contour.wilks_islands)):
+                points = np.array([p for island in islands for p in island.outline]).reshape(-1, 2)
+                spans = [(v.min(), v.max()) for v in points.T] if islands else [(np.nan,) * 2] * 2
+                rows.append(
+                    [
+                        tables.percent(contour.cl),
+                        name,
+                        *(tables.pieces([span], tables.resolution(span)) for span in spans),
+                        tables.number(sum(island.area for island in islands)),
+                        str(len(islands)),
+                        str(sum(len(island.holes) for island in islands)),
+                    ]
+                )
+        best = tables.assignments(dict(zip(self.pois, self.best_fit, strict=True)))
+        title = (
+            f"Region with best fit {best}, SM p-value "
+            f"{tables.number(self.sm.pvalue, self.sm.pvalue_error, 2)}, "
+            f"distribution {self.distribution} {self._setting()}"
+        )
+        header = [
+            "CL",
+            "method",
+            *(f"extent in {name}" for name in self.pois),
+            "area",
+            "islands",
+            "holes",
+        ]
+        return Table(title, header, rows, self.warnings)
+
+
+def _area(ring: Ring) -> float:
+    x, y = (np.array(ring) - ring[0]).T
+    return abs(float(x[:-1] @ y[1:] - x[1:] @ y[:-1])) / 2
+
+
+def _encloses(ring: Ring, x: float, y: float) -> bool:
+    points: Array = np.array(ring) - (x, y)
+    a, b = points[:-1], points[1:]
+    straddles = (a[:, 1] > 0) != (b[:, 1] > 0)
+    on_right = (a[:, 0] * b[:, 1] - b[:, 0] * a[:, 1] > 0) == (b[:, 1] > a[:, 1])
+    return bool(np.sum(straddles & on_right) % 2)
