@@ -20,6 +20,8 @@ from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
 _FAR = 12.0
+#: Points whose q is below this are as good as the same, and their distance is only noise.
+_SAME = 1e-5
 
 
 class _Segment(NamedTuple):
@@ -58,6 +60,14 @@ class Geometry:
             return ChiSquare(dof=int(self.tested.sum()))
         exact = shape._exact() if shape.tested.all() else None
         return exact or Sampled(shape._surface(), shape.tested, shape._centre(), seed, precision)
+
+    def with_asimov_q(self, q: float) -> Geometry:
+        """The surface, scaled so that data right at the truth give this q."""
+        surface, truth = self._surface(), self._centre() - self.offset
+        own = truth @ truth
+        if not self.tested.all():
+            own = surface.slice(self.tested).minima(truth)[1][0]
+        return replace(self, root=self.root * math.sqrt((q + _SAME) / (own + _SAME)))
 
     @property
     def _curve(self) -> Polynomial:

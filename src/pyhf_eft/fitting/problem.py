@@ -17,6 +17,8 @@ from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.tables import assignments
 
+FLOOR = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
+
 
 @dataclass(frozen=True)
 class Overrides:
@@ -83,12 +85,16 @@ class Problem:
 
     def blinded(self) -> Problem:
         """The same with SM Asimov data at the nominal nuisance parameters."""
-        likelihood, config = self.likelihood, self.model.config
-        theta = np.array(config.suggested_init(), dtype=float)[likelihood.nuisances.indices]
-        data = likelihood.expected(np.zeros(len(likelihood.monomials)), theta)
-        if likelihood.counts and data[: len(likelihood.bins)].min() < 0:
-            name = likelihood.bins[data[: len(likelihood.bins)].argmin()]
-            raise InputError(f"the SM yield in bin {name} is negative, so there are no Asimov data")
+        likelihood = self.likelihood
+        data = likelihood.expected(
+            np.zeros(len(likelihood.monomials)), likelihood.nuisances.nominal
+        )
+        yields = data[: len(likelihood.bins)]
+        if likelihood.counts and yields.min() < 0:
+            raise InputError(
+                f"the SM yield in bin {likelihood.bins[yields.argmin()]} is {yields.min():.3g}, "
+                f"so there are no Asimov data. {FLOOR}"
+            )
         return replace(self, data=data)
 
     def pars(self, c: Array, theta: Array) -> Array:
@@ -140,12 +146,13 @@ def set_up(
     asked = [profile] if isinstance(profile, str) else list(profile)
     if "all" in asked and "all" not in coefficients:
         asked = [name for name in asked if name != "all"] + list(coefficients)
-    for name in {*asked, *held} - set(start):
-        raise InputError(unknown("coefficient", name, coefficients))
+    for name in (*asked, *held):
+        if name not in start:
+            raise InputError(unknown("coefficient", name, coefficients))
     profiled = tuple(sorted({*free, *asked} - {*names, *held}))
     active = (*names, *profiled)
 
-    notes = []
+    notes = list(getattr(model, "notes", ()))
     for name, coefficient in coefficients.items():
         value = parameters.values[start[name]]
         if name in held or value == coefficient.start:
@@ -211,8 +218,9 @@ def _parameters(model: Any, overrides: Overrides) -> Parameters:
         np.where(np.isnan(lower), -np.inf, lower),
         np.where(np.isnan(upper), np.inf, upper),
     )
-    for index in np.flatnonzero(lower > upper):
-        raise InputError(f"the bounds of {config.par_names[index]!r} must be [low, high]")
+    if np.any(lower > upper):
+        name = config.par_names[np.argmax(lower > upper)]
+        raise InputError(f"the bounds of {name!r} must be [low, high]")
     for index in np.flatnonzero(is_fixed & ((values < lower) | (values > upper))):
         if (name := config.par_names[index]) not in getattr(config, "coefficients", {}):
             raise InputError(f"{name!r} is fixed at {values[index]:g}, outside its bounds")

@@ -42,16 +42,17 @@ def effective_events(fit: Fit) -> tuple[float, str]:
 
 def require_asymptotics(problem: Problem, fit: Fit) -> None:
     """Raise if a term fills a bin that is empty here, which makes the information infinite."""
-    if fit.likelihood.counts:
-        information = fit.information
-        for index, term in np.argwhere(
-            (information.rates[:, None] <= 0) & (information.terms != 0)
-        ):
-            raise AsymptoticsError(
-                f"at {problem.describe(fit.c)} the yield in bin {fit.likelihood.bins[index]} is 0 "
-                f"but the term {format_monomial(fit.likelihood.monomials[term])} fills it, so no "
-                f"asymptotic distribution holds. {TOYS}"
-            )
+    if not fit.likelihood.counts:
+        return
+    information = fit.information
+    filled = np.argwhere((information.rates[:, None] <= 0) & (information.terms != 0))
+    if len(filled):
+        index, term = filled[0]
+        raise AsymptoticsError(
+            f"at {problem.describe(fit.c)} the yield in bin {fit.likelihood.bins[index]} is 0 "
+            f"but the term {format_monomial(fit.likelihood.monomials[term])} fills it, so no "
+            f"asymptotic distribution holds. {TOYS}"
+        )
 
 
 def assumption_warnings(problem: Problem, fits: Iterable[Fit], method: str) -> list[str]:
@@ -98,7 +99,8 @@ def profiling_warnings(problem: Problem, method: str) -> list[str]:
     if method == "wilks" or not (curved or bounded):
         return []
     return [
-        "The distribution of q depends on the true values of the profiled coefficients. Their "
-        "fitted values stand in, which can move the coverage by a point or more. Measure it with "
-        "'coverage --refit' (refit=True)."
+        "The distribution of q depends on the true values of the profiled coefficients, and their "
+        "fitted values stand in. A 95% set has then been measured to cover as little as 94%, and "
+        "up to 99.9% when the truth is near the SM, where it is wider than it need be. Measure "
+        "it with 'coverage --refit' (refit=True)."
     ]

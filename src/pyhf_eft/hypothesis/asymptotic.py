@@ -1,10 +1,9 @@
-"""The asymptotic distribution of q that belongs to a fit."""
+"""From a fit to the surface whose shape sets the asymptotic distribution of q."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.shape import Geometry
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.local_fit import Fit
@@ -15,16 +14,14 @@ from pyhf_eft.polynomial import Array
 ROUGH = 0.008
 
 
-def asymptotic_distribution(
-    truth: Fit, box: Box, point: Array, shifted: bool, seed: int, precision: float
-) -> Distribution:
-    """q for a test of ``point``, on data generated at the fit ``truth``.
+def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
+    """The surface for a test of ``point``, on data generated at the fit ``truth``.
 
     The information is that of the Asimov data at the fit. ``point`` holds the first
-    coefficients; the rest are profiled.
+    coefficients; the rest are profiled. ``shifted`` adds the mean shift.
     """
     root = truth.information.root
-    geometry = Geometry(
+    return Geometry(
         powers=truth.likelihood.basis.powers,
         root=root,
         lower=box.lower,
@@ -34,4 +31,3 @@ def asymptotic_distribution(
         truth=truth.c,
         offset=mean_shift(truth) if shifted else np.zeros(len(root)),
     )
-    return geometry.distribution(seed, precision)

@@ -71,7 +71,7 @@ class OneSided(Statistic):
 
     def _separation(self, point: Array) -> float:
         """√q_A: the distance of the point from the SM in standard deviations."""
-        return math.sqrt(min(self.asimov.q(point), 1e12))
+        return math.sqrt(self.q_asimov(point, self.problem.sm))
 
     def observed(self, point: Array) -> float:
         q = self._q(point)

@@ -29,6 +29,8 @@ from pyhf_eft.polynomial import Array
 
 #: The expected band in pyhf's order, as standard deviations of q under the SM.
 BAND = (2, 1, 0, -1, -2)
+#: Stands for an infinite q_A, which the distributions could not compute with.
+_LARGEST_Q = 1e12
 
 
 class Estimate(NamedTuple):
@@ -104,6 +106,10 @@ class Statistic(ABC):
     def asimov(self) -> Profile:
         """The profile of the Asimov data at the SM fit."""
         return self._asimov_at(self.problem.sm)
+
+    def q_asimov(self, point: Array, truth: Array) -> float:
+        """q_A: the two-sided q of ``point`` on the Asimov data of ``truth``."""
+        return min(self._asimov_at(truth).q(point), _LARGEST_Q)
 
     def warnings(self, points: Iterable[Array]) -> list[str]:
         """What to say about a result that rests on these tested points."""

@@ -9,7 +9,7 @@ from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.hypothesis.assumptions import (
     require_asymptotics,
 )
-from pyhf_eft.hypothesis.asymptotic import asymptotic_distribution
+from pyhf_eft.hypothesis.asymptotic import geometry_at
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.polynomial import Array
 
@@ -27,11 +27,12 @@ class TwoSided(Statistic):
         if method.name == "wilks":
             if np.array_equal(point, truth):
                 return ChiSquare(dof=len(point))
-            asimov = self._asimov_at(truth)
-            return ChiSquare(dof=len(point), noncentrality=min(asimov.q(point), 1e12))
+            return ChiSquare(dof=len(point), noncentrality=self.q_asimov(point, truth))
         fit = self.truth(truth)
         require_asymptotics(self.problem, fit)
-        shifted = method.name == "corrected"
-        return asymptotic_distribution(
-            fit, self.problem.box, point, shifted, method.seed, method.precision
-        )
+        geometry = geometry_at(fit, self.problem.box, point, shifted=method.name == "corrected")
+        if self.problem.likelihood.counts and not np.array_equal(point, truth):
+            # A systematic on the terms does nothing at the SM but does help the fit at the tested
+            # point, which is therefore nearer than the information at the SM says.
+            geometry = geometry.with_asimov_q(self.q_asimov(point, truth))
+        return geometry.distribution(method.seed, method.precision)

@@ -21,6 +21,8 @@ class Nuisances:
     #: Their positions in pyhf's parameter list.
     indices: Array
     start: Array
+    #: Their auxiliary data say this; for a parameter without any, the model's start value.
+    nominal: Array
     lower: Array
     upper: Array
     #: Whether an auxiliary measurement constrains them.
@@ -29,6 +31,12 @@ class Nuisances:
     kinked: Array
     #: Whether their up and down variations differ enough to allow a second minimum.
     asymmetric: Array
+
+    @classmethod
+    def none(cls) -> Nuisances:
+        """For a likelihood without nuisance parameters."""
+        numbers, flags = np.zeros(0), np.zeros(0, dtype=bool)
+        return cls((), numbers.astype(int), numbers, numbers, numbers, numbers, flags, flags, flags)
 
 
 class Likelihood(ABC):

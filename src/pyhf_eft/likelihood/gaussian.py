@@ -19,8 +19,8 @@ class GaussianLikelihood(Likelihood):
         self, coefficients: Sequence[str], terms: Terms, cholesky: Array, bins: Sequence[str]
     ) -> None:
         monomials = ordered(terms)
-        nothing, flags = np.zeros(0), np.zeros(0, dtype=bool)
-        none = Nuisances((), nothing.astype(int), nothing, nothing, nothing, flags, flags, flags)
+        nothing = np.zeros(0)
+        none = Nuisances.none()
         super().__init__(coefficients, monomials, bins, none)
         self._cholesky, self._constant = cholesky, terms[()]
         size = len(bins)

@@ -60,6 +60,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
         names=tuple(names[index] for index in free),
         indices=free,
         start=values[free],
+        nominal=_nominal(config)[free],
         lower=parameters.lower[free],
         upper=parameters.upper[free],
         constrained=constrained,
@@ -220,6 +221,16 @@ def _constraints(config: Any, free: Array, values: Array) -> tuple[Constraints, 
     tables = (np.array(entries).reshape(-1, 3).T for entries in rows.values())
     first, second = (Constraints(a.astype(int), b.astype(int), sizes) for a, b, sizes in tables)
     return first, second, np.array(template)
+
+
+def _nominal(config: Any) -> Array:
+    """Each parameter at its auxiliary datum, or else at the start value that the model suggests."""
+    values = np.array(config.suggested_init(), dtype=float)
+    for name in config.auxdata_order:
+        paramset = config.param_set(name)
+        per_unit = 1.0 if paramset.pdf_type == "normal" else np.array(paramset.factors)
+        values[config.par_slice(name)] = np.array(paramset.auxdata) / per_unit
+    return values
 
 
 def _asymmetries(model: Any) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from pyhf_eft.distributions.empirical import TIE
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.local_fit import Fit, Fitter
-from pyhf_eft.hypothesis.asymptotic import ROUGH, asymptotic_distribution
+from pyhf_eft.hypothesis.asymptotic import ROUGH, geometry_at
 from pyhf_eft.hypothesis.toys.fits import ToyFits
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
@@ -118,9 +118,8 @@ class ToyJob:
         seed = int(q * 1e3) % 8
 
         def pvalue(shifted: bool) -> float:
-            return asymptotic_distribution(fit, self.box, self.point, shifted, seed, ROUGH).pvalue(
-                q
-            )
+            geometry = geometry_at(fit, self.box, self.point, shifted)
+            return geometry.distribution(seed, ROUGH).pvalue(q)
 
         plain = pvalue(False)
         return [plain, pvalue(True) if len(fit.theta) else plain]
