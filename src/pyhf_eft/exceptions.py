@@ -34,7 +34,7 @@ class FitError(ComputationError):
 
 
 class AsymptoticsError(ComputationError):
-    """No asymptotic distribution exists at this point. Use ``method="toys"``."""
+    """No asymptotic distribution exists at this point. Use ``method="auto"`` or ``"toys"``."""
 
 
 class EFTWarning(UserWarning):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -151,6 +151,21 @@ def reach(series: Array, distance: float) -> float:
     return unit * float(np.min(np.abs(real_roots(equation)), initial=10.0))
 
 
+def value_range(series: Array, low: float, high: float) -> tuple[float, float]:
+    """The least and greatest value of a polynomial in one variable between two limits."""
+    series = np.trim_zeros(series, "b")
+    if len(series) < 2:
+        return float(series.sum()), float(series.sum())
+    points = [x for x in (low, high, *stationary_points(series)) if low <= x <= high]
+    values = [
+        np.polyval(series[::-1], x)
+        if abs(x) < 1e20 * (1 + abs(series[-1]) ** (-1 / (len(series) - 1)))
+        else np.inf * series[-1] * np.sign(x) ** (len(series) - 1)
+        for x in points
+    ]
+    return float(min(values)), float(max(values))
+
+
 class Polynomial:
     """A vector of polynomials in K variables, evaluated for a batch of points.
 
@@ -166,68 +181,58 @@ class Polynomial:
         self.table = table
         self.variables: int = powers.shape[1]
         degree = max(int(powers.sum(axis=1).max(initial=0)), 1)
-        # Each monomial as a list of columns to multiply, padded with a column of ones.
         filled = np.cumsum(powers, axis=1)
-        self._columns = (np.arange(degree)[:, None, None] >= filled).sum(axis=2)
+        #: For each monomial, the variables to multiply; their number stands for a 1.
+        self.factors: Array = (np.arange(degree)[:, None] >= filled[:, None]).sum(axis=2)
 
     def monomials(self, points: Array) -> Array:
         """The value of each monomial, with shape (batch, monomials)."""
         padded = np.ones((self.variables + 1, len(points)))
         padded[:-1] = points.T
-        values = padded[self._columns[0]]
-        for column in self._columns[1:]:
+        values = padded[self.factors[:, 0]]
+        for column in self.factors.T[1:]:
             values *= padded[column]
         return values.T
 
     def __call__(self, points: Array) -> Array:
-        shape = self.table.shape[1:]
-        flat = self.table.reshape(len(self.table), int(np.prod(shape)))
-        return (self.monomials(points) @ flat).reshape(len(points), *shape)
+        return self.monomials(points) @ self.table
 
-    @cached_property
-    def gradient(self) -> Polynomial:
-        """The derivatives, along a new last axis."""
-        rows, variables = np.nonzero(self.powers)
-        lowered = self.powers[rows] - np.eye(self.variables, dtype=int)[variables]
-        powers, target = np.unique(lowered, axis=0, return_inverse=True)
-        table = np.zeros((len(powers), *self.table.shape[1:], self.variables))
-        factors = self.powers[rows, variables].reshape(-1, *[1] * (self.table.ndim - 1))
-        table[target.ravel(), ..., variables] = factors * self.table[rows]
-        return Polynomial(powers, table)
+    def mixed(self, table: Array) -> Polynomial:
+        """The same monomials with another table."""
+        other = copy.copy(self)
+        other.table = table
+        return other
 
-    def slope(self, points: Array, weights: Array) -> Array:
-        """The gradient of the weighted sum of the components, with shape (batch, K)."""
-        return np.einsum("bn,bnk->bk", weights, self.gradient(points))
-
-    def curvature(self, points: Array, weights: Array) -> Array:
-        """The Hessian of the weighted sum of the components, with shape (batch, K, K)."""
-        second = self.gradient.gradient
-        size = self.variables
-        total = np.zeros((len(points), size * size))
-        for value, table in zip(second.monomials(points).T, second.table, strict=True):
-            total += (weights * value[:, None]) @ table.reshape(-1, size * size)
-        return total.reshape(-1, size, size)
+    def slopes(self, point: Array) -> Array:
+        """The derivatives at one point, with shape (components, K)."""
+        count, degree = self.factors.shape
+        values, slopes = np.append(point, 1.0)[self.factors], np.zeros((count, self.variables + 1))
+        for position in range(degree):
+            others = np.delete(values, position, axis=1).prod(axis=1)
+            slopes[np.arange(count), self.factors[:, position]] += others
+        return self.table.T @ slopes[:, :-1]
 
     def along(self, origin: Array, variable: int) -> Array:
-        """The series in x of the curve through ``origin`` on which one variable moves by x."""
-        own = self.powers[:, variable]
-        others = np.prod(np.delete(origin**self.powers, variable, axis=1), axis=1)
+        """The series in x, without a constant, of the change as one variable moves by x."""
+        rows = np.flatnonzero(self.powers[:, variable])
+        own, factors = self.powers[rows, variable], self.factors[rows]
+        others = np.where(factors == variable, 1.0, np.append(origin, 1.0)[factors]).prod(axis=1)
         series = np.zeros((int(own.max(initial=0)) + 1, len(own)))
         binomial = np.ones(len(own))
-        for order in range(len(series)):
+        for order in range(1, len(series)):
+            binomial = binomial * (own - order + 1) / order
             series[order] = binomial * others * origin[variable] ** np.maximum(own - order, 0)
-            binomial = binomial * (own - order) / (order + 1)
-        return series @ self.table
+        return series @ self.table[rows]
 
-    def scales(self, origin: Array, distance: float = 1.0) -> Array:
+    def scales(self, origin: Array, distance: float = 1.0, default: float = 1.0) -> Array:
         """How far each variable must move alone for the vector to move by ``distance``.
 
         A variable that acts only through others is measured with those moved by their own
-        scale. One that never acts gets 1.
+        scale. One that never acts gets the default.
         """
         scales = np.array([reach(self.along(origin, i), distance) for i in range(self.variables)])
         known = np.isfinite(scales)
         moved = origin + np.where(known, scales, 1.0)
         for i in np.flatnonzero(~known):
             scales[i] = reach(self.along(moved, int(i)), distance)
-        return np.where(np.isfinite(scales), scales, 1.0)
+        return np.where(np.isfinite(scales), scales, default)

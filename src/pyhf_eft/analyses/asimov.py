@@ -13,7 +13,8 @@ from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.fitting.local_fit import Fit, Fitter
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.assumptions import effective_events
@@ -36,13 +37,33 @@ def asimov(
     profile: str | Sequence[str] = (),
     blind: bool = False,
 ) -> Constants:
-    """The case and its constants for the coefficients ``poi``, at the SM unless ``at`` moves them.
+    """The case that a model belongs to, and its constants L̄, N̄, ρ and σ_c² (paper §3.2.1, §5.2).
 
-    The Asimov data are built at the fit of the nuisance parameters to ``data`` at that point.
-    Without ``poi``, the coefficients are those in ``at``, or else the model's POI.
+    They come from Asimov data at the fit of the nuisance parameters to ``data``.
+
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        poi: One coefficient or several; by default those in ``at``, or else the model's.
+        at: Values other than 0, of these coefficients or of others.
+        profile: Coefficients to profile, or ``"all"``. The others stay at 0.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+
+    Returns:
+        The :class:`Constants`.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> constants = pyhf_eft.asimov(workspace.data(model), model)
+        >>> constants.kind, constants.distribution, round(constants.sigma_c2, 6)
+        ('quadratic', 'half-line', 0.5)
     """
     at = dict(at or {})
-    names = [poi] if isinstance(poi, str) else list(poi or at)
+    names = [poi] if isinstance(poi, str) else list(at if poi is None or not len(poi) else poi)
     held = {name: value for name, value in at.items() if name not in names}
     problem = set_up(data, model, names or None, profile, blind=blind, held=held)
     point = problem.point([at.get(name, 0.0) for name in problem.tested])
@@ -110,18 +131,16 @@ def kind_of(fit: Fit, name: str) -> str:
 
 def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
     """The rise of one monomial alone that raises −2 ln L of the Asimov data by 1 (paper §3.2.1)."""
+    if not fit.likelihood.counts:
+        return guess
     likelihood = fit.likelihood.by_monomial()
-    fitter = Fitter(likelihood, likelihood.expected(fit.m, fit.theta))
+    fitter, data = Fitter(likelihood), likelihood.expected(fit.m, fit.theta)
 
     def excess(rise: float) -> float:
         m = fit.m + rise * (np.arange(len(fit.m)) == index)
-        return (
-            min(
-                math.sqrt(max(fitter.fit(Box(m, m), m, fit.theta, fit.information).deviance, 0.0)),
-                10.0,
-            )
-            - 1
-        )
+        (found,) = fitter.fits(np.append(m, fit.theta)[None], Box(m, m), data)
+        # Capped, since outside the model it would be infinite.
+        return min(math.sqrt(max(found.deviance, 0.0)), 10.0) - 1
 
     high = next((guess * 2.0**k for k in range(1, 12) if excess(guess * 2.0**k) > 0), None)
     return None if high is None else float(optimize.brentq(excess, 0.0, high, xtol=1e-7 * guess))

@@ -20,7 +20,7 @@ from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.statistic import Statistic, failure_message
-from pyhf_eft.hypothesis.toys.run import run_toys
+from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.coverage import Coverage, Histogram, PointCoverage
@@ -45,12 +45,34 @@ def coverage(
 ) -> Coverage:
     """Measure the coverage of Wilks, ``asymptotic`` and ``corrected`` with toys.
 
-    ``at`` gives each tested coefficient one value or several; every combination is a point.
-    Counts and auxiliary data are generated at the fit to ``data`` at that point. ``method``
-    carries the settings, as in ``Method(toys=10_000, seed=1, jobs=-1)``.
+    Counts and auxiliary data are generated at the fit to ``data`` at each point, as in the
+    examples of the paper's §3 to §5.
 
-    Each toy is judged by the distribution at the generating point. With ``refit=True`` it is
-    judged by that at its own conditional fit, as real data are, which is much slower.
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        at: One value or several for each tested coefficient. Every combination is a point.
+        cl: The confidence level, or several.
+        profile: Coefficients to profile, or ``"all"``. The others stay at 0.
+        method: The settings of the toys, as in ``Method(toys=10_000, seed=1, jobs=-1)``. Its name
+            does not matter.
+        refit: Whether each toy is judged by the distribution at its own conditional fit, as real
+            data are, and not by that at the generating point. It is much slower, and matters when
+            coefficients are profiled.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+
+    Returns:
+        A :class:`Coverage` with one row for each point and level, and a histogram of q for each point.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> (row,) = pyhf_eft.coverage(workspace.data(model), model, {"c": 0.0}).results
+        >>> abs(row.coverage - 0.95) < 3 * row.error < row.wilks_coverage - 0.95
+        True
     """
     levels, method = confidence_levels(cl), replace(Method.of(method), name="toys")
     problem = set_up(data, model, list(at), profile, blind=blind)
@@ -58,21 +80,32 @@ def coverage(
         problem.point(values) for values in itertools.product(*map(np.atleast_1d, at.values()))
     ]
     # A profile of its own makes a point's toys independent of which other points are asked for.
-    statistics = [TwoSided(Profile(problem), replace(method, name="asymptotic")) for _ in points]
+    runner, asymptotic = method._runner(problem), replace(method, name="asymptotic")
+    statistics = [TwoSided(Profile(problem, method.seed), asymptotic, runner) for _ in points]
     for point, statistic in zip(points, statistics, strict=True):
+        statistic.profile.establish(point)
         if math.isinf(statistic.observed(point)):
             raise InputError(problem.outside(point))
     results: list[PointCoverage] = []
-    histograms, notes = [], [*problem.notes, *[_SHARED] * (bool(problem.profiled) and not refit)]
-    for point, statistic in zip(points, statistics, strict=True):
-        stream = int(digest(point + 0.0)[:8], 16)
-        rows = run_toys(problem, method, point, statistic.truth(point), stream, refit=refit)
-        distributions, gaps = _distributions(statistic, point)
-        toys, named = Empirical(rows[:, 0]), dict(zip(problem.tested, point.tolist(), strict=True))
-        cautions = (*gaps, *statistic.warnings([point]))
-        notes += [*gaps, *[failure_message(toys.failed, method.toys)] * bool(toys.failed)]
-        results += _levels(named, levels, rows, toys, distributions, cautions)
-        histograms.append(_histogram(named, toys, distributions))
+    histograms, notes = [], list(problem.notes)
+    if problem.profiled and not refit:
+        notes.append(_SHARED)
+    with runner.progress.stage("coverage", len(points) * method.toys, "toys"):
+        for point, statistic in zip(points, statistics, strict=True):
+            entropy = method.seed, int(digest(point + 0.0)[:8], 16)
+            run = Toys(problem, runner, point, statistic.truth(point), entropy, refit=refit)
+            rows = run.fit_all(method.toys, weight=method.toys)
+            distributions, gaps = _distributions(statistic, point)
+            toys, named = (
+                Empirical(rows[:, 0]),
+                dict(zip(problem.tested, point.tolist(), strict=True)),
+            )
+            notes += gaps
+            if toys.failed:
+                notes.append(failure_message(toys.failed, method.toys))
+            cautions = (*gaps, *statistic.warnings([point]))
+            results += _levels(named, levels, rows, toys, distributions, cautions)
+            histograms.append(_histogram(named, toys, distributions))
     result = Coverage(
         results=tuple(results),
         histograms=tuple(histograms),
@@ -87,9 +120,7 @@ def _distributions(statistic: Statistic, point: Array) -> tuple[dict[str, Distri
     found = {}
     try:
         for name in ("wilks", "asymptotic", "corrected"):
-            found[name] = statistic.with_method(replace(statistic.method, name=name)).distribution(
-                point
-            )
+            found[name] = statistic.using(name).distribution(point)
     except AsymptoticsError as error:
         return found, [f"Only Wilks is measured: {error}"]
     return found, []

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import set_up
@@ -30,21 +30,50 @@ def limit(
     expected: bool = True,
     blind: bool = False,
 ) -> Limit:
-    """CLs limits for both signs of ``poi``; the options are those of :func:`interval`.
+    """CLs limits for both signs of a coefficient, with the expected band.
 
-    ``test_stat`` is the paper's two-sided ``"t"``, or pyhf's ``"qtilde"`` or ``"q"`` where the
-    model moves along one line. ``expected=False`` skips the band and the Asimov limits.
+    CLs is P(q ≥ q_obs) for data generated at the tested value, over the same at the SM. A limit is
+    the outermost value at which it exceeds 1 − ``cl``.
+
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        poi: The coefficient; by default the model's.
+        cl: The confidence level.
+        test_stat: The paper's two-sided ``"t"`` (§2), or pyhf's ``"qtilde"`` or ``"q"`` where the
+            model moves along one line.
+        profile: Coefficients to profile, or ``"all"``. The others stay at 0.
+        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+        expected: Whether to compute the band and the limits on SM Asimov data too.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+
+    Returns:
+        A :class:`Limit`. Read its ``warnings`` before you quote it.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.limit(workspace.data(model), model)
+        >>> round(result.observed.upper, 2), round(result.expected[2].upper, 2)
+        (1.41, 0.95)
     """
-    (level,), method = confidence_levels([cl]), Method.of(method)
+    (level,) = confidence_levels([cl])
+    method = Method.of(method)._reaching(1 - level)
     problem = set_up(data, model, poi and [poi], profile, blind=blind)
-    found = find_limits(limit_statistic(test_stat, Profile(problem), method), 1 - level, expected)
+    statistic = limit_statistic(test_stat, Profile(problem, method.seed), method)
+    chosen = find_limits(statistic, 1 - level, expected)
+    found = chosen.result
     asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
     if expected and not blind:
-        statistic = limit_statistic(test_stat, Profile(problem.blinded()), method)
-        asimov = find_limits(statistic, 1 - level, expected=False).ranges[0]
-        notes += [f"On the Asimov data: {note}" for note in statistic.failures()]
-    announce(notes)
-    return Limit(
+        statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
+        forecast = find_limits(statistic.using(chosen.statistic.name), 1 - level, expected=False)
+        asimov = forecast.result.ranges[0]
+        notes += [f"On the Asimov data: {note}" for note in forecast.statistic.failures()]
+    result = Limit(
         poi=problem.tested[0],
         cl=level,
         test_stat=test_stat,
@@ -53,8 +82,10 @@ def limit(
         asimov=asimov,
         distribution=found.distribution,
         scan=found.scan,
-        **provenance(problem, method, blind, notes),
+        **provenance_of(chosen, found.points, blind, notes),
     )
+    announce(result.warnings)
+    return result
 
 
 def limit_statistic(

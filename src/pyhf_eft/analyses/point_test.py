@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from scipy import special
 
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.auto import choose_at
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.point_test import PointTest
+
+#: An estimated error may exceed its goal by this factor, being uncertain itself.
+_ENOUGH = 1.1
 
 
 @single_threaded
@@ -32,24 +36,49 @@ def test_point(
     method: str | Method = "asymptotic",
     blind: bool = False,
 ) -> PointTest:
-    """Test the point ``at``, such as ``{"cW": 0.1, "cHW": 0.0}``, jointly in its coefficients."""
+    """Test one point, jointly in its coefficients (paper §3 to §5, and any other terms).
+
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        at: The tested value of each coefficient, such as ``{"cW": 0.1, "cHW": 0.0}``.
+        profile: Coefficients to profile, or ``"all"``. The others stay at 0.
+        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+
+    Returns:
+        A :class:`PointTest` with q, its p-value, CLb and CLs.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.test_point(workspace.data(model), model, {"c": 0.0})
+        >>> round(result.q, 3), round(result.pvalue, 4), round(result.wilks_pvalue, 4)
+        (4.0, 0.0228, 0.0455)
+    """
     method = Method.of(method)
     problem = set_up(data, model, list(at), profile, blind=blind)
-    point, fits = problem.point(list(at.values())), Profile(problem)
-    if problem.allows(problem.sm):
-        fits.at(problem.sm)  # it may find a lower minimum, which must happen before q is taken
-    q = fits.q(point)
-    statistic = _precise(TwoSided(fits, method), point)
-    estimate, notes = statistic.pvalue(point), []
-    if math.isinf(q):
-        notes.append(problem.outside(point))
-    clb = cls = None
-    try:
-        clb, cls = statistic.clb(point).value, statistic.cls(point).value
-    except FitError:
-        raise
-    except (ComputationError, InputError) as error:
-        notes.append(f"There is no CLs: {error}")
+    point, fits = problem.point(list(at.values())), Profile(problem, method.seed)
+    statistic = TwoSided(fits, method)
+    with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):
+        chosen = choose_at(statistic, point)
+        statistic = _precise(chosen.statistic, point)
+        q, estimate, notes = fits.q(point), statistic.pvalue(point), []
+        if math.isinf(q):
+            notes.append(problem.outside(point))
+        clb = cls = None
+        try:
+            clb, cls = statistic.clb(point).value, statistic.cls(point).value
+        except FitError:
+            raise
+        except (ComputationError, InputError) as error:
+            notes.append(f"There is no CLs: {error}")
+    best, flat = determined(fits.best, problem.box)
+    notes += flat + statistic.warnings([point], [] if cls is None else [point])
     result = PointTest(
         point=dict(zip(problem.tested, point.tolist(), strict=True)),
         q=q,
@@ -58,10 +87,10 @@ def test_point(
         wilks_pvalue=float(special.chdtrc(len(point), q)),
         clb=clb,
         cls=cls,
-        best_fit=dict(zip(problem.likelihood.coefficients, fits.best.c.tolist(), strict=True)),
+        best_fit=dict(zip(problem.likelihood.coefficients, best.tolist(), strict=True)),
         distribution=statistic.distribution(point).name if math.isfinite(q) else "none",
         q_distribution=statistic.distribution(point),
-        **provenance(problem, method, blind, [*notes, *statistic.warnings([point])]),
+        **provenance_of(chosen, [point], blind, notes),
     )
     announce(result.warnings)
     return result
@@ -88,10 +117,9 @@ def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
 
 def _precise(statistic: Statistic, point: Array) -> Statistic:
     """Sample more if the usual number of samples misses the precision that was asked for."""
-    method = statistic.method
-    p, error = statistic.pvalue(point)
-    goal = method.precision * math.sqrt(max(p * (1 - p), 0.0475) / 0.0475)
-    if method.name == "toys" or error <= goal:
+    precision, (p, error) = statistic.method.precision, statistic.pvalue(point)
+    goal = precision * math.sqrt(max(p * (1 - p) / (0.05 * 0.95), 1.0))
+    if statistic.name == "toys" or error <= _ENOUGH * goal:
         return statistic
-    finer = method.precision * max(0.8 * goal / error, 0.5)
-    return statistic.with_method(replace(method, precision=max(finer, 1e-4)))
+    # With a margin, but never more than four times the samples.
+    return statistic.with_precision(precision * max(0.8 * goal / error, 0.5))

@@ -5,21 +5,25 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import contourpy
 import numpy as np
 
 from pyhf_eft.analyses.point_test import sm_test
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import Problem, set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.auto import choose
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.plane_extent import find_windows, turning_points
-from pyhf_eft.inversion.plane_grid import Grid, PlaneTest, Window
-from pyhf_eft.results.region import Contour, Island, Region
+from pyhf_eft.inversion.plane_grid import Window
+from pyhf_eft.inversion.plane_outlines import Outlines, find_outlines
+from pyhf_eft.results.region import Contour, Region
+
+#: What a region usually counts in the progress, in p-values.
+_USUAL_COST = 100
 
 
 @single_threaded
@@ -34,39 +38,61 @@ def region(
     ranges: Sequence[Sequence[float]] | None = None,
     blind: bool = False,
 ) -> Region:
-    """The joint region of the two coefficients ``pois``, with every island and hole.
+    """The joint confidence region of two coefficients, with every island and hole (paper §4).
 
-    It finds its own range, unless ``ranges`` gives (low, high) for each coefficient.
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        pois: The two coefficients.
+        cl: The confidence level, or several.
+        profile: Coefficients to profile, or ``"all"``. The others stay at 0.
+        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+            Toys are run at some points of each contour, and interpolated along it.
+        ranges: (low, high) for each coefficient, to scan only there. By default the region finds
+            its own range.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+
+    Returns:
+        A :class:`Region` with one contour for each level, beside Wilks's.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [1, 0], "sm": [0, 0], "errors": [1, 1],
+        ...      "terms": {"a": [1, 0], "b*b": [0, 1]}}
+        ... )
+        >>> model = workspace.model()
+        >>> (contour,) = pyhf_eft.region(workspace.data(model), model, ["a", "b"]).contours
+        >>> contour.contains(0, 0), contour.contains(0, 2)
+        (True, False)
     """
-    levels, method = confidence_levels(cl), Method.of(method)
+    levels = confidence_levels(cl)
+    method = Method.of(method)._reaching(1 - max(levels))
     if isinstance(pois, str) or len(pois) != 2:
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
-    if method.name == "toys":
-        raise InputError(
-            "a region by toys is not available; check single points with 'test' or 'coverage'"
-        )
     problem = set_up(data, model, pois, profile, blind=blind)
     given = None if ranges is None else [_window(problem, ranges)]
-    statistic = TwoSided(Profile(problem), method)
-    with method.bar(f"region of {' and '.join(pois)}", "point") as bar:
-        test, best = PlaneTest(statistic, [1 - level for level in levels], bar.update), None
-        while statistic.profile.best is not best:  # again if a lower minimum turned up
-            best = statistic.profile.best
-            seeds = turning_points(statistic.profile)
-            grids = [Grid(test, window, seeds) for window in given or find_windows(test)]
-    contours = tuple(
-        Contour(level, _islands(grids, 1, ours), _islands(grids, 0, wilks))
-        for level, (wilks, ours) in zip(levels, test.thresholds, strict=True)
-    )
-    sm, notes = sm_test(statistic)
-    notes += _warnings(statistic, test, grids, max(contours, key=lambda contour: contour.cl))
+    statistic = TwoSided(Profile(problem, method.seed), method)
+    known = [problem.sm] if problem.allows(problem.sm) else []
+    with statistic.runner.progress.stage(f"region of {' and '.join(pois)}", _USUAL_COST):
+        chosen = choose(
+            statistic,
+            lambda one: find_outlines(one, [1 - level for level in levels], given),
+            lambda one, found: one.concerns(found.extremes),
+            known,
+        )
+        statistic, found = chosen.statistic, chosen.result
+        sm, notes = sm_test(statistic)
+    contours = tuple(map(Contour, levels, found.ours, found.wilks))
+    best, flat = determined(statistic.profile.best, problem.box)
     result = Region(
-        pois=(pois[0], pois[1]),
-        best_fit=(float(statistic.profile.best.c[0]), float(statistic.profile.best.c[1])),
+        pois=(problem.tested[0], problem.tested[1]),
+        best_fit=(float(best[0]), float(best[1])),
         contours=contours,
         sm=sm,
         distribution=", ".join(sorted(statistic.names)),
-        **provenance(problem, method, blind, notes),
+        **provenance_of(chosen, found.extremes, blind, notes + flat + _warnings(statistic, found)),
     )
     announce(result.warnings)
     return result
@@ -79,26 +105,13 @@ def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
     return Window(np.eye(2), low, high)
 
 
-def _islands(grids: Sequence[Grid], column: int, threshold: float) -> tuple[Island, ...]:
-    islands = []
-    for grid in grids:
-        x, y = np.moveaxis(grid.points, -1, 0)
-        generator = contourpy.contour_generator(
-            x, y, grid.surface(column, threshold), fill_type="OuterOffset"
-        )
-        filled: Any = generator.filled(-1.0, threshold)
-        for points, offsets in zip(*filled, strict=True):
-            outline, *holes = (
-                tuple(map(tuple, ring.tolist())) for ring in np.split(points, offsets[1:-1])
-            )
-            islands.append(Island(outline, tuple(holes)))
-    return tuple(islands)
-
-
-def _warnings(
-    statistic: Statistic, test: PlaneTest, grids: Sequence[Grid], contour: Contour
-) -> list[str]:
-    problem, notes = statistic.problem, test.gaps[:1]
+def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
+    problem, grids, points, notes = (
+        statistic.problem,
+        found.grids,
+        found.extremes,
+        list(found.notes),
+    )
     if any(grid.open for grid in grids):
         notes.append(
             "The region reaches the edge of the scanned range, so only a part of it is shown. It "
@@ -114,14 +127,12 @@ def _warnings(
             "A yield is negative in part of the scanned range, which is outside the model. "
             "The outline may pass that edge by one cell of the grid."
         )
-    points = np.array([p for island in contour.islands for p in island.outline]).reshape(-1, 2)
     if not len(points):
         return [*notes, "No point of the scanned range is in the region."]
-    points = np.clip(points, problem.box.lower[:2], problem.box.upper[:2])
     bounds = np.array([problem.box.lower[:2], problem.box.upper[:2]])
     for axis, name in enumerate(problem.tested):
         if np.isclose(
             points[:, axis, None], bounds[:, axis], rtol=0, atol=1e-9 * np.ptp(points[:, axis])
         ).any():
             notes.append(f"The region ends at a bound of {name}.")
-    return notes + statistic.warnings(points[[*points.argmin(axis=0), *points.argmax(axis=0)]])
+    return notes + statistic.warnings(points)

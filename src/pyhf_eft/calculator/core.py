@@ -20,11 +20,12 @@ from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Overrides, set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.auto import Chosen, choose_at
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
-from pyhf_eft.hypothesis.statistic import BAND, cls_ratio
+from pyhf_eft.hypothesis.statistic import BAND, Statistic, cls_ratio
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.cls_limits import Found, find_limits
+from pyhf_eft.inversion.cls_limits import Limits, find_limits
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.constants import Constants
 
@@ -36,12 +37,38 @@ _profiles: OrderedDict[tuple[int, str], tuple[Profile, dict[str, str]]] = Ordere
 
 
 class EFTCalculator:
-    """pyhf's calculator interface with the distributions of an EFT fit.
+    """pyhf's calculator interface with the distributions of an EFT fit (paper §3 to §5).
 
-    ``test_stat`` is the paper's two-sided ``"t"``; ``"q0"``, which is that one at the SM; or
-    ``"qtilde"`` or ``"q"`` where the model moves along one line. ``calc_base_dist`` concerns
-    only the last two. ``ntoys`` and ``track_progress`` are pyhf's names for two settings of
-    ``method``. The methods may be called in any order.
+    Its methods may be called in any order. With ``method="auto"`` each tested value gets its own
+    method, which ``method_used`` and ``method_reason`` then tell.
+
+    Args:
+        data: The observations and the auxiliary data.
+        pdf: The model.
+        init_pars: Start values, and the values of fixed parameters, as in pyhf.
+        par_bounds: Bounds, as in pyhf. A coefficient's bound is physical if the measurement states
+            it, or if it differs from the one that the model suggests.
+        fixed_params: Which parameters are fixed, as in pyhf. A free coefficient is profiled.
+        test_stat: The paper's two-sided ``"t"``; ``"q0"``, which is that one at the SM; or
+            ``"qtilde"`` or ``"q"`` where the model moves along one line.
+        calc_base_dist: ``"normal"`` or ``"clipped_normal"``, as in pyhf, for those last two.
+        method: ``"asymptotic"``, ``"corrected"``, ``"toys"``, ``"auto"`` or ``"wilks"``, or a
+            :class:`Method`, which explains them.
+        profile: Coefficients to profile, or ``"all"``.
+        ntoys: pyhf's name for the ``toys`` of the method.
+        track_progress: pyhf's name for its ``progress``.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> calculator = pyhf_eft.EFTCalculator(workspace.data(model), model)
+        >>> q = calculator.teststatistic(1.5)
+        >>> clsb, clb, cls = calculator.pvalues(q, *calculator.distributions(1.5))
+        >>> round(float(q), 2), round(float(cls), 4)
+        (6.25, 0.0127)
     """
 
     @single_threaded
@@ -71,21 +98,23 @@ class EFTCalculator:
         self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
         self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
         overrides = Overrides(self.init_pars, self.par_bounds, self.fixed_params)
-        self._profile, self._said = _profile_for(data, pdf, overrides, profile)
+        self._profile, self._said = _profile_for(data, pdf, overrides, profile, self._method.seed)
         self._problem = self._profile.problem
         self._clipped = calc_base_dist == "clipped_normal"
         self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
         self._last: Array | None = None
         #: Reasons for care at the value that was tested last.
         self.warnings: tuple[str, ...] = ()
+        #: The method at that value, and why if ``auto`` chose it.
+        self.method_used: str = self._statistic.name
+        self.method_reason: str | None = None
+        self._chosen: dict[float, Chosen[None]] = {}
 
     @single_threaded
     def teststatistic(self, poi_test: float) -> Any:
         """The observed statistic: q, or pyhf's √q − √q_A for the asymptotic one-sided ones."""
         point = self._last = self._point(poi_test)
-        if self._problem.allows(self._problem.sm):
-            self._profile.at(self._problem.sm)  # it may find a lower minimum, which changes q
-        return _tensor(self._statistic.observed(point))
+        return _tensor(self._statistic_at(point).observed(point))
 
     @single_threaded
     def distributions(self, poi_test: float) -> tuple[Distribution, Distribution]:
@@ -103,8 +132,12 @@ class EFTCalculator:
                 notes.append("A POI of 1 is outside the model, so CLb and the band are the SM's.")
         if np.isinf(self._profile.at(point).deviance):
             notes.append(self._problem.outside(point))
-        found = self._statistic.distribution(point), self._statistic.distribution(point, other)
-        self.warnings = (*notes, *self._statistic.warnings([point]))
+        statistic = self._statistic_at(point)
+        found = statistic.distribution(point), statistic.distribution(point, other)
+        self.warnings = (
+            *notes,
+            *statistic.warnings([point], [] if self.test_stat == "q0" else [point]),
+        )
         # Repeating the first message of each kind lets Python show it once along a scan.
         announce(self._said.setdefault(message[:30], message) for message in self.warnings)
         return found
@@ -153,11 +186,18 @@ class EFTCalculator:
         return constants_at(TwoSided(self._profile, Method()), self._problem.point([poi_test]))
 
     @single_threaded
-    def _limits(self, size: float, expected: bool, side: int) -> Found:
-        statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
-        return find_limits(
-            statistic, size, expected, side if self._problem.box.upper[0] > 0 else -1
-        )
+    def _limits(self, size: float, expected: bool, side: int) -> Limits:
+        method = self._method._reaching(size)
+        statistic = limit_statistic(self.test_stat, self._profile, method, self._clipped)
+        side = side if self._problem.box.upper[0] > 0 else -1
+        return find_limits(statistic, size, expected, side).result
+
+    def _statistic_at(self, point: Array) -> Statistic:
+        if point[0] not in self._chosen:
+            self._chosen[point[0]] = choose_at(self._statistic, point)
+        chosen = self._chosen[point[0]]
+        self.method_used, self.method_reason = chosen.statistic.name, chosen.reason
+        return chosen.statistic
 
     def _point(self, poi_test: float) -> Array:
         return self._problem.point([0.0 if self.test_stat == "q0" else poi_test])
@@ -168,15 +208,15 @@ def _tensor(value: Any) -> Any:
 
 
 def _profile_for(
-    data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str]
+    data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str], seed: int
 ) -> tuple[Profile, dict[str, str]]:
     config = model.config
-    key = id(model), digest(data, vars(overrides), config.poi_name, profile)
+    key = id(model), digest(data, vars(overrides), config.poi_name, profile, seed)
     if key not in _profiles:
         problem = set_up(data, model, None, profile, overrides=overrides)
         if config.poi_name and problem.parameters.fixed[config.poi_index]:
             raise InputError(f"the parameter of interest {config.poi_name!r} is fixed; free it")
-        _profiles[key] = Profile(problem), {}
+        _profiles[key] = Profile(problem, seed), {}
         if len(_profiles) > _KEPT:
             _profiles.popitem(last=False)
     _profiles.move_to_end(key)

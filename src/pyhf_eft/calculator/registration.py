@@ -11,7 +11,7 @@ import pyhf
 from pyhf.infer.intervals import upper_limits
 
 from pyhf_eft.calculator.core import EFTCalculator
-from pyhf_eft.calculator.functions import upper_limit
+from pyhf_eft.calculator.functions import one_limit, upper_limit
 from pyhf_eft.workspace.histfactory import PatchSet, has_eft_modifiers
 
 _originals: dict[tuple[Any, str], Callable[..., Any]] = {}
@@ -22,6 +22,15 @@ def register() -> None:
 
     ``pyhf.PatchSet.apply`` then accepts EFT modifiers too. Everything else in pyhf behaves as
     before. Calling it again does nothing, and :func:`unregister` undoes it.
+
+    Example:
+        >>> import pyhf_eft
+        >>> model = pyhf.simplemodels.uncorrelated_background([12.0], [50.0], [3.0])
+        >>> pyhf_eft.register()
+        >>> cls = pyhf.infer.hypotest(1.0, [51, *model.config.auxdata], model, calctype="eft")
+        >>> bool(0.05 < cls < 0.5)
+        True
+        >>> pyhf_eft.unregister()
     """
     for owner, name, replacement in (
         (pyhf.infer.utils, "create_calculator", _create_calculator),
@@ -35,7 +44,15 @@ def register() -> None:
 
 
 def unregister() -> None:
-    """Restore pyhf as it was before :func:`register`."""
+    """Restore pyhf as it was before :func:`register`. It does nothing if that was not called.
+
+    Example:
+        >>> original = pyhf.infer.utils.create_calculator
+        >>> register()
+        >>> unregister()
+        >>> pyhf.infer.utils.create_calculator is original
+        True
+    """
     while _originals:
         (owner, name), original = _originals.popitem()
         setattr(owner, name, original)
@@ -70,12 +87,10 @@ def _toms748_scan(original: Callable[..., Any]) -> Callable[..., Any]:
         caller = frame.f_back if frame else None
         if caller and caller.f_code is upper_limits.upper_limit.__code__:
             level = caller.f_locals["level"]
-        negative = given["bounds_up"] <= 0
+        side = -1 if given["bounds_up"] <= 0 else 1
+        options = {k: v for k, v in given["hypotest_kwargs"].items() if k != "calctype"}
         results = given["from_upper_limit_fn"]
-        scan = [given["bounds_up"]] if negative and not results else None
-        return upper_limit(
-            given["data"], given["model"], scan, level, results, **given["hypotest_kwargs"]
-        )
+        return one_limit(given["data"], given["model"], side, None, level, results, **options)
 
     return wrapper
 

@@ -23,6 +23,7 @@ class Empirical(Distribution):
 
     def __init__(self, values: Array) -> None:
         self.values: Array = np.sort(values[~np.isnan(values)])
+        self.fitted = len(values)
         self.failed = len(values) - len(self.values)
         if not len(self.values):
             raise FitError(f"the fits of all {self.failed} toys failed")

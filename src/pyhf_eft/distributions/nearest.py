@@ -1,92 +1,72 @@
-"""Global maximisation over a surface for thousands of data points at once.
+"""The nearest point of a surface to each of thousands of data points.
 
-A pilot run from random seeds maps the branches of the surface into a cloud of points. One
-matrix product against that cloud then picks, for every data point, the best start in each of a
-few separate parts of the cloud, and Newton steps polish those. Surfaces of many coefficients
-have many local maxima, so a subsample is audited from fresh random starts, and the search goes
-on while the audit finds something better.
+A pilot run from random seeds maps the branches of the surface into a cloud of points. One matrix
+product against that cloud then picks, for every data point, the best start in each of a few
+separate parts of the cloud, and Newton steps polish those. Surfaces of many coefficients have
+many local maxima, so a subsample is audited from fresh starts, and the search goes on while the
+audit finds something better.
 """
 
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Array
 
+#: A descent ends when it expects to gain less than this.
 _TOLERANCE = 1e-5
+#: The data points that are scored against the cloud at once.
 _CHUNK = 512
+#: The rounds that the audit may ask for.
 _MAX_ROUNDS = 4
+#: Radii that exceed √(t + dimensions) by this carry no probability that matters.
+_FAR_RADIUS = 8.0
 
 
-class Goal(ABC):
-    """Something to maximise over the surface for each row of ``data``, linear in the data."""
+class Nearest:
+    """q(z) = max of 2 z·d − |d|², for each row z of the data."""
 
     #: The relative shortfall in score at which the search may stop: 0.1% of q.
     tolerated = 1e-3
+    #: See ``Surface.descend``.
+    ratio = (-1.0, 0.0)
 
     def __init__(self, data: Array) -> None:
-        self.data = data
+        self.data = np.ascontiguousarray(data)
 
-    @abstractmethod
     def form(self, d: Array) -> tuple[Array, Array]:
         """The score of each point d as slope · data + intercept."""
-
-    @abstractmethod
-    def aim(self, rows: Array, d: Array) -> Array:
-        """The targets toward which moving d raises the score."""
-
-    @abstractmethod
-    def least_start(self, best: Array) -> Array:
-        """The score of a start from which polishing will not reach ``best``."""
-
-    def score(self, rows: Array, d: Array) -> Array:
-        slope, intercept = self.form(d)
-        return np.einsum("bn,bn->b", self.data[rows], slope) + intercept
-
-
-class Nearest(Goal):
-    """q(z) = max of 2 z·d − |d|²."""
-
-    def form(self, d: Array) -> tuple[Array, Array]:
         return 2 * d, -np.einsum("bn,bn->b", d, d)
 
-    def aim(self, rows: Array, d: Array) -> Array:
-        return self.data[rows]
-
     def least_start(self, best: Array) -> Array:
+        """The score of a start from which polishing will not reach ``best``."""
         return 0.5 * best - 2
 
 
-class Radial(Goal):
+class Radial(Nearest):
     """1/r(u) = max of 2 u·d/(t + |d|²), where r is the radius at which q = t along u."""
 
-    tolerated = Goal.tolerated / 2
+    tolerated = Nearest.tolerated / 2
 
     def __init__(self, directions: Array, t: float) -> None:
         super().__init__(directions)
-        self.t = t
-        # Radii beyond this carry no probability that matters.
-        self._limit = np.sqrt(t + directions.shape[1]) + 8
+        self.ratio = t, 1 / (math.sqrt(t + directions.shape[1]) + _FAR_RADIUS)
 
     def form(self, d: Array) -> tuple[Array, Array]:
-        return 2 * d / (self.t + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
-
-    def aim(self, rows: Array, d: Array) -> Array:
-        # Dinkelbach's iteration: whatever is nearer to r u has a smaller r.
-        return self.data[rows] / np.maximum(self.score(rows, d), 1 / self._limit)[:, None]
+        return 2 * d / (self.ratio[0] + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
 
     def least_start(self, best: Array) -> Array:
-        return 0.5 * best - 0.1 / self._limit
+        return 0.5 * best - 0.1 * self.ratio[1]
 
 
 def maximise(
-    surface: Surface, goal: Goal, hints: Array | None = None, effort: float = 1.0
+    surface: Surface, goal: Nearest, hints: Sequence[Array] = (), effort: float = 1.0
 ) -> Maxima:
-    """Search for the best point for each row of the goal. ``hints`` are extra starts.
+    """Search for the best point for each row of the goal. Each of ``hints`` has a start for each.
 
     The shortfall that is tolerated falls as 1/``effort``.
     """
@@ -98,8 +78,8 @@ def maximise(
     pilots = min(64 * size * size, 1024)
     seeds = surface.seeds(rng, pilots)
     cloud = np.concatenate([best.offer(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
-    if hints is not None:
-        best.offer(np.arange(count), np.clip(hints, surface.lower, surface.upper))
+    for starts in hints:
+        best.offer(np.arange(count), starts)
     best.polish_from(cloud)
     if size == 1:
         return best
@@ -124,10 +104,10 @@ def maximise(
 class Maxima:
     """The best ``points`` so far and their ``scores``; the anchor, with score 0, to begin with.
 
-    ``shortfall`` is the relative gain in score that fresh random starts brought when last tried.
+    ``shortfall`` is the relative gain in score that fresh starts brought when last tried.
     """
 
-    def __init__(self, surface: Surface, goal: Goal) -> None:
+    def __init__(self, surface: Surface, goal: Nearest) -> None:
         self.surface, self.goal = surface, goal
         self.points = np.tile(surface.anchor, (len(goal.data), 1))
         self.scores = np.zeros(len(goal.data))
@@ -135,36 +115,45 @@ class Maxima:
 
     def offer(self, rows: Array, starts: Array) -> Array:
         """Polish the starts for their rows, keep improvements, and return where they ended."""
-        # The last few rows to converge would cost as much as all others, for almost no gain.
-        steps = 4 + 7 * int(self.surface.free.sum())
-        points = self.surface.descend(
-            starts, lambda i, d: self.goal.aim(rows[i], d), _TOLERANCE, steps
-        )
-        scores = self.goal.score(rows, self.surface(points))
+        # The last few starts to converge would cost as much as all others, for almost no gain.
+        points, scores = self._descend(rows, starts, 8 + 7 * int(self.surface.free.sum()))
         np.maximum.at(self.scores, rows, scores)
         won = scores == self.scores[rows]
         self.points[rows[won]] = points[won]
         return points
 
+    def offer_best_of(self, cloud: Array) -> None:
+        """Start from each row's best point of the cloud, apart from one that is its own already."""
+        slope, intercept = self.goal.form(self.surface(cloud))
+        table = self.goal.data @ slope.T
+        table += intercept
+        table[np.abs(table - self.scores[:, None]) < 1e-9] = -np.inf
+        self.offer(np.arange(len(table)), cloud[table.argmax(axis=1)])
+
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
-        surface, goal = self.surface, self.goal
-        winners, scores = _winners(surface, goal, cloud)
+        winners, scores = _winners(self.surface, self.goal, cloud)
         everyone = np.arange(len(winners))
         found = self.offer(everyone, cloud[winners[everyone, scores.argmax(axis=1)]])
-        for _ in range(1 if surface.free.sum() <= 2 else 2):
+        scores[everyone, scores.argmax(axis=1)] = -np.inf
+        for _ in range(1 if self.surface.free.sum() <= 2 else 2):
             # A point whose way to a known maximum does not dip is on that maximum's slope.
-            rows, columns = np.nonzero(scores > -np.inf)
-            halfway = goal.score(rows, surface((cloud[winners[rows, columns]] + found[rows]) / 2))
+            rows, columns = np.nonzero(scores > self.goal.least_start(self.scores)[:, None])
+            halfway = self._descend(rows, (cloud[winners[rows, columns]] + found[rows]) / 2, 0)[1]
             same = halfway >= scores[rows, columns] - _TOLERANCE
             scores[rows[same], columns[same]] = -np.inf
-            rows = np.flatnonzero(scores.max(axis=1) > goal.least_start(self.scores))
+            rows = np.flatnonzero(scores.max(axis=1) > self.goal.least_start(self.scores))
             columns = scores[rows].argmax(axis=1)
             scores[rows, columns] = -np.inf
             found[rows] = self.offer(rows, cloud[winners[rows, columns]])
 
+    def _descend(self, rows: Array, starts: Array, steps: int) -> tuple[Array, Array]:
+        return self.surface.descend(
+            starts, self.goal.data, rows, _TOLERANCE, steps, self.goal.ratio
+        )
 
-def _winners(surface: Surface, goal: Goal, cloud: Array) -> tuple[Array, Array]:
+
+def _winners(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
     """For each row and each group of the cloud, the best point's index and its score."""
     groups = _groups(cloud / surface.scale, min(6 * int(surface.free.sum()), 16))
     slope, intercept = goal.form(surface(cloud))

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import inspect
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 from scipy.stats import qmc
 
 from pyhf_eft.distributions.base import ZERO, Distribution
-from pyhf_eft.distributions.nearest import Maxima, Nearest, Radial, maximise
+from pyhf_eft.distributions.nearest import Radial, maximise
+from pyhf_eft.distributions.solutions import RESOLUTION, Earlier, Solutions, Solver
 from pyhf_eft.distributions.surface import Surface
+from pyhf_eft.execution.digest import digest
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.polynomial import Array
 
 #: The standard error at p = 0.05 that the default sample sizes reach.
@@ -21,15 +28,35 @@ DEFAULT_PRECISION = 0.002
 _REPLICATES = 16
 #: With fewer samples above t than this, the tail is sampled from a wider distribution.
 _FEW = 10
-#: The search resolves q to about this.
-_RESOLUTION = 1e-5
+#: The precision of sampled p-values that only steer a search, or are averaged over toys.
+ROUGH = 0.008
+#: The samples for the usual precision. Where the radial integral is exact, fewer will do; but the
+#: radius varies more with direction the more dimensions the surface leaves empty.
+_COUNTED = 8192
+_DIRECTIONS = {4: 1024, 8: 2048, math.inf: 4096}
+#: The samples in one task: many, which learn from each other, but few if each is slow.
+_CHUNK, _SLOW_CHUNK, _SLOW_VARIABLES = 2048, 256, 20
+#: How many searches are kept to start later ones from, and up to what distance in σ they serve.
+_REMEMBERED, _NEARBY = 12, 2.0
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How to sample, and the solutions of earlier tested points, which all copies share."""
+
+    seed: int = 0
+    precision: float = DEFAULT_PRECISION
+    runner: Runner = field(default_factory=Runner)
+    #: What a checkpoint needs to tell this problem from others of the same model.
+    identity: Any = None
+    earlier: list[tuple[Array, Array, Solutions]] = field(default_factory=list)
 
 
 class Sampled(Distribution):
     """q on a ``surface`` anchored at the tested point, for data around ``centre``.
 
     Variables that are not ``tested`` are profiled. One seed gives the same noise at every
-    tested point, so that scans are smooth. ``precision`` sets the number of samples, and
+    tested point, so that scans are smooth. The precision sets the number of samples, and
     the depth of the search for each one's maximum.
     """
 
@@ -38,50 +65,41 @@ class Sampled(Distribution):
     _precision = 1e-4
 
     def __init__(
-        self,
-        surface: Surface,
-        tested: Array,
-        centre: Array,
-        seed: int = 0,
-        precision: float = DEFAULT_PRECISION,
+        self, surface: Surface, tested: Array, centre: Array, sampling: Sampling | None = None
     ) -> None:
-        self._surface, self._centre, self._seed = surface, centre, seed
-        self._null = None if tested.all() else surface.slice(tested)
+        self._surface, self._centre, self._sampling = surface, centre, sampling or Sampling()
+        self._seed, self._profiled = self._sampling.seed, not tested.all()
+        self._effort = DEFAULT_PRECISION / self._sampling.precision
+        self._solver = Solver(surface, tested, self._effort)
         # With nothing profiled {q ≤ t} is convex, so the radial integral can be done exactly.
-        self._radial = self._null is None and not centre.any()
-        # The radius varies more with direction the less of the space the surface fills.
+        self._radial = not self._profiled and not centre.any()
         spare = len(centre) - len(tested)
-        usual = 8192 if not self._radial else 1024 if spare <= 4 else 2048 if spare <= 8 else 4096
-        self._effort = DEFAULT_PRECISION / precision
+        usual = (
+            min(n for most, n in _DIRECTIONS.items() if spare <= most) if self._radial else _COUNTED
+        )
         wanted = usual * self._effort**2 / _REPLICATES
-        self._each = 2 ** max(math.ceil(math.log2(wanted) - 1e-9), 3)
-        self._samples: dict[float, tuple[Array, float]] = {}
+        self._each = 2 ** max(math.ceil(math.log2(wanted) - 0.02), 3)
+        self._samples: dict[float, Solutions] = {}
         self._estimates: dict[float, tuple[float, float]] = {}
 
-    def statistic(self, z: Array) -> tuple[Array, float]:
-        """q for data points z, measured from the tested point, and the search's mean error."""
-        goal = Nearest(z)
-        if self._null is None:
-            free = maximise(self._surface, goal, effort=self._effort)
-            return free.scores, free.shortfall * free.scores.mean()
-        held = maximise(self._null, goal, effort=self._effort)
-        free = maximise(self._surface, goal, held.points, self._effort)
-        # The free maximum may have found a branch that the held one missed.
-        held.offer(np.arange(len(z)), np.clip(free.points, self._null.lower, self._null.upper))
-        q = free.scores - held.scores
-        missed = max(part.shortfall * part.scores.mean() for part in (free, held))
-        return np.where(q > _RESOLUTION, q, 0.0), missed
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy does its further work by itself."""
+        return {**vars(self), "_sampling": Sampling(self._seed, self._sampling.precision)}
+
+    def using(self, sampling: Sampling) -> Sampled:
+        """The same distribution, sampled in another way."""
+        return Sampled(self._surface, self._solver.tested, self._centre, sampling)
 
     def pvalue(self, q: float) -> float:
         # Where profiling undoes the test, q is 0 but for the noise of the fits.
-        return 1.0 if self._null and q < 10 * _RESOLUTION else super().pvalue(q)
+        return 1.0 if self._profiled and q < 10 * RESOLUTION else super().pvalue(q)
 
     def error(self, q: float) -> float:
         return 0.0 if self.pvalue(q) == 1 or q == math.inf else self._estimate(q)[1]
 
     def _isf(self, p: float) -> float:
         if not self._radial and p * _REPLICATES * self._each >= _FEW and p < 1:
-            return float(np.quantile(self._sample(1.0)[0], 1 - p))
+            return float(np.quantile(self._sample(1.0).q, 1 - p))
         if not self._radial or p in (0, 1):
             return super()._isf(p)
         # The best point of each direction barely moves with t, so few searches are needed.
@@ -91,9 +109,11 @@ class Sampled(Distribution):
             return float(special.chdtrc(size, ((x + square) / reach) ** 2).mean()) - p
 
         for _ in range(8):
-            best = self._radii(t)
-            d = self._surface(best.points)
-            args = np.sum(d * d, axis=1), np.maximum(2 * np.sum(best.goal.data * d, axis=1), 1e-50)
+            d = self._surface(self._radii(t)[:, 2:])
+            args = (
+                np.sum(d * d, axis=1),
+                np.maximum(2 * np.sum(self._directions * d, axis=1), 1e-50),
+            )
             previous, t = t, ZERO
             if excess(ZERO, *args) > 0:
                 t = optimize.brentq(excess, ZERO, 2 * special.chdtri(size, p), args)
@@ -105,14 +125,56 @@ class Sampled(Distribution):
         return self._estimate(t)[0]
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.statistic(self._centre + rng.standard_normal((count, len(self._centre))))[0]
+        return self._solver.solve(self._centre + rng.standard_normal((count, len(self._centre)))).q
 
-    def _sample(self, variance: float) -> tuple[Array, float]:
+    def _chunks(self) -> dict[tuple[int, int], slice]:
+        total = _REPLICATES * self._each
+        size = min(_CHUNK if len(self._surface.anchor) <= _SLOW_VARIABLES else _SLOW_CHUNK, total)
+        return {(i, size): slice(i * size, (i + 1) * size) for i in range(total // size)}
+
+    def _run(self, what: Any, work: Callable[[Any], Array], tasks: dict[Any, Any]) -> Array:
+        sampling, surface = self._sampling, self._surface
+        # Fitted values differ in their last digits between machines, and must not decide the key.
+        fitted = [f"{x:.3g}" for x in np.round([*surface.anchor / surface.scale, *self._centre], 2)]
+        parts = sampling.identity, surface.anchor[self._solver.tested], fitted, sampling.precision
+        weight = min((sampling.precision / DEFAULT_PRECISION) ** -2, 1.0)
+        with sampling.runner.progress.stage("sampling", weight):
+            return sampling.runner.table(lambda: digest(*parts, what), work, tasks, weight)
+
+    def _sample(self, variance: float) -> Solutions:
         """The statistic for noise of this variance."""
         if variance not in self._samples:
             noise = _noise(len(self._centre), self._each, self._seed)
-            self._samples[variance] = self.statistic(self._centre + math.sqrt(variance) * noise)
+            z, earlier = self._centre + math.sqrt(variance) * noise, self._earlier(variance)
+            tasks = {label: (z[rows], earlier(rows)) for label, rows in self._chunks().items()}
+            found = Solutions.of(self._run(("counted", variance), self._solver, tasks))
+            self._samples[variance] = found
+            if variance == 1 and self._profiled:
+                self._sampling.earlier.append((self._surface.anchor, self._centre, found))
+                del self._sampling.earlier[:-_REMEMBERED]
         return self._samples[variance]
+
+    def _earlier(self, variance: float) -> Callable[[slice], Earlier | None]:
+        """For some samples, what the search at the nearest tested point so far found."""
+        surface, centre = self._surface, self._centre
+        alike = [
+            (np.linalg.norm(surface(anchor[None])[0] + other - centre), found)
+            for anchor, other, found in self._sampling.earlier
+            if (anchor.shape, other.shape) == (surface.anchor.shape, centre.shape)
+        ]
+        if not alike:
+            return lambda rows: None
+        # Among those nearby, the one with the most samples.
+        distance, found = min(
+            alike, key=lambda one: (one[0] > _NEARBY, -len(one[1].q) * (one[0] <= _NEARBY), one[0])
+        )
+
+        def part(rows: slice) -> Earlier:
+            usable = variance == 1 and distance <= _NEARBY and rows.start < len(found.q)
+            own = Solutions(*(array[rows] for array in found)) if usable else None
+            return Earlier(found.held[:_SLOW_CHUNK], own)
+
+        return part
 
     def _estimate(self, t: float) -> tuple[float, float]:
         if t not in self._estimates:
@@ -124,22 +186,27 @@ class Sampled(Distribution):
             self._estimates[t] = min(mean, 1.0), math.hypot(error, missed)
         return self._estimates[t]
 
-    def _radii(self, t: float) -> Maxima:
+    @property
+    def _directions(self) -> Array:
         noise = _noise(len(self._centre), self._each, self._seed)
-        directions = noise / np.linalg.norm(noise, axis=1, keepdims=True)
-        return maximise(self._surface, Radial(directions, max(t, ZERO)), effort=self._effort)
+        return noise / np.linalg.norm(noise, axis=1, keepdims=True)
+
+    def _radii(self, t: float) -> Array:
+        """For each direction: 1/r, that with what the search may have missed, and the best point."""
+        work = partial(_inverse_radii, self._surface, max(t, ZERO), self._effort)
+        directions = self._directions
+        tasks = {label: directions[rows] for label, rows in self._chunks().items()}
+        return self._run(("radial", f"{t:.6g}"), work, tasks)
 
     def _by_radius(self, t: float) -> tuple[Array, float]:
         """Each direction's probability of q > t, and what missed maxima may add to the mean."""
-        size, best = len(self._centre), self._radii(t)
-        squares = np.maximum(best.scores, 1e-100) ** -2.0
-        shares = special.chdtrc(size, squares)
-        deeper = special.chdtrc(size, squares / (1 + best.shortfall) ** 2)
+        squares = np.maximum(self._radii(t)[:, :2], 1e-100) ** -2.0
+        shares, deeper = special.chdtrc(len(self._centre), squares).T
         return shares, float(np.mean(deeper - shares))
 
     def _by_counting(self, t: float) -> tuple[Array, float]:
-        """Each sample's weight if its q > t, and what missed maxima may add to the mean."""
-        q, missed = self._sample(1.0)
+        """Each sample's weight if its q > t, and what a shallower search changes in the mean."""
+        q, shallow, *_ = self._sample(1.0)
         above = q > t
         if above.sum() >= _FEW or t < 1:
             shares = above.astype(float)
@@ -148,14 +215,22 @@ class Sampled(Distribution):
                 # Fade the next sample out, which makes the estimate continuous in t.
                 index = np.flatnonzero(above)[q[above].argmin()]
                 shares[index] = (q[index] - t) / (q[index] - below)
-            return shares, float(np.mean((q > t) & (q <= t + missed)))
+            return shares, float(np.mean(above) - np.mean(shallow > t))
         size = len(self._centre)
         noise = _noise(size, self._each, self._seed)
         variance = 2 ** (math.ceil(2 * math.log2(1 + t / size)) / 2)  # few values, for reuse
         exponent = size * math.log(variance) - (variance - 1) * np.sum(noise**2, axis=1)
-        q, missed = self._sample(variance)
-        shares = np.where(q > t, np.exp(exponent / 2), 0.0)
-        return shares, float(np.mean(shares * (q <= t + missed)))
+        q, shallow, *_ = self._sample(variance)
+        shares, before = (
+            np.where(values > t, np.exp(exponent / 2), 0.0) for values in (q, shallow)
+        )
+        return shares, float(np.mean(shares - before))
+
+
+@single_threaded
+def _inverse_radii(surface: Surface, t: float, effort: float, directions: Array) -> Array:
+    best = maximise(surface, Radial(directions, t), effort=effort)
+    return np.column_stack([best.scores, best.scores * (1 + best.shortfall), best.points])
 
 
 @lru_cache(maxsize=8)

@@ -11,11 +11,13 @@ import numpy as np
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.half_line import Line
+from pyhf_eft.distributions.lowest import lowest
 from pyhf_eft.distributions.parabola import Parabola
-from pyhf_eft.distributions.sampled import DEFAULT_PRECISION, Sampled
+from pyhf_eft.distributions.sampled import Sampled, Sampling
+from pyhf_eft.distributions.solutions import rough_solutions
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.distributions.wedge import Wedge
-from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_points
+from pyhf_eft.polynomial import Array, Polynomial, squared_norm, value_range
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
@@ -51,22 +53,33 @@ class Geometry:
     truth: Array
     #: How far the data's mean lies off the surface.
     offset: Array
+    #: Whether ``root`` has only independent rows, as recognising a shape needs.
+    reduced: bool = True
 
-    def distribution(self, seed: int = 0, precision: float = DEFAULT_PRECISION) -> Distribution:
+    def distribution(self, sampling: Sampling | None = None) -> Distribution:
         """The distribution of q."""
-        shape = self._without_idle()._without_far_bounds()._without_linear_nuisances()
+        shape = self._without_idle()
+        if self.reduced:
+            shape = shape._without_far_bounds()._without_linear_nuisances()
         if not shape.tested.any():
             # Then q is 0, unless a nuisance parameter that absorbs the effect meets its bound.
             return ChiSquare(dof=int(self.tested.sum()))
-        exact = shape._exact() if shape.tested.all() else None
-        return exact or Sampled(shape._surface(), shape.tested, shape._centre(), seed, precision)
+        exact = shape._exact() if shape.tested.all() and self.reduced else None
+        return exact or Sampled(shape._surface(), shape.tested, shape._centre(), sampling)
+
+    def statistic(self, noise: Array) -> tuple[Array, Array]:
+        """Roughly q for data that lie these rows away from the truth, and each one's best fit."""
+        if not len(self.root):
+            return np.zeros(len(noise)), np.tile(self.point, (len(noise), 1))
+        found = rough_solutions(self._surface(), self.tested, self._centre() + noise)
+        return found.q, found.free
 
     def with_asimov_q(self, q: float) -> Geometry:
         """The surface, scaled so that data right at the truth give this q."""
         surface, truth = self._surface(), self._centre() - self.offset
         own = truth @ truth
         if not self.tested.all():
-            own = surface.slice(self.tested).minima(truth)[1][0]
+            own = lowest(surface.slice(self.tested), truth).distances[0]
         return replace(self, root=self.root * math.sqrt((q + _SAME) / (own + _SAME)))
 
     @property
@@ -99,7 +112,9 @@ class Geometry:
                 return _wedge(*straight, centre=centre)
         elif rank == 1:
             surface, far = self._surface(), 4 * _FAR + abs(centre[0])
-            gaps = [math.sqrt(surface.minima(np.array([side * far]))[1][0]) for side in (-1, 1)]
+            gaps = [
+                math.sqrt(lowest(surface, np.array([side * far])).distances[0]) for side in (-1, 1)
+            ]
             below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
             return Line(below, above, float(centre[0]))
         elif self.powers.tolist() == [[1], [2]] and np.isinf([self.lower, self.upper]).all():
@@ -118,8 +133,9 @@ class Geometry:
         if span.shape[1] != 1:
             return None
         series = self._curve.along(self.point, i) @ span[:, 0]
-        series[0] = 0.0
-        least, most = _range(series, self.lower[i] - self.point[i], self.upper[i] - self.point[i])
+        least, most = value_range(
+            series, self.lower[i] - self.point[i], self.upper[i] - self.point[i]
+        )
         return _Segment(span[:, 0], max(-least, 0.0), max(most, 0.0))
 
     def _without_idle(self) -> Geometry:
@@ -141,6 +157,11 @@ class Geometry:
 
     def _without_linear_nuisances(self) -> Geometry:
         """A profiled coefficient that spans a whole line is a nuisance parameter like any other."""
+        unbounded = ~self.tested & np.isinf(self.lower) & np.isinf(self.upper)
+        linear = unbounded & ~self.powers[self.powers.sum(axis=1) > 1].any(axis=0)
+        if linear.any():  # these are often many, and can go all at once
+            out = column_span(unit_columns(self.root[:, self.powers[:, linear].any(axis=1)]))
+            return self._project(out)._without_idle()._without_linear_nuisances()
         for i in np.flatnonzero(~self.tested):
             segment = self._segment(int(i))
             if segment and segment.unbounded:
@@ -156,34 +177,18 @@ class Geometry:
             others = self.powers.sum(axis=1) != self.powers[:, i]
             alone = self._project(column_span(unit_columns(self.root[:, others])))
             series = alone._curve.along(self.truth, int(i))
-            series[0] = 0.0
             distance = squared_norm(series)
             if (
                 math.isfinite(lower[i])
-                and _range(distance, -math.inf, lower[i] - self.truth[i])[0] > far
+                and value_range(distance, -math.inf, lower[i] - self.truth[i])[0] > far
             ):
                 lower[i] = -math.inf
             if (
                 math.isfinite(upper[i])
-                and _range(distance, upper[i] - self.truth[i], math.inf)[0] > far
+                and value_range(distance, upper[i] - self.truth[i], math.inf)[0] > far
             ):
                 upper[i] = math.inf
         return replace(self, lower=lower, upper=upper)
-
-
-def _range(series: Array, low: float, high: float) -> tuple[float, float]:
-    """The least and greatest value of a polynomial in one variable between two limits."""
-    series = np.trim_zeros(series, "b")
-    if len(series) < 2:
-        return float(series.sum()), float(series.sum())
-    points = [x for x in (low, high, *stationary_points(series)) if low <= x <= high]
-    values = [
-        np.polyval(series[::-1], x)
-        if abs(x) < 1e20 * (1 + abs(series[-1]) ** (-1 / (len(series) - 1)))
-        else math.inf * series[-1] * np.sign(x) ** (len(series) - 1)
-        for x in points
-    ]
-    return float(min(values)), float(max(values))
 
 
 def _angle(first: Array, second: Array) -> tuple[tuple[float, float], Array]:

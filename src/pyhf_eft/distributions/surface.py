@@ -1,54 +1,83 @@
-"""Find the nearest points on a polynomial surface, for many targets at once."""
+"""The surface of predictions, and its nearest points to given targets."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyhf_eft.distributions.solvable import Solvable
 from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_points
 
-#: Given some rows of a batch and their points d on the surface, the targets to approach.
-Aim = Callable[[Array, Array], Array]
+if TYPE_CHECKING:
+    from pyhf_eft.distributions.descent.tables import Tables
 
-_CHUNK = 2**21
+#: Points that are closer than this many scales in every variable are the same.
+SAME_POINT = 0.02
+#: The starts that the kernel gets in one call, between which Ctrl-C is heard.
+_CALL = 512
 
 
 class Surface:
-    """The surface d(c) = k(c) − k(anchor), for c between ``lower`` and ``upper``.
+    """d(c) = k(c) − k(anchor), for c between ``lower`` and ``upper``.
 
-    A variable whose bounds are equal is fixed.
+    A variable whose bounds are equal is fixed. ``scale`` is how far each must move for d to move
+    by 1, which is a standard deviation.
     """
 
     def __init__(self, curve: Polynomial, anchor: Array, lower: Array, upper: Array) -> None:
         self.curve, self.anchor, self.lower, self.upper = curve, anchor, lower, upper
         self.origin: Array = curve(anchor[None])[0]
-        self.free: Array = lower < upper
         self.scale: Array = curve.scales(anchor)
+        # What does not depend on the bounds, so that all parts of one surface share it.
+        self._shared: dict[str, Any] = {}
 
     def __call__(self, points: Array) -> Array:
         return self.curve(points) - self.origin
 
+    @property
+    def free(self) -> Array:
+        """Which variables are not fixed."""
+        return self.lower < self.upper
+
+    def within(self, lower: Array, upper: Array) -> Surface:
+        """The part between other bounds. The anchor need not lie in it."""
+        part = copy.copy(self)
+        part.lower, part.upper = lower, upper
+        vars(part).pop("solvable", None)
+        return part
+
     def slice(self, fixed: Array) -> Surface:
         """The part on which the ``fixed`` variables keep their values at the anchor."""
-        lower = np.where(fixed, self.anchor, self.lower)
-        return Surface(self.curve, self.anchor, lower, np.where(fixed, self.anchor, self.upper))
+        return self.within(*(np.where(fixed, self.anchor, b) for b in (self.lower, self.upper)))
 
-    @cached_property
+    @property
     def vertex(self) -> Array:
         """Where each variable, moved alone, turns around: its mirror images are about this."""
-        vertex = np.zeros(len(self.anchor))
-        for i, scale in enumerate(self.scale):
-            series = self.curve.along(self.anchor, i)
-            if len(series) > 2 and series[2:].any():
-                speed = (
-                    series[1:]
-                    * (np.arange(1, len(series)) * scale ** np.arange(1, len(series)))[:, None]
-                )
-                turns = stationary_points(squared_norm(speed))
-                vertex[i] = self.anchor[i] + scale * turns[np.argmin(np.abs(turns))]
-        return vertex
+        if "vertex" not in self._shared:
+            vertex = self._shared["vertex"] = np.zeros(len(self.anchor))
+            for i, scale in enumerate(self.scale):
+                series = self.curve.along(self.anchor, i)
+                if series[2:].any():
+                    orders = np.arange(1, len(series))
+                    speed = series[1:] * (orders * scale**orders)[:, None]
+                    turns = stationary_points(squared_norm(speed))
+                    vertex[i] = self.anchor[i] + scale * turns[np.argmin(np.abs(turns))]
+        return self._shared["vertex"]
+
+    @cached_property
+    def solvable(self) -> Solvable | None:
+        """The solver of its minima, if they may need no search."""
+        return Solvable.of(self.curve, self.lower, self.upper)
+
+    def solve(self, target: Array) -> Array | None:
+        """The local minima of the distance to one target; None if they need a search."""
+        if self.solvable is None:
+            return None
+        at = np.clip(self.anchor, self.lower, self.upper)
+        return self.solvable.minima(target + self.origin, at, self.lower, self.upper, self.scale)
 
     def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
         """Random points at many distances from the anchor and from its mirror images."""
@@ -56,124 +85,54 @@ class Surface:
         kind = np.arange(count)[:, None] % 4
         far = np.maximum(self.scale, np.abs(self.vertex - self.anchor))
         width = np.where(kind == 3, far / 2, self.scale * spread)
-        points = self.anchor + width * rng.standard_normal(size) * 4 ** rng.uniform(
-            -0.5, 1.5, (count, 1)
-        )
+        distance = 4 ** rng.uniform(-0.5, 1.5, (count, 1))
+        points = self.anchor + width * distance * rng.standard_normal(size)
         points = np.where((kind == 1) & (rng.random(size) < 0.5), 2 * self.vertex - points, points)
         points = np.where((kind == 2) & (rng.random((count, 1)) < 0.7), -points, points)
         return np.clip(points, self.lower, self.upper)
 
-    def minima(self, target: Array, starts: Array | None = None) -> tuple[Array, Array]:
-        """The distinct local minima of the distance to one target, nearest first.
+    def hops(self, rng: np.random.Generator, points: Array) -> Array:
+        """Starts for other minima than these: a few signs are flipped, and some noise is added."""
+        free = max(int(self.free.sum()), 1)
+        chance = np.minimum(2 ** rng.uniform(0.0, 3.0, (len(points), 1)) / free, 0.5)
+        mirror = np.where(rng.random((len(points), 1)) < 0.5, 2 * self.vertex, 0.0)
+        flipped = np.where(rng.random(points.shape) < chance, mirror - points, points)
+        width = 4 ** rng.uniform(-1.0, 0.5, (len(points), 1)) * (self.scale + 0.3 * np.abs(points))
+        return np.clip(flipped + width * rng.standard_normal(points.shape), self.lower, self.upper)
 
-        Returns their points and squared distances.
+    def descend(
+        self,
+        starts: Array,
+        data: Array,
+        rows: Array,
+        tolerance: float,
+        steps: int,
+        ratio: tuple[float, float] = (-1.0, 0.0),
+    ) -> tuple[Array, Array]:
+        """From each start to a local maximum of 2 z·d − |d|², with z its row of the data.
+
+        Returns the points and those scores. With ``ratio`` = (t, least) the score is
+        2 z·d/(t + |d|²) instead, and scores below ``least`` are of no interest.
         """
-        count = min(48 * int(self.free.sum()), 400)
-        rng = np.random.default_rng(0)
-        spread = 1 + np.sqrt(np.linalg.norm(target))
-        seeds = [
-            self.anchor[None],
-            self.seeds(rng, count // 2),
-            self.seeds(rng, count // 2, spread),
-        ]
-        if starts is not None:
-            seeds.append(np.clip(starts, self.lower, self.upper))
-        points = self.descend(np.concatenate(seeds), lambda rows, d: target, 1e-12)
-        distances = np.sum((self(points) - target) ** 2, axis=1)
-        kept: list[int] = []
-        for index in np.argsort(np.round(distances, 9), kind="stable"):
-            gaps = np.abs(points[kept] - points[index]) / self.scale
-            if np.all(gaps.max(axis=1, initial=0.0) > 0.02):
-                kept.append(index)
-        return points[kept], distances[kept]
+        # Only surfaces that need a search wait for compiled code.
+        from pyhf_eft.distributions.descent.newton import Scratch, Search, descend
 
-    def descend(self, starts: Array, aim: Aim, tolerance: float, steps: int = 200) -> Array:
-        """Damped Newton steps from each start to a local minimum of the distance to its target."""
-        points = starts.copy()
-        size = (
-            max(_CHUNK // (len(self.anchor) * (len(self.anchor) + len(self.origin)) + 64), 64) // 8
-        )
-        if self.free.any():
-            for first in range(0, len(points), size):
-                self._descend(
-                    points, np.arange(first, min(first + size, len(points))), aim, tolerance, steps
-                )
-        return points
+        points, scores = np.clip(starts, self.lower, self.upper, order="C"), np.empty(len(starts))
+        rows, data = np.array(rows, dtype=np.int64), np.require(data, float, "CW")
+        own = [np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)]
+        numbers = (*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0)
+        scratch = Scratch.of(self._tables, len(self.anchor))
+        for first in range(0, len(points), _CALL):
+            part = slice(first, first + _CALL)
+            scratch.state[:] = 0.0
+            search = Search(points[part], rows[part], scores[part], data, *own, *numbers)
+            descend(self._tables, search, scratch)
+        return points, np.where(np.isnan(scores), -np.inf, scores)
 
-    def _descend(self, points: Array, rows: Array, aim: Aim, tolerance: float, steps: int) -> None:
-        c = points[rows]
-        d = self(c)
-        damping = np.full(len(rows), 0.03)
-        bounded = np.isfinite(self.lower).any() or np.isfinite(self.upper).any()
-        for _ in range(steps):
-            target = aim(rows, d)
-            residual = target - d
-            jacobian = self.curve.gradient(c)
-            pull = np.einsum("bn,bnk->bk", residual, jacobian)
-            gauss = jacobian.transpose(0, 2, 1) @ jacobian
-            newton = gauss - self.curve.curvature(c, residual)
-            units = np.broadcast_to(self.scale, c.shape)
-            if bounded:
-                blocked = ((c <= self.lower) & (pull <= 0)) | ((c >= self.upper) & (pull >= 0))
-                units = np.where(blocked, 0.0, units)
-            factor, convex = _cholesky(newton, units, damping)
-            if not convex.all():
-                bad = ~convex
-                factor[..., bad], _ = _cholesky(gauss[bad], units[bad], damping[bad])
-            step = _solve(factor, units, pull)
-            # The surface bends away under a straight step. Steering back follows curved valleys.
-            bend = self(c + step) - d - np.einsum("bnk,bk->bn", jacobian, step)
-            back = _solve(factor, units, np.einsum("bn,bnk->bk", bend, jacobian))
-            small = np.sum((back**2 - step**2 / 4) / self.scale**2, axis=1) < 0
-            trial = c + step - small[:, None] * back
-            if bounded:
-                trial = np.clip(trial, self.lower, self.upper)
-            moved = self(trial)
-            gain = np.einsum("bn,bn->b", moved - d, 2 * target - moved - d)
-            promise = np.einsum("bk,bk->b", pull, step)
-            better = gain > 0
-            c = np.where(better[:, None], trial, c)
-            d = np.where(better[:, None], moved, d)
-            going = (promise * (1 + damping) > tolerance) & (damping < 1e12)
-            # A small step in a concave place is a saddle being left, not a minimum.
-            going |= ~convex & better & (promise > 1e-3 * tolerance)
-            damping = np.where(gain > 0.25 * promise, damping / 4 + 1e-12, damping * 5 + 1e-4)
-            if not going.all():
-                points[rows] = c
-                rows, c, d, damping = rows[going], c[going], d[going], damping[going]
-                if not len(rows):
-                    return
-        points[rows] = c
+    @property
+    def _tables(self) -> Tables:
+        from pyhf_eft.distributions.descent.tables import tables_of
 
-
-def _cholesky(matrix: Array, units: Array, damping: Array) -> tuple[Array, Array]:
-    """Factorise damped matrices in scaled variables, and say which were positive definite.
-
-    NumPy's batched routine raises for the whole batch when one matrix fails. The factor has
-    the batch axis last.
-    """
-    scale = np.ascontiguousarray(units.T)
-    factor = np.multiply(matrix.transpose(1, 2, 0), scale[:, None], order="C")
-    factor *= scale
-    positive = np.ones(len(matrix), dtype=bool)
-    for j in range(len(scale)):
-        column = factor[j:, j]
-        if j:
-            column -= np.einsum("ikb,kb->ib", factor[j:, :j], factor[j, :j])
-        pivot = column[0] + damping
-        positive &= pivot > 0
-        root = np.sqrt(np.where(positive, pivot, 1.0))
-        column *= positive / root
-        column[0] = root
-    return factor, positive
-
-
-def _solve(factor: Array, units: Array, vector: Array) -> Array:
-    x = np.ascontiguousarray((vector * units).T)
-    for j in range(len(x)):
-        x[j] /= factor[j, j]
-        x[j + 1 :] -= factor[j + 1 :, j] * x[j]
-    for j in reversed(range(len(x))):
-        x[j] /= factor[j, j]
-        x[:j] -= factor[j, :j] * x[j]
-    return x.T * units
+        if "tables" not in self._shared:
+            self._shared["tables"] = tables_of(self.curve)
+        return self._shared["tables"]

@@ -1,4 +1,4 @@
-"""Finished batches of toys in a file that only ever grows.
+"""Finished tasks, such as batches of toys, in a file that only ever grows.
 
 The first line is a JSON header, and each later line is one batch. A line cut short by a kill
 is skipped, and only its batch is done again.
@@ -7,6 +7,7 @@ is skipped, and only its batch is done again.
 from __future__ import annotations
 
 import json
+import math
 import os
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,15 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.files import write_bytes
 
 FORMAT = "pyhf-eft checkpoint"
 VERSION = 1
+
+#: A task's number within its job, and how many rows it gives.
+Label = tuple[int, int]
+#: An array of numbers, or a list of what JSON can hold.
+Rows = Any
 
 
 class Checkpoint:
@@ -43,22 +48,21 @@ class Checkpoint:
                     f"not {value}); repeat that run, or choose another name"
                 )
 
-    def load(self, job: str) -> dict[tuple[int, int], Array]:
-        """A job's finished batches, by their number and size."""
-        batches = {}
+    def load(self, job: str) -> dict[Label, Rows]:
+        """A job's finished tasks."""
         with self._path.open("rb") as stream:
-            for line in stream:
-                record = _record(line) if job.encode() in line else {}
-                try:
-                    rows = np.array(record["rows"], dtype=float).reshape(len(record["rows"]), -1)
-                    batches[record["batch"], len(rows)] = rows
-                except (KeyError, TypeError, ValueError):
-                    continue
-        return batches
+            records = [_record(line) for line in stream if job.encode() in line[:100]]
+        return {
+            (record["batch"], len(record["rows"])): record["rows"]
+            for record in records
+            if isinstance(record.get("batch"), int) and isinstance(record.get("rows"), list)
+        }
 
-    def add(self, job: str, batch: int, rows: Array) -> None:
-        """Append a batch and force it to disk. Values that are not finite are stored as text."""
-        values = [[x if np.isfinite(x) else str(x) for x in row] for row in rows.tolist()]
+    def add(self, job: str, batch: int, rows: Rows) -> None:
+        """Append a task and force it to disk. Numbers that are not finite are stored as text."""
+        values = rows
+        if isinstance(rows, np.ndarray):
+            values = [[x if math.isfinite(x) else str(x) for x in row] for row in rows.tolist()]
         line = json.dumps({"job": job, "batch": batch, "rows": values})
         try:
             with self._path.open("ab") as stream:

@@ -1,4 +1,4 @@
-"""Run independent tasks here, on local processes, or on a Dask cluster."""
+"""Run independent tasks on local processes, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ _INSTALL = f"install pyhf-eft {__version__} in the environment of every worker"
 
 def run_tasks(
     work: Callable[[Task], Outcome], tasks: Sequence[Task], jobs: int = 1, client: Any = None
-) -> Generator[tuple[Task, Outcome], None, None]:
-    """Each task with ``work(task)``, in the order in which they finish.
+) -> Generator[tuple[int, Outcome], None, None]:
+    """Each task's position with ``work(task)``, in the order in which they finish.
 
     ``work`` and the tasks must be picklable. ``client`` is a Dask client or a scheduler's
     address; without one, ``jobs`` local processes share the tasks.
@@ -32,8 +32,6 @@ def run_tasks(
         return
     if client is not None:
         yield from _on_dask(_Parcel(work), tasks, client)
-    elif jobs == 1 or len(tasks) == 1:
-        yield from ((task, work(task)) for task in tasks)
     else:
         yield from _on_processes(_Parcel(work), tasks, jobs)
 
@@ -44,22 +42,22 @@ class _Parcel(Generic[Task, Outcome]):
     def __init__(self, work: Callable[[Task], Outcome]) -> None:
         self._work, self._version = work, __version__
 
-    def run(self, task: bytes) -> tuple[Task, Outcome]:
+    def run(self, task: bytes) -> tuple[int, Outcome]:
         if self._version != __version__:
             raise ComputationError(f"a worker has pyhf-eft {__version__}; {_INSTALL}")
-        unpacked = pickle.loads(task)
-        return unpacked, self._work(unpacked)
+        index, unpacked = pickle.loads(task)
+        return index, self._work(unpacked)
 
 
 def _on_processes(
     parcel: _Parcel[Task, Outcome], tasks: Sequence[Task], jobs: int
-) -> Generator[tuple[Task, Outcome], None, None]:
+) -> Generator[tuple[int, Outcome], None, None]:
     import joblib
     from joblib.externals.loky import BrokenProcessPool
 
     pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
     try:
-        yield from pool(joblib.delayed(parcel.run)(pickle.dumps(task)) for task in tasks)
+        yield from pool(joblib.delayed(parcel.run)(pickle.dumps(task)) for task in enumerate(tasks))
     except BrokenProcessPool as error:
         raise ComputationError(
             "a worker process died, perhaps for lack of memory; use fewer jobs, and a "
@@ -69,7 +67,7 @@ def _on_processes(
 
 def _on_dask(
     parcel: _Parcel[Task, Outcome], tasks: Sequence[Task], client: Any
-) -> Generator[tuple[Task, Outcome], None, None]:
+) -> Generator[tuple[int, Outcome], None, None]:
     try:
         import distributed
     except ImportError:
@@ -87,7 +85,7 @@ def _on_dask(
         shared = client.submit(pickle.loads, pickle.dumps(parcel), pure=False)
         futures = [
             client.submit(operator.methodcaller("run", pickle.dumps(task)), shared, pure=False)
-            for task in tasks
+            for task in enumerate(tasks)
         ]
         try:
             for future in _as_completed(client, futures):

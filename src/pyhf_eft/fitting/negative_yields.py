@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import real_roots
 from pyhf_eft.subspace import unit_columns
@@ -18,7 +18,7 @@ def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]
     Each range comes with a bin that is negative in it.
     """
     likelihood, information = problem.likelihood, fit.information
-    if not likelihood.counts:
+    if not likelihood.counts or likelihood.is_clipped:
         return []
     series = likelihood.basis.along(fit.c, 0) @ information.terms.T
     series[0] = information.rates

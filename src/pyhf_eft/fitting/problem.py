@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
@@ -105,6 +106,25 @@ class Problem:
         return pars
 
     @cached_property
+    def fitter(self) -> Fitter:
+        """For a likelihood of counts."""
+        return Fitter(self.likelihood)
+
+    @property
+    def horizon(self) -> Array:
+        """The value of each coefficient beyond which no fit goes."""
+        return self.fitter.horizon if self.likelihood.counts else np.full(len(self.mask), np.inf)
+
+    @property
+    def roles(self) -> tuple[Any, ...]:
+        """All that results depend on beside the model. Checkpoints hold digests of it."""
+        return self.tested, self.profiled, astuple(self.parameters), self.data
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker needs the likelihood, but not the model."""
+        return {**vars(self), "model": None}
+
+    @cached_property
     def model_digest(self) -> str:
         """Identifies the model, to tell whether a checkpoint belongs to it."""
         main = getattr(self.model, "main_model", None)
@@ -133,7 +153,7 @@ def set_up(
         raise InputError("the arguments are (data, model), with model = workspace.model()")
     config, overrides, held = model.config, overrides or Overrides(), held or {}
     coefficients = getattr(config, "coefficients", {})
-    names = _tested(model, tested)
+    names = tested_names(model, tested)
     parameters = _parameters(model, overrides)
     start = {name: config.par_slice(name).start for name in (*coefficients, *names)}
 
@@ -143,7 +163,7 @@ def set_up(
         for name, coefficient in coefficients.items()
         if not parameters.fixed[start[name]] and (name != config.poi_name or coefficient.profiled)
     ]
-    asked = [profile] if isinstance(profile, str) else list(profile)
+    asked = [profile] if isinstance(profile, str) else list(map(str, profile))
     if "all" in asked and "all" not in coefficients:
         asked = [name for name in asked if name != "all"] + list(coefficients)
     for name in (*asked, *held):
@@ -175,14 +195,15 @@ def set_up(
     return replace(problem, data=likelihood.encode(values))
 
 
-def _tested(model: Any, tested: str | Sequence[str] | None) -> tuple[str, ...]:
+def tested_names(model: Any, tested: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The checked names of the tested coefficients; by default the model's POI."""
     config, known = model.config, coefficients_of(model)
     if tested is None and config.poi_name is None and len(known) != 1:
         choice = f" among {', '.join(known[:12])}" if known else ""
         raise InputError(f"the model has no parameter of interest; name one{choice}")
     if tested is None:
         tested = config.poi_name or known[0]
-    names = (tested,) if isinstance(tested, str) else tuple(tested)
+    names = (tested,) if isinstance(tested, str) else tuple(map(str, tested))
     if not names:
         raise InputError("no coefficient was named")
     for name in names:

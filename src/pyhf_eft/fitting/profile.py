@@ -2,55 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pyhf_eft.distributions.base import ZERO
-from pyhf_eft.exceptions import ComputationError, FitError
-from pyhf_eft.fitting.box import Box
+from pyhf_eft.distributions.lowest import EQUALLY_LOW
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
-from pyhf_eft.fitting.local_fit import Fit, Fitter
+from pyhf_eft.fitting.global_search import Found, Search
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import Array
 
-#: How many of the Gaussian limit's minima to follow with real fits, and how far up in −2 ln L.
-_CANDIDATES = 5
-_WINDOW = 30.0
-#: Beyond this q, a second minimum in a nuisance parameter changes no conclusion.
-_EXCLUDED = 100.0
+_Key = tuple[float, ...]
+
+#: With up to this many profiled coefficients, a thorough search is cheap enough for every point.
+_FEW = 4
+#: A search at a new point starts from this many minima of each of so many neighbours.
+_BRANCHES, _NEIGHBOURS = 8, 2
+#: A thorough search also holds for a fit whose coefficients are all within so many scales.
+_BESIDE = 0.3
+#: A later fit must be this much below the global one to replace it.
+_LOWER = 1e-5
+#: The numbers that the Jacobians of the fits used last may take up, and their most.
+_KEPT_NUMBERS, _KEPT_FITS = 2**23, 100
 
 
 class Profile:
-    """Fits are cached, and each starts from the nearest one made before."""
+    """Fits are cached, and each starts from the nearest ones made before.
 
-    def __init__(self, problem: Problem) -> None:
+    ``known`` spares the search for the global minimum, and ``hints`` are more starts for it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        seed: int = 0,
+        known: Found | None = None,
+        hints: Sequence[Array] = (),
+    ) -> None:
         self.problem = problem
-        self._fitter = Fitter(problem.likelihood, problem.data)
-        self._fits: dict[tuple[float, ...], Fit] = {}
-        self._recent: dict[tuple[float, ...], Fit] = {}
-        # The fits with valid rates, and their coefficients.
-        self._valid: list[Fit] = []
-        self._places = np.zeros((0, len(problem.mask)))
-        self._deepened = np.zeros((0, len(problem.tested)))
-        self._best: Fit | None = None
-        self._probed: tuple[Fit | None, list[Fit]] = None, []
-        #: Local minima met on the way to the global one.
-        self.minima: list[Fit] = []
+        #: Counts the times that a fit was replaced by a lower one, which changes q.
+        self.revision = 0
+        self._search, self._global = Search(problem, seed), known
+        self._hints = hints
+        self._found: dict[_Key, Found] = {}
+        self._recent: dict[int, Fit] = {}
+        self._far_out: tuple[Fit | None, list[Fit]] = None, []
+
+    @property
+    def found(self) -> Found:
+        """The global fit and the other local minima. They are replaced if a later fit is lower."""
+        if self._global is None:
+            box, origin = self.problem.box, self._search.origin
+            self._global = self._search.within(box, origin, self._hints)
+            farthest = min(self.far_out, key=lambda fit: fit.deviance, default=origin)
+            if farthest.deviance < self.best.deviance - ZERO:
+                self._lower_global(farthest)
+            if origin.deviance < self.best.deviance + ZERO / 10:  # among equals, prefer the SM
+                self._global = self._global._replace(fits=[origin, *self._global.fits])
+        return self._global
 
     @property
     def best(self) -> Fit:
-        """The global fit. It is replaced when any later fit finds a lower minimum."""
-        if self._best is None:
-            box, origin = self.problem.box, self._origin
-            best = self._search(box, origin, self.minima)
-            for probe in self.far_probes(best):
-                if probe.deviance < best.deviance - 1e-6:
-                    best = self._search(box, probe, self.minima)
-            # Among equal minima, prefer the one at the SM.
-            self._best = origin if origin.deviance < best.deviance + ZERO / 10 else best
-        return self._best
+        """The global fit."""
+        return self.found.fits[0]
+
+    @property
+    def far_out(self) -> list[Fit]:
+        """Fits far out along each coefficient, if a free normalisation can undo its effect."""
+        if self._far_out[0] is not self.best and self.problem.likelihood.counts:
+            self._far_out = self.best, self._search.far_out(self.best, self._scale_at_best())
+        return self._far_out[1]
+
+    @cached_property
+    def scale(self) -> Array:
+        """How far each coefficient must move to change the prediction by 1σ, at the best fit."""
+        return self._scale_at_best()
 
     def q(self, point: Array) -> float:
         """The test statistic: how far −2 ln L at the point lies above its minimum."""
@@ -59,147 +89,131 @@ class Profile:
 
     def at(self, point: Array) -> Fit:
         """The fit with the tested coefficients fixed at ``point``."""
-        key = tuple(point.tolist())
-        if key not in self._fits:
-            best = self.best
-            fit = self._fits[key] = self._conditional(point)
-            if np.isfinite(fit.deviance):
-                self._valid.append(fit)
-                self._places = np.vstack([self._places, fit.c])
-            # A fit against a rate of 0 stops just short of it, by design.
-            noise = (1e-5 if best.at_edge else ZERO) + 1e-12 * best.deviance
-            if fit.deviance < best.deviance - noise:
-                self._best = self._search(self.problem.box, fit, self.minima)
-        # Only the fits used last keep their Jacobians, which bounds the memory of a long scan.
-        self._recent.pop(key, None)
-        self._recent[key] = self._fits[key]
-        while len(self._recent) > 100:
-            self._recent.pop(next(iter(self._recent))).linearisation = None
-        return self._fits[key]
+        if _key(point) not in self._found:
+            self.fit_all([point])
+        return self._used(self._found[_key(point)].fits[0])
+
+    def fit_all(self, points: Iterable[Array]) -> None:
+        """Make the fits at these points, together where that is faster."""
+        keys = [key for key in dict.fromkeys(map(_key, points)) if key not in self._found]
+        if self.problem.profiled:
+            for key in keys:
+                self._found[key] = self._conditional(key, len(self.problem.profiled) <= _FEW)
+                self._share(key)
+        elif keys:
+            thetas = np.array([found[0].fits[0].theta for found in self._nearest(keys, 1)])
+            for key, fit in zip(keys, self._search.fixed(np.array(keys), thetas), strict=True):
+                self._found[key] = Found([fit], None)
+        for key in keys:
+            self._check_global(self._found[key].fits[0])
+
+    def establish(self, point: Array) -> None:
+        """Search thoroughly at a point that a result rests on, unless one beside it has been."""
+        key, before = _key(point), self.at(point)
+        if len(self.problem.profiled) > _FEW and self._established_near(key) is None:
+            found = self._conditional(key, thorough=True)
+            if not self._replace(key, found):
+                self._found[key] = found._replace(fits=[before, *found.fits[1:]])
+
+    def reached(self, point: Array) -> int | None:
+        """How many independent searches reached the fit at a point, or right beside it."""
+        self.at(point)
+        return self._established_near(_key(point))
+
+    def _established_near(self, key: _Key) -> int | None:
+        own = self._found[key]
+        near = [
+            found.reached
+            for found in self._found.values()
+            if found.reached is not None
+            and np.all(np.abs(found.fits[0].c - own.fits[0].c) < _BESIDE * self.scale)
+        ]
+        return own.reached if own.reached is not None else max(near, default=None)
 
     @property
     def outside(self) -> list[Array]:
         """The points met so far at which no parameters give valid rates."""
-        return [np.array(key) for key, fit in self._fits.items() if np.isinf(fit.deviance)]
-
-    @cached_property
-    def scale(self) -> Array:
-        """How far each coefficient must move from the best fit to change the prediction by 1σ."""
-        return self.gaussian_limit(self.best).surface.scale
-
-    def gaussian_limit(self, fit: Fit, box: Box | None = None) -> GaussianLimit:
-        """The Gaussian limit of these data around a fit."""
-        return GaussianLimit(fit, box or self.problem.box, self.problem.data)
-
-    def far_probes(self, best: Fit) -> list[Fit]:
-        """Fits far out along each coefficient, where a free normalisation can undo its effect."""
-        if self._probed[0] is not best:
-            self._probed = best, list(self._probe(best))
-        return self._probed[1]
-
-    def _probe(self, best: Fit) -> Iterator[Fit]:
-        likelihood, box = self.problem.likelihood, self.problem.box
-        nuisances = likelihood.nuisances
-        if nuisances.constrained.all():
-            return
-        moved = np.where(nuisances.constrained, best.theta, 0.7 * best.theta + 0.1)
-        if np.allclose(
-            likelihood.linearise(best.m, moved).terms, best.information.terms, rtol=1e-9, atol=0
-        ):
-            return
-        steps = np.diag(self.gaussian_limit(best).surface.scale)
-        for step in np.concatenate([steps, -steps]):
-            fit = best
-            for factor in 3.0 ** np.arange(1, 6):
-                c = np.clip(best.c + factor * step, box.lower, box.upper)
-                try:
-                    fit = self._fitter.fit(Box(c, c), c, fit.theta)
-                except FitError:
-                    break  # only a hint where to look is lost
-                if not fit.deviance < best.deviance + 100 * _EXCLUDED:
-                    break
-                yield fit
-
-    @cached_property
-    def _origin(self) -> Fit:
-        """A first fit with valid rates: at the SM if it has them."""
-        box, likelihood = self.problem.box, self.problem.likelihood
-        c, theta = np.clip(0.0, box.lower, box.upper), likelihood.nuisances.start
-        fit = self._fitter.fit(Box(c, c), c, theta)
-        if np.isfinite(fit.deviance):
-            return fit
-        surface, rng = self.gaussian_limit(fit).surface, np.random.default_rng(0)
-        seeds = np.concatenate([surface.seeds(rng, 32, 4.0**power) for power in range(12)])
-        thetas = np.tile(theta, (len(seeds), 1))
-        values = likelihood.deviance(likelihood.basis(seeds), thetas, self.problem.data[None])[0]
-        if np.isinf(values.min()):
-            rates = fit.information.rates
-            bad = (rates < 0) | ((rates == 0) & (self.problem.data[: len(rates)] > 0))
-            raise ComputationError(
-                f"the data are impossible in this model: bin {likelihood.bins[bad.argmax()]} has a "
-                "negative yield, or events but no yield, at every point tried"
-            )
-        c = seeds[values.argmin()]
-        return self._fitter.fit(Box(c, c), c, theta)
-
-    def _conditional(self, point: Array) -> Fit:
-        problem = self.problem
-        if not problem.profiled and not len(self.best.theta):
-            return self._fitter.fit(Box(point, point), point, self.best.theta)
-        known, scale = [self.best, *self.minima, *self._valid], self.scale[problem.mask]
-        places = np.vstack([*(fit.c for fit in (self.best, *self.minima)), self._places])[
-            :, problem.mask
+        return [
+            np.array(k) for k, found in self._found.items() if math.isinf(found.fits[0].deviance)
         ]
-        order = np.argsort(np.sum(((places - point) / scale) ** 2, axis=1))
-        nearest = known[order[0]]
-        self._recent.setdefault(tuple(places[order[0]].tolist()), nearest)
-        c = np.concatenate([point, nearest.c[len(point) :]])
-        box = problem.box.fixing(problem.mask, c)
-        theta, guide = nearest.theta, nearest.information
-        change = problem.likelihood.basis.monomials(c[None])[0] - nearest.m
-        if np.linalg.norm(guide.root @ change) < 3:  # near enough to trust a linear response
-            theta = theta - guide.response @ change
-        fit = self._fitter.fit(box, c, theta, guide)
-        if problem.profiled and np.isfinite(fit.deviance):
-            return self._search(box, fit, [], [known[index].c for index in order[:8]])
-        # A second minimum in θ does not come and go between close neighbours.
-        close = np.all(np.abs(point - self._deepened) < 0.2 * scale, axis=1).any()
-        if close or fit.deviance > self.best.deviance + _EXCLUDED:
-            return fit
-        self._deepened = np.vstack([self._deepened, point])
-        return self._fitter.deepen(box, fit)
 
-    def _search(self, box: Box, start: Fit, found: list[Fit], hints: Sequence[Array] = ()) -> Fit:
-        """The lowest minimum in the box, following the Gaussian limit at the best fit so far."""
-        likelihood, size = self.problem.likelihood, len(start.c)
-        best, tried = start, [start.c] if hints else []
-        for _ in range(4):
-            gaussian = self.gaussian_limit(best, box)
-            surface = gaussian.surface
-            points, distances = surface.minima(
-                gaussian.target(self.problem.data), np.array([best.c, *hints])
-            )
-            candidates = list(points[distances < distances[0] + _WINDOW])
-            if (
-                likelihood.counts
-            ):  # the Gaussian limit is only approximate, so try its mirror images too
-                candidates.insert(2, np.clip(2 * surface.vertex - points[0], box.lower, box.upper))
-            before, fits = best.deviance, 0
-            for c in candidates:
-                seen = surface(np.array([c, *tried]))
-                if np.any(np.linalg.norm(seen[1:] - seen[0], axis=1) < 0.02):
-                    continue
-                x = gaussian.starts(c[None], best.c[None], best.theta[None])[0]
-                fit = self._fitter.fit(box, x[:size], x[size:], gaussian.information)
-                tried += [c, fit.c]
-                found += [fit] if np.isfinite(fit.deviance) else []
-                best, fits = min(best, fit, key=lambda one: one.deviance), fits + 1
-                if fits == _CANDIDATES:
-                    break
-            if best is start and not hints:
-                # No candidate did better, so the start must itself be shown to be a minimum.
-                best = self._fitter.fit(box, start.c, start.theta, start.information)
-            best = self._fitter.deepen(box, best)
-            if not likelihood.counts or best.deviance > before - 1e-3:
-                break
-        return best
+    def gaussian_limit(self, fit: Fit) -> GaussianLimit:
+        """The Gaussian limit of these data around a fit."""
+        return GaussianLimit(self._used(fit), self.problem.box, self.problem.data)
+
+    def _scale_at_best(self) -> Array:
+        scale = self.gaussian_limit(self.best).surface.scale
+        if self.problem.likelihood.counts:  # a best fit far out on a plateau has no useful scale
+            return np.minimum(scale, self.gaussian_limit(self._search.origin).surface.scale)
+        return scale
+
+    def _used(self, fit: Fit) -> Fit:
+        """Only the fits used last keep their Jacobians, which bounds the memory of a long scan."""
+        self._recent.pop(id(fit), None)
+        self._recent[id(fit)] = fit
+        numbers = (len(fit.likelihood.bins) + len(fit.theta)) * (len(fit.theta) + 1)
+        while len(self._recent) > min(max(_KEPT_NUMBERS // numbers, 2), _KEPT_FITS):
+            self._recent.pop(next(iter(self._recent))).linearisation = None
+        return fit
+
+    def _nearest(self, keys: list[_Key], count: int) -> list[list[Found]]:
+        """For each point, the valid fits that are nearest in the tested coefficients."""
+        known = [Found([fit], None) for fit in self.found.fits]
+        if not len(self.best.theta) and not self.problem.profiled:
+            return [known[:1]] * len(keys)
+        known += [found for found in self._found.values() if math.isfinite(found.fits[0].deviance)]
+        size = len(self.problem.tested)
+        places, scale = np.array([found.fits[0].c[:size] for found in known]), self.scale[:size]
+        distances = (np.sum(((places - key) / scale) ** 2, axis=1) for key in keys)
+        return [[known[i] for i in np.argsort(d, kind="stable")[:count]] for d in distances]
+
+    def _conditional(self, key: _Key, thorough: bool, source: Found | None = None) -> Found:
+        """The minima over the profiled coefficients, from those of ``source`` or the neighbours."""
+        sources = [source] if source else [*self._nearest([key], _NEIGHBOURS + 1)[0], self.found]
+        fits = [fit for found in sources for fit in found.fits[:_BRANCHES]]
+        hints = [np.concatenate([key, fit.c[len(key) :]]) for fit in fits]
+        box = self.problem.box.fixing(self.problem.mask, hints[0])
+        (start,) = self._search.fixed(hints[0][None], fits[0].theta[None])
+        if math.isinf(start.deviance):  # other values of the profiled ones may give valid rates
+            starts = np.hstack([hints, [fit.theta for fit in fits]])
+            tried = self.problem.fitter.fits(starts, box, self.problem.data, within=0.0)
+            start = min(tried, key=lambda fit: fit.deviance)
+        if math.isinf(start.deviance):
+            return Found([start], None)
+        return self._search.within(box, start, hints[1:], thorough)
+
+    def _share(self, key: _Key) -> None:
+        """Offer a point's minima to its neighbours, which were fitted without knowing them."""
+        found, size = self._found[key], len(key)
+        if len(self.problem.profiled) <= _FEW or math.isinf(found.fits[0].deviance):
+            return
+        others = [other for other in self._found if other != key]
+        gaps = np.reshape(others, (-1, size)) - key
+        order = np.argsort(np.sum((gaps / self.scale[:size]) ** 2, axis=1), kind="stable")
+        # The nearest, and the nearest on the opposite side.
+        for index in [*order[:1], *[i for i in order if gaps[i] @ gaps[order[0]] < 0][:1]]:
+            self._replace(others[index], self._conditional(others[index], False, found))
+
+    def _replace(self, key: _Key, found: Found) -> bool:
+        """Take other minima at a point if they are lower, and pass them on."""
+        if not found.fits[0].deviance < self._found[key].fits[0].deviance - EQUALLY_LOW:
+            return False
+        self._found[key] = found
+        self.revision += 1
+        self._check_global(found.fits[0])
+        self._share(key)
+        return True
+
+    def _check_global(self, fit: Fit) -> None:
+        if fit.deviance < self.best.deviance * (1 - 1e-12) - _LOWER:
+            self._lower_global(fit)
+            self.revision += 1
+
+    def _lower_global(self, start: Fit) -> None:
+        earlier = self.found.fits
+        found = self._search.within(self.problem.box, start, [fit.c for fit in earlier])
+        self._global = found._replace(fits=found.fits + earlier[:_BRANCHES])
+
+
+def _key(point: Array) -> _Key:
+    return tuple(point.tolist())

@@ -1,59 +1,60 @@
-"""Second minima in nuisance parameters.
+"""Where a nuisance parameter may have a second minimum.
 
-Up and down variations that point the same way can give a minimum on each side of 0, or a
-saddle at 0. A local fit, pyhf's included, finds only the one that it starts near.
+Up and down variations that point the same way can give a minimum on each side of 0, or a saddle
+at 0. A local fit, pyhf's included, finds only the one that it starts near.
+
+With the force of the bins frozen at a minimum, −ln L falls apart into one function of each α:
+its constraint, a straight line, and E × even(α). Refitting can only add to their sum. So a lower
+minimum needs some α at which that function is lower than it is now.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from pyhf_eft.likelihood.base import Likelihood
-from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.likelihood.base import Nuisances
 from pyhf_eft.polynomial import Array
 
-#: A smaller even part, in σ, cannot outweigh the constraint unless the data are 4σ off.
-_WEAK = 0.06
-_CHUNK = 128
+#: The values of α that are looked at, and the least move that counts as another minimum.
+_ALPHAS = np.array([-2.4, -1.7, -1.2, -0.85, -0.55, -0.3, 0.3, 0.55, 0.85, 1.2, 1.7, 2.4])
+_APART = 0.25
+#: Above this E the smooth even part, whose curvature is at most 3.75, leaves the function convex.
+_CONVEX = -0.2
+#: Modifiers multiply each other, so the argument is not exact. A move is also tried if it costs
+#: less than this share of what the constraint alone would.
+_MARGIN = 0.15
 
 
-def strongly_asymmetric(
-    likelihood: Likelihood, m: Array, theta: Array, information: Linearisation
-) -> Array:
-    """The parameters that can have a second minimum for typical data near this point."""
-    which = np.flatnonzero(likelihood.nuisances.asymmetric)
-    if not len(which):
-        return which
-    up, down, centre = (
-        likelihood.rates(
-            np.tile(m, (len(which), 1)), _moved(np.tile(theta, (len(which), 1)), which, value)
-        )
-        for value in (1.0, -1.0, 0.0)
+def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
+    """Rows of the minima, and starts with parameters moved to where that is worth a fit."""
+    size, shared = minima.x.shape[1] - len(nuisances.start), minima.even.shape[1]
+    limit = np.where(nuisances.kinked[:shared], 0.0, _CONVEX)
+    rows, columns = np.nonzero((minima.even < limit) & np.isfinite(minima.deviance)[:, None])
+    here, kinked = minima.x[rows, size + columns, None], nuisances.kinked[columns, None]
+    there = np.clip(_ALPHAS, nuisances.lower[columns, None], nuisances.upper[columns, None])
+    (even, slope), move = _even_part(here, kinked), there - here
+    beyond_tangent = _even_part(there, kinked)[0] - even - slope * move
+    cost = move**2 / 2 + minima.even[rows, columns, None] * beyond_tangent
+    worth = (cost < _MARGIN * move**2 / 2) & (np.abs(move) > _APART)
+    best = np.where(worth, cost, np.inf).argmin(axis=1)
+    chosen = np.flatnonzero(worth.any(axis=1))
+    rows, columns, values = rows[chosen], size + columns[chosen], there[chosen, best[chosen]]
+    singly = minima.x[rows]
+    singly[np.arange(len(rows)), columns] = values
+    # Two moves whose effects on the rates cancel may gain together where neither gains alone.
+    together = minima.x.copy()
+    together[rows, columns] = values
+    several = np.flatnonzero(np.bincount(rows) > 1)
+    return np.concatenate([rows, several]), np.vstack([singly, together[several]])
+
+
+def _even_part(alpha: Array, kinked: Array) -> tuple[Array, Array]:
+    """even(α) of interpolation code 4p, or of code 0 where there is a kink, and its slope."""
+    inner = np.clip(alpha, -1.0, 1.0)
+    square = inner * inner
+    smooth = square * (1.875 + square * (0.375 * square - 1.25)) + np.abs(alpha - inner)
+    slope = inner * (3.75 + square * (2.25 * square - 5.0))
+    return np.where(kinked, np.abs(alpha), smooth), np.where(
+        kinked, np.where(alpha < 0, -1, 1), slope
     )
-    left = information.absorb(((up + down) / 2 - centre).T)[1]
-    return which[np.linalg.norm(left, axis=0) > _WEAK]
-
-
-def mirror_starts(
-    likelihood: Likelihood, m: Array, theta: Array, data: Array, deviance: Array, which: Array
-) -> tuple[Array, Array]:
-    """Rows, and their θ with one of ``which`` moved across 0, where that is worth a fit."""
-    nuisances = likelihood.nuisances
-    rows, columns = (a.ravel() for a in np.meshgrid(np.flatnonzero(np.isfinite(deviance)), which))
-    here = theta[rows, columns]
-    there = -np.copysign(np.maximum(np.abs(here), 0.5), here)
-    there = np.clip(there, nuisances.lower[columns], nuisances.upper[columns])
-    starts = _moved(theta[rows], columns, there)
-    rise = -deviance[rows]
-    for first in range(0, len(rows), _CHUNK):
-        part = slice(first, first + _CHUNK)
-        rise[part] += likelihood.deviance(m[rows[part]], starts[part], data[rows[part]])[0]
-    # The constraint alone would cost (there − here)², so much less means that it is not convex.
-    # Any kink may be a ridge, however.
-    worth = (rise < (there - here) ** 2 / 2) | (nuisances.kinked[columns] & (np.abs(here) > 1e-3))
-    return rows[worth], starts[worth]
-
-
-def _moved(theta: Array, columns: Array, values: Array | float) -> Array:
-    theta[np.arange(len(theta)), columns] = values
-    return theta

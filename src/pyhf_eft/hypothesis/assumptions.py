@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_eft.distributions.lowest import CHAINS, ENOUGH
 from pyhf_eft.exceptions import AsymptoticsError
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import format_monomial
 
@@ -22,7 +25,20 @@ LARGE_SHIFT = 0.18
 #: The least effective number of events.
 FEW_EVENTS = 20.0
 
-TOYS = "Use --method toys (method='toys')."
+#: A nuisance parameter this close to a bound is at it, and a yield this small is at 0.
+_AT_BOUND, _AT_ZERO = 1e-6, 1e-7
+
+ADVICE = "Use --method auto (method='auto')"
+
+
+class Concern(NamedTuple):
+    """A sentence on why a method may not do, and the cheapest method that would."""
+
+    cause: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {ADVICE}, which here means --method {self.remedy}."
 
 
 def effective_events(fit: Fit) -> tuple[float, str]:
@@ -40,55 +56,90 @@ def effective_events(fit: Fit) -> tuple[float, str]:
     return max(float(worst.sum()), 1e-100) ** -2, fit.likelihood.bins[worst.argmax()]
 
 
-def require_asymptotics(problem: Problem, fit: Fit) -> None:
-    """Raise if a term fills a bin that is empty here, which makes the information infinite."""
-    if not fit.likelihood.counts:
-        return
+def _filled_empty_bin(problem: Problem, fit: Fit) -> str | None:
+    """Says so if a term fills a bin that is empty here, which makes the information infinite."""
     information = fit.information
     filled = np.argwhere((information.rates[:, None] <= 0) & (information.terms != 0))
-    if len(filled):
-        index, term = filled[0]
-        raise AsymptoticsError(
-            f"at {problem.describe(fit.c)} the yield in bin {fit.likelihood.bins[index]} is 0 "
-            f"but the term {format_monomial(fit.likelihood.monomials[term])} fills it, so no "
-            f"asymptotic distribution holds. {TOYS}"
-        )
+    if not len(filled):
+        return None
+    index, term = filled[0]
+    return (
+        f"At {problem.describe(fit.c)} the yield in bin {fit.likelihood.bins[index]} is 0 but the "
+        f"term {format_monomial(fit.likelihood.monomials[term])} fills it, so no asymptotic "
+        "distribution holds."
+    )
 
 
-def assumption_warnings(problem: Problem, fits: Iterable[Fit], method: str) -> list[str]:
-    """Why not to trust an asymptotic result that rests on these fits, and what to run instead."""
+def require_asymptotics(problem: Problem, fit: Fit) -> None:
+    """Raise if no asymptotic distribution exists at this fit."""
+    if fit.likelihood.counts and (cause := _filled_empty_bin(problem, fit)):
+        raise AsymptoticsError(str(Concern(cause, "toys")))
+
+
+def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern]:
+    """Why not to trust an asymptotic result that rests on these fits."""
     valid = [fit for fit in fits if np.isfinite(fit.deviance)]
     if method == "toys" or not valid or not problem.likelihood.counts:
         return []
-    messages = []
+    empty = (_filled_empty_bin(problem, fit) for fit in valid)
+    found = [Concern(cause, "toys") for cause in empty if cause and method != "wilks"][:1]
     shift, fit = max(((np.linalg.norm(mean_shift(f)), f) for f in valid), key=lambda pair: pair[0])
     if shift > (LARGE_SHIFT if method == "corrected" else SMALL_SHIFT):
-        advice = TOYS if shift > LARGE_SHIFT else "Use --method corrected (method='corrected')."
-        messages.append(
+        cause = (
             f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ at "
-            f"{problem.describe(fit.c)}, so the coverage may be off by more than a point. {advice}"
+            f"{problem.describe(fit.c)}, so the coverage may be off by more than a point."
         )
+        found.append(Concern(cause, "toys" if shift > LARGE_SHIFT else "corrected"))
     (events, name), fit = min(((effective_events(f), f) for f in valid), key=lambda pair: pair[0])
     if events < FEW_EVENTS:
-        messages.append(
+        cause = (
             f"Few events carry the sensitivity at {problem.describe(fit.c)}: in effect "
-            f"{events:.2g}, chiefly in bin {name}. {TOYS}"
+            f"{events:.2g}, chiefly in bin {name}."
         )
+        found.append(Concern(cause, "toys"))
+    causes = (_at_bound(problem, fit) for fit in valid)
+    return found + [Concern(cause, "toys") for cause in causes if cause][:1]
+
+
+def _at_bound(problem: Problem, fit: Fit) -> str | None:
     nuisances = problem.likelihood.nuisances
-    for fit in valid:
-        gap = np.minimum(fit.theta - nuisances.lower, nuisances.upper - fit.theta)
-        names = [
-            nuisances.names[i]
-            for i in np.flatnonzero((gap < 1e-6) & (nuisances.lower < nuisances.upper))
-        ]
-        if names:
-            listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-            messages.append(
-                f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}. "
-                f"If the bound is not physical, widen it. {TOYS}"
-            )
-            break
+    gap = np.minimum(fit.theta - nuisances.lower, nuisances.upper - fit.theta)
+    stuck = np.flatnonzero((gap < _AT_BOUND) & (nuisances.lower < nuisances.upper))
+    if not len(stuck):
+        return None
+    names = sorted(nuisances.names[i] for i in stuck)
+    listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+    return (
+        f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}. If the "
+        "bound is not physical, widen it."
+    )
+
+
+def best_fit_warnings(profile: Profile) -> list[str]:
+    """What is unusual about the global fit."""
+    problem, best = profile.problem, profile.best
+    messages = weak_minimum(profile.found.reached, "The global minimum")
+    if not problem.likelihood.counts:
+        return messages
+    rates = problem.likelihood.rates(best.m[None], best.theta[None])[0]
+    if np.any((rates > 0) & (rates < _AT_ZERO)):
+        messages.append("The best fit lies where a yield is 0, at the edge of the model.")
+    if np.any(np.abs(best.c) > 0.1 * problem.horizon):
+        messages.append(
+            "The best fit runs off to infinity, where a normalisation undoes the growth of the "
+            "terms. Its value means nothing, but q has converged."
+        )
     return messages
+
+
+def weak_minimum(reached: int | None, what: str) -> list[str]:
+    """The warning for a minimum that too few independent searches have reached."""
+    if reached is None or reached >= ENOUGH:
+        return []
+    return [
+        f"{what} was reached by only {reached} of {CHAINS} independent searches, so there may be a "
+        "lower one. Compare with the result of another --seed (Method(seed=...))."
+    ]
 
 
 def profiling_warnings(problem: Problem, method: str) -> list[str]:

@@ -6,12 +6,9 @@ import numpy as np
 
 from pyhf_eft.distributions.shape import Geometry
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import Array
-
-#: The precision of sampled p-values that only guide a search or are averaged over toys.
-ROUGH = 0.008
 
 
 def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
@@ -20,7 +17,7 @@ def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
     The information is that of the Asimov data at the fit. ``point`` holds the first
     coefficients; the rest are profiled. ``shifted`` adds the mean shift.
     """
-    root = truth.information.root
+    root = truth.information.search_root
     return Geometry(
         powers=truth.likelihood.basis.powers,
         root=root,
@@ -29,5 +26,6 @@ def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
         tested=np.arange(len(truth.c)) < len(point),
         point=np.concatenate([point, truth.c[len(point) :]]),
         truth=truth.c,
-        offset=mean_shift(truth) if shifted else np.zeros(len(root)),
+        offset=mean_shift(truth) if shifted and len(truth.theta) else np.zeros(len(root)),
+        reduced=not truth.information.is_sparse,
     )

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.polynomial import Array
 
 
@@ -17,7 +17,7 @@ def mean_shift(fit: Fit) -> Array:
     covariance of θ, which describes kinked and one-sided variations better than a derivative.
     """
     information, nuisances = fit.information, fit.likelihood.nuisances
-    if not len(information.layout.shared):
+    if not information.layout.shared:
         return np.zeros(len(information.root))
     steps = math.sqrt(3) * information.spread()
     # A parameter that the data leave undetermined still cannot spread beyond its bounds.

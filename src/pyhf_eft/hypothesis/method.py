@@ -2,45 +2,64 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import os
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from tqdm import tqdm
 
 from pyhf_eft.distributions.sampled import DEFAULT_PRECISION
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.execution.progress import progress_bar
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.problem import Problem
 
-METHODS = ("asymptotic", "corrected", "toys", "wilks")
+METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
+#: The variance of one toy's verdict at p = 0.05.
+_VARIANCE = 0.05 * 0.95
+#: The toys that must lie beyond the critical value for it to be located.
+_IN_THE_TAIL = 5
+
+
+class _Default(float):
+    """A number that the caller did not give."""
 
 
 @dataclass(frozen=True)
 class Method:
     """The ``method`` argument with its settings. A plain name stands for the defaults.
 
-    >>> Method("toys", toys=10_000, seed=1, jobs=-1).name
-    'toys'
+    Args:
+        name: Where the distribution of q comes from. ``"asymptotic"`` is the paper's (§3 to §5),
+            extended to any terms. ``"corrected"`` adds the shift of the mean that non-linear
+            nuisance parameters cause. ``"toys"`` fits toys of the full likelihood. ``"auto"``
+            takes the first of those three whose assumptions hold, and fits only the toys that
+            matter. ``"wilks"`` is χ², for comparison.
+        seed: Seeds the toys, the sampled distribution of the general surface, and the search for
+            the global minimum. Results depend on it alone, not on where the work runs.
+        precision: The standard error to aim for in a sampled p-value near 0.05. If it is given,
+            ``"auto"`` aims for it with toys too.
+        toys: The number of toys for each tested point. ``"auto"`` aims for their error.
+        jobs: Local processes for long work; −1 uses all cores.
+        client: A ``distributed.Client``, or a scheduler's address, to run it on Dask instead.
+        checkpoint: A file that keeps finished work, from which the same call resumes.
+        progress: Whether long work shows a progress bar on standard error.
+
+    Example:
+        >>> Method("toys", toys=10_000, seed=1, jobs=-1).name
+        'toys'
     """
 
-    #: ``asymptotic`` (the paper's), ``corrected`` (with the mean shift), ``toys`` or ``wilks``.
     name: str = "asymptotic"
     _: KW_ONLY
-    #: Seeds the toys and the sampled distribution of the general surface.
     seed: int = 0
-    #: The standard error to aim for in a sampled p-value near 0.05.
-    precision: float = DEFAULT_PRECISION
-    #: The number of toys for each tested point.
+    precision: float = _Default(DEFAULT_PRECISION)
     toys: int = 2000
-    #: Local processes for toys; −1 uses all cores.
     jobs: int = 1
-    #: A ``distributed.Client``, or a scheduler's address, to run toys on Dask instead.
     client: Any = None
-    #: A file that keeps finished batches of toys, from which a run resumes.
     checkpoint: str | os.PathLike[str] | None = None
-    #: Whether long computations show a progress bar on standard error.
     progress: bool = True
 
     def __post_init__(self) -> None:
@@ -48,7 +67,7 @@ class Method:
             raise InputError(unknown("method", self.name, METHODS))
         for key, least in (("seed", 0), ("toys", 1), ("jobs", -1)):
             value = getattr(self, key)
-            if not isinstance(value, numbers.Integral) or value < least:
+            if not isinstance(value, numbers.Real) or value % 1 or value < least:
                 raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
             object.__setattr__(self, key, int(value))
         if not self.jobs:
@@ -62,16 +81,36 @@ class Method:
         return method if isinstance(method, Method) else cls(method)
 
     def bar(self, description: str, unit: str, total: int | None = None) -> tqdm[Any]:
-        """A progress bar that appears only once the work has taken a while."""
-        return progress_bar(description, unit, total, self.progress)
+        """A progress bar for a loop of your own, which follows ``progress``."""
+        return tqdm(desc=description, unit=unit, total=total, disable=not self.progress, delay=1)
 
     def check_reach(self, size: float) -> None:
-        """Refuse a test whose critical value the toys could not locate."""
-        if self.name == "toys" and self.toys * size < 5 - 1e-9:
+        """Refuse a test of this size if the toys could not locate its critical value."""
+        if self.name == "toys" and self.toys * size < _IN_THE_TAIL - 1e-9:
             raise InputError(
                 f"{self.toys} toys cannot resolve a p-value of {size:.3g}; "
-                f"use at least {5 / size:.0f}"
+                f"use at least {_IN_THE_TAIL / size:.0f}"
             )
+
+    def _reaching(self, size: float) -> Method:
+        """The method for a test of this size: ``auto`` takes more toys if it needs them."""
+        self.check_reach(size)
+        if self.name != "auto":
+            return self
+        return replace(self, toys=max(self.toys, math.ceil(4 * _IN_THE_TAIL / size)))
+
+    @property
+    def _plain_toys(self) -> float:
+        """The number of toys whose error ``auto`` aims for."""
+        if isinstance(self.precision, _Default):
+            return self.toys
+        return max(_VARIANCE / self.precision**2, self.toys if self.toys > Method.toys else 0)
+
+    def _runner(self, problem: Problem) -> Runner:
+        def identity() -> tuple[str, int]:
+            return problem.model_digest, self.seed
+
+        return Runner(self.jobs, self.client, self.checkpoint, identity, self.progress)
 
 
 def confidence_levels(cl: float | Iterable[float], name: str = "confidence level") -> list[float]:

@@ -16,7 +16,7 @@ from pyhf_eft.hypothesis.assumptions import require_asymptotics
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.hypothesis.toys.batch import Side
+from pyhf_eft.hypothesis.toys.job import Side
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 
@@ -75,7 +75,7 @@ class OneSided(Statistic):
 
     def observed(self, point: Array) -> float:
         q = self._q(point)
-        if self.method.name == "toys":
+        if self.name == "toys":
             return q
         separation = self._separation(point)
         if self._tilde and q > separation**2 > 0:
@@ -84,21 +84,21 @@ class OneSided(Statistic):
 
     def _distribution(self, point: Array, truth: Array) -> Distribution:
         side = self._side(point)
-        if self.method.name == "toys":
+        if self.name == "toys":
             return self._toys(point, truth, Side(side * self._line, self._tilde))
         fit, separation = self.truth(truth), self._separation(point)
-        if self.method.name != "wilks":
+        if self.name != "wilks":
             require_asymptotics(self.problem, fit)
         mean = -separation if np.array_equal(point, truth) else 0.0
-        if self.method.name == "corrected":
+        if self.name == "corrected":
             # Each fit has its own sign for the axis of the line.
             axis = np.sign(fit.information.root @ self._line)
             mean -= side * float(axis @ mean_shift(fit))
         return SignedRoot(mean, -separation if self._clipped else -math.inf)
 
-    def warnings(self, points: Iterable[Array]) -> list[str]:
-        messages = super().warnings(points)
-        if not self._tilde and self.method.name != "toys" and self._at_end:
+    def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
+        messages = super().warnings(points, with_cls)
+        if not self._tilde and self.name != "toys" and self._at_end:
             messages.append(
                 "The best fit is at an end of the line, which the formulas for 'q' ignore, as in "
                 "pyhf. Use 'qtilde' or 't'."

@@ -1,4 +1,4 @@
-"""Test statistics with their distributions under the tested point and under the SM."""
+"""A test statistic with its distributions under the tested point and under the SM, and CLs."""
 
 from __future__ import annotations
 
@@ -15,22 +15,28 @@ from scipy import special
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.empirical import Empirical
+from pyhf_eft.distributions.sampled import ROUGH, Sampling
+from pyhf_eft.distributions.stratified import Stratified
 from pyhf_eft.exceptions import ComputationError, InputError
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import (
-    assumption_warnings,
-    profiling_warnings,
-)
+from pyhf_eft.hypothesis.assumptions import Concern, best_fit_warnings, concerns, profiling_warnings
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.toys.batch import Side
-from pyhf_eft.hypothesis.toys.run import run_toys
+from pyhf_eft.hypothesis.signal_systematics import cls_concerns
+from pyhf_eft.hypothesis.toys.job import BATCH, Side
+from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.polynomial import Array
 
 #: The expected band in pyhf's order, as standard deviations of q under the SM.
 BAND = (2, 1, 0, -1, -2)
+#: The share of the samples or toys that a rough p-value takes.
+ROUGH_SHARE = 1 / 8
 #: Stands for an infinite q_A, which the distributions could not compute with.
 _LARGEST_Q = 1e12
+
+_Key = tuple[float, ...]
 
 
 class Estimate(NamedTuple):
@@ -41,13 +47,23 @@ class Estimate(NamedTuple):
 
 
 class Statistic(ABC):
-    """A test statistic of one data set, with a method for its distributions."""
+    """A test statistic of one data set, with a method for its distributions.
 
-    def __init__(self, profile: Profile, method: Method) -> None:
+    ``name`` is the method in use: that of ``method``, or what ``auto`` stands for at present.
+    """
+
+    def __init__(self, profile: Profile, method: Method, runner: Runner | None = None) -> None:
         self.profile, self.problem, self.method = profile, profile.problem, method
-        self._cache: dict[tuple[float, ...], Distribution] = {}
-        # These do not depend on the method, so the copies of ``with_method`` share them.
-        self._asimovs: dict[tuple[float, ...], Profile] = {}
+        self.name = "asymptotic" if method.name == "auto" else method.name
+        self.runner = runner or method._runner(self.problem)
+        #: The share of the toys that ``auto`` spends on the distribution under the SM.
+        self.sm_share = 1.0
+        self._sampling = Sampling(method.seed, method.precision, self.runner, self.problem.roles)
+        self._share = 1.0
+        # Each with the fit that it rests on, which a lower one may come to replace.
+        self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
+        # These do not depend on the method, so all copies share them.
+        self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
 
     @abstractmethod
     def observed(self, point: Array) -> float:
@@ -59,13 +75,13 @@ class Statistic(ABC):
     def distribution(self, point: Array, truth: Array | None = None) -> Distribution:
         """The statistic that tests ``point``, for data generated at ``truth`` or else at it."""
         truth = point if truth is None else truth
-        key = (*point.tolist(), *truth.tolist())
-        if key not in self._cache:
-            if np.isinf(self.profile.at(point).deviance):
-                # Outside the model: these make every p-value 0, observed or expected.
-                return ChiSquare(dof=int(not np.array_equal(point, truth)))
-            self._cache[key] = self._distribution(point, truth)
-        return self._cache[key]
+        if np.isinf(self.profile.at(point).deviance):
+            # Outside the model: these make every p-value 0, observed or expected.
+            return ChiSquare(dof=int(not np.array_equal(point, truth)))
+        key, fit = (*point.tolist(), *truth.tolist()), self.truth(truth)
+        if key not in self._cache or self._cache[key][0] is not fit:
+            self._cache[key] = fit, self._distribution(point, truth)
+        return self._cache[key][1]
 
     def pvalue(self, point: Array) -> Estimate:
         """P(q ≥ observed) at the tested point, which is pyhf's CLs+b."""
@@ -89,17 +105,30 @@ class Statistic(ABC):
     @property
     def sampled(self) -> bool:
         """Whether any distribution used so far is sampled."""
-        return any(distribution.sampled for distribution in self._cache.values())
+        return any(distribution.sampled for _, distribution in self._cache.values())
 
     @property
     def names(self) -> set[str]:
         """The names of the distributions used so far."""
-        return {distribution.name for distribution in self._cache.values()}
+        return {distribution.name for _, distribution in self._cache.values()}
 
-    def with_method(self, method: Method) -> Statistic:
+    def using(self, name: str) -> Statistic:
         """The same statistic and fits with another method."""
         other = copy.copy(self)
-        other.method, other._cache = method, {}
+        other.name, other._cache = name, {}
+        return other
+
+    def with_precision(self, precision: float) -> Statistic:
+        """The same with another error to aim for in a sampled distribution."""
+        other = self.using(self.name)
+        other._sampling = replace(self._sampling, precision=precision)
+        return other
+
+    def rough(self) -> Statistic:
+        """The same with a small share of the samples or toys."""
+        precision = self._sampling.precision / math.sqrt(ROUGH_SHARE)
+        other = self.with_precision(max(ROUGH, precision))
+        other._share = ROUGH_SHARE
         return other
 
     @property
@@ -111,28 +140,27 @@ class Statistic(ABC):
         """q_A: the two-sided q of ``point`` on the Asimov data of ``truth``."""
         return min(self._asimov_at(truth).q(point), _LARGEST_Q)
 
-    def warnings(self, points: Iterable[Array]) -> list[str]:
+    def concerns(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[Concern]:
+        """Why this method may not do for p-values at some points, and for CLs at others."""
+        found = concerns(self.problem, [self.profile.at(point) for point in points], self.name)
+        if self.name == "toys" or not self.problem.likelihood.counts:
+            return found
+        tested = [self.asimov.at(point) for point in with_cls]
+        return found + (
+            cls_concerns(self.problem, self.truth(self.problem.sm), tested) if tested else []
+        )
+
+    def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
         """What to say about a result that rests on these tested points."""
-        fits = [self.profile.at(point) for point in points]
-        messages = [*self.problem.notes, *assumption_warnings(self.problem, fits, self.method.name)]
-        messages += profiling_warnings(self.problem, self.method.name)
-        if self.profile.best.at_edge:
-            messages.append("The best fit lies where a yield is 0, at the edge of the model.")
-        return messages + self.failures()
+        messages = [*self.problem.notes, *map(str, self.concerns(points, with_cls))]
+        messages += profiling_warnings(self.problem, self.name)
+        return messages + best_fit_warnings(self.profile) + self.failures()
 
     def failures(self) -> list[str]:
         """The warning for toys whose fits failed, if any did."""
-        toys = [one for one in self._cache.values() if isinstance(one, Empirical)]
+        toys = [one for _, one in self._cache.values() if isinstance(one, Empirical | Stratified)]
         failed = sum(one.failed for one in toys)
-        return [failure_message(failed, len(toys) * self.method.toys)] if failed else []
-
-    def _asimov_at(self, truth: Array) -> Profile:
-        key = tuple(truth.tolist())
-        if key not in self._asimovs:
-            fit = self.truth(truth)
-            data = self.problem.likelihood.expected(fit.m, fit.theta)
-            self._asimovs[key] = Profile(replace(self.problem, data=data))
-        return self._asimovs[key]
+        return [failure_message(failed, sum(one.fitted for one in toys))] if failed else []
 
     def truth(self, truth: Array) -> Fit:
         """The fit at which data are generated."""
@@ -145,10 +173,23 @@ class Statistic(ABC):
             )
         return fit
 
+    def _asimov_at(self, truth: Array) -> Profile:
+        key, fit = tuple(truth.tolist()), self.truth(truth)
+        if key not in self._asimovs or self._asimovs[key][0] is not fit:
+            problem = replace(self.problem, data=fit.likelihood.expected(fit.m, fit.theta))
+            best = Found([replace(fit, deviance=0.0)], None)
+            self._asimovs[key] = fit, Profile(problem, self.method.seed, best)
+        return self._asimovs[key][1]
+
     def _toys(self, point: Array, truth: Array, side: Side | None = None) -> Distribution:
-        stream = int(not np.array_equal(point, truth))
-        rows = run_toys(self.problem, self.method, point, self.truth(truth), stream, side)
-        return Empirical(rows[:, 0])
+        method, elsewhere = self.method, not np.array_equal(point, truth)
+        entropy = method.seed, int(elsewhere)
+        toys = Toys(self.problem, self.runner, point, self.truth(truth), entropy, side)
+        if method.name == "auto":
+            share = self._share * (self.sm_share if elsewhere else 1.0)
+            return toys.fit_some(share * method._plain_toys, share)
+        count = min(BATCH * math.ceil(self._share * method.toys / BATCH), method.toys)
+        return Empirical(toys.fit_all(count, count / method.toys)[:, 0])
 
 
 def cls_ratio(q: float, own: Distribution, sm: Distribution) -> float:

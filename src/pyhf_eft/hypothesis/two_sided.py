@@ -21,18 +21,17 @@ class TwoSided(Statistic):
         return self.profile.q(point)
 
     def _distribution(self, point: Array, truth: Array) -> Distribution:
-        method = self.method
-        if method.name == "toys":
+        elsewhere = not np.array_equal(point, truth)
+        if self.name == "toys":
             return self._toys(point, truth)
-        if method.name == "wilks":
-            if np.array_equal(point, truth):
-                return ChiSquare(dof=len(point))
-            return ChiSquare(dof=len(point), noncentrality=self.q_asimov(point, truth))
+        if self.name == "wilks":
+            q_asimov = self.q_asimov(point, truth) if elsewhere else 0.0
+            return ChiSquare(dof=len(point), noncentrality=q_asimov)
         fit = self.truth(truth)
         require_asymptotics(self.problem, fit)
-        geometry = geometry_at(fit, self.problem.box, point, shifted=method.name == "corrected")
-        if self.problem.likelihood.counts and not np.array_equal(point, truth):
+        geometry = geometry_at(fit, self.problem.box, point, shifted=self.name == "corrected")
+        if elsewhere and self.problem.likelihood.counts:
             # A systematic on the terms does nothing at the SM but does help the fit at the tested
             # point, which is therefore nearer than the information at the SM says.
             geometry = geometry.with_asimov_q(self.q_asimov(point, truth))
-        return geometry.distribution(method.seed, method.precision)
+        return geometry.distribution(self._sampling)

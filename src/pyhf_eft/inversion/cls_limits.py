@@ -5,83 +5,126 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
+from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.statistic import BAND, Statistic
 from pyhf_eft.inversion.line_ends import (
     Boundary,
     Inversion,
     Quantity,
     boundaries,
-    boundary_warnings,
+    end_warning,
+    scan_warnings,
 )
-from pyhf_eft.inversion.line_scan import Scan, ceiling_for, point_of
+from pyhf_eft.inversion.line_scan import Scan, first_ceiling, point_of
+from pyhf_eft.polynomial import Array
 from pyhf_eft.results.limit import CLsScan, Range
 
 #: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
 _STEP = 0.8
+#: Below this CLb, the data are unlikely under the SM too.
 _UNLIKELY = 0.001
+#: The band's +2σ line lies this much higher in √q_A than the median.
+_BAND_REACH = 2.0
+#: At a limit CLb is twenty times CLs+b, so this share of the toys adds little to the error.
+_SM_SHARE = 0.3
+#: What a line counts in the progress on each side, in p-values.
+_LINE_COST = 1.5
+_LINES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
 
 
 @dataclass(frozen=True)
-class Found:
+class Limits:
     """The observed range, then those of the band."""
 
     ranges: list[Range]
     scan: CLsScan
     distribution: str
     warnings: list[str]
+    #: The tested points that the observed limits rest on, and the finite ends of all lines.
+    points: list[Array]
+    ends: list[Array]
 
 
-def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Found:
+def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Chosen[Limits]:
     """Where CLs falls to ``size``. ``side`` = ±1 asks for one sign, and leaves the other 0."""
-    profile, method = statistic.profile, statistic.method
-    method.check_reach(size)
-    statistic.truth(profile.problem.sm)  # fail early if there is no SM to compare with
-    lines: list[Quantity] = [Statistic.cls]
-    lines += [partial(Statistic.cls, nsigma=n) for n in BAND] * expected
-    ceiling = ceiling_for(profile, size)
-    with method.bar(f"limits on {profile.problem.tested[0]}", "point") as bar:
-        inversion = Inversion(statistic, bar.update)
-        while True:
-            best, scan = profile.best, Scan(profile, ceiling, _STEP)
-            if expected:
-                scan.cover(Scan(statistic.asimov, ceiling + 2, _STEP))
-            halves = [
-                [c for c in scan.nodes if sign * c >= 0][::-sign]
-                for sign in (-1, 1)
-                if side != -sign
-            ]
-            found = [
-                [_outermost(inversion, scan, line, half, size) for half in halves] for line in lines
-            ]
-            ends = [[end for end in pair if end] for pair in found]
-            if any(len(pair) < len(halves) for pair in ends):
-                ceiling *= 1.5
-            elif profile.best is best:  # else a lower minimum turned up, and every q has changed
-                break
-        values = sorted(
-            {c for half in halves for c in half}
-            | {e.value for pair in ends for e in pair if e.kind == "crossing"}
+    problem = statistic.problem
+    statistic.truth(problem.sm)  # fail early if there is no SM to compare with
+    statistic.sm_share = _SM_SHARE
+    total = _LINE_COST * (len(_LINES) if expected else 1) * (1 if side else 2)
+    with statistic.runner.progress.stage(f"limits on {problem.tested[0]}", total):
+        return choose(
+            statistic,
+            lambda chosen: _limits(chosen, size, expected, side),
+            lambda chosen, found: chosen.concerns(found.points, found.ends),
+            known=[problem.sm],
         )
-        curves = [tuple(inversion.approximately(line, c).value for c in values) for line in lines]
-    # A bound at the SM only says that the coefficient has one sign.
-    told = [end for pair in ends for end in pair if end.value or end.kind != "bound"]
-    places = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
-    notes = boundary_warnings(inversion, told, "limit") + statistic.warnings(
-        [*places, point_of(0.0)]
-    )
-    if any(inversion.approximately(Statistic.clb, float(c[0])).value < _UNLIKELY for c in places):
+
+
+def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Limits:
+    profile, progress = statistic.profile, statistic.runner.progress
+    lines: list[Quantity] = [Statistic.cls]
+    if expected:
+        lines += [partial(Statistic.cls, nsigma=n) for n in BAND]
+    profile.establish(statistic.problem.sm)
+    inversion, ceiling = Inversion(statistic), first_ceiling(profile, size)
+    while True:
+        scan = Scan(profile, ceiling, _STEP, progress)
+        if expected:
+            scan.cover(Scan(statistic.asimov, ceiling + _BAND_REACH, _STEP, progress))
+        revision = profile.revision
+        halves = [
+            [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
+        ]
+        found = [
+            [_outermost(inversion, scan, line, half, size) for half in halves] for line in lines
+        ]
+        ends = [[end for end in pair if end] for pair in found]
+        for end in ends[0]:
+            if end.kind == "crossing":
+                profile.establish(point_of(end.value))
+        if any(len(pair) < len(halves) for pair in ends):
+            ceiling *= 1.5
+        elif profile.revision == revision:  # else a lower minimum turned up, and q has changed
+            break
+    crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
+    values = sorted({c for half in halves for c in half} | crossings)
+    curves = [tuple(inversion.approximately(line, c).value for c in values) for line in lines]
+    points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
+    # Only the median of the band is sure to matter as much as the observed limit.
+    judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
+    notes = _end_warnings(ends, statistic.problem.tested[0])
+    notes += scan_warnings(inversion, scan, [end for pair in ends for end in pair])
+    notes += statistic.warnings([*points, point_of(0.0)], judged)
+    if any(inversion.approximately(Statistic.clb, float(c[0])).value < _UNLIKELY for c in points):
         notes.append(
             f"At the limit the data are unlikely under the SM too (CLb < {_UNLIKELY:g}), so CLs is "
             "a ratio of two far tails and can be very weak. Check the model, and see 'interval'."
         )
-    nothing = [Boundary(0.0, 0.0, "bound")]
-    pairs = (nothing * (side > 0) + pair + nothing * (side < 0) for pair in ends)
-    return Found(
-        [Range(low.value, high.value, low.error, high.error) for low, high in pairs],
-        CLsScan(tuple(values), curves[0], tuple(curves[1:])),
-        inversion.distribution,
-        list(dict.fromkeys(notes)),
+    nothing = Boundary(0.0, 0.0, "bound")
+    pairs = [(nothing if side > 0 else pair[0], nothing if side < 0 else pair[-1]) for pair in ends]
+    return Limits(
+        ranges=[Range(low.value, high.value, low.error, high.error) for low, high in pairs],
+        scan=CLsScan(tuple(values), curves[0], tuple(curves[1:])),
+        distribution=inversion.distribution,
+        warnings=list(dict.fromkeys(notes)),
+        points=[*points, point_of(0.0)],
+        ends=judged,
     )
+
+
+def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
+    """Say which ends are not plain crossings, and of which lines."""
+    lines: dict[Boundary, list[str]] = {}
+    for line, pair in zip(_LINES, ends, strict=False):
+        for end in pair:
+            # A bound at the SM only says that the coefficient has one sign.
+            if end.kind != "crossing" and (end.value or end.kind != "bound"):
+                lines.setdefault(end, []).append(line)
+    messages = []
+    for end, names in lines.items():
+        which = "" if len(names) == len(ends) else f" ({', '.join(names)} only)"
+        messages += end_warning(end, f"limit of {name}{which}")
+    return messages
 
 
 def _outermost(

@@ -4,48 +4,66 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 from scipy import special
 
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
-from pyhf_eft.hypothesis.asymptotic import ROUGH
 from pyhf_eft.hypothesis.statistic import Estimate, Statistic
-from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings, sampled_crossings
+from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings
+from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 from pyhf_eft.inversion.line_scan import Scan, point_of
 from pyhf_eft.polynomial import Array
 
 Quantity = Callable[[Statistic, Array], Estimate]
 
 
-class Inversion:
-    """Finds crossings, with a cheap asymptotic approximation where the distribution is sampled."""
+#: A yield that turns negative within so many widths of a set is mentioned.
+_NEAR = 3.0
+#: At so many nodes a yield may just touch 0. More are a range, which cannot be stepped over.
+_MAX_GAPS = 2
 
-    def __init__(self, statistic: Statistic, tick: Callable[[], object]) -> None:
-        method = statistic.method
-        self.statistic, self._tick = statistic, tick
-        name = "asymptotic" if method.name == "toys" else method.name
-        self.approximation = statistic.with_method(
-            replace(method, name=name, precision=max(ROUGH, method.precision))
-        )
-        self._wilks = statistic.with_method(replace(method, name="wilks"))
+
+class Inversion:
+    """Finds the crossings of one statistic. If they are noisy, a cheap approximation leads there.
+
+    That is the asymptotic distribution, sampled roughly if need be. With profiled coefficients
+    even that is costly, and Wilks's takes its place.
+    """
+
+    def __init__(self, statistic: Statistic) -> None:
+        self.statistic, self._rough = statistic, statistic.rough()
+        problem, is_toys = statistic.problem, statistic.name == "toys"
+        self._wilks = statistic.using("wilks")
+        self.approximation = self._rough.using("asymptotic" if is_toys else statistic.name)
+        self._by_wilks = bool(problem.profiled) and self._is_sampled()
+        if self._by_wilks:
+            self.approximation = self._wilks
+        powers, box = problem.likelihood.basis.powers, problem.box
+        self._even = not np.any(powers[:, 0] % 2) and box.lower[0] == -box.upper[0]
+        self._visited: dict[float, bool] = {}
         #: What went wrong on the way.
         self.notes: list[str] = []
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether the p-values met so far have a Monte Carlo error."""
+        return self.statistic.name == "toys" or self._by_wilks or self.approximation.sampled
+
+    @property
     def distribution(self) -> str:
         """The names of the distributions used."""
-        return ", ".join(sorted(self.statistic.names or self.approximation.names))
+        names = self.statistic.names or self._rough.names or self.approximation.names
+        return "toys" if self.statistic.name == "toys" else ", ".join(sorted(names))
 
     def approximately(self, quantity: Quantity, c: float) -> Estimate:
         """The quantity by the approximation, which is the statistic itself where that is exact."""
-        self._tick()
         try:
             return quantity(self.approximation, point_of(c))
         except AsymptoticsError as error:
-            if self.statistic.method.name == "toys":
+            if self.statistic.name == "toys":
                 return quantity(self._wilks, point_of(c))
             self._gap = error
             return Estimate(math.nan)
@@ -55,47 +73,51 @@ class Inversion:
     ) -> Crossings:
         """Where the quantity crosses ``size``."""
         values = {c: self.approximately(quantity, c) for c in nodes}
-        if sum(math.isnan(estimate.value) for estimate in values.values()) > 2:
-            # Single values, where a yield just touches 0, can be stepped over; ranges cannot.
+        if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:
             raise self._gap
 
         def approximation(c: float) -> Estimate:
             return values.get(c) or self.approximately(quantity, c)
 
-        def costly(c: float) -> Estimate:
-            self._tick()
-            return quantity(self.statistic, point_of(c))
+        def evaluate(c: float, full: bool) -> Estimate:
+            if full:
+                self.statistic.profile.establish(point_of(c))
+            return quantity(self.statistic if full else self._rough, point_of(c))
 
-        if self.statistic.method.name == "toys" or self.approximation.sampled:
-            found = sampled_crossings(costly, approximation, nodes, size, choose)
-            if not found.settled:
-                self.notes.append(
-                    "The search for an end did not settle within its Monte Carlo error. The "
-                    "p-value may jump there, as it does for small counts."
-                )
-            return found
-        return exact_crossings(approximation, nodes, size, choose)
+        if not self.is_noisy:
+            return exact_crossings(approximation, nodes, size, choose)
+        progress = self.statistic.runner.progress
+        noisy = Noisy(evaluate, progress, self._even, self._by_wilks, self._visited)
+        found = noisy_crossings(noisy, approximation, nodes, size, choose)
+        if not found.settled:
+            self.notes.append(
+                "The search for an end did not settle within its Monte Carlo error. The "
+                "p-value may jump there, as it does for small counts."
+            )
+        return found
 
     def critical(self, c: float, size: float) -> float:
         """The approximation's critical value of q; NaN outside the model."""
-        if math.isinf(self.approximation.observed(point_of(c))):
+        if math.isinf(self.statistic.observed(point_of(c))):
             return math.nan
         return self.approximately(
             lambda s, point: Estimate(float(s.distribution(point).isf(size))), c
         ).value
+
+    def _is_sampled(self) -> bool:
+        try:
+            return self.approximation.distribution(self.statistic.profile.best.c[:1]).sampled
+        except AsymptoticsError:
+            return True
 
 
 def bounded_pvalue(ceiling: float) -> Quantity:
     """The p-value; beyond √q = ``ceiling``, its χ² upper bound if sampling would be needed."""
 
     def quantity(statistic: Statistic, point: Array) -> Estimate:
-        q, rank = statistic.observed(point), len(statistic.profile.best.information.root)
-        if (
-            q > ceiling**2
-            and statistic.method.name != "toys"
-            and statistic.distribution(point).sampled
-        ):
-            return Estimate(float(special.chdtrc(rank, q)))
+        q = statistic.observed(point)
+        if q > ceiling**2 and statistic.name != "toys" and statistic.distribution(point).sampled:
+            return Estimate(float(special.chdtrc(len(statistic.profile.best.information.root), q)))
         return statistic.pvalue(point)
 
     return quantity
@@ -117,39 +139,42 @@ def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
         else Boundary(float(c), error, "crossing")
         for c, error in found.ends
     ]
-    low, high = (
-        [Boundary(node if side == "bound" else infinity, 0.0, side)] * accepted
-        for accepted, side, node, infinity in zip(
-            found.accepted,
-            scan.sides,
-            (scan.nodes[0], scan.nodes[-1]),
-            (-math.inf, math.inf),
-            strict=True,
+    if found.accepted[0]:
+        ends.insert(
+            0,
+            Boundary(scan.nodes[0] if scan.sides[0] == "bound" else -math.inf, 0.0, scan.sides[0]),
         )
-    )
-    return [*low, *ends, *high]
+    if found.accepted[1]:
+        ends.append(
+            Boundary(scan.nodes[-1] if scan.sides[1] == "bound" else math.inf, 0.0, scan.sides[1])
+        )
+    return ends
 
 
-def boundary_warnings(inversion: Inversion, ends: Sequence[Boundary], what: str) -> list[str]:
-    """Say which ends are not plain crossings, and where the model ends if that is near them."""
+def end_warning(end: Boundary, what: str) -> list[str]:
+    """Say so if an end of ``what``, such as "set of c", is not a plain crossing."""
+    texts = {
+        "unbounded": f"is unbounded {'below' if end.value < 0 else 'above'}",
+        "bound": f"ends at its bound, {end.value:g}",
+        "edge": f"ends at {end.value:.4g}, where a yield reaches 0",
+    }
+    return [f"The {what} {texts[end.kind]}."] if end.kind in texts else []
+
+
+def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[str]:
+    """Say what went wrong in a scan, and where the model ends if that is near its ends."""
     profile, messages = inversion.statistic.profile, list(inversion.notes)
     name = profile.problem.tested[0]
-    for end in ends:
-        if end.kind == "unbounded":
-            messages.append(
-                f"The {what} of {name} is unbounded {'below' if end.value < 0 else 'above'}."
-            )
-        elif end.kind == "bound":
-            messages.append(f"The {what} of {name} ends at its bound, {end.value:g}.")
-        elif end.kind == "edge":
-            messages.append(
-                f"The {what} of {name} ends at {end.value:.4g}, where a yield reaches 0."
-            )
+    if not scan.complete:
+        messages.append(
+            f"The scan of {name} stopped at its limit of {len(scan.nodes)} values, so a narrow "
+            f"piece or hole may be missed. State bounds on {name} to scan a smaller range."
+        )
     values = [float(profile.best.c[0]), *(end.value for end in ends if math.isfinite(end.value))]
     low, high = min(values), max(values)
     return messages + [
         f"The yield in bin {where} turns negative for {name} between {left:.4g} and {right:.4g} "
         "(with all else at the best fit). Values with a negative yield are outside the model."
         for left, right, where in negative_ranges(profile.problem, profile.best)
-        if right > low - 3 * (high - low) and left < high + 3 * (high - low)
+        if right > low - _NEAR * (high - low) and left < high + _NEAR * (high - low)
     ]

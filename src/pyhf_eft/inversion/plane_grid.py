@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
-from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.hypothesis.statistic import Statistic, significance
-from pyhf_eft.inversion.line_scan import ceiling_for
+from pyhf_eft.inversion.plane_test import OUTSIDE, PlaneTest
 from pyhf_eft.polynomial import Array
 
 #: Cells per side at first, and the least and most times that they are halved.
@@ -21,7 +18,12 @@ _DEPTH = 2
 _MAX_DEPTH = 5
 #: The contour is resolved when √q changes by less than this across its cells.
 _RESOLVED = 1.5
-_HUGE = 1e4
+#: A cell is refined if its values come within this share of their range to a threshold, over the
+#: number of halvings: it may hide a thin arm or a small hole.
+_REACH = 0.4
+#: A sampled significance over √q is interpolated in a cell if it varies by less than this, doubled
+#: with each halving.
+_SMOOTH = 0.03
 
 
 @dataclass(frozen=True)
@@ -45,44 +47,6 @@ class Window:
         return (points @ np.linalg.inv(self.axes).T - self.low) / (self.high - self.low)
 
 
-class PlaneTest:
-    """√q and the significance of our p-value at points of the plane."""
-
-    def __init__(
-        self, statistic: Statistic, sizes: Sequence[float], tick: Callable[[], object]
-    ) -> None:
-        self.statistic, self._tick = statistic, tick
-        self._ceiling = ceiling_for(statistic.profile, min(sizes))
-        self._rank = max(len(statistic.profile.best.information.root), 1)
-        #: For each level, the threshold of each of the two values.
-        self.thresholds = np.array(
-            [[math.sqrt(special.chdtri(2, s)), significance(s)] for s in sizes]
-        )
-        self.gaps: list[str] = []
-
-    def __call__(self, point: Array, ratio: float = math.nan) -> tuple[float, float, float]:
-        """√q, the significance, and their ratio, which replaces the p-value if it is given."""
-        self._tick()
-        box, statistic = self.statistic.problem.box, self.statistic
-        point = np.clip(point, box.lower[:2], box.upper[:2])
-        q = statistic.observed(point)
-        root = math.sqrt(_HUGE if math.isinf(q) else min(q, _HUGE - 1))
-        if not math.isnan(ratio):
-            return root, ratio * root, ratio
-        if root > self._ceiling:
-            return root, significance(special.chdtrc(self._rank, root**2)), math.nan
-        try:
-            found = significance(statistic.pvalue(point).value)
-        except AsymptoticsError as error:
-            self.gaps.append(f"Some points are judged by Wilks: {error}")
-            found = significance(special.chdtrc(2, root**2))
-        return root, found, found / root if root > 0.1 else math.nan
-
-    def accepts(self, point: Array) -> bool:
-        """Whether either test accepts the point at any level."""
-        return bool(np.any(self(point)[:2] < self.thresholds))
-
-
 class Grid:
     """The test on a grid over a window. Cells that hold a ``seed`` point are always refined."""
 
@@ -91,9 +55,7 @@ class Grid:
         self._seeds = window.fractions(seeds)
         fractions = _fractions(CELLS)
         #: With shape (nodes, nodes, 3), as the test returns them.
-        self.values: Array = np.array(
-            [[test(point) for point in row] for row in window.points(fractions)]
-        )
+        self.values: Array = test(window.points(fractions).reshape(-1, 2)).reshape(CELLS + 1, -1, 3)
         self._known = np.ones((CELLS + 1, CELLS + 1), dtype=bool)
         for depth in range(1, _MAX_DEPTH + 1):
             self._halve(depth)
@@ -111,20 +73,20 @@ class Grid:
         low, high = _corner_range(self.values[..., :2])
         crossed = self._crossed(low, high)
         # A jump to the edge of the model never gets smaller.
-        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < _HUGE)]
+        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < OUTSIDE)]
         return (
             bool(np.quantile(steps, 0.75) < _RESOLVED)
             if len(steps)
             else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
         )
 
-    def surface(self, column: int, threshold: float) -> Array:
+    def heights(self, column: int, threshold: float) -> Array:
         """√q (column 0) or the significance (1), to draw the contour at a threshold from.
 
         The edge of the model lies somewhere within a cell. The contour is put at the cell's far
         side, since a sliver outside the model does less harm than a valid one left out.
         """
-        outside = self.values[..., 0] ** 2 >= _HUGE
+        outside = self.values[..., 0] ** 2 >= OUTSIDE
         return np.where(outside, threshold + 1e-6, self.values[..., column])
 
     @property
@@ -141,11 +103,11 @@ class Grid:
     def _halve(self, depth: int) -> None:
         low, high = _corner_range(self.values[..., :2])
         # A cell that only comes near a threshold may still hide a thin arm or a small hole.
-        reach = 0.4 / depth * (high - low)
+        reach = _REACH / depth * (high - low)
         chosen = self._crossed(low - reach, high + reach)
         # Where q is steep, a thin part of the region can pass between the corners.
         steep = ndimage.maximum_filter(
-            np.where(high[..., 0] ** 2 < _HUGE, (high - low)[..., 0], 0.0), 3
+            np.where(high[..., 0] ** 2 < OUTSIDE, (high - low)[..., 0], 0.0), 3
         )
         top = self._test.thresholds[:, 0].max()
         chosen |= (steep > top) & (low[..., 0] < top + 0.5 * steep)
@@ -157,16 +119,17 @@ class Grid:
         known[::2, ::2] = self._known
         statistic = self._test.statistic
         # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
-        spread = 0.03 * 2**depth * (1 if depth > 1 or statistic.problem.profiled else 0.5)
-        reuse = statistic.sampled
-        points = self.window.points(_fractions(2 * cells))
-        for i, j in np.argwhere(chosen):
-            ratios = self.values[i : i + 2, j : j + 2, 2]
-            smooth = reuse and np.ptp(ratios) < spread
+        spread = _SMOOTH * 2**depth * (1 if depth > 1 or statistic.problem.profiled else 0.5)
+        ratios: dict[tuple[int, int], float] = {}
+        for i, j in np.argwhere(chosen).tolist():
+            smooth = self._test.is_sampled and np.ptp(self.values[i : i + 2, j : j + 2, 2]) < spread
             for node in ((2 * i + a, 2 * j + b) for a in range(3) for b in range(3)):
                 if not known[node]:
-                    values[node] = self._test(points[node], values[node][2] if smooth else math.nan)
-                    known[node] = True
+                    ratios[node], known[node] = values[node][2] if smooth else math.nan, True
+        if ratios:
+            nodes = tuple(np.transpose(list(ratios)))
+            points = self.window.points(_fractions(2 * cells))[nodes]
+            values[nodes] = self._test(points, np.array(list(ratios.values())))
         self.values, self._known = values, known
 
 

@@ -29,14 +29,12 @@ class Nuisances:
     constrained: Array
     #: Whether the likelihood has a kink at 0 (interpolation codes 0 and 1).
     kinked: Array
-    #: Whether their up and down variations differ enough to allow a second minimum.
-    asymmetric: Array
 
     @classmethod
     def none(cls) -> Nuisances:
         """For a likelihood without nuisance parameters."""
         numbers, flags = np.zeros(0), np.zeros(0, dtype=bool)
-        return cls((), numbers.astype(int), numbers, numbers, numbers, numbers, flags, flags, flags)
+        return cls((), numbers.astype(int), numbers, numbers, numbers, numbers, flags, flags)
 
 
 class Likelihood(ABC):
@@ -46,6 +44,8 @@ class Likelihood(ABC):
     analytic = True
     #: Whether the bins hold event counts.
     counts = False
+    #: Whether pyhf clips the yields so that none can be negative.
+    is_clipped = False
 
     def __init__(
         self,
@@ -85,17 +85,17 @@ class Likelihood(ABC):
         """Random data sets generated at one point, auxiliary data included."""
 
     @abstractmethod
-    def deviance(
-        self, m: Array, theta: Array, data: Array, barrier: float = 0.0
-    ) -> tuple[Array, Array, Array]:
+    def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
         """−2 ln L, up to a constant of the data, with its gradients in m and θ.
 
-        It is infinite where a rate is negative. A ``barrier`` above 0 makes it finite there,
-        and keeps the rates of empty bins about that far above 0.
+        It is infinite where a rate is negative.
         """
 
+    def centres(self, information: Linearisation, m: Array, theta: Array, data: Array) -> Array:
+        """Where data sets lie from the Asimov data of one point, in the space of its surface."""
+        left = data - self.expected(m, theta)
+        return left if information.is_sparse else left @ information.frame
+
     @abstractmethod
-    def linearise(
-        self, m: Array, theta: Array, data: Array | None = None, barrier: float = 0.0
-    ) -> Linearisation:
-        """The Jacobian at one point, with Fisher weights, or the curvature at ``data``."""
+    def linearise(self, m: Array, theta: Array) -> Linearisation:
+        """The Jacobian at one point, with Fisher weights."""

@@ -1,50 +1,37 @@
-"""The HistFactory likelihood: Poisson counts, and Gaussian or Poisson constraints."""
+"""The HistFactory likelihood."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pyhf_eft.compiled.algebra import add_multiple
+from pyhf_eft.compiled.kernels import kernel
+from pyhf_eft.compiled.lanes import WIDTH
+from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
+from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints, Terms, half_deviance
 from pyhf_eft.likelihood.information import Layout, Linearisation
+from pyhf_eft.likelihood.yields import CompiledYields, Points
 from pyhf_eft.polynomial import Array, Monomial
 
-#: Turns ∂f/∂rates into ∂f/∂m and ∂f/∂θ.
-Pullback = Callable[[Array], tuple[Array, Array]]
-
-#: Rates below this get its Fisher weight, so that a fit is never stuck beside a rate of 0.
-LEAST_RATE = 1e-6
-
-
-class Yields(Protocol):
-    """The rate in each bin as a function of the monomials and the nuisance parameters."""
-
-    analytic: bool
-    layout: Layout
-
-    def evaluate(self, m: Array, theta: Array) -> tuple[Array, Pullback]:
-        """The rates for a batch."""
-
-    def jacobian(self, m: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
-        """The rates at one point, and their derivatives in m, shared θ and local θ."""
-
-
-@dataclass(frozen=True)
-class Constraints:
-    """Auxiliary measurements of one kind."""
-
-    #: The position of each one's parameter in θ, and of its value in the data.
-    parameters: Array
-    slots: Array
-    #: The width of a Gaussian constraint, or the rate of a Poisson one at θ = 1.
-    sizes: Array
+#: Rates below this get its Fisher weight, which would otherwise be infinite at a rate of 0.
+_LEAST_RATE = 1e-6
+#: The numbers in the Jacobians of the points that are evaluated together: about what the
+#: processor's cache holds, and at the very most.
+_CACHED, _LARGEST = 2**16, 2**23
+_MAX_ROWS = 64
+#: NumPy refuses Poisson means above this, whose relative spread is below 10⁻⁹ anyway.
+_LARGEST_MEAN = 1e18
 
 
 class BinnedLikelihood(Likelihood):
-    """``template`` is a data vector that holds the auxiliary data of fixed parameters."""
+    """θ holds the shared parameters, unconstrained ones first, and then the local ones by bin.
+
+    ``template`` is a data vector that holds the auxiliary data of fixed parameters.
+    """
 
     counts = True
 
@@ -54,97 +41,122 @@ class BinnedLikelihood(Likelihood):
         monomials: Sequence[Monomial],
         bins: Sequence[str],
         nuisances: Nuisances,
-        yields: Yields,
-        constraints: tuple[Constraints, Constraints],
+        yields: CompiledYields,
+        constraints: Constraints,
         template: Array,
     ) -> None:
         super().__init__(coefficients, monomials, bins, nuisances)
         self.analytic = yields.analytic
-        self._yields, self._template = yields, template
-        self._normal, self._poisson = constraints
+        self.is_clipped = max(yields.tables.clip_sample, yields.tables.clip_bin) >= 0
+        self.yields, self.constraints, self._template = yields, constraints, template
+        local_bins = np.repeat(np.arange(len(bins)), np.diff(yields.tables.bin_locals))
+        self.layout = Layout(len(nuisances.start) - len(local_bins), local_bins, len(bins))
+        # In the order of the auxiliary data, which the random numbers of toys follow.
+        by_slot = np.argsort(constraints.slot)
+        self._normal, self._poisson = (
+            by_slot[constraints.kind[by_slot] == kind] for kind in (NORMAL, POISSON)
+        )
+
+    def points(self, wanted: int) -> Points:
+        """Room to evaluate as many of ``wanted`` points together as is good for the memory."""
+        bins, monomials, layout = len(self.bins), len(self.monomials), self.layout
+        each = bins * (monomials + layout.shared + 1)
+        rows = min(max(_CACHED // each // WIDTH, 1) * WIDTH, _MAX_ROWS, _LARGEST // each, wanted)
+        return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins))
 
     def rates(self, m: Array, theta: Array) -> Array:
-        return self._yields.evaluate(m, theta)[0]
+        rates = np.empty((len(m), len(self.bins)))
+        for part, points in self._evaluated(m, theta, slopes=False):
+            rates[part] = points.rates[: part.stop - part.start]
+        return rates
 
     def expected(self, m: Array, theta: Array) -> Array:
-        data = self._template.copy()
+        data, (_, slot, size) = self._template.copy(), self.constraints
         data[: len(self.bins)] = self.rates(m[None], theta[None])[0]
-        data[self._normal.slots] = theta[self._normal.parameters]
-        data[self._poisson.slots] = theta[self._poisson.parameters] * self._poisson.sizes
+        data[slot[self._normal]] = theta[self._normal]
+        data[slot[self._poisson]] = theta[self._poisson] * size[self._poisson]
         return data
 
     def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
-        data = np.tile(self.expected(m, theta), (count, 1))
-        normal = self._normal
-        data[:, normal.slots] += normal.sizes * rng.standard_normal((count, len(normal.slots)))
-        counted = np.concatenate([np.arange(len(self.bins)), self._poisson.slots])
+        data, (_, slot, size) = np.tile(self.expected(m, theta), (count, 1)), self.constraints
+        noise = rng.standard_normal((count, len(self._normal)))
+        data[:, slot[self._normal]] += size[self._normal] * noise
+        counted = np.concatenate([np.arange(len(self.bins)), slot[self._poisson]])
         means = data[:, counted]
-        # NumPy refuses larger means, whose relative spread is below 10⁻⁹ anyway.
-        data[:, counted] = np.where(means < 1e18, rng.poisson(np.minimum(means, 1e18)), means)
+        drawn = rng.poisson(np.minimum(means, _LARGEST_MEAN))
+        data[:, counted] = np.where(means < _LARGEST_MEAN, drawn, means)
         return data
 
-    def deviance(
-        self, m: Array, theta: Array, data: Array, barrier: float = 0.0
-    ) -> tuple[Array, Array, Array]:
-        with np.errstate(all="ignore"):
-            rates, pullback = self._yields.evaluate(m, theta)
-            counts = data[:, : len(self.bins)]
-            value, slope = _relaxed(rates, counts, barrier) if barrier else _poisson(rates, counts)
-            by_m, by_theta = pullback(slope)
-            normal, poisson = self._normal, self._poisson
-            pulls = (theta[:, normal.parameters] - data[:, normal.slots]) / normal.sizes
-            total = value.sum(axis=1) + np.einsum("bp,bp->b", pulls, pulls)
-            by_theta[:, normal.parameters] += pulls * (2 / normal.sizes)
-            if len(poisson.slots):
-                means = theta[:, poisson.parameters] * poisson.sizes
-                value, slope = _poisson(means, data[:, poisson.slots])
-                total += value.sum(axis=1)
-                by_theta[:, poisson.parameters] += slope * poisson.sizes
-            valid = np.isfinite(total + by_theta.sum(axis=1) + by_m.sum(axis=1))
-        if not valid.all():
-            total[~valid], by_m[~valid], by_theta[~valid] = np.inf, 0.0, 0.0
-        return total, by_m, by_theta
+    def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
+        values, slopes = np.empty(len(m)), np.zeros((len(m), m.shape[1] + theta.shape[1]))
+        data = np.array(np.broadcast_to(data, (len(m), data.shape[1])), order="C")
+        terms = Terms.empty(len(self.bins), theta.shape[1])
+        for part, points in self._evaluated(m, theta, slopes=True):
+            found = values[part], slopes[part]
+            _deviance(self.constraints, self.layout.bins, points, data[part], terms, *found)
+        invalid = ~np.isfinite(values + slopes.sum(axis=1))
+        values[invalid], slopes[invalid] = np.inf, 0.0
+        return values, slopes[:, : m.shape[1]], slopes[:, m.shape[1] :]
 
-    def linearise(
-        self, m: Array, theta: Array, data: Array | None = None, barrier: float = 0.0
-    ) -> Linearisation:
-        rates, terms, shared, local = self._yields.jacobian(m, theta)
-        weights = 1 / np.maximum(rates, LEAST_RATE)
+    def centres(self, information: Linearisation, m: Array, theta: Array, data: Array) -> Array:
+        left, (kind, slot, size) = data - self.expected(m, theta), self.constraints
+        # The score of each profiled monomial is linear in the counts and the auxiliary data.
+        per_datum = np.where(
+            kind == NONE, 0.0, information.prior / np.where(kind == POISSON, size, 1.0)
+        )
+        scores = left[:, : len(self.bins)] @ information.scores
+        scores -= left[:, slot] @ (per_datum[:, None] * information.response)
+        return scores @ information.inverse_root
+
+    def linearise(self, m: Array, theta: Array) -> Linearisation:
+        ((_, points),) = self._evaluated(m[None], theta[None], slopes=True)
+        rates, jacobian, size = points.rates[0], points.jacobian[0], self.constraints.size
         prior = np.zeros(len(theta))
-        prior[self._normal.parameters] = self._normal.sizes**-2.0
-        gamma = np.maximum(theta[self._poisson.parameters], LEAST_RATE)
-        prior[self._poisson.parameters] = self._poisson.sizes / gamma
-        if data is not None:
-            counts, floor = _relaxation(data[: len(rates)], barrier)
-            curvature = counts / np.maximum(rates, floor if barrier else LEAST_RATE) ** 2
-            weights = np.maximum(curvature, 1 / np.maximum(rates, 1.0))
-            prior[self._poisson.parameters] = np.maximum(
-                data[self._poisson.slots] / gamma**2, self._poisson.sizes / np.maximum(gamma, 1.0)
-            )
-        return Linearisation(rates, weights, terms, shared, local, prior, self._yields.layout)
+        prior[self._normal] = size[self._normal] ** -2.0
+        prior[self._poisson] = size[self._poisson] / np.maximum(theta[self._poisson], _LEAST_RATE)
+        return Linearisation(
+            rates=rates,
+            weights=1 / np.maximum(rates, _LEAST_RATE),
+            terms=jacobian[:, : len(m)],
+            shared=jacobian[:, len(m) :],
+            local=points.local[0],
+            prior=prior,
+            layout=self.layout,
+        )
+
+    def _evaluated(self, m: Array, theta: Array, slopes: bool) -> Iterator[tuple[slice, Points]]:
+        """The points in parts, each with the rows that it stands for."""
+        points = self.points(len(m))
+        scratch = self.yields.scratch(points)
+        for first in range(0, len(m), len(points.m)):
+            count = min(len(points.m), len(m) - first)
+            part = slice(first, first + count)
+            points.m[:count], points.theta[:count] = m[part], theta[part]
+            self.yields.evaluate(points, np.arange(count), scratch, slopes)
+            yield part, points
 
 
-def _poisson(rates: Array, counts: Array) -> tuple[Array, Array]:
-    """The Poisson deviance and its slope, in a form that keeps its digits at large counts."""
-    excess = rates - counts
-    filled = counts > 0
-    relative = excess / np.where(filled, counts, 1.0)
-    logarithm = np.log1p(relative)
-    low = relative < -0.99
-    if low.any():
-        logarithm = np.where(low, np.log(rates / counts), logarithm)
-    value = np.where(rates < 0, np.inf, 2 * (excess - counts * logarithm))
-    return value, np.where(filled, 2 * excess / rates, 2.0)
-
-
-def _relaxation(counts: Array, barrier: float) -> tuple[Array, Array]:
-    """The counts with a barrier in empty bins, and the rate below which to extrapolate."""
-    return np.maximum(counts, barrier), 1e-3 * barrier * np.maximum(counts, 1.0)
-
-
-def _relaxed(rates: Array, counts: Array, barrier: float) -> tuple[Array, Array]:
-    counts, floor = _relaxation(counts, barrier)
-    value, slope = _poisson(np.maximum(rates, floor), counts)
-    below = np.minimum(rates - floor, 0.0)
-    bend = counts / floor**2
-    return value + below * (slope + bend * below), slope + 2 * bend * below
+@kernel
+def _deviance(
+    constraints: Constraints,
+    local_bins: Array,
+    points: Points,
+    data: Array,
+    terms: Terms,
+    values: Array,
+    slopes: Array,
+) -> None:
+    """−2 ln L of each row, and its gradient in (m, θ)."""
+    for row in range(len(values)):
+        rates, theta, slope = points.rates[row], points.theta[row], slopes[row]
+        value, least = half_deviance(
+            by_reference(constraints), rates, theta, data[row], 0.0, by_reference(terms)
+        )
+        values[row] = 2 * value if least > 0 else math.inf
+        for b in range(len(rates)):
+            add_multiple(slope, 2 * terms.by_rate[b], points.jacobian[row, b])
+            if rates[b] < 0:
+                values[row] = math.inf
+        for j, b in enumerate(local_bins):
+            slope[points.jacobian.shape[2] + j] = 2 * terms.by_rate[b] * points.local[row, j]
+        add_multiple(slope[points.m.shape[1] :], 2.0, terms.by_theta)

@@ -35,7 +35,7 @@ class GaussianLikelihood(Likelihood):
             shared=np.zeros((size, 0)),
             local=nothing,
             prior=nothing,
-            layout=Layout.of(np.zeros(0, dtype=int), size),
+            layout=Layout(0, np.zeros(0, dtype=int), size),
         )
 
     def encode(self, data: Array) -> Array:
@@ -50,13 +50,9 @@ class GaussianLikelihood(Likelihood):
     def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
         return self.rates(m, theta) + rng.standard_normal((count, len(self.bins)))
 
-    def deviance(
-        self, m: Array, theta: Array, data: Array, barrier: float = 0.0
-    ) -> tuple[Array, Array, Array]:
+    def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
         pulls = self.rates(m, theta) - data
         return np.einsum("bn,bn->b", pulls, pulls), 2 * pulls @ self._terms, np.zeros(theta.shape)
 
-    def linearise(
-        self, m: Array, theta: Array, data: Array | None = None, barrier: float = 0.0
-    ) -> Linearisation:
+    def linearise(self, m: Array, theta: Array) -> Linearisation:
         return self._linearisation

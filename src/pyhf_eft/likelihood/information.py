@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from pyhf_eft.polynomial import Array
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
+
+#: Up to this many terms, dense tables cost little.
+_MANY_TERMS = 200
 
 
 @dataclass(frozen=True)
 class Layout:
     """Which nuisance parameters act on many bins, and which are local to one."""
 
-    shared: Array
-    local: Array
-    #: The bin of each local parameter.
+    #: The number of shared ones, which come first.
+    shared: int
+    #: The bin of each local one, and the number of bins.
     bins: Array
-    #: Sums values of the local parameters by bin.
-    by_bin: sparse.csr_array
-
-    @classmethod
-    def of(cls, bin_of: Array, size: int) -> Layout:
-        """From the bin of each local parameter, and −1 for each shared one."""
-        local = np.flatnonzero(bin_of >= 0)
-        return cls(np.flatnonzero(bin_of < 0), local, bin_of[local], summation(bin_of[local], size))
+    size: int
 
 
 @dataclass(frozen=True)
@@ -49,28 +45,21 @@ class Linearisation:
     prior: Array
     layout: Layout
 
-    def pinned(self, held: Array) -> Linearisation:
-        """The same with some nuisance parameters held still."""
-        own = np.empty(len(self.prior))
-        own[self.layout.shared] = self.weights @ self.shared**2
-        own[self.layout.local] = self.weights[self.layout.bins] * self.local**2
-        return replace(self, prior=np.where(held, 1e14 * (1 + self.prior + own), self.prior))
-
     @cached_property
     def _local_step(self) -> Array:
-        return self.local / self.prior[self.layout.local]
+        return self.local / self.prior[self.layout.shared :]
 
     @cached_property
     def _widened(self) -> Array:
         """The weight of each bin once its local parameters are profiled."""
-        variance = self.layout.by_bin @ (self.local * self._local_step)
+        variance = np.bincount(self.layout.bins, self.local * self._local_step, self.layout.size)
         return self.weights / (1 + self.weights * variance)
 
     @cached_property
     def _factor(self) -> Array:
         scaled = self.shared * np.sqrt(self._widened)[:, None]
         matrix = scaled.T @ scaled
-        prior = self.prior[self.layout.shared]
+        prior = self.prior[: self.layout.shared]
         diagonal = matrix.diagonal() + prior
         diagonal = np.where(diagonal > 0, diagonal, 1.0)
         # Free normalisations may be degenerate with each other; a tiny ridge lifts that.
@@ -87,24 +76,6 @@ class Linearisation:
             return columns
         return linalg.lapack.dpotrs(self._factor, columns, lower=True)[0]
 
-    def solve(self, vectors: Array) -> Array:
-        """I_θθ⁻¹ v for each row v."""
-        layout, columns = self.layout, vectors.T
-        if not len(layout.local):
-            return self._solve_shared(columns).T
-        result = np.empty(columns.shape)
-        local, step, weight = (
-            columns[layout.local],
-            self._local_step[:, None],
-            self._widened[:, None],
-        )
-        pushed = layout.by_bin @ (step * local)
-        shared = self._solve_shared(columns[layout.shared] - self.shared.T @ (weight * pushed))
-        back = weight * (pushed + self.shared @ shared)
-        result[layout.shared] = shared
-        result[layout.local] = local / self.prior[layout.local, None] - step * back[layout.bins]
-        return result.T
-
     def absorb(self, changes: Array) -> tuple[Array, Array]:
         """Fit θ to changes of the rates (columns): the fitted θ, and the whitened remainder.
 
@@ -113,10 +84,8 @@ class Linearisation:
         layout, weight = self.layout, self._widened[:, None]
         shared = self._solve_shared(self.shared.T @ (weight * changes))
         left = changes - self.shared @ shared
-        theta = np.empty((len(self.prior), changes.shape[1]))
-        theta[layout.shared] = shared
-        theta[layout.local] = self._local_step[:, None] * (weight * left)[layout.bins]
-        pulls = np.sqrt(self.prior[layout.shared])[:, None] * shared
+        theta = np.vstack([shared, self._local_step[:, None] * (weight * left)[layout.bins]])
+        pulls = np.sqrt(self.prior[: layout.shared])[:, None] * shared
         return theta, np.concatenate([np.sqrt(weight) * left, -pulls])
 
     @cached_property
@@ -151,6 +120,26 @@ class Linearisation:
         return self.frame.T @ self._absorbed[1]
 
     @cached_property
+    def inverse_root(self) -> Array:
+        """From the scores of the monomials to the point of the data in R's space."""
+        lengths = np.linalg.norm(self.root, axis=0)
+        return (
+            np.linalg.pinv(unit_columns(self.root))
+            / np.where(lengths > 0, lengths, np.inf)[:, None]
+        )
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        """Whether there are many terms, no nuisance parameters, and mostly zeros in the templates."""
+        many = self.terms.shape[1] > _MANY_TERMS and not len(self.prior)
+        return many and bool(np.count_nonzero(self.terms) < self.root.size / 2)
+
+    @property
+    def search_root(self) -> Array:
+        """A root of G that is cheap to search on: the templates themselves if they are sparse."""
+        return self._absorbed[1] if self.is_sparse else self.root
+
+    @cached_property
     def scores(self) -> Array:
         """How each profiled monomial's score depends on the count in each bin."""
         return np.sqrt(self._widened)[:, None] * self._absorbed[1][: len(self.rates)]
@@ -165,14 +154,9 @@ class Linearisation:
         It is the symmetric root of their correlation matrix, so their order does not matter.
         Local parameters follow at their conditional mean: the rates are linear in them.
         """
-        shared = self.layout.shared
-        rows = self.solve((np.arange(len(self.prior)) == shared[:, None]).astype(float))
-        widths = np.sqrt(rows[:, shared].diagonal())
-        values, vectors = np.linalg.eigh(rows[:, shared] / np.outer(widths, widths))
-        return (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T / widths @ rows
-
-
-def summation(groups: Array, size: int) -> sparse.csr_array:
-    """The matrix that adds up entries by their group."""
-    entries = (np.ones(len(groups)), (groups, np.arange(len(groups))))
-    return sparse.csr_array(entries, shape=(size, len(groups)))
+        covariance = self._solve_shared(np.eye(self.layout.shared))
+        widths = np.sqrt(covariance.diagonal())
+        values, vectors = np.linalg.eigh(covariance / np.outer(widths, widths))
+        rows = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * widths
+        pulled = (self._widened[:, None] * (self.shared @ rows.T))[self.layout.bins]
+        return np.hstack([rows, -(self._local_step[:, None] * pulled).T])

@@ -1,12 +1,15 @@
-"""pyhf's interpolation codes as matrix products, with derivatives. The batch axis is last."""
+"""pyhf's interpolation codes, with their first two derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
+from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.lanes import Lanes, absolute, spread, where
 from pyhf_eft.polynomial import Array
+
+HISTOSYS_CODES = ("code4p", "code0", "code2")
+CODE4P, CODE0, CODE2 = range(3)
 
 _ORDERS = np.arange(7.0)
 # Value, slope and curvature of 1, α, …, α⁶ at α = +1 and −1, then the value at 0.
@@ -20,81 +23,57 @@ _CONDITIONS = np.array(
 )
 
 
-class Shifts:
-    """The sum of all histosys: odd(α)·(hi − lo)/2 + even(α)·(hi + lo)/2, measured from nominal.
+@compiled
+def clipped(alpha: Lanes, edge: float) -> Lanes:
+    """α, or the nearer of ±edge if it lies beyond."""
+    return where(alpha > edge, edge, where(alpha < -edge, -edge, alpha))
 
-    ``up`` and ``down`` have the shape (parameters, cells).
+
+@compiled
+def histosys_parts(alpha: Lanes, code: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """odd(α), even(α), even′ and even″. The slope of odd is 1.
+
+    A histosys adds odd(α)·(hi − lo)/2 + even(α)·((hi + lo)/2 − nominal) to its sample.
     """
-
-    def __init__(self, up: Array, down: Array, code: str) -> None:
-        self.table: Array = np.stack([up - down, up + down]) / 2
-        self._flat = self.table.reshape(-1, up.shape[1])
-        self._code = code
-
-    def __call__(self, alpha: Array) -> tuple[Array, Array]:
-        """The shift of each cell, and the slopes of the odd and even parts."""
-        values, slopes = np.empty((2, 2, *alpha.shape))
-        values[0], slopes[0] = alpha, 1.0
-        if self._code == "code0":
-            values[1], slopes[1] = np.abs(alpha), np.where(alpha < 0, -1.0, 1.0)
-        else:
-            inner = np.clip(alpha, -1.0, 1.0)
-            square = inner * inner
-            if self._code == "code4p":
-                values[1] = square * (1.875 + square * (0.375 * square - 1.25)) + np.abs(
-                    alpha - inner
-                )
-                slopes[1] = inner * (3.75 + square * (2.25 * square - 5.0))
-            else:  # code2 as pyhf evaluates it, with its jumps at ±1
-                values[0] -= alpha > 1
-                values[1] = np.where(alpha == inner, square, 2 * np.abs(values[0]))
-                slopes[1] = 2 * inner
-        return self._flat.T @ values.reshape(-1, alpha.shape[1]), slopes
-
-    def pull_back(self, slopes: Array, by_cell: Array) -> Array:
-        """∂f/∂α from ∂f/∂shift."""
-        return ((self._flat @ by_cell).reshape(slopes.shape) * slopes).sum(axis=0)
+    if code == CODE0:
+        return alpha, absolute(alpha), where(alpha < 0.0, -1.0, 1.0), spread(0.0)
+    inner = clipped(alpha, 1.0)
+    square = inner * inner
+    if code == CODE4P:
+        even = square * (1.875 + square * (0.375 * square - 1.25)) + absolute(alpha - inner)
+        slope = inner * (3.75 + square * (2.25 * square - 5.0))
+        return alpha, even, slope, 3.75 + square * (11.25 * square - 15.0)
+    # Code 2 as pyhf 0.7 evaluates it, with its jumps at ±1.
+    odd, outside = alpha - where(alpha > 1.0, 1.0, 0.0), absolute(alpha) > 1.0
+    return odd, where(outside, 2.0 * absolute(odd), square), 2.0 * inner, where(outside, 0.0, 2.0)
 
 
-class Factors:
-    """The product of all normsys on each block, which is one sample in one channel.
+def normsys_table(hi: Array, lo: Array) -> Array:
+    """For each normsys: the factors of α to α⁶ in code 4, ln hi, −ln lo, and its even part."""
+    up, down = np.log(hi), np.log(lo)
+    ends = [hi, lo, hi * up, -lo * down, hi * up**2, lo * down**2, np.ones(hi.shape)]
+    series = np.stack(ends, axis=-1) @ np.linalg.inv(_CONDITIONS).T
+    return np.column_stack([series[:, 1:], up, -down, (hi + lo) / 2 - 1])
 
-    ``hi`` and ``lo`` have the shape (parameters, blocks). Each factor is a polynomial in α
-    clipped to ±1, times an exponential in the rest of α. Code 1 has no polynomial part.
+
+@compiled
+def normsys_parts(alpha: Lanes, edge: float, row: Array) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """The factor F as a polynomial and an exponent, then F′/F and F″/F.
+
+    The polynomial holds up to α = ±``edge``, which is 1 for code 4 and 0 for code 1. ``row`` is
+    one of :func:`normsys_table`.
     """
-
-    def __init__(self, hi: Array, lo: Array, code: str) -> None:
-        up, down = np.log(hi), np.log(lo)
-        self._logs = np.stack([up, -down])
-        self._edge = 1.0 if code == "code4" else 0.0
-        ends = [hi, lo, hi * up, -lo * down, hi * up**2, lo * down**2, np.ones(hi.shape)]
-        self._series = np.stack(ends, axis=-1) @ np.linalg.inv(_CONDITIONS).T
-        self._series[..., 0] = 1.0
-        self._series[(hi == 1) & (lo == 1), 1:] = 0.0
-        slopes = self._series[..., 1:] * _ORDERS[1:]
-        self._slopes = np.ascontiguousarray(slopes.transpose(0, 2, 1))
-
-    def __call__(self, alpha: Array) -> tuple[Array, Callable[[Array | None], Array]]:
-        """The product on each block, and a function that turns ∂f/∂ln(product) into ∂f/∂α.
-
-        For one point and given None, that function returns ∂ln(product)/∂α of every block.
-        """
-        inner = np.clip(alpha, -self._edge, self._edge)
-        powers = np.empty((7, *alpha.shape))
-        powers[0] = 1.0
-        for order in range(1, 7):
-            np.multiply(powers[order - 1], inner, out=powers[order])
-        factors = self._series @ powers.transpose(1, 0, 2)
-        sides = np.stack([alpha >= self._edge, alpha < -self._edge])
-        logs = self._logs.reshape(-1, self._logs.shape[2])
-        exponent = logs.T @ (sides * (alpha - inner)).reshape(-1, alpha.shape[1])
-
-        def pull_back(weights: Array | None) -> Array:
-            inside = ~(sides[0] | sides[1])
-            if weights is None:
-                slope = np.einsum("pok,op->pk", self._slopes, powers[:6, :, 0]) / factors[..., 0]
-                return inside * slope + (sides * self._logs).sum(axis=0)
-            slope = np.einsum("pob,opb->pb", self._slopes @ (weights / factors), powers[:6])
-            return inside * slope + (sides * (logs @ weights).reshape(sides.shape)).sum(axis=0)
-
-        return factors.prod(axis=0) * np.exp(exponent), pull_back
+    inner = clipped(alpha, edge)
+    value, slope, half_bend = spread(row[5]), spread(0.0), spread(0.0)
+    for order in range(5, -1, -1):
+        half_bend = half_bend * inner + slope
+        slope = slope * inner + value
+        value = value * inner + (row[order - 1] if order else 1.0)
+    log = where(alpha < 0.0, row[7], row[6])
+    inside, inverse = absolute(alpha) < edge, 1.0 / value
+    return (
+        value,
+        log * (alpha - inner),
+        where(inside, slope * inverse, log),
+        where(inside, 2.0 * half_bend * inverse, log * log),
+    )

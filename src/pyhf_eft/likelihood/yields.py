@@ -1,142 +1,296 @@
-"""The fast path: HistFactory rates and their analytic derivatives from flat tables."""
+"""HistFactory rates and their derivatives from sparse tables, for eight points at once.
+
+A *cell* is one sample in one bin. Its yield is (nominal + histosys) × normsys × the EFT factor
+× the parameters that multiply it as they are. A *column* is one of the monomials, the shared
+nuisance parameters, those local to one bin, or the fixed ones, in that order.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.likelihood.binned import Pullback
-from pyhf_eft.likelihood.information import Layout, summation
-from pyhf_eft.likelihood.interpolation import Factors, Shifts
+from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.kernels import kernel
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, empty_lanes, exp, lanes, spread, where
+from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.likelihood.interpolation import histosys_parts, normsys_parts
 from pyhf_eft.polynomial import Array
 
 
-@dataclass(frozen=True)
-class Tables:
-    """A model as arrays over cells: (position of the sample in its channel, bin), flattened."""
+class Sparse(NamedTuple):
+    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
 
-    bins: int
-    nominal: Array
-    #: The EFT factor of each cell: a constant, then one row per monomial.
-    polynomial: Array
-    #: The block, one sample in one channel, of each cell.
-    blocks: Array
-    shifts: Shifts
-    shift_parameters: Array
-    factors: Factors
-    factor_parameters: Array
-    #: The parameters that multiply each cell as they are, in layers; see ``values``.
-    layers: Array
-    #: The value of each of pyhf's parameters when not free, then a 1 that pads the layers.
+    start: Array
+    column: Array
+    #: One row of numbers for each entry.
     values: Array
-    free: Array
-    clip_sample: float | None
-    clip_bin: float | None
-    #: What samples that have no cell add to every bin once clipped.
-    clipped_rest: float
 
 
-class _State(NamedTuple):
-    """Per cell: the yield, and its derivative in the EFT factor, the shift and each layer."""
+class Tables(NamedTuple):
+    """A model as arrays. Cells are ordered by channel, then by bin, then by sample."""
 
+    #: The first bin and the first sample of each channel, and then the number of all.
+    channel_bins: Array
+    channel_samples: Array
+    #: For each cell: its nominal yield, and the constant of its EFT factor.
+    nominal: Array
+    constant: Array
+    #: For each cell: the factor of each monomial; the odd and even part of each histosys; and
+    #: its normfactor, lumi, staterror, shapesys and shapefactor parameters.
+    terms: Sparse
+    histosys: Sparse
+    factors: Sparse
+    #: For each sample of each channel.
+    normsys: Sparse
+    #: The first local parameter of each bin, and then the number of all.
+    bin_locals: Array
+    #: The values of the fixed parameters, and the columns that have a histosys.
+    fixed: Array
+    shifting: Array
+    histosys_code: int
+    normsys_edge: float
+    #: pyhf's least yield of a sample and of a bin, or −∞.
+    clip_sample: float
+    clip_bin: float
+    #: The number of sample names: pyhf clips a sample also in the channels that lack it.
+    sample_names: int
+
+
+class Points(NamedTuple):
+    """Points at which to evaluate, one row each, with room for what is found there."""
+
+    m: Array
+    theta: Array
+    #: ∂(−ln L)/∂rate of each bin, as far as it is known. It weights ``bend`` and ``even``.
+    force: Array
     rates: Array
-    value: Array
-    by_eft: Array
-    by_shift: Array
-    by_layer: Array
+    #: ∂rates/∂(m, shared θ) by bin, and ∂rate/∂θ of each local parameter in its own bin.
+    jacobian: Array
+    local: Array
+    #: For each column of the Jacobian: Σ force × ∂²rate/∂θ², and Σ force × the mean change of the
+    #: rate between the up and the down variation.
+    bend: Array
+    even: Array
+
+    @classmethod
+    def empty(cls, rows: int, bins: int, monomials: int, shared: int, local: int) -> Points:
+        """Room for this many rows."""
+        columns = monomials + shared
+        shapes = [(monomials,), (shared + local,), (bins,), (bins,), (bins, columns), (local,)]
+        return cls(*(np.zeros((rows, *shape)) for shape in (*shapes, (columns,), (columns,))))
 
 
-class FastYields:
-    """Rates from tables. Internally the batch axis is last, which makes gathers contiguous."""
+class Scratch(NamedTuple):
+    """What the kernel keeps in its lanes."""
+
+    #: By column: its value, the four ``histosys_parts``, ∂rate/∂column in the current bin, and
+    #: the sums for ``Points.bend`` and ``Points.even``.
+    x: Array
+    parts: Array
+    slope: Array
+    bend: Array
+    even: Array
+    #: By sample: the product of its normsys, and Σ force × yield. By normsys: F′/F and F″/F.
+    norm: Array
+    load: Array
+    norm_slopes: Array
+    #: By bin.
+    force: Array
+    rates: Array
+
+    @classmethod
+    def of(cls, tables: Tables, free_columns: int) -> Scratch:
+        """Room for one model."""
+        columns = free_columns + len(tables.fixed)
+        samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
+        sizes = [columns, 4 * columns, columns, columns, columns, samples, samples]
+        sizes += [2 * len(tables.normsys.column), bins, bins]
+        room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
+        return cls(*(room[end - size : end] for size, end in zip(sizes, ends, strict=True)))
+
+
+@kernel
+def evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
+    """Fill in these rows of ``points``: the rates, and with ``slopes`` the derivatives too."""
+    _evaluate(by_reference(tables), by_reference(points), rows, by_reference(scratch), slopes)
+
+
+@compiled
+def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
+    shared_columns = points.jacobian.shape[2]
+    for first in range(0, len(rows), WIDTH):
+        group = rows[first : first + WIDTH]
+        _load(tables, points, group, scratch)
+        _normsys(tables, scratch)
+        cell = 0
+        for channel in range(len(tables.channel_bins) - 1):
+            low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
+            for b in range(tables.channel_bins[channel], tables.channel_bins[channel + 1]):
+                _bin(tables, scratch, b, cell, low, high, slopes)
+                cell += high - low
+                if slopes:
+                    _unload_slopes(tables, points, group, scratch, b)
+        if slopes:
+            _curvature(tables, scratch)
+        for lane, row in enumerate(group):
+            for b in range(len(scratch.rates)):
+                points.rates[row, b] = scratch.rates[b, lane]
+            for column in range(shared_columns):
+                points.bend[row, column] = scratch.bend[column, lane]
+                points.even[row, column] = scratch.even[column, lane]
+
+
+@compiled
+def _load(tables: Tables, points: Points, group: Array, scratch: Scratch) -> None:
+    """Put each row into a lane, and interpolate each histosys parameter once."""
+    monomials, free = points.m.shape[1], points.m.shape[1] + points.theta.shape[1]
+    for lane, row in enumerate(group):
+        for j in range(monomials):
+            scratch.x[j, lane] = points.m[row, j]
+        for j in range(points.theta.shape[1]):
+            scratch.x[monomials + j, lane] = points.theta[row, j]
+        for b in range(len(scratch.force)):
+            scratch.force[b, lane] = points.force[row, b]
+    x, parts, even = lanes(scratch.x), lanes(scratch.parts), lanes(scratch.even)
+    for j in range(len(tables.fixed)):
+        x[free + j] = tables.fixed[j]
+    for j in range(len(scratch.even)):
+        even[j] = 0.0
+    for j in tables.shifting:
+        found = histosys_parts(x[j], tables.histosys_code)
+        parts[4 * j], parts[4 * j + 1], parts[4 * j + 2], parts[4 * j + 3] = found
+
+
+@compiled
+def _normsys(tables: Tables, scratch: Scratch) -> None:
+    """The product of each sample's normsys."""
+    x, slopes, normsys = lanes(scratch.x), lanes(scratch.norm_slopes), tables.normsys
+    for sample in range(len(scratch.norm)):
+        product, exponent = spread(1.0), spread(0.0)
+        for e in range(normsys.start[sample], normsys.start[sample + 1]):
+            value, tail, slopes[2 * e], slopes[2 * e + 1] = normsys_parts(
+                x[normsys.column[e]], tables.normsys_edge, normsys.values[e]
+            )
+            product *= value
+            exponent += tail
+        if normsys.start[sample] < normsys.start[sample + 1]:
+            product *= exp(exponent)
+        lanes(scratch.norm)[sample] = product
+        lanes(scratch.load)[sample] = 0.0
+
+
+@compiled
+def _bin(
+    tables: Tables, scratch: Scratch, b: int, cell: int, low: int, high: int, slopes: bool
+) -> None:
+    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on."""
+    x, parts = lanes(scratch.x), lanes(scratch.parts)
+    histosys, terms, factors = tables.histosys, tables.terms, tables.factors
+    rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
+    for sample in range(low, high):
+        odd, even = spread(tables.nominal[cell]), spread(0.0)
+        for e in range(histosys.start[cell], histosys.start[cell + 1]):
+            odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
+            even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
+        eft = spread(tables.constant[cell])
+        for e in range(terms.start[cell], terms.start[cell + 1]):
+            eft += terms.values[e, 0] * x[terms.column[e]]
+        product = spread(1.0)
+        for e in range(factors.start[cell], factors.start[cell + 1]):
+            product *= x[factors.column[e]]
+        base, norm = odd + even, lanes(scratch.norm)[sample]
+        value = base * norm * product * eft
+        is_clipped = value < tables.clip_sample
+        rate += where(is_clipped, tables.clip_sample, value)
+        if slopes:
+            norm = where(is_clipped, 0.0, norm)
+            _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
+        cell += 1
+    lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
+
+
+@compiled
+def _cell_slopes(
+    tables: Tables,
+    scratch: Scratch,
+    b: int,
+    cell: int,
+    sample: int,
+    base: Lanes,
+    norm: Lanes,
+    product: Lanes,
+    eft: Lanes,
+) -> None:
+    """Add the derivatives of a cell's yield, which is the product of the last four arguments."""
+    x, parts, slope = lanes(scratch.x), lanes(scratch.parts), lanes(scratch.slope)
+    histosys, terms, factors = tables.histosys, tables.terms, tables.factors
+    normsys, force, even = tables.normsys, lanes(scratch.force)[b], lanes(scratch.even)
+    by_base = norm * product * eft
+    value, loaded = by_base * base, by_base * force
+    for e in range(histosys.start[cell], histosys.start[cell + 1]):
+        j, odd_part, even_part = histosys.column[e], histosys.values[e, 0], histosys.values[e, 1]
+        slope[j] += by_base * (odd_part + even_part * parts[4 * j + 2])
+        even[j] += loaded * even_part
+    for e in range(normsys.start[sample], normsys.start[sample + 1]):
+        slope[normsys.column[e]] += value * lanes(scratch.norm_slopes)[2 * e]
+    lanes(scratch.load)[sample] += force * value
+    for e in range(terms.start[cell], terms.start[cell + 1]):
+        slope[terms.column[e]] += base * norm * product * terms.values[e, 0]
+    for e in range(factors.start[cell], factors.start[cell + 1]):
+        others = base * norm * eft  # not value / x, since x may be 0
+        for other in range(factors.start[cell], factors.start[cell + 1]):
+            if other != e:
+                others *= x[factors.column[other]]
+        slope[factors.column[e]] += others
+
+
+@compiled
+def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratch, b: int) -> None:
+    """Move one bin's derivatives from the lanes to the rows, and clear them for the next bin."""
+    columns, slope = points.jacobian.shape[2], lanes(scratch.slope)
+    for lane, row in enumerate(group):
+        live = 0.0 if scratch.rates[b, lane] <= tables.clip_bin else 1.0
+        for j in range(columns):
+            points.jacobian[row, b, j] = live * scratch.slope[j, lane]
+        for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
+            points.local[row, j] = live * scratch.slope[columns + j, lane]
+    for j in range(columns):
+        slope[j] = 0.0
+    for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
+        slope[columns + j] = 0.0
+
+
+@compiled
+def _curvature(tables: Tables, scratch: Scratch) -> None:
+    """Finish ``bend`` and ``even``, of which the bins gave only the histosys part of ``even``."""
+    bend, even, normsys = lanes(scratch.bend), lanes(scratch.even), tables.normsys
+    for j in range(len(scratch.bend)):
+        bend[j] = 0.0
+    for j in tables.shifting:
+        bend[j] = even[j] * lanes(scratch.parts)[4 * j + 3]
+    for sample in range(len(scratch.load)):
+        load = lanes(scratch.load)[sample]
+        for e in range(normsys.start[sample], normsys.start[sample + 1]):
+            bend[normsys.column[e]] += load * lanes(scratch.norm_slopes)[2 * e + 1]
+            even[normsys.column[e]] += load * normsys.values[e, 8]
+
+
+class CompiledYields:
+    """The rates of a model whose modifiers are all pyhf's own or ours."""
 
     analytic = True
+    #: The relative rounding error of a rate.
+    precision = 1e-15
 
-    def __init__(self, tables: Tables, constrained: Array) -> None:
-        self._tables = tables
-        size, cells = len(tables.values), len(tables.nominal)
-        self._bin_of = np.tile(np.arange(cells) % tables.bins, len(tables.layers))
-        self._by_parameter = summation(tables.layers.ravel(), size)
-        self._by_block = summation(tables.blocks, int(tables.blocks.max()) + 1)
-        first, last = np.full(size, cells), np.full(size, -1)
-        np.minimum.at(first, tables.layers.ravel(), self._bin_of)
-        np.maximum.at(last, tables.layers.ravel(), self._bin_of)
-        local = (first == last)[tables.free] & constrained
-        self.layout = Layout.of(np.where(local, last[tables.free], -1), tables.bins)
-        # The Jacobian column of each parameter; those without one go to a spare last column.
-        self._column = np.full(size, len(self.layout.shared))
-        self._column[tables.free[self.layout.shared]] = np.arange(len(self.layout.shared))
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
 
-    def _parameters(self, theta: Array) -> Array:
-        x = np.repeat(self._tables.values[:, None], len(theta), axis=1)
-        x[self._tables.free] = theta.T
-        return x
+    def scratch(self, points: Points) -> Scratch:
+        """Room that may serve many calls, in one thread."""
+        return Scratch.of(self.tables, points.m.shape[1] + points.theta.shape[1])
 
-    def _state(self, m: Array, x: Array, shift: Array, factor: Array) -> _State:
-        tables = self._tables
-        eft = tables.polynomial[0, :, None] + tables.polynomial[1:].T @ m.T
-        base = tables.nominal[:, None] + shift
-        layers = x[tables.layers]
-        # Products that leave one factor out, since any of them may be 0.
-        by_layer = np.empty(layers.shape)
-        scale = factor[tables.blocks]
-        for index, layer in enumerate(layers):
-            by_layer[index] = scale
-            by_layer[:index] *= layer
-            scale = scale * layer
-        by_shift, by_eft = scale * eft, scale * base
-        value = total = by_eft * eft
-        by_layer *= base * eft
-        moving = None
-        if tables.clip_sample is not None:
-            moving, total = value >= tables.clip_sample, np.maximum(value, tables.clip_sample)
-        rates = total.reshape(-1, tables.bins, len(m)).sum(axis=0) + tables.clipped_rest
-        if tables.clip_bin is not None:
-            above = np.tile(rates >= tables.clip_bin, (len(value) // tables.bins, 1))
-            moving = above if moving is None else moving & above
-            rates = np.maximum(rates, tables.clip_bin)
-        if moving is None:
-            return _State(rates, value, by_eft, by_shift, by_layer)
-        return _State(rates, value * moving, by_eft * moving, by_shift * moving, by_layer * moving)
-
-    def evaluate(self, m: Array, theta: Array) -> tuple[Array, Pullback]:
-        tables, x = self._tables, self._parameters(theta)
-        shift, slopes = tables.shifts(x[tables.shift_parameters])
-        factor, through_factors = tables.factors(x[tables.factor_parameters])
-        state = self._state(m, x, shift, factor)
-
-        def pull_back(by_rate: Array) -> tuple[Array, Array]:
-            weight = np.tile(by_rate.T, (len(tables.nominal) // tables.bins, 1))
-            gradient = self._by_parameter @ (state.by_layer * weight).reshape(-1, len(m))
-            gradient[tables.shift_parameters] += tables.shifts.pull_back(
-                slopes, state.by_shift * weight
-            )
-            gradient[tables.factor_parameters] += through_factors(
-                self._by_block @ (state.value * weight)
-            )
-            return (tables.polynomial[1:] @ (state.by_eft * weight)).T, gradient[tables.free].T
-
-        return state.rates.T, pull_back
-
-    def jacobian(self, m: Array, theta: Array) -> tuple[Array, Array, Array, Array]:
-        tables, x = self._tables, self._parameters(theta[None])
-        shift, slopes = tables.shifts(x[tables.shift_parameters])
-        factor, through_factors = tables.factors(x[tables.factor_parameters])
-        state = self._state(m[None], x, shift, factor)
-        grid = (len(tables.nominal) // tables.bins, tables.bins)
-
-        def by_bin(table: Array, weight: Array) -> Array:
-            return np.einsum("psb,sb->pb", table.reshape(-1, *grid), weight.reshape(grid))
-
-        width = len(self.layout.shared) + 1
-        entries = self._column[tables.layers.ravel()] * tables.bins + self._bin_of
-        shared = np.zeros((width, tables.bins))
-        np.add.at(shared.reshape(-1), entries, state.by_layer.ravel())
-        parts = by_bin(tables.shifts.table, state.by_shift).reshape(2, -1, tables.bins)
-        shared[self._column[tables.shift_parameters]] += (parts * slopes).sum(axis=0)
-        logs = through_factors(None)[:, tables.blocks]
-        shared[self._column[tables.factor_parameters]] += by_bin(logs, state.value)
-        local = (self._by_parameter @ state.by_layer.ravel())[tables.free[self.layout.local]]
-        terms = by_bin(tables.polynomial[1:], state.by_eft)
-        return state.rates[:, 0], terms.T, shared[:-1].T, local
+    def evaluate(self, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
+        """Fill in these rows of ``points``."""
+        evaluate(self.tables, points, rows, scratch, slopes)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import math
 from abc import ABC, abstractmethod
@@ -19,6 +20,20 @@ from pyhf_eft.results.tables import Table
 
 #: Marks a field that holds an object to compute with.
 NOT_IN_JSON = {"json": False}
+#: A title names up to this many profiled coefficients.
+_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Searches:
+    """How many of the independent searches reached the global minimum, and the conditional ones.
+
+    The last is the least over the tested points that the result rests on.
+    """
+
+    started: int
+    reached: int | None
+    conditional_reached: int | None
 
 
 class QDistribution(Protocol):
@@ -45,6 +60,14 @@ class Result(ABC):
     blind: bool
     #: Reasons for care, each with what to do. Empty if the result can be trusted.
     warnings: tuple[str, ...]
+    #: What ``auto`` chose, and why. For any other method, itself and None.
+    method_used: str = ""
+    method_reason: str | None = None
+    #: How well the minima are established; None where there was no need to search for them.
+    searches: Searches | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "method_used", self.method_used or self.method)
 
     @abstractmethod
     def _table(self) -> Table: ...
@@ -60,13 +83,28 @@ class Result(ABC):
     def _setting(self) -> str:
         """The method and what else a title should say."""
         parts = [f"method: {self.method}"]
-        if self.profiled:
-            many = len(self.profiled) > 6
-            parts.append(
-                "profiled: "
-                + (f"{len(self.profiled)} coefficients" if many else ", ".join(self.profiled))
+        if self.method == "auto" and self.method_used != "auto":
+            parts = [f"method: {self.method_used}, by auto"]
+        if len(self.profiled) > _NAMED:
+            parts.append(f"profiled: {len(self.profiled)} coefficients")
+        elif self.profiled:
+            parts.append(f"profiled: {', '.join(self.profiled)}")
+        if self.blind:
+            parts.append("blind: SM Asimov data")
+        return f"({'; '.join(parts)})"
+
+    def _notes(self, subject: str = "") -> list[str]:
+        """What to say below a table that is no warning."""
+        notes = []
+        if self.method_reason:
+            notes.append(f"auto chose {self.method_used}{subject}. {self.method_reason}")
+        if self.searches and len(self.profiled) > 1:
+            started, *counts = dataclasses.astuple(self.searches)
+            least = min((count for count in counts if count is not None), default=started)
+            notes.append(
+                f"Each minimum{subject} was reached by at least {least} of {started} searches."
             )
-        return f"({'; '.join(parts + ['blind: SM Asimov data'] * self.blind)})"
+        return notes
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -75,10 +113,17 @@ class Result(ABC):
         return self._table().html()
 
 
+@functools.cache
+def _versions() -> dict[str, str]:
+    others = {
+        name: metadata.version(name) for name in ("pyhf", "numpy", "scipy", "iminuit", "numba")
+    }
+    return {"pyhf-eft": __version__, **others}
+
+
 def versions() -> dict[str, str]:
     """The versions of the packages that a result depends on."""
-    others = {name: metadata.version(name) for name in ("pyhf", "numpy", "scipy", "iminuit")}
-    return {"pyhf-eft": __version__, **others}
+    return dict(_versions())
 
 
 def jsonable(value: Any) -> Any:

@@ -28,6 +28,7 @@ class Interval(Result):
 
     poi: str
     cl: float
+    #: NaN if the data cannot tell it from other values, along a flat direction.
     best_fit: float
     #: The pieces of the set, as ((low, high), ...).
     intervals: Pieces
@@ -50,39 +51,47 @@ class Interval(Result):
 
 def interval_table(results: Sequence[Interval]) -> Table:
     """Several sets in one table."""
-    first = results[0]
-    forecast = not first.blind and first.expected_intervals is not None
-    sampled = any(any(map(any, result.errors)) for result in results)
-    mixed = len({bool(result.profiled) for result in results}) > 1
-    rows = []
-    for result in results:
-        width = tables.resolution(end for piece in result.intervals for end in piece)
-        error = max(map(max, result.errors))
-        row = [
-            result.poi + " (profiled)" * (mixed and bool(result.profiled)),
-            tables.to_resolution(result.best_fit, width),
-            tables.number(result.sm.pvalue, result.sm.pvalue_error, 2),
-            tables.percent(result.cl),
-            tables.pieces(result.intervals, width),
-            *[f"± {error:.2g}" if error else "-"] * sampled,
-            tables.pieces(result.wilks_intervals, width),
-            *[tables.pieces(result.expected_intervals or (), width)] * forecast,
-            result.distribution,
-        ]
-        rows.append(row)
-    header = [
-        "coefficient",
-        "best fit",
-        "SM p-value",
-        "CL",
-        "expected set" if first.blind else "set",
-    ]
-    header += (
-        ["MC error"] * sampled + ["Wilks set"] + ["expected set"] * forecast + ["distribution"]
-    )
+    first, mixed = results[0], len({bool(result.profiled) for result in results}) > 1
+    methods = {result.method_used for result in results}
+    hidden = {
+        "MC error": not any(any(map(any, result.errors)) for result in results),
+        "expected": first.blind or first.expected_intervals is None,
+        "method": len(methods) == 1,
+    }
+    rows = [_cells(result, mixed) for result in results]
+    shown = [key for key in rows[0] if not hidden.get(key)]
+    titles = {"set": "expected set" if first.blind else "set", "expected": "expected set"}
     # With several coefficients, each is profiled in the others' rows.
-    shown = replace(
-        first, profiled=tuple(sorted({n for result in results for n in result.profiled}))
+    setting = replace(
+        first,
+        profiled=tuple(sorted({name for result in results for name in result.profiled})),
+        method_used=first.method_used if len(methods) == 1 else first.method,
+    )._setting()
+    return Table(
+        f"Confidence sets {setting}",
+        [titles.get(key, key) for key in shown],
+        [[row[key] for key in shown] for row in rows],
+        list(dict.fromkeys(note for result in results for note in result.warnings)),
+        list(
+            dict.fromkeys(
+                note for result in results for note in result._notes(f" for {result.poi}")
+            )
+        ),
     )
-    notes = dict.fromkeys(note for result in results for note in result.warnings)
-    return Table(f"Confidence sets {shown._setting()}", header, rows, list(notes))
+
+
+def _cells(result: Interval, mixed: bool) -> dict[str, str]:
+    width = tables.resolution(end for piece in result.intervals for end in piece)
+    error = max(map(max, result.errors))
+    return {
+        "coefficient": f"{result.poi} (profiled)" if mixed and result.profiled else result.poi,
+        "best fit": tables.to_resolution(result.best_fit, width),
+        "SM p-value": tables.number(result.sm.pvalue, result.sm.pvalue_error, 2),
+        "CL": tables.percent(result.cl),
+        "set": tables.pieces(result.intervals, width),
+        "MC error": f"± {error:.2g}" if error else "-",
+        "Wilks set": tables.pieces(result.wilks_intervals, width),
+        "expected": tables.pieces(result.expected_intervals or (), width),
+        "method": result.method_used,
+        "distribution": result.distribution,
+    }

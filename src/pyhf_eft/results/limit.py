@@ -46,10 +46,8 @@ class Limit(Result):
 
     def _table(self) -> Table:
         names = ("expected -2σ", "expected -1σ", "expected median", "expected +1σ", "expected +2σ")
-        lines = [
-            *[("observed", self.observed)] * (not self.blind),
-            *zip(names, self.expected, strict=False),
-        ]
+        lines = [] if self.blind else [("observed", self.observed)]
+        lines += zip(names, self.expected, strict=False)
         if self.asimov:
             lines.append(("on Asimov data", self.asimov))
         width = tables.resolution([self.observed.lower, self.observed.upper])
@@ -66,4 +64,5 @@ class Limit(Result):
                 for name, r in lines
             ],
             self.warnings,
+            self._notes(),
         )

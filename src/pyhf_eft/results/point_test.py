@@ -40,5 +40,9 @@ class PointTest(Result):
             ["distribution", self.distribution],
         ]
         return Table(
-            f"Test of {tables.assignments(self.point)} {self._setting()}", [], rows, self.warnings
+            f"Test of {tables.assignments(self.point)} {self._setting()}",
+            [],
+            rows,
+            self.warnings,
+            self._notes(),
         )

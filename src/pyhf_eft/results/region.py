@@ -57,7 +57,10 @@ class Region(Result):
     def _table(self) -> Table:
         rows = []
         for contour in self.contours:
-            for name, islands in ((self.method, contour.islands), ("Wilks", contour.wilks_islands)):
+            for name, islands in (
+                (self.method_used, contour.islands),
+                ("Wilks", contour.wilks_islands),
+            ):
                 points = np.array([p for island in islands for p in island.outline]).reshape(-1, 2)
                 spans = [(v.min(), v.max()) for v in points.T] if islands else [(np.nan,) * 2] * 2
                 rows.append(
@@ -84,7 +87,7 @@ class Region(Result):
             "islands",
             "holes",
         ]
-        return Table(title, header, rows, self.warnings)
+        return Table(title, header, rows, self.warnings, self._notes())
 
 
 def _area(ring: Ring) -> float:

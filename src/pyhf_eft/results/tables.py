@@ -12,12 +12,13 @@ from itertools import pairwise
 
 @dataclass(frozen=True)
 class Table:
-    """A title, a header row (possibly empty), rows of text, and warnings below them."""
+    """A title, a header row (possibly empty), rows of text, and warnings and other notes below them."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def text(self) -> str:
         """For a terminal. Control characters in names are shown, not obeyed."""
@@ -26,7 +27,8 @@ class Table:
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         if self.header:
             lines.insert(1, "  ".join("-" * width for width in widths))
-        notes = [warning_text(warning) for warning in self.warnings]
+        notes = [warning_text(note, "") for note in self.notes]
+        notes += [warning_text(warning) for warning in self.warnings]
         return "\n".join([printable(self.title), *lines, *notes])
 
     def html(self) -> str:
@@ -37,7 +39,8 @@ class Table:
             return f"<tr>{''.join(inner)}</tr>" if cells else ""
 
         body = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
-        notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
+        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.notes)
+        notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         return f"<p>{html.escape(self.title)}</p><table>{body}</table>{notes}"
 
 
@@ -46,12 +49,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def warning_text(message: str) -> str:
+def warning_text(message: str, prefix: str = "warning: ") -> str:
     """A warning as lines for a terminal."""
     return textwrap.fill(
         printable(message),
         100,
-        initial_indent="warning: ",
+        initial_indent=prefix,
         subsequent_indent="  ",
         break_on_hyphens=False,
         break_long_words=False,

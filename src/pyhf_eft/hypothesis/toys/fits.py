@@ -1,4 +1,4 @@
-"""Global fits of many toys at once."""
+"""The global fits of many toys at once."""
 
 from __future__ import annotations
 
@@ -6,96 +6,72 @@ import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE
 from pyhf_eft.distributions.nearest import Nearest, maximise
-from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.fitting.descent import Descent
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
-from pyhf_eft.fitting.local_fit import Fit, Fitter
-from pyhf_eft.fitting.second_minima import mirror_starts, strongly_asymmetric
+from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.polynomial import Array
 
-_TOLERANCE = 1e-7
-#: A second minimum of the Gaussian limit is fitted too if it lies within this of the first.
-_WINDOW = 8.0
-_FAILURES = (ComputationError, np.linalg.LinAlgError)
+#: The fit of a toy has converged when it expects to lower −2 ln L by less than this.
+TOLERANCE = 3e-7
+#: A second minimum of the Gaussian limit is fitted too if it gains more than this share of what the
+#: first gains, less this much.
+_SHARE, _WINDOW = 0.7, 8.0
+#: Predictions that differ by less than this many standard deviations lead to the same fit.
+_SAME_PREDICTION = 0.05
+_STEPS = 100
 
 
-class ToyFits:
-    """The lowest minimum so far within a box, for each toy."""
+class ToyFitter:
+    """Finds the lowest minimum of each toy within a box. ``reference`` is a typical fit."""
 
-    def __init__(self, reference: Fit, box: Box, data: Array, x: Array, deviance: Array) -> None:
-        self.reference, self._box, self._data = reference, box, data
-        self.x, self.deviance = x.copy(), deviance.copy()
-        self.failed = np.zeros(len(x), dtype=bool)
-        #: Whether a fit in this box has reached ``deviance``.
-        self.certified = np.zeros(len(x), dtype=bool)
-        self.gaussian_limit = GaussianLimit(reference, box)
-        likelihood = reference.likelihood
-        self._descent = Descent(
-            likelihood, box, reference.information, reference.c, tolerance=_TOLERANCE
-        )
-        self._batching = likelihood.analytic
+    def __init__(self, fitter: Fitter | None, reference: Fit, box: Box) -> None:
+        self._fitter, self._box = fitter, box
+        self.limit = GaussianLimit(reference, box)
 
-    def explore(self) -> None:
-        """Fit from the global minimum of each toy's Gaussian limit, and from its close rivals."""
-        surface, size = self.gaussian_limit.surface, len(self.reference.c)
-        c, theta = self.x[:, :size].copy(), self.x[:, size:].copy()
-        goal = Nearest(self.gaussian_limit.targets(c, theta, self._data))
-        best = maximise(surface, goal, hints=c)
-        rows = np.arange(len(c))
-        self.offer(rows, self.gaussian_limit.starts(best.points, c, theta))
-        if not self.reference.likelihood.counts:
-            return  # the Gaussian limit is exact
+    def search(self, x: Array, data: Array) -> Minima:
+        """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its close rivals."""
+        limit, surface, size = self.limit, self.limit.surface, len(self._box.lower)
+        if not surface.free.any():
+            return self._fit(x, data)
+        goal, everyone = Nearest(limit.targets(x, data)), np.arange(len(x))
+        best = maximise(surface, goal, [x[:, :size]])
+        if self._fitter is None:  # the Gaussian limit is exact
+            return self._fit(best.points, data)
+        rows, points, seen = [everyone], [best.points], [surface(best.points)]
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
-        seen = [surface(best.points)]
         for flip in flips[flips.any(axis=1)]:
             mirrored = np.where(flip, 2 * surface.vertex - best.points, best.points)
-            points = surface.descend(np.clip(mirrored, surface.lower, surface.upper), goal.aim, TIE)
-            d = surface(points)
-            new = np.all([np.linalg.norm(d - other, axis=1) > 0.05 for other in seen], axis=0)
-            rivals = rows[new & (goal.score(rows, d) > 0.7 * best.scores - _WINDOW)]
-            self.offer(rivals, self.gaussian_limit.starts(points[rivals], c[rivals], theta[rivals]))
+            others, scores = surface.descend(mirrored, goal.data, everyone, TIE, _STEPS)
+            d = surface(others)
+            new = np.all(np.linalg.norm(d - np.array(seen), axis=2) > _SAME_PREDICTION, axis=0)
+            rows.append(everyone[new & (scores > _SHARE * best.scores - _WINDOW)])
+            points.append(others[rows[-1]])
             seen.append(d)
+        which = np.concatenate(rows)
+        tried = self._fit(limit.starts(np.concatenate(points), x[which]), data[which])
+        found = tried.rows(everyone)
+        found.improve(which, tried)
+        return found
 
-    def deepen(self, among: Array | bool = True) -> Array:
-        """Try the other side of asymmetric nuisance parameters; return the toys that gained."""
-        reference, size, before = self.reference, len(self.reference.c), self.deviance.copy()
-        likelihood = reference.likelihood
-        which = strongly_asymmetric(likelihood, reference.m, reference.theta, reference.information)
-        c, theta = self.x[:, :size], self.x[:, size:]
-        rows, starts = mirror_starts(
-            likelihood,
-            likelihood.basis(c),
-            theta,
-            self._data,
-            np.where(among, self.deviance, np.inf),
-            which,
-        )
-        self.offer(rows, np.hstack([c[rows], starts]))
-        return np.flatnonzero(self.deviance < before - TIE)
+    def offer(self, found: Minima, rows: Array, starts: Array, data: Array) -> None:
+        """Fit these toys from these starts too, and keep what is lower."""
+        if len(rows) and self._fitter is None:
+            surface, targets = self.limit.surface, self.limit.targets(starts, data[rows])
+            starts = surface.descend(starts, targets, np.arange(len(rows)), TOLERANCE, _STEPS)[0]
+        if len(rows):
+            found.improve(rows, self._fit(starts, data[rows]))
 
-    def offer(self, rows: Array, starts: Array) -> None:
-        """Fit these toys from these starts: together, and then one by one where that fails."""
-        if not len(rows):
-            return
-        x, deviance, converged = (
-            starts.copy(),
-            np.full(len(rows), np.inf),
-            np.zeros(len(rows), bool),
-        )
-        if self._batching:
-            x, deviance, converged = self._descent(starts, self._data[rows], patience=14)
-            # Where one preconditioner cannot serve the batch, trying again only costs time.
-            self._batching = len(rows) < 20 or converged.mean() > 0.2
-        size = len(self.reference.c)
-        for index in np.flatnonzero(~converged):
-            fitter = Fitter(self.reference.likelihood, self._data[rows[index]])
-            try:
-                fit = fitter.fit(self._box, x[index, :size], x[index, size:])
-                x[index], deviance[index] = np.concatenate([fit.c, fit.theta]), fit.deviance
-            except _FAILURES:
-                self.failed[rows[index]] = True
-        self.certified[rows[deviance < self.deviance[rows] + TIE]] = True
-        np.minimum.at(self.deviance, rows, deviance)
-        won = (deviance == self.deviance[rows]) & np.isfinite(deviance)
-        self.x[rows[won]] = x[won]
+    def finish(self, found: Minima, data: Array, among: Array | None = None) -> Array:
+        """Retry what has not converged, and look for second minima. Returns the toys with one."""
+        if self._fitter is None:
+            return np.zeros(0, dtype=int)
+        return self._fitter.second_minima(found, self._box, data, among)
+
+    def _fit(self, starts: Array, data: Array) -> Minima:
+        if self._fitter is not None:
+            return self._fitter.minima(starts, self._box, data, retry=False)
+        likelihood, nothing = self.limit.fit.likelihood, np.zeros((len(starts), 0))
+        deviance = likelihood.deviance(likelihood.basis.monomials(starts), nothing, data)[0]
+        return Minima(starts.copy(), deviance, np.ones(len(starts), dtype=bool), nothing)

@@ -1,62 +1,86 @@
-"""Run all toys of one tested point, resuming from a checkpoint."""
+"""Run the toys of one tested point: all of them, or only those that matter."""
 
 from __future__ import annotations
 
-from contextlib import closing
-from dataclasses import astuple
+import functools
+import math
 
 import numpy as np
 
-from pyhf_eft.execution.checkpoint import Checkpoint
+from pyhf_eft.distributions.stratified import GENERATED, Stratified
 from pyhf_eft.execution.digest import digest
-from pyhf_eft.execution.workers import run_tasks
-from pyhf_eft.fitting.local_fit import Fit
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
-from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.toys.batch import BATCH, Side, ToyJob
+from pyhf_eft.hypothesis.toys.job import BATCH, Side, ToyJob
 from pyhf_eft.polynomial import Array
 
+#: Where toys are chosen, they are generated in batches of this size, and fitted in the second.
+_GENERATED_BATCH, _FITTED_BATCH = 1000, 400
+#: The share of a plain run that is usually fitted then. It only paces the progress bar.
+_USUAL_SHARE = 0.5
 
-def run_toys(
-    problem: Problem,
-    method: Method,
-    point: Array,
-    truth: Fit,
-    stream: int = 0,
-    side: Side | None = None,
-    refit: bool = False,
-) -> Array:
-    """One row per toy generated at ``truth`` and tested at ``point``; see :class:`ToyJob`."""
-    job = ToyJob(
-        problem.likelihood,
-        problem.box,
-        point,
-        truth.c,
-        truth.theta,
-        (method.seed, stream),
-        side,
-        refit,
-    )
-    tasks = [
-        (i, min(BATCH, method.toys - first)) for i, first in enumerate(range(0, method.toys, BATCH))
-    ]
-    # The key holds inputs only: fitted values differ in their last digits between machines.
-    roles = (problem.tested, problem.profiled, astuple(problem.parameters), problem.data)
-    key = digest(roles, point, truth.c[problem.mask], stream, side and side.tilde, refit)
-    checkpoint, done = None, {}
-    if method.checkpoint is not None:
-        checkpoint = Checkpoint(method.checkpoint, problem.model_digest, method.seed)
-        done = checkpoint.load(key)
-    missing = [task for task in tasks if task not in done]
-    results = run_tasks(job.run, missing, method.jobs, method.client)
-    with (
-        closing(results),
-        method.bar(f"toys at {problem.describe(point)}", "toy", method.toys) as bar,
-    ):
-        bar.update(method.toys - sum(count for _, count in missing))
-        for task, rows in results:
-            done[task] = rows
-            if checkpoint:
-                checkpoint.add(key, task[0], rows)
-            bar.update(len(rows))
-    return np.concatenate([done[task] for task in tasks])
+
+class Toys:
+    """Toys generated at the fit ``truth`` and tested at ``point``; see :class:`ToyJob`.
+
+    ``entropy`` is the seed, and the number of a stream of random numbers.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        runner: Runner,
+        point: Array,
+        truth: Fit,
+        entropy: tuple[int, int],
+        side: Side | None = None,
+        refit: bool = False,
+    ) -> None:
+        likelihood, self._runner = problem.likelihood, runner
+        self._job = ToyJob(
+            likelihood, problem.box, point, truth.c, truth.theta, entropy, side, refit
+        )
+        self._description = f"toys at {problem.describe(point)}"
+        # The key holds inputs only: fitted values differ in their last digits between machines.
+        self._key = (
+            problem.roles,
+            point,
+            truth.c[problem.mask],
+            entropy[1],
+            side and side.tilde,
+            refit,
+        )
+
+    def fit_all(self, count: int, weight: float = 1.0) -> Array:
+        """One row for each of so many toys. ``weight`` is their share in the progress."""
+        sizes = [min(BATCH, count - first) for first in range(0, count, BATCH)]
+        tasks = {label: label for label in enumerate(sizes)}
+        with self._runner.progress.stage(self._description, weight):
+            return self._runner.table(lambda: digest(*self._key), self._job.run, tasks, weight)
+
+    def fit_some(self, plain: float, weight: float = 1.0) -> Stratified:
+        """Their distribution, with the error that so many plain toys would have."""
+        count = math.ceil(GENERATED * plain)
+        batches = range(math.ceil(count / _GENERATED_BATCH))
+        predicted = [self._job.approximate(_generated(self._job, batch)) for batch in batches]
+        fit = functools.partial(self._fit, weight / (_USUAL_SHARE * plain))
+        return Stratified(np.concatenate(predicted)[:count], fit, plain)
+
+    def _fit(self, weight: float, toys: Array) -> Array:
+        batches, rows = np.divmod(toys, _GENERATED_BATCH)
+        data = np.vstack(
+            [_generated(self._job, b)[rows[batches == b]] for b in np.unique(batches).tolist()]
+        )
+        parts = np.array_split(data, math.ceil(len(data) / _FITTED_BATCH))
+        tasks = {(number, len(part)): part for number, part in enumerate(parts)}
+        with self._runner.progress.stage(self._description, weight * len(toys)):
+            return self._runner.table(
+                lambda: digest(*self._key, toys), self._job.rows, tasks, weight * len(toys)
+            )[:, 0]
+
+
+@functools.lru_cache(maxsize=12)
+def _generated(job: ToyJob, batch: int) -> Array:
+    """Those of the last point are kept, since several rounds choose among them."""
+    return job.data(batch, _GENERATED_BATCH)

@@ -1,0 +1,143 @@
+"""The sets of several coefficients, one task each, which share their global minima."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.analyses.one_interval import Request, intervals_of, is_linear, linear_intervals
+from pyhf_eft.execution.digest import digest
+from pyhf_eft.execution.progress import Progress
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Problem, set_up, tested_names
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.stored import restore, store
+
+#: The coefficient to test, or None for the model's own, and those to profile.
+Row = tuple[str | None, str | Sequence[str]]
+#: Values of the coefficients at minima that are known.
+_Hints = list[dict[str, float]]
+
+#: A row is done again if another one has found a global minimum that is lower by this.
+_LOWER = 1e-3
+_ATTEMPTS = 4
+#: How many minima the rows share.
+_SHARED = 8
+
+
+@dataclass(frozen=True)
+class _Work:
+    """Computes rows. It is sent whole to each worker."""
+
+    data: Any
+    model: Any
+    request: Request
+
+    def problem(self, row: Row) -> Problem:
+        poi, profile = row
+        return set_up(self.data, self.model, poi and [poi], profile, blind=self.request.blind)
+
+    @single_threaded
+    def __call__(self, task: tuple[Row, _Hints], runner: Runner | None = None) -> list[Any]:
+        """A record in JSON's types: the results, and the global minima that they rest on."""
+        (row, hints), method = task, self.request.method
+        problem = self.problem(row)
+        if is_linear(problem, method):
+            return [{"results": store(linear_intervals(problem, self.request)), "minima": []}]
+        names = problem.likelihood.coefficients
+        starts = [np.array([hint[n] for n in names]) for hint in hints if set(hint) == set(names)]
+        profile = Profile(problem, method.seed, hints=starts)
+        results = intervals_of(profile, self.request, runner or Runner())
+        return [
+            {
+                "results": store(results),
+                "minima": _minima(profile),
+                "deviance": profile.best.deviance,
+            }
+        ]
+
+
+def each_interval(
+    data: Any, model: Any, rows: Sequence[Row], request: Request
+) -> Generator[tuple[int, list[Interval]], None, None]:
+    """The position and the results of each row as it finishes. A row may come again, mended."""
+    method = request.method._reaching(1 - max(request.levels))
+    quiet = replace(method, jobs=1, client=None, checkpoint=None, progress=False)
+    work = _Work(data, model, replace(request, method=quiet))
+    first = work.problem(rows[0])
+    for poi, _ in rows[1:]:  # a slip in the last name must not cost the hours before it
+        tested_names(model, poi)
+    runner, inner = method._runner(first), method._runner(first)
+    hints = _shared_minima(first, rows, request)
+    settings = (
+        rows,
+        request.levels,
+        request.expected,
+        method.name,
+        method.precision,
+        method._plain_toys,
+    )
+    records: dict[int, Mapping[str, Any]] = {}
+    waiting = list(range(len(rows)))
+    for attempt in range(_ATTEMPTS):
+        tasks = {(number, 1): (rows[number], hints) for number in waiting}
+        job = functools.partial(digest, "intervals", first.roles, settings, attempt)
+        finished = runner.each(job, work, tasks, here=functools.partial(work, runner=inner))
+        with closing(finished), _counted(runner, len(tasks)) as count:
+            for (number, _), (record,) in finished:
+                records[number] = record
+                count()
+                yield number, [restore(Interval, result) for result in record["results"]]
+        waiting, hints = _too_high(records)
+        if not waiting:
+            return
+
+
+def _minima(profile: Profile) -> _Hints:
+    names = profile.problem.likelihood.coefficients
+    return [dict(zip(names, fit.c.tolist(), strict=True)) for fit in profile.found.fits[:_SHARED]]
+
+
+@single_threaded
+def _shared_minima(first: Problem, rows: Sequence[Row], request: Request) -> _Hints:
+    if len(rows) == 1 or len(first.profiled) < 2 or is_linear(first, request.method):
+        return []
+    return _minima(Profile(first, request.method.seed))
+
+
+def _too_high(records: Mapping[int, Mapping[str, Any]]) -> tuple[list[int], _Hints]:
+    """The rows that missed the lowest minimum of their coefficients, and the minima they need."""
+    searched = {number: record for number, record in sorted(records.items()) if record["minima"]}
+    rows, hints = [], []
+    for number, record in searched.items():
+        alike = [
+            one
+            for one in searched.values()
+            if one["minima"][0].keys() == record["minima"][0].keys()
+        ]
+        lowest = min(alike, key=lambda one: one["deviance"])
+        if lowest["deviance"] < record["deviance"] - _LOWER:
+            rows.append(number)
+            hints += [hint for hint in lowest["minima"] if hint not in hints]
+    return rows, hints
+
+
+@contextmanager
+def _counted(runner: Runner, total: int) -> Iterator[Callable[[], None]]:
+    """Show "coefficient i of n", if there are several."""
+    progress, done = runner.progress if total > 1 else Progress(False), itertools.count(2)
+
+    def count() -> None:
+        progress.describe(f"coefficient {min(next(done), total)} of {total}")
+        progress.advance()
+
+    with progress.stage(f"coefficient 1 of {total}", total, "sets"):
+        yield count

@@ -1,0 +1,162 @@
+"""The confidence sets of one coefficient, as results."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pyhf_eft.analyses.point_test import sm_test
+from pyhf_eft.analyses.reporting import provenance, provenance_of
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.flat_directions import determined
+from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.auto import GAUSSIAN
+from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.statistic import significance
+from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.inversion.confidence_sets import find_sets
+from pyhf_eft.inversion.line_ends import Boundary, end_warning, scan_warnings
+from pyhf_eft.results.base import SMTest
+from pyhf_eft.results.interval import Interval, ProfileScan
+from pyhf_eft.subspace import FLAT, column_span, unit_columns
+
+#: What one set counts in the progress, in p-values: the scan, and two ends.
+_SET_COST = 3.5
+#: The values at which q of a linear model is listed, in units of the widest set's half-width.
+_LINEAR_SCAN = np.linspace(-1.3, 1.3, 27)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of each coefficient."""
+
+    levels: Sequence[float]
+    method: Method
+    expected: bool
+    blind: bool
+
+
+def is_linear(problem: Problem, method: Method) -> bool:
+    """Whether the sets have a closed form: Wilks' theorem holds exactly (paper §3.1)."""
+    likelihood, box = problem.likelihood, problem.box
+    is_free = np.isinf([box.lower, box.upper]).all()
+    straight = all(len(monomial) == 1 for monomial in likelihood.monomials)
+    return bool(is_free and straight and not likelihood.counts and method.name != "toys")
+
+
+def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Interval]:
+    """One result for each level."""
+    problem, method, blind = profile.problem, request.method, request.blind
+    name, is_twice = problem.tested[0], request.expected and not blind
+    with runner.progress.stage(
+        f"set of {name}", 1 + _SET_COST * len(request.levels) * (1 + is_twice)
+    ):
+        chosen = forecast = find_sets(TwoSided(profile, method, runner), request.levels)
+        statistic = chosen.statistic
+        sm, notes = sm_test(statistic)
+        if is_twice:
+            asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
+            forecast = find_sets(asimov.using(statistic.name), request.levels)
+            notes += [f"On the Asimov data: {note}" for note in forecast.statistic.failures()]
+    best, flat = determined(profile.best, problem.box)
+    results, has_forecast = [], request.expected or blind
+    for level, found, foreseen in zip(request.levels, chosen.result, forecast.result, strict=True):
+        messages = [
+            *(_dependence(profile.best) or flat),
+            *(message for end in found.ours for message in end_warning(end, f"set of {name}")),
+            *scan_warnings(found.inversion, found.scan, found.ours),
+            *notes,
+            *statistic.warnings(found.points),
+        ]
+        results.append(
+            Interval(
+                poi=name,
+                cl=level,
+                best_fit=float(best[0]),
+                intervals=_pairs(found.ours, "value"),
+                errors=_pairs(found.ours, "error"),
+                ends=_pairs(found.ours, "kind"),
+                wilks_intervals=_pairs(found.wilks, "value"),
+                expected_intervals=_pairs(foreseen.ours, "value") if has_forecast else None,
+                expected_wilks_intervals=_pairs(foreseen.wilks, "value") if has_forecast else None,
+                sm=sm,
+                distribution=found.inversion.distribution,
+                scan=found.trace(),
+                **provenance_of(chosen, found.points, blind, messages),
+            )
+        )
+    return results
+
+
+def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
+    """The same by least squares, where :func:`is_linear`."""
+    likelihood, name, method = problem.likelihood, problem.tested[0], request.method
+    fit = Fit(likelihood, np.zeros(len(problem.mask)), np.zeros(0), 0.0)
+    templates = fit.information.terms @ likelihood.basis.powers
+    others = column_span(unit_columns(templates[:, 1:]))
+    own = templates[:, 0] - others @ (others.T @ templates[:, 0])
+    length, best, error = float(np.linalg.norm(own)), math.nan, math.inf
+    if length > FLAT * np.linalg.norm(templates[:, 0]):
+        best, error = float(own @ problem.data) / length**2, 1 / length
+    is_flat, kind = math.isinf(error), "unbounded" if math.isinf(error) else "crossing"
+    centre, q = (0.0, 0.0) if is_flat else (best, (best / error) ** 2)
+    messages = [*(_dependence(fit) or determined(fit, problem.box)[1]), *problem.notes]
+    if is_flat:
+        messages += [f"The set of {name} is unbounded {side}." for side in ("below", "above")]
+    pulls = _LINEAR_SCAN * significance(1 - max(request.levels))
+    values = tuple((centre + pulls * (1.0 if is_flat else error)).tolist())
+    pvalue, results = float(special.chdtrc(1, q)), []
+    for level in request.levels:
+        height = significance(1 - level)
+        pieces = ((centre - height * error, centre + height * error),)
+        foreseen = (
+            ((-height * error, height * error),) if request.expected or request.blind else None
+        )
+        scan = ProfileScan(
+            values, tuple((pulls**2 * (not is_flat)).tolist()), (height**2,) * len(pulls)
+        )
+        results.append(
+            Interval(
+                poi=name,
+                cl=level,
+                best_fit=best,
+                intervals=pieces,
+                errors=((0.0, 0.0),),
+                ends=((kind, kind),),
+                wilks_intervals=pieces,
+                expected_intervals=foreseen,
+                expected_wilks_intervals=foreseen,
+                sm=SMTest(q, pvalue, 0.0, pvalue),
+                distribution="chi2",
+                scan=scan,
+                method_used="asymptotic" if method.name == "auto" else method.name,
+                method_reason=GAUSSIAN if method.name == "auto" else None,
+                **provenance(problem, method, request.blind, messages),
+            )
+        )
+    return results
+
+
+def _pairs(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, Any], ...]:
+    values = [getattr(end, field) for end in ends]
+    return tuple(zip(values[::2], values[1::2], strict=True))
+
+
+def _dependence(best: Fit) -> list[str]:
+    """The warning for a first coefficient that the data do not depend on."""
+    own = best.likelihood.basis.powers[:, 0] > 0
+    if best.information.search_root[:, own].any():
+        return []
+    why = (
+        "a free nuisance parameter absorbs its effect"
+        if best.information.terms[:, own].any()
+        else "it changes no bin, or only together with a coefficient that is held at 0"
+    )
+    return [f"The data do not depend on {best.likelihood.coefficients[0]}: {why}."]

@@ -1,0 +1,1 @@
+"""What the compiled code rests on: Numba with its cache, vectors of eight, linear algebra."""

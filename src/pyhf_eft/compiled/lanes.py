@@ -1,0 +1,213 @@
+"""Eight numbers that compiled code computes with at once: one *lane* for each toy or start.
+
+They are LLVM vectors, so every operation is a vector instruction on any processor, and a
+kernel reads like one for a single toy. Comparisons give a mask for :func:`where`.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from pyhf_eft.polynomial import Array
+
+WIDTH = 8
+#: In annotations: a vector or a mask, and an array of vectors.
+Lanes = Any
+LaneArray = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_ALIGNMENT = 8 * WIDTH
+
+
+def empty_lanes(*shape: int) -> Array:
+    """Zeroed room for vectors, aligned so that none straddles two cache lines."""
+    size = int(np.prod(shape)) * WIDTH
+    room = np.zeros(size + WIDTH)
+    first = -room.ctypes.data % _ALIGNMENT // 8
+    return room[first : first + size].reshape(*shape, WIDTH)
+
+
+class _Type(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+_lanes, _mask, _array = _Type("lanes"), _Type("lane mask"), _Type("lane array")
+
+
+@register_model(_Type)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        machine = {
+            _lanes: _VECTOR,
+            _mask: ir.VectorType(ir.IntType(1), WIDTH),
+            _array: _VECTOR.as_pointer(),
+        }
+        super().__init__(manager, kind, machine[kind])
+
+
+def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    """The arguments, with each plain number repeated in all lanes."""
+    vectors = []
+    for kind, value in zip(signature.args, values, strict=True):
+        if isinstance(kind, types.Number):
+            number = context.cast(builder, value, kind, types.float64)
+            first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        vectors.append(value)
+    return vectors
+
+
+def _emitting(result: Any, emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_vectors(context, builder, signature, values))
+
+    return result(*kinds), generate
+
+
+def _define(operators: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -> None:
+    @intrinsic
+    def instruction(context: Any, a: Any, b: Any) -> Any:
+        return _emitting(result, emit, a, b)
+
+    def implementation(a, b):  # type: ignore[no-untyped-def]  # Numba compares the signatures
+        if {a, b} & {_lanes, _mask}:
+            return lambda a, b: instruction(a, b)
+
+    for one in operators:
+        overload(one, jit_options={"_nrt": False, "forceinline": True})(implementation)
+
+
+_FUSE = ("contract",)
+_define((operator.add, operator.iadd), _lanes, lambda ir, a, b: ir.fadd(a, b, flags=_FUSE))
+_define((operator.sub, operator.isub), _lanes, lambda ir, a, b: ir.fsub(a, b, flags=_FUSE))
+_define((operator.mul, operator.imul), _lanes, lambda ir, a, b: ir.fmul(a, b, flags=_FUSE))
+_define((operator.truediv, operator.itruediv), _lanes, lambda ir, a, b: ir.fdiv(a, b))
+_define((operator.lt,), _mask, lambda ir, a, b: ir.fcmp_ordered("<", a, b))
+_define((operator.le,), _mask, lambda ir, a, b: ir.fcmp_ordered("<=", a, b))
+_define((operator.gt,), _mask, lambda ir, a, b: ir.fcmp_ordered(">", a, b))
+_define((operator.ge,), _mask, lambda ir, a, b: ir.fcmp_ordered(">=", a, b))
+_define((operator.and_, operator.iand), _mask, lambda ir, a, b: ir.and_(a, b))
+_define((operator.or_, operator.ior), _mask, lambda ir, a, b: ir.or_(a, b))
+
+
+def _library(name: str) -> Any:
+    def emit(builder: Any, value: Any) -> Any:
+        return _call(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, value)
+
+    return intrinsic(lambda context, value: _emitting(_lanes, emit, value))
+
+
+exp, sqrt, absolute = _library("exp"), _library("sqrt"), _library("fabs")
+#: A number in all lanes.
+spread: Any = intrinsic(lambda context, x: _emitting(_lanes, lambda ir, x: x, x))
+#: ``where(mask, a, b)``, as in NumPy.
+where: Any = intrinsic(
+    lambda context, mask, a, b: _emitting(_lanes, lambda ir, *each: ir.select(*each), mask, a, b)
+)
+
+
+@intrinsic
+def _view(context: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(data, _VECTOR.as_pointer())
+
+    return _array(array), generate
+
+
+#: An array from :func:`empty_lanes`, to be indexed by one number for one vector.
+lanes: Any = _view
+
+
+@intrinsic
+def _load(context: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(builder.gep(values[0], [values[1]]), align=8)
+
+    return _lanes(array, types.intp), generate
+
+
+@intrinsic
+def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = _vectors(context, builder, signature, values)[2]
+        builder.store(vector, builder.gep(values[0], [values[1]]), align=8)
+
+    return types.none(array, types.intp, value), generate
+
+
+def _window(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any, Any]:
+    """For (array, first, stop): the address of entry ``first``, and which lanes are before ``stop``."""
+    data = context.make_array(signature.args[0])(context, builder, values[0]).data
+    pointer = builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
+    numbers, left = ir.VectorType(values[1].type, WIDTH), builder.sub(values[2], values[1])
+    first = builder.insert_element(numbers(None), left, ir.IntType(32)(0))
+    lefts = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return pointer, ir.IntType(32)(8), builder.icmp_signed("<", numbers(list(range(WIDTH))), lefts)
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def _read(context: Any, array: Any, first: Any, stop: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        window = _window(context, builder, signature, values)
+        return _call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", _VECTOR, *window, _VECTOR(None))
+
+    return (_lanes(array, types.intp, types.intp), generate) if _contiguous(array) else None
+
+
+@intrinsic
+def _write(context: Any, array: Any, first: Any, stop: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        window = _window(context, builder, signature, values)
+        _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), values[3], *window)
+
+    signature = types.none(array, types.intp, types.intp, _lanes)
+    return (signature, generate) if _contiguous(array) else None
+
+
+def _contiguous(array: Any) -> bool:
+    return bool(array.layout == "C" and array.dtype == types.float64)
+
+
+#: ``read(row, first, stop)`` gives up to eight neighbours of an ordinary row, and 0 from ``stop``
+#: on. ``write(row, first, stop, vector)`` puts them back.
+read: Any = _read
+write: Any = _write
+
+
+def _add_up(builder: Any, vector: Any) -> Any:
+    parts = [builder.extract_element(vector, ir.IntType(32)(i)) for i in range(WIDTH)]
+    while len(parts) > 1:
+        half = len(parts) // 2
+        parts = [builder.fadd(a, b) for a, b in zip(parts[:half], parts[half:], strict=True)]
+    return parts[0]
+
+
+#: The sum over the lanes.
+add_up: Any = intrinsic(lambda context, vector: _emitting(types.float64, _add_up, vector))
+
+
+@overload(operator.getitem, jit_options={"_nrt": False, "forceinline": True})
+def _get(array, index):  # type: ignore[no-untyped-def]
+    if array == _array:
+        return lambda array, index: _load(array, index)
+
+
+@overload(operator.setitem, jit_options={"_nrt": False, "forceinline": True})
+def _set(array, index, value):  # type: ignore[no-untyped-def]
+    if array == _array:
+        return lambda array, index, value: _store(array, index, value)

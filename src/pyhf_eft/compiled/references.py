@@ -1,0 +1,62 @@
+"""Hand a named tuple of arrays from one compiled function to the next by its address.
+
+Numba passes a tuple by value, as seven arguments for each array in it. With dozens of arrays
+that costs more than a small fit's arithmetic, and most of the time to compile.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+
+_T = TypeVar("_T")
+
+
+class _Reference(types.Type):
+    def __init__(self, target: Any) -> None:
+        self.target = target
+        super().__init__(f"reference({target})")
+
+    def field(self, name: str) -> tuple[int, Any]:
+        """The position and the type of a field. A named tuple within stays a reference."""
+        index = self.target.fields.index(name)
+        kind = self.target[index]
+        return index, _Reference(kind) if isinstance(kind, types.BaseNamedTuple) else kind
+
+
+@register_model(_Reference)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, manager.lookup(kind.target).get_value_type().as_pointer())
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _Reference
+
+    def generic_resolve(self, kind: Any, name: str) -> Any:
+        return kind.field(name)[1] if name in kind.target.fields else None
+
+
+@lower_getattr_generic(_Reference)
+def _load_field(context: Any, builder: Any, kind: Any, address: Any, name: str) -> Any:
+    index, field = kind.field(name)
+    pointer = cgutils.gep_inbounds(builder, address, 0, index)
+    return pointer if isinstance(field, _Reference) else builder.load(pointer)
+
+
+@intrinsic
+def _by_reference(context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return cgutils.alloca_once_value(builder, values[0])
+
+    return _Reference(value)(value), generate
+
+
+#: The tuple, with the same fields. It is valid until the calling function returns.
+by_reference: Callable[[_T], _T] = _by_reference

@@ -1,0 +1,1 @@
+"""The compiled descent to the nearest point of a surface, for eight starts at once."""

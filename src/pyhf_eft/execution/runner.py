@@ -1,0 +1,114 @@
+"""The one way in which any analysis runs long work: in parallel, resumably, and with progress."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Generator, Mapping
+from contextlib import closing
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pyhf_eft.execution.checkpoint import Checkpoint, Label, Rows
+from pyhf_eft.execution.progress import Progress
+from pyhf_eft.execution.workers import run_tasks
+from pyhf_eft.polynomial import Array
+
+_Task = TypeVar("_Task")
+
+#: Local processes take about this many seconds to start, so work runs here until it has taken as long.
+WORTH_WORKERS = 3.0
+
+
+class Runner:
+    """Runs tasks whose results depend on their own arguments alone.
+
+    ``identity`` gives the digest of the model and the seed, to which a checkpoint belongs.
+    """
+
+    def __init__(
+        self,
+        jobs: int = 1,
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        identity: Callable[[], tuple[str, int]] | None = None,
+        show: bool = False,
+    ) -> None:
+        self.progress = Progress(show)
+        self._jobs, self._client, self._path, self._identity = jobs, client, checkpoint, identity
+        self._spent = 0.0
+
+    @cached_property
+    def _checkpoint(self) -> Checkpoint | None:
+        if self._path is None or self._identity is None:
+            return None
+        return Checkpoint(self._path, *self._identity())
+
+    def each(
+        self,
+        job: Callable[[], str],
+        work: Callable[[_Task], Rows],
+        tasks: Mapping[Label, _Task],
+        here: Callable[[_Task], Rows] | None = None,
+    ) -> Generator[tuple[Label, Rows], None, None]:
+        """The rows of each task as it finishes, first those that the checkpoint holds.
+
+        A task's label is its number and how many rows it gives. ``job`` gives the digest of all
+        else that they depend on. ``here`` replaces ``work`` for the tasks that run in this process.
+        """
+        checkpoint, waiting = self._checkpoint, dict(tasks)
+        key = job() if checkpoint else ""
+        for label, rows in checkpoint.load(key).items() if checkpoint else ():
+            if label in waiting:
+                del waiting[label]
+                yield label, rows
+        with closing(self._run(work, here or work, waiting)) as finished:
+            for label, rows in finished:
+                if checkpoint:
+                    checkpoint.add(key, label[0], rows)
+                yield label, rows
+
+    def table(
+        self,
+        job: Callable[[], str],
+        work: Callable[[_Task], Array],
+        tasks: Mapping[Label, _Task],
+        weight: float = 1.0,
+    ) -> Array:
+        """The rows of numbers of all tasks, in order. They advance the progress by ``weight``."""
+        done, total = {}, sum(count for _, count in tasks)
+        self.progress.expect(weight)
+        with closing(self.each(job, work, tasks)) as finished:
+            for label, rows in finished:
+                done[label] = np.array(rows, dtype=float)
+                self.progress.advance(weight * label[1] / total)
+        return np.concatenate([done[label] for label in tasks])
+
+    def _run(
+        self,
+        work: Callable[[_Task], Rows],
+        here: Callable[[_Task], Rows],
+        waiting: dict[Label, _Task],
+    ) -> Generator[tuple[Label, Rows], None, None]:
+        alone = len(waiting) == 1
+        while waiting and (alone or not self._is_parallel):
+            label, start = next(iter(waiting)), time.monotonic()
+            rows = here(waiting.pop(label))
+            self._spent += time.monotonic() - start
+            yield label, rows
+        labels = list(waiting)
+        with closing(run_tasks(work, list(waiting.values()), self._jobs, self._client)) as finished:
+            for index, rows in finished:
+                yield labels[index], rows
+
+    @property
+    def _is_parallel(self) -> bool:
+        if self._client is not None:
+            return True
+        if self._jobs == 1 or self._spent < WORTH_WORKERS:
+            return False
+        import joblib
+
+        return bool(joblib.effective_n_jobs(self._jobs) > 1)

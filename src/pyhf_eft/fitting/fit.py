@@ -1,0 +1,32 @@
+"""One converged fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyhf_eft.likelihood.base import Likelihood
+from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.polynomial import Array
+
+
+@dataclass
+class Fit:
+    """An infinite deviance means that no parameters give valid rates."""
+
+    likelihood: Likelihood
+    c: Array
+    theta: Array
+    deviance: float
+    #: Kept to save time; set it to None to save memory.
+    linearisation: Linearisation | None = None
+
+    @property
+    def m(self) -> Array:
+        """The values of the monomials."""
+        return self.likelihood.basis.monomials(self.c[None])[0]
+
+    @property
+    def information(self) -> Linearisation:
+        """The Fisher information here, which is that of the Asimov data built here."""
+        self.linearisation = self.linearisation or self.likelihood.linearise(self.m, self.theta)
+        return self.linearisation

@@ -1,0 +1,277 @@
+"""Factorise and solve with H = Jᵀ W J + D, at a cost set by the fewer of bins and parameters.
+
+J is ∂rates/∂x and W the curvature of −ln L in each rate. D is diagonal, apart from the block of
+the coefficients. Parameters come in three groups, in this order. The *direct* ones get a Cholesky
+factor of their own. The other shared ones are eliminated in the space of the bins, by Woodbury's
+identity. Those local to one bin only widen that bin.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_eft.compiled.algebra import (
+    add_multiple,
+    cholesky,
+    dot,
+    fill,
+    gram,
+    set_multiple,
+    solve_lower,
+    solve_upper,
+)
+from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.polynomial import Array
+
+#: No parameter's curvature is less than this share of what the data give it. That lifts exact
+#: degeneracies, and leaves Woodbury's identity five of its digits.
+_RIDGE = 1e-11
+#: Where the curvature in c is negative, the damping starts at this share of it.
+_FIRST_DAMPING = 1e-3
+_MAX_DAMPINGS = 60
+#: How many steps a fit remembers.
+DEPTH = 8
+
+
+class Hessian(NamedTuple):
+    """H at one point; or, with one more axis in front, at the point of each running fit."""
+
+    #: J by bin for the coefficients and the shared parameters, and for each local one.
+    jacobian: Array
+    local: Array
+    weight: Array
+    #: 1/D of the eliminated parameters. It is 0 for a parameter that is held, and 1 for a direct
+    #: one that is not.
+    inverse: Array
+    #: s = √W, once the local parameters are profiled.
+    root: Array
+    #: L Lᵀ = 1 + s J D⁻¹ Jᵀ s over the other shared parameters; empty if there are none.
+    across: Array
+    #: Zᵀ = (L⁻¹ s J)ᵀ of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
+    #: reverse order, so that the factor's leading block is that with the coefficients held.
+    whitened: Array
+    direct: Array
+    #: The last steps s and changes y of the gradient; see ``memory``.
+    pairs: Array
+
+    @classmethod
+    def empty(cls, fits: int, bins: int, direct: int, shared: int, local: int) -> Hessian:
+        """Room for several fits. ``shared`` counts the coefficients too."""
+        across = bins if shared > direct else 0
+        shapes: list[tuple[int, ...]]
+        shapes = [(bins, shared), (local,), (bins,), (shared + local,), (bins,), (across, across)]
+        shapes += [(direct, bins), (direct, direct), (DEPTH, 2, shared + local)]
+        return cls(*(np.zeros((fits, *shape)) for shape in shapes))
+
+
+class Room(NamedTuple):
+    """Working space that all fits share."""
+
+    #: The bin of each local parameter.
+    local_bins: Array
+    #: D, with the coefficients' block apart, and the length by which each coefficient is judged.
+    diagonal: Array
+    block: Array
+    units: Array
+    scaled: Array
+    undamped: Array
+    by_bin: Array
+    by_parameter: Array
+    by_direct: Array
+    by_memory: Array
+
+    @classmethod
+    def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> Room:
+        """Room to work on these Hessians."""
+        (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct.shape[1]
+        size, block = shared + len(local_bins), (coefficients, coefficients)
+        shapes: list[Any] = [
+            size,
+            block,
+            coefficients,
+            (bins, shared - direct),
+            (direct, direct),
+            bins,
+            size,
+        ]
+        return cls(local_bins, *(np.zeros(shape) for shape in (*shapes, direct, DEPTH)))
+
+
+@compiled
+def hessian_of(all_fits: Hessian, i: int) -> Hessian:
+    """That of one fit."""
+    jacobian, local, weight, inverse, root, across, whitened, direct, pairs = all_fits
+    return Hessian(
+        jacobian[i],
+        local[i],
+        weight[i],
+        inverse[i],
+        root[i],
+        across[i],
+        whitened[i],
+        direct[i],
+        pairs[i],
+    )
+
+
+@compiled
+def times_jacobian(h: Hessian, local_bins: Array, step: Array, change: Array) -> None:
+    """change = J step."""
+    for b in range(len(change)):
+        change[b] = dot(h.jacobian[b], step)
+    for j, b in enumerate(local_bins):
+        change[b] += h.local[j] * step[h.jacobian.shape[1] + j]
+
+
+@compiled
+def add_transposed(
+    h: Hessian, local_bins: Array, factor: float, by_bin: Array, sums: Array
+) -> None:
+    """sums += factor Jᵀ by_bin."""
+    for b in range(len(by_bin)):
+        if by_bin[b] != 0:
+            add_multiple(sums, factor * by_bin[b], h.jacobian[b])
+    for j, b in enumerate(local_bins):
+        sums[h.jacobian.shape[1] + j] += factor * by_bin[b] * h.local[j]
+
+
+@compiled
+def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: float) -> bool:
+    """Prepare H for :func:`solve`, in the ``free`` parameters. False if it holds no numbers.
+
+    The coefficients are damped until H is positive, and until the Newton step for ``gradient``
+    moves them by no more than ``radius`` of their units.
+    """
+    bins, shared = h.jacobian.shape
+    direct, own = len(h.direct), room.by_parameter
+    fill(own, 0.0)
+    for b in range(bins):
+        row, weight = h.jacobian[b], h.weight[b]
+        for j in range(shared):
+            own[j] += weight * row[j] * row[j]
+    for j, b in enumerate(room.local_bins):
+        own[shared + j] = h.weight[b] * h.local[j] ** 2
+    for j in range(len(own)):
+        room.diagonal[j] = max(room.diagonal[j], _RIDGE * own[j])
+        h.inverse[j] = free[j] if j < direct else free[j] / room.diagonal[j]
+
+    fill(h.root, 0.0)
+    for j, b in enumerate(room.local_bins):
+        h.root[b] += h.local[j] ** 2 * h.inverse[shared + j]
+    for b in range(bins):
+        h.root[b] = math.sqrt(h.weight[b] / (1 + h.weight[b] * h.root[b]))
+    if len(h.across) and not _factorise_across(h, room):
+        return False
+
+    last = direct - 1
+    for j in range(direct):
+        for b in range(bins):
+            h.whitened[last - j, b] = free[j] * h.root[b] * h.jacobian[b, j]
+        if free[j]:
+            solve_lower(h.across, h.whitened[last - j], len(h.across))
+    gram(h.whitened, room.undamped)
+    for j in range(direct):
+        room.undamped[last - j, last - j] += room.diagonal[j] if free[j] else 1.0
+    for j in range(len(room.block)):
+        for k in range(j + 1):
+            room.undamped[last - k, last - j] += free[j] * free[k] * room.block[j, k]
+    return _damp(h, room, gradient, radius)
+
+
+@compiled
+def _factorise_across(h: Hessian, room: Room) -> bool:
+    direct, widths = len(h.direct), room.by_parameter
+    count = room.scaled.shape[1]
+    for j in range(count):
+        widths[j] = math.sqrt(h.inverse[direct + j])
+    for b in range(len(h.root)):
+        row, scaled, root = h.jacobian[b, direct:], room.scaled[b], h.root[b]
+        for j in range(count):
+            scaled[j] = root * widths[j] * row[j]
+    gram(room.scaled, h.across)
+    for b in range(len(h.root)):
+        h.across[b, b] += 1.0
+    return cholesky(h.across, len(h.root))
+
+
+@compiled
+def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
+    """Factorise the direct parameters' matrix as a trust region, after Moré and Sorensen."""
+    size, units, step = len(h.direct), room.units, room.by_direct
+    moving, least = False, 1e-12
+    for j in range(len(units)):
+        moving |= h.inverse[j] > 0
+        for k in range(j + 1):
+            least = max(least, _FIRST_DAMPING * abs(room.block[j, k]) * units[j] * units[k])
+    reduced, damping, last = room.by_parameter, 0.0, size - 1
+    if moving:
+        set_multiple(reduced, 1.0, gradient)
+        _reduce(h, room, reduced)
+    for _ in range(_MAX_DAMPINGS if moving else 1):
+        for j in range(size):
+            set_multiple(h.direct[j], 1.0, room.undamped[j, : j + 1])
+        for j in range(len(units)):
+            h.direct[last - j, last - j] += damping / units[j] ** 2
+        if not cholesky(h.direct, size):
+            damping = max(4 * damping, least)
+            continue
+        if not moving:
+            return True
+        _solve_direct(h, reduced, step, size)
+        square = 0.0
+        for j in range(len(units)):
+            square += (step[last - j] / units[j]) ** 2
+            step[last - j] /= units[j] ** 2
+        if square <= radius**2:
+            return True
+        fill(step[: size - len(units)], 0.0)
+        solve_lower(h.direct, step, size)
+        damping += square / dot(step, step) * (1.1 * math.sqrt(square) / radius - 1)
+    return False
+
+
+@compiled
+def _reduce(h: Hessian, room: Room, vector: Array) -> None:
+    """Fold a right-hand side into its direct part. It leaves z = L⁻¹ s J D⁻¹ vector by bin."""
+    direct, z = len(h.direct), room.by_bin
+    for j in range(len(vector)):
+        vector[j] *= h.inverse[j]
+    for b in range(len(z)):
+        z[b] = dot(h.jacobian[b, direct:], vector[direct:])
+    for j, b in enumerate(room.local_bins):
+        z[b] += h.local[j] * vector[h.jacobian.shape[1] + j]
+    for b in range(len(z)):
+        z[b] *= h.root[b]
+    solve_lower(h.across, z, len(h.across))
+    for j in range(direct):
+        vector[j] -= dot(h.whitened[direct - 1 - j], z)
+
+
+@compiled
+def _solve_direct(h: Hessian, reduced: Array, step: Array, moving: int) -> None:
+    """The step, in reverse order, of the last ``moving`` direct parameters."""
+    for j in range(len(step)):
+        step[j] = reduced[len(step) - 1 - j] if j < moving else 0.0
+    solve_lower(h.direct, step, moving)
+    solve_upper(h.direct, step, moving)
+
+
+@compiled
+def solve(h: Hessian, room: Room, vector: Array, held: int) -> None:
+    """vector = H⁻¹ vector in the free parameters, with the first ``held`` coefficients held too."""
+    direct, z, back, step = len(h.direct), room.by_bin, room.by_parameter, room.by_direct
+    _reduce(h, room, vector)
+    _solve_direct(h, vector, step, direct - held)
+    for j in range(direct):
+        vector[direct - 1 - j] = step[j]
+        add_multiple(z, step[j], h.whitened[j])
+    solve_upper(h.across, z, len(h.across))
+    for b in range(len(z)):
+        z[b] *= h.root[b]
+    fill(back, 0.0)
+    add_transposed(h, room.local_bins, 1.0, z, back)
+    for j in range(direct, len(vector)):
+        vector[j] -= h.inverse[j] * back[j]

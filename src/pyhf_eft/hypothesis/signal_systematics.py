@@ -1,0 +1,52 @@
+"""When systematics on the terms are too large for the asymptotic CLb.
+
+The distribution under the SM keeps the shape of the surface at the SM, and takes the distance to
+the tested point from q_A. That is exact if the data which tell the two apart lie in the space of
+that surface. A systematic on the terms turns them out of it, toward its auxiliary measurement.
+docs/validation.md has the limits behind the threshold.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.hypothesis.assumptions import Concern
+
+#: The largest share of q_A that may lie outside the space of the surface at the SM.
+LARGEST_TURN = 0.3
+#: Beyond this q_A, CLb is 1 for any data that do not exclude the point anyway.
+_DISTANT = 30.0
+
+
+def turn(sm: Fit, tested: Fit) -> float:
+    """That share, from the fit at the SM and the fit of its Asimov data at a tested point."""
+    information = sm.information
+    rates = tested.likelihood.rates(tested.m[None], tested.theta[None])[0]
+    # The score between the two fits, in standard deviations of each count and auxiliary datum.
+    known = (information.rates > 0) & (rates > 0)
+    logs = np.log(np.where(known, rates, 1.0) / np.where(known, information.rates, 1.0))
+    counts, pulls = (
+        logs / np.sqrt(information.weights),
+        (tested.theta - sm.theta) * np.sqrt(information.prior),
+    )
+    scores = (counts / np.sqrt(information.weights)) @ information.scores
+    scores -= (pulls * np.sqrt(information.prior)) @ information.response
+    inside, total = scores @ information.inverse_root, counts @ counts + pulls @ pulls
+    return max(1 - float(inside @ inside / total), 0.0) if total > 1e-6 else 0.0
+
+
+def cls_concerns(problem: Problem, sm: Fit, tested: Iterable[Fit]) -> list[Concern]:
+    """Why not to trust CLs at the points of these fits to the Asimov data."""
+    turns = [(turn(sm, fit), fit) for fit in tested if fit.deviance < _DISTANT]
+    share, fit = max(turns, key=lambda pair: pair[0], default=(0.0, sm))
+    if share <= LARGEST_TURN:
+        return []
+    cause = (
+        f"At {problem.describe(fit.c)}, systematics on the terms make up {share:.0%} of the distance "
+        "from the SM, so CLb and the band are rough, and a limit may be off by more than 2%."
+    )
+    return [Concern(cause, "toys")]

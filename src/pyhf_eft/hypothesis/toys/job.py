@@ -1,0 +1,165 @@
+"""The toys of one tested point: how they are generated, and the q of each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_eft.distributions.empirical import TIE
+from pyhf_eft.distributions.sampled import ROUGH, Sampling
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.hypothesis.asymptotic import geometry_at
+from pyhf_eft.hypothesis.toys.fits import TOLERANCE, ToyFitter
+from pyhf_eft.likelihood.base import Likelihood
+from pyhf_eft.polynomial import Array
+
+#: Batches are the unit of seeding and of checkpoints, so changing this changes every toy.
+BATCH = 200
+#: The number of seeds over which the error of the rough p-values of ``refit`` averages out.
+_REFIT_SEEDS = 8
+
+
+@dataclass(frozen=True)
+class Side:
+    """Turns q into pyhf's one-sided statistic on a model that moves along one line."""
+
+    #: The position along the line is this times the monomials, and positive at the tested point.
+    direction: Array
+    #: Whether best fits on the far side of the SM are replaced by the SM (q̃).
+    tilde: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ToyJob:
+    """Toys generated at (c, θ) and tested at ``point``. It is sent whole to each worker."""
+
+    likelihood: Likelihood
+    box: Box
+    point: Array
+    c: Array
+    theta: Array
+    #: With the batch number, all that the random numbers depend on.
+    entropy: tuple[int, ...]
+    side: Side | None = None
+    #: Whether to add each toy's own ``asymptotic`` and ``corrected`` p-values as columns.
+    refit: bool = False
+
+    def data(self, batch: int, count: int = BATCH) -> Array:
+        """The data sets of one batch."""
+        rng = np.random.default_rng([*self.entropy, batch])
+        return self.likelihood.sample(
+            self.likelihood.basis(self.c[None])[0], self.theta, rng, count
+        )
+
+    def run(self, task: tuple[int, int]) -> Array:
+        """The rows of the first toys of a batch, given its number and how many."""
+        batch, count = task
+        return self.rows(self.data(batch)[:count])
+
+    @single_threaded
+    def rows(self, data: Array) -> Array:
+        """A row for each data set, which starts with its q, or with NaN if a fit failed."""
+        if data.shape[1] == len(self.likelihood.bins):  # small counts without auxiliary data repeat
+            distinct, which = np.unique(data, axis=0, return_inverse=True)
+            return self._rows(distinct)[which.ravel()]
+        return self._rows(data)
+
+    def fits(self, data: Array) -> tuple[Minima, Minima]:
+        """The fits of each data set at the tested point, and the global ones."""
+        size, held = len(self.c), self._held_fits(self._tested, data)
+        valid = np.isfinite(held.deviance)
+        x = np.where(valid[:, None], held.x, np.append(self.c, self.theta))
+        free = self._free.search(x, data)
+        above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
+        self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
+        switched = self._free.finish(free, data)
+        # The free fit may have found a branch, in c or θ, that the held one missed.
+        again = np.arange(len(data)) if len(self.point) < size else switched
+        self._tested.offer(held, again, free.x[again], data)
+        self._tested.finish(held, data, again)
+        return held, free
+
+    def approximate(self, data: Array) -> Array:
+        """The statistic of each data set in the Gaussian limit, which needs no fit."""
+        truth = Fit(self.likelihood, self.c, self.theta, 0.0)
+        z = self.likelihood.centres(truth.information, truth.m, self.theta, data)
+        geometry = geometry_at(truth, self.box, self.point, shifted=False)
+        q, best = geometry.statistic(z)
+        if self.side is None:
+            return q
+        return np.where(self._position(best) > self._position(self.point[None]), 0.0, q)
+
+    def _rows(self, data: Array) -> Array:
+        held, free = self.fits(data)
+        converged = held.converged & free.converged
+        with np.errstate(invalid="ignore"):
+            q = held.deviance - np.minimum(free.deviance, held.deviance)
+            if self.side:
+                position = self._position(free.x[:, : len(self.c)])
+                beyond = np.flatnonzero((position < 0) & self.side.tilde)
+                if len(beyond):
+                    sm = self._held_fits(self._sm, data[beyond])
+                    q[beyond] = held.deviance[beyond] - sm.deviance
+                    converged[beyond] &= sm.converged
+                q[position > self._position(self.point[None])] = 0.0
+        q = np.where(converged, np.where(q < TIE, 0.0, q), np.nan)
+        if not self.refit:
+            return q[:, None]
+        return np.array(
+            [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
+        )
+
+    def _position(self, c: Array) -> Array:
+        assert self.side
+        return self.likelihood.basis(c) @ self.side.direction
+
+    @cached_property
+    def _fitter(self) -> Fitter | None:
+        return Fitter(self.likelihood, TOLERANCE) if self.likelihood.counts else None
+
+    @cached_property
+    def _tested(self) -> ToyFitter:
+        return self._holding(self.point)
+
+    @cached_property
+    def _sm(self) -> ToyFitter:
+        return self._holding(0 * self.point)
+
+    @cached_property
+    def _free(self) -> ToyFitter:
+        return ToyFitter(self._fitter, self._tested.limit.fit, self.box)
+
+    def _holding(self, point: Array) -> ToyFitter:
+        """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
+        c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
+        if self._fitter and not np.array_equal(c, self.c):
+            asimov = self.likelihood.expected(self.likelihood.basis(self.c[None])[0], theta)
+            theta = self._fitter.minima(np.append(c, theta)[None], Box(c, c), asimov).x[0, len(c) :]
+        box = self.box.fixing(np.arange(len(c)) < len(point), c)
+        return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box)
+
+    def _held_fits(self, fitter: ToyFitter, data: Array) -> Minima:
+        reference = fitter.limit.fit
+        found = fitter.search(
+            np.tile(np.append(reference.c, reference.theta), (len(data), 1)), data
+        )
+        fitter.finish(found, data)
+        return found
+
+    def _pvalues(self, q: float, x: Array) -> list[float]:
+        if not np.isfinite(q):
+            return [np.nan if np.isnan(q) else 0.0] * 2
+        fit = Fit(self.likelihood, x[: len(self.c)], x[len(self.c) :], 0.0)
+
+        def pvalue(shifted: bool) -> float:
+            sampling = Sampling(int(q * 1e3) % _REFIT_SEEDS, ROUGH)
+            return geometry_at(fit, self.box, self.point, shifted).distribution(sampling).pvalue(q)
+
+        plain = pvalue(False)
+        return [plain, pvalue(True) if len(fit.theta) else plain]

@@ -1,0 +1,101 @@
+"""The confidence sets {c : p(c) > 1 − CL} of one coefficient, ours and Wilks's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyhf_eft.hypothesis.auto import Chosen, choose
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
+from pyhf_eft.inversion.line_ends import Boundary, Inversion, boundaries, bounded_pvalue
+from pyhf_eft.inversion.line_scan import Scan, ceiling_for, first_ceiling, point_of
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.interval import ProfileScan
+
+#: The spacing of the scan in σ.
+_STEP = 0.3
+#: How much higher the next scan goes if the ends of one are still accepted.
+_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class Sets:
+    """Both sets at one level, and what they were found with."""
+
+    size: float
+    ours: list[Boundary]
+    wilks: list[Boundary]
+    crossings: Crossings
+    inversion: Inversion
+    scan: Scan
+
+    @property
+    def points(self) -> list[Array]:
+        """The tested points that the set and the test of the SM rest on."""
+        statistic = self.inversion.statistic
+        values = [end.value for end in self.ours if end.kind in ("crossing", "edge")]
+        if statistic.problem.allows(statistic.problem.sm):
+            values.append(0.0)
+        return [point_of(c) for c in values] or [statistic.profile.best.c[:1]]
+
+    def trace(self) -> ProfileScan:
+        """q and its critical value along the scan."""
+        ends = [end.value for end in self.ours if end.kind == "crossing"]
+        values = sorted({*self.scan.nodes, *ends})
+        q = np.array([self.inversion.statistic.observed(point_of(c)) for c in values])
+        critical = np.array(
+            [self.inversion.critical(c, self.size) / self.crossings.ratio(c) ** 2 for c in values]
+        )
+        if ends and self.inversion.is_noisy:
+            at = np.searchsorted(values, ends)
+            critical += np.interp(values, ends, np.nan_to_num(q[at] - critical[at]))
+        return ProfileScan(tuple(values), tuple(q.tolist()), tuple(critical.tolist()))
+
+
+def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets]]:
+    """The sets at each level, from one scan."""
+    problem = statistic.problem
+    known = [problem.sm] if problem.allows(problem.sm) else []
+    for point in known:
+        statistic.profile.establish(point)
+    return choose(
+        statistic,
+        lambda chosen: _sets(chosen, [1 - level for level in levels]),
+        lambda chosen, found: chosen.concerns(point for sets in found for point in sets.points),
+        known,
+    )
+
+
+def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
+    profile, inversion, wilks = statistic.profile, Inversion(statistic), statistic.using("wilks")
+    height, pvalue = (
+        first_ceiling(profile, min(sizes)),
+        bounded_pvalue(ceiling_for(profile, min(sizes))),
+    )
+    while True:
+        scan = Scan(profile, height, _STEP, statistic.runner.progress)
+        revision = profile.revision
+        theirs = [
+            exact_crossings(lambda c: wilks.pvalue(point_of(c)), scan.nodes, s) for s in sizes
+        ]
+        _establish(statistic, theirs)
+        if profile.revision != revision:  # a lower minimum turned up, and q has changed
+            continue
+        ours = [inversion.crossings(pvalue, scan.nodes, size) for size in sizes]
+        _establish(statistic, ours)
+        if not all(scan.encloses(found.accepted) for found in ours):
+            height *= _GROWTH
+        elif profile.revision == revision:
+            return [
+                Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)
+                for size, a, b in zip(sizes, ours, theirs, strict=True)
+            ]
+
+
+def _establish(statistic: Statistic, crossings: Sequence[Crossings]) -> None:
+    for found in crossings:
+        for end in found.ends:
+            statistic.profile.establish(point_of(end.value))

@@ -1,0 +1,200 @@
+"""Find where a costly, noisy p-value or CLs crosses a level along one coefficient.
+
+Its significance is that of a cheap approximation times a ratio, which varies slowly. The ratio is
+measured only where the corrected approximation crosses or nearly touches the level: roughly at
+first, and in full once that place has stopped moving.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from pyhf_eft.distributions.base import normal_pdf
+from pyhf_eft.execution.progress import Progress
+from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, Estimate, significance
+from pyhf_eft.inversion.line_crossings import (
+    CLOSE,
+    Choice,
+    Crossings,
+    Curve,
+    End,
+    crossed_cells,
+    turning_points,
+)
+
+# Distances along the coefficient are in σ: by how much the approximation changes on the way.
+#: The ratio changes the significance by about this much for each σ, and bends by the second.
+_SLOPE, _BEND = 0.3, 0.15
+#: What is unknown of the ratio between measurements may be this share of their own error.
+_UNKNOWN = 0.6
+#: Up to this distance a rough measurement tells where to make a full one.
+_ROUGH_REACH = 0.3
+#: A cell counts as at least this long, since the ratio may change where q does not.
+_LEAST_CELL = 0.08
+#: A survey measures the ratio this far apart, wherever the approximation's significance is between
+#: these shares of the level's.
+_SURVEY_STEP, _SURVEYED = 1.0, (0.3, 1.45)
+#: Significances are kept above this, so that they have a logarithm.
+_LEAST = 0.05
+#: The measurements that each crossing may take.
+_MAX_MEASUREMENTS = 14
+_IMPOSSIBLE = significance(0.0)
+
+
+@dataclass
+class Noisy:
+    """A curve that is evaluated in full or, with a second argument of False, roughly."""
+
+    evaluate: Callable[[float, bool], Estimate]
+    progress: Progress
+    #: Whether the curve is the same at −c, and whether the approximation may be far off anywhere.
+    even: bool = False
+    survey: bool = False
+    #: The values evaluated so far, for any curve, and whether in full. They cost little now.
+    visited: dict[float, bool] = field(default_factory=dict)
+
+
+class _Measured(NamedTuple):
+    """The logarithm of the ratio, and its error in σ at the level."""
+
+    log_ratio: float
+    error: float
+    full: bool
+
+
+def noisy_crossings(
+    noisy: Noisy, approximation: Curve, nodes: Sequence[float], size: float, choose: Choice = list
+) -> Crossings:
+    """The crossings, each as precise as one full evaluation right on it would make it."""
+    known = {c: value for c in nodes if not math.isnan(value := approximation(c).value)}
+    line = _Line(noisy, known, size)
+    for c, full in list(noisy.visited.items()):
+        for value in {c, -c} if noisy.even else {c}:
+            if line.x[0] <= value <= line.x[-1] and line.is_surveyed(value):
+                line.measure(value, full)
+    for c in line.x if noisy.survey else ():
+        if line.is_surveyed(c) and line.gap(c) > _SURVEY_STEP:
+            line.measure(c, full=False)
+    count = 0
+    while True:
+        margins = [line.margin(c) for c in line.x]
+        cells = choose(crossed_cells(margins))
+        values = [line.crossing(i) for i in cells]
+        wanted = [step for i, c in zip(cells, values, strict=True) if (step := line.next_at(i, c))]
+        for i in (*turning_points(margins), 0, -1):
+            # Only where it could change the answer: a limit ignores what lies inside its end.
+            cell = i % len(margins) - (i != 0)
+            if abs(margins[i]) < CLOSE and cell in choose(sorted({*cells, cell})):
+                wanted += line.next_near_miss(line.x[i], abs(margins[i]))
+        if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
+            break
+        noisy.progress.expect(sum(1.0 if full else 1 + ROUGH_SHARE for _, full in wanted))
+        line.measure(*min(wanted, key=lambda step: step[1]))
+        count += 1
+    ends = [End(c, line.error(i, c)) for i, c in zip(cells, values, strict=True)]
+    return Crossings(ends, (bool(margins[0] > 0), bool(margins[-1] > 0)), not wanted, line.ratio)
+
+
+class _Line:
+    """The approximation at the nodes, and the ratios measured so far."""
+
+    def __init__(self, noisy: Noisy, known: dict[float, float], size: float) -> None:
+        self._noisy = noisy
+        self._size, self._level = size, significance(size)
+        self.x = np.array(list(known))
+        self._base = np.array([significance(p) for p in known.values()])
+        steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _LEAST))))
+        self._travelled = np.append(0.0, np.cumsum(np.maximum(steps, _LEAST_CELL)))
+        self._measured: dict[float, _Measured] = {}
+
+    def is_surveyed(self, c: float) -> bool:
+        return bool(_SURVEYED[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED[1])
+
+    def measure(self, c: float, full: bool) -> None:
+        noisy, c = self._noisy, float(c)
+        at = abs(c) if noisy.even else c
+        estimate = noisy.evaluate(at, full)
+        noisy.visited[at] = full or noisy.visited.get(at, False)
+        # The error that the estimate would have right at the level.
+        error = estimate.error * math.sqrt(self._size / max(estimate.value, 1e-300))
+        for value in {c, -c} if noisy.even else {c}:
+            if self.x[0] <= value <= self.x[-1]:
+                base = max(float(np.interp(value, self.x, self._base)), _LEAST)
+                log_ratio = math.log(max(significance(estimate.value), _LEAST) / base)
+                self._measured[value] = _Measured(
+                    log_ratio, error / (2 * normal_pdf(self._level)), full
+                )
+
+    def gap(self, c: float, full: bool = False) -> float:
+        """The distance to the nearest measurement, or the nearest full one."""
+        return min(map(abs, self._offsets(c, full).values()), default=math.inf)
+
+    def ratio(self, c: float) -> float:
+        """Interpolated, without the rough measurements that a full one has replaced."""
+        used = sorted(
+            at
+            for at, one in self._measured.items()
+            if one.full or self.gap(at, True) > _ROUGH_REACH
+        )
+        logs = [self._measured[at].log_ratio for at in used]
+        return math.exp(np.interp(c, used, logs)) if used else 1.0
+
+    def margin(self, c: float) -> float:
+        """Positive where the point is accepted, in σ."""
+        base = float(np.interp(c, self.x, self._base))
+        return self._level - base * (self.ratio(c) if base < _IMPOSSIBLE else 1.0)
+
+    def crossing(self, i: int) -> float:
+        low, high = self.x[i : i + 2]
+        return float(optimize.brentq(self.margin, low, high, xtol=1e-9 * (high - low)))
+
+    def next_at(self, i: int, c: float) -> tuple[float, bool] | None:
+        """The measurement that the crossing in a cell needs, if any, and whether in full."""
+        if max(self._base[i : i + 2]) >= _IMPOSSIBLE:
+            # At the edge of the model the curve jumps, so only the last valid node can be tested.
+            c = self.x[i + int(self._base[i] > self._base[i + 1])]
+        unknown, error = self._unknown(c)
+        if unknown <= max(_UNKNOWN * error, 1e-3):
+            return None
+        # A full measurement that is no farther than the next line of a band steers well enough.
+        return c, self.gap(c) <= _ROUGH_REACH or self.gap(c, full=True) <= 2.5 * _ROUGH_REACH
+
+    def next_near_miss(self, c: float, margin: float) -> list[tuple[float, bool]]:
+        """The measurement that would show on which side of the level a node lies, if any."""
+        for at, offset in self._offsets(c, full=False).items():
+            one = self._measured[at]
+            if margin > math.hypot(2 * _SLOPE * offset, 0.0 if one.full else 2 * one.error):
+                return []
+        if self.gap(c, full=True) < _LEAST_CELL:
+            return []
+        return [(c, self.gap(c) < _LEAST_CELL)]
+
+    def error(self, i: int, c: float) -> float:
+        """Of the crossing in a cell, in units of the coefficient."""
+        unknown, error = self._unknown(c)
+        rise = abs(self._base[i + 1] - self._base[i]) * self.ratio(c)
+        rise = rise or abs(self.margin(self.x[i + 1]) - self.margin(self.x[i]))
+        if not math.isfinite(unknown) or max(self._base[i : i + 2]) >= _IMPOSSIBLE:
+            return 0.0
+        return float(math.hypot(error, unknown) * (self.x[i + 1] - self.x[i]) / rise)
+
+    def _offsets(self, c: float, full: bool) -> dict[float, float]:
+        places = [at for at, one in self._measured.items() if one.full or not full]
+        offsets = np.interp(places, self.x, self._travelled) - np.interp(c, self.x, self._travelled)
+        return dict(zip(places, offsets.tolist(), strict=True))
+
+    def _unknown(self, c: float) -> tuple[float, float]:
+        """What the full measurements leave unknown of the ratio here, and the nearest one's error."""
+        offsets = self._offsets(c, full=True)
+        if not offsets:
+            return math.inf, 0.0
+        nearest = min(offsets, key=lambda at: abs(offsets[at]))
+        across = [abs(x) for x in offsets.values() if x * offsets[nearest] < 0]
+        per_sigma = min(_SLOPE, _BEND * min(across, default=math.inf))
+        return per_sigma * abs(offsets[nearest]), self._measured[nearest].error

@@ -1,0 +1,96 @@
+"""The outlines of a region at each level, ours and Wilks's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import contourpy
+import numpy as np
+
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.inversion.plane_extent import find_windows, turning_points
+from pyhf_eft.inversion.plane_grid import Grid, Window
+from pyhf_eft.inversion.plane_test import PlaneTest
+from pyhf_eft.inversion.plane_toys import ToyCorrection
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.region import Island
+
+#: Toys move the outline, so they are first run roughly this often, and then once in full.
+_ROUGH_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """The islands at each level, and what they were drawn from."""
+
+    ours: list[tuple[Island, ...]]
+    wilks: list[tuple[Island, ...]]
+    grids: list[Grid]
+    #: The outermost points of the widest region, in each direction of each coefficient.
+    extremes: Array
+    notes: list[str]
+
+
+def find_outlines(
+    statistic: Statistic, sizes: Sequence[float], given: list[Window] | None
+) -> Outlines:
+    """In the ``given`` windows, or wherever the region lies."""
+    if statistic.name != "toys":
+        return _outlines(PlaneTest(statistic, sizes), given)
+    # Toys are too costly for a grid, so they correct a cheap test along its outline.
+    test = PlaneTest(
+        statistic.using("wilks" if statistic.problem.profiled else "asymptotic"), sizes
+    )
+    found, correction = _outlines(test, given), ToyCorrection(statistic, test, sizes)
+    for number in range(_ROUGH_ROUNDS + 1):
+        correction.measure(
+            [_points(islands, statistic) for islands in found.ours], number == _ROUGH_ROUNDS
+        )
+        test.correction = correction
+        found = _outlines(test, given)
+    return Outlines(found.ours, found.wilks, found.grids, found.extremes, correction.warnings())
+
+
+def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
+    profile = test.statistic.profile
+    while True:
+        seeds, revision = turning_points(profile), profile.revision
+        grids = [Grid(test, window, seeds) for window in given or find_windows(test)]
+        wilks, ours = (
+            [_islands(grids, i, level) for level in test.thresholds[:, i]] for i in (0, 1)
+        )
+        points = _points(ours[int(test.thresholds[:, 1].argmax())], test.statistic)
+        extremes = (
+            points[[*points.argmin(axis=0), *points.argmax(axis=0)]] if len(points) else points
+        )
+        for point in extremes:
+            profile.establish(point)
+        if profile.revision == revision:  # else a lower minimum turned up, and q has changed
+            return Outlines(ours, wilks, grids, extremes, test.gaps[:1])
+
+
+def _points(islands: Sequence[Island], statistic: Statistic) -> Array:
+    box, rings = (
+        statistic.problem.box,
+        (ring for one in islands for ring in (one.outline, *one.holes)),
+    )
+    points = np.array([point for ring in rings for point in ring]).reshape(-1, 2)
+    return np.clip(points, box.lower[:2], box.upper[:2])
+
+
+def _islands(grids: Sequence[Grid], column: int, threshold: float) -> tuple[Island, ...]:
+    islands = []
+    for grid in grids:
+        x, y = np.moveaxis(grid.points, -1, 0)
+        heights = grid.heights(column, threshold)
+        filled: Any = contourpy.contour_generator(x, y, heights, fill_type="OuterOffset").filled(
+            -1.0, threshold
+        )
+        for points, offsets in zip(*filled, strict=True):
+            outline, *holes = (
+                tuple(map(tuple, ring.tolist())) for ring in np.split(points, offsets[1:-1])
+            )
+            islands.append(Island(outline, tuple(holes)))
+    return tuple(islands)

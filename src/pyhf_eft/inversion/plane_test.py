@@ -1,0 +1,121 @@
+"""Wilks's test and ours at points of the plane of two coefficients."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from pyhf_eft.distributions.sampled import Sampled, Sampling
+from pyhf_eft.exceptions import AsymptoticsError
+from pyhf_eft.execution.digest import digest
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.hypothesis.statistic import Statistic, significance
+from pyhf_eft.inversion.line_scan import ceiling_for
+from pyhf_eft.polynomial import Array
+
+#: The q that stands for a point outside the model.
+OUTSIDE = 1e4
+#: Below this √q, the significance over it says nothing of the points around.
+_LEAST_ROOT = 0.1
+#: A point is far from every contour if √q is this many times that of Wilks's highest.
+_FAR_OUTSIDE = 1.6
+#: The sampled p-values in one task, and the points that are fitted together.
+_TASK, _TOGETHER = 8, 64
+
+
+class PlaneTest:
+    """√q and the significance of our p-value."""
+
+    def __init__(self, statistic: Statistic, sizes: Sequence[float]) -> None:
+        self.statistic = statistic
+        #: For each level, the threshold of each of the two values.
+        self.thresholds = np.array(
+            [[math.sqrt(special.chdtri(2, s)), significance(s)] for s in sizes]
+        )
+        #: By what to multiply the significance at some points, where toys have measured that.
+        self.correction: Callable[[Array], Array] | None = None
+        self.is_sampled = False
+        self.gaps: list[str] = []
+        self._ceiling = ceiling_for(statistic.profile, min(sizes))
+        self._dof = max(len(statistic.profile.best.information.root), 1)
+        if statistic.problem.profiled:  # the rank is mostly theirs, and bounds nothing
+            self._ceiling, self._dof = (
+                min(self._ceiling, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
+                2,
+            )
+        self._known: dict[tuple[float, ...], float] = {}
+
+    def __call__(self, points: Array, ratios: Array | None = None) -> Array:
+        """For each point: √q, the significance, and their ratio before any correction.
+
+        Where ``ratios`` holds a number, that stands in for the p-value.
+        """
+        box, profile = self.statistic.problem.box, self.statistic.profile
+        points = np.clip(points, box.lower[:2], box.upper[:2])
+        for first in range(0, len(points), _TOGETHER):
+            profile.fit_all(points[first : first + _TOGETHER])
+        q = np.array([profile.q(point) for point in points])
+        root = np.sqrt(np.where(np.isinf(q), OUTSIDE, np.minimum(q, OUTSIDE - 1)))
+        ratios = np.full(len(q), np.nan) if ratios is None else ratios.copy()
+        found = np.array([significance(p) for p in special.chdtrc(self._dof, root**2)])
+        wanted = np.isnan(ratios) & (root <= self._ceiling)
+        found[wanted] = self._significances(points[wanted], q[wanted])
+        found = np.where(np.isnan(ratios), found, ratios * root)
+        ratios = np.where(
+            wanted & (root > _LEAST_ROOT), found / np.maximum(root, _LEAST_ROOT), ratios
+        )
+        if self.correction:
+            found = found * np.where(np.isinf(q), 1.0, self.correction(points))
+        return np.column_stack([root, found, ratios])
+
+    def accepts(self, points: Array) -> bool:
+        """Whether either test accepts any of the points at any level."""
+        return bool(np.any(self(points)[:, None, :2] < self.thresholds))
+
+    def _significances(self, points: Array, q: Array) -> list[float]:
+        statistic = self.statistic
+        keys = [(*point, value) for point, value in zip(points.tolist(), q.tolist(), strict=True)]
+        sampled: dict[tuple[float, ...], tuple[Sampled, float]] = {}
+        for key, point in zip(keys, points, strict=True):
+            if key in self._known:
+                continue
+            try:
+                distribution = statistic.distribution(point)
+            except AsymptoticsError as error:
+                self.gaps.append(f"Some points are judged by Wilks: {error}")
+                self._known[key] = significance(special.chdtrc(2, key[2]))
+                continue
+            if isinstance(distribution, Sampled):
+                sampled[key] = distribution, key[2]
+            else:
+                self._known[key] = significance(distribution.pvalue(key[2]))
+        if sampled:
+            self.is_sampled = True
+            self._known.update(zip(sampled, map(significance, self._sample(sampled)), strict=True))
+        return [self._known[key] for key in keys]
+
+    def _sample(self, sampled: dict[tuple[float, ...], tuple[Sampled, float]]) -> Array:
+        statistic, pairs = self.statistic, list(sampled.values())
+        method, parts = (
+            statistic.method,
+            [pairs[i : i + _TASK] for i in range(0, len(pairs), _TASK)],
+        )
+        # Fitted values differ in their last digits between machines, and must not decide the key.
+        places = [f"{value:.4g}" for key in sampled for value in key]
+        job = partial(
+            digest, "region", statistic.problem.roles, statistic.name, method.precision, places
+        )
+        work = partial(_pvalues, method.seed, float(method.precision))
+        tasks = {(number, len(part)): part for number, part in enumerate(parts)}
+        return statistic.runner.table(job, work, tasks, weight=len(pairs))[:, 0]
+
+
+@single_threaded
+def _pvalues(seed: int, precision: float, pairs: list[tuple[Sampled, float]]) -> Array:
+    """The points of a task are neighbours, so each search starts from the one before."""
+    sampling = Sampling(seed, precision)
+    return np.array([[distribution.using(sampling).pvalue(q)] for distribution, q in pairs])

@@ -1,0 +1,135 @@
+"""The HistFactory likelihood of a pyhf model, checked against pyhf's own rates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.likelihood.base import Nuisances
+from pyhf_eft.likelihood.binned import BinnedLikelihood
+from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints
+from pyhf_eft.likelihood.fallback import PyhfYields, through_pyhf
+from pyhf_eft.likelihood.tables import Cells
+from pyhf_eft.likelihood.yields import CompiledYields
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.modifiers import MODIFIER_SET
+
+_KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET}
+#: One value of α in each regime of every interpolation code.
+_REGIMES = np.array([-1.6, -0.55, 0.45, 1.7])
+
+
+def binned_likelihood(
+    model: Any,
+    active: Sequence[str],
+    held: Mapping[str, float],
+    values: Array,
+    bounds: tuple[Array, Array],
+    fixed: Array,
+) -> BinnedLikelihood:
+    """The likelihood in the ``active`` coefficients, with the others at their ``held`` values.
+
+    The last three arguments cover all of pyhf's parameters.
+    """
+    config, cells = model.config, Cells(model, active, held)
+    chosen = [config.par_slice(name).start for name in active]
+    is_free = ~fixed
+    is_free[[*chosen, *(config.par_slice(name).start for name in held)]] = False
+    settled = values.copy()
+    settled[chosen] = 1.0  # an active normfactor acts through its monomial instead
+    constraints, nominal, template = _constraints(config, values)
+    constrained, kinked, names = constraints.kind != NONE, cells.kinked(), config.par_names
+    bins = [f"{name}[{i}]" for name, size in config.channel_nbins.items() for i in range(size)]
+
+    def build(through_tables: bool) -> BinnedLikelihood:
+        local = np.where(constrained & through_tables, cells.local_bins(), -1)
+        free = np.flatnonzero(is_free)
+        free = free[np.lexsort((constrained[free], local[free]))]
+        tables = cells.tables(free, local[free][local[free] >= 0], settled)
+        yields = (
+            CompiledYields(tables)
+            if through_tables
+            else PyhfYields(tables, model, cells.polynomial(), settled, free)
+        )
+        nuisances = Nuisances(
+            names=tuple(names[index] for index in free),
+            indices=free,
+            start=values[free],
+            nominal=nominal[free],
+            lower=bounds[0][free],
+            upper=bounds[1][free],
+            constrained=constrained[free],
+            kinked=kinked[free],
+        )
+        own = Constraints(*(array[free] for array in constraints))
+        return BinnedLikelihood(active, cells.monomials, bins, nuisances, yields, own, template)
+
+    for through_tables in (True, False) if _all_known(model) else (False,):
+        likelihood = build(through_tables)
+        if _agrees(likelihood, model, values, chosen):
+            return likelihood
+    raise InputError(
+        f"the model's yields are not the polynomials in {', '.join(active)} that its spec "
+        "describes; only eftscale, eftterm and normfactor may depend on a tested parameter"
+    )
+
+
+def _all_known(model: Any) -> bool:
+    appliers = model.main_model.modifiers_appliers
+    kinds = {kind for _, kind in model.config.modifiers}
+    return all(kind in _KNOWN and type(appliers[kind]) is _KNOWN[kind][1] for kind in kinds)
+
+
+def _constraints(config: Any, values: Array) -> tuple[Constraints, Array, Array]:
+    """For all of pyhf's parameters: constraints, nominal values, and data expected at ``values``."""
+    kind, slot = np.zeros((2, config.npars), dtype=np.int64)
+    size, nominal = np.ones(config.npars), np.array(config.suggested_init(), dtype=float)
+    template = np.zeros(config.nmaindata + config.nauxdata)
+    first = config.nmaindata
+    for name in config.auxdata_order:
+        paramset, own = config.param_set(name), config.par_slice(name)
+        normal = paramset.pdf_type == "normal"
+        kind[own], size[own] = (NORMAL, paramset.width()) if normal else (POISSON, paramset.factors)
+        if not np.all(size[own] > 0):
+            raise InputError(
+                f"the constraint of {name!r} has the width or factor {size[own].min()}"
+            )
+        slot[own] = first + np.arange(paramset.n_parameters)
+        first += paramset.n_parameters
+        per_unit = 1.0 if normal else size[own]
+        template[slot[own]] = values[own] * per_unit
+        nominal[own] = np.array(paramset.auxdata) / per_unit
+    return Constraints(kind, slot, size), nominal, template
+
+
+def _agrees(likelihood: BinnedLikelihood, model: Any, values: Array, chosen: list[int]) -> bool:
+    """Whether the rates equal pyhf's, at points well away from the nominal one."""
+    for pars in _test_points(likelihood.nuisances, values, chosen):
+        theta = pars[None, likelihood.nuisances.indices]
+        ours = likelihood.rates(likelihood.basis(pars[None, chosen]), theta)[0]
+        theirs = np.asarray(through_pyhf(model, model.main_model.expected_data, pars))
+        tolerance = 1e-9 if theirs.dtype == np.float64 else 1e-3
+        theirs = theirs.reshape(-1, len(ours))[0]
+        if not np.allclose(ours, theirs, tolerance, 1e-3 * tolerance * np.abs(ours).max()):
+            return False
+    return True
+
+
+def _test_points(nuisances: Nuisances, values: Array, chosen: list[int]) -> Iterator[Array]:
+    """Over these points, each interpolation parameter visits each regime once."""
+    rng, nominal = np.random.default_rng(0), nuisances.nominal
+    # Interpolation parameters lie around 0, and the rest are factors around 1.
+    interpolating = nuisances.constrained & (nuisances.lower < 0) | (nominal == 0)
+    turns = rng.integers(len(_REGIMES), size=len(nominal))
+    for turn in range(len(_REGIMES)):
+        pars = values.copy()
+        factors = nominal * rng.uniform(0.8, 1.2, len(nominal))
+        alphas = _REGIMES[(turns + turn) % len(_REGIMES)]
+        pars[nuisances.indices] = np.where(interpolating, alphas, factors)
+        sizes = np.where(values[chosen] == 0, 1.0, np.abs(values[chosen]))
+        pars[chosen] = sizes * rng.uniform(1, 2, len(chosen))
+        yield pars

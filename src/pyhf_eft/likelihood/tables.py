@@ -1,0 +1,189 @@
+"""Turn a pyhf model's spec into the sparse tables of the compiled likelihood."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
+from pyhf_eft.likelihood.yields import Sparse, Tables
+from pyhf_eft.polynomial import Array, Monomial, Terms, ordered
+from pyhf_eft.workspace.modifiers import expand, sample_factors
+
+#: The modifiers that multiply a bin by their parameter.
+_FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor")
+#: Up and down variations count as asymmetric if their even part is this share of the odd one.
+_ASYMMETRY = 1e-10
+
+
+@dataclass(frozen=True)
+class _Entries:
+    """For each entry: its cell or sample, its monomial or pyhf's parameter, and its numbers."""
+
+    rows: Array
+    keys: Array
+    values: Array
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[Array, Array, Array]], width: int) -> _Entries:
+        nothing = np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros((0, width))
+        return cls(*(np.concatenate(arrays) for arrays in zip(nothing, *parts, strict=True)))
+
+    def sparse(self, rows: int, columns: Array) -> Sparse:
+        order = np.argsort(self.rows, kind="stable")
+        start = np.searchsorted(self.rows[order], np.arange(rows + 1))
+        column = columns[self.keys[order]]
+        return Sparse(start.astype(np.uint32), column.astype(np.uint32), self.values[order])
+
+
+class Cells:
+    """The entries of every sample in every bin, with the terms in the ``active`` coefficients."""
+
+    def __init__(self, model: Any, active: Sequence[str], held: Mapping[str, float]) -> None:
+        self._model, config = model, model.config
+        by_name = {channel["name"]: channel["samples"] for channel in model.spec["channels"]}
+        self._channels = [by_name[name] for name in config.channels]
+        self._starts = {name: config.par_slice(name).start for name in config.par_order}
+        sizes = [config.channel_nbins[name] for name in config.channels]
+        depths = [len(samples) for samples in self._channels]
+        self._bins, self._samples = np.cumsum([0, *sizes]), np.cumsum([0, *depths])
+        #: The bin of each cell.
+        self.bin_of = np.repeat(np.arange(config.nmaindata), np.repeat(depths, sizes))
+        self._expanded: list[Terms] = [
+            expand(sample_factors(sample, active), len(cells), active, held)
+            for _, cells, sample in self._each_sample()
+        ]
+        self.monomials: list[Monomial] = ordered(m for terms in self._expanded for m in terms)
+        self._collect()
+
+    def _each_sample(self) -> Iterator[tuple[int, Array, Mapping[str, Any]]]:
+        """Each sample of each channel, with the channel's number and its own cells."""
+        first = 0
+        for channel, samples in enumerate(self._channels):
+            bins = np.arange(len(samples[0]["data"]))
+            for position, sample in enumerate(samples):
+                yield channel, first + position + len(samples) * bins, sample
+            first += len(samples) * len(bins)
+
+    def _collect(self) -> None:
+        self._nominal, self._constant = np.zeros((2, len(self.bin_of)))
+        place = {monomial: index for index, monomial in enumerate(self.monomials)}
+        terms, histosys, factors, normsys = [], [], [], []
+        used: dict[str, dict[int, int]] = {}
+        for number, (channel, cells, sample) in enumerate(self._each_sample()):
+            nominal = self._nominal[cells] = np.array(sample["data"], dtype=float)
+            self._constant[cells] = self._expanded[number].get((), 0.0)
+            for monomial, values in self._expanded[number].items():
+                if monomial:
+                    terms.append((cells, np.full(len(cells), place[monomial]), values[:, None]))
+            shapes = []
+            # Like pyhf, keep the last of two modifiers with one name and type.
+            modifiers = {(m["type"], m["name"]): m["data"] for m in sample["modifiers"]}
+            for (kind, name), data in modifiers.items():
+                if kind == "histosys":
+                    shapes.append((self._starts[name], data["hi_data"], data["lo_data"]))
+                elif kind == "normsys" and not data["hi"] == data["lo"] == 1:
+                    normsys.append((number, self._starts[name], data["hi"], data["lo"]))
+                elif kind in _FACTORS:
+                    keys = self._factor(kind, name, channel, used.setdefault(name, {}))
+                    factors.append((cells, keys, np.zeros((len(cells), 0))))
+            if shapes:
+                keys, hi, lo = (np.array(column) for column in zip(*shapes, strict=True))
+                up, down = hi - nominal, lo - nominal
+                which, where = np.nonzero((up != 0) | (down != 0))
+                parts = np.stack([up - down, up + down], axis=-1)[which, where] / 2
+                histosys.append((cells[where], keys[which], parts))
+        self._terms, self._histosys = _Entries.of(terms, 1), _Entries.of(histosys, 2)
+        self._factors = _Entries.of(factors, 0)
+        rows, keys, hi, lo = np.array(normsys, dtype=float).reshape(-1, 4).T
+        self._normsys = _Entries(rows.astype(int), keys.astype(int), normsys_table(hi, lo))
+
+    def _factor(self, kind: str, name: str, channel: int, used: dict[int, int]) -> Array:
+        """The parameter by which a modifier multiplies each bin of a channel."""
+        size, own = (
+            self._bins[channel + 1] - self._bins[channel],
+            self._model.config.par_slice(name),
+        )
+        if kind in ("normfactor", "lumi"):
+            return np.full(size, own.start)
+        # A staterror in several channels has its own parameters in each.
+        used[channel] = size
+        earlier = sum(used.values()) - size if kind == "staterror" else 0
+        index = own.start + earlier + np.arange(size)
+        # Bins beyond the size of a shared shapefactor get parameter 0 in pyhf.
+        return np.where(index < own.stop, index, 0)
+
+    def local_bins(self) -> Array:
+        """For each of pyhf's parameters: the one bin that it multiplies as it is, or else −1."""
+        count, factors = self._model.config.npars, self._factors
+        first, last = np.full(count, len(self.bin_of)), np.full(count, -1)
+        np.minimum.at(first, factors.keys, self.bin_of[factors.rows])
+        np.maximum.at(last, factors.keys, self.bin_of[factors.rows])
+        last[self._histosys.keys] = last[self._normsys.keys] = -1
+        return np.where(first == last, last, -1)
+
+    def kinked(self) -> Array:
+        """Which of pyhf's parameters have a kink at 0, as under interpolation codes 0 and 1."""
+        kinked = np.zeros(self._model.config.npars, dtype=bool)
+        if interpolation_code(self._model, "histosys") == "code0":
+            odd, even = np.abs(self._histosys.values).T
+            kinked[self._histosys.keys[even > _ASYMMETRY * odd]] = True
+        if interpolation_code(self._model, "normsys") == "code1":
+            up, down = self._normsys.values[:, 6:8].T
+            kinked[self._normsys.keys[np.abs(up - down) > _ASYMMETRY * np.abs(up + down)]] = True
+        return kinked
+
+    def polynomial(self) -> Array:
+        """The EFT factor with shape (1 + monomials, pyhf's samples, bins)."""
+        config = self._model.config
+        row = {monomial: index for index, monomial in enumerate([(), *self.monomials])}
+        table = np.zeros((len(row), len(config.samples), config.nmaindata))
+        for (_, cells, sample), terms in zip(self._each_sample(), self._expanded, strict=True):
+            for monomial, values in terms.items():
+                table[row[monomial], config.samples.index(sample["name"]), self.bin_of[cells]] = (
+                    values
+                )
+        return table
+
+    def tables(self, free: Array, local_bins: Array, values: Array) -> Tables:
+        """The tables for pyhf's parameters ``free``, which end with local ones in these bins.
+
+        The others keep their ``values``.
+        """
+        config, main = self._model.config, self._model.main_model
+        fixed = np.setdiff1d(np.arange(config.npars), free)
+        columns = len(self.monomials) + np.argsort(np.concatenate([free, fixed]))
+        cells, normsys = len(self.bin_of), self._normsys.sparse(int(self._samples[-1]), columns)
+        smooth = interpolation_code(self._model, "normsys") != "code1"
+        if not smooth:  # the even part of the exponent, which gives the kink exactly
+            normsys.values[:, 8] = (normsys.values[:, 6] - normsys.values[:, 7]) / 2
+        code = interpolation_code(self._model, "histosys")
+        return Tables(
+            channel_bins=self._bins,
+            channel_samples=self._samples,
+            nominal=self._nominal,
+            constant=self._constant,
+            terms=self._terms.sparse(cells, np.arange(len(self.monomials))),
+            histosys=self._histosys.sparse(cells, columns),
+            factors=self._factors.sparse(cells, columns),
+            normsys=normsys,
+            bin_locals=np.searchsorted(local_bins, np.arange(config.nmaindata + 1)),
+            fixed=values[fixed],
+            shifting=np.unique(columns[self._histosys.keys]),
+            histosys_code=HISTOSYS_CODES.index(code) if code in HISTOSYS_CODES else 0,
+            normsys_edge=float(smooth),
+            clip_sample=-math.inf
+            if main.clip_sample_data is None
+            else float(main.clip_sample_data),
+            clip_bin=-math.inf if main.clip_bin_data is None else float(main.clip_bin_data),
+            sample_names=len(config.samples),
+        )
+
+
+def interpolation_code(model: Any, kind: str) -> str:
+    """The code that the model uses for ``histosys`` or ``normsys``."""
+    return str(getattr(model.main_model.modifiers_appliers.get(kind), "interpcode", ""))
