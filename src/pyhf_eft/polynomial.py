@@ -18,21 +18,30 @@ Monomial: TypeAlias = tuple[str, ...]
 #: A polynomial by name: the per-bin factor of each monomial.
 Terms: TypeAlias = dict[Monomial, Array]
 
+#: Room for several dimension-8 insertions, and low enough that powers stay finite.
 MAX_DEGREE = 12
+#: All quadratic terms of 440 coefficients; it bounds the memory that a file can ask for.
 MAX_TERMS = 100_000
+
+#: Raised digits after a name. In raised brackets, as in cHq⁽³⁾, they are part of the name.
+SUPERSCRIPT_POWER = re.compile(r"(?<![⁽⁻⁺⁰¹²³⁴-⁹])[⁰¹²³⁴-⁹]+")
+_LOWERED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹", "0123456789")
+#: The signs of multiplication that people and editors put in place of ``*``.
+_TIMES = re.compile("[·⋅∙•×✕⨯∗＊]")
 
 _NAME = r"""[^\s\d*^+\-/()=,.;:'"][^\s*^+\-/()=,;:'"]*"""
 _FACTOR = re.compile(rf"\s*({_NAME})\s*(?:\^\s*([0-9]{{1,9}})\s*)?")
 
 
 def parse_monomial(text: str) -> Monomial:
-    """Read coefficient names joined by ``*``, with powers as ``^n`` or ``**n``.
+    """Read coefficient names joined by ``*`` or ``·``, with powers as ``^n``, ``**n`` or ``²``.
 
-    >>> parse_monomial("cW * cHW^2")
-    ('cHW', 'cHW', 'cW')
+    >>> parse_monomial("cW * cHW^2"), parse_monomial("cHW²·cW")
+    (('cHW', 'cHW', 'cW'), ('cHW', 'cHW', 'cW'))
     """
     names: list[str] = []
-    for factor in text.replace("**", "^").split("*"):
+    typed = SUPERSCRIPT_POWER.sub(_typed_power, _TIMES.sub("*", text.replace("**", "^")))
+    for factor in typed.split("*"):
         match = _FACTOR.fullmatch(factor)
         if match is None or not match[1].isprintable() or int(match[2] or 1) == 0:
             raise InputError(
@@ -44,6 +53,12 @@ def parse_monomial(text: str) -> Monomial:
             raise InputError(f"monomial {text[:80]!r} is above the degree limit of {MAX_DEGREE}")
         names += [match[1]] * power
     return tuple(sorted(names))
+
+
+def _typed_power(match: re.Match[str]) -> str:
+    """A name may follow a superscript without a sign between them."""
+    joint = "*" if match.string[match.end() :][:1].isalpha() else ""
+    return f"^{match[0].translate(_LOWERED)}{joint}"
 
 
 def format_monomial(monomial: Monomial) -> str:
@@ -166,16 +181,16 @@ class Polynomial:
         self.table = table
         self.variables: int = powers.shape[1]
         degree = max(int(powers.sum(axis=1).max(initial=0)), 1)
-        # Each monomial as a list of columns to multiply, padded with a column of ones.
         filled = np.cumsum(powers, axis=1)
-        self._columns = (np.arange(degree)[:, None, None] >= filled).sum(axis=2)
+        #: Each monomial as a list of variables to multiply, padded with the index of a 1.
+        self.columns = (np.arange(degree)[:, None, None] >= filled).sum(axis=2)
 
     def monomials(self, points: Array) -> Array:
         """The value of each monomial, with shape (batch, monomials)."""
         padded = np.ones((self.variables + 1, len(points)))
         padded[:-1] = points.T
-        values = padded[self._columns[0]]
-        for column in self._columns[1:]:
+        values = padded[self.columns[0]]
+        for column in self.columns[1:]:
             values *= padded[column]
         return values.T
 

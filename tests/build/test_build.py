@@ -161,6 +161,46 @@ def test_derive_from_the_cms_basis_names_what_is_missing():
     assert list(partial.terms) == ["a", "a*a"]
 
 
+@pytest.mark.parametrize("mixed", ["lin_mixed_c_W_cHW", "quad_mixed_cHW_c_W"])
+def test_derive_from_separate_terms(mixed):
+    basis = {"sm": 50, "lin_c_W": -2, "lin_cHW": 1, "quad_c_W": 4, "quad_cHW": 3}
+    basis[mixed] = 5 if mixed.startswith("lin") else 12
+    result = build.derive([{"name": name, "yields": [value]} for name, value in basis.items()])
+    expected = {"cHW": 1, "c_W": -2, "cHW*cHW": 3, "cHW*c_W": 5, "c_W*c_W": 4}
+    assert result.terms == {name: (value,) for name, value in expected.items()}
+
+
+def test_derive_names_only_a_few_of_many_missing_terms():
+    points = [{"name": "sm", "yields": [1]}]
+    points += [{"name": f"quad_c{i}", "yields": [1]} for i in range(60)]
+    with pytest.warns(InputWarning, match="and 1822 more") as caught:
+        result = build.derive(points)
+    assert len(result.undetermined) == 1830
+    assert max(len(str(caught[0].message)), len(repr(result).splitlines()[0])) < 300
+
+
+def test_a_parameter_with_several_bins_is_set_in_all():
+    config = (
+        build.configure(STOCK, fix={"stat": 1.1}, bounds={"stat": (0.5, 2), "n": (1, 3)})
+        .model(poi_name=None)
+        .config
+    )
+    assert config.par_order == ["n", "stat"]
+    assert config.suggested_fixed() == [False, True, True, True]
+    assert config.suggested_init() == [1, 1.1, 1.1, 1.1]
+    assert np.array(config.suggested_bounds()).tolist() == [[1, 3]] + [[0.5, 2]] * 3
+
+
+def test_templates_of_a_fixed_staterror_keep_it_fixed():
+    marked = build.mark(build.configure(STOCK, fix={"stat": 1}), {"b": "c*c"})
+    assert marked.model().config.param_set("stat_b").suggested_fixed == [True] * 3
+
+
+def test_channels_that_a_terms_file_leaves_out_are_named():
+    with pytest.warns(InputWarning, match="'top' got terms in WW_ptlead, but none in "):
+        build.attach(EXAMPLES / "diboson.json", "top", {"WW_ptlead": {"c": 1}}, units="relative")
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -184,8 +224,14 @@ def test_derive_from_the_cms_basis_names_what_is_missing():
         (lambda: build.keep(gaussian([1], {"c*c": 1}), linear=True), "no linear term is left"),
         (lambda: build.keep(gaussian([1], {"cW": 1}), ["cw"]), "did you mean 'cW'"),
         (lambda: build.configure(STOCK, fix={"nn": 1}), "did you mean 'n'"),
+        (lambda: build.configure(STOCK, fix={"n": 9}), "fixed at 9, outside its bounds"),
+        (lambda: build.configure(STOCK, bounds={"n": (1, -1)}), r"must be \[low, high\]"),
+        (lambda: build.configure(STOCK, poi="stat"), "has several bins"),
+        (lambda: build.configure(EXAMPLES / "diboson.json", fix={"smeft": 1}), "unknown param"),
+        (lambda: build.configure(EXAMPLES / "diboson.json", poi="fT0*fT0"), "unknown param"),
+        (lambda: build.derive([{"name": "quad_mixed_a_b", "yields": [1]}]), "of their own"),
         (lambda: build.derive([{"point": {"a": 1}, "yields": [1]}]), "cannot determine the SM"),
-        (lambda: build.derive([{"name": "lin_a", "yields": [1]}]), "/0: a benchmark needs"),
+        (lambda: build.derive([{"name": "linear_a", "yields": [1]}]), "/0: a benchmark needs"),
         (
             lambda: build.derive(
                 [{"name": "sm", "yields": [1]}, {"name": "quad_a", "yields": [1, 2]}]

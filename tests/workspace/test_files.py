@@ -9,7 +9,7 @@ from support import EXAMPLES, gaussian
 
 import pyhf_eft
 from pyhf_eft import InputError
-from pyhf_eft.workspace import files
+from pyhf_eft.workspace import documents, files
 
 SPEC = gaussian([1e-3, 2.0], {"c_φ": [1.0, 2e-5], "c_φ * λ": [0.5, 1.0]}, bins=["no", "2020-01-01"])
 TEXT = json.dumps(SPEC, indent=1, ensure_ascii=False)
@@ -66,7 +66,7 @@ def test_size_limits(tmp_path, monkeypatch):
     (tmp_path / "big.gz").write_bytes(gzip.compress(b" " * 2**21))
     with pytest.raises(InputError, match="larger than the limit of 1 MiB"):
         pyhf_eft.load(tmp_path / "big.gz")
-    monkeypatch.setattr(files, "MAX_COPIES", 10_000)
+    monkeypatch.setattr(documents, "MAX_COPIES", 10_000)
     with pytest.raises(InputError, match="copies more than"):
         pyhf_eft.load(SPEC, patches=[[{"op": "copy", "from": "/sm", "path": "/sm/0"}] * 60])
     with pytest.raises(InputError, match="terms are above the limit"):
@@ -83,6 +83,13 @@ def test_an_accent_is_the_same_however_it_is_stored():
 def test_yaml_merges_and_aliases(tmp_path):
     (tmp_path / "a.yaml").write_text("a: &x {p: 1, q: 2}\nb: {<<: *x, q: 3}")
     assert files.read(tmp_path / "a.yaml")["b"] == {"p": 1, "q": 3}
+
+
+def test_yaml_has_the_core_schema_of_version_1_2(tmp_path):
+    text = "%YAML 1.2\n---\n[0x1F, 0o17, 017, .5e3, 0_60, 0b11, 1:30, on, =, &a 1, *a, &a [2], *a]"
+    (tmp_path / "a.yaml").write_text(text)
+    expected = [31, 15, 17, 500, "0_60", "0b11", "1:30", "on", "=", 1, 1, [2], [2]]
+    assert files.read(tmp_path / "a.yaml") == expected
 
 
 def test_saving_is_atomic_and_round_trips(tmp_path, monkeypatch):

@@ -5,11 +5,12 @@ import numpy as np
 import pyhf
 import pytest
 from scipy import stats
-from support import EXAMPLES, counting, gaussian, inputs, modifier, sample, workspace
+from support import EXAMPLES, ROOT, counting, gaussian, inputs, modifier, sample, workspace
 
 import pyhf_eft
-from pyhf_eft import InputError
+from pyhf_eft import InputError, InputWarning
 
+PLAIN = ROOT / "tests/faults/plain.json"
 DIBOSON = EXAMPLES / "diboson.json"
 SPEC = workspace(
     [100, 60],
@@ -70,6 +71,69 @@ def test_cabinetry_fits_the_model():
     assert abs(result.bestfit[result.labels.index("c")]) == pytest.approx(2, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_cabinetry_has_the_sm_as_its_nominal_model():
+    cabinetry = pytest.importorskip("cabinetry")
+    _, model = inputs(PLAIN)
+    assert cabinetry.model_utils.asimov_data(model) == [100, 55, 25, 0]
+    (yields,) = cabinetry.model_utils.prediction(model).model_yields
+    assert np.sum(yields, axis=0).tolist() == [100, 55, 25]
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_cabinetry_ranks_for_the_poi_of_the_model():
+    cabinetry = pytest.importorskip("cabinetry")
+    data, model = inputs(PLAIN, poi_name="cB")
+    ranking = cabinetry.fit.ranking(model, data)
+    index = ranking.labels.index("sys")
+    assert ranking.prefit_up[index] < -0.5 < 0.5 < ranking.prefit_down[index]
+
+
+def test_integer_bounds():
+    result = pyhf_eft.interval(*inputs(ROOT / "tests/faults/integer_bounds.json"))
+    assert np.array(result.intervals) == pytest.approx(np.array([[0, 1.897]]), abs=1e-3)
+
+
+def test_build_does_not_state_what_was_derived():
+    data, model = inputs(PLAIN)
+    rebuilt = pyhf_eft.Workspace.build(model, data)
+    ((low, high),) = pyhf_eft.interval(*inputs(rebuilt), poi="cB").intervals[-1:]
+    assert (low, high) == pytest.approx((-1.55, 3.19), abs=0.005)
+    assert rebuilt.model().config.coefficients == model.config.coefficients
+
+
+def test_build_states_what_a_program_changed():
+    data, model = inputs(PLAIN)
+    first, second = map(model.config.param_set, ("cA", "cB"))
+    first.suggested_bounds = [(0, first.suggested_bounds[0][1])]
+    second.suggested_init = [0.5]
+    settings = pyhf_eft.Workspace.build(model, data)["measurements"][0]["config"]["parameters"]
+    assert {"name": "cA", "bounds": [[0, 1e30]]} in settings
+    assert {"name": "cB", "inits": [0.5], "fixed": True} in settings
+
+
+def test_pruning_a_modifier_keeps_the_settings_of_a_coefficient_that_stays():
+    bounds = {"name": "cA", "bounds": [[0, 5]]}
+    spec = workspace(
+        [10],
+        sample("sm", [9.0], modifier("eftscale", "eft", {"cA": 0.1})),
+        sample("int", [1.0], modifier("eftterm", "cA")),
+        poi="cA",
+        parameters=[bounds],
+    )
+    with pytest.warns(InputWarning, match="these templates count as SM yield: int"):
+        pruned = pyhf_eft.load(spec).prune(modifiers=["cA"])
+    assert pruned["measurements"][0]["config"]["parameters"] == [bounds]
+    assert pruned.prune(modifiers=["eft"])["measurements"][0]["config"]["parameters"] == []
+
+
+@pytest.mark.parametrize("optimiser", ["scipy", "minuit"])
+def test_pyhf_fits_a_gaussian_model(backend, optimiser):
+    pyhf.set_backend(backend, optimiser)
+    spec = gaussian([2.0, 4.0], {"c": [1, 0], "c*c": [0, 1]}, correlation=[[1, 0.3], [0.3, 1]])
+    assert np.asarray(pyhf.infer.mle.fit(*inputs(spec))) == pytest.approx([2], abs=0.01)
+
+
 def test_only_the_poi_and_profiled_coefficients_are_free():
     def state(model):
         config = model.config
@@ -90,10 +154,11 @@ def test_only_the_poi_and_profiled_coefficients_are_free():
     ]
     _, model = inputs(spec)
     assert state(model)["cHWB"] == (False, True)
-    assert -1 < model.config.param_set("cHWB").suggested_init[0] < 0
+    assert -1 < model.config.suggested_init()[model.config.par_slice("cHWB").start] < 0
     assert state(pickle.loads(pickle.dumps(model))) == state(model)
 
 
+@pytest.mark.filterwarnings("ignore:The inputs have nuisance parameters of the same name")
 def test_workspace_operations_keep_the_terms():
     original = pyhf_eft.load(DIBOSON)
     assert isinstance(original, pyhf.Workspace)
@@ -163,6 +228,26 @@ def test_patches_and_patchsets(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             pyhf_eft.load(base, patches=[patch])
+
+
+@pytest.mark.parametrize("names", [("e\u0301", "b"), ("e\u0301", "\u00e0")], ids=["NFD", "mixed"])
+def test_a_digest_is_of_the_names_as_stored(tmp_path, names):
+    stock = workspace([10], *(sample(name, [5.0]) for name in names))
+    value = modifier("eftscale", "eft", {"c": 0.1})
+    add = {"op": "add", "path": "/channels/0/samples/0/modifiers/-", "value": value}
+    metadata = {"description": "", "labels": ["n"], "references": {"hepdata": "ins1234567"}}
+    patchset = {
+        "metadata": {**metadata, "digests": {"sha256": pyhf.utils.digest(stock)}},
+        "patches": [{"metadata": {"name": "a", "values": [1]}, "patch": [add]}],
+        "version": "1.0.0",
+    }
+    (tmp_path / "stock.json").write_text(json.dumps(stock))
+    assert (
+        pyhf_eft.load(tmp_path / "stock.json", patches=[patchset])
+        == pyhf_eft.load(stock, patchset)
+        == pyhf_eft.PatchSet(patchset).apply(stock, "a")
+        == pyhf_eft.load(stock, [add])
+    )
 
 
 def test_gaussian_measurements_combine_as_independent():

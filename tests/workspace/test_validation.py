@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import counting, gaussian, modifier, sample, workspace
+from support import PUBLISHED, counting, gaussian, modifier, sample, shared, workspace
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -55,10 +55,7 @@ BAD = [
     (counting([1], [1.0, 2.0], {"c": 1}), "/observations/0/data.*1 values for 2 bins"),
     (counting([-1], [1.0], {"c": 1}), "negative count"),
     (workspace([1], sample("a", [1.0]), sample("a", [1.0])), "'a' is used 2 times"),
-    (sharing(400, 4000, 40, "c*c"), "shared across different monomials.*Split it"),
-    (sharing(400, 1, 0.1, "c"), "shared across different monomials"),
     (covariance([[1, 2], [2, 1]]), "/covariance: not positive definite"),
-    (covariance([[1, 1], [1, 1]]), "not positive definite"),
     (covariance([[1, 0.5], [0, 1]]), "/covariance/0/1: not symmetric"),
     (covariance([[1, 0], [0]]), "/covariance/1: 1 values"),
     (gaussian([1, 2], {"c": 1}, correlation=[[100, 20], [20, 100]]), "diagonal must be 1"),
@@ -84,9 +81,72 @@ def test_dropped_staterror_names_the_bin():
         pyhf_eft.load(workspace([400, 400], sample("bkg", [400.0, 400.0]), template))
 
 
-def test_small_signal_may_share_a_staterror_as_published():
-    with pytest.warns(InputWarning, match="changes a bin's variance at the SM by up to 1.6%"):
-        pyhf_eft.load(sharing(400, 4, 0.1, "c*c"))
+@pytest.mark.parametrize("monomial", ["c", "c*c"])
+def test_a_signal_may_share_a_staterror_as_published(monomial):
+    # pyhf's relative error is hypot(40, 30) / (400 + 600), which is 20 of the SM's 400 events.
+    spec = sharing(400, 600, 30, monomial)
+    with pytest.warns(InputWarning, match="from 40 to 20 events.*by 60.0%.*--split-stat") as caught:
+        model = pyhf_eft.load(spec).model()
+    assert model.notes == (str(caught[0].message),)
+    assert 400 * model.config.param_set("stat").width()[0] == pytest.approx(20)
+    split = pyhf_eft.build.configure(spec, split_staterror=True).model()
+    assert (split.notes, split.config.param_set("stat").width()) == ((), pytest.approx([0.1]))
+
+
+def test_the_published_1lbb_signal_as_a_square():
+    spec = dict(pyhf_eft.load(*(shared(f"data/{name}") for name in PUBLISHED["1Lbb"])))
+    stock = pyhf_eft.load(spec).model()
+    poi = stock.config.poi_name
+    for channel in spec["channels"]:
+        for item in (m for one in channel["samples"] for m in one["modifiers"]):
+            if item["name"] == poi:
+                item.update(modifier("eftterm", "c*c"))
+    spec["measurements"][0]["config"]["poi"] = "c"
+    with pytest.warns(InputWarning, match="the worst of .* such staterrors"):
+        loaded = pyhf_eft.load(spec)
+    model = loaded.model()
+    pars, theirs = model.config.suggested_init(), stock.config.suggested_init()
+    pars[model.config.poi_index], theirs[stock.config.poi_index] = 1.5, 2.25
+    assert model.logpdf(pars, loaded.data(model)) == pytest.approx(
+        stock.logpdf(theirs, loaded.data(stock))
+    )
+    assert pyhf_eft.build.configure(loaded, split_staterror=True).model().notes == ()
+
+
+@pytest.mark.parametrize("text", ["cW²", "cW·cW", "cW × cW", "cW⋅cW", "cW∗cW"])
+def test_spellings_of_a_square(text):
+    assert list(pyhf_eft.load(gaussian([1], {text: 1})).terms) == [("cW", "cW")]
+
+
+def test_superscripts_within_a_product_or_a_name():
+    terms = pyhf_eft.load(gaussian([1], {"a²b": 1, "cHq⁽³⁾": 1})).terms
+    assert list(terms) == [("a", "a", "b"), ("cHq⁽³⁾",)]
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("cw*cw", "differ only in case.*cW and cw"),
+        ("SM", "'SM' counts as a coefficient"),
+        ("cW_cW", "look like terms.*cW_cW"),
+        ("quad_cW", "look like terms.*quad_cW"),
+        ("cHq³", "cHq³ is read as a power"),
+    ],
+)
+@pytest.mark.parametrize("make", [scaled, lambda terms: gaussian([1], terms)])
+def test_doubtful_names(make, name, message):
+    with pytest.warns(InputWarning, match=message):
+        pyhf_eft.load(make({"cW": 1, name: 1}))
+
+
+def test_a_warning_lists_only_a_few_places():
+    templates = [
+        sample(f"t{i}", [-1.0] * 50, modifier("staterror", f"own{i}", [1.0] * 50))
+        for i in range(50)
+    ]
+    with pytest.warns(InputWarning, match="and 42 more") as caught:
+        pyhf_eft.load(workspace([1] * 50, *templates))
+    assert [len(str(one.message)) < 1200 for one in caught] == [True]
 
 
 def test_forms_of_a_covariance_agree():

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft import tables
+from pyhf_eft.build import bases
+from pyhf_eft.build.layouts import read_benchmarks
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
     MAX_DEGREE,
@@ -22,36 +24,64 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.schema import check_ours, located
 
+#: The quadratic terms of 98 coefficients; it bounds the memory and time of the fit.
 MAX_UNKNOWNS = 5000
-_FULL, _MIXED, _SQUARE = "sm_lin_quad_", "sm_lin_quad_mixed_", "quad_"
+#: A term is determined if less than this share of it lies outside what the points span.
+_OUTSIDE_SPAN = 1e-9
+#: The digits of a bin's largest yield that a least-squares fit in doubles gets right.
+_DIGITS = 12
+#: The largest value of a monomial whose square, summed over the points, stays finite.
+_LARGEST = 1e100
 
 
 @dataclass(frozen=True, repr=False)
 class DerivedTerms:
-    """The SM yield and the terms, in events, and how well they fit the benchmarks."""
+    """The SM yield and the terms, in events, and how well they fit; :func:`derive` returns one.
+
+    Args:
+        sm: The fitted SM yield in each bin.
+        terms: The values of each monomial.
+        undetermined: The terms that the points cannot determine. They are not in ``terms``.
+        residuals: For each benchmark, its yields less the fitted ones.
+        dof: Benchmarks less determined combinations. At 0 the residuals vanish and prove nothing.
+        chi2: For each bin; None without errors.
+
+    Example:
+        >>> samples = [{"name": "sm", "yields": [8]}, {"name": "lin_cW", "yields": [2]}]
+        >>> result = derive(samples, degree=1)
+        >>> result.sm, result.to_terms("relative")
+        ((8.0,), {'units': 'relative', 'terms': {'cW': [0.25]}})
+    """
 
     sm: tuple[float, ...]
     terms: dict[str, tuple[float, ...]]
-    #: The terms that the points cannot determine. They are not in ``terms``.
     undetermined: tuple[str, ...]
-    #: For each benchmark, its yields less the fitted ones.
     residuals: dict[str, tuple[float, ...]]
-    #: Benchmarks less determined combinations. At 0 the residuals vanish and prove nothing.
     dof: int
-    #: For each bin; None without errors.
     chi2: tuple[float, ...] | None
 
     def to_terms(self, units: str = "events") -> dict[str, Any]:
-        """A terms file for :func:`attach`, in ``"events"`` or ``"relative"`` to the fitted SM."""
+        """The terms as a terms file. The class has an example.
+
+        Args:
+            units: ``"events"``, or ``"relative"`` to the fitted SM yield.
+
+        Returns:
+            A dict for :func:`attach` or ``pyhf_eft.save``.
+        """
         if units == "events":
             return {"units": units, "terms": {name: list(v) for name, v in self.terms.items()}}
         if units != "relative":
             raise InputError(f"the units must be 'relative' or 'events', not {units!r}")
         sm, table = np.array(self.sm), np.array(list(self.terms.values()))
-        for index in np.flatnonzero((sm == 0) & table.any(axis=0)):
-            raise InputError(f"bin {index} has terms but no SM yield, so they must stay in events")
+        empty = np.flatnonzero((sm == 0) & table.any(axis=0))
+        if empty.size:
+            raise InputError(
+                f"bin {empty[0]} has terms but no SM yield, so they must stay in events"
+            )
         ratios = (table / np.where(sm == 0, np.inf, sm)).tolist()
         return {"units": units, "terms": dict(zip(self.terms, ratios, strict=True))}
 
@@ -59,29 +89,37 @@ class DerivedTerms:
         rows = [
             [name, tables.number(max(map(abs, values)))] for name, values in self.residuals.items()
         ]
-        title = f"Derived {', '.join(self.terms)} with {self.dof} degrees of freedom in each bin"
+        title = f"Derived {listing(self.terms)} with {self.dof} degrees of freedom in each bin"
         if self.chi2 and self.dof:
             title += f"; largest χ² {max(self.chi2):.3g}"
         if self.undetermined:
-            title += f"; undetermined: {', '.join(self.undetermined)}"
+            title += f"; undetermined: {listing(self.undetermined)}"
         return tables.Table(title, ["benchmark", "largest residual"], rows).text()
 
 
 def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
-    """Fit all terms up to ``degree`` to a list of ``{"point": {name: value}, "yields": [...]}``.
+    """Fit the SM yield and the terms to samples simulated at benchmark points.
 
-    ``"errors"`` weight the fit if every benchmark has them. ``"only": [monomials]`` marks a
-    sample that holds just those terms. In place of ``"point"``, a ``"name"`` of the CMS basis
-    works: ``sm``, ``sm_lin_quad_X``, ``quad_X`` or ``sm_lin_quad_mixed_X_Y``.
+    Args:
+        benchmarks: A list of ``{"point": {name: value}, "yields": [...]}``, a file with one, or a
+            table. ``"errors"`` weight the fit if every benchmark has them. ``"only": [monomials]``
+            marks a sample that holds just those terms. In place of ``"point"``, a ``"name"`` from
+            CMS's AnalyticAnomalousCoupling works: ``sm``, ``lin_X``, ``quad_X``,
+            ``sm_lin_quad_X``, ``lin_mixed_X_Y``, ``quad_mixed_X_Y`` or ``sm_lin_quad_mixed_X_Y``.
+        degree: The highest degree to fit.
 
-    >>> derive([
-    ...     {"name": "sm", "yields": [10.0]},
-    ...     {"name": "sm_lin_quad_cW", "yields": [15.0]},
-    ...     {"name": "quad_cW", "yields": [3.0]},
-    ... ]).terms
-    {'cW': (2.0,), 'cW*cW': (3.0,)}
+    Returns:
+        The terms and residuals. A warning names the terms that the points cannot determine.
+
+    Example:
+        >>> derive([
+        ...     {"name": "sm", "yields": [10.0]},
+        ...     {"name": "sm_lin_quad_cW", "yields": [15.0]},
+        ...     {"name": "quad_cW", "yields": [3.0]},
+        ... ]).terms
+        {'cW': (2.0,), 'cW*cW': (3.0,)}
     """
-    document = files.read(benchmarks, "benchmarks")
+    document = read_benchmarks(benchmarks)
     with located(files.label(benchmarks, "benchmarks")):
         check_ours(document, "benchmarks")
         yields = _columns(document, "yields")
@@ -89,9 +127,9 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
         monomials, design = _design(document, degree)
         lengths = np.linalg.norm(design, axis=0)
         span = column_span(unit_columns(design).T)
-        known = np.sum(span**2, axis=1) > 1 - 1e-9
+        known = np.sum(span**2, axis=1) > 1 - _OUTSIDE_SPAN
         if not known[0] or known.sum() < 2:
-            missing = ", ".join(map(format_monomial, monomials[1:])) if known[0] else "the SM yield"
+            missing = listing(map(format_monomial, monomials[1:])) if known[0] else "the SM yield"
             raise InputError(f"the points cannot determine {missing}")
     reduced = unit_columns(design) @ span
     weights = np.ones(yields.shape) if errors is None else _weights(errors)
@@ -104,11 +142,13 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
     largest = np.abs(yields).max(axis=0)
     residuals = _clean(yields - reduced @ fitted, largest)
     values = _clean(span @ fitted, largest)[known] / lengths[known, None]
-    rounded = [tuple(float(f"{x:.12g}") for x in row) for row in values]
+    rounded = [tuple(float(f"{x:.{_DIGITS}g}") for x in row) for row in values]
     names = np.array([format_monomial(monomial) for monomial in monomials])
+    for message in name_warnings(names[1:].tolist()):
+        warnings.warn(message, InputWarning, stacklevel=2)
     if not known.all():
         warnings.warn(
-            f"The points cannot determine {', '.join(names[~known])}. These terms are left out, "
+            f"The points cannot determine {listing(names[~known])}. These terms are left out, "
             "so results that depend on them are wrong; add benchmark points to get them.",
             InputWarning,
             stacklevel=2,
@@ -129,7 +169,7 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
 
 def _clean(values: Array, largest: Array) -> Array:
     """Set rounding noise to 0, so that an empty bin stays empty."""
-    return np.where(np.abs(values) < 1e-12 * largest, 0.0, values)
+    return np.where(np.abs(values) < 10.0**-_DIGITS * largest, 0.0, values)
 
 
 def _weights(errors: Array) -> Array:
@@ -150,12 +190,11 @@ def _columns(document: Sequence[Mapping[str, Any]], key: str) -> Array:
 
 def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Monomial], Array]:
     """All monomials, the constant first, and their values in each benchmark."""
-    if not 1 <= degree <= MAX_DEGREE:
-        raise InputError(f"the degree must be between 1 and {MAX_DEGREE}, not {degree}")
-    labels = [benchmark.get("name", "") for benchmark in document]
-    singles = {
-        x.removeprefix(_FULL) for x in labels if x.startswith(_FULL) and not x.startswith(_MIXED)
-    }
+    if degree not in range(1, MAX_DEGREE + 1):
+        raise InputError(f"the degree must be whole, between 1 and {MAX_DEGREE}, not {degree!r}")
+    degree = int(degree)
+    singles = bases.single_coefficients(b.get("name", "") for b in document if "point" not in b)
+    singles.update(name for benchmark in document for name in benchmark.get("point", ()))
     rows = []
     for index, benchmark in enumerate(document):
         with located(f"/{index}"):
@@ -177,13 +216,13 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
     design = np.array(
         [
             [
-                math.prod(float(point.get(n, 0)) for n in m) * (only is None or m in only)
+                math.prod(float(point.get(n, 0)) for n in m) if only is None or m in only else 0.0
                 for m in monomials
             ]
             for point, only in rows
         ]
     )
-    if not np.all(np.abs(design) < 1e100):
+    if not np.all(np.abs(design) < _LARGEST):
         raise InputError("the values of the coefficients are too large")
     return monomials, design
 
@@ -195,18 +234,6 @@ def _meaning(
     if "point" in benchmark:
         only = benchmark.get("only")
         return benchmark["point"], only and [parse_monomial(text) for text in only]
-    name = benchmark.get("name", "")
-    if "only" not in benchmark:
-        if name == "sm":
-            return {}, None
-        for a, b in itertools.permutations(singles, 2):
-            if name == f"{_MIXED}{a}_{b}":
-                return {a: 1.0, b: 1.0}, None
-        if name.removeprefix(_FULL) in singles and name.startswith(_FULL):
-            return {name.removeprefix(_FULL): 1.0}, None
-        if name.startswith(_SQUARE):
-            return {name.removeprefix(_SQUARE): 1.0}, [(name.removeprefix(_SQUARE),) * 2]
-    raise InputError(
-        "a benchmark needs a 'point', or else the 'name' sm, sm_lin_quad_X, quad_X or "
-        "sm_lin_quad_mixed_X_Y (beside sm_lin_quad_X and sm_lin_quad_Y)"
-    )
+    if "only" in benchmark:
+        raise InputError("a benchmark needs a 'point' to go with 'only'")
+    return bases.meaning(benchmark.get("name", ""), singles)

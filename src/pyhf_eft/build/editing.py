@@ -1,19 +1,17 @@
-"""What the builders share: finding samples, the measurement's settings, and patches."""
+"""What the builders share: finding samples, finishing an edit, and patches."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-import numpy as np
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
-from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.loading import load
+from pyhf_eft.workspace.names import unused
 
 Spec = dict[str, Any]
 
@@ -33,16 +31,42 @@ def editable(source: files.Source) -> tuple[Spec, Workspace]:
     return files.read(workspace), workspace
 
 
-def find(spec: Spec, sample: str, channel: str | None) -> list[tuple[Spec, Spec]]:
-    """The sample in one channel, or in every channel that has it, each with its channel."""
-    channels = [one for one in spec["channels"] if channel in (None, one["name"])]
-    if not channels:
-        raise InputError(unknown("channel", channel, [one["name"] for one in spec["channels"]]))
+def find(spec: Spec, sample: str, channel: str | Sequence[str] | None) -> list[tuple[Spec, Spec]]:
+    """The sample in the named channels, or in every channel that has it, each with its channel."""
+    known = [one["name"] for one in spec["channels"]]
+    named = None if channel is None else as_names(channel)
+    if named == []:
+        raise InputError("no channel was named")
+    for name in named or ():
+        if name not in known:
+            raise InputError(unknown("channel", name, known))
+    channels = [one for one in spec["channels"] if named is None or one["name"] in named]
     found = [(one, s) for one in channels for s in one["samples"] if s["name"] == sample]
     if not found:
         names = dict.fromkeys(s["name"] for one in channels for s in one["samples"])
         raise InputError(unknown("sample", sample, names))
+    lacking = set(named or ()) - {one["name"] for one, _ in found}
+    if lacking:
+        raise InputError(f"channel {min(lacking)!r} has no sample {sample!r}")
     return found
+
+
+def as_names(names: str | Sequence[str]) -> list[str]:
+    """One name, or any collection of them, as a list."""
+    return files.read([names] if isinstance(names, str) else list(names), "names")
+
+
+def separate_staterror(spec: Spec, sample: Spec, name: str, original: Workspace) -> None:
+    """Give a sample a staterror of its own for the shared one; fixed, if that one is."""
+    own = unused(f"{name}_{sample['name']}", {other for other, _ in original.modifiers})
+    for modifier in sample["modifiers"]:
+        if (modifier["name"], modifier["type"]) == (name, "staterror"):
+            modifier["name"] = own
+    for measurement in spec["measurements"]:
+        settings = measurement["config"]["parameters"]
+        fixed = {setting["name"]: setting.get("fixed") for setting in settings}
+        if fixed.get(name) and own not in fixed:
+            settings.append({"name": own, "fixed": True})
 
 
 def finish(spec: Spec, source: str) -> Workspace:
@@ -66,44 +90,19 @@ def finish(spec: Spec, source: str) -> Workspace:
     return workspace
 
 
-def configure(
-    workspace: files.Source,
-    *,
-    poi: str | None = None,
-    fix: Mapping[str, float] | None = None,
-    bounds: Mapping[str, Sequence[float]] | None = None,
-) -> Workspace | GaussianMeasurement:
-    """In every measurement: set the POI, ``fix`` parameters, and state physical ``bounds``."""
-    loaded = as_loaded(workspace)
-    spec, known = files.read(loaded), list(loaded.coefficients)
-    if isinstance(loaded, Workspace):
-        known += [name for name, _ in loaded.modifiers]
-        configs = [measurement["config"] for measurement in spec["measurements"]]
-    else:
-        configs = [spec]
-    changes = [(name, {"fixed": True, "inits": [value]}) for name, value in (fix or {}).items()]
-    changes += [
-        (name, {"bounds": [np.clip(pair, -NO_BOUND, NO_BOUND)]})
-        for name, pair in (bounds or {}).items()
-    ]
-    for name in {*(name for name, _ in changes), *[poi] * bool(poi)} - set(known):
-        raise InputError(f"{loaded.source}: {unknown('parameter', name, known)}")
-    for config in configs:
-        if poi:
-            config["poi"] = poi
-        for name, change in changes:
-            settings = config.setdefault("parameters", [])
-            if all(setting["name"] != name for setting in settings):
-                settings.append({"name": name})
-            next(setting for setting in settings if setting["name"] == name).update(change)
-    return type(loaded)(spec, source=loaded.source)
-
-
 def patch(before: files.Source, after: files.Source) -> list[Spec]:
     """The JSON Patch that turns one workspace into another.
 
-    >>> patch({"samples": [{"name": "WW"}]}, {"samples": [{"name": "WW"}, {"name": "WW_cW"}]})
-    [{'op': 'add', 'path': '/samples/1', 'value': {'name': 'WW_cW'}}]
+    Args:
+        before: The workspace or measurement that the patch will apply to: a dict or a file.
+        after: What the patch should make of it.
+
+    Returns:
+        The operations, for ``pyhf_eft.save`` or ``load(before, patches=[...])``.
+
+    Example:
+        >>> patch({"samples": [{"name": "WW"}]}, {"samples": [{"name": "WW"}, {"name": "WW_cW"}]})
+        [{'op': 'add', 'path': '/samples/1', 'value': {'name': 'WW_cW'}}]
     """
     return list(_differences(files.read(before), files.read(after), ""))
 

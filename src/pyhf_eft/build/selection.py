@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec, as_loaded
+from pyhf_eft.build.editing import Spec, as_loaded, as_names
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.validation import template_monomial
+from pyhf_eft.workspace.modifiers import template_monomial
+from pyhf_eft.workspace.names import listing
 
 
 def keep(
@@ -21,20 +22,34 @@ def keep(
 ) -> Workspace | GaussianMeasurement:
     """Drop the terms with other coefficients, which sets those to 0.
 
-    ``linear=True`` also drops every term above first order, including those that arise when two
-    factors on a sample multiply.
+    Args:
+        workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
+        coefficients: The names to keep; by default all.
+        linear: Whether to drop every term above first order too, including those that arise when
+            two factors on a sample multiply.
+
+    Returns:
+        The copy with fewer terms. If its POI is gone, the first coefficient replaces it.
+
+    Example:
+        >>> terms = {"cW": 0.3, "cW*cW": 0.1, "cG": 0.2}
+        >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": terms}
+        >>> keep(spec, ["cW"], linear=True)["terms"]
+        {'cW': 0.3}
     """
     loaded = as_loaded(workspace)
     spec = files.read(loaded)
-    chosen = [coefficients] if isinstance(coefficients, str) else coefficients
-    names = set(loaded.coefficients if chosen is None else chosen)
-    for name in names - set(loaded.coefficients):
-        raise InputError(f"{loaded.source}: {unknown('coefficient', name, loaded.coefficients)}")
+    names = set(loaded.coefficients if coefficients is None else as_names(coefficients))
+    strangers = names - set(loaded.coefficients)
+    if strangers:
+        message = unknown("coefficient", min(strangers), loaded.coefficients)
+        raise InputError(f"{loaded.source}: {message}")
     left: set[str] = set()
 
     def wanted(monomial: Monomial) -> bool:
         stays = set(monomial) <= names and not (linear and len(monomial) > 1)
-        left.update(monomial * stays)
+        if stays:
+            left.update(monomial)
         return stays
 
     if isinstance(loaded, GaussianMeasurement):
@@ -47,9 +62,9 @@ def keep(
                 _trim(sample, wanted, linear)
         configs = [measurement["config"] for measurement in spec["measurements"]]
     if loaded.coefficients and not left:
-        raise InputError(f"{loaded.source}: no {'linear ' * linear}term is left")
+        raise InputError(f"{loaded.source}: no {'linear term' if linear else 'term'} is left")
     if names - left:
-        lost = ", ".join(sorted(names - left))
+        lost = listing(sorted(names - left))
         warnings.warn(f"No term of {lost} is left.", InputWarning, stacklevel=2)
     gone = set(loaded.coefficients) - left
     for config in configs:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec, editable, find, finish
+from pyhf_eft.build.editing import Spec, editable, find, finish, separate_staterror
+from pyhf_eft.build.layouts import read_terms
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import EFT_TYPES
+from pyhf_eft.workspace.modifiers import EFT_TYPES, template_monomial
+from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.schema import check_ours, located
-from pyhf_eft.workspace.validation import template_monomial
+from pyhf_eft.workspace.staterrors import groups
 
 UNITS = ("relative", "events")
 
@@ -26,24 +28,47 @@ def attach(
     terms: files.Source,
     *,
     units: str | None = None,
-    channel: str | None = None,
+    channel: str | Sequence[str] | None = None,
     errors: files.Source | None = None,
     name: str = "eft",
 ) -> Workspace:
-    """Give a sample its terms: ``{monomial: values}``, or that for each channel by name.
+    """Give a sample its per-bin terms.
 
-    ``units`` is ``"relative"`` to the SM yield or ``"events"``. ``terms`` may also be a terms
-    file, ``{"units": ..., "terms": ..., "errors": ...}``, such as :func:`derive` gives.
+    The terms become an ``eftscale``, so they share the sample's uncertainties. Where the SM yield
+    is 0, a term in events becomes an ``eftterm`` template instead.
 
-    The terms become an ``eftscale`` called ``name``, so they share the sample's uncertainties.
-    Where the SM yield is 0, a term in events becomes an ``eftterm`` template instead. So does a
-    term with Monte Carlo ``errors``, which its template gets as its own ``staterror``.
+    Args:
+        workspace: A HistFactory workspace: loaded, a dict, or a file.
+        sample: The name of the SM sample.
+        terms: ``{monomial: values}``, or that for each channel by name; a terms file,
+            ``{"units": ..., "terms": ..., "errors": ...}``; or a file with either, or a table.
+        units: ``"relative"`` to the SM yield, or ``"events"``, unless a terms file says.
+        channel: The channel or channels that get the terms; by default all that have the sample.
+        errors: Monte Carlo errors, in the form and units of the terms. A term that has them
+            becomes a template with its own ``staterror``.
+        name: The name of the ``eftscale``. Two with different names multiply.
+
+    Returns:
+        The new workspace. If its POI was no coefficient, the first coefficient replaces it.
+
+    Example:
+        >>> stock = {
+        ...     "channels": [
+        ...         {"name": "SR", "samples": [{"name": "WW", "data": [8], "modifiers": []}]}
+        ...     ],
+        ...     "observations": [{"name": "SR", "data": [9]}],
+        ...     "measurements": [{"name": "fit", "config": {"poi": "", "parameters": []}}],
+        ...     "version": "1.0.0",
+        ... }
+        >>> built = attach(stock, "WW", {"cW": [2], "cW*cW": [4]}, units="events")
+        >>> built["channels"][0]["samples"][0]["modifiers"]
+        [{'name': 'eft', 'type': 'eftscale', 'data': {'cW': [0.25], 'cW*cW': [0.5]}}]
     """
     spec, original = editable(workspace)
     with located(original.source):
         places = find(spec, sample, channel)
-    document = files.read(terms, "terms")
-    stated = None if errors is None else files.read(errors, "errors")
+    document = read_terms(terms, "terms")
+    stated = None if errors is None else read_terms(errors, "errors")
     with located(files.label(terms, "terms")):
         if isinstance(document, dict) and isinstance(document.get("units"), str):
             check_ours(document, "termsfile")
@@ -56,34 +81,63 @@ def attach(
             )
         if units not in UNITS:
             raise InputError("say whether the units of the terms are 'relative' or 'events'")
-        values, widths = (
-            _by_channel(document, places),
-            _by_channel(stated, places) if stated else {},
-        )
+        named = channel is not None
+        values = _by_channel(document, places, named)
+        widths = _by_channel(stated, places, named) if stated else {}
+        without = [owner["name"] for owner, _ in places if owner["name"] not in values]
+        if named and without:
+            raise InputError(f"there are no terms for channel {without[0]!r}")
+        if widths.keys() - values.keys():
+            stray = min(widths.keys() - values.keys())
+            raise InputError(f"there are errors but no terms for channel {stray!r}")
         for owner, one in places:
-            if owner["name"] in values:
-                with located(f"sample {sample!r} in channel {owner['name']!r}"):
-                    _attach(
-                        owner,
-                        one,
-                        values[owner["name"]],
-                        widths.get(owner["name"], {}),
-                        units,
-                        name,
-                    )
+            key = owner["name"]
+            if key in values:
+                with located(f"sample {sample!r} in channel {key!r}"):
+                    _attach(owner, one, values[key], widths.get(key, {}), units, name)
+    if without:
+        warnings.warn(
+            f"Sample {sample!r} got terms in {listing(values)}, but none in {listing(without)}, "
+            "where it stays as in the SM.",
+            InputWarning,
+            stacklevel=2,
+        )
     return finish(spec, original.source)
 
 
 def mark(
-    workspace: files.Source, templates: Mapping[str, str], *, channel: str | None = None
+    workspace: files.Source,
+    templates: Mapping[str, str],
+    *,
+    channel: str | Sequence[str] | None = None,
 ) -> Workspace:
-    """Mark samples as interference, square or cross templates: ``{"WW_quad": "cW*cW"}``.
+    """Mark samples as interference, square or cross templates.
 
-    A template that shared a ``staterror`` with other samples gets its own.
+    A template that shared a ``staterror`` with other samples gets its own. Its other modifiers
+    stay, so fix a signal strength that it has.
+
+    Args:
+        workspace: A HistFactory workspace: loaded, a dict, or a file.
+        templates: The monomial that multiplies each of these samples.
+        channel: The channel or channels in which to mark them; by default all that have them.
+
+    Returns:
+        The new workspace. If its POI was no coefficient, the first coefficient replaces it.
+
+    Example:
+        >>> samples = [{"name": name, "data": [8], "modifiers": []} for name in ("WW", "WW_quad")]
+        >>> stock = {
+        ...     "channels": [{"name": "SR", "samples": samples}],
+        ...     "observations": [{"name": "SR", "data": [9]}],
+        ...     "measurements": [{"name": "fit", "config": {"poi": "", "parameters": []}}],
+        ...     "version": "1.0.0",
+        ... }
+        >>> mark(stock, {"WW_quad": "cW*cW"}).model().expected_data([0.5]).tolist()
+        [10.0]
     """
     spec, original = editable(workspace)
     with located(original.source):
-        for name, text in templates.items():
+        for name, text in files.read(templates, "templates").items():
             monomial = parse_monomial(text)
             for owner, sample in find(spec, name, channel):
                 if template_monomial(sample):
@@ -91,27 +145,25 @@ def mark(
                         f"sample {name!r} in channel {owner['name']!r} is a template already"
                     )
                 sample["modifiers"].append(_eftterm(monomial))
-                others = [m for s in owner["samples"] if s is not sample for m in s["modifiers"]]
-                for modifier in sample["modifiers"]:
-                    key = modifier["name"], "staterror"
-                    if modifier["type"] == "staterror" and any(
-                        (m["name"], m["type"]) == key for m in others
-                    ):
-                        modifier["name"] += f"_{name}"
+                for group in groups([owner]):
+                    shared = group.kind == "staterror" and len(group.samples) > 1
+                    if shared and sample in group.samples:
+                        separate_staterror(spec, sample, group.name, original)
     return finish(spec, original.source)
 
 
-def _by_channel(document: Any, places: list[tuple[Spec, Spec]]) -> dict[str, Terms]:
+def _by_channel(document: Any, places: list[tuple[Spec, Spec]], named: bool) -> dict[str, Terms]:
     sizes = {owner["name"]: len(sample["data"]) for owner, sample in places}
     nested = isinstance(document, dict) and any(isinstance(v, dict) for v in document.values())
     result = {}
     for name, data in (document if nested else dict.fromkeys(sizes, document)).items():
         if name not in sizes:
             raise InputError(f"/{name}: {unknown('channel of this sample', name, sizes)}")
-        check_ours(data, "terms", [name] * nested)
-        if not nested and len(sizes) > 1 and any(isinstance(v, list) for v in data.values()):
+        check_ours(data, "terms", [name] if nested else [])
+        per_bin = any(isinstance(values, list) for values in data.values())
+        if per_bin and len(sizes) > 1 and not (nested or named):
             raise InputError(
-                f"the sample is in the channels {', '.join(sizes)}: name one, or give the terms "
+                f"the sample is in the channels {listing(sizes)}: name one, or give the terms "
                 "for each as {channel: {monomial: values}}"
             )
         with located(f"channel {name!r}"):
@@ -139,15 +191,16 @@ def _attach(
         raise InputError(
             "it has EFT terms already, which only relative terms without errors can multiply"
         )
-    for monomial in errors.keys() - terms.keys():
-        raise InputError(f"there are errors but no values for {format_monomial(monomial)!r}")
+    if errors.keys() - terms.keys():
+        stray = format_monomial(min(errors.keys() - terms.keys()))
+        raise InputError(f"there are errors but no values for {stray!r}")
     empty, size = nominal == 0, nominal if units == "relative" else np.ones(len(nominal))
     if (units, len(family)) == ("relative", 1) and any(
         np.ptp(values) and values[empty].any() for values in terms.values()
     ):
         warnings.warn(
             f"Sample {sample['name']!r} has no SM yield in channel {channel['name']!r}, bin "
-            f"{', '.join(map(str, np.flatnonzero(empty)))}, so relative terms do nothing there. "
+            f"{listing(np.flatnonzero(empty))}, so relative terms do nothing there. "
             "Give them in events to keep them.",
             InputWarning,
             stacklevel=3,

@@ -5,29 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
 from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.polynomial import Array, Terms, ordered
+from pyhf_eft.workspace.covariance import Whitening
 
 
 class GaussianLikelihood(Likelihood):
-    """χ² for predictions ``terms`` and the covariance with this Cholesky factor."""
+    """χ² for predictions ``terms`` and the covariance that ``whiten`` undoes."""
 
     def __init__(
-        self, coefficients: Sequence[str], terms: Terms, cholesky: Array, bins: Sequence[str]
+        self, coefficients: Sequence[str], terms: Terms, whiten: Whitening, bins: Sequence[str]
     ) -> None:
         monomials = ordered(terms)
         nothing, flags = np.zeros(0), np.zeros(0, dtype=bool)
         none = Nuisances((), nothing.astype(int), nothing, nothing, nothing, flags, flags, flags)
+        table = np.array([terms[monomial] for monomial in monomials]).reshape(-1, len(bins))
+        size = whiten.rank
+        if size < len(bins):
+            bins = [f"combination {index}" for index in range(size)]
         super().__init__(coefficients, monomials, bins, none)
-        self._cholesky, self._constant = cholesky, terms[()]
-        size = len(bins)
-        table = np.array([terms[monomial] for monomial in monomials]).reshape(-1, size)
-        self._terms = (
-            linalg.solve_triangular(cholesky, table.T, lower=True) if monomials else table.T
-        )
+        self._whiten, self._constant = whiten, terms[()]
+        self._terms = whiten(table).T if monomials else np.zeros((size, 0))
         self._linearisation = Linearisation(
             rates=np.zeros(size),
             weights=np.ones(size),
@@ -39,7 +39,7 @@ class GaussianLikelihood(Likelihood):
         )
 
     def encode(self, data: Array) -> Array:
-        return linalg.solve_triangular(self._cholesky, data - self._constant, lower=True)
+        return self._whiten(data - self._constant)
 
     def rates(self, m: Array, theta: Array) -> Array:
         return m @ self._terms.T

@@ -43,7 +43,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
     held = {name: float(parameters.values[config.par_slice(name).start]) for name in coefficients}
     if isinstance(model, GaussianModel):
         terms = restrict(model.terms, active, held)
-        return GaussianLikelihood(active, terms, model.cholesky, model.bins)
+        return GaussianLikelihood(active, terms, model.whiten, model.bins)
 
     chosen = [config.par_slice(name).start for name in active]
     is_free = ~parameters.fixed

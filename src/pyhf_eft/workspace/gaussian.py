@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyhf
 from scipy import linalg
 
-from pyhf_eft.exceptions import InputError
+from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
     Array,
     Polynomial,
@@ -22,22 +23,31 @@ from pyhf_eft.polynomial import (
     restrict,
 )
 from pyhf_eft.workspace import files
-from pyhf_eft.workspace.coefficients import Config, check_settings, describe
+from pyhf_eft.workspace.coefficients import Config, check_settings, describe, merge_settings
+from pyhf_eft.workspace.covariance import Whitening, read_covariance
 from pyhf_eft.workspace.modifiers import PARAMETER
+from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.schema import check_ours, located
-
-#: The largest difference between the two copies of a correlation that rounding explains.
-MAX_ASYMMETRY = 0.011
 
 
 class GaussianMeasurement(dict[str, Any]):
-    """A validated Gaussian measurement; :func:`load` returns one.
+    """A validated measurement with a fixed covariance; :func:`load` returns one.
 
-    >>> measurement = GaussianMeasurement(
-    ...     {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW*cW": [0.3]}}
-    ... )
-    >>> measurement.coefficients, measurement.covariance.tolist()
-    (['cW'], [[0.25]])
+    It is the dict of its file, with the ``coefficients`` (sorted names), the ``covariance`` (an
+    array) and the ``terms`` (arrays by monomial) as attributes.
+
+    Args:
+        spec: ``observed``, ``sm``, absolute ``terms``, and a ``covariance`` or ``errors`` with an
+            optional ``correlation``. It may also have ``bins``, ``poi``, ``parameters`` and a
+            ``description``. A singular covariance loses its null directions, with a warning.
+        source: What messages call the measurement.
+
+    Example:
+        >>> measurement = GaussianMeasurement(
+        ...     {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW*cW": [0.3]}}
+        ... )
+        >>> measurement.coefficients, measurement.covariance.tolist()
+        (['cW'], [[0.25]])
     """
 
     def __init__(self, spec: Mapping[str, Any], *, source: str = "measurement") -> None:
@@ -49,7 +59,7 @@ class GaussianMeasurement(dict[str, Any]):
             for key in ("sm", "errors", "bins"):
                 if key in self and len(self[key]) != bins:
                     raise InputError(f"/{key}: {len(self[key])} values for {bins} observed bins")
-            self.covariance: Array = _covariance(self, bins)
+            self.covariance: Array = read_covariance(self, bins)
             with located("/terms"):
                 self.terms: Terms = parse_terms(self["terms"], bins)
             self.coefficients: list[str] = coefficient_names(self.terms)
@@ -57,11 +67,29 @@ class GaussianMeasurement(dict[str, Any]):
             check_settings(settings, self.coefficients, ["parameters"])
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
+        self._whitening = Whitening(self.covariance)
+        self._notes = _covariance_notes(self._whitening, self.terms, bins)
+        for message in (*name_warnings(self["terms"]), *self._notes):
+            warnings.warn(message, InputWarning, stacklevel=2)
 
     def model(
         self, measurement_name: str | None = None, *, poi_name: str | None = ""
     ) -> GaussianModel:
-        """The model. Its POI is ``poi_name``, the file's ``poi``, or the only coefficient."""
+        """The model, with the ``config``, ``expected_data`` and ``logpdf`` of a pyhf model.
+
+        Args:
+            measurement_name: Must be None; it is here to match ``Workspace.model``.
+            poi_name: The parameter of interest, or None for none. By default it is the file's
+                ``poi``, or the only coefficient.
+
+        Returns:
+            The model, for any function that takes one.
+
+        Example:
+            >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW": 0.25}}
+            >>> GaussianMeasurement(spec).model().expected_data([2.0]).tolist()
+            [1.5]
+        """
         with located(self.source):
             if measurement_name is not None:
                 raise InputError("a Gaussian measurement has no named measurements to choose from")
@@ -71,24 +99,50 @@ class GaussianMeasurement(dict[str, Any]):
             return GaussianModel(self, poi_name)
 
     def data(self, model: GaussianModel, include_auxdata: bool = True) -> list[float]:
-        """The observed values. There are no auxiliary data."""
+        """The data that go with a model.
+
+        Args:
+            model: The model; it is here to match ``Workspace.data``.
+            include_auxdata: Has no effect, as there are no auxiliary data.
+
+        Returns:
+            The observed values.
+
+        Example:
+            >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW": 0.25}}
+            >>> measurement = GaussianMeasurement(spec)
+            >>> measurement.data(measurement.model())
+            [1.2]
+        """
         return list(self["observed"])
 
     @classmethod
     def combine(cls, *parts: GaussianMeasurement) -> GaussianMeasurement:
-        """Join independent measurements; coefficients of one name are the same."""
-        source = " + ".join(part.source for part in parts)
-        settings: dict[str, Any] = {}
-        for setting in (s for part in parts for s in part.get("parameters", [])):
-            if settings.setdefault(setting["name"], setting) != setting:
-                raise InputError(f"{source}: the 'parameters' of {setting['name']!r} disagree")
+        """Join independent measurements.
+
+        Args:
+            *parts: The measurements. Coefficients of one name are the same, and their
+                ``parameters`` must not contradict each other.
+
+        Returns:
+            One measurement with all the bins. It has a ``poi`` if the parts agree on one.
+
+        Example:
+            >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5]}
+            >>> parts = [GaussianMeasurement({**spec, "terms": {c: 0.3}}) for c in ("cW", "cG")]
+            >>> GaussianMeasurement.combine(*parts)["terms"]
+            {'cG': [0.0, 0.3], 'cW': [0.3, 0.0]}
+        """
+        source = listing((part.source for part in parts), " + ")
+        with located(source):
+            settings = merge_settings(part.get("parameters", []) for part in parts)
         spec = {
             "observed": [value for part in parts for value in part["observed"]],
             "sm": [value for part in parts for value in part["sm"]],
             "covariance": linalg.block_diag(*(part.covariance for part in parts)),
             "terms": stack_terms([(part.terms, len(part["sm"])) for part in parts]),
             "bins": [name for part in parts for name in _labels(part, f"{part.source} ")],
-            "parameters": list(settings.values()),
+            "parameters": settings,
         }
         pois = {part["poi"] for part in parts if "poi" in part}
         return cls(spec | ({"poi": pois.pop()} if len(pois) == 1 else {}), source=source)
@@ -102,7 +156,9 @@ class GaussianModel:
     def __init__(self, measurement: GaussianMeasurement, poi_name: str | None) -> None:
         self.spec = {key: value for key, value in measurement.items() if key != "observed"}
         self.bins = _labels(measurement, "")
-        self.cholesky: Array = np.linalg.cholesky(measurement.covariance)
+        self.whiten = measurement._whitening
+        #: The warnings about the input that every result repeats.
+        self.notes: tuple[str, ...] = measurement._notes
         self.terms: Terms = {(): np.array(measurement["sm"], dtype=float), **measurement.terms}
         names = measurement.coefficients
         self._prediction = Polynomial(
@@ -126,19 +182,23 @@ class GaussianModel:
         self.config.set_coefficients(coefficients)
         self.config.set_poi(poi_name)
 
-    def whiten(self, values: Array) -> Array:
-        """Per-bin values (last axis) in the basis where the errors are independent and 1."""
-        return linalg.solve_triangular(self.cholesky, values.T, lower=True).T
-
-    def expected_data(self, pars: Sequence[float], include_auxdata: bool = True) -> Array:
+    def expected_data(self, pars: Sequence[float], include_auxdata: bool = True) -> Any:
         """The prediction at these coefficients, given in ``config.par_order``."""
-        return self._prediction(np.asarray(pars, dtype=float)[None])[0]
+        tensorlib, _ = pyhf.get_backend()
+        pars = tensorlib.astensor(pars)
+        if tensorlib.shape(pars) != (self.config.npars,):
+            raise InputError(f"{self.config.npars} values are needed, one for each coefficient")
+        padded = tensorlib.concatenate([pars, tensorlib.ones((1,))])
+        columns = tensorlib.astensor(self._prediction.columns, dtype="int")
+        monomials = tensorlib.product(tensorlib.gather(padded, columns), axis=0)
+        return monomials @ tensorlib.astensor(self._prediction.table)
 
-    def logpdf(self, pars: Sequence[float], data: Sequence[float]) -> Array:
-        """The log-likelihood, as a NumPy array of one element."""
-        pulls = self.whiten(np.asarray(data) - self.expected_data(pars))
-        norm = np.log(np.sqrt(2 * np.pi) * np.diag(self.cholesky)).sum()
-        return np.array([-0.5 * pulls @ pulls - norm])
+    def logpdf(self, pars: Sequence[float], data: Sequence[float]) -> Any:
+        """The log-likelihood, as a tensor of one element."""
+        tensorlib, _ = pyhf.get_backend()
+        residuals = tensorlib.astensor(data) - self.expected_data(pars)
+        pulls = tensorlib.astensor(self.whiten.matrix) @ residuals
+        return tensorlib.reshape(-0.5 * pulls @ pulls - self.whiten.log_norm, (1,))
 
 
 def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:
@@ -155,37 +215,30 @@ def _labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:
     return measurement.get("bins") or [f"{prefix}bin {i}" for i in range(len(measurement["sm"]))]
 
 
-def _covariance(spec: Mapping[str, Any], bins: int) -> Array:
-    if ("covariance" in spec) == ("errors" in spec) or {"covariance", "correlation"} <= set(spec):
-        raise InputError("/: give either 'covariance', or 'errors' with an optional 'correlation'")
-    key = "covariance" if "covariance" in spec else "correlation"
-    rows = spec.get(key, np.eye(bins))
-    if len(rows) != bins:
-        raise InputError(f"/{key}: {len(rows)} rows for {bins} observed bins")
-    for number, row in enumerate(rows):
-        if len(row) != bins:
-            raise InputError(f"/{key}/{number}: {len(row)} values for {bins} observed bins")
-    matrix = np.array(rows, dtype=float)
-    if key == "correlation":
-        for index in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-3):
-            raise InputError(
-                f"/correlation/{index}/{index}: the diagonal must be 1, not {rows[index][index]}"
-            )
-        for index in np.flatnonzero(np.array(spec["errors"]) <= 0):
-            raise InputError(f"/errors/{index}: an error must be positive")
-        matrix = matrix * np.outer(spec["errors"], spec["errors"])
-    for index in np.flatnonzero(np.diag(matrix) <= 0):
-        raise InputError(f"/{key}/{index}/{index}: not positive definite: the variance is not > 0")
-    errors = np.sqrt(np.diag(matrix))
-    correlation = matrix / np.outer(errors, errors)
-    for i, j in np.argwhere(np.abs(correlation - correlation.T) > MAX_ASYMMETRY):
-        raise InputError(
-            f"/{key}/{i}/{j}: not symmetric: {rows[i][j]:g} here but {rows[j][i]:g} at /{j}/{i}"
+def _covariance_notes(whitening: Whitening, terms: Terms, bins: int) -> tuple[str, ...]:
+    def acting(directions: Array) -> str:
+        return listing(
+            format_monomial(monomial)
+            for monomial, values in terms.items()
+            if directions.size and whitening.acts_along(values, directions)
         )
-    least = np.linalg.eigvalsh((correlation + correlation.T) / 2)[0]
-    if least <= 1e-12:
-        raise InputError(
-            f"/{key}: not positive definite: the least eigenvalue of the correlation matrix is "
-            f"{least:.3g}. For a normalised distribution, leave out one bin"
+
+    notes = []
+    if whitening.rank < bins:
+        notes.append(
+            "The covariance is singular, as that of a normalised spectrum is. The fit leaves out "
+            f"its null directions, {bins - whitening.rank} of {bins}."
         )
-    return (matrix + matrix.T) / 2
+    if names := acting(whitening.null):
+        notes.append(
+            f"The terms {names} act along the null directions, and that part of them is ignored. "
+            "If the spectrum is normalised, normalise the terms too; otherwise the sets may be "
+            "much too wide."
+        )
+    if names := acting(whitening.nearly_null):
+        notes.append(
+            f"The covariance is nearly singular, and the terms {names} act along a direction with "
+            "almost no error, which can dominate the result. If the spectrum is normalised, that "
+            "error is only rounding: normalise the terms, and leave out one bin."
+        )
+    return tuple(notes)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyhf
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
-from pyhf_eft.polynomial import coefficient_names, format_monomial, parse_monomial
 from pyhf_eft.workspace import files
-from pyhf_eft.workspace.model import PYHF_ERRORS, Model
-from pyhf_eft.workspace.modifiers import EFT_TYPES, sample_factors
+from pyhf_eft.workspace.model import Model
+from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
+from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch
+from pyhf_eft.workspace.pruning import prune_and_rename
 from pyhf_eft.workspace.schema import located
 from pyhf_eft.workspace.validation import check_workspace, input_warnings
 
@@ -21,8 +22,31 @@ from pyhf_eft.workspace.validation import check_workspace, input_warnings
 class Workspace(pyhf.Workspace):
     """A ``pyhf.Workspace`` with ``eftscale`` and ``eftterm``; :func:`load` returns one.
 
-    ``prune``, ``rename``, ``combine`` and ``sorted`` work as in pyhf, and ``rename`` also
-    takes coefficient names. ``source`` is what error messages call the workspace.
+    ``prune``, ``rename``, ``combine``, ``sorted`` and ``build`` work as in pyhf, and ``rename``
+    also takes the names of coefficients.
+
+    Args:
+        spec: The workspace, as in its JSON file.
+        validate: False lets third-party modifiers through, and skips the warnings.
+        source: What messages call the workspace.
+
+    Example:
+        >>> eft = {"name": "eft", "type": "eftscale", "data": {"cW": 0.25, "cW*cW": 0.5}}
+        >>> sample = {"name": "WW", "data": [8], "modifiers": [eft]}
+        >>> workspace = Workspace({
+        ...     "channels": [{"name": "SR", "samples": [sample]}],
+        ...     "observations": [{"name": "SR", "data": [9]}],
+        ...     "measurements": [{"name": "fit", "config": {"poi": "cW", "parameters": []}}],
+        ...     "version": "1.0.0",
+        ... })
+        >>> model = workspace.model()
+        >>> workspace.coefficients, model.expected_data([1.0]).tolist()
+        (['cW'], [14.0])
+        >>> Workspace.build(model, [12]).observations
+        {'SR': [12]}
+        >>> other = workspace.rename(channels={"SR": "CR"})
+        >>> Workspace.combine(workspace, other, join="outer").channels
+        ['CR', 'SR']
     """
 
     def __init__(
@@ -36,12 +60,12 @@ class Workspace(pyhf.Workspace):
                 warnings.warn(message, InputWarning, stacklevel=2)
         super().__init__(spec, validate=False)
         self.source = source
+        self._validated = validate
 
     @property
     def coefficients(self) -> list[str]:
         """The names of the Wilson coefficients, sorted."""
-        factors = (f for sample in _samples(self) for f in sample_factors(sample))
-        return coefficient_names(monomial for factor in factors for monomial in factor)
+        return spec_coefficients(self)
 
     def model(
         self,
@@ -50,7 +74,18 @@ class Workspace(pyhf.Workspace):
         patches: Sequence[Any] | None = None,
         **options: Any,
     ) -> Model:
-        """The model of one measurement, with pyhf's arguments."""
+        """The model of one measurement. The class has an example.
+
+        Args:
+            measurement_name: The measurement; by default the first.
+            measurement_index: Its position, in place of its name.
+            patches: JSON Patches for the model's spec, as in pyhf.
+            **options: The arguments of ``pyhf.Model``, such as ``poi_name``, ``clip_bin_data``,
+                ``modifier_settings`` and a ``modifier_set`` of third-party modifiers.
+
+        Returns:
+            A ``pyhf.Model``. Its ``notes`` are the warnings that every result repeats.
+        """
         with located(self.source):
             if measurement_name not in (None, *self.measurement_names):
                 raise InputError(unknown("measurement", measurement_name, self.measurement_names))
@@ -62,76 +97,147 @@ class Workspace(pyhf.Workspace):
             options.setdefault("validate", bool(patches))
             return Model(spec, **options)
 
+    @classmethod
+    def build(
+        cls, model: Any, data: Any, name: str = "measurement", validate: bool = True
+    ) -> Workspace:
+        """The workspace of a model and its data. The class has an example.
+
+        Unlike pyhf's, it keeps the constraints that the measurement stated, and does not turn
+        the bounds and start values that are derived for a coefficient into stated ones.
+
+        Args:
+            model: A HistFactory model. Its clipping and interpolation codes are not stored.
+            data: The observations, in the model's order. Auxiliary data are ignored, as in pyhf.
+            name: The name of the measurement.
+            validate: False lets third-party modifiers through.
+
+        Returns:
+            The workspace.
+        """
+        config, values = model.config, files.read(data, "data")
+        if "channels" not in model.spec:
+            raise InputError("only a HistFactory model makes a workspace, not a Gaussian one")
+        measurement = {"poi": config.poi_name or "", "parameters": _settings(model)}
+        spec = {
+            "channels": model.spec["channels"],
+            "observations": [
+                {"name": channel, "data": values[config.channel_slices[channel]]}
+                for channel in config.channels
+            ],
+            "measurements": [{"name": name, "config": measurement}],
+            "version": pyhf.schema.version,
+        }
+        return cls(spec, validate)
+
+    @classmethod
+    def combine(
+        cls, left: Any, right: Any, join: str = "none", merge_channels: bool = False
+    ) -> Workspace:
+        """Join two workspaces as pyhf does. The class has an example.
+
+        :func:`load` also joins measurements that have different names.
+
+        Args:
+            left: A workspace.
+            right: Another one.
+            join: ``"none"``, ``"outer"``, ``"left outer"`` or ``"right outer"``, as in pyhf.
+            merge_channels: Whether channels of one name pool their samples.
+
+        Returns:
+            The combination. A warning says if its default measurement lacks the settings that
+            one of the two has by default.
+        """
+        combined: Workspace = super().combine(left, right, join, merge_channels)
+        default = combined["measurements"][0]
+        kept = {setting["name"] for setting in default["config"]["parameters"]}
+        lost = [
+            setting["name"]
+            for part in (left, right)
+            if default["name"] not in (item["name"] for item in part["measurements"])
+            for setting in part["measurements"][0]["config"]["parameters"]
+            if setting["name"] not in kept
+        ]
+        if lost:
+            warnings.warn(
+                f"The default measurement {default['name']!r} lacks the other workspace's settings "
+                f"for {listing(lost)}. pyhf_eft.load(left, right) keeps them.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return combined
+
     def _prune_and_rename(self, **changes: Any) -> Workspace:
-        # pyhf validates its result against the stock schema. So it gets a copy in which stock
-        # placeholders stand for the EFT modifiers, with the edits it cannot make already made.
-        spec = files.read(self)
-        types = changes.pop("prune_modifier_types", None) or []
-        for kind in set(types) - {kind for _, kind in self.modifiers}:
-            raise InputError(unknown("modifier type", kind, {kind for _, kind in self.modifiers}))
-        renames = dict(changes.get("rename_modifiers") or {})
-        coefficients = {old: renames.pop(old) for old in self.coefficients if old in renames}
-        changes["rename_modifiers"] = renames
-        pruned = changes.get("prune_modifiers") or []
-        hidden: list[dict[str, Any]] = []
-        for sample in _samples(spec):
-            sample["modifiers"] = [
-                m for m in sample["modifiers"] if m["type"] not in types or m["name"] in pruned
-            ]
-            for modifier in sample["modifiers"]:
-                if modifier["type"] in EFT_TYPES:
-                    hidden.append(dict(modifier))
-                    modifier.update(type="normsys", data={"hi": -1, "lo": len(hidden) - 1})
-        try:
-            spec = dict(pyhf.Workspace(spec, validate=False)._prune_and_rename(**changes))
-        except PYHF_ERRORS as error:
-            raise InputError(f"{self.source}: {error}") from error
-        for sample in _samples(spec):
-            for modifier in sample["modifiers"]:
-                if modifier["type"] == "normsys" and modifier["data"]["hi"] == -1:
-                    modifier.update(hidden[modifier["data"]["lo"]], name=modifier["name"])
-        gone = set(self.coefficients) - set(Workspace(spec, validate=False).coefficients)
-        for config in (measurement["config"] for measurement in spec["measurements"]):
-            config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
-        _rename_coefficients(spec, coefficients)
-        return Workspace(spec, source=self.source)
+        with located(self.source):
+            spec = prune_and_rename(self, changes)
+        return Workspace(spec, self._validated, source=self.source)
 
 
 class PatchSet(pyhf.PatchSet):
-    """A ``pyhf.PatchSet`` whose ``apply`` accepts EFT modifiers."""
+    """A ``pyhf.PatchSet`` whose ``apply`` accepts EFT modifiers.
+
+    Args:
+        spec: The PatchSet, as in its JSON file.
+        **config_kwargs: pyhf's ``schema`` and ``version``.
+
+    Example:
+        >>> stock = {
+        ...     "channels": [
+        ...         {"name": "SR", "samples": [{"name": "WW", "data": [8], "modifiers": []}]}
+        ...     ],
+        ...     "observations": [{"name": "SR", "data": [9]}],
+        ...     "measurements": [{"name": "fit", "config": {"poi": "cW", "parameters": []}}],
+        ...     "version": "1.0.0",
+        ... }
+        >>> eft = {"name": "eft", "type": "eftscale", "data": {"cW": 0.25}}
+        >>> add = {"op": "add", "path": "/channels/0/samples/0/modifiers/0", "value": eft}
+        >>> patchset = PatchSet({
+        ...     "metadata": {
+        ...         "description": "EFT terms",
+        ...         "digests": {"sha256": pyhf.utils.digest(stock)},
+        ...         "labels": ["order"],
+        ...         "references": {"hepdata": "ins1234567"},
+        ...     },
+        ...     "patches": [{"metadata": {"name": "linear", "values": [1]}, "patch": [add]}],
+        ...     "version": "1.0.0",
+        ... })
+        >>> patchset.apply(stock, "linear").coefficients
+        ['cW']
+    """
 
     def apply(self, spec: Mapping[str, Any], key: Any) -> Workspace:
-        """Verify the digests, apply the patch of that name or values, and validate."""
-        return Workspace(apply_patch(files.read(spec), (self, key))[0])
+        """Verify the digests, apply one patch, and validate. The class has an example.
+
+        Args:
+            spec: The workspace that the PatchSet was made for.
+            key: The patch's name, or its values.
+
+        Returns:
+            The patched workspace.
+        """
+        return Workspace(apply_patch(files.read(spec, form=None), (self, key))[0])
 
 
 def has_eft_modifiers(spec: Mapping[str, Any]) -> bool:
     """Whether stock pyhf would refuse the spec for its modifier types."""
-    return any(m["type"] in EFT_TYPES for sample in _samples(spec) for m in sample["modifiers"])
+    return any(modifier["type"] in EFT_TYPES for modifier in all_modifiers(spec))
 
 
-def _samples(spec: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    return (sample for channel in spec["channels"] for sample in channel["samples"])
-
-
-def _rename_coefficients(spec: dict[str, Any], names: Mapping[str, str]) -> None:
-    def renamed(text: str) -> str:
-        monomial = parse_monomial(text)
-        if names.keys().isdisjoint(monomial):
-            return text
-        return format_monomial(tuple(names.get(name, name) for name in monomial))
-
-    for sample in _samples(spec):
-        for modifier in sample["modifiers"]:
-            if modifier["type"] == "eftterm":
-                modifier["name"] = renamed(modifier["name"])
-            elif modifier["type"] == "eftscale":
-                data = {renamed(text): values for text, values in modifier["data"].items()}
-                if len(data) < len(modifier["data"]):
-                    raise InputError(f"renaming makes two terms of {modifier['name']!r} the same")
-                modifier["data"] = data
-    for measurement in spec["measurements"]:
-        config = measurement["config"]
-        config["poi"] = names.get(config["poi"], config["poi"])
-        for setting in config["parameters"]:
-            setting["name"] = names.get(setting["name"], setting["name"])
+def _settings(model: Any) -> list[dict[str, Any]]:
+    """The measurement's ``parameters`` that give this model again."""
+    config = model.config
+    stated = {setting["name"]: setting for setting in model.spec.get("parameters", [])}
+    settings = []
+    for name in config.par_order:
+        setting = {"name": name, **stated.get(name, {})}
+        if name in getattr(config, "coefficients", {}):
+            setting.update(config.changed_settings(name))
+        else:
+            parameter = config.param_set(name)
+            setting.update(bounds=parameter.suggested_bounds, inits=parameter.suggested_init)
+            # pyhf itself fixes the bins without an error, and one flag cannot say that.
+            if len(set(parameter.suggested_fixed)) == 1:
+                setting["fixed"] = parameter.suggested_fixed[0]
+        if len(setting) > 1:
+            settings.append(setting)
+    return settings

@@ -7,33 +7,50 @@ from typing import Any
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.combination import combine_workspaces
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.model import PYHF_ERRORS
+from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch, is_patch
+from pyhf_eft.workspace.schema import located
 
 _GAUSSIAN_KEYS = {"observed", "sm", "covariance", "terms"}
 
 
 def load(
-    *sources: files.Source, patches: Sequence[Any] = (), validate: bool = True
+    *sources: files.Source,
+    patches: Sequence[Any] = (),
+    validate: bool = True,
+    independent: bool = False,
 ) -> Workspace | GaussianMeasurement:
     """Read a HistFactory workspace or a Gaussian measurement, from files or dicts.
 
-    Several sources, or a list of them, are independent measurements and are combined. A source
-    that is a patch applies to the one before it. ``patches`` apply to the combination, in
-    order: each is a JSON Patch, a PatchSet with one member, or ``(patchset, name)``.
-    ``validate=False`` lets a workspace with third-party modifiers through.
+    Args:
+        *sources: File names, ``"-"`` for standard input, or dicts; or one list of them. Several
+            are combined, and coefficients of one name are the same. A source that is a patch
+            applies to the one before it.
+        patches: Patches for the combination, applied in order. Each is a JSON Patch, a PatchSet
+            with one member, or ``(patchset, name)``.
+        validate: False lets a workspace with third-party modifiers through.
+        independent: Whether each workspace keeps its own nuisance parameters, with its number
+            appended where names clash. By default those of one name are shared, as in pyhf, and
+            a warning lists them.
 
-    >>> spec = {"observed": [3.1], "sm": [2.5], "covariance": [[0.5]], "terms": {"cW": [0.3]}}
-    >>> load(spec).model().config.poi_name
-    'cW'
+    Returns:
+        A :class:`Workspace` or a :class:`GaussianMeasurement`. Both have ``model()``,
+        ``data(model)`` and ``coefficients``.
+
+    Example:
+        >>> spec = {"observed": [3.1], "sm": [2.5], "covariance": [[0.5]], "terms": {"cW": [0.3]}}
+        >>> load(spec).model().config.poi_name
+        'cW'
     """
     if len(sources) == 1 and isinstance(sources[0], list | tuple):
         sources = tuple(sources[0])
     documents: list[tuple[Any, str]] = []
     for source in sources:
-        document, name = files.read(source), files.label(source, getattr(source, "source", "input"))
+        name = files.label(source, getattr(source, "source", "input"))
+        document = files.read(source, form=None)  # as stored, for the digest of a PatchSet
         if not is_patch(document):
             documents.append((document, name))
         elif documents:
@@ -44,8 +61,9 @@ def load(
         raise InputError("no input was given")
     document, name = documents[0]
     if len(documents) > 1:
-        combined = _combine([_build(*part, validate) for part in documents])
-        document, name = dict(combined), " + ".join(name for _, name in documents)
+        parts = [_build(*part, validate) for part in documents]
+        name = listing((part.source for part in parts), " + ")
+        document = _combine(parts, name, independent)
     for patch in patches if isinstance(patches, list | tuple) else [patches]:
         document, name = _patched(document, name, patch, "patch")
     return _build(document, name, validate)
@@ -68,25 +86,12 @@ def _build(document: Any, name: str, validate: bool) -> Workspace | GaussianMeas
     )
 
 
-def _combine(parts: list[Any]) -> Workspace | GaussianMeasurement:
-    names = ", ".join(part.source for part in parts)
+def _combine(parts: list[Any], name: str, independent: bool) -> dict[str, Any]:
     if len({type(part) for part in parts}) > 1:
-        raise InputError(f"{names}: workspaces and Gaussian measurements cannot be combined")
-    if isinstance(parts[0], GaussianMeasurement):
-        if any(part in parts[:index] for index, part in enumerate(parts)):
-            raise InputError(f"{names}: one measurement is given twice, and would count twice")
-        return GaussianMeasurement.combine(*parts)
-    combined = parts[0]
-    for part in parts[1:]:
-        for channel in set(combined.channels) & set(part.channels):
-            raise InputError(f"{names}: the channel {channel!r} is in two of them; rename one")
-        if not set(combined.measurement_names) & set(part.measurement_names):
-            raise InputError(
-                f"{names}: they have no measurement name in common, so the parameter settings "
-                "of one would be lost; rename a measurement"
-            )
-        try:
-            combined = Workspace.combine(combined, part, join="outer")
-        except PYHF_ERRORS as error:
-            raise InputError(f"{names}: {error}") from None
-    return combined
+        raise InputError(f"{name}: workspaces and Gaussian measurements cannot be combined")
+    if isinstance(parts[0], Workspace):
+        with located(name):
+            return combine_workspaces(parts, independent)
+    if any(part in parts[:index] for index, part in enumerate(parts)):
+        raise InputError(f"{name}: one measurement is given twice, and would count twice")
+    return dict(GaussianMeasurement.combine(*parts))

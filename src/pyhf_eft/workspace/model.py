@@ -13,6 +13,7 @@ from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
 from pyhf_eft.workspace.modifiers import MODIFIER_SET, expand, sample_factors
 from pyhf_eft.workspace.schema import check_stock
+from pyhf_eft.workspace.staterrors import staterror_warnings
 from pyhf_eft.workspace.validation import check_channels
 
 #: The systematic error per bin that is assumed when deriving wide bounds.
@@ -53,6 +54,8 @@ class Model(pyhf.Model):
         self.config.__class__ = Config
         self.config.set_coefficients(_coefficients(self.spec))
         self.config.set_poi(poi_name or None)
+        #: The warnings about the input that every result repeats.
+        self.notes: tuple[str, ...] = tuple(staterror_warnings(self.spec["channels"]))
 
 
 def _cause(error: Exception, spec: Mapping[str, Any]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,22 @@ PARAMETER = {
 }
 
 
+def all_samples(spec: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The samples of every channel."""
+    return (sample for channel in spec["channels"] for sample in channel["samples"])
+
+
+def all_modifiers(spec: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """The modifiers of every sample."""
+    return (modifier for sample in all_samples(spec) for modifier in sample["modifiers"])
+
+
+def template_monomial(sample: Mapping[str, Any]) -> Monomial:
+    """The product of a sample's ``eftterm`` modifiers; empty for an ordinary sample."""
+    names = [m["name"] for m in sample["modifiers"] if m["type"] == "eftterm"]
+    return tuple(sorted(name for text in names for name in parse_monomial(text)))
+
+
 def modifier_terms(modifier: Mapping[str, Any], bins: int) -> Terms:
     """The polynomial by which an EFT modifier, or a normfactor, multiplies its sample."""
     if modifier["type"] == "eftscale":
@@ -49,6 +65,12 @@ def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -
         if m["type"] in EFT_TYPES or (m["type"] == "normfactor" and m["name"] in normfactors)
     }
     return [modifier_terms(m, len(sample["data"])) for m in chosen.values()]
+
+
+def spec_coefficients(spec: Mapping[str, Any]) -> list[str]:
+    """The names of the Wilson coefficients in all channels, sorted."""
+    factors = (factor for sample in all_samples(spec) for factor in sample_factors(sample))
+    return coefficient_names(monomial for factor in factors for monomial in factor)
 
 
 def expand(

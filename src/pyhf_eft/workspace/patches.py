@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
 from typing import Any
 
 import jsonpatch
 import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.workspace import files
+from pyhf_eft.workspace import documents, files
 from pyhf_eft.workspace.model import PYHF_ERRORS
 from pyhf_eft.workspace.schema import check_stock, located
 
@@ -51,16 +52,26 @@ def _member(content: Any, key: Any, document: Any) -> Any:
         if not isinstance(content, pyhf.PatchSet):
             check_stock(content, "patchset")
             content = pyhf.PatchSet(content)
-        content.verify(document)
+        _verify(content, document)
     except PYHF_ERRORS as error:
         raise InputError(f"the PatchSet does not apply: {error}") from None
     names = [member.name for member in content]
     if key is None and len(names) > 1:
         raise InputError(f"the PatchSet has {len(names)} patches; name one, as FILE:{names[0]}")
+    wanted = documents.plain(key)
     for member in content:
-        if key in (None, member.name, member.values, list(member.values)):
+        if wanted in (None, *documents.plain([member.name, member.values])):
             return member
     raise InputError(unknown("patch", key, names))
+
+
+def _verify(patchset: Any, document: Any) -> None:
+    """The digest is of the names as they were stored, which loading may have changed since."""
+    for form in (None, "NFC"):
+        with suppress(pyhf.exceptions.PatchSetVerificationError):
+            patchset.verify(documents.plain(document, form))
+            return
+    patchset.verify(documents.plain(document, "NFD"))
 
 
 def _apply(document: Any, operations: list[Any]) -> Any:
@@ -72,7 +83,7 @@ def _apply(document: Any, operations: list[Any]) -> Any:
         try:
             if operation["op"] == "copy":
                 copies += _size(jsonpatch.JsonPointer(operation["from"]).resolve(document))
-            if copies <= files.MAX_COPIES:
+            if copies <= documents.MAX_COPIES:
                 document = jsonpatch.apply_patch(document, [operation], in_place=True)
         except (
             jsonpatch.JsonPatchException,
@@ -88,12 +99,15 @@ def _apply(document: Any, operations: list[Any]) -> Any:
                 f"/{index}: the patch does not apply ({operation['op']} {operation['path']}): "
                 + cause
             ) from None
-        if copies > files.MAX_COPIES:
-            raise InputError(f"/{index}: copies more than the limit of {files.MAX_COPIES} values")
+        if copies > documents.MAX_COPIES:
+            raise InputError(
+                f"/{index}: copies more than the limit of {documents.MAX_COPIES} values"
+            )
     return document
 
 
 def _size(value: Any) -> int:
+    """In numbers: an empty list or dict takes about the memory of ten."""
     if isinstance(value, dict):
         value = list(value.values())
     return 10 + sum(map(_size, value)) if isinstance(value, list) else 1

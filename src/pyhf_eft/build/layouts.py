@@ -1,0 +1,198 @@
+"""What the rows and columns of a table of terms, or of benchmarks, mean."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.polynomial import parse_monomial
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.spreadsheets import Cell, Sheet, read_sheet_or_document
+
+# Headings, in any case.
+_TERM = re.compile(r"(term|monomial|coefficient|operator|parameter|wc|name)s?", re.I)
+_BIN = re.compile(r"bins?([ _].*)?|index|label|(low|high|lower|upper)([ _]?edge)?|edges?", re.I)
+_SAMPLE = re.compile(r"(name|sample|process|benchmark|point)s?", re.I)
+_YIELD = re.compile(r"(bin|yield)s?([ _\d].*)?", re.I)
+_RANGE = re.compile(r"[-−\[(<>≤≥]* ?\d")
+_ERROR = re.compile(r"(.*[ _\d])?(err|errors?|unc|uncertainty)([ _\d].*)?", re.I)
+_TOTAL = re.compile(r"totals?|sum", re.I)
+_NUMBERED = re.compile(r"(?:bin|yield|err|error)[ _]?(\d+)", re.I)
+
+
+def read_terms(source: files.Source, default: str) -> Any:
+    """A terms file, in which a table has become ``{monomial: values}`` or that by channel."""
+    content = read_sheet_or_document(source, default)
+    if not isinstance(content, Sheet):
+        return content
+    with located(files.label(source)):
+        for sheet in (content, content.transposed()):
+            if "channel" in (cell.text.casefold() for cell in sheet.rows[0]):
+                return {name: _terms(part) for name, part in _by_channel(sheet).items()}
+        return _terms(content)
+
+
+def read_benchmarks(source: files.Source) -> Any:
+    """The list of benchmarks, from a table too."""
+    content = read_sheet_or_document(source, "benchmarks")
+    if not isinstance(content, Sheet):
+        return content
+    with located(files.label(source)):
+        heading, *rows = (content if _benchmarks_are_rows(content) else content.transposed()).rows
+        for cell in (cell for row in content.rows for cell in row):
+            if _TOTAL.fullmatch(cell.text):
+                raise InputError(f"line {cell.line}: leave {cell.text!r} out of the table")
+        roles = _roles(heading)
+        for key in ("yields", "errors"):
+            _check_order([cell for cell, role in zip(heading, roles, strict=True) if role == key])
+        return [_benchmark(heading, roles, row) for row in rows]
+
+
+def _by_channel(sheet: Sheet) -> dict[str, Sheet]:
+    heading, *rows = sheet.rows
+    index = [cell.text.casefold() for cell in heading].index("channel")
+    parts: dict[str, list[list[Cell]]] = {}
+    for row in rows:
+        part = parts.setdefault(row[index].text, [heading[:index] + heading[index + 1 :]])
+        part.append(row[:index] + row[index + 1 :])
+    return {name: Sheet(part) for name, part in parts.items()}
+
+
+def _terms(sheet: Sheet) -> dict[str, list[float]]:
+    if not sheet.rows[0]:
+        raise InputError("the table has no terms")
+    rows = (sheet if _terms_are_rows(sheet) else sheet.transposed()).rows
+    terms: dict[str, list[float]] = {}
+    for index, (name, *cells) in enumerate(rows):
+        is_heading = index == 0 and (not name.text or _TERM.fullmatch(name.text))
+        if is_heading or _BIN.fullmatch(name.text):
+            _check_order(cells)
+            continue
+        with located(f"line {name.line}"):
+            parse_monomial(name.text)
+            if name.text in terms:
+                raise InputError(f"the term {name.text!r} is given twice")
+            if name.text.upper() == "SM" or any(p.fullmatch(name.text) for p in (_TOTAL, _ERROR)):
+                raise InputError(f"{name.text!r} is not a term; leave it out of the table")
+            like_labels = _counts(cells) or all(cell.value is None for cell in cells)
+            if index == 0 and len(rows) > 1 and like_labels:
+                raise InputError(
+                    f"cannot tell whether {name.text!r} is a term or labels the bins; call it "
+                    "'bin' if it does, and otherwise put labels under that heading before it"
+                )
+        terms[name.text] = [cell.number() for cell in cells]
+    return terms
+
+
+def _terms_are_rows(sheet: Sheet) -> bool:
+    corner, top = sheet.rows[0][0], sheet.rows[0][1:]
+    side = [row[0] for row in sheet.rows[1:]]
+    named_top, named_side = _could_be_terms(top), _could_be_terms(side)
+    if not top or not side:
+        return not side
+    if named_top != named_side:
+        return named_side
+    if _has_product(top) != _has_product(side):
+        return _has_product(side)
+    if _TERM.fullmatch(corner.text):
+        return True
+    if _BIN.fullmatch(corner.text):
+        return False
+    if not named_top:  # one has a malformed name, which reading it will report
+        return sum(c.value is None for c in side) >= sum(c.value is None for c in top)
+    raise InputError(
+        f"line {corner.line}: cannot tell whether the terms are the rows or the columns; write "
+        "'term' or 'bin' above the first column"
+    )
+
+
+def _could_be_terms(cells: Sequence[Cell]) -> bool:
+    names = [cell.text for cell in cells if not _YIELD.fullmatch(cell.text)]
+    return bool(names) and all(_degree(name) or _BIN.fullmatch(name) for name in names)
+
+
+def _has_product(cells: Sequence[Cell]) -> bool:
+    return any(_degree(cell.text) > 1 for cell in cells)
+
+
+def _degree(text: str) -> int:
+    """0 for text that is no monomial."""
+    try:
+        return len(parse_monomial(text))
+    except InputError:
+        return 0
+
+
+def _counts(cells: Sequence[Cell]) -> bool:
+    """Whether the cells are written 0, 1, 2, ... or 1, 2, 3, ..."""
+    texts = [cell.text for cell in cells]
+    numberings = ([str(first + i) for i in range(len(texts))] for first in (0, 1))
+    return len(texts) > 1 and texts in numberings
+
+
+def _check_order(labels: Sequence[Cell]) -> None:
+    """Bins are taken in the table's order, so their numbers or edges must not say otherwise."""
+    for first, second in pairwise(labels):
+        before, after = _bin_number(first), _bin_number(second)
+        if before is not None and after is not None and after <= before:
+            raise InputError(
+                f"line {second.line}: bin {after:g} comes after bin {before:g}; list the bins in "
+                "the workspace's order"
+            )
+
+
+def _bin_number(label: Cell) -> float | None:
+    match = _NUMBERED.fullmatch(label.text)
+    return float(match[1]) if match else label.value
+
+
+def _benchmarks_are_rows(sheet: Sheet) -> bool:
+    top, side = sheet.rows[0], [row[0] for row in sheet.rows]
+    for cells, in_rows in ((top, False), (side, True)):
+        if any(cell.text.casefold() == "sm" for cell in cells[1:]):
+            return in_rows
+    return not any(_YIELD.fullmatch(cell.text) for cell in side[1:])
+
+
+def _roles(heading: Sequence[Cell]) -> list[str]:
+    """The key of a benchmark that each column fills."""
+    roles = []
+    for index, cell in enumerate(heading):
+        is_corner = index == 0 and cell.text.casefold() in ("", "bin", "bins")
+        if is_corner or _SAMPLE.fullmatch(cell.text):
+            roles.append("name")
+        elif not cell.text:
+            raise InputError(f"line {cell.line}: some values have no heading")
+        elif _ERROR.fullmatch(cell.text):
+            roles.append("errors")
+        elif _YIELD.fullmatch(cell.text) or _RANGE.match(cell.text):
+            roles.append("yields")
+        else:
+            roles.append("point")
+    if "yields" not in roles and "name" in roles:  # named samples, and bins with any labels
+        roles = ["yields" if role == "point" else role for role in roles]
+    if "yields" not in roles or not {"name", "point"} & set(roles):
+        raise InputError(
+            f"line {heading[0].line}: the headings must be 'name' or the coefficients, then "
+            "'bin 1', 'bin 2', ... for the yields, and optionally 'error 1', 'error 2', ..."
+        )
+    names = [cell.text for cell, role in zip(heading, roles, strict=True) if role == "point"]
+    if len(set(names)) < len(names):
+        raise InputError(f"line {heading[0].line}: a coefficient is given twice")
+    return roles
+
+
+def _benchmark(heading: Sequence[Cell], roles: Sequence[str], row: Sequence[Cell]) -> Any:
+    benchmark: dict[str, Any] = {}
+    for title, role, cell in zip(heading, roles, row, strict=True):
+        if role == "name":
+            benchmark["name"] = cell.text
+        elif role == "point":
+            benchmark.setdefault("point", {})[title.text] = cell.number()
+        else:
+            benchmark.setdefault(role, []).append(cell.number())
+    return benchmark

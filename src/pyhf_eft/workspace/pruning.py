@@ -1,0 +1,124 @@
+"""pyhf's ``prune`` and ``rename`` for workspaces with EFT modifiers."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import pyhf
+
+from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.polynomial import format_monomial, parse_monomial
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.model import PYHF_ERRORS
+from pyhf_eft.workspace.modifiers import (
+    all_modifiers,
+    all_samples,
+    spec_coefficients,
+    template_monomial,
+)
+from pyhf_eft.workspace.names import listing
+
+Spec = dict[str, Any]
+
+
+def prune_and_rename(workspace: Mapping[str, Any], changes: Mapping[str, Any]) -> Spec:
+    """The spec after these arguments of pyhf's ``Workspace._prune_and_rename``."""
+    spec, edits = files.read(workspace), files.read(_as_lists(changes))
+    before = spec_coefficients(spec)
+    pruned, renames = edits.get("prune_modifiers", []), edits.get("rename_modifiers", {})
+    coefficients = {old: renames.pop(old) for old in before if old in renames}
+    types = edits.pop("prune_modifier_types", [])
+    present = {modifier["type"] for modifier in all_modifiers(spec)}
+    for kind in types:
+        if kind not in present:
+            raise InputError(unknown("modifier type", kind, present))
+    for sample in all_samples(spec):
+        sample["modifiers"] = [
+            m for m in sample["modifiers"] if m["type"] not in types or m["name"] in pruned
+        ]
+    spec = _through_pyhf(spec, edits)
+    if pruned or types:
+        _warn_of_bare_templates(workspace, spec)
+
+    # A coefficient's settings stay exactly as long as some modifier has that coefficient.
+    after = set(spec_coefficients(spec))
+    gone, still_there = set(before) - after, after.intersection(pruned)
+    dropped = edits.get("prune_measurements", [])
+    originals = [item for item in workspace["measurements"] if item["name"] not in dropped]
+    for measurement, original in zip(spec["measurements"], originals, strict=True):
+        config = measurement["config"]
+        config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone] + [
+            dict(p) for p in original["config"]["parameters"] if p["name"] in still_there
+        ]
+    _rename_coefficients(spec, coefficients)
+    return spec
+
+
+def _as_lists(changes: Mapping[str, Any]) -> Spec:
+    """pyhf takes any collection of names to prune."""
+    return {key: value if "rename" in key else list(value) for key, value in changes.items()}
+
+
+def _through_pyhf(spec: Spec, edits: Mapping[str, Any]) -> Spec:
+    """pyhf validates its result, so a normsys that no file can hold stands in for other types."""
+    hidden: list[Spec] = []
+    for modifier in all_modifiers(spec):
+        if modifier["type"] not in pyhf.modifiers.histfactory_set:
+            original = dict(modifier)
+            modifier.clear()
+            modifier.update(
+                name=original["name"], type="normsys", data={"hi": -1, "lo": len(hidden)}
+            )
+            hidden.append(original)
+    try:
+        spec = dict(pyhf.Workspace(spec, validate=False)._prune_and_rename(**edits))
+    except PYHF_ERRORS as error:
+        raise InputError(str(error)) from error
+    for modifier in all_modifiers(spec):
+        if modifier["type"] == "normsys" and modifier["data"]["hi"] == -1:
+            modifier.update(hidden[modifier["data"]["lo"]], name=modifier["name"])
+    return spec
+
+
+def _warn_of_bare_templates(before: Mapping[str, Any], after: Spec) -> None:
+    def templates(spec: Mapping[str, Any]) -> dict[tuple[str, str], bool]:
+        return {
+            (channel["name"], sample["name"]): bool(template_monomial(sample))
+            for channel in spec["channels"]
+            for sample in channel["samples"]
+        }
+
+    was = templates(before)
+    bare = {key[1] for key, is_one in templates(after).items() if was[key] and not is_one}
+    if bare:
+        warnings.warn(
+            f"Without their eftterm, these templates count as SM yield: {listing(sorted(bare))}. "
+            "To remove a term, prune its sample, or use build.keep.",
+            InputWarning,
+            stacklevel=5,
+        )
+
+
+def _rename_coefficients(spec: dict[str, Any], names: Mapping[str, str]) -> None:
+    def renamed(text: str) -> str:
+        monomial = parse_monomial(text)
+        if names.keys().isdisjoint(monomial):
+            return text
+        return format_monomial(tuple(names.get(name, name) for name in monomial))
+
+    for sample in all_samples(spec):
+        for modifier in sample["modifiers"]:
+            if modifier["type"] == "eftterm":
+                modifier["name"] = renamed(modifier["name"])
+            elif modifier["type"] == "eftscale":
+                data = {renamed(text): values for text, values in modifier["data"].items()}
+                if len(data) < len(modifier["data"]):
+                    raise InputError(f"renaming makes two terms of {modifier['name']!r} the same")
+                modifier["data"] = data
+    for measurement in spec["measurements"]:
+        config = measurement["config"]
+        config["poi"] = names.get(config["poi"], config["poi"])
+        for setting in config["parameters"]:
+            setting["name"] = names.get(setting["name"], setting["name"])

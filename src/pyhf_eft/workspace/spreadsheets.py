@@ -1,0 +1,165 @@
+"""CSV and TSV files, as spreadsheets save them, as rows of text and numbers."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.workspace import documents, files
+from pyhf_eft.workspace.schema import located
+
+_SUFFIXES = (".csv", ".tsv", ".tab")
+#: In order of preference: a comma may be a decimal one, so it comes last.
+_DELIMITERS = "\t;|,"
+_YAML_KEY = re.compile(r":(\s|$)")
+_DECLARED = re.compile(r'"?sep=(.)"?[\r\n]+')
+_NUMBER = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
+#: Spaces and apostrophes that group digits in threes.
+_GROUP_MARK = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The text of one cell, its line in the file, and its value if it is a number."""
+
+    text: str
+    line: int
+    value: float | None
+
+    def number(self) -> float:
+        """The value, which must exist."""
+        if self.value is None:
+            found = repr(self.text[:40]) if self.text else "an empty cell"
+            raise InputError(f"line {self.line}: {found} where a number is needed")
+        return self.value
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows of one length, without titles, comments, and empty rows or columns."""
+
+    rows: list[list[Cell]]
+
+    def transposed(self) -> Sheet:
+        """The columns as rows."""
+        return Sheet([list(column) for column in zip(*self.rows, strict=True)])
+
+
+def read_sheet_or_document(source: files.Source, default: str) -> Any:
+    """A :class:`Sheet` if the source is a table; else its content, as ``files.read`` gives it."""
+    if not isinstance(source, str | os.PathLike):
+        return files.read(source, default)
+    with located(files.label(source)):
+        text, suffix = files.read_text(source), files.suffix(source)
+        if _is_table(text, suffix):
+            return _sheet(text)
+        return documents.plain(files.parse(text, suffix))
+
+
+def _is_table(text: str, suffix: str) -> bool:
+    if suffix in (".json", ".yaml", ".yml") or text.lstrip().startswith(("[", "{")):
+        return False
+    return suffix in _SUFFIXES or not _YAML_KEY.search(text)
+
+
+def _sheet(text: str) -> Sheet:
+    declared = _DECLARED.match(text)
+    if declared:
+        text = "\n" + text[declared.end() :]
+    candidates = {mark: _split(text, mark) for mark in (declared[1] if declared else _DELIMITERS)}
+    if not all(candidates.values()):
+        raise InputError("the table is empty")
+    # A title may hold any mark, but only the delimiter splits the last row and most others.
+    delimiter = next((mark for mark, rows in candidates.items() if _splits(rows)), None)
+    rows = candidates[delimiter or next(iter(candidates))]
+    while len(rows) > 1 and _is_title(rows[0][1], rows[1][1], rows[-1][1]):
+        rows = rows[1:]
+    decimal = _decimal_mark(rows, delimiter)
+    width = max(len(cells) for _, cells in rows)
+    grid = [
+        [Cell(cell, line, _value(cell, decimal)) for cell in cells + [""] * (width - len(cells))]
+        for line, cells in rows
+    ]
+    columns = [column for column in Sheet(grid).transposed().rows if any(c.text for c in column)]
+    return Sheet(columns).transposed()
+
+
+def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The rows that hold anything, with their line numbers."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [documents.plain(cell.strip()) for cell in r]) for r in reader]
+    except csv.Error as error:
+        raise InputError(f"line {reader.line_num}: not a valid table: {error}") from None
+    return [(line, cells) for line, cells in rows if any(cells) and not _is_comment(cells)]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not any(cells[1:])
+
+
+def _splits(rows: list[tuple[int, list[str]]]) -> bool:
+    several = [len(cells) > 1 for _, cells in rows]
+    return several[-1] and 2 * sum(several) >= len(rows)
+
+
+def _is_title(cells: list[str], following: list[str], last: list[str]) -> bool:
+    """A row of text above the table, which fills fewer cells than a heading would."""
+    filled = [cell for cell in cells if cell]
+    if any(map(_digits, filled)):
+        return False
+    width = sum(map(bool, last))
+    if width == 1:
+        return not any(map(_digits, following))
+    corner = next(index for index, cell in enumerate(last) if cell)
+    only_the_corner_is_empty = len(filled) == width - 1 and not any(cells[: corner + 1])
+    return len(filled) < width and not only_the_corner_is_empty
+
+
+def _digits(cell: str) -> str:
+    """The cell as digits, points, commas, sign and exponent; empty if it is no number."""
+    text = _GROUP_MARK.sub("", cell).replace("−", "-")
+    return text if _NUMBER.fullmatch(text) else ""
+
+
+def _value(cell: str, decimal: str) -> float | None:
+    text, group = _digits(cell), "," if decimal == "." else "."
+    if group in text and not re.fullmatch(
+        rf"[-+]?[1-9][0-9]{{0,2}}([{group}][0-9]{{3}})+([{decimal}][0-9]*)?", text
+    ):
+        return None
+    try:
+        value = float(text.replace(group, "").replace(decimal, "."))
+    except ValueError:
+        return None
+    return value if abs(value) < float("inf") else None
+
+
+def _decimal_mark(rows: list[tuple[int, list[str]]], delimiter: str | None) -> str:
+    """The mark that the numbers show to be the decimal one. In 1,234 it could group digits."""
+    shown: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
+    for line, cells in rows:
+        for cell in cells:
+            point, comma = _value(cell, "."), _value(cell, ",")
+            place = f"{cell!r} in line {line}"
+            if (point is None) != (comma is None):
+                shown.setdefault("." if comma is None else ",", place)
+            elif point != comma:
+                doubtful.setdefault("." if "." in cell else ",", place)
+    if len(shown) > 1:
+        raise InputError(f"{shown['.']} has a decimal point, but {shown[',']} a decimal comma")
+    if shown:
+        return next(iter(shown))
+    # Semicolons are the delimiter where the comma is the decimal mark and points group digits.
+    if "," in doubtful or (doubtful and delimiter == ";"):
+        raise InputError(
+            f"cannot tell whether {next(iter(doubtful.values()))} has a decimal mark or groups "
+            "thousands; save the numbers without grouping, or with four decimals"
+        )
+    return "."
