@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import yaml
 from support import SHARED, inputs, reference, sample, shared, smefit_pair, workspace
 
 import pyhf_eft
-from pyhf_eft import InputError, importers
+from pyhf_eft import InputError, InputWarning, importers
 
 DATA = {
     "dataset_name": "two",
@@ -86,6 +87,97 @@ def test_eft2obs_matches_labels_and_tells_ratios_from_absolute_values():
     assert model.expected_actualdata([1.0]) == pytest.approx([32, 21])
 
 
+def test_t0_scales_only_the_multiplicative_systematics():
+    pair = {**DATA, "sys_type": ["ADD", "MULT", "ADD"]}, THEORY
+    scaled = {**DATA, "systematics": [[0.3, 0.4], [0.5 * 0.9, 0.6 * 1.05], [0.1, 0.2]]}
+    assert importers.smefit([pair], t0=True).covariance == pytest.approx(
+        importers.smefit([(scaled, THEORY)]).covariance
+    )
+    with pytest.warns(InputWarning, match="those of two by up to 10.0%.*--t0"):
+        default = importers.smefit([pair])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert default == importers.smefit([pair], t0=False) == importers.smefit([(DATA, THEORY)])
+
+
+def linear_fit(measurement, names):
+    terms = np.array([measurement["terms"][name] for name in names])
+    weighted = np.linalg.solve(measurement.covariance, terms.T).T
+    residuals = np.subtract(measurement["observed"], measurement["sm"])
+    return np.linalg.solve(weighted @ terms.T, weighted @ residuals)
+
+
+def test_t0_gives_the_stored_fit_of_smefit():
+    folder = shared("data/smefit_reference")
+    pairs = [
+        (folder / f"test_commondata/{name}.yaml", folder / f"test_theory/{name}.json")
+        for name in ("ATLAS_ZH_Hbb_13TeV", "CMS_ggF_aa_13TeV")
+    ]
+    stored = json.loads((folder / "results_summary.json").read_text())["analytic_fit_glob"]
+    result = importers.smefit(pairs, order="NLO_QCD", theory_covariance="current", t0=True)
+    best = stored["best_fit_point"]
+    assert linear_fit(result, best) == pytest.approx(list(best.values()))
+
+
+@pytest.mark.parametrize(
+    ("name", "variances"),
+    [
+        ("CEPC_bb_240GeV", [0.00010275776316081824**2]),
+        ("HLLHC_HH_bbaa_14TeV_low_high_mass", [13.7956**2, 10.372**2]),
+    ],
+)
+def test_smefit_sets_with_loose_counts_of_systematics(name, variances):
+    folder = shared("data/smefit_global/refused")
+    pair = folder / f"commondata/{name}.yaml", folder / f"theory/{name}.json"
+    assert importers.smefit([pair], t0=True).covariance == pytest.approx(np.diag(variances))
+
+
+def test_a_smefit_set_beyond_double_precision_says_what_is_lost():
+    folder, name = shared("data/smefit_global/refused"), "FCCee_161_ww_leptonic_optim_obs"
+    pair = folder / f"commondata/{name}.yaml", folder / f"theory/{name}.json"
+    with pytest.warns(InputWarning):
+        notes = importers.smefit([pair]).model().notes
+    assert ("singular" in notes[0], "much too wide" in notes[1]) == (True, True)
+
+
+EDGES = [[0, 50], [50, 80], [80, 200]]
+BARE = {**SCALING, "bin_labels": [], "bin_edges": EDGES, "nbins": 3}
+LEGACY = {
+    "bins": [[[0.1 * i, 0.0, "cw"], [i, 0.0, "cw", "cw"]] for i in (1, 2, 3)],
+    "edges": EDGES,
+    "bin_labels": [],
+}
+RATIOS = {"bin_labels": ["a", "b", "c"], "bf": [1.1, 1.0, 0.9], "cov": np.diag([1, 2, 3])}
+
+
+@pytest.mark.parametrize("scaling", [BARE, LEGACY], ids=["default", "legacy"])
+def test_eft2obs_without_labels(scaling):
+    with pytest.warns(InputWarning, match="by position.*0-50, 50-80, 80-200"):
+        result = importers.eft2obs(scaling, RATIOS)
+    assert result["terms"] == {"cw": pytest.approx([0.1, 0.2, 0.3]), "cw*cw": [1, 2, 3]}
+    for measured in (
+        {**MEASURED, "bin_edges": [EDGES[2], EDGES[0]]},
+        {**MEASURED, "bin_labels": ["80-200", "0-50"]},
+    ):
+        result = importers.eft2obs(scaling, measured)
+        assert result["terms"]["cw*cw"] == [90, 10]
+        assert result["description"].endswith("bins matched by edges")
+    assert importers.eft2obs_terms(scaling, ["50-80"])["terms"]["cw*cw"] == [2]
+    for bins, expected in ((None, [1, 2, 3]), (["2", "0"], [3, 1])):
+        with pytest.warns(InputWarning, match="by position"):
+            assert importers.eft2obs_terms(scaling, bins)["terms"]["cw*cw"] == expected
+
+
+def test_measured_bins_without_a_scaling():
+    measured = {**RATIOS, "bin_labels": ["z", "w", "x"]}
+    with pytest.warns(InputWarning, match="are left out: w"):
+        dropped = importers.eft2obs(SCALING, measured, unmatched="drop")
+    assert (dropped["observed"], dropped["covariance"]) == ([1.1, 0.9], [[1, 0], [0, 3]])
+    with pytest.warns(InputWarning, match="stay as in the SM: w"):
+        kept = importers.eft2obs(SCALING, measured, unmatched="sm")
+    assert (dropped["terms"]["cw*cw"], kept["terms"]["cw*cw"]) == ([3, 1], [3, 0, 1])
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -111,6 +203,12 @@ def test_eft2obs_matches_labels_and_tells_ratios_from_absolute_values():
             "cannot tell",
         ),
         (lambda: importers.eft2obs([SCALING, SCALING], MEASURED), "earlier scaling file"),
+        (lambda: importers.eft2obs(BARE, MEASURED), "2 bins cannot be matched with 3 scalings"),
+        (lambda: importers.eft2obs_terms([BARE, BARE], None), "several scaling files"),
+        (lambda: importers.eft2obs_terms([BARE, BARE], ["0-50"]), "2 scalings fit the bin"),
+        (lambda: importers.eft2obs_terms(SCALING, ["x", "w"]), "--unmatched sm"),
+        (lambda: importers.eft2obs(SCALING, RATIOS, unmatched="sm"), "nor has any other"),
+        (lambda: importers.smefit([(DATA, THEORY)], t0=True), "t0 needs ADD or MULT"),
     ],
 )
 def test_bad_files(call, message):

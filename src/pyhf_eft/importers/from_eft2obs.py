@@ -1,97 +1,172 @@
-"""EFT2Obs scalings, matched by bin label, for a measurement or a workspace sample."""
+"""EFT2Obs scalings for a measurement or a workspace sample."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.polynomial import Array, Terms, format_monomial, ordered, parse_monomial
+from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.importers.scalings import (
+    Bin,
+    Scalings,
+    match,
+    no_scaling,
+    read_edges,
+    read_scalings,
+    warn_of_positions,
+)
+from pyhf_eft.polynomial import Array, format_monomial, ordered
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.covariance import read_covariance
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
+from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.schema import check_ours, located
 
-Scalings: TypeAlias = "files.Source | Sequence[files.Source]"
+UNMATCHED = ("drop", "sm")
+
+# Distances are the median of |a - b| / (|a| + |b|). The values are plainly near one reading if
+# they are within a factor 1.7 of it, and off the other by a factor 2.3 and three times as far.
+_NEAR = 0.25
+_FAR = 0.4
+_CONTRAST = 3
 
 
 def eft2obs_terms(
-    scalings: Scalings, bins: Sequence[str] | Mapping[str, Sequence[str]]
+    scalings: Scalings,
+    bins: Sequence[str] | Mapping[str, Sequence[str]] | None,
+    *,
+    unmatched: str | None = None,
 ) -> dict[str, Any]:
-    """A terms file for ``build.attach``, from one or more scaling files.
+    """The terms for a sample of a workspace.
 
-    A workspace has no bin labels, so ``bins`` gives the label of each bin of the sample, or
-    those for each channel by name.
+    Args:
+        scalings: One or more of EFT2Obs's JSON outputs, default or legacy, as files or dicts.
+        bins: The label of each bin of the sample, or those for each channel by name. The bins of
+            a file without labels go by their edges, as ``"0-50"``, or their position from 0.
+            None takes all the bins of one file, in order.
+        unmatched: ``"sm"`` gives no terms to a bin without a scaling. By default it is an error.
+
+    Returns:
+        A terms file for ``build.attach``.
+
+    Example:
+        >>> scaling = {"bin_labels": ["low", "high"], "terms": [[["cw"], [0.1, 0.4], [0, 0]]]}
+        >>> eft2obs_terms(scaling, {"SR": ["high"]})
+        {'units': 'relative', 'terms': {'SR': {'cw': [0.4]}}}
     """
-    known = _read(scalings)
-    if isinstance(bins, Mapping):
-        terms: Any = {channel: _select(known, labels) for channel, labels in bins.items()}
+    if unmatched not in (None, "sm"):
+        raise InputError(
+            f"a workspace keeps its bins, so unmatched must be 'sm', not {unmatched!r}"
+        )
+    known = read_scalings(scalings)
+    if bins is None:
+        terms: Any = _stack(match(known, [], [], len(known))[0])
+    elif isinstance(bins, Mapping):
+        terms = {channel: _select(known, labels, unmatched) for channel, labels in bins.items()}
     else:
-        terms = _select(known, bins)
+        terms = _select(known, bins, unmatched)
     return files.read({"units": "relative", "terms": terms})
 
 
 def eft2obs(
-    scalings: Scalings, measurement: files.Source, *, ratios: bool | None = None
+    scalings: Scalings,
+    measurement: files.Source,
+    *,
+    ratios: bool | None = None,
+    unmatched: str | None = None,
 ) -> GaussianMeasurement:
-    """A Gaussian measurement with the terms of one or more scaling files.
+    """A Gaussian measurement with the terms of EFT2Obs's scalings.
 
-    ``measurement`` has ``bin_labels``, ``bf``, ``cov`` and ``sm``; or it is in our own format,
-    with ``bins`` and without ``terms``. ``ratios`` says whether ``bf`` and ``cov`` are ratios to
-    the SM. The files do not state it, so by default the values must make it plain.
+    Bins are matched by label if both sides have labels, else by edges if both have those, and
+    else by position, with a warning.
+
+    Args:
+        scalings: One or more of EFT2Obs's JSON outputs, default or legacy, as files or dicts.
+        measurement: A file or dict with ``bf``, ``cov``, ``sm``, and ``bin_labels`` or
+            ``bin_edges``; or a Gaussian measurement without ``terms``.
+        ratios: Whether ``bf`` and ``cov`` are ratios to the SM. The files do not state it, so by
+            default the values must make it plain.
+        unmatched: What becomes of a measured bin without a scaling: ``"drop"`` leaves it out, and
+            ``"sm"`` keeps it without terms. By default it is an error.
+
+    Returns:
+        The measurement. Its ``description`` says how the values were read and the bins matched.
+
+    Example:
+        >>> scaling = {"bin_labels": ["low", "high"], "terms": [[["cw"], [0.1, 0.4], [0, 0]]]}
+        >>> measured = {"bin_labels": ["high"], "bf": [21.0], "sm": [20.0], "cov": [[4.0]]}
+        >>> eft2obs(scaling, measured)["terms"]
+        {'cw': [8.0]}
     """
-    known, document = _read(scalings), files.read(measurement, "measurement")
+    if unmatched not in (None, *UNMATCHED):
+        raise InputError(unknown("choice for unmatched bins", unmatched, UNMATCHED))
+    known, document = read_scalings(scalings), files.read(measurement, "measurement")
     source = files.label(measurement, "measurement")
     with located(source):
-        if isinstance(document, dict) and "observed" in document:
-            if "terms" in document or "bins" not in document:
-                raise InputError(
-                    "/: to take scalings, a measurement needs 'bins' and no 'terms' yet"
-                )
-            spec = document
-            check_ours({**spec, "terms": {"c": 0}}, "gaussian")
-        else:
-            spec = _convert(document, ratios)
-        if len(spec["sm"]) != len(spec["bins"]):
-            raise InputError(f"/sm: {len(spec['sm'])} values for {len(spec['bins'])} bin labels")
-        spec["terms"] = {
-            k: v * np.array(spec["sm"]) for k, v in _select(known, spec["bins"]).items()
-        }
+        ours = isinstance(document, dict) and "observed" in document
+        spec = _checked(document) if ours else _convert(document, ratios)
+        count = len(spec["observed"])
+        edges = read_edges(document, "bin_edges", count)
+        found, how = match(known, spec.get("bins", []), edges, count)
+        if how != "label":
+            start = spec.get("description", "EFT2Obs scalings")
+            spec["description"] = f"{start}; bins matched by {how}"
+        spec.setdefault("bins", [one.name if one else f"bin {i}" for i, one in enumerate(found)])
+        _check_unmatched(found, spec["bins"], known, unmatched, "drop or sm")
+        if unmatched == "drop":
+            _keep_bins(spec, [index for index, one in enumerate(found) if one])
+            found = [one for one in found if one]
+        spec["terms"] = {name: v * np.array(spec["sm"]) for name, v in _stack(found).items()}
     return GaussianMeasurement(spec, source=source)
+
+
+def _checked(document: dict[str, Any]) -> dict[str, Any]:
+    """A measurement in our own format."""
+    if "terms" in document:
+        raise InputError("/: to take scalings, a measurement must have no 'terms' yet")
+    check_ours({**document, "terms": {"c": 0}}, "gaussian")
+    _check_lengths(document, "observed", ("sm", "errors", "bins"))
+    return document
 
 
 def _convert(document: Any, ratios: bool | None) -> dict[str, Any]:
     check_ours(document, "eft2obs_measurement")
-    labels = document["bin_labels"]
-    for key in ("bf", "sm", "cov"):
-        if len(document.get(key, labels)) != len(labels):
-            raise InputError(f"/{key}: {len(document[key])} values for {len(labels)} bin labels")
+    if not document.get("bin_labels"):
+        document.pop("bin_labels", None)
+    _check_lengths(document, "bf", ("sm", "cov", "bin_labels"))
     if ratios is None:
         ratios = "sm" not in document or _look_like_ratios(
-            np.array(document["bf"]), np.array(document["sm"])
+            np.array(document["bf"], dtype=float), np.array(document["sm"], dtype=float)
         )
     if not ratios and "sm" not in document:
         raise InputError("/: absolute values need 'sm'")
     return {
         "description": f"EFT2Obs scalings on {'ratios to the SM' if ratios else 'absolute values'}",
-        "bins": labels,
+        **({"bins": document["bin_labels"]} if "bin_labels" in document else {}),
         "observed": document["bf"],
-        "sm": [1.0] * len(labels) if ratios else document["sm"],
+        "sm": [1.0] * len(document["bf"]) if ratios else document["sm"],
         "covariance": document["cov"],
     }
 
 
+def _check_lengths(document: Mapping[str, Any], values: str, others: Sequence[str]) -> None:
+    count = len(document[values])
+    for key in others:
+        if key in document and len(document[key]) != count:
+            raise InputError(f"/{key}: {len(document[key])} values for the {count} of {values!r}")
+
+
 def _look_like_ratios(observed: Array, sm: Array) -> bool:
     def distance(expected: Array | float) -> float:
-        return float(
-            np.median(np.abs(observed - expected) / (np.abs(observed) + np.abs(expected) + 1e-300))
-        )
+        size = np.abs(observed) + np.abs(expected)
+        return float(np.median(np.abs(observed - expected) / np.where(size > 0, size, 1.0)))
 
     from_one, from_sm = distance(1.0), distance(sm)
-    if min(from_one, from_sm) < 0.25 and max(from_one, from_sm) > max(
-        0.4, 3 * min(from_one, from_sm)
-    ):
+    nearer, further = sorted((from_one, from_sm))
+    if nearer < _NEAR and further > max(_FAR, _CONTRAST * nearer):
         return from_one < from_sm
     raise InputError(
         "/bf: cannot tell whether the values are ratios to the SM; say --ratios or --absolute "
@@ -99,36 +174,54 @@ def _look_like_ratios(observed: Array, sm: Array) -> bool:
     )
 
 
-def _read(scalings: Scalings) -> dict[str, Terms]:
-    """The terms of each bin, by its label."""
-    known: dict[str, Terms] = {}
-    for source in scalings if isinstance(scalings, list | tuple) else [scalings]:
-        document = files.read(source, "scaling")
-        with located(files.label(source, "scaling")):
-            check_ours(document, "eft2obs_scaling")
-            labels, terms = document["bin_labels"], {}
-            for index, (names, values, *_) in enumerate(document["terms"]):
-                with located(f"/terms/{index}"):
-                    monomial = parse_monomial("*".join(names))
-                    if monomial in terms:
-                        raise InputError(f"the term {format_monomial(monomial)!r} is given twice")
-                    if len(values) != len(labels):
-                        raise InputError(f"{len(values)} values for {len(labels)} bin labels")
-                terms[monomial] = values
-            for index, label in enumerate(labels):
-                if label in known:
-                    raise InputError(
-                        f"/bin_labels/{index}: an earlier scaling file has {label!r} too"
-                    )
-                known[label] = {monomial: values[index] for monomial, values in terms.items()}
-    return known
+def _select(known: Sequence[Bin], bins: Sequence[str], unmatched: str | None) -> dict[str, Array]:
+    labels = [str(label) for label in files.read(list(bins), "bins")]
+    positions = {str(one.position): one for one in known}
+    one_bare_file = all(one.label is None and one.file == 0 for one in known)
+    if one_bare_file and all(label.isdecimal() for label in labels):
+        found = [positions.get(label) for label in labels]
+        warn_of_positions([one for one in found if one])
+    else:
+        found, _ = match(known, labels, [], len(labels))
+    _check_unmatched(found, labels, known, unmatched, "sm")
+    return _stack(found)
 
 
-def _select(known: Mapping[str, Terms], labels: Sequence[str]) -> dict[str, Array]:
-    for label in labels:
-        if label not in known:
-            raise InputError(f"no scaling for this bin: {unknown('bin label', label, known)}")
+def _check_unmatched(
+    found: Sequence[Bin | None],
+    labels: Sequence[str],
+    known: Sequence[Bin],
+    unmatched: str | None,
+    choices: str,
+) -> None:
+    missing = [label for label, one in zip(labels, found, strict=True) if one is None]
+    if not missing:
+        return
+    if len(missing) == len(found):
+        raise InputError(f"{no_scaling(missing[0], known)} (nor has any other bin a scaling)")
+    if unmatched is None:
+        raise InputError(
+            f"{no_scaling(missing[0], known)} ({len(missing)} of {len(found)} bins have none; "
+            f"to go on, say --unmatched {choices})"
+        )
+    fate = "are left out" if unmatched == "drop" else "stay as in the SM"
+    warnings.warn(
+        f"These bins have no scaling, and {fate}: {listing(missing)}.", InputWarning, stacklevel=3
+    )
+
+
+def _keep_bins(spec: dict[str, Any], kept: list[int]) -> None:
+    read_covariance(spec, len(spec["observed"]))  # a malformed matrix must not be cut to shape
+    for key in spec.keys() & {"bins", "observed", "sm", "errors"}:
+        spec[key] = [spec[key][i] for i in kept]
+    for key in spec.keys() & {"covariance", "correlation"}:
+        spec[key] = [[spec[key][i][j] for j in kept] for i in kept]
+
+
+def _stack(found: Sequence[Bin | None]) -> dict[str, Array]:
+    """The terms as arrays over the bins, with 0 where there is no scaling."""
+    bins = [one.terms if one else {} for one in found]
     return {
-        format_monomial(monomial): np.array([known[label].get(monomial, 0.0) for label in labels])
-        for monomial in ordered(monomial for label in labels for monomial in known[label])
+        format_monomial(monomial): np.array([terms.get(monomial, 0.0) for terms in bins])
+        for monomial in ordered(monomial for terms in bins for monomial in terms)
     }

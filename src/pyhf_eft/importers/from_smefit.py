@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,15 +11,18 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Terms, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement, stack_terms
+from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.schema import check_ours, located
 
 _UNCORRELATED = ("UNCORR", "THEORYUNCORR")
 _WITHIN_SET = ("CORR", "THEORYCORR")
 _THEORY = "theory_cov"
+#: A smaller relative change of a systematic under t0 is below the digits that are published.
+_T0_MATTERS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class _DataSet:
     covariance: Array
     #: Those, by name and by how often the name has occurred in this set.
     shared: dict[tuple[str, int], Array]
+    #: The largest relative change that t0 makes, or would make, to a systematic.
+    t0_change: float
 
 
 def smefit(
@@ -38,19 +44,45 @@ def smefit(
     *,
     order: str = "LO",
     theory_covariance: str | None = None,
+    t0: bool | None = None,
 ) -> GaussianMeasurement:
-    """One measurement from (data, theory) pairs; systematics of one name are shared among them.
+    """One Gaussian measurement from SMEFiT's data sets.
 
-    ``order`` names the block of terms, such as ``"NLO_QCD"``. ``theory_covariance`` adds that
-    variant of the theory covariance, such as ``"current"``.
+    Args:
+        pairs: ``(data, theory)`` for each data set, as files or dicts. Systematics of one name
+            are shared among the sets.
+        order: The block of terms, such as ``"NLO_QCD"``.
+        theory_covariance: The variant of the theory covariance to add, such as ``"current"``.
+        t0: Whether to scale each ``MULT`` systematic by ``best_sm / data_central``, as SMEFiT's
+            fits with ``use_t0`` do. None is False, with a warning where it makes a difference.
+
+    Returns:
+        The measurement. Its prediction is ``best_sm`` plus the terms.
+
+    Example:
+        >>> data = {"data_central": 10, "statistical_error": 3, "systematics": [2],
+        ...         "sys_names": "CORR", "sys_type": "MULT"}
+        >>> theory = {"best_sm": [20], "LO": {"SM": [19], "OtG": [1.5]}}
+        >>> smefit([(data, theory)], t0=True)["covariance"]
+        [[25.0]]
     """
     if not pairs or any(files.is_path(pair) or len(pair) != 2 for pair in pairs):
         raise InputError("SMEFiT files come in pairs: data, then theory")
-    sets = [_read(data, theory, order, theory_covariance) for data, theory in pairs]
-    source = " + ".join(files.label(data, "data") for data, _ in pairs)
+    sets = [_read(data, theory, order, theory_covariance, bool(t0)) for data, theory in pairs]
+    source = listing((files.label(data, "data") for data, _ in pairs), " + ")
     for name, count in Counter(one.name for one in sets if one.name).items():
         if count > 1:
             raise InputError(f"{source}: the data set {name} is given {count} times")
+    moved = [one for one in sets if one.t0_change > _T0_MATTERS]
+    if moved and t0 is None:
+        warnings.warn(
+            "SMEFiT's fits usually set use_t0, which scales each MULT systematic by best_sm / "
+            f"data_central. That would change those of {listing(o.name or 'data' for o in moved)} "
+            f"by up to {max(one.t0_change for one in moved):.1%}. Say --t0 to do the same, or "
+            "--no-t0 to keep them as published (t0=True or False).",
+            InputWarning,
+            stacklevel=2,
+        )
     covariance = linalg.block_diag(*(one.covariance for one in sets))
     for key in dict.fromkeys(key for one in sets for key in one.shared):
         shift = np.concatenate([one.shared.get(key, np.zeros(len(one.sm))) for one in sets])
@@ -58,8 +90,9 @@ def smefit(
     theory = (
         f"theory covariance {theory_covariance!r}" if theory_covariance else "no theory covariance"
     )
+    description = f"SMEFiT {', '.join(one.name for one in sets)}; {order}; {theory}"
     spec = {
-        "description": f"SMEFiT {', '.join(one.name for one in sets)}; {order}; {theory}",
+        "description": f"{description}; t0" if t0 else description,
         "bins": [f"{one.name}[{i}]" for one in sets for i in range(len(one.sm))],
         "observed": np.concatenate([one.observed for one in sets]),
         "sm": np.concatenate([one.sm for one in sets]),
@@ -70,29 +103,16 @@ def smefit(
 
 
 def _read(
-    data_file: files.Source, theory_file: files.Source, order: str, variant: str | None
+    data_file: files.Source, theory_file: files.Source, order: str, variant: str | None, t0: bool
 ) -> _DataSet:
     data, theory = files.read(data_file, "data"), files.read(theory_file, "theory")
     with located(files.label(data_file, "data")):
         check_ours(data, "smefit_data")
         central = data["data_central"]
-        bins = data.get("num_data", len(central) if isinstance(central, list) else 1)
+        bins = int(data.get("num_data", len(_as_list(central))))
         observed = _array(data, "data_central", bins)
         covariance = np.diag(_array(data, "statistical_error", bins) ** 2)
-        names = (
-            [data["sys_names"]] if isinstance(data["sys_names"], str) else data["sys_names"] or []
-        )
-        if data.get("num_sys", len(names)) != len(names):
-            raise InputError(f"/sys_names: {len(names)} names for {data['num_sys']} systematics")
-        rows: Any = _array(data, "systematics", len(names), bins) if names else []
-    shared: dict[tuple[str, int], Array] = {}
-    for name, row in zip(names, rows, strict=True):
-        if name in _UNCORRELATED:
-            covariance += np.diag(row**2)
-        elif name in _WITHIN_SET:
-            covariance += np.outer(row, row)
-        else:
-            shared[name, sum(other == name for other, _ in shared)] = row
+        names, rows = _systematics(data, bins)
     with located(files.label(theory_file, "theory")):
         check_ours(theory, "smefit_theory")
         orders = [key for key, value in theory.items() if isinstance(value, dict)]
@@ -102,6 +122,7 @@ def _read(
         check_ours(block, "terms", [order])
         with located(f"/{order}"):
             terms = parse_terms(block, bins)
+        theory_covariance = np.zeros((bins, bins))
         if variant:
             variants = {
                 k.removeprefix(_THEORY).lstrip("_") or "current": k
@@ -110,9 +131,64 @@ def _read(
             }
             if variant not in variants:
                 raise InputError(unknown("theory covariance", variant, variants))
-            covariance += _array(theory, variants[variant], bins, bins)
+            theory_covariance = _array(theory, variants[variant], bins, bins)
         sm = _array(theory, "best_sm", bins)
-    return _DataSet(data.get("dataset_name", ""), observed, sm, terms, covariance, shared)
+    with located(files.label(data_file, "data")):
+        factors = _t0_factors(data, rows, observed, sm, strict=t0)
+    shared: dict[tuple[str, int], Array] = {}
+    for name, row in zip(names, rows * factors if t0 else rows, strict=True):
+        if name in _UNCORRELATED:
+            covariance += np.diag(row**2)
+        elif name in _WITHIN_SET:
+            covariance += np.outer(row, row)
+        else:
+            shared[name, sum(other == name for other, _ in shared)] = row
+    change = float(np.abs(factors - 1).max(initial=0.0))
+    name = data.get("dataset_name", "")
+    return _DataSet(name, observed, sm, terms, covariance + theory_covariance, shared, change)
+
+
+def _as_list(value: Any) -> list[Any]:
+    """Files give a list of one as its item, and a list of none as null."""
+    if value is None:
+        return []
+    return value if isinstance(value, list) else [value]
+
+
+def _systematics(data: Mapping[str, Any], bins: int) -> tuple[list[str], Array]:
+    """Their names, and one row of values for each."""
+    names = _as_list(data["sys_names"])
+    count = data.get("num_sys", len(names))
+    if count == 0:
+        if names and _array(data, "systematics", len(names), bins).any():
+            warnings.warn(
+                f"{data.get('dataset_name', 'The data set')} has 'num_sys': 0, so its systematics "
+                "are ignored, as in SMEFiT.",
+                InputWarning,
+                stacklevel=4,
+            )
+        return [], np.zeros((0, bins))
+    if count == 1 and not names:
+        names = ["CORR"]  # SMEFiT correlates every systematic that is not named UNCORR
+    if count != len(names):
+        raise InputError(f"/sys_names: {len(names)} names for {count} systematics")
+    return names, _array(data, "systematics", len(names), bins)
+
+
+def _t0_factors(
+    data: Mapping[str, Any], rows: Array, observed: Array, sm: Array, strict: bool
+) -> Array:
+    """The factor by which t0 scales each value. ``strict`` refuses those that have none."""
+    types = _as_list(data.get("sys_type"))
+    if len(types) != len(rows) or not all(kind in ("ADD", "MULT") for kind in types):
+        if strict and rows.any():
+            raise InputError(f"/sys_type: t0 needs ADD or MULT for each of {len(rows)} systematics")
+        return np.ones(rows.shape)
+    scaled = np.array([kind == "MULT" for kind in types], dtype=bool)[:, None] & (rows != 0)
+    undefined = np.flatnonzero(scaled.any(axis=0) & (observed == 0))
+    if strict and undefined.size:
+        raise InputError(f"/data_central/{undefined[0]}: t0 would divide a MULT systematic by 0")
+    return np.divide(sm, observed, out=np.ones(rows.shape), where=scaled & (observed != 0))
 
 
 def _array(document: Mapping[str, Any], key: str, *shape: int) -> Array:
