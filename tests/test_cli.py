@@ -1,15 +1,17 @@
 import json
 import sys
 
+import click
 import pytest
 from click.testing import CliRunner
-from support import EXAMPLES, counting, gaussian, sample, shared, smefit_pair, workspace
+from support import EXAMPLES, ROOT, counting, gaussian, sample, shared, smefit_pair, workspace
 
 import pyhf_eft
 from pyhf_eft.cli import main
 
 DIBOSON, PAPER = EXAMPLES / "diboson.json", EXAMPLES / "paper_linear_plus_quadratic.json"
 PAIR = EXAMPLES / "paper_linear_by_quadratic.json"
+FAULTS = ROOT / "tests/faults"
 
 
 def run(*arguments, spec=None):
@@ -99,6 +101,10 @@ def test_the_published_main_job():
         (["region", DIBOSON], "exactly two"),
         (["coverage", DIBOSON, "--at", "cW=0:1:1.5"], "steps must be whole"),
         (["coverage", DIBOSON, "--at", "cW=0", "--toys", "0"], "toys must be"),
+        (["interval", PAPER, "--floor", "0.1"], "--floor is for workspaces"),
+        (["interval", DIBOSON, "--floor", "nan"], "--floor must be a finite"),
+        (["interval", DIBOSON, "--expected", "--no-expected"], "contradict"),
+        (["edit", DIBOSON, "--fix", "smeft=1"], "unknown parameter 'smeft'"),
         (["import", "smefit", PAPER], "in pairs"),
         (["import", "eft2obs", PAPER], "give either"),
     ],
@@ -175,3 +181,74 @@ def test_importing(tmp_path):
             json.loads(run("import", "eft2obs", scaling, *arguments).stdout)
         ).coefficients
     )
+
+
+def single_valued_options(group=main, path=()):
+    for name, command in group.commands.items():
+        if isinstance(command, click.Group):
+            yield from single_valued_options(command, (*path, name))
+        for option in command.params:
+            if isinstance(option, click.Option) and not (option.multiple or option.is_flag):
+                yield [*path, name], option.opts[0], option.opts[-1]
+
+
+def test_no_repeat_of_an_option_is_ignored():
+    cases = list(single_valued_options())
+    assert (["limit"], "--poi", "--poi") in cases
+    for command, short, long in cases:
+        result = run(*command, PAPER, short, "1", f"{long}=2")
+        assert result.stderr == f"error: {long} is given 2 times, but takes one value\n"
+        assert result.exit_code == 2
+
+
+def test_attach_takes_every_channel_and_says_which_got_terms(tmp_path):
+    spec = workspace([9], sample("s", [9.0]))
+    for key in ("channels", "observations"):
+        spec[key] = [{**spec[key][0], "name": name} for name in "ABC"]
+    (tmp_path / "terms.csv").write_text("cW,0.5\n")
+    options = "--sample", "s", "--terms", tmp_path / "terms.csv", "--units", "relative"
+    result = run("attach", "-", *options, "--channel", "A", "--channel", "B", spec=spec)
+    model = pyhf_eft.load(json.loads(result.stdout)).model()
+    assert model.expected_data([2.0]).tolist() == [18, 18, 9]
+    assert "s got terms in A, B, and none in C" in result.stderr
+
+
+def test_independent_files():
+    files = FAULTS / "combine_a.json", FAULTS / "combine_b.json"
+    shared_, separate = run("inspect", *files), run("inspect", *files, "--independent")
+    assert ("parameters: 4" in shared_.stdout, ": sys." in shared_.stderr) == (True, True)
+    assert ("parameters: 5" in separate.stdout, ": sys." in separate.stderr) == (True, False)
+
+
+def test_a_floor_lifts_a_negative_yield():
+    def test(sm, *options):
+        spec = counting([12, 0], [10.0, sm], {"c": [0.3, 0.0]})
+        return document("test", "-", "--at", "c=1", "--method", "wilks", *options, spec=spec)
+
+    assert test(-0.001, "--floor", 1e-6)["q"] == pytest.approx(test(1e-6)["q"])
+
+
+@pytest.mark.parametrize("option", ["--toys", "--checkpoint"])
+def test_options_for_toys_warn_under_another_method(tmp_path, monkeypatch, option):
+    monkeypatch.chdir(tmp_path)
+    result = run("test", PAPER, "--at", "c=1", option, 100)
+    assert (result.exit_code, f"so it ignores {option}." in result.stderr) == (0, True)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("arguments", "resumes"),
+    [
+        (["test", "--checkpoint", "x"], False),
+        (["test", "--method", "toys"], False),
+        (["test", "--method", "toys", "--checkpoint", "x"], True),
+        (["coverage", "--checkpoint", "x"], True),
+    ],
+)
+def test_ctrl_c_promises_a_resume_only_if_there_is_one(monkeypatch, arguments, resumes):
+    def interrupt(*sources, **options):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(pyhf_eft, "load", interrupt)
+    result = run(*arguments, PAPER, "--at", "c=1")
+    assert (result.exit_code, "resumes" in result.stderr) == (130, resumes)

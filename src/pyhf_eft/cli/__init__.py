@@ -12,12 +12,12 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, convert
+from pyhf_eft.cli import analyse, convert, options, repeats
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.tables import printable, warning_text
 
 
-class _Main(click.Group):
+class _Main(repeats.Group):
     """Shows each warning once on standard error, and turns errors into a message and a code."""
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -41,7 +41,7 @@ class _Main(click.Group):
                 click.echo(f"error: {printable(str(error))}", err=True)
                 ctx.exit(2 if isinstance(error, InputError) else 1)
             except KeyboardInterrupt:
-                click.echo("interrupted; with --checkpoint, the same command resumes", err=True)
+                click.echo(ctx.meta.get(options.ON_INTERRUPT, "interrupted"), err=True)
                 ctx.exit(130)
 
 

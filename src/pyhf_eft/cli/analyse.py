@@ -16,6 +16,7 @@ _Names = tuple[str, ...]
 
 
 def _height(rows: int) -> float:
+    """In inches: room for the axis and legend, and a line of text for each row."""
     return max(3.0, 1.4 + 0.36 * rows)
 
 
@@ -48,10 +49,11 @@ def interval(
     from pyhf_eft.inference.result import versions
 
     names: list[Any] = list(dict.fromkeys(pois)) or job.workspace.coefficients or [None]
+    profiles = [(), profile] if individual and profile else [profile]
     results = [
         result
         for name in names
-        for others in [()] * (individual and bool(profile)) + [profile]
+        for others in profiles
         for result in pyhf_eft.interval(
             *job.inputs,
             poi=name,
@@ -156,9 +158,11 @@ def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
     Example:
       pyhf-eft region workspaces/paper_quadratic_by_quadratic.json --poi c1 --poi c2
     """
+    from pyhf_eft.workspace.names import listing
+
     names, given = pois or job.workspace.coefficients, options.ranges(spans, "--range")
     if given and set(given) != set(names):
-        raise InputError(f"--range must be given for each of {', '.join(names)}")
+        raise InputError(f"--range must be given for each of {listing(names)}")
     ranges = [given[name] for name in names] if given else None
     job.show(
         pyhf_eft.region(*job.inputs, names, ranges=ranges, blind=job.blind, **choices),

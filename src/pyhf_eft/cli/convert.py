@@ -9,8 +9,9 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.cli import options
+from pyhf_eft.cli import options, repeats
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.tables import printable
 
 _Names = tuple[str, ...]
 
@@ -18,7 +19,9 @@ _output = click.option(
     "-o", "--output", default="-", metavar="FILE", help="Where to write; - is standard output."
 )
 _name = click.option("--name", default="eft", help="The name of the new modifier.")
-_channel = click.option("--channel", metavar="NAME", help="Only in this channel.")
+_channel = click.option(
+    "--channel", "channels", multiple=True, metavar="NAME", help="Only in this channel. Repeatable."
+)
 
 
 def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
@@ -26,6 +29,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
 
     @options.files
     @options.patches
+    @options.independent
     @_output
     @click.option("--as-patch", is_flag=True, help="Write the change as a JSON Patch.")
     @click.option("--poi", metavar="C", help="The new parameter of interest.")
@@ -42,6 +46,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     def command(
         sources: _Names,
         patches: _Names,
+        independent: bool,
         output: str,
         as_patch: bool,
         poi: str | None,
@@ -54,10 +59,14 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
             options.values(fix, "--fix"),
             options.ranges(bounds, "--bounds"),
         )
-        before = pyhf_eft.load(*sources, patches=patches)
+        before = pyhf_eft.load(*sources, patches=patches, independent=independent)
         # Fixing the old POI first spares the warning that it stays free.
-        stock = {name: fixed[name] for name, _ in getattr(before, "modifiers", ()) if name in fixed}
-        edited = edit(build.configure(before, fix=stock) if stock else before, **rest)
+        strengths = {
+            name for name, kind in getattr(before, "modifiers", ()) if kind == "normfactor"
+        }
+        early = {name: value for name, value in fixed.items() if name in strengths}
+        room = {name: pair for name, pair in limits.items() if name in early}
+        edited = edit(build.configure(before, fix=early, bounds=room) if early else before, **rest)
         after = build.configure(edited, poi=poi, fix=fixed, bounds=limits)
         pyhf_eft.save(build.patch(before, after) if as_patch else after, output)
 
@@ -66,14 +75,14 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
 
 @click.command()
 @click.option("--sample", required=True, metavar="NAME", help="The SM sample.")
-@click.option("--terms", required=True, metavar="FILE", help="Its terms; see docs/building.md.")
+@click.option("--terms", required=True, metavar="FILE", help="Its terms: JSON, YAML, CSV or TSV.")
 @click.option(
     "--units", type=click.Choice(["relative", "events"]), help="If the file does not say."
 )
 @_channel
 @_name
 @_edits
-def attach(workspace: Any, sample: str, terms: str, **choices: Any) -> Any:
+def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices: Any) -> Any:
     """Attach per-bin terms to a sample of a workspace.
 
     \b
@@ -81,7 +90,25 @@ def attach(workspace: Any, sample: str, terms: str, **choices: Any) -> Any:
       pyhf-eft attach workspaces/stock.json --sample WW --terms workspaces/terms.yaml \\
         --fix mu=1 -o eft.json
     """
-    return pyhf_eft.build.attach(workspace, sample, terms, **choices)
+    return _attach(workspace, sample, terms, channel=channels or None, **choices)
+
+
+def _attach(workspace: Any, sample: str, terms: Any, **choices: Any) -> Any:
+    """Attach the terms, and say which of the sample's channels got them."""
+    from pyhf_eft.workspace.names import listing
+
+    result = pyhf_eft.build.attach(workspace, sample, terms, **choices)
+    got, without = [], []
+    for before, after in zip(workspace["channels"], result["channels"], strict=True):
+        if before != after:
+            got.append(before["name"])
+        elif any(one["name"] == sample for one in before["samples"]):
+            without.append(before["name"])
+    report = f"{sample} got terms in {listing(got)}"
+    if without:
+        report += f", and none in {listing(without)}"
+    click.echo(printable(f"{report}. Coefficients: {listing(result.coefficients)}"), err=True)
+    return result
 
 
 @click.command()
@@ -90,7 +117,7 @@ def attach(workspace: Any, sample: str, terms: str, **choices: Any) -> Any:
 )
 @_channel
 @_edits
-def mark(workspace: Any, template: _Names, channel: str | None) -> Any:
+def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
     """Mark samples as interference, square or cross templates.
 
     \b
@@ -98,7 +125,9 @@ def mark(workspace: Any, template: _Names, channel: str | None) -> Any:
       pyhf-eft mark workspaces/stock.json --template 'top=fT0*fT0' --fix mu=1 -o marked.json
     """
     return pyhf_eft.build.mark(
-        workspace, options.pairs(template, "--template", "SAMPLE=MONOMIAL"), channel=channel
+        workspace,
+        options.pairs(template, "--template", "SAMPLE=MONOMIAL"),
+        channel=channels or None,
     )
 
 
@@ -107,14 +136,19 @@ def mark(workspace: Any, template: _Names, channel: str | None) -> Any:
     "--keep", "names", multiple=True, metavar="C", help="Keep only these coefficients. Repeatable."
 )
 @options.linear
+@click.option(
+    "--split-staterror", is_flag=True, help="Give each template that shares a staterror its own."
+)
 @_edits
-def edit(workspace: Any, names: _Names, linear: bool) -> Any:
+def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> Any:
     """Keep some coefficients or the linear terms, or change settings.
 
     \b
     Example:
       pyhf-eft edit workspaces/diboson.json --keep cW --linear --bounds cW=-2:2 -o linear.json
     """
+    if split_staterror:
+        workspace = pyhf_eft.build.configure(workspace, split_staterror=True)
     return pyhf_eft.build.keep(workspace, names or None, linear=linear)
 
 
@@ -140,7 +174,7 @@ def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
     click.echo(result, err=output == "-")
 
 
-@click.group("import")
+@click.group("import", cls=repeats.Group)
 def import_() -> None:
     """Convert the files of other tools.
 
@@ -157,6 +191,9 @@ def import_() -> None:
 @click.option(
     "--theory-variant", metavar="NAME", help="Add this variant of it, in place of 'current'."
 )
+@click.option(
+    "--t0/--no-t0", default=None, help="Scale MULT systematics by SM / data, as SMEFiT's use_t0."
+)
 @options.linear
 @_output
 def smefit(
@@ -164,6 +201,7 @@ def smefit(
     order: str,
     theory_cov: bool,
     theory_variant: str | None,
+    t0: bool | None,
     linear: bool,
     output: str,
 ) -> None:
@@ -175,7 +213,8 @@ def smefit(
     """
     pairs: Any = [names[i : i + 2] for i in range(0, len(names), 2)]
     variant = theory_variant or ("current" if theory_cov else None)
-    _write(pyhf_eft.importers.smefit(pairs, order=order, theory_covariance=variant), linear, output)
+    result = pyhf_eft.importers.smefit(pairs, order=order, theory_covariance=variant, t0=t0)
+    _write(result, linear, output)
 
 
 @import_.command()
@@ -188,7 +227,12 @@ def smefit(
     "--bins",
     multiple=True,
     metavar="CHANNEL=LABEL,...",
-    help="The labels of a channel's bins. Repeatable.",
+    help="The labels, edges (0-50) or positions of a channel's bins. Repeatable.",
+)
+@click.option(
+    "--unmatched",
+    type=click.Choice(["drop", "sm"]),
+    help="Leave out the bins that have no scaling, or keep them as in the SM.",
 )
 @_name
 @options.linear
@@ -200,6 +244,7 @@ def eft2obs(
     workspace: str | None,
     sample: str | None,
     bins: _Names,
+    unmatched: str | None,
     name: str,
     linear: bool,
     output: str,
@@ -210,26 +255,30 @@ def eft2obs(
     Example:
       pyhf-eft import eft2obs scaling.json --measurement measurement.yaml -o x.json
     """
+    importers = pyhf_eft.importers
     if measurement and not (workspace or sample or bins):
-        _write(pyhf_eft.importers.eft2obs(scalings, measurement, ratios=ratios), linear, output)
-    elif workspace and sample and bins and not measurement:
+        result = importers.eft2obs(scalings, measurement, ratios=ratios, unmatched=unmatched)
+    elif workspace and sample and not measurement:
         given = options.pairs(bins, "--bins", "CHANNEL=LABEL,LABEL,...")
         labels = {
             name: [label.strip() for label in text.split(",")] for name, text in given.items()
         }
-        terms = pyhf_eft.importers.eft2obs_terms(scalings, labels)
-        _write(pyhf_eft.build.attach(workspace, sample, terms, name=name), linear, output)
+        terms = importers.eft2obs_terms(scalings, labels or None, unmatched=unmatched)
+        result = _attach(pyhf_eft.load(workspace), sample, terms, name=name)
     else:
-        raise InputError("give either --measurement, or all of --workspace, --sample and --bins")
+        raise InputError("give either --measurement, or --workspace with --sample")
+    _write(result, linear, output)
 
 
 def _write(result: Any, linear: bool, output: str) -> None:
+    from pyhf_eft.workspace.names import listing
+
     result = pyhf_eft.build.keep(result, linear=True) if linear else result
     pyhf_eft.save(result, output)
-    click.echo(
-        f"{result.get('description', result.source)}: {len(result.coefficients)} coefficients",
-        err=True,
-    )
+    # A description may list a hundred data sets, and then says how they were read.
+    clauses = result.get("description", result.source).split("; ")
+    summary = "; ".join(listing(clause.split(", ")) for clause in clauses)
+    click.echo(printable(f"{summary}: {len(result.coefficients)} coefficients"), err=True)
 
 
 COMMANDS = (attach, mark, edit, derive, import_)

@@ -15,11 +15,16 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.exceptions import InputError
+from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.tables import Table
 
 Command = Callable[..., None]
+#: More steps in one range are a slip: each is a run of toys.
 MAX_STEPS = 1000
+#: The digits of a range's width that its steps keep, so that 0.1 + 0.2 is written 0.3.
+_STEP_DIGITS = 12
+#: The key in click's ``Context.meta`` of the message for Ctrl-C.
+ON_INTERRUPT = "pyhf_eft.on_interrupt"
 
 files = click.argument("sources", metavar="FILE...", nargs=-1, required=True)
 patches = click.option(
@@ -29,6 +34,9 @@ patches = click.option(
     multiple=True,
     metavar="FILE",
     help="A JSON Patch, or FILE:NAME for a member of a PatchSet. Repeatable.",
+)
+independent = click.option(
+    "--independent", is_flag=True, help="Do not share nuisance parameters between the files."
 )
 linear = click.option("--linear", is_flag=True, help="Keep only the linear terms.")
 profile = click.option(
@@ -67,6 +75,7 @@ _TOYS = [
 _JOB = [
     files,
     patches,
+    independent,
     click.option(
         "--measurement", metavar="NAME", help="The measurement to use; by default the first."
     ),
@@ -74,6 +83,7 @@ _JOB = [
         "--keep", multiple=True, metavar="C", help="Keep only these coefficients. Repeatable."
     ),
     linear,
+    click.option("--floor", type=float, metavar="V", help="Raise any bin's total yield to V."),
     click.option("--blind", is_flag=True, help="Use SM Asimov data in place of the observations."),
     click.option("--json", "as_json", is_flag=True, help="Write JSON in place of a table."),
     click.option("--plot", metavar="FILE", help="Also save a plot (.png, .pdf, .svg)."),
@@ -86,9 +96,11 @@ class Job:
 
     sources: tuple[str, ...]
     patches: tuple[str, ...]
+    independent: bool
     measurement: str | None
     keep: tuple[str, ...]
     linear: bool
+    floor: float | None
     blind: bool
     as_json: bool
     plot: str | None
@@ -99,18 +111,24 @@ class Job:
             from pyhf_eft.plot.style import check_target
 
             check_target(self.plot)
-        loaded = pyhf_eft.load(*self.sources, patches=self.patches)
+        loaded = pyhf_eft.load(*self.sources, patches=self.patches, independent=self.independent)
         if self.keep or self.linear:
             return pyhf_eft.build.keep(loaded, self.keep or None, linear=self.linear)
         return loaded
 
     @cached_property
     def model(self) -> Any:
+        if self.floor is not None and not 0 <= self.floor < math.inf:
+            raise InputError(f"--floor must be a finite yield of at least 0, not {self.floor:g}")
         workspace = self.workspace
         if not isinstance(workspace, pyhf_eft.Workspace):
+            if self.floor is not None:
+                raise InputError(
+                    "--floor is for workspaces; a Gaussian measurement may predict any value"
+                )
             return workspace.model(self.measurement)
         # A background-only workspace names a POI that only a signal patch brings.
-        model = workspace.model(self.measurement, poi_name=None)
+        model = workspace.model(self.measurement, poi_name=None, clip_bin_data=self.floor)
         name = self.measurement or workspace.measurement_names[0]
         poi = workspace.get_measurement(name)["config"]["poi"]
         if poi in model.config.parameters:
@@ -169,8 +187,37 @@ def _gathered(
 def with_method(choice: bool = True, toys: bool = True) -> Callable[[Command], Command]:
     """The options that make a ``Method``."""
     keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
-    options = [*[method] * choice, *_TOYS * toys, *_SAMPLING]
-    return _gathered(options, keys, "method", lambda **values: pyhf_eft.Method(**values))
+    options: list[Any] = [method] if choice else []
+    if toys:
+        options += _TOYS
+    # A command that has toys and no choice of method always runs them.
+    make = functools.partial(_method, always_toys=toys and not choice)
+    return _gathered([*options, *_SAMPLING], keys, "method", make)
+
+
+def _method(always_toys: bool, **values: Any) -> Any:
+    chosen, context = pyhf_eft.Method(**values), click.get_current_context()
+    if always_toys or chosen.name == "toys":
+        if chosen.checkpoint is None:
+            hint = "--checkpoint FILE would have kept the finished toys"
+        else:
+            hint = "the same command resumes from the checkpoint"
+        context.meta[ON_INTERRUPT] = f"interrupted; {hint}"
+        return chosen
+    flags = {"toys": "--toys", "checkpoint": "--checkpoint", "client": "--scheduler"}
+    ignored = [
+        flag
+        for key, flag in flags.items()
+        if context.get_parameter_source(key) is click.core.ParameterSource.COMMANDLINE
+    ]
+    if ignored:
+        warnings.warn(
+            f"The method {chosen.name!r} runs no toys, so it ignores {' and '.join(ignored)}. "
+            "For toys, add --method toys.",
+            InputWarning,
+            stacklevel=1,
+        )
+    return chosen
 
 
 with_job = _gathered(_JOB, [field.name for field in dataclasses.fields(Job)], "job", Job)
@@ -234,5 +281,5 @@ def series(text: str, where: str) -> list[float]:
     if steps % 1 or not 2 <= steps <= MAX_STEPS:
         raise InputError(f"{where}: the number of steps must be whole, from 2 to {MAX_STEPS}")
     shares = (step / (steps - 1) for step in range(int(steps)))
-    size = 12 - math.floor(math.log10(abs(high - low) or 1.0))
+    size = _STEP_DIGITS - math.floor(math.log10(abs(high - low) or 1.0))
     return [round(low + share * (high - low), size) + 0.0 for share in shares]
