@@ -32,7 +32,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
     held = {name: float(parameters.values[config.par_slice(name).start]) for name in coefficients}
     if isinstance(model, GaussianModel):
         terms = restrict(model.terms, active, held)
-        return GaussianLikelihood(active, terms, model.cholesky, model.bins)
+        return GaussianLikelihood(active, terms, model.whiten, model.bins)
     # Only HistFactory needs compiled code, which takes a moment to load.
     from pyhf_eft.likelihood.from_pyhf import binned_likelihood
 
