@@ -21,7 +21,7 @@ from support import (
 import pyhf_eft
 from pyhf_eft import InputError, Method
 from pyhf_eft.distributions import LinearPlusQuadratic
-from pyhf_eft.fitting import profile as profile_module
+from pyhf_eft.fitting.global_search import Found, Search
 
 
 def interval(spec, **options):
@@ -295,14 +295,14 @@ def test_ends_have_the_nominal_pvalue_on_generated_workspaces(seed):
 
 def test_a_lower_minimum_found_later_is_adopted(monkeypatch):
     spec = gaussian([4.0, -1.0], {"c": [0.0, 0.5], "c*c": [1.0, 0.0]})
-    expected, search = interval(spec), profile_module.Profile._search
+    expected, search = interval(spec), Search.within
 
-    def first_time_wrong(self, box, start, found, hints=()):
-        if self._best is None:
-            return self._fitter.fit(box, np.array([2.0]), start.theta)
-        return search(self, box, start, found, hints)
+    def wrong_without_hints(self, box, start, hints=(), thorough=True):
+        if not len(hints):
+            return Found(self.fixed(np.array([[2.0]]), np.zeros((1, 0))), None)
+        return search(self, box, start, hints, thorough)
 
-    monkeypatch.setattr(profile_module.Profile, "_search", first_time_wrong)
+    monkeypatch.setattr(Search, "within", wrong_without_hints)
     result = interval(spec)
     assert result.best_fit == pytest.approx(expected.best_fit, abs=1e-4)
     assert np.array(result.intervals) == pytest.approx(np.array(expected.intervals), abs=1e-6)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from support import brute_minimum, brute_q, within
 
-from pyhf_eft.distributions.sampled import Sampled
+from pyhf_eft.distributions.sampled import Sampled, Sampling
 from pyhf_eft.distributions.shape import Geometry
+from pyhf_eft.distributions.solutions import Solver
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Polynomial
 
@@ -27,7 +28,7 @@ def geometry(powers, templates, point, lower=None, upper=None, tested=None, trut
 
 
 def sampled(shape, **options):
-    return Sampled(shape._surface(), shape.tested, shape._centre(), **options)
+    return Sampled(shape._surface(), shape.tested, shape._centre(), Sampling(**options))
 
 
 A, B = [1.0, 0.0], [-0.6, 0.8]
@@ -114,12 +115,7 @@ def test_global_maximum_against_many_starts(size, seed):
     powers, table, point, rng = random_surface(size, seed)
     surface = Surface(Polynomial(powers, table), point, np.full(size, -INF), np.full(size, INF))
     z = rng.standard_normal((1024, table.shape[1]))
-    usual, deep = (
-        Sampled(surface, np.ones(size, bool), np.zeros(z.shape[1]), precision=precision).statistic(
-            z
-        )[0]
-        for precision in (0.002, 0.0002)
-    )
+    usual, deep = (Solver(surface, np.ones(size, bool), effort).solve(z).q for effort in (1, 10))
     origin = np.prod(point**powers, axis=1) @ table
     for row, found in zip(z[:8], deep, strict=False):
         least = brute_minimum(
@@ -135,7 +131,7 @@ def test_seeded_smooth_and_honest_about_its_error():
     powers, table, point, _ = random_surface(2, 2)
 
     def at(shift=0.0, **options):
-        return geometry(powers, table, point + shift).distribution(**options)
+        return geometry(powers, table, point + shift).distribution(Sampling(**options))
 
     assert at(seed=3).sf(7.0) == at(seed=3).sf(7.0) != at(seed=4).sf(7.0)
     scan = [at(0.004 * step).sf(7.0) for step in range(6)]

@@ -30,10 +30,13 @@ from support import (
 
 import pyhf_eft
 from pyhf_eft import InputError, Method
+from pyhf_eft.execution import runner
+from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.newton.minimiser import Newton
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys import fits
-from pyhf_eft.hypothesis.toys.batch import ToyJob
+from pyhf_eft.hypothesis.toys.job import ToyJob
 
 DIBOSON = EXAMPLES / "diboson.json"
 
@@ -189,26 +192,21 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
         counting([100], [100.0], {"c": 0.1}, modifier("normsys", "n", {"hi": 1.1, "lo": 0.9})),
         {"toys": 60},
     )
-    expected = coverage(spec, {"c": 0.0}, **settings).histograms
+    expected = coverage(spec, {"c": 0.0}, **settings).histograms[0].counts
 
-    class NeverConverges(fits.Descent):
-        def __call__(self, start, data, patience):
-            return (
-                super()
-                .__call__(start, data, patience)
-                ._replace(converged=np.zeros(len(start), bool))
-            )
+    descend, minuit = Newton.__call__, Fitter._minuit
 
-    monkeypatch.setattr(fits, "Descent", NeverConverges)
-    assert coverage(spec, {"c": 0.0}, **settings).histograms == expected
+    def never_converges(self, x, lower, upper, data, tolerance):
+        found = descend(self, x, lower, upper, data, tolerance)
+        found.converged[:] &= tolerance != fits.TOLERANCE
+        return found
 
-    class FailsWhenHigh(fits.Fitter):
-        def fit(self, *args):
-            if self.data[0] > 110:
-                raise pyhf_eft.FitError
-            return super().fit(*args)
+    def fails_when_high(self, x, lower, upper, data):
+        return (x, False) if data[0] > 110 else minuit(self, x, lower, upper, data)
 
-    monkeypatch.setattr(fits, "Fitter", FailsWhenHigh)
+    monkeypatch.setattr(Newton, "__call__", never_converges)
+    assert coverage(spec, {"c": 0.0}, **settings).histograms[0].counts == expected
+    monkeypatch.setattr(Fitter, "_minuit", fails_when_high)
     result = coverage(spec, {"c": 0.0}, **settings)
     failed = result.results[0].failed
     assert (0 < failed < 30, result.results[0].toys) == (True, 60)
@@ -229,7 +227,8 @@ def test_failed_toys_of_the_asimov_data_are_reported_too(monkeypatch, function):
     assert any(note.startswith("On the Asimov data: The fits of") for note in result.warnings)
 
 
-def test_results_depend_on_the_seed_alone():
+def test_results_depend_on_the_seed_alone(monkeypatch):
+    monkeypatch.setattr(runner, "WORTH_WORKERS", 0.0)
     one = coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3)
     assert coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3, jobs=2) == one
     assert coverage(DIBOSON, {"cW": [0.0, 0.1]}, toys=500, seed=3).results[1] == one.results[0]

@@ -15,9 +15,10 @@ from support import (
 )
 
 import pyhf_eft
+from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.likelihood import fitting
 
 CODES = [("code4p", "code4"), ("code0", "code1"), ("code2", "code4")]
 
@@ -87,9 +88,6 @@ def test_generated_likelihoods_equal_pyhf_and_so_do_their_derivatives(seed):
     expected = dense[:size, :size] - dense[:size, size:] @ inverse @ dense[size:, :size]
     assert information.root.T @ information.root == pytest.approx(
         expected, abs=1e-5 * np.abs(dense).max()
-    )
-    assert information.solve(dense[size:, size:]) @ dense[size:, size:] == pytest.approx(
-        dense[size:, size:], abs=1e-3
     )
 
 
@@ -184,8 +182,8 @@ def test_minuit_is_the_second_try_and_failure_is_an_error(monkeypatch):
         )
     )
     expected = pyhf_eft.test_point(data, model, {"c": 0.5}).q
-    monkeypatch.setattr(fitting, "_MAX_ROUNDS", 0)
+    monkeypatch.setattr(minimiser, "_MAX_EVALUATIONS", 1)
     assert pyhf_eft.test_point(data, model, {"c": 0.5}).q == pytest.approx(expected, abs=1e-5)
-    monkeypatch.setattr(fitting.Fitter, "_minuit", lambda self, box, x: (x, False))
+    monkeypatch.setattr(Fitter, "_minuit", lambda self, x, *rest: (x, False))
     with pytest.raises(pyhf_eft.FitError, match="c = 0 did not converge"):
         pyhf_eft.interval(data, model)

@@ -192,7 +192,6 @@ def test_start_values_of_coefficients(make, seed):
     assert results(pyhf_eft.load(spec)) == expected(make, seed)
 
 
-@pytest.mark.xfail(strict=True, reason="Problem.blinded makes Asimov data at the start values")
 @every_seed
 def test_start_values_of_nuisance_parameters(seed):
     spec, rng = histfactory(seed), np.random.default_rng(seed)

@@ -62,7 +62,8 @@ def coverage(
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
     Returns:
-        A :class:`Coverage` with one row for each point and level, and a histogram of q for each point.
+        A :class:`Coverage` with one row for each point and level, and a histogram of q for each
+        point.
 
     Example:
         >>> import pyhf_eft

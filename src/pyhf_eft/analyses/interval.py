@@ -17,7 +17,7 @@ from pyhf_eft.results.interval import Interval
 
 
 @overload
-def interval(  # type: ignore[overload-overlap]
+def interval(
     data: Any,
     model: Any,
     *,
@@ -65,7 +65,8 @@ def interval(
         cl: The confidence level, or several, which share one scan.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
         method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+            settings.
         expected: Whether to compute the sets on SM Asimov data too, which doubles the time.
         blind: Whether those data replace the observations; ``data`` may then be None.
 

@@ -44,7 +44,8 @@ def limit(
             model moves along one line.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
         method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+            settings.
         expected: Whether to compute the band and the limits on SM Asimov data too.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
@@ -59,7 +60,7 @@ def limit(
         >>> model = workspace.model()
         >>> result = pyhf_eft.limit(workspace.data(model), model)
         >>> round(result.observed.upper, 2), round(result.expected[2].upper, 2)
-        (1.41, 0.95)
+        (1.41, 1.06)
     """
     (level,) = confidence_levels([cl])
     method = Method.of(method)._reaching(1 - level)

@@ -44,7 +44,8 @@ def test_point(
         at: The tested value of each coefficient, such as ``{"cW": 0.1, "cHW": 0.0}``.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
         method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+            settings.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
     Returns:
@@ -63,7 +64,7 @@ def test_point(
     method = Method.of(method)
     problem = set_up(data, model, list(at), profile, blind=blind)
     point, fits = problem.point(list(at.values())), Profile(problem, method.seed)
-    statistic = TwoSided(fits, method)
+    statistic: Statistic = TwoSided(fits, method)
     with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):
         chosen = choose_at(statistic, point)
         statistic = _precise(chosen.statistic, point)

@@ -47,8 +47,8 @@ def region(
         cl: The confidence level, or several.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
         method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds settings.
-            Toys are run at some points of each contour, and interpolated along it.
+            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+            settings. Toys are run at some points of each contour, and interpolated along it.
         ranges: (low, high) for each coefficient, to scan only there. By default the region finds
             its own range.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
@@ -73,7 +73,7 @@ def region(
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
     problem = set_up(data, model, pois, profile, blind=blind)
     given = None if ranges is None else [_window(problem, ranges)]
-    statistic = TwoSided(Profile(problem, method.seed), method)
+    statistic: Statistic = TwoSided(Profile(problem, method.seed), method)
     known = [problem.sm] if problem.allows(problem.sm) else []
     with statistic.runner.progress.stage(f"region of {' and '.join(pois)}", _USUAL_COST):
         chosen = choose(

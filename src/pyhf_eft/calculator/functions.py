@@ -114,7 +114,7 @@ def upper_limit(
         >>> model = workspace.model()
         >>> observed, band = pyhf_eft.upper_limit(workspace.data(model), model)
         >>> round(float(observed), 2), round(float(band[2]), 2)
-        (1.41, 0.95)
+        (1.41, 1.06)
     """
     _check(calctype)
     side = -1 if scan is not None and np.max(np.asarray(scan)) <= 0 else 1

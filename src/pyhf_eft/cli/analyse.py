@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -45,38 +46,42 @@ def interval(
     Example:
       pyhf-eft interval workspaces/diboson.json --poi cW --cl 0.68 --cl 0.95
     """
-    from pyhf_eft.results.base import versions
-    from pyhf_eft.results.interval import interval_table
+    from pyhf_eft.analyses.many_intervals import each_interval
+    from pyhf_eft.analyses.one_interval import Request
+    from pyhf_eft.hypothesis.method import confidence_levels
 
     names: list[Any] = list(dict.fromkeys(pois)) or job.workspace.coefficients or [None]
     profiles = [(), profile] if individual and profile else [profile]
-    results = [
-        result
-        for name in names
-        for others in profiles
-        for result in pyhf_eft.interval(
-            *job.inputs,
-            poi=name,
-            cl=cl,
-            profile=others,
-            method=method,
-            expected=expected,
-            blind=job.blind,
-        )
-    ]
+    rows = [(name, others) for name in names for others in profiles]
+    request, done = Request(confidence_levels(cl), method, expected, job.blind), {}
+    try:
+        for number, results in each_interval(*job.inputs, rows, request):
+            done[number] = results
+    except KeyboardInterrupt:
+        if done:
+            _report_intervals(replace(job, plot=None), method, done)
+        raise
+    _report_intervals(job, method, done)
+
+
+def _report_intervals(job: Job, method: Any, rows: dict[int, Any]) -> None:
+    from pyhf_eft.results.base import versions
+    from pyhf_eft.results.interval import interval_table
+
+    results = [result for number in sorted(rows) for result in rows[number]]
     document = {
         "results": [result.to_dict() for result in results],
         "method": method.name,
         "seed": method.seed,
         "versions": versions(),
     }
-    single = len(results) == len(cl)
+    single = len(rows) == 1
     draw = pyhf_eft.plot.interval if single else pyhf_eft.plot.summary
     job.report(
         interval_table(results),
         document,
         [partial(draw, results)],
-        4.4 if single else _height(len(names)),
+        4.4 if single else _height(len({result.poi for result in results})),
     )
 
 
@@ -150,7 +155,7 @@ def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
     "--range", "spans", multiple=True, metavar="C=LOW:HIGH", help="Scan only here; give both."
 )
 @options.with_job
-@options.with_method(toys=False)
+@options.with_method()
 def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
     """The joint region of two coefficients, beside the Wilks one.
 

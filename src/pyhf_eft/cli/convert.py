@@ -11,7 +11,7 @@ import click
 import pyhf_eft
 from pyhf_eft.cli import options, repeats
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.tables import printable
+from pyhf_eft.results.tables import printable
 
 _Names = tuple[str, ...]
 

@@ -51,9 +51,9 @@ expected = click.option(
 method = click.option(
     "--method",
     "name",
-    type=click.Choice(["asymptotic", "corrected", "toys", "wilks"]),
+    type=click.Choice(["asymptotic", "auto", "corrected", "toys", "wilks"]),
     default="asymptotic",
-    help="The distribution of q.",
+    help="The distribution of q; auto takes the cheapest whose assumptions hold.",
 )
 _SAMPLING = [
     click.option("--seed", default=0, help="For toys and sampled distributions."),
@@ -62,14 +62,16 @@ _SAMPLING = [
     ),
     click.option("--progress/--no-progress", default=True, help="Progress bars on standard error."),
 ]
-_TOYS = [
-    click.option("--toys", default=2000, help="Toys for each tested point."),
-    click.option("--jobs", default=-1, help="Processes for toys; -1 is all cores."),
+_WORK = [
     click.option(
-        "--scheduler", "client", metavar="ADDRESS", help="Run the toys on this Dask scheduler."
+        "--toys", default=2000, help="Toys for each tested point; auto aims for their error."
+    ),
+    click.option("--jobs", default=-1, help="Processes for long work; -1 is all cores."),
+    click.option(
+        "--scheduler", "client", metavar="ADDRESS", help="Run long work on this Dask scheduler."
     ),
     click.option(
-        "--checkpoint", metavar="FILE", help="Keep finished toys here, and resume from it."
+        "--checkpoint", metavar="FILE", help="Keep finished work here, and resume from it."
     ),
 ]
 _JOB = [
@@ -184,36 +186,23 @@ def _gathered(
     return decorate
 
 
-def with_method(choice: bool = True, toys: bool = True) -> Callable[[Command], Command]:
-    """The options that make a ``Method``."""
+def with_method(choice: bool = True) -> Callable[[Command], Command]:
+    """The options that make a ``Method``. A command without a choice always runs toys."""
     keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
-    options: list[Any] = [method] if choice else []
-    if toys:
-        options += _TOYS
-    # A command that has toys and no choice of method always runs them.
-    make = functools.partial(_method, always_toys=toys and not choice)
-    return _gathered([*options, *_SAMPLING], keys, "method", make)
+    options = [method, *_WORK, *_SAMPLING] if choice else [*_WORK, *_SAMPLING]
+    return _gathered(options, keys, "method", _method)
 
 
-def _method(always_toys: bool, **values: Any) -> Any:
-    chosen, context = pyhf_eft.Method(**values), click.get_current_context()
-    if always_toys or chosen.name == "toys":
-        if chosen.checkpoint is None:
-            hint = "--checkpoint FILE would have kept the finished toys"
-        else:
-            hint = "the same command resumes from the checkpoint"
-        context.meta[ON_INTERRUPT] = f"interrupted; {hint}"
-        return chosen
-    flags = {"toys": "--toys", "checkpoint": "--checkpoint", "client": "--scheduler"}
-    ignored = [
-        flag
-        for key, flag in flags.items()
-        if context.get_parameter_source(key) is click.core.ParameterSource.COMMANDLINE
-    ]
-    if ignored:
+def _method(name: str = "toys", **values: Any) -> Any:
+    context = click.get_current_context()
+    source = context.get_parameter_source
+    given = {k: v for k, v in values.items() if source(k) is not click.core.ParameterSource.DEFAULT}
+    chosen = pyhf_eft.Method(name, **{"jobs": values["jobs"], **given})
+    if chosen.checkpoint is not None:
+        context.meta[ON_INTERRUPT] = "interrupted; the same command resumes from the checkpoint"
+    if "toys" in given and name not in ("toys", "auto"):
         warnings.warn(
-            f"The method {chosen.name!r} runs no toys, so it ignores {' and '.join(ignored)}. "
-            "For toys, add --method toys.",
+            f"The method {name!r} runs no toys, so it ignores --toys. --method toys runs them.",
             InputWarning,
             stacklevel=1,
         )

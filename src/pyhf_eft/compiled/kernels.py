@@ -33,12 +33,12 @@ _OPTIONS = {
 
 def kernel(function: _F) -> _F:
     """A compiled function that Python calls. It is kept on disk, and says when it compiles."""
-    folder, before = _cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    setattr(numba.config, "CACHE_DIR", str(folder or before))  # noqa: B010
+    folder, before = _cache_folder(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or before)
     try:
         dispatcher = numba.njit(cache=bool(folder), **_OPTIONS)(function)
     finally:
-        setattr(numba.config, "CACHE_DIR", before)  # noqa: B010
+        numba.config.CACHE_DIR = before
     _Notice.kernels.add(dispatcher)
     return cast(_F, dispatcher)
 

@@ -146,7 +146,7 @@ def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 def _window(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any, Any]:
-    """For (array, first, stop): the address of entry ``first``, and which lanes are before ``stop``."""
+    """For (array, first, stop): the address of ``first``, and the lanes before ``stop``."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     pointer = builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
     numbers, left = ir.VectorType(values[1].type, WIDTH), builder.sub(values[2], values[1])

@@ -113,7 +113,10 @@ def _distinct(surface: Surface, target: Array, points: Array, reached: int | Non
 
 def _different(surface: Surface, points: Array, distances: Array) -> list[int]:
     """The nearest of the points that are not the same as a nearer one."""
-    order = np.argsort(np.round(distances, 9), kind="stable")
+    order = np.lexsort(
+        (*-np.sign(points.T[::-1]), np.round(distances, 9))
+    )  # of equals, the positive
+    rank = np.argsort(order)
     # Sets are drawn in the first variable, so the lowest minimum at each of its values must stay,
     # however many lower ones the other variables have.
     islands = _apart(order, points[order, :1] / (_ISLAND * surface.scale[0]), _KEPT // 2)
@@ -121,7 +124,7 @@ def _different(surface: Surface, points: Array, distances: Array) -> list[int]:
     order = order[: 4 * _KEPT]
     places = np.hstack([points[order, :2] / surface.scale[:2], surface(points[order])])
     kept = {*islands, *_apart(order, places / SAME_POINT, _KEPT // 2)}
-    return sorted(kept, key=lambda i: (round(distances[i], 9), i))
+    return sorted(kept, key=rank.__getitem__)
 
 
 def _apart(order: Array, places: Array, most: int) -> list[int]:

@@ -192,7 +192,7 @@ class Sampled(Distribution):
         return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 
     def _radii(self, t: float) -> Array:
-        """For each direction: 1/r, that with what the search may have missed, and the best point."""
+        """For each direction: 1/r, that with what the search may miss, and the best point."""
         work = partial(_inverse_radii, self._surface, max(t, ZERO), self._effort)
         directions = self._directions
         tasks = {label: directions[rows] for label, rows in self._chunks().items()}

@@ -34,7 +34,7 @@ _ROUNDS, _ENOUGH = 3, 1.1
 
 
 class Stratified(Distribution):
-    """``predicted`` holds s of each toy, and ``fit`` gives q, or NaN, of the toys with these numbers.
+    """``predicted`` holds s of each toy, and ``fit`` gives q, or NaN, of the toys that it is told.
 
     A p-value is as precise as that of ``plain`` toys that are all fitted.
     """
@@ -105,7 +105,7 @@ class Stratified(Distribution):
     def _quantile(self, p: float) -> float:
         values, weights = self._weighted()
         order = np.argsort(values)
-        place = np.searchsorted(np.cumsum(weights[order]), 1 - p - 1e-12)
+        place = int(np.searchsorted(np.cumsum(weights[order]), 1 - p - 1e-12))
         return float(values[order[min(place, len(order) - 1)]])
 
     def _chances(self, t: float, prior: float) -> Array:
@@ -134,7 +134,7 @@ class Stratified(Distribution):
     def _refine(self, t: float) -> None:
         for _ in range(_ROUNDS if self._fit is not None else 0):
             chances = self._chances(t, _PRIOR_IN_CHOICE)
-            p = self._shares @ chances
+            p = float(self._shares @ chances)
             goal = max(p * (1 - p), 1 / self._plain) / self._plain
             if self._variance(chances) <= _ENOUGH * goal:
                 return

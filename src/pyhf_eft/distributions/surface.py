@@ -118,8 +118,10 @@ class Surface:
         from pyhf_eft.distributions.descent.newton import Scratch, Search, descend
 
         points, scores = np.clip(starts, self.lower, self.upper, order="C"), np.empty(len(starts))
-        rows, data = np.array(rows, dtype=np.int64), np.require(data, float, "CW")
-        own = [np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)]
+        rows, data = np.array(rows, dtype=np.int64), np.require(data, float, ["C", "W"])
+        own: list[Any] = [
+            np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)
+        ]
         numbers = (*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0)
         scratch = Scratch.of(self._tables, len(self.anchor))
         for first in range(0, len(points), _CALL):

@@ -56,7 +56,7 @@ class Progress:
     def expect(self, amount: float) -> None:
         """Say that at least this much is left."""
         if self._bar is not None:
-            self._bar.total = max(self._bar.total, self._bar.n + amount)
+            self._bar.total = max(self._bar.total or 0, self._bar.n + amount)
 
     def advance(self, amount: float = 1.0) -> None:
         """Say that this much more is done."""

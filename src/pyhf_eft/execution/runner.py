@@ -18,7 +18,8 @@ from pyhf_eft.polynomial import Array
 
 _Task = TypeVar("_Task")
 
-#: Local processes take about this many seconds to start, so work runs here until it has taken as long.
+#: Local processes take about this many seconds to start, so work runs here until it has taken as
+#: long.
 WORTH_WORKERS = 3.0
 
 

@@ -12,7 +12,8 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
 
-#: A fit that starts right on a stationary point would stay there, so it starts this many scales off.
+#: A fit that starts right on a stationary point would stay there, so it starts this many scales
+#: off.
 _NUDGE = 0.0137
 #: Up to this many standard deviations from a fit, θ follows the coefficients about linearly.
 _LINEAR = 4.0

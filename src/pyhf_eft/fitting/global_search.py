@@ -66,7 +66,8 @@ class Search:
             surface = limit.surface.within(box.lower, box.upper)
             found = self._lowest(surface, target, [start.c, *hints], thorough)
             return Found(self.fixed(found.points, np.zeros((len(found.points), 0))), found.reached)
-        fits, tried, best = [], np.zeros((0, len(start.c))), start
+        fits: list[Fit] = []
+        tried, best = np.zeros((0, len(start.c))), start
         for _ in range(_ROUNDS):
             limit = GaussianLimit(best, box, self._problem.data)
             surface = limit.surface

@@ -1,4 +1,4 @@
-"""Local fits of a HistFactory likelihood: certified at their end, retried, or reported as failed."""
+"""Local fits of a HistFactory likelihood: certified, retried, or reported as failed."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Fitter:
         return found
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
-        """Try the fits that did not converge again: afresh from where they are, then with Minuit."""
+        """Try again the fits that did not converge: from where they are, then with Minuit."""
         lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
         for row in np.flatnonzero(~found.converged):
             own = lower[row, None], upper[row, None], data[row, None], self._tolerance

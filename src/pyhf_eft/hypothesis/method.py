@@ -69,7 +69,7 @@ class Method:
             value = getattr(self, key)
             if not isinstance(value, numbers.Real) or value % 1 or value < least:
                 raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}")
-            object.__setattr__(self, key, int(value))
+            object.__setattr__(self, key, math.floor(value))
         if not self.jobs:
             raise InputError("jobs must be positive, or -1 for all cores")
         if not 1e-4 <= self.precision <= 0.05:

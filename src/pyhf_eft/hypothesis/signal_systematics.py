@@ -46,7 +46,7 @@ def cls_concerns(problem: Problem, sm: Fit, tested: Iterable[Fit]) -> list[Conce
     if share <= LARGEST_TURN:
         return []
     cause = (
-        f"At {problem.describe(fit.c)}, systematics on the terms make up {share:.0%} of the distance "
-        "from the SM, so CLb and the band are rough, and a limit may be off by more than 2%."
+        f"At {problem.describe(fit.c)}, systematics on the terms make up {share:.0%} of the "
+        "distance from the SM, so CLb and the band are rough: a limit may be off by more than 2%."
     )
     return [Concern(cause, "toys")]

@@ -190,7 +190,7 @@ class _Line:
         return dict(zip(places, offsets.tolist(), strict=True))
 
     def _unknown(self, c: float) -> tuple[float, float]:
-        """What the full measurements leave unknown of the ratio here, and the nearest one's error."""
+        """What full measurements leave unknown of the ratio here, and the nearest one's error."""
         offsets = self._offsets(c, full=True)
         if not offsets:
             return math.inf, 0.0

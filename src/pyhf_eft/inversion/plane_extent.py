@@ -17,7 +17,8 @@ _WINDOW = 30.0
 #: The data points that are moved at random to outline a region: where a search follows each, and
 #: where each is solved for. The outline is taken at this multiple of the critical value.
 _MOVED, _SOLVED, _GENEROUS = 2000, 120, 1.3
-#: Islands get windows of their own if a gap is this share of their span, and each has so many points.
+#: Islands get windows of their own if a gap is this share of their span, and each has so many
+#: points.
 _GAP, _LEAST_POINTS = 0.6, 5
 #: A window is turned if its points are this correlated, and is wider than them by this share.
 _DIAGONAL, _PADDING = 0.9, 0.12

@@ -16,8 +16,8 @@ from pyhf_eft.polynomial import Array
 _ROUGH_POINTS, _POINTS = 10, 20
 #: The correction at a point is the mean of those measured, weighted by this power of the distance.
 _POWER = -4
-#: Neighbouring corrections that differ by more than this, in σ, and than so many errors, are too far
-#: apart to interpolate between.
+#: Neighbouring corrections that differ by more than this, in σ, and than so many errors, are too
+#: far apart to interpolate between.
 _JUMP, _ERRORS = 0.35, 4.0
 #: Smaller significances give no useful ratio.
 _LEAST = 0.2
@@ -72,7 +72,7 @@ class ToyCorrection:
         if not np.any(jumps > _JUMP):
             return []
         return [
-            f"Between neighbouring points of the outline the toys differ by up to {jumps.max():.1f}σ, "
+            f"Between neighbouring points of the outline toys differ by {jumps.max():.1f}σ, "
             "so it is rough there. Check single points with 'test'."
         ]
 
@@ -81,7 +81,8 @@ class ToyCorrection:
 
     def _spread(self, outline: Array, count: int) -> Array:
         """Points of an outline, each as far as can be from the ones before."""
-        chosen, gaps = [], np.full(len(outline), np.inf)
+        chosen: list[int] = []
+        gaps = np.full(len(outline), np.inf)
         while len(chosen) < count and gaps.max() > 0:
             chosen.append(int(gaps.argmax()))
             gaps = np.minimum(

@@ -94,7 +94,7 @@ class BinnedLikelihood(Likelihood):
         for part, points in self._evaluated(m, theta, slopes=True):
             found = values[part], slopes[part]
             _deviance(self.constraints, self.layout.bins, points, data[part], terms, *found)
-        invalid = ~np.isfinite(values + slopes.sum(axis=1))
+        invalid = ~(np.isfinite(values) & np.isfinite(slopes).all(axis=1))
         values[invalid], slopes[invalid] = np.inf, 0.0
         return values, slopes[:, : m.shape[1]], slopes[:, m.shape[1] :]
 

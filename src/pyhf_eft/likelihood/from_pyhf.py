@@ -16,9 +16,13 @@ from pyhf_eft.likelihood.fallback import PyhfYields, through_pyhf
 from pyhf_eft.likelihood.tables import Cells
 from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.deferred import Deferred
+from pyhf_eft.workspace.model import Model
 from pyhf_eft.workspace.modifiers import MODIFIER_SET
 
 _KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET}
+#: The most numbers in a dense matrix of the fits. At this size they take about 4 GB.
+MAX_SIZE = 25_000_000
 #: One value of α in each regime of every interpolation code.
 _REGIMES = np.array([-1.6, -0.55, 0.45, 1.7])
 
@@ -35,6 +39,7 @@ def binned_likelihood(
 
     The last three arguments cover all of pyhf's parameters.
     """
+    _check_size(model.config)
     config, cells = model.config, Cells(model, active, held)
     chosen = [config.par_slice(name).start for name in active]
     is_free = ~fixed
@@ -70,7 +75,14 @@ def binned_likelihood(
 
     for through_tables in (True, False) if _all_known(model) else (False,):
         likelihood = build(through_tables)
-        if _agrees(likelihood, model, values, chosen):
+        is_large = any(
+            isinstance(a, Deferred) for a in model.main_model.modifiers_appliers.values()
+        )
+        if through_tables and is_large:
+            agrees = _interpolates_alike(model)
+        else:
+            agrees = _agrees(likelihood, model, values, chosen)
+        if agrees:
             return likelihood
     raise InputError(
         f"the model's yields are not the polynomials in {', '.join(active)} that its spec "
@@ -78,14 +90,41 @@ def binned_likelihood(
     )
 
 
+def _check_size(config: Any) -> None:
+    """The Jacobian in the shared parameters is dense, and so is their covariance."""
+    local = {name for name, kind in config.modifiers if kind in ("staterror", "shapesys")}
+    sizes = (config.param_set(name).n_parameters for name in config.par_order if name not in local)
+    bins, shared = config.nmaindata, sum(sizes)
+    if max(bins, shared) * shared > MAX_SIZE:
+        raise InputError(
+            f"the model has {bins} bins and {shared} shared parameters, and the larger of the two "
+            f"times the parameters may not exceed {MAX_SIZE:,}; prune systematics or merge bins"
+        )
+
+
 def _all_known(model: Any) -> bool:
     appliers = model.main_model.modifiers_appliers
     kinds = {kind for _, kind in model.config.modifiers}
-    return all(kind in _KNOWN and type(appliers[kind]) is _KNOWN[kind][1] for kind in kinds)
+    return all(
+        kind in _KNOWN and type(appliers[kind]) in (_KNOWN[kind][1], Deferred) for kind in kinds
+    )
+
+
+def _interpolates_alike(model: Any) -> bool:
+    """The same check on one bin, for a model that is too large for pyhf to evaluate."""
+    modifiers = [
+        {"name": "a", "type": "histosys", "data": {"hi_data": [13.0], "lo_data": [9.0]}},
+        {"name": "b", "type": "normsys", "data": {"hi": 1.3, "lo": 0.9}},
+    ]
+    sample = {"name": "s", "data": [10.0], "modifiers": modifiers}
+    spec = {"channels": [{"name": "c", "samples": [sample]}]}
+    small = Model(spec, modifier_settings=model.config.modifier_settings, validate=False)
+    bounds, nothing = (np.full(2, -5.0), np.full(2, 5.0)), np.zeros(2)
+    return binned_likelihood(small, [], {}, nothing, bounds, nothing > 0).analytic
 
 
 def _constraints(config: Any, values: Array) -> tuple[Constraints, Array, Array]:
-    """For all of pyhf's parameters: constraints, nominal values, and data expected at ``values``."""
+    """For all of pyhf's parameters: constraints, nominal values, and the data at ``values``."""
     kind, slot = np.zeros((2, config.npars), dtype=np.int64)
     size, nominal = np.ones(config.npars), np.array(config.suggested_init(), dtype=float)
     template = np.zeros(config.nmaindata + config.nauxdata)

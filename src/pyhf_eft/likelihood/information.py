@@ -130,7 +130,7 @@ class Linearisation:
 
     @cached_property
     def is_sparse(self) -> bool:
-        """Whether there are many terms, no nuisance parameters, and mostly zeros in the templates."""
+        """Whether the terms are many and mostly 0, and there are no nuisance parameters."""
         many = self.terms.shape[1] > _MANY_TERMS and not len(self.prior)
         return many and bool(np.count_nonzero(self.terms) < self.root.size / 2)
 

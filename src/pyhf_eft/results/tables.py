@@ -12,7 +12,7 @@ from itertools import pairwise
 
 @dataclass(frozen=True)
 class Table:
-    """A title, a header row (possibly empty), rows of text, and warnings and other notes below them."""
+    """A title, a header row (possibly empty), rows of text, and warnings and notes below them."""
 
     title: str
     header: Sequence[str]

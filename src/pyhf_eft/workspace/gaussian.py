@@ -189,7 +189,7 @@ class GaussianModel:
         if tensorlib.shape(pars) != (self.config.npars,):
             raise InputError(f"{self.config.npars} values are needed, one for each coefficient")
         padded = tensorlib.concatenate([pars, tensorlib.ones((1,))])
-        columns = tensorlib.astensor(self._prediction.columns, dtype="int")
+        columns = tensorlib.astensor(self._prediction.factors.T, dtype="int")
         monomials = tensorlib.product(tensorlib.gather(padded, columns), axis=0)
         return monomials @ tensorlib.astensor(self._prediction.table)
 

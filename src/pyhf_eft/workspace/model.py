@@ -11,6 +11,7 @@ import pyhf
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
+from pyhf_eft.workspace.deferred import deferred_modifiers
 from pyhf_eft.workspace.modifiers import MODIFIER_SET, expand, sample_factors
 from pyhf_eft.workspace.schema import check_stock
 from pyhf_eft.workspace.staterrors import staterror_warnings
@@ -46,7 +47,8 @@ class Model(pyhf.Model):
         if validate:
             check_stock(spec, "model")
             check_channels(spec["channels"])
-        modifiers = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **(modifier_set or {})}
+        ours = {**deferred_modifiers(spec), **MODIFIER_SET}
+        modifiers = {**pyhf.modifiers.histfactory_set, **ours, **(modifier_set or {})}
         try:
             super().__init__(spec, modifiers, batch_size, validate=False, poi_name=None, **options)
         except _BUILD_ERRORS as error:

@@ -174,7 +174,7 @@ def _score(search: Search, scratch: Scratch) -> Lanes:
 
 @compiled
 def _linearise(tables: Tables, search: Search, scratch: Scratch) -> Lanes:
-    """The residual, the pull Jᵀ residual, and the factor of the Hessian. Returns where it is convex."""
+    """The residual, the pull Jᵀ residual and the Hessian's factor. Returns where it is convex."""
     size, c, state = len(scratch.c), lanes(scratch.c), lanes(scratch.state)
     data, d, residual = lanes(scratch.data), lanes(scratch.d), lanes(scratch.residual)
     # Dinkelbach's iteration for the ratio: whatever is nearer to z/score has a higher score.

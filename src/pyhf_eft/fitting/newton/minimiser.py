@@ -77,7 +77,10 @@ class Newton:
 
     def _batch(self, x: Array, lower: Array, upper: Array, data: Array) -> Batch:
         return Batch(
-            *(np.array(a, dtype=float, order="C") for a in (x, lower, upper, data)),
+            x=np.array(x, dtype=float, order="C"),
+            lower=np.ascontiguousarray(lower),
+            upper=np.ascontiguousarray(upper),
+            data=np.array(data, dtype=float, order="C"),
             deviance=np.full(len(x), np.inf),
             converged=np.zeros(len(x), dtype=bool),
             least=np.zeros(len(x)),

@@ -94,7 +94,7 @@ class Running(NamedTuple):
         scalars = np.zeros(fits, _SCALARS)
         scalars["row"] = -1
         by_parameter, by_bin = np.zeros((6, fits, size)), np.zeros((4, fits, bins))
-        return cls(scalars, *by_parameter, *by_bin)  # type: ignore[call-arg]
+        return cls(scalars, *by_parameter, *by_bin)
 
 
 @compiled

@@ -31,7 +31,7 @@ class ToyFitter:
         self.limit = GaussianLimit(reference, box)
 
     def search(self, x: Array, data: Array) -> Minima:
-        """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its close rivals."""
+        """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its rivals."""
         limit, surface, size = self.limit, self.limit.surface, len(self._box.lower)
         if not surface.free.any():
             return self._fit(x, data)

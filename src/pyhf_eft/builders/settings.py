@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec, as_loaded, separate_staterror
+from pyhf_eft.builders.editing import Spec, as_loaded, separate_staterror
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.coefficients import NO_BOUND

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.build import bases
-from pyhf_eft.build.layouts import read_benchmarks
+from pyhf_eft.builders import bases
+from pyhf_eft.builders.layouts import read_benchmarks
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
     MAX_DEGREE,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec, editable, find, finish, separate_staterror
-from pyhf_eft.build.layouts import read_terms
+from pyhf_eft.builders.editing import Spec, editable, find, finish, separate_staterror
+from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files

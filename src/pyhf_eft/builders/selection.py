@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyhf_eft.build.editing import Spec, as_loaded, as_names
+from pyhf_eft.builders.editing import Spec, as_loaded, as_names
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
