@@ -25,7 +25,7 @@ PUBLIC = {
 LAYERS = [
     {"_version", "exceptions"},
     {"polynomial"},
-    {"subspace", "results"},
+    {"subspace", "ratios", "results"},
     {"workspace"},
     {"execution", "compiled"},
     {"likelihood", "distributions", "builders"},

@@ -245,10 +245,11 @@ def test_options_for_toys_warn_under_another_method(tmp_path, monkeypatch, optio
         (["coverage", "--checkpoint", "x"], True),
     ],
 )
-def test_ctrl_c_promises_a_resume_only_if_there_is_one(monkeypatch, arguments, resumes):
-    def interrupt(*sources, **options):
+def test_ctrl_c_promises_a_resume_only_if_there_is_one(tmp_path, monkeypatch, arguments, resumes):
+    def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pyhf_eft, "load", interrupt)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pyhf_eft.cli.options.Job.show", interrupt)
     result = run(*arguments, PAPER, "--at", "c=1")
     assert (result.exit_code, "resumes" in result.stderr) == (130, resumes)

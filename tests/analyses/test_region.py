@@ -74,7 +74,12 @@ def test_the_outline_has_the_nominal_pvalue(spec, pois, options, tolerance):
 
 
 def test_flat_directions_bounds_and_edges_are_reported():
-    assert "may be unbounded" in region(gaussian([1.0], {"a": 1, "b": 2})).warnings[0]
+    flat = region(gaussian([1.0], {"a": 1, "b": 2}))
+    assert ("along a -0.5 b" in flat.warnings[0], "may be unbounded" in flat.warnings[1]) == (
+        True,
+        True,
+    )
+    assert np.isnan(flat.best_fit).all()
     bounded = region(
         gaussian(
             [0.5, 0.5], {"a": [1, 0], "b": [0, 1]}, parameters=[{"name": "a", "bounds": [[0, 99]]}]
@@ -108,7 +113,6 @@ def test_arguments():
     for options, message in [
         ({"pois": ["a"]}, "exactly two"),
         ({"pois": ["a", "a"]}, "twice"),
-        ({"method": "toys"}, "not available"),
         ({"ranges": [(1, 0), (0, 1)]}, "low, high"),
     ]:
         with pytest.raises(InputError, match=message):

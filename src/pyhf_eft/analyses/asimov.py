@@ -23,6 +23,7 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array, format_monomial
+from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.subspace import column_span, unit_columns
 
@@ -79,12 +80,18 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
         raise ComputationError(problem.outside(point))
     distribution = statistic.distribution(point)
     monomials, root = problem.likelihood.monomials, fit.information.root
-    length = dict(zip(monomials, np.linalg.norm(root, axis=0).tolist(), strict=True))
-    live = [m for m in monomials if length[m] and set(m) <= set(problem.tested)]
-    unit = unit_columns(root)[:, [monomials.index(m) for m in live]]
+    templates, terms = root, list(monomials)
+    is_ratio = isinstance(problem.likelihood.basis, Ratios)
+    if is_ratio:  # the first two orders of each tested coefficient around this point
+        curve = problem.likelihood.basis.mixed(root.T)
+        templates = np.vstack([curve.along(fit.c, i)[1:] for i in range(len(point))]).T
+        terms = [(name,) * order for name in problem.tested for order in (1, 2)]
+    length = dict(zip(terms, np.linalg.norm(templates, axis=0).tolist(), strict=True))
+    live = [m for m in terms if length[m] and set(m) <= set(problem.tested)]
+    unit = unit_columns(templates)[:, [terms.index(m) for m in live]]
     N = [length.get((name, name), 0.0) for name in problem.tested]
     scans = [
-        _scan_width(fit, monomials.index((name, name)), 1 / size) if size else None
+        _scan_width(fit, monomials.index((name, name)), 1 / size) if size and not is_ratio else None
         for name, size in zip(problem.tested, N, strict=True)
     ]
 
@@ -114,6 +121,8 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
 def kind_of(fit: Fit, name: str) -> str:
     """The case of one coefficient, from the terms in it alone that the data can see."""
     root = fit.information.root
+    if isinstance(fit.likelihood.basis, Ratios):
+        return "ratio" if root.any() else "none"
     own = [
         i for i, m in enumerate(fit.likelihood.monomials) if set(m) == {name} and root[:, i].any()
     ]

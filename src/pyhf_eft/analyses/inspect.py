@@ -17,6 +17,7 @@ from pyhf_eft.fitting.problem import Problem, coefficients_of, set_up
 from pyhf_eft.hypothesis.assumptions import concerns
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array, format_monomial, ordered, real_roots, squared_norm
+from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.inspection import CoefficientSummary, Inspection
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
@@ -28,6 +29,8 @@ _CRITICAL = 3.841
 _STRIDE, _FIRST = 2.0, 1 / 16
 #: A negative yield within so many times the range is mentioned.
 _NEAR = 6.0
+#: Beyond this many times the linear estimate, a range counts as unbounded.
+_UNBOUNDED = 1e5
 #: The values that are fitted in one call, and the q that stands for one outside the model.
 _TOGETHER, _OUTSIDE = 8, 100.0
 
@@ -56,7 +59,13 @@ def inspect(model: Any) -> Inspection:
     notes = [] if gaussian else input_warnings(model.spec["channels"])
     names = coefficients_of(model)
     if gaussian:
-        monomials = {"": list(model.terms)}
+        monomials = {
+            "": [
+                m
+                for terms in (*model.prediction.factors, *model.prediction.divisors)
+                for m in terms
+            ]
+        }
     else:
         monomials = {
             f"{channel['name']}/{sample['name']}": [
@@ -120,7 +129,7 @@ def _reach(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
     equation = squared_norm(series)
     equation[0] = -_CRITICAL
     value = float(real_roots(equation)[0 if side < 0 else -1])
-    if len(fit.theta):
+    if len(fit.theta) or isinstance(fit.likelihood.basis, Ratios):
         value = _refitted(problem, fit, value)
     sizes = np.linalg.norm(series, axis=1) * min(abs(value), 1e10) ** np.arange(len(series))
     return value, {1: "linear", 2: "square"}.get(int(sizes.argmax()), "higher")
@@ -128,14 +137,22 @@ def _reach(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
 
 def _refitted(problem: Problem, fit: Fit, estimate: float) -> float:
     """The same from fits, since nuisance parameters have bounds, and multiply the terms too."""
+    likelihood = fit.likelihood
 
     def root_q(values: Array) -> Array:
-        c = values[:, None]
-        starts = np.hstack([c, np.tile(fit.theta, (len(c), 1))])
-        found = problem.fitter.minima(starts, Box(c, c), problem.data, retry=False)
-        return np.sqrt(np.clip(found.deviance, 0.0, _OUTSIDE))
+        c, theta = values[:, None], np.tile(fit.theta, (len(values), 1))
+        if likelihood.counts:
+            q = problem.fitter.minima(
+                np.hstack([c, theta]), Box(c, c), problem.data, retry=False
+            ).deviance
+        else:
+            q = likelihood.deviance(likelihood.basis(c), theta, problem.data[None])[0]
+        return np.sqrt(np.clip(q, 0.0, _OUTSIDE))
 
-    level, horizon = math.sqrt(_CRITICAL), float(problem.horizon[0])
+    level, horizon = (
+        math.sqrt(_CRITICAL),
+        min(float(problem.horizon[0]), _UNBOUNDED * abs(estimate)),
+    )
     values = estimate * _FIRST * _STRIDE ** np.arange(_TOGETHER)
     inside = root_q(values) < level
     while inside[-1] and abs(values[-1]) < horizon:  # farther out

@@ -47,7 +47,7 @@ def is_linear(problem: Problem, method: Method) -> bool:
     """Whether the sets have a closed form: Wilks' theorem holds exactly (paper §3.1)."""
     likelihood, box = problem.likelihood, problem.box
     is_free = np.isinf([box.lower, box.upper]).all()
-    straight = all(len(monomial) == 1 for monomial in likelihood.monomials)
+    straight = likelihood.basis.powers.sum(axis=1).max(initial=0) <= 1
     return bool(is_free and straight and not likelihood.counts and method.name != "toys")
 
 

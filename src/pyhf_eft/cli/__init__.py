@@ -5,6 +5,7 @@ Everything heavy is imported inside the commands, so that ``--help`` answers at 
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from typing import Any
@@ -36,13 +37,21 @@ class _Main(repeats.Group):
             warnings.simplefilter("ignore", ResultWarning)  # they are shown below their table
             warnings.showwarning = show
             try:
-                return super().invoke(ctx)
+                result = super().invoke(ctx)
+                if options.CHECKPOINT in ctx.meta and not _has_checkpoint(ctx):
+                    show("Nothing here runs toys or samples, so it ignores --checkpoint.")
+                return result
             except EFTError as error:
                 click.echo(f"error: {printable(str(error))}", err=True)
                 ctx.exit(2 if isinstance(error, InputError) else 1)
             except KeyboardInterrupt:
-                click.echo(ctx.meta.get(options.ON_INTERRUPT, "interrupted"), err=True)
+                resumes = "; the same command resumes from the checkpoint"
+                click.echo(f"interrupted{resumes if _has_checkpoint(ctx) else ''}", err=True)
                 ctx.exit(130)
+
+
+def _has_checkpoint(context: click.Context) -> bool:
+    return os.path.exists(context.meta.get(options.CHECKPOINT, ""))
 
 
 @click.group(

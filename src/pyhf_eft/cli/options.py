@@ -23,8 +23,8 @@ Command = Callable[..., None]
 MAX_STEPS = 1000
 #: The digits of a range's width that its steps keep, so that 0.1 + 0.2 is written 0.3.
 _STEP_DIGITS = 12
-#: The key in click's ``Context.meta`` of the message for Ctrl-C.
-ON_INTERRUPT = "pyhf_eft.on_interrupt"
+#: The key in click's ``Context.meta`` of the checkpoint's file.
+CHECKPOINT = "pyhf_eft.checkpoint"
 
 files = click.argument("sources", metavar="FILE...", nargs=-1, required=True)
 patches = click.option(
@@ -199,7 +199,7 @@ def _method(name: str = "toys", **values: Any) -> Any:
     given = {k: v for k, v in values.items() if source(k) is not click.core.ParameterSource.DEFAULT}
     chosen = pyhf_eft.Method(name, **{"jobs": values["jobs"], **given})
     if chosen.checkpoint is not None:
-        context.meta[ON_INTERRUPT] = "interrupted; the same command resumes from the checkpoint"
+        context.meta[CHECKPOINT] = chosen.checkpoint
     if "toys" in given and name not in ("toys", "auto"):
         warnings.warn(
             f"The method {name!r} runs no toys, so it ignores --toys. --method toys runs them.",

@@ -106,7 +106,9 @@ def _polished(
 
 
 def _distinct(surface: Surface, target: Array, points: Array, reached: int | None) -> Lowest:
-    distances = np.sum((surface(points) - target) ** 2, axis=1)
+    distances = np.nan_to_num(
+        np.sum((surface(points) - target) ** 2, axis=1), nan=np.inf, posinf=np.inf
+    )
     kept = _different(surface, points, distances)
     return Lowest(points[kept], distances[kept], reached)
 

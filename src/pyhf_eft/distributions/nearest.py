@@ -124,7 +124,7 @@ class Maxima:
 
     def offer_best_of(self, cloud: Array) -> None:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
-        slope, intercept = self.goal.form(self.surface(cloud))
+        slope, intercept = _form(self.surface, self.goal, cloud)
         table = self.goal.data @ slope.T
         table += intercept
         table[np.abs(table - self.scores[:, None]) < 1e-9] = -np.inf
@@ -153,10 +153,18 @@ class Maxima:
         )
 
 
+def _form(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
+    """That of the goal, with the lowest score for points outside the model."""
+    d = surface(cloud)
+    inside = np.isfinite(d.sum(axis=1))
+    slope, intercept = goal.form(np.where(inside[:, None], d, 0.0))
+    return slope, np.where(inside, intercept, -np.inf)
+
+
 def _winners(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
     """For each row and each group of the cloud, the best point's index and its score."""
     groups = _groups(cloud / surface.scale, min(6 * int(surface.free.sum()), 16))
-    slope, intercept = goal.form(surface(cloud))
+    slope, intercept = _form(surface, goal, cloud)
     count = len(goal.data)
     winners, scores = np.zeros((count, len(groups)), dtype=int), np.zeros((count, len(groups)))
     for column, members in enumerate(groups):

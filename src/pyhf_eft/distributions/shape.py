@@ -18,6 +18,7 @@ from pyhf_eft.distributions.solutions import rough_solutions
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.distributions.wedge import Wedge
 from pyhf_eft.polynomial import Array, Polynomial, squared_norm, value_range
+from pyhf_eft.ratios import Basis, Ratios
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
@@ -55,9 +56,13 @@ class Geometry:
     offset: Array
     #: Whether ``root`` has only independent rows, as recognising a shape needs.
     reduced: bool = True
+    #: The functions that take the place of the monomials, if any do.
+    ratios: Ratios | None = None
 
     def distribution(self, sampling: Sampling | None = None) -> Distribution:
         """The distribution of q."""
+        if self.ratios is not None:
+            return self._of_ratios(sampling)
         shape = self._without_idle()
         if self.reduced:
             shape = shape._without_far_bounds()._without_linear_nuisances()
@@ -83,8 +88,10 @@ class Geometry:
         return replace(self, root=self.root * math.sqrt((q + _SAME) / (own + _SAME)))
 
     @property
-    def _curve(self) -> Polynomial:
-        return Polynomial(self.powers, self.root.T)
+    def _curve(self) -> Basis:
+        return (
+            self.ratios.mixed(self.root.T) if self.ratios else Polynomial(self.powers, self.root.T)
+        )
 
     def _surface(self) -> Surface:
         return Surface(self._curve, self.point, self.lower, self.upper)
@@ -111,12 +118,7 @@ class Geometry:
             if len(straight) == 2 and all(math.inf in s[1:] for s in straight):
                 return _wedge(*straight, centre=centre)
         elif rank == 1:
-            surface, far = self._surface(), 4 * _FAR + abs(centre[0])
-            gaps = [
-                math.sqrt(lowest(surface, np.array([side * far])).distances[0]) for side in (-1, 1)
-            ]
-            below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
-            return Line(below, above, float(centre[0]))
+            return self._line()
         elif self.powers.tolist() == [[1], [2]] and np.isinf([self.lower, self.upper]).all():
             linear, square = self.root.T
             L, N = np.linalg.norm(self.root, axis=0).tolist()
@@ -124,6 +126,27 @@ class Geometry:
             offset = (float(across @ self.offset), float(square @ self.offset / N))
             return Parabola(L, N, angle, float(self.point[0]), float(self.truth[0]), offset)
         return None
+
+    def _line(self) -> Line:
+        """For a surface in one dimension: how far it reaches each way."""
+        surface, centre = self._surface(), float(self._centre()[0])
+        far = 4 * _FAR + abs(centre)
+        gaps = [math.sqrt(lowest(surface, np.array([side * far])).distances[0]) for side in (-1, 1)]
+        below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
+        return Line(below, above, centre)
+
+    def _of_ratios(self, sampling: Sampling | None) -> Distribution:
+        """Ratios have no exact shape but the line, and often span far less than their space."""
+        surface, rng = self._surface(), np.random.default_rng(0)
+        d = surface(surface.seeds(rng, 3 * len(self.root) + 32))
+        d = d[np.isfinite(d).all(axis=1)]
+        span = column_span(unit_columns(d[np.linalg.norm(d, axis=1) > FLAT].T))
+        shape = replace(self, root=span.T @ self.root, offset=span.T @ self.offset)
+        if not len(shape.root):
+            return ChiSquare(dof=int(self.tested.sum()))
+        if len(shape.root) == 1 and self.tested.all():
+            return shape._line()
+        return Sampled(shape._surface(), shape.tested, shape._centre(), sampling)
 
     def _segment(self, i: int) -> _Segment | None:
         own = self.powers[:, i] > 0

@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyhf_eft.distributions.solvable import Solvable
-from pyhf_eft.polynomial import Array, Polynomial, squared_norm, stationary_points
+from pyhf_eft.polynomial import Array, squared_norm, stationary_points
+from pyhf_eft.ratios import Basis, Ratios
 
 if TYPE_CHECKING:
+    from pyhf_eft.distributions.descent.products import Products
     from pyhf_eft.distributions.descent.tables import Tables
 
 #: Points that are closer than this many scales in every variable are the same.
 SAME_POINT = 0.02
 #: The starts that the kernel gets in one call, between which Ctrl-C is heard.
 _CALL = 512
+#: A ratio that comes back only beyond this many scales is merely levelling off.
+_RETURN = 1e4
+_ANYWHERE = np.array([-np.inf, np.inf])
 
 
 class Surface:
@@ -27,7 +32,7 @@ class Surface:
     by 1, which is a standard deviation.
     """
 
-    def __init__(self, curve: Polynomial, anchor: Array, lower: Array, upper: Array) -> None:
+    def __init__(self, curve: Basis, anchor: Array, lower: Array, upper: Array) -> None:
         self.curve, self.anchor, self.lower, self.upper = curve, anchor, lower, upper
         self.origin: Array = curve(anchor[None])[0]
         self.scale: Array = curve.scales(anchor)
@@ -57,26 +62,56 @@ class Surface:
     def vertex(self) -> Array:
         """Where each variable, moved alone, turns around: its mirror images are about this."""
         if "vertex" not in self._shared:
-            vertex = self._shared["vertex"] = np.zeros(len(self.anchor))
-            for i, scale in enumerate(self.scale):
-                series = self.curve.along(self.anchor, i)
-                if series[2:].any():
-                    orders = np.arange(1, len(series))
-                    speed = series[1:] * (orders * scale**orders)[:, None]
-                    turns = stationary_points(squared_norm(speed))
-                    vertex[i] = self.anchor[i] + scale * turns[np.argmin(np.abs(turns))]
+            self._shared["vertex"] = np.array([self._turn(i) for i in range(len(self.anchor))])
         return self._shared["vertex"]
+
+    def _turn(self, i: int) -> float:
+        scale, series = self.scale[i], self.curve.along(self.anchor, i)
+        if isinstance(self.curve, Ratios):  # halfway to where the prediction comes back nearest
+            back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE)[0]
+            back = back[(np.abs(back) > SAME_POINT * scale) & (np.abs(back) < _RETURN * scale)]
+            if len(back):
+                d = self(self.anchor + np.outer(back, np.arange(len(self.anchor)) == i))
+                return float(self.anchor[i] + back[np.linalg.norm(d, axis=1).argmin()] / 2)
+        if not series[2:].any():
+            return 0.0
+        orders = np.arange(1, len(series))
+        turns = stationary_points(squared_norm(series[1:] * (orders * scale**orders)[:, None]))
+        return float(self.anchor[i] + scale * turns[np.argmin(np.abs(turns))])
+
+    def turning_points(self, target: Array) -> Array:
+        """Where the distance to a target turns as the first variable moves from the anchor."""
+        scale = self.scale[0]
+        if isinstance(self.curve, Ratios):
+            steps = np.concatenate(
+                self.curve.turns(self.anchor, 0, self.origin + target, scale, _ANYWHERE)
+            )
+        else:
+            series = self.curve.along(self.anchor, 0)
+            series *= scale ** np.arange(len(series))[:, None]
+            series[0] = -target
+            steps = scale * stationary_points(squared_norm(series))
+        return self.anchor + np.outer(steps, np.arange(len(self.anchor)) == 0)
 
     @cached_property
     def solvable(self) -> Solvable | None:
         """The solver of its minima, if they may need no search."""
-        return Solvable.of(self.curve, self.lower, self.upper)
+        return (
+            None
+            if isinstance(self.curve, Ratios)
+            else Solvable.of(self.curve, self.lower, self.upper)
+        )
 
     def solve(self, target: Array) -> Array | None:
         """The local minima of the distance to one target; None if they need a search."""
+        at = np.clip(self.anchor, self.lower, self.upper)
+        if isinstance(self.curve, Ratios) and self.free.sum() == 1:
+            i = int(self.free.argmax())
+            ends = np.array([self.lower[i], self.upper[i]]) - at[i]
+            steps = self.curve.turns(at, i, self.origin + target, self.scale[i], ends)[0]
+            return at + np.outer(steps if len(steps) else 0.0, self.free)
         if self.solvable is None:
             return None
-        at = np.clip(self.anchor, self.lower, self.upper)
         return self.solvable.minima(target + self.origin, at, self.lower, self.upper, self.scale)
 
     def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
@@ -123,18 +158,20 @@ class Surface:
             np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)
         ]
         numbers = (*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0)
-        scratch = Scratch.of(self._tables, len(self.anchor))
+        tables, products = self._stages
+        scratch = Scratch.of(tables, products, len(self.anchor))
         for first in range(0, len(points), _CALL):
             part = slice(first, first + _CALL)
             scratch.state[:] = 0.0
             search = Search(points[part], rows[part], scores[part], data, *own, *numbers)
-            descend(self._tables, search, scratch)
+            descend(tables, search, scratch)
         return points, np.where(np.isnan(scores), -np.inf, scores)
 
     @property
-    def _tables(self) -> Tables:
-        from pyhf_eft.distributions.descent.tables import tables_of
+    def _stages(self) -> tuple[Tables, Products]:
+        from pyhf_eft.distributions.descent.products import stages_of
 
-        if "tables" not in self._shared:
-            self._shared["tables"] = tables_of(self.curve)
-        return self._shared["tables"]
+        if "stages" not in self._shared:
+            self._shared["stages"] = stages_of(self.curve)
+        tables, products = self._shared["stages"]
+        return tables, products.with_own_room()

@@ -7,7 +7,8 @@ from scipy import linalg
 
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
-from pyhf_eft.polynomial import Array, Polynomial
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Basis
 from pyhf_eft.subspace import FLAT
 
 #: A direction without slope is followed for this many scales. It is flat if the other directions
@@ -23,7 +24,7 @@ def flat_directions(fit: Fit, box: Box) -> Array:
     """One row for each, in units of the coefficients, with as many zeros as elimination gives."""
     basis, root = fit.likelihood.basis, fit.information.search_root
     curve, movable = basis.mixed(root.T), np.flatnonzero((box.lower < fit.c) & (fit.c < box.upper))
-    is_linear = basis.factors.shape[1] == 1
+    is_linear = basis.powers.sum(axis=1).max(initial=0) <= 1
     if is_linear:
         lengths = np.linalg.norm(curve.slopes(fit.c), axis=0)
         scale = 1 / np.where(lengths > 0, lengths, 1.0)
@@ -41,7 +42,7 @@ def flat_directions(fit: Fit, box: Box) -> Array:
     return level[[is_linear or _stays(curve, fit.c, row, steep) for row in level]]
 
 
-def _stays(curve: Polynomial, origin: Array, direction: Array, steep: Array) -> bool:
+def _stays(curve: Basis, origin: Array, direction: Array, steep: Array) -> bool:
     """A square term has no slope at 0 either, but there the prediction does change."""
     c, goal = origin + _STEP * direction, curve(origin[None])[0]
     for _ in range(_CORRECTIONS if len(steep) else 0):

@@ -9,6 +9,7 @@ import numpy as np
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import real_roots
+from pyhf_eft.ratios import Ratios
 from pyhf_eft.subspace import unit_columns
 
 
@@ -18,7 +19,7 @@ def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]
     Each range comes with a bin that is negative in it.
     """
     likelihood, information = problem.likelihood, fit.information
-    if not likelihood.counts or likelihood.is_clipped:
+    if not likelihood.counts or likelihood.is_clipped or isinstance(likelihood.basis, Ratios):
         return []
     series = likelihood.basis.along(fit.c, 0) @ information.terms.T
     series[0] = information.rates

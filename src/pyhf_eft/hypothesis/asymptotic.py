@@ -9,6 +9,7 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Ratios
 
 
 def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
@@ -17,9 +18,9 @@ def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
     The information is that of the Asimov data at the fit. ``point`` holds the first
     coefficients; the rest are profiled. ``shifted`` adds the mean shift.
     """
-    root = truth.information.search_root
+    root, basis = truth.information.search_root, truth.likelihood.basis
     return Geometry(
-        powers=truth.likelihood.basis.powers,
+        powers=basis.powers,
         root=root,
         lower=box.lower,
         upper=box.upper,
@@ -28,4 +29,5 @@ def geometry_at(truth: Fit, box: Box, point: Array, shifted: bool) -> Geometry:
         truth=truth.c,
         offset=mean_shift(truth) if shifted and len(truth.theta) else np.zeros(len(root)),
         reduced=not truth.information.is_sparse,
+        ratios=basis if isinstance(basis, Ratios) else None,
     )

@@ -11,7 +11,7 @@ from scipy import special
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.polynomial import Array, squared_norm, stationary_points
+from pyhf_eft.polynomial import Array
 
 #: A side counts as unbounded when q stays low out to the horizon of the fits, or out to this many
 #: times the coefficient's scale.
@@ -119,11 +119,9 @@ class Scan:
                 continue
             limit = profile.gaussian_limit(fit)
             surface, target = limit.surface, limit.target(problem.data)
-            series = surface.curve.along(fit.c, 0)
-            series *= surface.scale[0] ** np.arange(len(series))[:, None]
-            series[0] = -target
-            steps = np.outer(stationary_points(squared_norm(series)), surface.scale * problem.mask)
-            places = np.vstack([fit.c + steps, np.where(problem.mask, surface.vertex, fit.c)])
+            places = np.vstack(
+                [surface.turning_points(target), np.where(problem.mask, surface.vertex, fit.c)]
+            )
             rise = np.sum((surface(places) - target) ** 2, axis=1) - target @ target
             found += places[fit.deviance + rise < top + _LIMIT_ERROR, 0].tolist()
         return np.clip(found, -problem.horizon[0], problem.horizon[0]).tolist()

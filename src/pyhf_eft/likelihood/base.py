@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyhf_eft.likelihood.information import Linearisation
-from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial, powers_of
+from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
+from pyhf_eft.ratios import Basis
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Likelihood(ABC):
         self,
         coefficients: Sequence[str],
         monomials: Sequence[Monomial],
+        basis: Basis,
         bins: Sequence[str],
         nuisances: Nuisances,
     ) -> None:
@@ -58,14 +60,15 @@ class Likelihood(ABC):
         self.monomials = tuple(monomials)
         self.bins = tuple(bins)
         self.nuisances = nuisances
-        #: The map from coefficients to monomials.
-        self.basis = Polynomial(powers_of(monomials, coefficients), np.eye(len(monomials)))
+        #: The map from coefficients to monomials, or to the ratios that take their place.
+        self.basis = basis
 
     def by_monomial(self) -> Likelihood:
         """The same likelihood with each monomial as a coefficient of its own."""
         view = copy.copy(self)
         names = [format_monomial(monomial) for monomial in self.monomials]
-        Likelihood.__init__(view, names, [(name,) for name in names], self.bins, self.nuisances)
+        basis = Polynomial(np.eye(len(names), dtype=int), np.eye(len(names)))
+        Likelihood.__init__(view, names, [(n,) for n in names], basis, self.bins, self.nuisances)
         return view
 
     def encode(self, data: Array) -> Array:

@@ -16,6 +16,7 @@ from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints, Ter
 from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.likelihood.yields import CompiledYields, Points
 from pyhf_eft.polynomial import Array, Monomial
+from pyhf_eft.ratios import Basis
 
 #: Rates below this get its Fisher weight, which would otherwise be infinite at a rate of 0.
 _LEAST_RATE = 1e-6
@@ -39,13 +40,14 @@ class BinnedLikelihood(Likelihood):
         self,
         coefficients: Sequence[str],
         monomials: Sequence[Monomial],
+        basis: Basis,
         bins: Sequence[str],
         nuisances: Nuisances,
         yields: CompiledYields,
         constraints: Constraints,
         template: Array,
     ) -> None:
-        super().__init__(coefficients, monomials, bins, nuisances)
+        super().__init__(coefficients, monomials, basis, bins, nuisances)
         self.analytic = yields.analytic
         self.is_clipped = max(yields.tables.clip_sample, yields.tables.clip_bin) >= 0
         self.yields, self.constraints, self._template = yields, constraints, template

@@ -71,7 +71,9 @@ def binned_likelihood(
             kinked=kinked[free],
         )
         own = Constraints(*(array[free] for array in constraints))
-        return BinnedLikelihood(active, cells.monomials, bins, nuisances, yields, own, template)
+        return BinnedLikelihood(
+            active, cells.monomials, cells.basis, bins, nuisances, yields, own, template
+        )
 
     for through_tables in (True, False) if _all_known(model) else (False,):
         likelihood = build(through_tables)
@@ -86,7 +88,7 @@ def binned_likelihood(
             return likelihood
     raise InputError(
         f"the model's yields are not the polynomials in {', '.join(active)} that its spec "
-        "describes; only eftscale, eftterm and normfactor may depend on a tested parameter"
+        "describes; only the EFT modifiers and normfactor may depend on a tested parameter"
     )
 
 
@@ -153,7 +155,10 @@ def _agrees(likelihood: BinnedLikelihood, model: Any, values: Array, chosen: lis
         theirs = np.asarray(through_pyhf(model, model.main_model.expected_data, pars))
         tolerance = 1e-9 if theirs.dtype == np.float64 else 1e-3
         theirs = theirs.reshape(-1, len(ours))[0]
-        if not np.allclose(ours, theirs, tolerance, 1e-3 * tolerance * np.abs(ours).max()):
+        # Where a divisor is not positive the model has no rates, though pyhf computes some.
+        if np.isfinite(ours).all() and not np.allclose(
+            ours, theirs, tolerance, 1e-3 * tolerance * np.abs(ours).max()
+        ):
             return False
     return True
 

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
 from pyhf_eft.likelihood.information import Layout, Linearisation
-from pyhf_eft.polynomial import Array, Terms, ordered
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Product, common_basis
 from pyhf_eft.workspace.covariance import Whitening
 
 
 class GaussianLikelihood(Likelihood):
-    """χ² for predictions ``terms`` and the covariance that ``whiten`` undoes."""
+    """χ² for a prediction, and the covariance that ``whiten`` undoes."""
 
     def __init__(
-        self, coefficients: Sequence[str], terms: Terms, whiten: Whitening, bins: Sequence[str]
+        self,
+        coefficients: Sequence[str],
+        held: Mapping[str, float],
+        prediction: Product,
+        whiten: Whitening,
+        bins: Sequence[str],
     ) -> None:
-        monomials = ordered(terms)
+        monomials, basis, (terms,) = common_basis([prediction], coefficients, held)
         nothing = np.zeros(0)
         table = np.array([terms[monomial] for monomial in monomials]).reshape(-1, len(bins))
         size = whiten.rank
         if size < len(bins):
             bins = [f"combination {index}" for index in range(size)]
-        super().__init__(coefficients, monomials, bins, Nuisances.none())
+        super().__init__(coefficients, monomials, basis, bins, Nuisances.none())
         self._whiten, self._constant = whiten, terms[()]
         self._terms = whiten(table).T if monomials else np.zeros((size, 0))
         self._linearisation = Linearisation(
@@ -51,7 +57,12 @@ class GaussianLikelihood(Likelihood):
 
     def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
         pulls = self.rates(m, theta) - data
-        return np.einsum("bn,bn->b", pulls, pulls), 2 * pulls @ self._terms, np.zeros(theta.shape)
+        values = np.einsum("bn,bn->b", pulls, pulls)
+        return (
+            np.where(np.isnan(values), np.inf, values),
+            2 * pulls @ self._terms,
+            np.zeros(theta.shape),
+        )
 
     def linearise(self, m: Array, theta: Array) -> Linearisation:
         return self._linearisation

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.gaussian import GaussianLikelihood
-from pyhf_eft.polynomial import Array, restrict
+from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.gaussian import GaussianModel
 
 
@@ -31,8 +31,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
     coefficients = getattr(config, "coefficients", {})
     held = {name: float(parameters.values[config.par_slice(name).start]) for name in coefficients}
     if isinstance(model, GaussianModel):
-        terms = restrict(model.terms, active, held)
-        return GaussianLikelihood(active, terms, model.whiten, model.bins)
+        return GaussianLikelihood(active, held, model.prediction, model.whiten, model.bins)
     # Only HistFactory needs compiled code, which takes a moment to load.
     from pyhf_eft.likelihood.from_pyhf import binned_likelihood
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
 from pyhf_eft.likelihood.yields import Sparse, Tables
-from pyhf_eft.polynomial import Array, Monomial, Terms, ordered
-from pyhf_eft.workspace.modifiers import expand, sample_factors
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import common_basis
+from pyhf_eft.workspace.modifiers import sample_product
 
 #: The modifiers that multiply a bin by their parameter.
 _FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor")
@@ -53,11 +54,8 @@ class Cells:
         self._bins, self._samples = np.cumsum([0, *sizes]), np.cumsum([0, *depths])
         #: The bin of each cell.
         self.bin_of = np.repeat(np.arange(config.nmaindata), np.repeat(depths, sizes))
-        self._expanded: list[Terms] = [
-            expand(sample_factors(sample, active), len(cells), active, held)
-            for _, cells, sample in self._each_sample()
-        ]
-        self.monomials: list[Monomial] = ordered(m for terms in self._expanded for m in terms)
+        products = [sample_product(sample, active) for _, _, sample in self._each_sample()]
+        self.monomials, self.basis, self._expanded = common_basis(products, active, held)
         self._collect()
 
     def _each_sample(self) -> Iterator[tuple[int, Array, Mapping[str, Any]]]:
@@ -77,9 +75,11 @@ class Cells:
         for number, (channel, cells, sample) in enumerate(self._each_sample()):
             nominal = self._nominal[cells] = np.array(sample["data"], dtype=float)
             self._constant[cells] = self._expanded[number].get((), 0.0)
-            for monomial, values in self._expanded[number].items():
-                if monomial:
-                    terms.append((cells, np.full(len(cells), place[monomial]), values[:, None]))
+            own = [(place[m], values) for m, values in self._expanded[number].items() if m]
+            if own:
+                keys, table = (np.array(column) for column in zip(*own, strict=True))
+                which, where = np.nonzero(table)
+                terms.append((cells[where], keys[which], table[which, where, None]))
             shapes = []
             # Like pyhf, keep the last of two modifiers with one name and type.
             modifiers = {(m["type"], m["name"]): m["data"] for m in sample["modifiers"]}

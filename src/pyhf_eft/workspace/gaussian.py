@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,14 +21,16 @@ from pyhf_eft.polynomial import (
     ordered,
     parse_terms,
     powers_of,
-    restrict,
 )
+from pyhf_eft.ratios import Product
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.coefficients import Config, check_settings, describe, merge_settings
 from pyhf_eft.workspace.covariance import Whitening, read_covariance
 from pyhf_eft.workspace.modifiers import PARAMETER
 from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.schema import check_ours, located
+
+_RELATIVE = ("factors", "divisors")
 
 
 class GaussianMeasurement(dict[str, Any]):
@@ -60,16 +63,27 @@ class GaussianMeasurement(dict[str, Any]):
                 if key in self and len(self[key]) != bins:
                     raise InputError(f"/{key}: {len(self[key])} values for {bins} observed bins")
             self.covariance: Array = read_covariance(self, bins)
+            if not (self.get("terms") or self.get("factors") or self.get("divisors")):
+                raise InputError("/: 'terms' is a required property, unless there are 'factors'")
             with located("/terms"):
-                self.terms: Terms = parse_terms(self["terms"], bins)
-            self.coefficients: list[str] = coefficient_names(self.terms)
+                self.terms: Terms = parse_terms(self.get("terms", {}), bins)
+            own = {(): np.array(self["sm"], dtype=float), **self.terms}
+            factors, divisors = (_relative(self, key, bins) for key in _RELATIVE)
+            self._prediction = Product(bins, [own, *factors], divisors)
+            every = (monomial for terms in (own, *factors, *divisors) for monomial in terms)
+            self.coefficients: list[str] = coefficient_names(every)
             settings = self.get("parameters", [])
             check_settings(settings, self.coefficients, ["parameters"])
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
         self._whitening = Whitening(self.covariance)
         self._notes = _covariance_notes(self._whitening, self.terms, bins)
-        for message in (*name_warnings(self["terms"]), *self._notes):
+        written = [
+            self.get("terms", {}),
+            *(terms for key in _RELATIVE for terms in self.get(key, [])),
+        ]
+        spelt = [text for terms in written for text in terms]
+        for message in (*name_warnings(spelt), *self._notes):
             warnings.warn(message, InputWarning, stacklevel=2)
 
     def model(
@@ -136,7 +150,7 @@ class GaussianMeasurement(dict[str, Any]):
         source = listing((part.source for part in parts), " + ")
         with located(source):
             settings = merge_settings(part.get("parameters", []) for part in parts)
-        spec = {
+        spec: dict[str, Any] = {
             "observed": [value for part in parts for value in part["observed"]],
             "sm": [value for part in parts for value in part["sm"]],
             "covariance": linalg.block_diag(*(part.covariance for part in parts)),
@@ -144,6 +158,14 @@ class GaussianMeasurement(dict[str, Any]):
             "bins": [name for part in parts for name in _labels(part, f"{part.source} ")],
             "parameters": settings,
         }
+        if not spec["terms"]:
+            del spec["terms"]
+        for key in _RELATIVE:
+            own = [_relative(part, key, len(part["sm"])) for part in parts]
+            layers = itertools.zip_longest(*own, fillvalue={})
+            sizes = [len(part["sm"]) for part in parts]
+            if any(own):
+                spec[key] = [stack_terms(list(zip(layer, sizes, strict=True))) for layer in layers]
         pois = {part["poi"] for part in parts if "poi" in part}
         return cls(spec | ({"poi": pois.pop()} if len(pois) == 1 else {}), source=source)
 
@@ -159,11 +181,13 @@ class GaussianModel:
         self.whiten = measurement._whitening
         #: The warnings about the input that every result repeats.
         self.notes: tuple[str, ...] = measurement._notes
-        self.terms: Terms = {(): np.array(measurement["sm"], dtype=float), **measurement.terms}
-        names = measurement.coefficients
-        self._prediction = Polynomial(
-            powers_of(list(self.terms), names), np.array(list(self.terms.values()))
-        )
+        self.prediction, names = measurement._prediction, measurement.coefficients
+        self.terms: Terms = self.prediction.factors[0]
+        self._polynomials = [
+            (Polynomial(powers_of(list(terms), names), np.array(list(terms.values()))), sign)
+            for each, sign in ((self.prediction.factors, 1), (self.prediction.divisors, -1))
+            for terms in each
+        ]
         sample = {"name": "prediction", "data": measurement["sm"], "modifiers": []}
         self.config = Config({"channels": [{"name": "measurement", "samples": [sample]}]})
         self.config.set_parameters(
@@ -177,7 +201,8 @@ class GaussianModel:
         settings = {setting["name"]: setting for setting in measurement.get("parameters", [])}
         coefficients = {}
         for name in names:
-            pulls = {m: self.whiten(v) for m, v in restrict(self.terms, [name], {}).items()}
+            terms = self.prediction.restricted([name], {}).expanded()
+            pulls = {monomial: self.whiten(values) for monomial, values in terms.items()}
             coefficients[name] = describe(settings.get(name, {}), pulls, pulls)
         self.config.set_coefficients(coefficients)
         self.config.set_poi(poi_name)
@@ -189,9 +214,12 @@ class GaussianModel:
         if tensorlib.shape(pars) != (self.config.npars,):
             raise InputError(f"{self.config.npars} values are needed, one for each coefficient")
         padded = tensorlib.concatenate([pars, tensorlib.ones((1,))])
-        columns = tensorlib.astensor(self._prediction.factors.T, dtype="int")
-        monomials = tensorlib.product(tensorlib.gather(padded, columns), axis=0)
-        return monomials @ tensorlib.astensor(self._prediction.table)
+        result = 1.0
+        for polynomial, sign in self._polynomials:
+            columns = tensorlib.astensor(polynomial.factors.T, dtype="int")
+            monomials = tensorlib.product(tensorlib.gather(padded, columns), axis=0)
+            result = result * (monomials @ tensorlib.astensor(polynomial.table)) ** sign
+        return result
 
     def logpdf(self, pars: Sequence[float], data: Sequence[float]) -> Any:
         """The log-likelihood, as a tensor of one element."""
@@ -199,6 +227,15 @@ class GaussianModel:
         residuals = tensorlib.astensor(data) - self.expected_data(pars)
         pulls = tensorlib.astensor(self.whiten.matrix) @ residuals
         return tensorlib.reshape(-0.5 * pulls @ pulls - self.whiten.log_norm, (1,))
+
+
+def _relative(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
+    """The polynomials 1 + Σ value × monomial of ``factors`` or ``divisors``."""
+    found = []
+    for index, terms in enumerate(spec.get(key, [])):
+        with located(f"/{key}/{index}"):
+            found.append({(): np.ones(bins), **parse_terms(terms, bins)})
+    return found
 
 
 def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
 from pyhf_eft.workspace.deferred import deferred_modifiers
-from pyhf_eft.workspace.modifiers import MODIFIER_SET, expand, sample_factors
+from pyhf_eft.workspace.modifiers import MODIFIER_SET, sample_product
 from pyhf_eft.workspace.schema import check_stock
 from pyhf_eft.workspace.staterrors import staterror_warnings
 from pyhf_eft.workspace.validation import check_channels
@@ -74,16 +74,17 @@ def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
     sizes = [len(channel["samples"][0]["data"]) for channel in spec["channels"]]
     edges = np.cumsum([0, *sizes])
     samples = [
-        (slice(edges[index], edges[index + 1]), np.array(sample["data"]), sample_factors(sample))
+        (slice(edges[index], edges[index + 1]), np.array(sample["data"]), sample_product(sample))
         for index, channel in enumerate(spec["channels"])
         for sample in channel["samples"]
     ]
     settings = {setting["name"]: setting for setting in spec.get("parameters", [])}
     result = {}
-    for name in coefficient_names(m for _, _, factors in samples for f in factors for m in f):
+    every = (terms for _, _, product in samples for terms in (*product.factors, *product.divisors))
+    for name in coefficient_names(monomial for terms in every for monomial in terms):
         yields: Terms = {(): np.zeros(edges[-1])}
-        for bins, nominal, factors in samples:
-            for monomial, values in expand(factors, len(nominal), [name], {}).items():
+        for bins, nominal, product in samples:
+            for monomial, values in product.restricted([name], {}).expanded().items():
                 yields.setdefault(monomial, np.zeros(edges[-1]))[bins] += nominal * values
         variance = np.maximum(yields[()], 1.0)
         loose = variance + (_GENEROUS * yields[()]) ** 2

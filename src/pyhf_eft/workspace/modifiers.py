@@ -1,4 +1,4 @@
-"""``eftscale`` and ``eftterm`` as pyhf modifiers, written on ``tensorlib``."""
+"""``eftscale``, ``eftterm`` and ``eftdivide`` as pyhf modifiers, written on ``tensorlib``."""
 
 from __future__ import annotations
 
@@ -13,14 +13,15 @@ from pyhf_eft.polynomial import (
     Monomial,
     Terms,
     coefficient_names,
-    multiply,
     ordered,
     parse_monomial,
     parse_terms,
-    restrict,
 )
+from pyhf_eft.ratios import Product
 
-EFT_TYPES = ("eftscale", "eftterm")
+EFT_TYPES = ("eftscale", "eftterm", "eftdivide")
+#: Those whose data are relative terms.
+RELATIVE_TYPES = ("eftscale", "eftdivide")
 
 #: How a coefficient enters pyhf's parameter list. The model's config sets the real values.
 PARAMETER = {
@@ -50,37 +51,37 @@ def template_monomial(sample: Mapping[str, Any]) -> Monomial:
 
 
 def modifier_terms(modifier: Mapping[str, Any], bins: int) -> Terms:
-    """The polynomial by which an EFT modifier, or a normfactor, multiplies its sample."""
-    if modifier["type"] == "eftscale":
+    """The polynomial by which an EFT modifier or a normfactor multiplies, or divides."""
+    if modifier["type"] in RELATIVE_TYPES:
         return {(): np.ones(bins), **parse_terms(modifier["data"], bins)}
     name = modifier["name"]
     return {parse_monomial(name) if modifier["type"] == "eftterm" else (name,): np.ones(bins)}
 
 
-def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> list[Terms]:
-    """The polynomials that multiply a sample; the named normfactors count as coefficients."""
+def sample_product(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> Product:
+    """What multiplies and divides a sample; the named normfactors count as coefficients."""
+    bins = len(sample["data"])
     chosen = {
-        (m["type"], m["name"]): m
+        (m["type"], m["name"]): modifier_terms(m, bins)
         for m in sample["modifiers"]
         if m["type"] in EFT_TYPES or (m["type"] == "normfactor" and m["name"] in normfactors)
     }
-    return [modifier_terms(m, len(sample["data"])) for m in chosen.values()]
+    factors = [terms for (kind, _), terms in chosen.items() if kind != "eftdivide"]
+    return Product(
+        bins, factors, [terms for (kind, _), terms in chosen.items() if kind == "eftdivide"]
+    )
+
+
+def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> list[Terms]:
+    """All of those polynomials, whether they multiply or divide."""
+    product = sample_product(sample, normfactors)
+    return [*product.factors, *product.divisors]
 
 
 def spec_coefficients(spec: Mapping[str, Any]) -> list[str]:
     """The names of the Wilson coefficients in all channels, sorted."""
     factors = (factor for sample in all_samples(spec) for factor in sample_factors(sample))
     return coefficient_names(monomial for factor in factors for monomial in factor)
-
-
-def expand(
-    factors: Sequence[Terms], bins: int, active: Sequence[str], held: Mapping[str, float]
-) -> Terms:
-    """Multiply factors out, in the active coefficients alone."""
-    product: Terms = {(): np.ones(bins)}
-    for factor in factors:
-        product = multiply(product, restrict(factor, active, held))
-    return product
 
 
 class _Builder:
@@ -163,4 +164,16 @@ class _TermApplier(_Applier):
     name = "eftterm"
 
 
-MODIFIER_SET = {"eftscale": (_Builder, _ScaleApplier), "eftterm": (_Builder, _TermApplier)}
+class _DivideApplier(_Applier):
+    name = "eftdivide"
+
+    def apply(self, pars: Any) -> Any:
+        divisors = super().apply(pars)
+        return None if divisors is None else 1 / divisors
+
+
+MODIFIER_SET = {
+    "eftscale": (_Builder, _ScaleApplier),
+    "eftterm": (_Builder, _TermApplier),
+    "eftdivide": (_Builder, _DivideApplier),
+}

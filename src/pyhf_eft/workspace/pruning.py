@@ -13,6 +13,7 @@ from pyhf_eft.polynomial import format_monomial, parse_monomial
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.model import PYHF_ERRORS
 from pyhf_eft.workspace.modifiers import (
+    RELATIVE_TYPES,
     all_modifiers,
     all_samples,
     spec_coefficients,
@@ -112,7 +113,7 @@ def _rename_coefficients(spec: dict[str, Any], names: Mapping[str, str]) -> None
         for modifier in sample["modifiers"]:
             if modifier["type"] == "eftterm":
                 modifier["name"] = renamed(modifier["name"])
-            elif modifier["type"] == "eftscale":
+            elif modifier["type"] in RELATIVE_TYPES:
                 data = {renamed(text): values for text, values in modifier["data"].items()}
                 if len(data) < len(modifier["data"]):
                     raise InputError(f"renaming makes two terms of {modifier['name']!r} the same")

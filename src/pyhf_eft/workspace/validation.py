@@ -12,7 +12,7 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import parse_monomial
 from pyhf_eft.workspace.coefficients import check_settings
 from pyhf_eft.workspace.documents import pointer
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, modifier_terms
+from pyhf_eft.workspace.modifiers import EFT_TYPES, RELATIVE_TYPES, all_modifiers, modifier_terms
 from pyhf_eft.workspace.names import name_warnings
 from pyhf_eft.workspace.schema import check_ours, check_stock, located
 from pyhf_eft.workspace.staterrors import staterror_warnings
@@ -83,7 +83,7 @@ def input_warnings(channels: Sequence[Spec]) -> list[str]:
     """Warnings about doubtful names, and per-bin errors that pyhf ignores or sizes otherwise."""
     spellings = []
     for modifier in all_modifiers({"channels": channels}):
-        if modifier["type"] == "eftscale":
+        if modifier["type"] in RELATIVE_TYPES:
             spellings.extend(modifier["data"])
         elif modifier["type"] == "eftterm":
             spellings.append(modifier["name"])
@@ -124,7 +124,7 @@ def _check_single(modifier: Spec, seen: set[object]) -> None:
         key: object = parse_monomial(modifier["name"])
         cause = "the sample has this term twice; write the whole monomial in one eftterm"
     else:
-        key = modifier["name"]
+        key = f"{modifier['type']}/{modifier['name']}"
         cause = "the sample has two of this name and pyhf would keep only the last; rename one"
     if key in seen:
         raise InputError(cause)

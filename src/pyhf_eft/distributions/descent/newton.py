@@ -5,7 +5,7 @@ Each lane follows one start, and takes the next as soon as it has converged.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from pyhf_eft.compiled.lanes import (
 )
 from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.distributions.descent.algebra import add_jacobian, cholesky, gram, solve, transposed
+from pyhf_eft.distributions.descent.products import Products, derivatives, values
 from pyhf_eft.distributions.descent.tables import PANEL, Tables, multiply
 from pyhf_eft.polynomial import Array
 
@@ -87,15 +88,16 @@ class Scratch(NamedTuple):
     state: Array
     #: For each lane: its start or −1, and its steps so far.
     tasks: Array
+    products: Products
 
     @classmethod
-    def of(cls, tables: Tables, size: int) -> Scratch:
+    def of(cls, tables: Tables, products: Products, size: int) -> Scratch:
         """Room for a surface with this many variables."""
         monomials, (rows, _, slopes) = PANEL * (len(tables.transposed.start) - 1), tables.blocks[-1]
         sizes = [size] * 6 + [monomials] * 2 + [rows] * 5 + [slopes] + [size * size] * 3 + [3]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
-        parts = (room[end - count : end] for count, end in zip(sizes, ends, strict=True))
-        return cls(*parts, np.full((WIDTH, 2), -1))  # type: ignore[call-arg]
+        parts: Any = (room[end - count : end] for count, end in zip(sizes, ends, strict=True))
+        return cls(*parts, np.full((WIDTH, 2), -1), products)  # type: ignore[call-arg]
 
 
 @kernel
@@ -157,7 +159,10 @@ def _monomials(tables: Tables, scratch: Scratch, c: LaneArray) -> LaneArray:
 
 @compiled
 def _evaluate(tables: Tables, scratch: Scratch, c: LaneArray, d: LaneArray) -> None:
-    multiply(tables.value, _monomials(tables, scratch, c), d)
+    monomials, products = _monomials(tables, scratch, c), scratch.products
+    multiply(tables.value, monomials, lanes(products.values) if len(products.rows) else d)
+    if len(products.rows):
+        values(products, d)
     origin = lanes(scratch.origin)
     for row in range(len(scratch.d)):
         d[row] -= origin[row]
@@ -186,8 +191,15 @@ def _linearise(tables: Tables, search: Search, scratch: Scratch) -> Lanes:
     monomials, weights = _monomials(tables, scratch, c), lanes(scratch.weights)
     slopes, pull, units = lanes(scratch.slopes), lanes(scratch.pull), lanes(scratch.units)
     gauss, bend, factor = lanes(scratch.gauss), lanes(scratch.bend), lanes(scratch.factor)
-    multiply(tables.slope, monomials, slopes)
-    multiply(tables.transposed, residual, weights)
+    products = scratch.products
+    if len(products.rows):
+        multiply(tables.value, monomials, lanes(products.values))
+        multiply(tables.slope, monomials, lanes(products.slopes))
+        derivatives(products, residual, scratch.slopes, size)
+        multiply(tables.transposed, lanes(products.by_polynomial), weights)
+    else:
+        multiply(tables.slope, monomials, slopes)
+        multiply(tables.transposed, residual, weights)
     transposed(tables, slopes, residual, pull, size)
     gram(tables, slopes, gauss, size)
     for i in range(size * size):

@@ -62,10 +62,12 @@ def multiply(panels: Panels, x: LaneArray, result: LaneArray) -> None:
         result[4 * i], result[4 * i + 1], result[4 * i + 2], result[4 * i + 3] = a, b, c, d
 
 
-def tables_of(curve: Polynomial) -> Tables:
-    """The tables of a polynomial whose table has one row for each monomial."""
+def tables_of(curve: Polynomial, one_block: bool = False) -> Tables:
+    """The tables of a polynomial. ``one_block`` keeps the rows in order, each with all slopes."""
     powers, used = curve.powers.astype(np.int64), curve.table != 0
-    outline, powers_in_slope = _outline(powers.tobytes(), powers.shape, used.tobytes(), used.shape)
+    outline, powers_in_slope = _outline(
+        powers.tobytes(), powers.shape, used.tobytes(), used.shape, one_block
+    )
     numbers = np.append(0.0, curve.table)
 
     def filled(panels: Panels, factors: Array | float = 1.0) -> Panels:
@@ -80,7 +82,11 @@ def tables_of(curve: Polynomial) -> Tables:
 
 @functools.lru_cache(maxsize=8)
 def _outline(
-    power_bytes: bytes, shape: tuple[int, int], used_bytes: bytes, table_shape: tuple[int, int]
+    power_bytes: bytes,
+    shape: tuple[int, int],
+    used_bytes: bytes,
+    table_shape: tuple[int, int],
+    one_block: bool,
 ) -> tuple[Tables, Array]:
     """Tables that hold 1 + the place of each number, which all points of a scan share.
 
@@ -89,9 +95,8 @@ def _outline(
     powers = np.frombuffer(power_bytes, dtype=np.int64).reshape(shape)
     used = np.frombuffer(used_bytes, dtype=bool).reshape(table_shape)
     own, parent, variable, lowered = _closure(powers)
-    patterns, block_of = np.unique(
-        used.T @ (powers > 0).astype(float) > 0, axis=0, return_inverse=True
-    )
+    depends = (used.T @ (powers > 0).astype(float) > 0) | one_block
+    patterns, block_of = np.unique(depends, axis=0, return_inverse=True)
     block_of = block_of.ravel()
     heights = -(-np.bincount(block_of) // PANEL) * PANEL
     widths = patterns.sum(axis=1)
@@ -154,6 +159,12 @@ def _closure(powers: Array) -> tuple[Array, Array, Array, Array]:
         np.array([m[-1] if m else 0 for m in number]),
         lowered,
     )
+
+
+def panels_of(matrix: Array) -> Panels:
+    """A dense matrix as panels, with its rows padded."""
+    at, height = np.nonzero(matrix), -(-len(matrix) // PANEL) * PANEL
+    return _panels(matrix[at], (at[0], at[1]), (height, matrix.shape[1]))
 
 
 def _panels(values: Array, at: tuple[Array, Array], shape: tuple[int, int]) -> Panels:

@@ -13,6 +13,7 @@ from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.fitting.newton.basis import curvature, evaluate, in_coefficients
 from pyhf_eft.fitting.newton.hessian import (
     Hessian,
     add_transposed,
@@ -21,7 +22,6 @@ from pyhf_eft.fitting.newton.hessian import (
     solve,
 )
 from pyhf_eft.fitting.newton.memory import remember, solve_remembering
-from pyhf_eft.fitting.newton.monomials import curvature, in_coefficients, monomials
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.walls import confine
 from pyhf_eft.likelihood.deviance import NO_EVENTS, POISSON, Terms, half_deviance
@@ -78,8 +78,7 @@ def advance(
         if now.row < 0 and batch.counters[0] < len(batch.x):
             _start(shared[1], fit, points.force[i])
         if now.row >= 0:
-            set_multiple(work.padded, 1.0, fit.trial[:size])
-            monomials(settings.factors, work.padded, points.m[i])
+            evaluate(shared[3].basis, fit.trial[:size], points.m[i])
             set_multiple(points.theta[i], 1.0, fit.trial[size:])
             busy[count] = i
             count += 1
@@ -137,7 +136,7 @@ def _move(
     """Make the trial the best point, and factorise the Hessian there."""
     now = fit.scalars[0]
     row, size, room, terms = now.row, len(settings.scale), work.room, work.terms
-    columns, count = points.jacobian.shape[2], len(settings.factors)
+    columns, count = points.jacobian.shape[2], points.m.shape[1]
     set_multiple(work.step, 1.0, fit.trial)
     add_multiple(work.step, -1.0, fit.x)
     set_multiple(fit.x, 1.0, fit.trial)
@@ -149,8 +148,8 @@ def _move(
     if now.evaluations == 1:
         _expect_curvature(settings, fit, h, terms)
     set_multiple(h.local, 1.0, points.local[i])
-    set_multiple(work.padded, 1.0, fit.x[:size])
-    in_coefficients(settings.factors, work.padded, work.partials, points.jacobian[i], h.jacobian)
+    evaluate(work.basis, fit.x[:size], points.m[i])
+    in_coefficients(work.basis, points.jacobian[i], h.jacobian)
 
     gradient, pushed = fit.gradient, batch.gradient[row]
     fill(gradient[:size], 0.0)
@@ -177,7 +176,7 @@ def _move(
         now.radius = max(math.sqrt(taken), _LEAST_RADIUS)
     # The force that the last step predicted is nearer to the final one than the slope here is.
     force = points.force[i] if now.evaluations > 1 else fit.by_rate
-    curvature(settings.factors, work.padded, points.jacobian[i], force, room.block)
+    curvature(work.basis, points.jacobian[i], force, room.block)
     for j in range(size):
         room.units[j] = max(settings.scale[j], abs(fit.x[j]))
         room.diagonal[j] = 0.0

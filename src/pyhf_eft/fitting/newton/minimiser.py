@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
 from pyhf_eft.fitting.newton.hessian import Hessian, Room
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work
@@ -118,7 +119,7 @@ class Newton:
     def _run(self, batch: Batch, tolerance: float, floor: float, evaluations: int) -> None:
         likelihood, layout = self.likelihood, self.likelihood.layout
         points, size, bins = likelihood.points(len(batch.x)), batch.x.shape[1], len(likelihood.bins)
-        fits, coefficients, factors = len(points.m), len(self._scale), likelihood.basis.factors
+        fits, coefficients = len(points.m), len(self._scale)
         local = len(layout.bins)
         running = Running.empty(fits, size, bins)
         hessians = Hessian.empty(fits, bins, self._direct, size - local, local)
@@ -127,13 +128,11 @@ class Newton:
             walls=Walls.empty(size, bins),
             terms=Terms.empty(bins, size - coefficients),
             step=np.zeros(size),
-            padded=np.ones(coefficients + 1),
-            partials=np.zeros(factors.shape),
+            basis=Functions.of(likelihood.basis),
         )
         yields, busy = likelihood.yields, np.zeros(fits, dtype=np.int64)
         settings = Settings(
             likelihood.constraints,
-            factors,
             self._scale,
             tolerance,
             floor,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.hessian import Room
 from pyhf_eft.fitting.newton.walls import Walls
 from pyhf_eft.likelihood.deviance import Constraints, Terms
@@ -36,8 +37,6 @@ class Settings(NamedTuple):
     """What all fits of a batch share."""
 
     constraints: Constraints
-    #: For each monomial, the coefficients to multiply; their number stands for a 1.
-    factors: Array
     #: How far each coefficient must move to matter.
     scale: Array
     #: A fit has converged when it expects to lower −2 ln L by less than this.
@@ -123,6 +122,4 @@ class Work(NamedTuple):
     walls: Walls
     terms: Terms
     step: Array
-    #: The coefficients and a 1; and the derivative of each monomial in each of its factors.
-    padded: Array
-    partials: Array
+    basis: Functions

@@ -1,0 +1,110 @@
+"""The second stage of a surface of ratios: from polynomials to their products, and to its rows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.lanes import LaneArray, Lanes, empty_lanes, lanes, spread, where
+from pyhf_eft.distributions.descent.tables import (
+    PANEL,
+    Panels,
+    Tables,
+    multiply,
+    panels_of,
+    tables_of,
+)
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Basis, Ratios
+
+
+class Products(NamedTuple):
+    """Empty for a surface of polynomials. The rest is as in ``Ratios``."""
+
+    rows: Array
+    signs: Array
+    offset: Array
+    #: From the functions to the rows of the surface, and back.
+    mixing: Panels
+    unmixing: Panels
+    #: In lanes: the polynomials, their slopes by variable, and something for each of them; the
+    #: same for each function; and each function's derivative in each of its polynomials.
+    values: Array
+    slopes: Array
+    by_polynomial: Array
+    by_function: Array
+    partials: Array
+
+    def with_own_room(self) -> Products:
+        """A copy to work in, since threads may share a surface."""
+        rooms = self._fields[self._fields.index("values") :] if len(self.rows) else ()
+        own: dict[str, Any] = {name: empty_lanes(len(getattr(self, name))) for name in rooms}
+        return self._replace(**own)
+
+
+def stages_of(curve: Basis) -> tuple[Tables, Products]:
+    """The two stages. With ratios, the tables hold the layout of the second."""
+    if not isinstance(curve, Ratios):
+        none, nothing = np.zeros((0, 0), dtype=np.int64), panels_of(np.zeros((0, 1)))
+        return tables_of(curve), Products(
+            none, none, np.zeros(0), nothing, nothing, *empty_lanes(5, 0)
+        )
+    tables, size = tables_of(curve.inner, one_block=True), curve.variables
+    polynomials, (functions, components) = int(tables.blocks[-1, 0]), curve.table.shape
+    height = PANEL * math.ceil(components / PANEL)
+    blocks = np.array([(0, 0, 0), (height, size, height * size)])
+    sizes = polynomials, polynomials * size, polynomials, functions + PANEL, curve.rows.size
+    mixing = panels_of(curve.table.T), panels_of(curve.table)
+    products = Products(curve.rows, curve.signs, curve.offset, *mixing, *map(empty_lanes, sizes))
+    return tables._replace(row=np.arange(components), blocks=blocks), products
+
+
+@compiled
+def _part(products: Products, j: int, position: int) -> Lanes:
+    value, sign = lanes(products.values)[products.rows[j, position]], products.signs[j, position]
+    if sign < 0:
+        return where(value > 0.0, 1.0 / value, math.nan)
+    return value if sign > 0 else spread(1.0)
+
+
+@compiled
+def values(products: Products, d: LaneArray) -> None:
+    """The rows of the surface, from ``products.values``."""
+    functions = lanes(products.by_function)
+    for j in range(len(products.rows)):
+        product = spread(1.0)
+        for position in range(products.rows.shape[1]):
+            product *= _part(products, j, position)
+        functions[j] = product - products.offset[j]
+    multiply(products.mixing, functions, d)
+
+
+@compiled
+def derivatives(products: Products, residual: LaneArray, slopes: Array, size: int) -> None:
+    """The slopes of the surface's rows, and the residual as ``products.by_polynomial``."""
+    (count, width), partials = products.rows.shape, lanes(products.partials)
+    by_function, by_polynomial = lanes(products.by_function), lanes(products.by_polynomial)
+    multiply(products.unmixing, residual, by_function)
+    for row in range(len(products.by_polynomial)):
+        by_polynomial[row] = 0.0
+    for j in range(count):
+        for position in range(width):
+            own, partial = _part(products, j, position), spread(products.signs[j, position])
+            if products.signs[j, position] < 0:
+                partial *= own * own
+            for other in range(width):
+                if other != position:
+                    partial *= _part(products, j, other)
+            partials[j * width + position] = partial
+            by_polynomial[products.rows[j, position]] += by_function[j] * partial
+    for variable in range(size):
+        inner = lanes(products.slopes[variable * len(products.values) :])
+        for j in range(count):
+            total = spread(0.0)
+            for position in range(width):
+                total += partials[j * width + position] * inner[products.rows[j, position]]
+            by_function[j] = total
+        multiply(products.mixing, by_function, lanes(slopes[variable * (len(slopes) // size) :]))

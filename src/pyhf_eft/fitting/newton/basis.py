@@ -1,0 +1,146 @@
+"""The chain rule from the functions in which the rates are linear to the coefficients.
+
+Those functions are monomials, or else products and ratios of polynomials in them.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
+from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Basis, Ratios
+
+
+class Functions(NamedTuple):
+    """A basis as arrays, with room to work in."""
+
+    #: For each monomial, the coefficients to multiply; their number stands for a 1.
+    factors: Array
+    #: As in ``Ratios``, with one row of ``table`` for each polynomial. Empty for monomials.
+    table: Array
+    rows: Array
+    signs: Array
+    offset: Array
+    #: The coefficients and a 1, the monomials, and the polynomials.
+    padded: Array
+    monomials: Array
+    polynomials: Array
+    #: The derivative of each monomial in each of its factors, and of something in each monomial.
+    partials: Array
+    by_monomial: Array
+    by_function: Array
+
+    @classmethod
+    def of(cls, basis: Basis) -> Functions:
+        """For one thread."""
+        if isinstance(basis, Ratios):
+            factors, table = basis.inner.factors, basis.inner.table.T.copy()
+            ratios = basis.rows, basis.signs, basis.offset
+        else:
+            factors, table, none = basis.factors, np.zeros((0, 0)), np.zeros((0, 0), dtype=np.int64)
+            ratios = none, none, np.zeros(0)
+        return cls(
+            factors,
+            table,
+            *ratios,
+            padded=np.ones(basis.variables + 1),
+            monomials=np.zeros(len(factors)),
+            polynomials=np.zeros(len(table)),
+            partials=np.zeros(factors.shape),
+            by_monomial=np.zeros(len(factors)),
+            by_function=np.zeros(len(basis.powers)),
+        )
+
+
+@compiled
+def _monomial(basis: Functions, i: int, without: int, nor: int) -> float:
+    """A monomial, without the factors at up to two positions."""
+    product = 1.0
+    for position in range(basis.factors.shape[1]):
+        if position != without and position != nor:
+            product *= basis.padded[basis.factors[i, position]]
+    return product
+
+
+@compiled
+def _function(basis: Functions, j: int, derivative: int) -> float:
+    """A product of polynomials, or its derivative in the one at a position."""
+    product = 1.0
+    for position in range(basis.rows.shape[1]):
+        value, sign = basis.polynomials[basis.rows[j, position]], basis.signs[j, position]
+        if sign < 0:
+            value = 1 / value if value > 0 else math.nan
+            product *= -value * value if position == derivative else value
+        elif position == derivative:
+            product *= sign
+        elif sign > 0:
+            product *= value
+    return product
+
+
+@compiled
+def evaluate(basis: Functions, c: Array, values: Array) -> None:
+    """The functions at c, at which the derivatives below are then taken."""
+    set_multiple(basis.padded, 1.0, c)
+    for i in range(len(basis.monomials)):
+        basis.monomials[i] = _monomial(basis, i, -1, -1)
+    for row in range(len(basis.table)):
+        basis.polynomials[row] = dot(basis.table[row], basis.monomials)
+    for j in range(len(values)):
+        values[j] = (
+            _function(basis, j, -1) - basis.offset[j] if len(basis.rows) else basis.monomials[j]
+        )
+
+
+@compiled
+def _to_monomials(basis: Functions, by_function: Array) -> None:
+    """From derivatives in the functions to ``basis.by_monomial``."""
+    if not len(basis.rows):
+        set_multiple(basis.by_monomial, 1.0, by_function)
+        return
+    fill(basis.by_monomial, 0.0)
+    for j in range(len(by_function)):
+        for position in range(basis.rows.shape[1] if by_function[j] else 0):
+            weight = by_function[j] * _function(basis, j, position)
+            add_multiple(basis.by_monomial, weight, basis.table[basis.rows[j, position]])
+
+
+@compiled
+def in_coefficients(basis: Functions, by_function: Array, jacobian: Array) -> None:
+    """From ∂rates/∂(functions, θ) to ∂rates/∂(c, θ)."""
+    factors, size, count = basis.factors, len(basis.padded) - 1, len(basis.by_function)
+    for i in range(len(factors)):
+        for position in range(factors.shape[1]):
+            basis.partials[i, position] = _monomial(basis, i, position, -1)
+    for b in range(len(jacobian)):
+        row = jacobian[b]
+        _to_monomials(basis, by_function[b, :count])
+        fill(row[:size], 0.0)
+        for i in range(len(factors)):
+            for position in range(factors.shape[1]):
+                if factors[i, position] < size:
+                    row[factors[i, position]] += basis.by_monomial[i] * basis.partials[i, position]
+        set_multiple(row[size:], 1.0, by_function[b, count:])
+
+
+@compiled
+def curvature(basis: Functions, by_function: Array, force: Array, block: Array) -> None:
+    """Σ force × ∂²rate/∂c² over the bins, as far as it comes from the monomials' own curvature."""
+    factors, size, count = basis.factors, len(basis.padded) - 1, len(basis.by_function)
+    fill(basis.by_function, 0.0)
+    for b in range(len(force)):
+        add_multiple(basis.by_function, force[b], by_function[b, :count])
+    _to_monomials(basis, basis.by_function)
+    for j in range(size):
+        fill(block[j], 0.0)
+    for i in range(len(factors)):
+        for first in range(factors.shape[1]):
+            for second in range(factors.shape[1]):
+                j, k = factors[i, first], factors[i, second]
+                if first != second and j < size and k < size:
+                    block[j, k] += basis.by_monomial[i] * _monomial(basis, i, first, second)

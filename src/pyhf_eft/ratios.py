@@ -1,0 +1,220 @@
+"""Products and ratios of polynomials, such as production × partial width / total width.
+
+Expanding a ratio loses or invents islands, and multiplying out large factors makes far too many
+terms. But a prediction is linear in its whole EFT factor, so those factors can take the place of
+the monomials as the functions of the coefficients that everything else is linear in.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.polynomial import (
+    Array,
+    Monomial,
+    Polynomial,
+    Terms,
+    multiply,
+    ordered,
+    powers_of,
+    restrict,
+)
+
+#: Factors are multiplied out if that takes no more products than this.
+_FEW_PRODUCTS = 2000
+#: Where one variable is scanned, in its scales on each side: steps of 0.7% over eight decades.
+_GRID = np.geomspace(1e-3, 1e5, 2600)
+
+
+class Product(NamedTuple):
+    """Polynomials that multiply and that divide some bins."""
+
+    bins: int
+    factors: Sequence[Terms]
+    divisors: Sequence[Terms] = ()
+
+    def restricted(self, active: Sequence[str], held: Mapping[str, float]) -> Product:
+        """In the active coefficients alone, with constant divisors as factors."""
+        factors = [restrict(terms, active, held) for terms in self.factors]
+        divisors = []
+        for terms in (restrict(one, active, held) for one in self.divisors):
+            if np.any(terms[()] <= 0):
+                raise InputError(
+                    "a divisor is not positive at the values of the fixed coefficients"
+                )
+            if any(values.any() for monomial, values in terms.items() if monomial):
+                divisors.append(terms)
+            else:
+                factors.append({(): 1 / terms[()]})
+        return Product(self.bins, factors, divisors)
+
+    def expanded(self) -> Terms:
+        """The factors multiplied out, and the divisors to first order, which serves for scales."""
+        product: Terms = {(): np.ones(self.bins)}
+        inverses = (
+            {m: v * (-1 if m else 1) / d[()] ** 2 for m, v in d.items()} for d in self.divisors
+        )
+        for factor in (*self.factors, *inverses):
+            product = multiply(product, factor)
+        return product
+
+
+class Ratios:
+    """A vector of functions u(c) − u(0), mixed by ``table``, with the methods of a Polynomial.
+
+    Function j is the product of the components ``rows[j]`` of ``inner``, each to the power of its
+    entry in ``signs``: 1, −1, or 0 for none. It is NaN where a divisor is not positive.
+    """
+
+    def __init__(self, inner: Polynomial, rows: Array, signs: Array) -> None:
+        self.inner, self.rows, self.signs = inner, rows, signs
+        self.variables, self.table = inner.variables, np.eye(len(rows))
+        self.offset: Array = np.zeros(len(rows))
+        self.offset = self.monomials(np.zeros((1, self.variables)))[0]
+        used = ((inner.table.T != 0)[rows] & (signs != 0)[..., None]).any(axis=1)
+        #: Stands in for exponents: 0 if a function does not depend on a variable, 2 if it is even
+        #: in it, and else 3.
+        self.powers: Array = 2 * (used @ (inner.powers > 0)) + (used @ (inner.powers % 2 > 0))
+
+    def monomials(self, points: Array) -> Array:
+        """The value of each function, with shape (batch, functions)."""
+        return self._parts(self.inner(points)[:, self.rows]).prod(axis=2) - self.offset
+
+    def __call__(self, points: Array) -> Array:
+        return self.monomials(points) @ self.table
+
+    def mixed(self, table: Array) -> Ratios:
+        """The same functions with another table."""
+        other = copy.copy(self)
+        other.table = table
+        return other
+
+    def slopes(self, point: Array) -> Array:
+        """The derivatives at one point, with shape (components, K)."""
+        parts = self._parts(self.inner(point[None])[0, self.rows])
+        inner, total = self.inner.slopes(point), np.zeros((len(self.rows), self.variables))
+        for f, (rows, signs) in enumerate(zip(self.rows.T, self.signs.T, strict=True)):
+            own = np.where(signs < 0, -(parts[:, f] ** 2), signs)
+            total += (own * np.delete(parts, f, axis=1).prod(axis=1))[:, None] * inner[rows]
+        return self.table.T @ total
+
+    def along(self, origin: Array, variable: int) -> Array:
+        """The Taylor series to x², without a constant, of the change as one variable moves by x."""
+        series = np.zeros((3, self.inner.table.shape[1]))
+        exact = self.inner.along(origin, variable)[:3]
+        series[: len(exact)], series[0] = exact, self.inner(origin[None])[0]
+        total = np.array([1.0, 0.0, 0.0])[:, None] * np.ones(len(self.rows))
+        for rows, signs in zip(self.rows.T, self.signs.T, strict=True):
+            a, b, c = np.where(signs != 0, series[:, rows], [[1.0], [0.0], [0.0]])
+            with np.errstate(all="ignore"):
+                a, b, c = np.where(
+                    signs < 0, [1 / a, -b / a**2, b * b / a**3 - c / a**2], [a, b, c]
+                )
+            x, y, z = total
+            total = np.array([x * a, x * b + y * a, x * c + y * b + z * a])
+        total[0] = 0.0
+        return np.nan_to_num(total, posinf=0.0, neginf=0.0) @ self.table
+
+    def scales(self, origin: Array, distance: float = 1.0, default: float = 1.0) -> Array:
+        """As for a polynomial, by that series."""
+        return Polynomial.scales(self, origin, distance, default)  # type: ignore[arg-type]
+
+    def turns(
+        self, origin: Array, variable: int, target: Array, scale: float, ends: Array
+    ) -> tuple[Array, Array]:
+        """Where the distance to a target has a local minimum, and a maximum, as one variable moves.
+
+        Returns steps in x between ``ends``, found on a grid that spans eight decades of ``scale``.
+        """
+
+        def distances(x: Array) -> Array:
+            points = origin + np.outer(x, np.arange(self.variables) == variable)
+            return np.nan_to_num(np.sum((self(points) - target) ** 2, axis=1), nan=np.inf)
+
+        x = np.unique(np.clip(scale * np.concatenate([-_GRID, [0.0], _GRID]), *ends))
+        y = np.concatenate([[np.inf], distances(x), [np.inf]])
+        # On a plateau rounding makes turning points of its own.
+        noise = 1e-11 * (1 + np.where(np.isfinite(y), y, 0.0))[1:-1]
+        low = np.flatnonzero((y[1:-1] < y[:-2] - noise) & (y[1:-1] <= y[2:] + noise))
+        high = np.flatnonzero((y[1:-1] > y[:-2] + noise) & (y[1:-1] >= y[2:] - noise))
+        left, right = x[np.maximum(low - 1, 0)], x[np.minimum(low + 1, len(x) - 1)]
+        for _ in range(9):  # each round narrows the bracket eight times
+            grid = np.linspace(left, right, 17)
+            best, each = (
+                distances(grid.ravel()).reshape(grid.shape).argmin(axis=0),
+                np.arange(len(low)),
+            )
+            left, right = grid[np.maximum(best - 1, 0), each], grid[np.minimum(best + 1, 16), each]
+        return grid[best, each], x[high]
+
+    def _parts(self, values: Array) -> Array:
+        inverse = 1 / np.where(values > 0, values, np.nan)
+        return np.where(self.signs > 0, values, np.where(self.signs < 0, inverse, 1.0))
+
+
+#: The functions of the coefficients in which a likelihood is linear.
+Basis: TypeAlias = Polynomial | Ratios
+
+
+def common_basis(
+    products: Sequence[Product], active: Sequence[str], held: Mapping[str, float]
+) -> tuple[list[Monomial], Basis, list[Terms]]:
+    """The names of the functions, those functions, and each product as a sum of them.
+
+    They are monomials, unless a product has a divisor or too many terms.
+    """
+    parts = [product.restricted(active, held) for product in products]
+    sizes = [[len(terms) for terms in part.factors] for part in parts]
+    large = any(math.prod(size) > max(_FEW_PRODUCTS, *size, 0) for size in sizes)
+    if large or any(part.divisors for part in parts):
+        return _ratio_basis(parts, active)
+    expanded = [part.expanded() for part in parts]
+    monomials = ordered(monomial for terms in expanded for monomial in terms)
+    return monomials, Polynomial(powers_of(monomials, active), np.eye(len(monomials))), expanded
+
+
+def _ratio_basis(
+    parts: Sequence[Product], active: Sequence[str]
+) -> tuple[list[Monomial], Basis, list[Terms]]:
+    """One function for each distinct factor of a bin, and one row for each distinct polynomial."""
+    every = [terms for part in parts for terms in (*part.factors, *part.divisors)]
+    monomials = [(), *ordered(monomial for terms in every for monomial in terms)]
+    polynomials: dict[tuple[float, ...], int] = {}
+    functions: dict[tuple[tuple[int, int], ...], int] = {}
+    # For each bin of each product: its function or −1, and the number that multiplies it.
+    cells = []
+    for part in parts:
+        signed = [(terms, 1) for terms in part.factors] + [(terms, -1) for terms in part.divisors]
+        own: list[list[tuple[int, int]]] = [[] for _ in range(part.bins)]
+        sizes = np.ones(part.bins)
+        for terms, sign in signed:
+            table = np.array([terms.get(monomial, np.zeros(part.bins)) for monomial in monomials])
+            for b, column in enumerate(table.T):
+                size = column[0] if column[0] or not column[1:].any() else 1.0
+                sizes[b] *= size**sign
+                if column[1:].any():
+                    key = tuple((column / size).tolist())
+                    own[b].append((polynomials.setdefault(key, len(polynomials)), sign))
+        numbers = [
+            functions.setdefault(tuple(sorted(one)), len(functions)) if one else -1 for one in own
+        ]
+        cells.append((np.array(numbers), sizes))
+    width = max(map(len, functions))
+    padded = np.array([[*function, *[(0, 0)] * (width - len(function))] for function in functions])
+    inner = Polynomial(powers_of(monomials, active), np.array(list(polynomials)).T)
+    basis = Ratios(inner, padded[..., 0].copy(), padded[..., 1].copy())
+    names: list[Monomial] = [(f"factor {number}",) for number in range(len(functions))]
+    sums = [
+        {
+            (): sizes * np.where(numbers < 0, 1.0, basis.offset[numbers]),
+            **{names[j]: sizes * (numbers == j) for j in np.unique(numbers[numbers >= 0])},
+        }
+        for numbers, sizes in cells
+    ]
+    return names, basis, sums
