@@ -196,8 +196,8 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
     descend, minuit = Newton.__call__, Fitter._minuit
 
-    def never_converges(self, x, lower, upper, data, tolerance):
-        found = descend(self, x, lower, upper, data, tolerance)
+    def never_converges(self, x, lower, upper, data, tolerance, *patience):
+        found = descend(self, x, lower, upper, data, tolerance, *patience)
         found.converged[:] &= tolerance != fits.TOLERANCE
         return found
 

@@ -28,6 +28,9 @@ _SAME_PREDICTION = 0.02
 #: Fits far out are made at these multiples of a coefficient's scale, while −2 ln L is within
 #: the second number of its minimum.
 _FAR_OUT, _HOPE = 3.0 ** np.arange(1, 6), 1e4
+#: A move that changes a yield by more than this many times itself is a leap. The steps that replace
+#: it double in length, and there are at most this many.
+_LEAP, _MAX_HALVINGS = 8.0, 16
 
 
 class Found(NamedTuple):
@@ -53,6 +56,38 @@ class Search:
         return [
             Fit(likelihood, *row) for row in zip(points, thetas, deviances.tolist(), strict=True)
         ]
+
+    def moved(self, points: Array, sources: Sequence[Fit]) -> list[Fit]:
+        """The same, each from an earlier fit. A long way is also gone in steps.
+
+        In one leap the constrained parameters would be pulled into some false minimum, before a
+        normalisation has had the time to undo the growth of the terms.
+        """
+        starts, thetas = (
+            np.array([fit.c for fit in sources]),
+            np.array([fit.theta for fit in sources]),
+        )
+        fits, likelihood = self.fixed(points, thetas), self._problem.likelihood
+        if not thetas.size:
+            return fits
+        before, after = (
+            likelihood.rates(likelihood.basis.monomials(c), thetas) for c in (starts, points)
+        )
+        growth = np.nan_to_num(np.max(np.abs(after - before) / np.maximum(before, 1.0), axis=1))
+        far = np.flatnonzero(growth > _LEAP)
+        if len(far):
+            thetas, way = thetas[far], (points - starts)[far]
+            for halvings in range(min(int(np.log2(growth.max())), _MAX_HALVINGS), 0, -1):
+                c = starts[far] + way / 2**halvings
+                minima = self._problem.fitter.minima(
+                    np.hstack([c, thetas]), Box(c, c), self._problem.data, retry=False
+                )
+                thetas = np.where(
+                    np.isfinite(minima.deviance[:, None]), minima.x[:, c.shape[1] :], thetas
+                )
+            for row, fit in zip(far, self.fixed(points[far], thetas), strict=True):
+                fits[row] = min(fits[row], fit, key=_depth)
+        return fits
 
     def within(
         self, box: Box, start: Fit, hints: Sequence[Array] = (), thorough: bool = True

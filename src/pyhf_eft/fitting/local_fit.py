@@ -17,6 +17,16 @@ from pyhf_eft.polynomial import Array
 TOLERANCE = 1e-10
 #: A second minimum must be lower by this many tolerances, and so many are followed in a row.
 _LOWER, _MAX_SWITCHES = 100, 12
+#: A likelihood counts as rugged if it has a normsys with a logarithm beyond this, such as the 0.01
+#: of a sample without simulated events; and for a fit that had so many trials too high.
+_WILD, _SETBACKS = 1.5, 3
+#: The restarts of a fit of the data, and the spread of the random ones.
+_RESTARTS, _SCATTER = 4, 0.7
+#: A restart that is not lower after so many evaluations is given up. One that is, is finished
+#: later.
+_PATIENCE = 25
+#: A factor below this hides its sample from the fit, so a restart puts it back.
+_ASLEEP = 1e-3
 #: Minuit sees invalid rates as this much above its start.
 _INVALID = 1e6
 
@@ -32,6 +42,14 @@ class Fitter:
         self._size, self._newton = len(likelihood.coefficients), Newton(likelihood)
         #: The value of each coefficient that stands for infinity.
         self.horizon = self._newton.horizon
+        self.scale = self._newton.scale
+        #: The places in (c, θ) of the parameters that multiply the terms.
+        self.undoing = self._newton.undoing
+        nuisances, normsys = likelihood.nuisances, likelihood.yields.tables.normsys
+        self._is_undoing = np.isin(self._size + np.arange(len(nuisances.start)), self.undoing)
+        self._alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
+        is_free = normsys.column < len(likelihood.monomials) + len(nuisances.start)
+        self._is_wild = bool(np.any(np.abs(normsys.values[is_free, 6:8]) > _WILD))
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
         """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
@@ -72,6 +90,35 @@ class Fitter:
         self.retry(found, box, data)
         return np.flatnonzero(found.deviance < before)
 
+    def restart(
+        self, found: Minima, box: Box, data: Array, count: int, among: Array | None = None
+    ) -> Array:
+        """Start again elsewhere in θ where the likelihood is rugged; return the rows that gained.
+
+        Products of large variations have minima that no single parameter leads to. The first of
+        the ``count`` starts is at the auxiliary data, and the rest are scattered around them.
+        """
+        rugged = (found.setbacks >= _SETBACKS) | self._is_wild
+        rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
+        rows = rows if among is None else np.intersect1d(rows, among)
+        if not (len(rows) and self._alphas.any()):
+            return rows[:0]
+        lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
+        theta, aux = found.x[rows, self._size :], data[rows][:, self.likelihood.constraints.slot]
+        starts = []
+        for turn in range(count):
+            scatter = np.random.default_rng(turn).standard_normal(theta.shape[1])
+            alphas = aux + (_SCATTER * scatter if turn else 0.0)
+            others = np.where(theta > _ASLEEP, theta, self.likelihood.nuisances.nominal)
+            others = np.where(self._is_undoing, theta, others)
+            starts.append(
+                np.hstack([found.x[rows, : self._size], np.where(self._alphas, alphas, others)])
+            )
+        rows = np.tile(rows, count)
+        own = lower[rows], upper[rows], data[rows], self._tolerance
+        tried = self._newton(np.vstack(starts), *own, _PATIENCE)
+        return found.improve(rows, tried, _LOWER * self._tolerance)
+
     def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
         """The fits of one data set from several starts, with their second minima, or an error.
 
@@ -80,9 +127,9 @@ class Fitter:
         found = self.minima(starts, box, data, retry=False)
         found.converged[found.deviance > found.deviance.min() + within] = True
         self.retry(found, box, data)
-        self.second_minima(
-            found, box, data, np.flatnonzero(found.deviance <= found.deviance.min() + within)
-        )
+        rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
+        self.restart(found, box, data, _RESTARTS, rivals)
+        self.second_minima(found, box, data, rivals)
         if not found.converged.all():
             lower, upper = (
                 b[found.converged.argmin()] for b in _by_row(len(starts), box.lower, box.upper)

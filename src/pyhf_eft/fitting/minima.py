@@ -17,8 +17,10 @@ class Minima(NamedTuple):
     deviance: Array
     converged: Array
     #: For each shared nuisance parameter, the change of −ln L per unit of the even part of its
-    #: variation. A second minimum needs this to be negative.
+    #: variation. It tells where a second minimum may be.
     even: Array
+    #: How many of its trials were too high, which is a sign of a likelihood far from quadratic.
+    setbacks: Array
 
     def rows(self, which: Array) -> Minima:
         """Some of the fits."""

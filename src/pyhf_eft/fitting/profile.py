@@ -101,8 +101,8 @@ class Profile:
                 self._found[key] = self._conditional(key, len(self.problem.profiled) <= _FEW)
                 self._share(key)
         elif keys:
-            thetas = np.array([found[0].fits[0].theta for found in self._nearest(keys, 1)])
-            for key, fit in zip(keys, self._search.fixed(np.array(keys), thetas), strict=True):
+            sources = [found[0].fits[0] for found in self._nearest(keys, 1)]
+            for key, fit in zip(keys, self._search.moved(np.array(keys), sources), strict=True):
                 self._found[key] = Found([fit], None)
         for key in keys:
             self._check_global(self._found[key].fits[0])
@@ -173,7 +173,7 @@ class Profile:
         fits = [fit for found in sources for fit in found.fits[:_BRANCHES]]
         hints = [np.concatenate([key, fit.c[len(key) :]]) for fit in fits]
         box = self.problem.box.fixing(self.problem.mask, hints[0])
-        (start,) = self._search.fixed(hints[0][None], fits[0].theta[None])
+        (start,) = self._search.moved(hints[0][None], fits[:1])
         if math.isinf(start.deviance):  # other values of the profiled ones may give valid rates
             starts = np.hstack([hints, [fit.theta for fit in fits]])
             tried = self.problem.fitter.fits(starts, box, self.problem.data, within=0.0)

@@ -17,10 +17,11 @@ from pyhf_eft.likelihood.base import Nuisances
 from pyhf_eft.polynomial import Array
 
 #: The values of α that are looked at, and the least move that counts as another minimum.
-_ALPHAS = np.array([-2.4, -1.7, -1.2, -0.85, -0.55, -0.3, 0.3, 0.55, 0.85, 1.2, 1.7, 2.4])
+_ALPHAS = np.array([s * a for a in (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.6, 2.0, 2.5) for s in (-1, 1)])
 _APART = 0.25
-#: Above this E the smooth even part, whose curvature is at most 3.75, leaves the function convex.
-_CONVEX = -0.2
+#: The smooth even part has a curvature from −1.25 to 3.75. So between these values of E the
+#: function is clearly convex.
+_CONVEX = (-0.2, 0.6)
 #: Modifiers multiply each other, so the argument is not exact. A move is also tried if it costs
 #: less than this share of what the constraint alone would.
 _MARGIN = 0.15
@@ -29,8 +30,9 @@ _MARGIN = 0.15
 def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
     """Rows of the minima, and starts with parameters moved to where that is worth a fit."""
     size, shared = minima.x.shape[1] - len(nuisances.start), minima.even.shape[1]
-    limit = np.where(nuisances.kinked[:shared], 0.0, _CONVEX)
-    rows, columns = np.nonzero((minima.even < limit) & np.isfinite(minima.deviance)[:, None])
+    low = np.where(nuisances.kinked[:shared], 0.0, _CONVEX[0])
+    bent = (minima.even < low) | ((minima.even > _CONVEX[1]) & ~nuisances.kinked[:shared])
+    rows, columns = np.nonzero(bent & np.isfinite(minima.deviance)[:, None])
     here, kinked = minima.x[rows, size + columns, None], nuisances.kinked[columns, None]
     there = np.clip(_ALPHAS, nuisances.lower[columns, None], nuisances.upper[columns, None])
     (even, slope), move = _even_part(here, kinked), there - here

@@ -22,6 +22,7 @@ from pyhf_eft.fitting.newton.hessian import (
     solve,
 )
 from pyhf_eft.fitting.newton.memory import remember, solve_remembering
+from pyhf_eft.fitting.newton.runaway import RADIUS, bend, is_runaway, straighten
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.walls import confine
 from pyhf_eft.likelihood.deviance import NO_EVENTS, POISSON, Terms, half_deviance
@@ -121,6 +122,7 @@ def _judge(
             return False
         converged = _new_direction(settings, batch, fit, h, points.force[i], work)
     else:
+        batch.setbacks[row] += 1
         _retreat(settings, batch, fit, h, rates, points.force[i], work, rise)
         # Rounding can keep a fit just short of the tolerance.
         stuck = now.length < 1e-4 and now.violation == 0
@@ -177,13 +179,17 @@ def _move(
     # The force that the last step predicted is nearer to the final one than the slope here is.
     force = points.force[i] if now.evaluations > 1 else fit.by_rate
     curvature(work.basis, points.jacobian[i], force, room.block)
+    now.runaway = is_runaway(settings, fit.x, fit.free)
+    if now.runaway:
+        now.radius, now.remembered = min(now.radius, RADIUS), 0
+        straighten(settings, fit.x, room.block)
     for j in range(size):
         room.units[j] = max(settings.scale[j], abs(fit.x[j]))
         room.diagonal[j] = 0.0
     for j in range(len(terms.by_theta2)):
-        prior, bend = terms.by_theta2[j], points.bend[i, count + j] if count + j < columns else 0.0
+        prior, own = terms.by_theta2[j], points.bend[i, count + j] if count + j < columns else 0.0
         least = _LEAST_CURVATURE / max(fit.x[size + j] ** 2, 1.0)
-        room.diagonal[size + j] = max(prior + bend, _KEPT_CURVATURE * prior, least)
+        room.diagonal[size + j] = max(prior + own, _KEPT_CURVATURE * prior, least)
     return factorise(h, room, fit.free, fit.gradient, now.radius)
 
 
@@ -312,10 +318,12 @@ def _propose(
     set_multiple(fit.predicted, 1.0, change)
     set_multiple(fit.pushed, 1.0, fit.gradient)
     add_transposed(h, work.room.local_bins, -1.0, fit.push, fit.pushed)
-    for j in range(size):
-        fit.trial[j] = min(max(fit.x[j] + step[j], batch.lower[row, j]), batch.upper[row, j])
     if now.corrections == 0:
         for push in fit.push:
             now.penalty = min(max(now.penalty, 2 * push), _LARGEST_PENALTY)
         now.fall = now.penalty * (now.violation - left) - dot(fit.gradient, step)
+    if now.runaway:
+        bend(settings, fit.x, step)
+    for j in range(size):
+        fit.trial[j] = min(max(fit.x[j] + step[j], batch.lower[row, j]), batch.upper[row, j])
     return left < 0.5 * now.violation

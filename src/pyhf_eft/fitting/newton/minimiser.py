@@ -44,7 +44,8 @@ class Newton:
         sm = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal)
         errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_TYPICAL_ERROR * sm.rates) ** 2)
         origin, basis = np.zeros(size), likelihood.basis
-        self._scale = basis.mixed(sm.terms.T / errors).scales(origin)
+        #: How far each coefficient must move to matter.
+        self.scale = basis.mixed(sm.terms.T / errors).scales(origin)
         #: The value of each coefficient that stands for infinity.
         self.horizon = basis.mixed(sm.terms.T / np.maximum(sm.rates, 1.0)).scales(
             origin, _HORIZON, np.inf
@@ -52,19 +53,37 @@ class Newton:
         self._kinked = size + np.flatnonzero(
             nuisances.kinked & (nuisances.lower < 0) & (nuisances.upper > 0)
         )
+        tables, first = likelihood.yields.tables, len(likelihood.monomials)
+        with_terms = np.repeat(np.diff(tables.terms.start) > 0, np.diff(tables.factors.start))
+        undoing = np.unique(tables.factors.column[with_terms]).astype(np.int64) - first
+        #: The places in x of the parameters that multiply the terms.
+        self.undoing = size + undoing[undoing < len(nuisances.start)]
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
         self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
 
     def __call__(
-        self, x: Array, lower: Array, upper: Array, data: Array, tolerance: float
+        self,
+        x: Array,
+        lower: Array,
+        upper: Array,
+        data: Array,
+        tolerance: float,
+        patience: int | None = None,
     ) -> Minima:
-        """Descend from each row of x = (c, θ), with c between the same rows of the bounds."""
+        """Descend from each row of x = (c, θ), with c between the same rows of the bounds.
+
+        With ``patience`` it takes only a quick look, of at most so many evaluations.
+        """
         nuisances, rows = self.likelihood.nuisances, (len(x), 1)
         lower, upper = np.clip(-self.horizon, lower, upper), np.clip(self.horizon, lower, upper)
         lower = np.hstack([lower, np.tile(nuisances.lower, rows)])
         upper = np.hstack([upper, np.tile(nuisances.upper, rows)])
         batch = self._batch(np.clip(x, lower, upper), lower, upper, data)
+        if patience is not None:
+            self._run(batch, tolerance, _FLOORS[0], patience)
+            deviance = np.where(batch.least >= _FLOORS[0], batch.deviance, np.inf)
+            return Minima(batch.x, deviance, batch.converged, batch.even, batch.setbacks)
         self._across_kinks(batch, tolerance, _FLOORS[0])
         for last, floor in pairwise(_FLOORS):
             again = np.flatnonzero(batch.least < last)
@@ -74,7 +93,7 @@ class Newton:
                 _put_back(batch, again, part)
         outside = ~(batch.least > 0) | ~np.isfinite(batch.deviance)
         deviance = np.where(outside, np.inf, batch.deviance)
-        return Minima(batch.x, deviance, batch.converged | outside, batch.even)
+        return Minima(batch.x, deviance, batch.converged | outside, batch.even, batch.setbacks)
 
     def _batch(self, x: Array, lower: Array, upper: Array, data: Array) -> Batch:
         return Batch(
@@ -87,6 +106,7 @@ class Newton:
             least=np.zeros(len(x)),
             gradient=np.zeros(x.shape),
             even=np.zeros((len(x), self.likelihood.layout.shared)),
+            setbacks=np.zeros(len(x), dtype=np.int64),
             counters=np.zeros(2, dtype=np.int64),
         )
 
@@ -104,7 +124,7 @@ class Newton:
             part.upper[:, kinked] = np.where(above, part.upper[:, kinked], _BELOW_ZERO)
             self._run(part, tolerance, floor, _MAX_EVALUATIONS)
             # Beyond a kink the slope differs by twice the even part.
-            even = part.even[:, kinked - len(self._scale)]
+            even = part.even[:, kinked - len(self.scale)]
             fall = np.where(above, 1.0, -1.0) * part.gradient[:, kinked] - 2 * even
             alpha = part.x[:, kinked]
             crossing = (np.abs(alpha) <= -_BELOW_ZERO) & (fall > np.sqrt(tolerance))
@@ -119,7 +139,7 @@ class Newton:
     def _run(self, batch: Batch, tolerance: float, floor: float, evaluations: int) -> None:
         likelihood, layout = self.likelihood, self.likelihood.layout
         points, size, bins = likelihood.points(len(batch.x)), batch.x.shape[1], len(likelihood.bins)
-        fits, coefficients = len(points.m), len(self._scale)
+        fits, coefficients = len(points.m), len(self.scale)
         local = len(layout.bins)
         running = Running.empty(fits, size, bins)
         hessians = Hessian.empty(fits, bins, self._direct, size - local, local)
@@ -133,7 +153,8 @@ class Newton:
         yields, busy = likelihood.yields, np.zeros(fits, dtype=np.int64)
         settings = Settings(
             likelihood.constraints,
-            self._scale,
+            self.scale,
+            self.undoing,
             tolerance,
             floor,
             yields.precision,
@@ -146,7 +167,7 @@ class Newton:
         self.evaluations += int(batch.counters[1])
 
 
-_RESULTS = ("x", "deviance", "converged", "least", "gradient", "even")
+_RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "setbacks")
 
 
 def _part(batch: Batch, rows: Array) -> Batch:

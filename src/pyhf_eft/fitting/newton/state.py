@@ -29,6 +29,8 @@ class Batch(NamedTuple):
     #: At the end: the gradient of −ln L with the push of the walls, and ``Points.even``.
     gradient: Array
     even: Array
+    #: The trials so far that were too high.
+    setbacks: Array
     #: The next row to start, and the number of evaluations so far.
     counters: Array
 
@@ -39,6 +41,8 @@ class Settings(NamedTuple):
     constraints: Constraints
     #: How far each coefficient must move to matter.
     scale: Array
+    #: The places in x of the parameters that multiply the terms, and so can undo their growth.
+    undoing: Array
     #: A fit has converged when it expects to lower −2 ln L by less than this.
     tolerance: float
     #: See ``deviance.poisson``.
@@ -62,6 +66,8 @@ _SCALARS = np.dtype(
         *((name, np.float64) for name in ("length", "fall", "promise")),
         # By how much the last trial was too high.
         ("rise", np.float64),
+        # Whether a normalisation has shrunk to undo large coefficients; see ``runaway``.
+        ("runaway", np.bool_),
     ],
     align=True,
 )

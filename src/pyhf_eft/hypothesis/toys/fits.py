@@ -14,7 +14,7 @@ from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.polynomial import Array
 
 #: The fit of a toy has converged when it expects to lower −2 ln L by less than this.
-TOLERANCE = 3e-7
+TOLERANCE = 1e-6
 #: A second minimum of the Gaussian limit is fitted too if it gains more than this share of what the
 #: first gains, less this much.
 _SHARE, _WINDOW = 0.7, 8.0
@@ -69,9 +69,20 @@ class ToyFitter:
             return np.zeros(0, dtype=int)
         return self._fitter.second_minima(found, self._box, data, among)
 
+    def restart(self, found: Minima, data: Array) -> None:
+        """Try once more from the auxiliary data, where the likelihood is rugged."""
+        if self._fitter is not None:
+            self._fitter.restart(found, self._box, data, 1)
+
     def _fit(self, starts: Array, data: Array) -> Minima:
         if self._fitter is not None:
             return self._fitter.minima(starts, self._box, data, retry=False)
         likelihood, nothing = self.limit.fit.likelihood, np.zeros((len(starts), 0))
         deviance = likelihood.deviance(likelihood.basis.monomials(starts), nothing, data)[0]
-        return Minima(starts.copy(), deviance, np.ones(len(starts), dtype=bool), nothing)
+        return Minima(
+            starts.copy(),
+            deviance,
+            np.ones(len(starts), dtype=bool),
+            nothing,
+            np.zeros(len(starts), int),
+        )

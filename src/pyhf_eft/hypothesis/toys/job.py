@@ -15,6 +15,7 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.hypothesis.asymptotic import geometry_at
+from pyhf_eft.hypothesis.toys.basins import other_basins
 from pyhf_eft.hypothesis.toys.fits import TOLERANCE, ToyFitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
@@ -23,6 +24,8 @@ from pyhf_eft.polynomial import Array
 BATCH = 200
 #: The number of seeds over which the error of the rough p-values of ``refit`` averages out.
 _REFIT_SEEDS = 8
+#: Another basin is searched if a first estimate puts it within this of the best fit so far.
+_MARGIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,13 @@ class ToyJob:
         valid = np.isfinite(held.deviance)
         x = np.where(valid[:, None], held.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
+        for fitter in self._elsewhere:
+            # To first order, refitting θ gains as much there as it did at the tested point.
+            rise = self._unfitted(fitter, data) - self._unfitted(self._tested, data)
+            rows = np.flatnonzero(~(held.deviance + rise > free.deviance + _MARGIN))
+            there = np.tile(np.append(fitter.limit.fit.c, fitter.limit.fit.theta), (len(rows), 1))
+            if len(rows):
+                free.improve(rows, fitter.search(there, data[rows]))
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
         switched = self._free.finish(free, data)
@@ -115,6 +125,11 @@ class ToyJob:
             [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
         )
 
+    def _unfitted(self, fitter: ToyFitter, data: Array) -> Array:
+        """−2 ln L of each data set at a fit to the Asimov data."""
+        fit, rows = fitter.limit.fit, (len(data), 1)
+        return self.likelihood.deviance(np.tile(fit.m, rows), np.tile(fit.theta, rows), data)[0]
+
     def _position(self, c: Array) -> Array:
         assert self.side
         return self.likelihood.basis(c) @ self.side.direction
@@ -135,6 +150,13 @@ class ToyJob:
     def _free(self) -> ToyFitter:
         return ToyFitter(self._fitter, self._tested.limit.fit, self.box)
 
+    @cached_property
+    def _elsewhere(self) -> list[ToyFitter]:
+        return [
+            ToyFitter(self._fitter, fit, self.box)
+            for fit in other_basins(self._fitter, self._free.limit, self.box)
+        ]
+
     def _holding(self, point: Array) -> ToyFitter:
         """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
         c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
@@ -149,6 +171,7 @@ class ToyJob:
         found = fitter.search(
             np.tile(np.append(reference.c, reference.theta), (len(data), 1)), data
         )
+        fitter.restart(found, data)
         fitter.finish(found, data)
         return found
 
