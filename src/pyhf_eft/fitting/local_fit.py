@@ -45,11 +45,12 @@ class Fitter:
         self.scale = self._newton.scale
         #: The places in (c, θ) of the parameters that multiply the terms.
         self.undoing = self._newton.undoing
-        nuisances, normsys = likelihood.nuisances, likelihood.yields.tables.normsys
+        nuisances = likelihood.nuisances
         self._is_undoing = np.isin(self._size + np.arange(len(nuisances.start)), self.undoing)
         self._alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
+        normsys = likelihood.yields.tables.normsys
         is_free = normsys.column < len(likelihood.monomials) + len(nuisances.start)
-        self._is_wild = bool(np.any(np.abs(normsys.values[is_free, 6:8]) > _WILD))
+        self.is_wild = bool(np.any(np.abs(normsys.values[is_free, 6:8]) > _WILD))
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
         """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
@@ -98,7 +99,7 @@ class Fitter:
         Products of large variations have minima that no single parameter leads to. The first of
         the ``count`` starts is at the auxiliary data, and the rest are scattered around them.
         """
-        rugged = (found.setbacks >= _SETBACKS) | self._is_wild
+        rugged = (found.setbacks >= _SETBACKS) | self.is_wild
         rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
         rows = rows if among is None else np.intersect1d(rows, among)
         if not (len(rows) and self._alphas.any()):

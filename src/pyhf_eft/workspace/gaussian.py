@@ -77,7 +77,7 @@ class GaussianMeasurement(dict[str, Any]):
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
         self._whitening = Whitening(self.covariance)
-        self._notes = _covariance_notes(self._whitening, self.terms, bins)
+        self._notes = _covariance_notes(self._whitening, self._first_order(), bins)
         written = [
             self.get("terms", {}),
             *(terms for key in _RELATIVE for terms in self.get(key, [])),
@@ -85,6 +85,13 @@ class GaussianMeasurement(dict[str, Any]):
         spelt = [text for terms in written for text in terms]
         for message in (*name_warnings(spelt), *self._notes):
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    def _first_order(self) -> Terms:
+        """The terms; with ratios, the linear ones of the whole prediction."""
+        if not (self.get("factors") or self.get("divisors")):
+            return self.terms
+        each = (self._prediction.restricted([name], {}).expanded() for name in self.coefficients)
+        return {m: values for terms in each for m, values in terms.items() if len(m) == 1}
 
     def model(
         self, measurement_name: str | None = None, *, poi_name: str | None = ""

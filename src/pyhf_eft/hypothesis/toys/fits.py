@@ -70,8 +70,11 @@ class ToyFitter:
         return self._fitter.second_minima(found, self._box, data, among)
 
     def restart(self, found: Minima, data: Array) -> None:
-        """Try once more from the auxiliary data, where the likelihood is rugged."""
-        if self._fitter is not None:
+        """Try once more from the auxiliary data, for the fits that had setbacks.
+
+        Where a normsys is wild nearly all have, and one more start seldom finds a lower minimum.
+        """
+        if self._fitter is not None and not self._fitter.is_wild:
             self._fitter.restart(found, self._box, data, 1)
 
     def _fit(self, starts: Array, data: Array) -> Minima:

@@ -86,6 +86,7 @@ class ToyJob:
             there = np.tile(np.append(fitter.limit.fit.c, fitter.limit.fit.theta), (len(rows), 1))
             if len(rows):
                 free.improve(rows, fitter.search(there, data[rows]))
+                fitter.offer(free, rows, fitter.limit.starts(there[:, :size], there), data)
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
         switched = self._free.finish(free, data)
