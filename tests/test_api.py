@@ -13,12 +13,12 @@ PUBLIC = {
         EFTWarning FitError GaussianMeasurement InputError InputWarning Inspection Interval Limit
         Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
         distributions hypotest importers inspect interval limit load plot region register save
-        test_point unregister upper_limit""",
+        test_point unregister upper_limit Eigenbasis eigenbasis""",
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
-    pyhf_eft.build: "DerivedTerms attach configure derive keep mark patch",
-    pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
-    pyhf_eft.plot: "asimov coverage inspect interval limit region summary test_point toys",
+    pyhf_eft.build: "DerivedTerms attach configure define derive keep mark patch rotate",
+    pyhf_eft.importers: "eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
+    pyhf_eft.plot: "asimov coverage eigenbasis inspect interval limit region summary test_point toys",
 }
 
 #: A module may import from its own part of the package and from lower layers.

@@ -27,6 +27,7 @@ def results():
         "test_point": pyhf_eft.test_point(data, model, {NAME: 1.0}),
         "asimov": pyhf_eft.asimov(data, model),
         "inspect": pyhf_eft.inspect(model),
+        "eigenbasis": pyhf_eft.eigenbasis(model),
         "coverage": coverage,
         "toys": coverage,
     }

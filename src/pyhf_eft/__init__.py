@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyhf_eft import build, distributions, importers, plot
     from pyhf_eft.analyses.asimov import asimov
     from pyhf_eft.analyses.coverage import coverage
+    from pyhf_eft.analyses.eigenbasis import eigenbasis
     from pyhf_eft.analyses.inspect import inspect
     from pyhf_eft.analyses.interval import interval
     from pyhf_eft.analyses.limit import limit
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from pyhf_eft.hypothesis.method import Method
     from pyhf_eft.results.constants import Constants
     from pyhf_eft.results.coverage import Coverage
+    from pyhf_eft.results.eigenbasis import Eigenbasis
     from pyhf_eft.results.inspection import Inspection
     from pyhf_eft.results.interval import Interval
     from pyhf_eft.results.limit import Limit
@@ -47,6 +49,7 @@ _MODULES = ("build", "distributions", "importers", "plot")
 _HOMES = {
     "analyses.asimov": ("asimov",),
     "analyses.coverage": ("coverage",),
+    "analyses.eigenbasis": ("eigenbasis",),
     "analyses.inspect": ("inspect",),
     "analyses.interval": ("interval",),
     "analyses.limit": ("limit",),
@@ -58,6 +61,7 @@ _HOMES = {
     "hypothesis.method": ("Method",),
     "results.constants": ("Constants",),
     "results.coverage": ("Coverage",),
+    "results.eigenbasis": ("Eigenbasis",),
     "results.inspection": ("Inspection",),
     "results.interval": ("Interval",),
     "results.limit": ("Limit",),
@@ -77,6 +81,7 @@ __all__ = [
     "EFTCalculator",
     "EFTError",
     "EFTWarning",
+    "Eigenbasis",
     "FitError",
     "GaussianMeasurement",
     "InputError",
@@ -95,6 +100,7 @@ __all__ = [
     "build",
     "coverage",
     "distributions",
+    "eigenbasis",
     "hypotest",
     "importers",
     "inspect",

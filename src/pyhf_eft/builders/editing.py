@@ -15,6 +15,10 @@ from pyhf_eft.workspace.names import unused
 
 Spec = dict[str, Any]
 
+#: Where relative terms multiply or divide: the keys of a measurement, and the types of modifier.
+RATIO_KEYS = ("factors", "divisors")
+SCALE_TYPES = ("eftscale", "eftdivide")
+
 
 def as_loaded(source: files.Source) -> Workspace | GaussianMeasurement:
     """Load a source, unless it is loaded and validated already."""

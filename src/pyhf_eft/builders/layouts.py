@@ -24,8 +24,11 @@ _TOTAL = re.compile(r"totals?|sum", re.I)
 _NUMBERED = re.compile(r"(?:bin|yield|err|error)[ _]?(\d+)", re.I)
 
 
-def read_terms(source: files.Source, default: str) -> Any:
-    """A terms file, in which a table has become ``{monomial: values}`` or that by channel."""
+def read_terms(source: files.Source, default: str, with_sm: bool = False) -> Any:
+    """A terms file, in which a table has become ``{monomial: values}`` or that by channel.
+
+    ``with_sm`` lets the SM prediction stand among the terms.
+    """
     content = read_sheet_or_document(source, default)
     if not isinstance(content, Sheet):
         return content
@@ -33,7 +36,7 @@ def read_terms(source: files.Source, default: str) -> Any:
         for sheet in (content, content.transposed()):
             if "channel" in (cell.text.casefold() for cell in sheet.rows[0]):
                 return {name: _terms(part) for name, part in _by_channel(sheet).items()}
-        return _terms(content)
+        return _terms(content, with_sm)
 
 
 def read_benchmarks(source: files.Source) -> Any:
@@ -62,7 +65,7 @@ def _by_channel(sheet: Sheet) -> dict[str, Sheet]:
     return {name: Sheet(part) for name, part in parts.items()}
 
 
-def _terms(sheet: Sheet) -> dict[str, list[float]]:
+def _terms(sheet: Sheet, with_sm: bool = False) -> dict[str, list[float]]:
     if not sheet.rows[0]:
         raise InputError("the table has no terms")
     rows = (sheet if _terms_are_rows(sheet) else sheet.transposed()).rows
@@ -76,7 +79,8 @@ def _terms(sheet: Sheet) -> dict[str, list[float]]:
             parse_monomial(name.text)
             if name.text in terms:
                 raise InputError(f"the term {name.text!r} is given twice")
-            if name.text.upper() == "SM" or any(p.fullmatch(name.text) for p in (_TOTAL, _ERROR)):
+            is_stray_sm = name.text.upper() == "SM" and not with_sm
+            if is_stray_sm or any(p.fullmatch(name.text) for p in (_TOTAL, _ERROR)):
                 raise InputError(f"{name.text!r} is not a term; leave it out of the table")
             like_labels = _counts(cells) or all(cell.value is None for cell in cells)
             if index == 0 and len(rows) > 1 and like_labels:

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyhf_eft.builders.editing import Spec, as_loaded, as_names
+from pyhf_eft.builders.editing import RATIO_KEYS, SCALE_TYPES, Spec, as_loaded, as_names
+from pyhf_eft.builders.substitution import CANCELLED
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
-from pyhf_eft.polynomial import Monomial, Terms, format_monomial, parse_monomial, parse_terms
+from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
@@ -26,7 +27,7 @@ def keep(
         workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
         coefficients: The names to keep; by default all.
         linear: Whether to drop every term above first order too, including those that arise when
-            two factors on a sample multiply.
+            two factors on a sample multiply. A ratio is expanded to first order.
 
     Returns:
         The copy with fewer terms. If its POI is gone, the first coefficient replaces it.
@@ -53,7 +54,7 @@ def keep(
         return stays
 
     if isinstance(loaded, GaussianMeasurement):
-        spec["terms"] = {k: v for k, v in spec["terms"].items() if wanted(parse_monomial(k))}
+        _trim_measurement(spec, wanted, linear)
         configs = [spec]
     else:
         for channel in spec["channels"]:
@@ -75,19 +76,50 @@ def keep(
     return type(loaded)(spec, source=loaded.source)
 
 
+def _trim_measurement(spec: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
+    terms, bins = _wanted(spec.get("terms", {}), wanted), len(spec["sm"])
+    ratios = {key: [_wanted(one, wanted) for one in spec.pop(key, [])] for key in RATIO_KEYS}
+    if linear and any(ratios.values()):
+        sm = np.array(spec["sm"], dtype=float)
+        parts = [(sm, one) for one in ratios.pop("factors")]
+        parts += [(-sm, one) for one in ratios.pop("divisors")]
+        terms = _first_order([(1.0, terms), *parts], bins)
+    spec["terms"] = terms
+    if not terms:
+        del spec["terms"]
+    for key, blocks in ratios.items():
+        if any(blocks):
+            spec[key] = [block for block in blocks if block]
+
+
 def _trim(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
-    scales = [m for m in sample["modifiers"] if m["type"] == "eftscale"]
+    scales = [m for m in sample["modifiers"] if m["type"] in SCALE_TYPES]
     higher = linear and bool(template_monomial(sample))
     for scale in scales:
-        scale["data"] = {
-            k: v for k, v in scale["data"].items() if not higher and wanted(parse_monomial(k))
-        }
-    if linear and len(scales) > 1:
-        # To first order, a product of factors is the sum of their terms.
-        total: Terms = {}
+        scale["data"] = {} if higher else _wanted(scale["data"], wanted)
+    if linear and [scale["type"] for scale in scales] not in ([], ["eftscale"]):
+        parts = [(1.0 if m["type"] == "eftscale" else -1.0, m["data"]) for m in scales]
         for scale in scales:
-            for monomial, values in parse_terms(scale["data"], len(sample["data"])).items():
-                total[monomial] = np.add(total.get(monomial, 0.0), values)
             scale["data"] = {}
-        scales[0]["data"] = {format_monomial(m): values.tolist() for m, values in total.items()}
-    sample["modifiers"] = [m for m in sample["modifiers"] if m["type"] != "eftscale" or m["data"]]
+        scales[0].update(type="eftscale", data=_first_order(parts, len(sample["data"])))
+    sample["modifiers"] = [
+        m for m in sample["modifiers"] if m["type"] not in SCALE_TYPES or m["data"]
+    ]
+
+
+def _wanted(data: Spec, wanted: Callable[[Monomial], bool]) -> Spec:
+    return {text: values for text, values in data.items() if wanted(parse_monomial(text))}
+
+
+def _first_order(parts: Sequence[tuple[Array | float, Spec]], bins: int) -> Spec:
+    """The weighted sum of linear terms: to first order, factors add and divisors subtract."""
+    total: Terms = {}
+    sizes: Terms = {}
+    for weight, data in parts:
+        for monomial, values in parse_terms(data, bins).items():
+            total[monomial] = total.get(monomial, 0.0) + weight * values
+            sizes[monomial] = sizes.get(monomial, 0.0) + np.abs(weight * values)
+    return {
+        format_monomial(m): np.where(np.abs(values) > CANCELLED * sizes[m], values, 0.0).tolist()
+        for m, values in total.items()
+    }

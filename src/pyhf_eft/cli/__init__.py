@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, convert, options, repeats
+from pyhf_eft.cli import analyse, bases, convert, imports, options, repeats
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.results.tables import printable, warning_text
 
@@ -58,5 +58,5 @@ def main() -> None:
     """
 
 
-for _command in (*analyse.COMMANDS, *convert.COMMANDS):
+for _command in (*analyse.COMMANDS, *bases.COMMANDS, *convert.COMMANDS, *imports.COMMANDS):
     main.add_command(_command)

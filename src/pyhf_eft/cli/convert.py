@@ -1,4 +1,4 @@
-"""The commands that build and import files."""
+"""The commands that build and edit files."""
 
 from __future__ import annotations
 
@@ -9,16 +9,15 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.cli import options, repeats
-from pyhf_eft.exceptions import InputError
+from pyhf_eft.cli import bases, options
 from pyhf_eft.results.tables import printable
 
 _Names = tuple[str, ...]
 
-_output = click.option(
+output_option = click.option(
     "-o", "--output", default="-", metavar="FILE", help="Where to write; - is standard output."
 )
-_name = click.option("--name", default="eft", help="The name of the new modifier.")
+name_option = click.option("--name", default="eft", help="The name of the new modifier.")
 _channel = click.option(
     "--channel", "channels", multiple=True, metavar="NAME", help="Only in this channel. Repeatable."
 )
@@ -30,7 +29,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     @options.files
     @options.patches
     @options.independent
-    @_output
+    @output_option
     @click.option("--as-patch", is_flag=True, help="Write the change as a JSON Patch.")
     @click.option("--poi", metavar="C", help="The new parameter of interest.")
     @click.option(
@@ -66,7 +65,10 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
         }
         early = {name: value for name, value in fixed.items() if name in strengths}
         room = {name: pair for name, pair in limits.items() if name in early}
+        directions = rest.pop("directions", None)
         edited = edit(build.configure(before, fix=early, bounds=room) if early else before, **rest)
+        if directions is not None:
+            edited = bases.to_eigenbasis(edited, directions, fixed, quiet=output == "-")
         after = build.configure(edited, poi=poi, fix=fixed, bounds=limits)
         pyhf_eft.save(build.patch(before, after) if as_patch else after, output)
 
@@ -80,7 +82,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     "--units", type=click.Choice(["relative", "events"]), help="If the file does not say."
 )
 @_channel
-@_name
+@name_option
 @_edits
 def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices: Any) -> Any:
     """Attach per-bin terms to a sample of a workspace.
@@ -90,10 +92,10 @@ def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices:
       pyhf-eft attach workspaces/stock.json --sample WW --terms workspaces/terms.yaml \\
         --fix mu=1 -o eft.json
     """
-    return _attach(workspace, sample, terms, channel=channels or None, **choices)
+    return attach_and_report(workspace, sample, terms, channel=channels or None, **choices)
 
 
-def _attach(workspace: Any, sample: str, terms: Any, **choices: Any) -> Any:
+def attach_and_report(workspace: Any, sample: str, terms: Any, **choices: Any) -> Any:
     """Attach the terms, and say which of the sample's channels got them."""
     from pyhf_eft.workspace.names import listing
 
@@ -139,9 +141,21 @@ def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
 @click.option(
     "--split-staterror", is_flag=True, help="Give each template that shares a staterror its own."
 )
+@bases.define
+@bases.rotation
+@bases.directions
 @_edits
-def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> Any:
-    """Keep some coefficients or the linear terms, or change settings.
+def edit(
+    workspace: Any,
+    names: _Names,
+    linear: bool,
+    split_staterror: bool,
+    relations: _Names,
+    rotation: str | None,
+) -> Any:
+    """Change the basis, keep some coefficients or the linear terms, or change settings.
+
+    The order is --define, --rotation, --keep and --linear, --eigenbasis.
 
     \b
     Example:
@@ -149,6 +163,7 @@ def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> 
     """
     if split_staterror:
         workspace = pyhf_eft.build.configure(workspace, split_staterror=True)
+    workspace = bases.changed(workspace, relations, rotation)
     return pyhf_eft.build.keep(workspace, names or None, linear=linear)
 
 
@@ -161,7 +176,7 @@ def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> 
     default="events",
     help="Of the terms written.",
 )
-@_output
+@output_option
 def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
     """Derive terms from samples simulated at benchmark points.
 
@@ -174,111 +189,4 @@ def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
     click.echo(result, err=output == "-")
 
 
-@click.group("import", cls=repeats.Group)
-def import_() -> None:
-    """Convert the files of other tools.
-
-    \b
-    Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json -o x.json
-    """
-
-
-@import_.command()
-@click.argument("names", metavar="DATA THEORY [DATA THEORY]...", nargs=-1, required=True)
-@click.option("--order", default="LO", help="The block of terms, such as NLO_QCD.")
-@click.option("--theory-cov", is_flag=True, help="Add the theory covariance.")
-@click.option(
-    "--theory-variant", metavar="NAME", help="Add this variant of it, in place of 'current'."
-)
-@click.option(
-    "--t0/--no-t0", default=None, help="Scale MULT systematics by SM / data, as SMEFiT's use_t0."
-)
-@options.linear
-@_output
-def smefit(
-    names: _Names,
-    order: str,
-    theory_cov: bool,
-    theory_variant: str | None,
-    t0: bool | None,
-    linear: bool,
-    output: str,
-) -> None:
-    """SMEFiT data sets as one Gaussian measurement.
-
-    \b
-    Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json --order NLO_QCD -o x.json
-    """
-    pairs: Any = [names[i : i + 2] for i in range(0, len(names), 2)]
-    variant = theory_variant or ("current" if theory_cov else None)
-    result = pyhf_eft.importers.smefit(pairs, order=order, theory_covariance=variant, t0=t0)
-    _write(result, linear, output)
-
-
-@import_.command()
-@click.argument("scalings", metavar="SCALING...", nargs=-1, required=True)
-@click.option("--measurement", metavar="FILE", help="Write this measurement with the terms.")
-@click.option("--ratios/--absolute", default=None, help="Whether its values are ratios to the SM.")
-@click.option("--workspace", metavar="FILE", help="Write this workspace with the terms.")
-@click.option("--sample", metavar="NAME", help="The workspace's sample that gets them.")
-@click.option(
-    "--bins",
-    multiple=True,
-    metavar="CHANNEL=LABEL,...",
-    help="The labels, edges (0-50) or positions of a channel's bins. Repeatable.",
-)
-@click.option(
-    "--unmatched",
-    type=click.Choice(["drop", "sm"]),
-    help="Leave out the bins that have no scaling, or keep them as in the SM.",
-)
-@_name
-@options.linear
-@_output
-def eft2obs(
-    scalings: _Names,
-    measurement: str | None,
-    ratios: bool | None,
-    workspace: str | None,
-    sample: str | None,
-    bins: _Names,
-    unmatched: str | None,
-    name: str,
-    linear: bool,
-    output: str,
-) -> None:
-    """EFT2Obs scalings onto a measurement or a workspace sample.
-
-    \b
-    Example:
-      pyhf-eft import eft2obs scaling.json --measurement measurement.yaml -o x.json
-    """
-    importers = pyhf_eft.importers
-    if measurement and not (workspace or sample or bins):
-        result = importers.eft2obs(scalings, measurement, ratios=ratios, unmatched=unmatched)
-    elif workspace and sample and not measurement:
-        given = options.pairs(bins, "--bins", "CHANNEL=LABEL,LABEL,...")
-        labels = {
-            name: [label.strip() for label in text.split(",")] for name, text in given.items()
-        }
-        terms = importers.eft2obs_terms(scalings, labels or None, unmatched=unmatched)
-        result = _attach(pyhf_eft.load(workspace), sample, terms, name=name)
-    else:
-        raise InputError("give either --measurement, or --workspace with --sample")
-    _write(result, linear, output)
-
-
-def _write(result: Any, linear: bool, output: str) -> None:
-    from pyhf_eft.workspace.names import listing
-
-    result = pyhf_eft.build.keep(result, linear=True) if linear else result
-    pyhf_eft.save(result, output)
-    # A description may list a hundred data sets, and then says how they were read.
-    clauses = result.get("description", result.source).split("; ")
-    summary = "; ".join(listing(clause.split(", ")) for clause in clauses)
-    click.echo(printable(f"{summary}: {len(result.coefficients)} coefficients"), err=True)
-
-
-COMMANDS = (attach, mark, edit, derive, import_)
+COMMANDS = (attach, mark, edit, derive)

@@ -1,6 +1,9 @@
 """Convert the files of other tools."""
 
 from pyhf_eft.importers.from_eft2obs import eft2obs, eft2obs_terms
+from pyhf_eft.importers.from_hepdata.measurement import hepdata
+from pyhf_eft.importers.from_runcard import smefit_runcard
 from pyhf_eft.importers.from_smefit import smefit
+from pyhf_eft.importers.from_stxs import stxs
 
-__all__ = ["eft2obs", "eft2obs_terms", "smefit"]
+__all__ = ["eft2obs", "eft2obs_terms", "hepdata", "smefit", "smefit_runcard", "stxs"]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.importers.measured import keep_bins, read_measurement
 from pyhf_eft.importers.scalings import (
     Bin,
     Scalings,
@@ -20,18 +21,11 @@ from pyhf_eft.importers.scalings import (
 )
 from pyhf_eft.polynomial import Array, format_monomial, ordered
 from pyhf_eft.workspace import files
-from pyhf_eft.workspace.covariance import read_covariance
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.schema import located
 
 UNMATCHED = ("drop", "sm")
-
-# Distances are the median of |a - b| / (|a| + |b|). The values are plainly near one reading if
-# they are within a factor 1.7 of it, and off the other by a factor 2.3 and three times as far.
-_NEAR = 0.25
-_FAR = 0.4
-_CONTRAST = 3
 
 
 def eft2obs_terms(
@@ -106,8 +100,7 @@ def eft2obs(
     known, document = read_scalings(scalings), files.read(measurement, "measurement")
     source = files.label(measurement, "measurement")
     with located(source):
-        ours = isinstance(document, dict) and "observed" in document
-        spec = _checked(document) if ours else _convert(document, ratios)
+        spec = read_measurement(document, ratios, "EFT2Obs scalings")
         count = len(spec["observed"])
         edges = read_edges(document, "bin_edges", count)
         found, how = match(known, spec.get("bins", []), edges, count)
@@ -117,61 +110,10 @@ def eft2obs(
         spec.setdefault("bins", [one.name if one else f"bin {i}" for i, one in enumerate(found)])
         _check_unmatched(found, spec["bins"], known, unmatched, "drop or sm")
         if unmatched == "drop":
-            _keep_bins(spec, [index for index, one in enumerate(found) if one])
+            keep_bins(spec, [index for index, one in enumerate(found) if one])
             found = [one for one in found if one]
         spec["terms"] = {name: v * np.array(spec["sm"]) for name, v in _stack(found).items()}
     return GaussianMeasurement(spec, source=source)
-
-
-def _checked(document: dict[str, Any]) -> dict[str, Any]:
-    """A measurement in our own format."""
-    if "terms" in document:
-        raise InputError("/: to take scalings, a measurement must have no 'terms' yet")
-    check_ours({**document, "terms": {"c": 0}}, "gaussian")
-    _check_lengths(document, "observed", ("sm", "errors", "bins"))
-    return document
-
-
-def _convert(document: Any, ratios: bool | None) -> dict[str, Any]:
-    check_ours(document, "eft2obs_measurement")
-    if not document.get("bin_labels"):
-        document.pop("bin_labels", None)
-    _check_lengths(document, "bf", ("sm", "cov", "bin_labels"))
-    if ratios is None:
-        ratios = "sm" not in document or _look_like_ratios(
-            np.array(document["bf"], dtype=float), np.array(document["sm"], dtype=float)
-        )
-    if not ratios and "sm" not in document:
-        raise InputError("/: absolute values need 'sm'")
-    return {
-        "description": f"EFT2Obs scalings on {'ratios to the SM' if ratios else 'absolute values'}",
-        **({"bins": document["bin_labels"]} if "bin_labels" in document else {}),
-        "observed": document["bf"],
-        "sm": [1.0] * len(document["bf"]) if ratios else document["sm"],
-        "covariance": document["cov"],
-    }
-
-
-def _check_lengths(document: Mapping[str, Any], values: str, others: Sequence[str]) -> None:
-    count = len(document[values])
-    for key in others:
-        if key in document and len(document[key]) != count:
-            raise InputError(f"/{key}: {len(document[key])} values for the {count} of {values!r}")
-
-
-def _look_like_ratios(observed: Array, sm: Array) -> bool:
-    def distance(expected: Array | float) -> float:
-        size = np.abs(observed) + np.abs(expected)
-        return float(np.median(np.abs(observed - expected) / np.where(size > 0, size, 1.0)))
-
-    from_one, from_sm = distance(1.0), distance(sm)
-    nearer, further = sorted((from_one, from_sm))
-    if nearer < _NEAR and further > max(_FAR, _CONTRAST * nearer):
-        return from_one < from_sm
-    raise InputError(
-        "/bf: cannot tell whether the values are ratios to the SM; say --ratios or --absolute "
-        "(ratios=True or False)"
-    )
 
 
 def _select(known: Sequence[Bin], bins: Sequence[str], unmatched: str | None) -> dict[str, Array]:
@@ -208,14 +150,6 @@ def _check_unmatched(
     warnings.warn(
         f"These bins have no scaling, and {fate}: {listing(missing)}.", InputWarning, stacklevel=3
     )
-
-
-def _keep_bins(spec: dict[str, Any], kept: list[int]) -> None:
-    read_covariance(spec, len(spec["observed"]))  # a malformed matrix must not be cut to shape
-    for key in spec.keys() & {"bins", "observed", "sm", "errors"}:
-        spec[key] = [spec[key][i] for i in kept]
-    for key in spec.keys() & {"covariance", "correlation"}:
-        spec[key] = [[spec[key][i][j] for j in kept] for i in kept]
 
 
 def _stack(found: Sequence[Bin | None]) -> dict[str, Array]:

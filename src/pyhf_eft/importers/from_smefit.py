@@ -5,8 +5,7 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +14,7 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Terms, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement, stack_terms
+from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.schema import check_ours, located
 
@@ -23,10 +23,13 @@ _WITHIN_SET = ("CORR", "THEORYCORR")
 _THEORY = "theory_cov"
 #: A smaller relative change of a systematic under t0 is below the digits that are published.
 _T0_MATTERS = 1e-3
+#: Over ten times the global fit; the covariance then takes 200 MB.
+MAX_BINS = 5000
 
 
-@dataclass(frozen=True)
-class _DataSet:
+class DataSet(NamedTuple):
+    """One measurement with its theory table."""
+
     name: str
     observed: Array
     sm: Array
@@ -35,6 +38,8 @@ class _DataSet:
     covariance: Array
     #: Those, by name and by how often the name has occurred in this set.
     shared: dict[tuple[str, int], Array]
+    #: The position of each bin in the files.
+    positions: list[int]
     #: The largest relative change that t0 makes, or would make, to a systematic.
     t0_change: float
 
@@ -68,7 +73,9 @@ def smefit(
     """
     if not pairs or any(files.is_path(pair) or len(pair) != 2 for pair in pairs):
         raise InputError("SMEFiT files come in pairs: data, then theory")
-    sets = [_read(data, theory, order, theory_covariance, bool(t0)) for data, theory in pairs]
+    sets = [
+        read_data_set(data, theory, order, theory_covariance, bool(t0)) for data, theory in pairs
+    ]
     source = listing((files.label(data, "data") for data, _ in pairs), " + ")
     for name, count in Counter(one.name for one in sets if one.name).items():
         if count > 1:
@@ -83,37 +90,55 @@ def smefit(
             InputWarning,
             stacklevel=2,
         )
-    covariance = linalg.block_diag(*(one.covariance for one in sets))
-    for key in dict.fromkeys(key for one in sets for key in one.shared):
-        shift = np.concatenate([one.shared.get(key, np.zeros(len(one.sm))) for one in sets])
-        covariance += np.outer(shift, shift)
     theory = (
         f"theory covariance {theory_covariance!r}" if theory_covariance else "no theory covariance"
     )
     description = f"SMEFiT {', '.join(one.name for one in sets)}; {order}; {theory}"
-    spec = {
-        "description": f"{description}; t0" if t0 else description,
-        "bins": [f"{one.name}[{i}]" for one in sets for i in range(len(one.sm))],
+    spec = {"description": f"{description}; t0" if t0 else description, **join(sets)}
+    return GaussianMeasurement(spec, source=source)
+
+
+def join(sets: Sequence[DataSet]) -> dict[str, Any]:
+    """The keys of a Gaussian measurement, with the systematics that the data sets share."""
+    bins = sum(len(one.sm) for one in sets)
+    if bins > MAX_BINS:
+        raise InputError(f"{bins} data points are above the limit of {MAX_BINS}")
+    covariance = linalg.block_diag(*(one.covariance for one in sets))
+    for key in dict.fromkeys(key for one in sets for key in one.shared):
+        shift = np.concatenate([one.shared.get(key, np.zeros(len(one.sm))) for one in sets])
+        covariance += np.outer(shift, shift)
+    return {
+        "bins": [f"{one.name}[{i}]" for one in sets for i in one.positions],
         "observed": np.concatenate([one.observed for one in sets]),
         "sm": np.concatenate([one.sm for one in sets]),
         "covariance": covariance,
         "terms": stack_terms([(one.terms, len(one.sm)) for one in sets]),
     }
-    return GaussianMeasurement(spec, source=source)
 
 
-def _read(
-    data_file: files.Source, theory_file: files.Source, order: str, variant: str | None, t0: bool
-) -> _DataSet:
+def read_data_set(
+    data_file: files.Source,
+    theory_file: files.Source,
+    order: str,
+    variant: str | None,
+    t0: bool,
+    *,
+    multiplicative: bool = False,
+    cutoff: float | None = None,
+) -> DataSet:
+    """One data set. ``multiplicative`` scales the terms by ``best_sm`` over the order's own SM,
+    and ``cutoff`` keeps the bins whose scale is below it."""
     data, theory = files.read(data_file, "data"), files.read(theory_file, "theory")
-    with located(files.label(data_file, "data")):
+    with in_file(data_file, "data"):
         check_ours(data, "smefit_data")
         central = data["data_central"]
         bins = int(data.get("num_data", len(_as_list(central))))
         observed = _array(data, "data_central", bins)
+        if bins > MAX_BINS:
+            raise InputError(f"/data_central: {bins} values are above the limit of {MAX_BINS}")
         covariance = np.diag(_array(data, "statistical_error", bins) ** 2)
         names, rows = _systematics(data, bins)
-    with located(files.label(theory_file, "theory")):
+    with in_file(theory_file, "theory"):
         check_ours(theory, "smefit_theory")
         orders = [key for key, value in theory.items() if isinstance(value, dict)]
         if order not in orders:
@@ -126,14 +151,22 @@ def _read(
         if variant:
             variants = {
                 k.removeprefix(_THEORY).lstrip("_") or "current": k
-                for k in theory
+                for k in sorted(theory)  # "theory_cov_current" wins over "theory_cov"
                 if k.startswith(_THEORY)
             }
             if variant not in variants:
                 raise InputError(unknown("theory covariance", variant, variants))
             theory_covariance = _array(theory, variants[variant], bins, bins)
         sm = _array(theory, "best_sm", bins)
-    with located(files.label(data_file, "data")):
+        if multiplicative:
+            k_factor = _k_factor(theory, order, sm)
+            terms = {monomial: values * k_factor for monomial, values in terms.items()}
+        kept = list(range(bins))
+        if cutoff is not None:
+            if "scales" not in theory:
+                raise InputError("'cutoff_scale' needs the 'scales' of the bins")
+            kept = np.flatnonzero(_array(theory, "scales", bins) < cutoff).tolist()
+    with in_file(data_file, "data"):
         factors = _t0_factors(data, rows, observed, sm, strict=t0)
     shared: dict[tuple[str, int], Array] = {}
     for name, row in zip(names, rows * factors if t0 else rows, strict=True):
@@ -142,10 +175,26 @@ def _read(
         elif name in _WITHIN_SET:
             covariance += np.outer(row, row)
         else:
-            shared[name, sum(other == name for other, _ in shared)] = row
+            shared[name, sum(other == name for other, _ in shared)] = row[kept]
     change = float(np.abs(factors - 1).max(initial=0.0))
-    name = data.get("dataset_name", "")
-    return _DataSet(name, observed, sm, terms, covariance + theory_covariance, shared, change)
+    return DataSet(
+        name=data.get("dataset_name", ""),
+        observed=observed[kept],
+        sm=sm[kept],
+        terms={monomial: values[kept] for monomial, values in terms.items()},
+        covariance=(covariance + theory_covariance)[np.ix_(kept, kept)],
+        shared=shared,
+        positions=kept,
+        t0_change=change,
+    )
+
+
+def _k_factor(theory: Mapping[str, Any], order: str, best: Array) -> Array:
+    if "SM" in theory[order]:
+        own = _array({f"{order}/SM": theory[order]["SM"]}, f"{order}/SM", len(best))
+        if own.all():
+            return best / own
+    raise InputError(f"/{order}: the multiplicative prescription needs an 'SM' without zeros")
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -68,11 +68,13 @@ def check_target(path: str) -> None:
         raise InputError(f"{path}: cannot write: the folder does not exist")
 
 
-def save(panels: Sequence[Callable[[Axes], object]], path: str, height: float = 4.4) -> None:
+def save(
+    panels: Sequence[Callable[[Axes], object]], path: str, height: float = 4.4, width: float = 6.0
+) -> None:
     """Draw panels side by side, without pyplot or a screen, and write the file atomically."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6.0 * len(panels), height), layout="constrained")
+    figure = Figure(figsize=(width * len(panels), height), layout="constrained")
     for index, draw in enumerate(panels, 1):
         draw(figure.add_subplot(1, len(panels), index))
     buffer = io.BytesIO()

@@ -1,0 +1,134 @@
+"""The directions in which the coefficients are measured independently."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.gaussian_limit import softened
+from pyhf_eft.fitting.problem import Problem, set_up, tested_names
+from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.eigenbasis import Direction, Eigenbasis
+from pyhf_eft.subspace import FLAT
+from pyhf_eft.workspace.names import listing
+
+#: Eigenvalues closer than this share are equal to the digits that terms are published with.
+_DEGENERATE = 1e-3
+#: A smaller component of a unit vector is rounding.
+_ROUNDING = 1e-14
+
+
+@single_threaded
+def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
+    """Diagonalise the expected information at the SM, with the nuisance parameters profiled.
+
+    Only the linear terms enter, and the result depends on the units of the coefficients.
+
+    Args:
+        model: From ``workspace.model()``. The observations are never looked at. A coefficient
+            that the measurement holds at a value other than 0 stays out of the directions.
+        directions: How many to keep, from the best measured on; by default all.
+
+    Returns:
+        An :class:`Eigenbasis` with the directions EV1, EV2, ..., for ``build.rotate``. The
+        largest component of each is positive.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"a": 3, "b": 4}}
+        >>> pyhf_eft.eigenbasis(pyhf_eft.load(spec).model(), 1)
+        Eigenvectors of the expected information at the SM: 1 of 2
+        direction  eigenvalue  expected error  made of
+        ---------  ----------  --------------  ---------------
+        EV1        100         0.1             0.80 b + 0.60 a
+    """
+    if not hasattr(model, "config"):
+        raise InputError("the argument is a model, from workspace.model()")
+    known = getattr(model.config, "coefficients", {})
+    held = {name: one.value for name, one in known.items() if one.value}
+    if len(held) == len(known):
+        raise InputError("the model has no Wilson coefficient that is 0 in the SM")
+    names = tested_names(model, [name for name in known if name not in held])
+    count = len(names) if directions is None else directions
+    if not (isinstance(count, Integral) and 1 <= count <= len(names)):
+        raise InputError(f"the number of directions must be from 1 to {len(names)}, not {count}")
+    problem = set_up(None, model, names, blind=True, held=held)
+    values, vectors = _diagonalise(problem)
+    if not values.any():
+        raise InputError(
+            "the linear terms constrain no coefficient, so the information at the SM is 0"
+        )
+    notes = [*problem.notes, *_concerns(names, values, vectors, count)]
+    if held:
+        notes.append(f"These are held away from 0, and are in no direction: {listing(held)}.")
+    result = Eigenbasis(
+        coefficients=names,
+        directions=tuple(
+            Direction(
+                name=f"EV{index + 1}",
+                eigenvalue=value,
+                error=value**-0.5 if value else math.inf,
+                components=dict(zip(names, vectors[index].tolist(), strict=True)),
+            )
+            for index, value in enumerate(values[:count].tolist())
+        ),
+        **provenance(problem, Method(), True, notes),
+    )
+    announce(result.warnings)
+    return result
+
+
+def _diagonalise(problem: Problem) -> tuple[Array, Array]:
+    """The eigenvalues in falling order, and the eigenvectors as rows."""
+    likelihood, size = problem.likelihood, len(problem.tested)
+    # On Asimov data the fit is known without fitting.
+    fit = Fit(likelihood, problem.sm, likelihood.nuisances.nominal, 0.0)
+    information = softened(fit, problem.data)
+    slopes = information.terms @ likelihood.basis.slopes(fit.c)
+    unprofiled = np.sqrt(information.weights @ slopes**2)
+    # The singular values of the root keep twice the digits of the matrix's own eigenvalues.
+    root = np.linalg.qr(information.absorb(slopes)[1], mode="r")
+    acting = np.linalg.norm(root, axis=0) > FLAT * unprofiled
+    rank = int(acting.sum())
+    values, vectors = np.zeros(size), np.zeros((size, size))
+    vectors[rank:, ~acting] = np.eye(size - rank)
+    if rank:
+        _, singular, vectors[:rank, acting] = np.linalg.svd(root[:, acting])
+        values[: len(singular)] = singular**2
+    vectors[np.abs(vectors) < _ROUNDING] = 0.0
+    floor = FLAT * np.abs(vectors) @ unprofiled + _ROUNDING * unprofiled.max()
+    values[values <= floor**2] = 0.0
+    order = np.argsort(-values, kind="stable")
+    largest = vectors[np.arange(size), np.abs(vectors).argmax(axis=1)]
+    return values[order], (vectors * np.sign(largest)[:, None])[order] + 0.0
+
+
+def _concerns(names: Sequence[str], values: Array, vectors: Array, count: int) -> list[str]:
+    notes = []
+    rank = int(np.count_nonzero(values))
+    if count > rank:
+        notes.append(
+            f"The linear terms constrain only {rank} directions. Those from EV{rank + 1} on are "
+            "flat, and any mixture of them would do as well."
+        )
+    elif count < rank and values[count] > (1 - _DEGENERATE) * values[count - 1]:
+        notes.append(
+            f"EV{count} and EV{count + 1} have the same eigenvalue, so the choice between them is "
+            "arbitrary. Keep both or neither."
+        )
+    lost = [name for name, column in zip(names, vectors[:count].T, strict=True) if not column.any()]
+    if lost:
+        notes.append(
+            f"These are in none of the directions, so the new basis sets them to 0, with their "
+            f"quadratic terms: {listing(lost)}."
+        )
+    return notes

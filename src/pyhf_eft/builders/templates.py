@@ -1,0 +1,157 @@
+"""Templates in a new basis. One whose monomial becomes a sum is shared out among several."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.builders.editing import Spec
+from pyhf_eft.builders.expressions import Expression
+from pyhf_eft.builders.substitution import Substitution
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.polynomial import Monomial, format_monomial
+from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, all_samples, template_monomial
+from pyhf_eft.workspace.names import listing, unused
+from pyhf_eft.workspace.schema import located
+
+#: pyhf's tables grow with samples times modifiers, and beyond this no longer fit in memory.
+MAX_SAMPLES = 5000
+
+#: Modifiers that multiply a sample by the same factor whatever its size and sign.
+_FACTORS = ("normsys", "normfactor", "lumi", "shapefactor", *EFT_TYPES)
+#: Modifiers with errors in events, which pyhf divides by the nominal yield if that is positive.
+_PER_BIN = ("staterror", "shapesys")
+
+
+def substitute_templates(spec: Spec, substitution: Substitution) -> None:
+    """Rewrite the ``eftterm`` samples of a workspace in place."""
+    converted = []
+    for channel in spec["channels"]:
+        for sample in channel["samples"]:
+            image = substitution.image(template_monomial(sample))
+            with located(f"the template {sample['name']!r} in channel {channel['name']!r}"):
+                if list(image.values()) != [1.0] and _prepare(spec, sample, image):
+                    converted.append(sample["name"])
+    for channel in spec["channels"]:
+        channel["samples"] = _shared_out(channel["samples"], substitution)
+    if converted:
+        warnings.warn(
+            f"The staterror of {listing(dict.fromkeys(converted))} became a histosys of the same "
+            "size for each bin, which the new templates share. It adds to their other histosys, "
+            "where the staterror multiplied them.",
+            InputWarning,
+            stacklevel=4,
+        )
+
+
+def _prepare(spec: Spec, sample: Spec, image: Expression) -> bool:
+    """Make a template fit to be scaled and copied. Return whether that took its staterror."""
+    converted = False
+    for modifier in list(sample["modifiers"]):
+        kind, name = modifier["type"], modifier["name"]
+        if kind in _PER_BIN and _is_shared(spec, sample, modifier):
+            raise InputError(
+                f"it shares the {kind} {name!r}, whose size would change with the basis; give it "
+                "its own with --split-staterror (build.configure(split_staterror=True))"
+            )
+        stays_positive = len(image) == 1 and min(image.values()) > 0
+        if not image or kind in (*_FACTORS, "histosys") or (kind in _PER_BIN and stays_positive):
+            continue
+        if kind != "staterror":
+            raise InputError(f"its {kind} {name!r} cannot be carried into this basis")
+        _to_histosys(spec, sample, modifier)
+        converted = True
+    return converted
+
+
+def _is_shared(spec: Spec, sample: Spec, modifier: Spec) -> bool:
+    key = modifier["name"], modifier["type"]
+    return any(
+        (other["name"], other["type"]) == key
+        for one in all_samples(spec)
+        if one is not sample
+        for other in one["modifiers"]
+    )
+
+
+def _to_histosys(spec: Spec, sample: Spec, staterror: Spec) -> None:
+    """Unlike a staterror, a histosys can be shared by templates of either sign."""
+    nominal, errors = np.array(sample["data"], dtype=float), np.array(staterror["data"])
+    taken, names = {modifier["name"] for modifier in all_modifiers(spec)}, []
+    sample["modifiers"].remove(staterror)
+    for index in np.flatnonzero((nominal > 0) & (errors != 0)):
+        step = np.where(np.arange(len(nominal)) == index, np.abs(errors), 0.0)
+        names.append(unused(f"{staterror['name']}_{index}", taken))
+        data = {"hi_data": (nominal + step).tolist(), "lo_data": (nominal - step).tolist()}
+        sample["modifiers"].append({"name": names[-1], "type": "histosys", "data": data})
+    for measurement in spec["measurements"]:
+        settings = measurement["config"]["parameters"]
+        for setting in [one for one in settings if one["name"] == staterror["name"]]:
+            if setting.keys() - {"name", "fixed", "inits"} or set(setting.get("inits", [])) - {1}:
+                raise InputError(
+                    f"the settings of its staterror {setting['name']!r} cannot be carried into "
+                    "this basis; remove them from the measurement"
+                )
+            settings.remove(setting)
+            if setting.get("fixed"):
+                settings.extend({"name": name, "fixed": True} for name in names)
+
+
+def _shared_out(samples: Sequence[Spec], substitution: Substitution) -> list[Spec]:
+    """The samples of a channel. Parts of one process with the same factors are summed."""
+    kept = []
+    parts: dict[tuple[str, Monomial, str], list[tuple[float, Spec]]] = {}
+    for sample in samples:
+        old = template_monomial(sample)
+        image = substitution.image(old)
+        if image == {old: 1.0}:
+            kept.append(sample)
+            continue
+        process = sample["name"].removesuffix(f"_{format_monomial(old)}")
+        factors = json.dumps(_others(sample), sort_keys=True)
+        if any(modifier["type"] in _PER_BIN for modifier in sample["modifiers"]):
+            factors += sample["name"]  # its errors do not add linearly, so it stays apart
+        for monomial, weight in image.items():
+            parts.setdefault((process, monomial, factors), []).append((weight, sample))
+        if len(parts) > MAX_SAMPLES:
+            raise InputError(
+                f"a channel would have more templates than the limit of {MAX_SAMPLES}; keep fewer "
+                "coefficients or directions"
+            )
+    taken = {sample["name"] for sample in kept}
+    for (process, monomial, _), weighted in parts.items():
+        name = unused(f"{process}_{format_monomial(monomial)}", taken)
+        taken.add(name)
+        kept.append(_summed(name, monomial, weighted))
+    return kept
+
+
+def _others(sample: Spec) -> list[Spec]:
+    return [m for m in sample["modifiers"] if m["type"] not in ("eftterm", "histosys")]
+
+
+def _summed(name: str, monomial: Monomial, weighted: Sequence[tuple[float, Spec]]) -> Spec:
+    """Every interpolation of a histosys is linear in its shifts, so those add too."""
+    nominal: Any = sum(weight * np.array(sample["data"]) for weight, sample in weighted)
+    shifts: dict[str, dict[str, Any]] = {}
+    for weight, sample in weighted:
+        for modifier in sample["modifiers"]:
+            if modifier["type"] == "histosys":
+                sides = shifts.setdefault(modifier["name"], {})
+                for side, values in modifier["data"].items():
+                    shift = weight * np.subtract(values, sample["data"])
+                    sides[side] = sides.get(side, 0.0) + shift
+    weight, first = weighted[0]
+    modifiers: list[Spec] = [{"name": format_monomial(monomial), "type": "eftterm", "data": None}]
+    for modifier in _others(first):
+        if modifier["type"] in _PER_BIN:
+            modifier = {**modifier, "data": weight * np.array(modifier["data"])}
+        modifiers.append(modifier)
+    for source, sides in shifts.items():
+        data = {side: nominal + shift for side, shift in sides.items()}
+        modifiers.append({"name": source, "type": "histosys", "data": data})
+    return {"name": name, "data": nominal + 0.0, "modifiers": modifiers}

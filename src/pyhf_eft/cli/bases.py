@@ -1,0 +1,87 @@
+"""The command and the options that change the basis of the coefficients."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import click
+
+import pyhf_eft
+from pyhf_eft.cli import options
+from pyhf_eft.cli.options import Job
+
+#: In inches: the plot's margins, and each of its rows and columns, with room for a number.
+_MARGIN, _ROW, _COLUMN = 2.0, 0.26, 0.34
+
+define = click.option(
+    "--define",
+    "relations",
+    multiple=True,
+    metavar="C=EXPRESSION",
+    help="Replace a coefficient, as in 'cA=0.5*x-y'. Repeatable.",
+)
+rotation = click.option(
+    "--rotation", metavar="FILE", help="Replace coefficients by the directions in this file."
+)
+directions = click.option(
+    "--eigenbasis",
+    "directions",
+    type=int,
+    metavar="N",
+    help="Replace them by the N best measured directions.",
+)
+
+
+@click.command()
+@click.option("--directions", "count", type=int, metavar="N", help="Only the N best measured.")
+@options.with_job
+def eigenbasis(job: Job, count: int | None) -> None:
+    """The eigenvectors of the expected information, and what each is made of.
+
+    \b
+    Example:
+      pyhf-eft eigenbasis workspaces/diboson.json
+    """
+    result = pyhf_eft.eigenbasis(job.model, count)
+    dataclasses.replace(job, plot=None).show(result)
+    if job.plot:
+        from pyhf_eft.plot.style import save
+
+        height = _MARGIN + _ROW * len(result.directions)
+        width = 2 * _MARGIN + _COLUMN * len(result.coefficients)
+        save([lambda ax: pyhf_eft.plot.eigenbasis(result, ax)], job.plot, height, width)
+
+
+def changed(workspace: Any, relations: Sequence[str], rotation: str | None) -> Any:
+    """Apply ``--define`` and ``--rotation``, and name the coefficients that result."""
+    from pyhf_eft.results.tables import printable
+
+    if relations:
+        given = options.pairs(relations, "--define", "C=EXPRESSION")
+        workspace = pyhf_eft.build.define(workspace, given)
+    if rotation:
+        workspace = pyhf_eft.build.rotate(workspace, rotation)
+    if relations or rotation:
+        click.echo(printable(f"Coefficients: {', '.join(workspace.coefficients)}"), err=True)
+    return workspace
+
+
+def to_eigenbasis(workspace: Any, count: int, fixed: Mapping[str, float], quiet: bool) -> Any:
+    """Apply ``--eigenbasis``, with what ``--fix`` holds left out of the information.
+
+    The table goes to standard error if ``quiet``.
+    """
+    known = {*workspace.coefficients, *(name for name, _ in getattr(workspace, "modifiers", ()))}
+    held = {name: value for name, value in fixed.items() if name in known}
+    workspace = pyhf_eft.build.configure(workspace, fix=held)
+    result = pyhf_eft.eigenbasis(workspace.model(poi_name=None), count)
+    click.echo(dataclasses.replace(result._table(), warnings=()).text(), err=quiet)
+    for message in result.warnings:
+        warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
+    return pyhf_eft.build.rotate(workspace, result)
+
+
+COMMANDS = (eigenbasis,)

@@ -1,0 +1,1 @@
+"""HEPData tables: ``columns`` and ``matrices`` read them, and ``errors`` makes the covariance."""

@@ -1,0 +1,241 @@
+"""The bins, values and errors of one column of a HEPData table."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.lines import in_file
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.schema import check_ours
+
+#: A row's place along one independent variable: (low, high), (value,) or (text,).
+Place: TypeAlias = tuple[Any, ...]
+
+#: A covariance of this size takes 32 MB, and seconds to diagonalise.
+MAX_BINS = 2000
+#: The errors times the bins; it bounds their memory.
+MAX_ERRORS = 5_000_000
+#: Errors that are typically this many times their values are more likely in per cent.
+_SUSPECT = 3.0
+
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_MISSING = ("", "-", "–", "—", "−")
+_PER_CENT = re.compile(r"%|per ?cent|\bpct\b", re.I)
+
+
+@dataclass(frozen=True)
+class Column:
+    """A dependent variable, in the rows that have a value."""
+
+    name: str
+    #: The place of every row, and the number that a column called "bin" gives it, if any.
+    places: list[tuple[Place, ...]]
+    numbers: list[float | None]
+    #: The rows that have a value.
+    kept: list[int]
+    values: Array
+    #: By label: the absolute shifts up and down, with shape (2, bins).
+    errors: dict[str, Array]
+
+    @property
+    def labels(self) -> list[str]:
+        """A name for every row."""
+        names = [",".join(map(describe, row)) for row in self.places]
+        if len(set(names)) == len(names) and all(names):
+            return names
+        return [f"bin {index}" for index in range(len(names))]
+
+
+def read_table(source: files.Source) -> Any:
+    """A data file of HEPData's submission format, with columns of one length."""
+    name = files.label(source, "table")
+    advice = "this is not a HEPData table in the submission format; download it as YAML"
+    if files.is_path(source) and files.suffix(name) in (".csv", ".root", ".yoda"):
+        raise InputError(f"{name}: {advice}")
+    table = files.read(source, "table")
+    with in_file(source, "table"):
+        if not isinstance(table, dict) or "dependent_variables" not in table:
+            raise InputError(f"there are no 'dependent_variables', so {advice}")
+        check_ours(table, "hepdata")
+        rows = len(table["dependent_variables"][0]["values"])
+        for kind in ("dependent_variables", "independent_variables"):
+            for index, variable in enumerate(table[kind]):
+                if len(variable["values"]) != rows:
+                    raise InputError(
+                        f"/{kind}/{index}: {len(variable['values'])} values, but the first "
+                        f"dependent variable has {rows}"
+                    )
+                for row, cell in enumerate(variable["values"]):
+                    if not isinstance(cell, dict):
+                        raise InputError(f"/{kind}/{index}/values/{row}: 'value:' is missing")
+    return table
+
+
+def choose(table: Any, wanted: str | int | None, option: str) -> int:
+    """The index of a dependent variable: by name, by number from 1, or the only one with errors."""
+    variables = table["dependent_variables"]
+    names = [str(one["header"]["name"]) for one in variables]
+    if wanted is None:
+        found = [i for i, one in enumerate(variables) if any(map(_errors, one["values"]))]
+    else:
+        found = [i for i, name in enumerate(names) if str(wanted) == str(i + 1)]
+        found = found or [i for i, name in enumerate(names) if name == wanted]
+        if not found:
+            raise InputError(f"{unknown('column', wanted, names)} (or a number from 1)")
+    found = found or list(range(len(names)))
+    if len(found) > 1:
+        choices = listing(f"{index + 1} ({names[index][:60]})" for index in found)
+        raise InputError(f"the table has the columns {choices}; give a number with {option}")
+    return found[0]
+
+
+def read_column(source: files.Source, wanted: str | int | None, percent: bool | None) -> Column:
+    """One column. ``percent`` says whether errors without a % sign are in per cent."""
+    table = read_table(source)
+    with in_file(source, "table"):
+        index = choose(table, wanted, "--column (column=)")
+        variable, path = table["dependent_variables"][index], f"/dependent_variables/{index}/values"
+        cells = variable["values"]
+        if len(cells) > MAX_BINS:
+            raise InputError(f"{path}: {len(cells)} rows are above the limit of {MAX_BINS} bins")
+        kept = [row for row, cell in enumerate(cells) if not is_missing(cell.get("value"))]
+        if not kept:
+            raise InputError(f"{path}: no row has a value")
+        values = np.array([number(cells[row]["value"], f"{path}/{row}/value") for row in kept])
+        errors: dict[str, Array] = {}
+        for position, row in enumerate(kept):
+            shifts = _shifts(cells[row], values[position], percent, f"{path}/{row}/errors")
+            for label, pair in shifts.items():
+                if label not in errors:
+                    errors[label] = np.zeros((2, len(kept)))
+                errors[label][:, position] = pair
+                if len(errors) * len(kept) > MAX_ERRORS:
+                    raise InputError(f"{path}: more errors than the limit of {MAX_ERRORS}")
+        if percent is None:
+            _check_units(cells, kept, values, errors, path)
+        name = str(variable["header"]["name"])
+        return Column(name, places(table), _bin_numbers(table, len(cells)), kept, values, errors)
+
+
+def places(table: Any) -> list[tuple[Place, ...]]:
+    """The place of each row along every independent variable."""
+    axes = [
+        [
+            _place(cell, f"/independent_variables/{index}/values/{row}")
+            for row, cell in enumerate(variable["values"])
+        ]
+        for index, variable in enumerate(table["independent_variables"])
+    ]
+    return list(zip(*axes, strict=True)) or [()] * len(table["dependent_variables"][0]["values"])
+
+
+def describe(place: Place) -> str:
+    """A place as part of a label."""
+    return "-".join(part if isinstance(part, str) else f"{part:g}" for part in place)
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a cell is marked as empty."""
+    return value is None or (isinstance(value, str) and value.strip() in _MISSING)
+
+
+def number(value: Any, path: str) -> float:
+    """A finite number, which may be written as text."""
+    found = _number(value)
+    if found is None:
+        raise InputError(f"{path}: {str(value)[:40]!r} where a number is needed")
+    return found
+
+
+def _number(value: Any) -> float | None:
+    text = str(value).strip().replace("−", "-")
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
+
+
+def _place(cell: Mapping[str, Any], path: str) -> Place:
+    keys = ("low", "high") if {"low", "high"} <= cell.keys() else ("value",)
+    if keys[0] not in cell:
+        raise InputError(f"{path}: a 'value', or 'low' and 'high', are needed")
+    found = ((_number(cell[key]), str(cell[key]).strip()) for key in keys)
+    return tuple(text if value is None else value for value, text in found)
+
+
+def _bin_numbers(table: Any, rows: int) -> list[float | None]:
+    for variable in table["dependent_variables"]:
+        if re.fullmatch(r"bin[ _]?(number|index|no\.?)?", str(variable["header"]["name"]), re.I):
+            return [_number(cell.get("value")) for cell in variable["values"]]
+    return [None] * rows
+
+
+def _errors(cell: Mapping[str, Any]) -> Any:
+    return cell.get("errors") or []
+
+
+def _sides(error: Any, path: str) -> tuple[Any, Any]:
+    """The texts of the shifts up and down; the second is None for a symmetric error."""
+    if isinstance(error, dict) and ("symerror" in error) != ("asymerror" in error):
+        if "symerror" in error:
+            return error["symerror"], None
+        sides = error["asymerror"]
+        if isinstance(sides, dict) and sides.keys() == {"plus", "minus"}:
+            return sides["plus"], sides["minus"] or ""
+    raise InputError(f"{path}: give either 'symerror', or 'asymerror' with 'plus' and 'minus'")
+
+
+def _shifts(
+    cell: Mapping[str, Any], value: float, percent: bool | None, path: str
+) -> dict[str, tuple[float, float]]:
+    def size(text: Any, place: str) -> float:
+        if is_missing(text):
+            return 0.0
+        bare = str(text).strip().removesuffix("%")
+        is_relative = percent or bare != str(text).strip()
+        return number(bare, place) * (value / 100 if is_relative else 1.0)
+
+    if not isinstance(_errors(cell), list):
+        raise InputError(f"{path}: a list is needed")
+    shifts: dict[str, tuple[float, float]] = {}
+    for index, error in enumerate(_errors(cell)):
+        place = f"{path}/{index}"
+        plus, minus = _sides(error, place)
+        up = size(plus, place)
+        first = label = str(error.get("label") or "").strip() or "error"
+        repeats = 1
+        while label in shifts:
+            repeats += 1
+            label = f"{first} ({repeats})"
+        shifts[label] = up, -up if minus is None else size(minus, place)
+    return shifts
+
+
+def _check_units(
+    cells: Sequence[Any], kept: Sequence[int], values: Array, errors: dict[str, Array], path: str
+) -> None:
+    """Some records give errors in per cent, and say so only in a label or in their description."""
+    advice = "say --percent or --absolute (percent=True or False)"
+    for row in kept:
+        for index, error in enumerate(_errors(cells[row])):
+            sides = [str(side) for side in _sides(error, path) if _number(side)]
+            label = str(error.get("label"))
+            if sides and _PER_CENT.search(label) and not re.search(r"[0-9] ?%", label):
+                raise InputError(
+                    f"{path}/{row}/errors/{index}: the label {label!r} says per cent, but the "
+                    f"number has no % sign; {advice}"
+                )
+    if errors and values.any():
+        largest = np.abs(list(errors.values())).max(axis=(0, 1))
+        ratio = np.median(largest[values != 0] / np.abs(values[values != 0]))
+        if ratio > _SUSPECT:
+            raise InputError(
+                f"{path}: the errors are about {ratio:.3g} times the values, so they may be in per "
+                f"cent without a % sign; {advice}"
+            )

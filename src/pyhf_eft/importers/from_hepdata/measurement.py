@@ -1,0 +1,136 @@
+"""A HEPData table and a prediction as a Gaussian measurement."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pyhf_eft.builders.editing import as_names
+from pyhf_eft.exceptions import InputWarning
+from pyhf_eft.importers.from_hepdata.columns import Column, read_column
+from pyhf_eft.importers.from_hepdata.errors import Matrix, build_covariance
+from pyhf_eft.importers.from_hepdata.matrices import read_matrix
+from pyhf_eft.importers.from_hepdata.prediction import read_prediction
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.gaussian import GaussianMeasurement
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.schema import located
+
+#: A table, ``(label, table)``, or a list of those.
+Matrices: TypeAlias = "files.Source | None"
+
+#: Data this many errors from the SM in most bins point to other units, not to new physics.
+_FAR = 5.0
+#: A heading that starts with 1/σ.
+_NORMALISED = re.compile(r"[\s$(]*(\\[dt]?frac\s*\{1\}\s*\{|1\s*/\s*\(?)[\s$]*(\\?sig|σ)", re.I)
+#: A normalised spectrum's correlation has an eigenvalue of 0, which rounding leaves below this.
+_CONSTRAINED = 0.01
+
+
+def hepdata(
+    table: files.Source,
+    prediction: files.Source,
+    *,
+    covariance: Matrices = None,
+    correlation: Matrices = None,
+    correlated: str | Sequence[str] = (),
+    uncorrelated: str | Sequence[str] = (),
+    ignore: str | Sequence[str] = (),
+    percent: bool | None = None,
+    column: str | int | None = None,
+    matrix_column: str | int | None = None,
+    units: str | None = None,
+) -> GaussianMeasurement:
+    """A Gaussian measurement from a HEPData table. An ambiguous table is refused with the remedy.
+
+    Args:
+        table: A data file in HEPData's submission format (YAML or JSON), or its content.
+        prediction: A terms file or table with an ``sm`` entry, in the table's units and order.
+        covariance: A table that replaces all errors, ``(label, table)`` for one that replaces the
+            errors with that label or pattern, or a list of those, which are summed.
+        correlation: The same for correlations, with a diagonal of 1 or 100. The label
+            ``"total"`` stands for all errors in quadrature.
+        correlated: Labels or patterns of errors that are each fully correlated between bins.
+        uncorrelated: Those that are independent in each bin.
+        ignore: Those to leave out.
+        percent: Whether errors without a % sign are in per cent. By default they are absolute,
+            and refused if that looks wrong.
+        column: The dependent variable, by name or number from 1; by default the one with errors.
+        matrix_column: The same in the matrix tables.
+        units: ``"relative"`` or ``"absolute"``, for terms whose file does not say.
+
+    Returns:
+        The measurement. Its ``description`` says how the covariance was made.
+
+    Example:
+        >>> errors = [{"label": "stat", "symerror": 3}, {"label": "lumi", "symerror": "10%"}]
+        >>> values = [{"value": 40, "errors": errors}, {"value": 20, "errors": errors}]
+        >>> table = {
+        ...     "independent_variables": [],
+        ...     "dependent_variables": [{"header": {"name": "SIG"}, "values": values}],
+        ... }
+        >>> prediction = {"units": "relative", "sm": [38, 21], "terms": {"cW": [0.1, 0.3]}}
+        >>> hepdata(table, prediction, uncorrelated="stat", correlated="lumi")["covariance"]
+        [[25.0, 8.0], [8.0, 13.0]]
+    """
+    source, measured = files.label(table, "table"), read_column(table, column, percent)
+    matrices = [
+        Matrix(files.label(one, kind), read_matrix(one, measured, matrix_column), is_unit, label)
+        for kind, is_unit, given in (
+            ("covariance", False, covariance),
+            ("correlation", True, correlation),
+        )
+        for label, one in _labelled(given)
+    ]
+    spec = read_prediction(prediction, units, measured)
+    patterns = {"correlated": correlated, "uncorrelated": uncorrelated, "ignored": ignore}
+    with located(source):
+        matrix, clauses = build_covariance(
+            measured, matrices, {role: as_names(texts) for role, texts in patterns.items()}
+        )
+    for note in _concerns(measured, spec["sm"], matrix):
+        warnings.warn(note, InputWarning, stacklevel=2)
+    labels = measured.labels
+    spec = {
+        "description": "; ".join([f"HEPData {' '.join(measured.name.split())}", *clauses]),
+        "bins": [labels[row] for row in measured.kept],
+        "observed": measured.values,
+        "covariance": matrix,
+        **spec,
+    }
+    return GaussianMeasurement(spec, source=source)
+
+
+def _labelled(given: Any) -> list[tuple[str | None, files.Source]]:
+    if given is None:
+        return []
+    single = files.is_path(given) or isinstance(given, Mapping | tuple)
+    return [
+        item if isinstance(item, tuple) and len(item) == 2 else (None, item)
+        for item in ([given] if single else given)
+    ]
+
+
+def _concerns(measured: Column, sm: Array, covariance: Array) -> list[str]:
+    notes = []
+    if empty := [label for row, label in enumerate(measured.labels) if row not in measured.kept]:
+        notes.append(f"These bins have no value, and are left out: {listing(empty)}.")
+    errors = np.sqrt(covariance.diagonal())
+    distance = np.median(np.abs(measured.values - sm) / errors)
+    if distance > _FAR:
+        notes.append(
+            f"The SM prediction is typically {distance:.3g} errors from the data. Check that it "
+            "has the table's units and order, and is divided by the bin width if the table is."
+        )
+    least = np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0]
+    if _NORMALISED.match(measured.name) and least > _CONSTRAINED:
+        notes.append(
+            "The spectrum looks normalised, but its covariance does not tie the bins to their "
+            "sum. Normalise the terms too, and leave out one bin unless the table already does."
+        )
+    return notes

@@ -1,0 +1,145 @@
+"""Read the STXS parametrisations of Combine's STXStoSMEFT model and of EFTScalingEquations."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.polynomial import MAX_TERMS, Monomial, format_monomial, parse_monomial
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.lines import in_file
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.schema import check_ours, located
+
+#: The terms of one cross section or width, relative to the SM.
+Equation: TypeAlias = dict[Monomial, float]
+
+#: What the files call the total width.
+TOTAL = "tot"
+
+
+@dataclass(frozen=True)
+class Equations:
+    """A parametrisation."""
+
+    production: dict[str, Equation]
+    partial_widths: dict[str, Equation]
+    total_width: Equation
+
+
+def read_equations(
+    production: files.Source, decays: files.Source, pois: files.Source | None
+) -> Equations:
+    """Both files, in the coefficients of ``pois`` if that is given."""
+    sources = {"production": production, "decays": decays}
+    documents = {kind: files.read(source, kind) for kind, source in sources.items()}
+    for kind, document in documents.items():
+        with in_file(sources[kind], kind):
+            _check(document, kind)
+    keys = {key for document in documents.values() for one in document.values() for key in one}
+    names = {key[2:] for key in keys if key.startswith("A_")}
+    names.update(key[2:-2] for key in keys if key.startswith("B_") and key.endswith("_2"))
+    found = {}
+    for kind, document in documents.items():
+        with in_file(sources[kind], kind):
+            found[kind] = {label: _equation(label, one, names) for label, one in document.items()}
+    if pois is not None:
+        units = _read_units(pois)
+        present = {c for part in found.values() for one in part.values() for m in one for c in m}
+        if present.isdisjoint(units):
+            raise InputError(f"{files.label(pois, 'pois')}: none of these is in the equations")
+        if dropped := sorted(present - units.keys()):
+            warnings.warn(
+                f"These are not in {files.label(pois, 'pois')}, so they are 0: {listing(dropped)}.",
+                InputWarning,
+                stacklevel=3,
+            )
+        for part in found.values():
+            part.update({label: _rescaled(one, units) for label, one in part.items()})
+    total = found["decays"].pop(TOTAL)
+    return Equations(found["production"], found["decays"], total)
+
+
+def _check(document: Any, kind: str) -> None:
+    if not (isinstance(document, dict) and document):
+        raise InputError("a mapping from each bin or decay to its terms is needed")
+    for label, terms in document.items():
+        if not isinstance(terms, dict):
+            raise InputError(f"/{label}: a mapping of terms, such as A_chg, is needed")
+        if len(terms) > 2 * MAX_TERMS:  # each may have an error
+            raise InputError(f"/{label}: more terms than the limit of {MAX_TERMS}")
+    if kind == "production" and TOTAL in document:
+        raise InputError(f"/{TOTAL}: this file has the decays; give the production file first")
+    if kind == "decays" and TOTAL not in document:
+        raise InputError(
+            f"there is no total width {TOTAL!r}; if the entries are branching ratios already, add "
+            f'"{TOTAL}": {{}}'
+        )
+
+
+def _equation(label: str, terms: Mapping[str, Any], names: Collection[str]) -> Equation:
+    """Keys that start with ``u_`` hold Monte Carlo errors, which Combine does not use either."""
+    equation: Equation = {}
+    for key, value in terms.items():
+        if key.startswith(("u_A_", "u_B_")):
+            continue
+        with located(f"/{label}/{key}"):
+            monomial = _monomial(key, names)
+            if type(value) not in (int, float):
+                raise InputError(f"{str(value)[:40]!r} where a number is needed")
+            if monomial in equation:
+                raise InputError(
+                    f"the term {format_monomial(monomial)} is given twice; give it once, with its "
+                    "full coefficient"
+                )
+        equation[monomial] = float(value)
+    return {monomial: value for monomial, value in equation.items() if value}
+
+
+def _monomial(key: str, names: Collection[str]) -> Monomial:
+    kind, _, rest = key.partition("_")
+    factors: list[tuple[str, ...]] = []
+    if kind == "A":
+        factors = [(rest,)]
+    elif kind == "B" and rest.endswith("_2"):
+        factors = [(rest[:-2], rest[:-2])]
+    elif kind == "B":
+        factors = [(rest[:i], rest[i + 1 :]) for i, letter in enumerate(rest) if letter == "_"]
+        if len(factors) > 1:  # names with underscores
+            factors = [pair for pair in factors if all(name in names for name in pair)]
+    if len(factors) != 1 or any(parse_monomial(name) != (name,) for name in factors[0]):
+        raise InputError("this is not A_c, B_c_2, or B_c_d in exactly one way")
+    return tuple(sorted(factors[0]))
+
+
+def _read_units(source: files.Source) -> dict[str, tuple[str, float]]:
+    """For each coefficient c, the new name x and the k of c = k·x. Powers of 10 are named as in
+    Combine: chgXE3 is chg × 10³."""
+    document, units = files.read(source, "pois"), {}
+    with in_file(source, "pois"):
+        check_ours(document, "stxs_pois")
+        for name, entry in document.items():
+            if {"exponent", "multiplier"} <= entry.keys():
+                raise InputError(f"/{name}: give either 'exponent' or 'multiplier'")
+            unit = entry.get("multiplier", 10.0 ** -entry.get("exponent", 0))
+            exponent = round(-math.log10(unit))
+            if not math.isclose(unit, 10.0**-exponent):
+                units[name] = f"{name}_scaled", unit
+            elif exponent:
+                units[name] = f"{name}XE{str(exponent).replace('-', 'm')}", unit
+            else:
+                units[name] = name, unit
+    return units
+
+
+def _rescaled(equation: Equation, units: Mapping[str, tuple[str, float]]) -> Equation:
+    return {
+        tuple(sorted(units[c][0] for c in monomial)): value
+        * math.prod(units[c][1] for c in monomial)
+        for monomial, value in equation.items()
+        if units.keys() >= set(monomial)
+    }

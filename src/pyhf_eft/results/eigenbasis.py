@@ -1,0 +1,64 @@
+"""The eigenvectors of the expected information, and their table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pyhf_eft.results import tables
+from pyhf_eft.results.base import Result
+from pyhf_eft.results.tables import Table
+
+#: The table names the largest components, until they make up this share of the squared length.
+_EXPLAINED = 0.95
+#: It names at most so many, which fill a line.
+_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A new coefficient: the sum of component × old coefficient, of unit length."""
+
+    name: str
+    #: 0 for a direction that the linear terms do not constrain.
+    eigenvalue: float
+    #: The expected standard deviation from the linear terms, 1 / √eigenvalue.
+    error: float
+    components: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Eigenbasis(Result):
+    """The directions, best measured first. ``build.rotate`` takes it, or its JSON."""
+
+    coefficients: tuple[str, ...]
+    directions: tuple[Direction, ...]
+
+    def _table(self) -> Table:
+        rows = [
+            [
+                one.name,
+                tables.number(one.eigenvalue, digits=4),
+                tables.number(one.error) if one.eigenvalue else "flat",
+                _composition(one.components),
+            ]
+            for one in self.directions
+        ]
+        title = (
+            f"Eigenvectors of the expected information at the SM: {len(rows)} of "
+            f"{len(self.coefficients)}"
+        )
+        header = ["direction", "eigenvalue", "expected error", "made of"]
+        return Table(title, header, rows, self.warnings)
+
+
+def _composition(components: dict[str, float]) -> str:
+    parts: list[str] = []
+    explained = 0.0
+    for name, value in sorted(components.items(), key=lambda item: -abs(item[1])):
+        if value and (explained >= _EXPLAINED or len(parts) == _NAMED):
+            parts.append("+ ...")
+            break
+        if value:
+            parts.append(f"{'-' if value < 0 else '+'} {abs(value):.2f} {name}")
+            explained += value**2
+    return " ".join(parts).removeprefix("+ ")

@@ -1,0 +1,57 @@
+"""The line of a JSON or YAML file that a message points to."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import yaml
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.workspace import files
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
+
+@contextmanager
+def in_file(source: files.Source, default: str) -> Iterator[None]:
+    """Put the file in front of an input error, and the line if it starts with a JSON Pointer.
+
+    The source must have passed ``files.read``, which bounds its size and depth.
+    """
+    try:
+        yield
+    except InputError as error:
+        line = _line(source, str(error))
+        place = f"line {line}: " if line else ""
+        raise InputError(f"{files.label(source, default)}: {place}{error}") from None
+
+
+def _line(source: files.Source, message: str) -> int | None:
+    # Standard input and pipes cannot be read a second time.
+    if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
+        return None
+    try:
+        node = yaml.compose(files.read_text(source).replace("\t", " "), _LOADER)
+    except (yaml.YAMLError, InputError):
+        return None
+    line = None
+    while step := _step(node, message):
+        key, line, node = step
+        message = message[len(key) + 1 :]
+    return line
+
+
+def _step(node: yaml.Node, pointer: str) -> tuple[str, int, yaml.Node] | None:
+    """The key, line and value of the child that the pointer starts with."""
+    if isinstance(node, yaml.MappingNode):
+        children = [(str(key.value), key, value) for key, value in node.value]
+    elif isinstance(node, yaml.SequenceNode):
+        children = [(str(index), value, value) for index, value in enumerate(node.value)]
+    else:
+        return None
+    for name, start, value in children:
+        if pointer.startswith((f"/{name}/", f"/{name}:")):
+            return name, start.start_mark.line + 1, value
+    return None
