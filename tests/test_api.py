@@ -18,7 +18,8 @@ PUBLIC = {
         Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure define derive keep mark patch rotate",
     pyhf_eft.importers: "eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
-    pyhf_eft.plot: "asimov coverage eigenbasis inspect interval limit region summary test_point toys",
+    pyhf_eft.plot: """asimov coverage eigenbasis inspect interval limit region summary test_point
+        toys""",
 }
 
 #: A module may import from its own part of the package and from lower layers.

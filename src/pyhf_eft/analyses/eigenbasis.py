@@ -14,7 +14,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import softened
-from pyhf_eft.fitting.problem import Problem, set_up, tested_names
+from pyhf_eft.fitting.problem import Problem, set_up
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.eigenbasis import Direction, Eigenbasis
@@ -57,7 +57,7 @@ def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
     held = {name: one.value for name, one in known.items() if one.value}
     if len(held) == len(known):
         raise InputError("the model has no Wilson coefficient that is 0 in the SM")
-    names = tested_names(model, [name for name in known if name not in held])
+    names = tuple(name for name in known if name not in held)
     count = len(names) if directions is None else directions
     if not (isinstance(count, Integral) and 1 <= count <= len(names)):
         raise InputError(f"the number of directions must be from 1 to {len(names)}, not {count}")
@@ -96,7 +96,7 @@ def _diagonalise(problem: Problem) -> tuple[Array, Array]:
     slopes = information.terms @ likelihood.basis.slopes(fit.c)
     unprofiled = np.sqrt(information.weights @ slopes**2)
     # The singular values of the root keep twice the digits of the matrix's own eigenvalues.
-    root = np.linalg.qr(information.absorb(slopes)[1], mode="r")
+    root: Any = np.linalg.qr(information.absorb(slopes)[1], mode="r")
     acting = np.linalg.norm(root, axis=0) > FLAT * unprofiled
     rank = int(acting.sum())
     values, vectors = np.zeros(size), np.zeros((size, size))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.builders.editing import RATIO_KEYS, SCALE_TYPES, Spec, as_loaded
+from pyhf_eft.builders.editing import RATIO_KEYS, Spec, as_loaded
 from pyhf_eft.builders.expressions import Expression, parse_expression
 from pyhf_eft.builders.rotations import read_rotation
 from pyhf_eft.builders.substitution import Substitution
@@ -20,7 +20,12 @@ from pyhf_eft.workspace import files
 from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import all_modifiers, all_samples, spec_coefficients
+from pyhf_eft.workspace.modifiers import (
+    RELATIVE_TYPES,
+    all_modifiers,
+    all_samples,
+    spec_coefficients,
+)
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.schema import located
 
@@ -165,7 +170,7 @@ def _in_workspace(spec: Spec, substitution: Substitution) -> list[str]:
     before = {modifier["name"] for modifier in all_modifiers(spec)} - set(spec_coefficients(spec))
     for sample in all_samples(spec):
         for modifier in list(sample["modifiers"]):
-            if modifier["type"] in SCALE_TYPES:
+            if modifier["type"] in RELATIVE_TYPES:
                 modifier["data"] = _substituted(modifier["data"], len(sample["data"]), substitution)
                 if not modifier["data"]:
                     sample["modifiers"].remove(modifier)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.builders import bases
+from pyhf_eft.builders import process_names
 from pyhf_eft.builders.layouts import read_benchmarks
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
@@ -193,7 +193,9 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
     if degree not in range(1, MAX_DEGREE + 1):
         raise InputError(f"the degree must be whole, between 1 and {MAX_DEGREE}, not {degree!r}")
     degree = int(degree)
-    singles = bases.single_coefficients(b.get("name", "") for b in document if "point" not in b)
+    singles = process_names.single_coefficients(
+        b.get("name", "") for b in document if "point" not in b
+    )
     singles.update(name for benchmark in document for name in benchmark.get("point", ()))
     rows = []
     for index, benchmark in enumerate(document):
@@ -236,4 +238,4 @@ def _meaning(
         return benchmark["point"], only and [parse_monomial(text) for text in only]
     if "only" in benchmark:
         raise InputError("a benchmark needs a 'point' to go with 'only'")
-    return bases.meaning(benchmark.get("name", ""), singles)
+    return process_names.meaning(benchmark.get("name", ""), singles)

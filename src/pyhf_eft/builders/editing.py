@@ -15,9 +15,8 @@ from pyhf_eft.workspace.names import unused
 
 Spec = dict[str, Any]
 
-#: Where relative terms multiply or divide: the keys of a measurement, and the types of modifier.
+#: The keys of a measurement whose relative terms multiply or divide its prediction.
 RATIO_KEYS = ("factors", "divisors")
-SCALE_TYPES = ("eftscale", "eftdivide")
 
 
 def as_loaded(source: files.Source) -> Workspace | GaussianMeasurement:

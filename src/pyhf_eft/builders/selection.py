@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pyhf_eft.builders.editing import RATIO_KEYS, SCALE_TYPES, Spec, as_loaded, as_names
+from pyhf_eft.builders.editing import RATIO_KEYS, Spec, as_loaded, as_names
 from pyhf_eft.builders.substitution import CANCELLED
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import template_monomial
+from pyhf_eft.workspace.modifiers import RELATIVE_TYPES, template_monomial
 from pyhf_eft.workspace.names import listing
 
 
@@ -93,7 +93,7 @@ def _trim_measurement(spec: Spec, wanted: Callable[[Monomial], bool], linear: bo
 
 
 def _trim(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
-    scales = [m for m in sample["modifiers"] if m["type"] in SCALE_TYPES]
+    scales = [m for m in sample["modifiers"] if m["type"] in RELATIVE_TYPES]
     higher = linear and bool(template_monomial(sample))
     for scale in scales:
         scale["data"] = {} if higher else _wanted(scale["data"], wanted)
@@ -103,7 +103,7 @@ def _trim(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> Non
             scale["data"] = {}
         scales[0].update(type="eftscale", data=_first_order(parts, len(sample["data"])))
     sample["modifiers"] = [
-        m for m in sample["modifiers"] if m["type"] not in SCALE_TYPES or m["data"]
+        m for m in sample["modifiers"] if m["type"] not in RELATIVE_TYPES or m["data"]
     ]
 
 

@@ -113,7 +113,7 @@ def _shared_out(samples: Sequence[Spec], substitution: Substitution) -> list[Spe
             continue
         process = sample["name"].removesuffix(f"_{format_monomial(old)}")
         factors = json.dumps(_others(sample), sort_keys=True)
-        if any(modifier["type"] in _PER_BIN for modifier in sample["modifiers"]):
+        if any(modifier["type"] not in _FACTORS for modifier in _others(sample)):
             factors += sample["name"]  # its errors do not add linearly, so it stays apart
         for monomial, weight in image.items():
             parts.setdefault((process, monomial, factors), []).append((weight, sample))

@@ -74,8 +74,7 @@ def to_eigenbasis(workspace: Any, count: int, fixed: Mapping[str, float], quiet:
 
     The table goes to standard error if ``quiet``.
     """
-    known = {*workspace.coefficients, *(name for name, _ in getattr(workspace, "modifiers", ()))}
-    held = {name: value for name, value in fixed.items() if name in known}
+    held = {name: value for name, value in fixed.items() if not name.startswith("EV")}
     workspace = pyhf_eft.build.configure(workspace, fix=held)
     result = pyhf_eft.eigenbasis(workspace.model(poi_name=None), count)
     click.echo(dataclasses.replace(result._table(), warnings=()).text(), err=quiet)

@@ -145,6 +145,12 @@ def eft2obs(
     help="The correlation of the errors with this label, or of the 'total'. Repeatable.",
 )
 @click.option(
+    "--breakdown",
+    multiple=True,
+    metavar="[LABEL=]TABLE",
+    help="The shift of each bin by each source, in place of those errors. Repeatable.",
+)
+@click.option(
     "--correlated", multiple=True, metavar="LABEL", help="Errors that move all bins. Repeatable."
 )
 @click.option(
@@ -161,9 +167,7 @@ def eft2obs(
 )
 @options.linear
 @output_option
-def hepdata(
-    table: str, covariance: _Names, correlation: _Names, linear: bool, output: str, **choices: Any
-) -> None:
+def hepdata(linear: bool, output: str, **choices: Any) -> None:
     """A HEPData table and your prediction as a Gaussian measurement.
 
     A LABEL may be a pattern, such as 'sys*'.
@@ -172,13 +176,9 @@ def hepdata(
     Example:
       pyhf-eft import hepdata Table1.yaml --covariance Table2.yaml --prediction terms.yaml -o x.json
     """
-    result = pyhf_eft.importers.hepdata(
-        table,
-        covariance=[_labelled(text) for text in covariance],
-        correlation=[_labelled(text) for text in correlation],
-        **choices,
-    )
-    _write(result, linear, output)
+    for kind in ("covariance", "correlation", "breakdown"):
+        choices[kind] = [_labelled(text) for text in choices[kind]]
+    _write(pyhf_eft.importers.hepdata(**choices), linear, output)
 
 
 def _labelled(text: str) -> tuple[str | None, str]:

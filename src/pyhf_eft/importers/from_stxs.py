@@ -120,9 +120,10 @@ def _onto_measurement(
         labels = listing(spec["bins"][index] for index in missing)
         if missing and (unmatched is None or len(missing) == len(names)):
             remedy = "" if len(missing) == len(names) else "; to go on, say --unmatched drop or sm"
+            cause = unknown("STXS bin", names[missing[0]], equations.production)
             raise InputError(
-                f"/{key}/{missing[0]}: {unknown('STXS bin', names[missing[0]], equations.production)}"
-                f" ({len(missing)} of {len(names)} bins have no production terms: {labels}{remedy})"
+                f"/{key}/{missing[0]}: {cause} ({len(missing)} of {len(names)} bins have no "
+                f"production terms: {labels}{remedy})"
             )
         if unmatched == "drop":
             keep_bins(spec, [index for index in range(len(names)) if index not in missing])

@@ -25,11 +25,14 @@ def eigenbasis(result: Eigenbasis, ax: Axes | None = None) -> Axes:
     matrix = np.array(
         [[one.components[name] for name in result.coefficients] for one in result.directions]
     )
-    # Coefficients go by the direction in which they weigh most, which makes a diagonal.
-    order = np.lexsort((-np.abs(matrix).max(axis=0), np.abs(matrix).argmax(axis=0)))
+    # Coefficients go by the direction in which they weigh most, which makes a diagonal. Those that
+    # weigh little in all come last.
+    largest, rows = np.abs(matrix).max(axis=0), np.abs(matrix).argmax(axis=0)
+    order = np.lexsort((-largest, rows, largest < _WRITTEN))
     matrix, names = matrix[:, order], [result.coefficients[index] for index in order]
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
-    width, height = ax.bbox.size * 72 / ax.figure.dpi / matrix.shape[::-1]
+    points = 72 / ax.figure.dpi
+    width, height = points * ax.bbox.width / len(names), points * ax.bbox.height / len(matrix)
     labels = [
         f"{one.name} (±{number(one.error, digits=2)})" if one.eigenvalue else f"{one.name} (flat)"
         for one in result.directions

@@ -43,7 +43,7 @@ def _line(source: files.Source, message: str) -> int | None:
     return line
 
 
-def _step(node: yaml.Node, pointer: str) -> tuple[str, int, yaml.Node] | None:
+def _step(node: yaml.Node | None, pointer: str) -> tuple[str, int, yaml.Node] | None:
     """The key, line and value of the child that the pointer starts with."""
     if isinstance(node, yaml.MappingNode):
         children = [(str(key.value), key, value) for key, value in node.value]

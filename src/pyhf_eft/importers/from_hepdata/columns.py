@@ -156,6 +156,27 @@ def number(value: Any, path: str) -> float:
     return found
 
 
+def absolute_shifts(
+    plus: Any, minus: Any, value: float, percent: bool | None, path: str
+) -> tuple[float, float]:
+    """The shifts of a value up and down. An empty side mirrors the other."""
+
+    def size(text: Any) -> float:
+        bare = str(text).strip().removesuffix("%")
+        is_relative = percent or bare != str(text).strip()
+        return number(bare, path) * (value / 100 if is_relative else 1.0)
+
+    if is_missing(plus):
+        return (0.0, 0.0) if is_missing(minus) else (-size(minus), size(minus))
+    return size(plus), -size(plus) if is_missing(minus) else size(minus)
+
+
+def symmetrised(pair: Array) -> Array:
+    """The mean size of the two shifts, signed by the way from the lower to the upper variation."""
+    up, down = pair
+    return (np.abs(up) + np.abs(down)) / 2 * np.sign(np.where(up == down, up, up - down))
+
+
 def _number(value: Any) -> float | None:
     text = str(value).strip().replace("−", "-")
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
@@ -187,33 +208,25 @@ def _sides(error: Any, path: str) -> tuple[Any, Any]:
             return error["symerror"], None
         sides = error["asymerror"]
         if isinstance(sides, dict) and sides.keys() == {"plus", "minus"}:
-            return sides["plus"], sides["minus"] or ""
+            return sides["plus"], sides["minus"]
     raise InputError(f"{path}: give either 'symerror', or 'asymerror' with 'plus' and 'minus'")
 
 
 def _shifts(
     cell: Mapping[str, Any], value: float, percent: bool | None, path: str
 ) -> dict[str, tuple[float, float]]:
-    def size(text: Any, place: str) -> float:
-        if is_missing(text):
-            return 0.0
-        bare = str(text).strip().removesuffix("%")
-        is_relative = percent or bare != str(text).strip()
-        return number(bare, place) * (value / 100 if is_relative else 1.0)
-
     if not isinstance(_errors(cell), list):
         raise InputError(f"{path}: a list is needed")
     shifts: dict[str, tuple[float, float]] = {}
     for index, error in enumerate(_errors(cell)):
         place = f"{path}/{index}"
-        plus, minus = _sides(error, place)
-        up = size(plus, place)
+        pair = absolute_shifts(*_sides(error, place), value, percent, place)
         first = label = str(error.get("label") or "").strip() or "error"
         repeats = 1
         while label in shifts:
             repeats += 1
             label = f"{first} ({repeats})"
-        shifts[label] = up, -up if minus is None else size(minus, place)
+        shifts[label] = pair
     return shifts
 
 

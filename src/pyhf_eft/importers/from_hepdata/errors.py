@@ -11,7 +11,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
-from pyhf_eft.importers.from_hepdata.columns import Column
+from pyhf_eft.importers.from_hepdata.columns import Column, symmetrised
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import MAX_DIAGONAL_ERROR
 from pyhf_eft.workspace.names import listing
@@ -24,7 +24,10 @@ _AGREE = 0.1
 #: A covariance whose errors are off by this factor is of something else, or in other units.
 _FOREIGN = 2.0
 
-_INDEPENDENT = re.compile(r"(?<![a-z])(stat(s|istics?|istical)?(?![a-z])|uncor)", re.I)
+#: Not every "stat": that of a calibration, as in "JES Statistical1", moves all bins together.
+_INDEPENDENT = re.compile(
+    r"^(syst?[\W_]*)?((mc|data|bkg|background)[\W_]*)?stat(s|istics?|istical)?(?![a-z])|uncor", re.I
+)
 #: Labels that name no source, so that they are sums over many.
 _LUMP = re.compile(
     r"(syst?|systematics?|exp|error|unc|uncertainty)\W*(unc\w*|err\w*|\d+)?\W*", re.I
@@ -38,7 +41,8 @@ class Matrix:
 
     source: str
     values: Array
-    is_correlation: bool
+    #: "covariance", "correlation", or "breakdown" for the covariance that one gives.
+    kind: str
     label: str | None
 
 
@@ -49,7 +53,7 @@ def build_covariance(
 
     ``patterns`` has the labels that the user calls "correlated", "uncorrelated" and "ignored".
     """
-    shifts = {label: _symmetrised(pair) for label, pair in column.errors.items()}
+    shifts = {label: symmetrised(pair) for label, pair in column.errors.items()}
     roles = _roles(list(shifts), patterns)
     left = {label: shift for label, shift in shifts.items() if roles.get(label) != "ignored"}
     claimed: dict[str | None, list[Matrix]] = {}
@@ -57,14 +61,15 @@ def build_covariance(
         claimed.setdefault(matrix.label, []).append(matrix)
     if len(claimed) > 1 and claimed.keys() & {None, TOTAL}:
         raise InputError("with several matrices, say which error each stands for, as stat=FILE")
-    covariance, clauses, used = np.zeros((len(column.values),) * 2), [], []
+    covariance, clauses = np.zeros((len(column.values),) * 2), []
+    used: list[str] = []
     for label, group in claimed.items():
         with located(listing((matrix.source for matrix in group), " + ")):
             errors = {name: left.pop(name) for name in _covered(label, left, roles)}
             covariance += _from_matrices(group, errors, column)
-        if group[0].is_correlation:
+        if group[0].kind == "correlation":
             used += errors
-        kind = "correlation" if group[0].is_correlation else "covariance"
+        kind = " and ".join(dict.fromkeys(matrix.kind for matrix in group))
         clauses.append(f"{kind} table for {', '.join(errors) or 'all errors'}")
     if not (matrices or left):
         raise InputError("the column has no errors; give its --covariance (covariance=)")
@@ -78,12 +83,6 @@ def build_covariance(
         raise InputError(f"bin {column.kept[covariance.diagonal().argmin()] + 1} has no error")
     _warn_of_asymmetry(column, [*used, *left], covariance)
     return covariance, clauses
-
-
-def _symmetrised(pair: Array) -> Array:
-    """The mean size of the two shifts, signed by the way from the lower to the upper variation."""
-    up, down = pair
-    return (np.abs(up) + np.abs(down)) / 2 * np.sign(np.where(up == down, up, up - down))
 
 
 def _matching(pattern: str, labels: Sequence[str]) -> list[str]:
@@ -124,7 +123,7 @@ def _from_matrices(group: Sequence[Matrix], errors: Mapping[str, Array], column:
     totals = [name for name in errors if name.casefold() in ("total", "tot")]
     parts = totals[:1] or list(errors)
     widths = np.sqrt(sum((errors[name] ** 2 for name in parts), np.zeros(len(column.values))))
-    if not any(matrix.is_correlation for matrix in group):
+    if not any(matrix.kind == "correlation" for matrix in group):
         covariance = np.sum([matrix.values for matrix in group], axis=0)
         _check_covariance(group, np.sqrt(covariance.diagonal()), widths, errors)
         return covariance
@@ -159,7 +158,7 @@ def _check_covariance(
     group: Sequence[Matrix], found: Array, widths: Array, errors: Mapping[str, Array]
 ) -> None:
     """Compare its diagonal with the errors that it replaces. A stated label makes it a warning."""
-    stated = group[0].label is not None
+    stated, option = group[0].label is not None, f"--{group[0].kind}"
     if widths.any() and np.allclose(found, widths, rtol=_AGREE, atol=0):
         return
     if not stated and any(_unit_diagonal(matrix.values) for matrix in group):
@@ -175,12 +174,12 @@ def _check_covariance(
         for name, shift in errors.items():
             if np.allclose(found, np.abs(shift), rtol=_AGREE, atol=0):
                 raise InputError(
-                    f"its diagonal is the error {name!r} alone; say --covariance {name}=FILE to "
+                    f"its diagonal is the error {name!r} alone; say {option} {name}=FILE to "
                     f"add the others, or {TOTAL}=FILE to leave them out"
                 )
         if not 1 / _FOREIGN < np.median(ratios) < _FOREIGN:
             raise InputError(
-                f"its errors are {sizes}; check the table and its units, or say --covariance "
+                f"its errors are {sizes}; check the table and its units, or say {option} "
                 f"{TOTAL}=FILE to take it as it is"
             )
     warnings.warn(
@@ -206,15 +205,15 @@ def _assumed(errors: Mapping[str, Array], every: Mapping[str, Array]) -> dict[st
         _refuse_sums(list(errors))
     if all(len(shift) == 1 for shift in errors.values()):
         return dict.fromkeys(errors, "uncorrelated")
-    independent = [k for k in errors if _INDEPENDENT.search(k) and not _SUM.search(k)]
+    independent = [k for k in errors if _INDEPENDENT.search(k) and "sys" not in k.lower()[1:]]
     sources = [label for label in errors if label not in independent]
     signed = any((shift < 0).any() for shift in every.values())
     unclear = [k for k in sources if not signed or _LUMP.fullmatch(k) or _SUM.search(k)]
     if unclear:
         raise InputError(
             f"the table does not say how the errors {listing(map(repr, unclear))} are correlated "
-            "between bins; give a --covariance or --correlation table, or say --correlated LABEL "
-            "or --uncorrelated LABEL (patterns such as 'sys*' will do)"
+            "between bins; give a --covariance, --correlation or --breakdown table, or say "
+            "--correlated LABEL or --uncorrelated LABEL"
         )
     parts = []
     if independent:

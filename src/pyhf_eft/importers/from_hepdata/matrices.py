@@ -1,15 +1,16 @@
-"""A covariance or correlation table, in the order of the measurement's bins."""
+"""A table of covariances, correlations or shifts, in the order of the measurement's bins."""
 
 from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.exceptions import InputError
+from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.importers.from_hepdata import columns
 from pyhf_eft.importers.from_hepdata.columns import Column, Place
 from pyhf_eft.polynomial import Array
@@ -42,6 +43,48 @@ def read_matrix(source: files.Source, measured: Column, wanted: str | int | None
                 )
             matrix[i, j] = number
         return _completed(matrix[np.ix_(measured.kept, measured.kept)], measured.kept)
+
+
+def read_breakdown(source: files.Source, measured: Column, percent: bool | None) -> Array:
+    """The covariance of a table with a row for each bin and source, which moves all bins."""
+    table = columns.read_table(source)
+    with in_file(source, "breakdown"):
+        variables, places = table["dependent_variables"], columns.places(table)
+        if len(places[0]) < 2 or len(variables) > 2:
+            raise InputError(
+                "a breakdown has the bin and then the source as its independent variables, and "
+                "one column of shifts, or two for up and down"
+            )
+        positions = {row: position for position, row in enumerate(measured.kept)}
+        sources = {name: k for k, name in enumerate(dict.fromkeys(one[-1] for one in places))}
+        if len(sources) * len(positions) > columns.MAX_ERRORS:
+            raise InputError(f"more errors than the limit of {columns.MAX_ERRORS}")
+        shifts = np.full((2, len(sources), len(positions)), np.nan)
+        for row, index in enumerate(_bins([place[:-1] for place in places], measured, 0)):
+            if index not in positions:
+                continue
+            cell = shifts[:, sources[places[row][-1]], positions[index]]
+            path = f"/dependent_variables/0/values/{row}"
+            if not np.isnan(cell[0]):
+                raise InputError(f"{path}: this source is given twice for bin {index + 1}")
+            plus, minus, *_ = [*(one["values"][row].get("value") for one in variables), None]
+            value = measured.values[positions[index]]
+            cell[:] = columns.absolute_shifts(plus, minus, value, percent, path)
+        if np.isnan(shifts).any():
+            _, k, position = np.argwhere(np.isnan(shifts))[0]
+            raise InputError(
+                f"there is no entry for {columns.describe(list(sources)[k])!r} in bin "
+                f"{measured.kept[position] + 1}"
+            )
+    rows = columns.symmetrised(shifts)
+    if rows.min() >= 0 and len(positions) > 1:
+        warnings.warn(
+            f"No shift in {files.label(source, 'the breakdown')} is negative. If it lists only "
+            "sizes, the correlations between bins are overstated.",
+            InputWarning,
+            stacklevel=3,
+        )
+    return rows.T @ rows
 
 
 def _entries(
@@ -124,7 +167,7 @@ def _completed(matrix: Array, rows: Sequence[int]) -> Array:
         i, j = np.argwhere(np.isnan(matrix))[0]
         raise InputError(f"there is no entry for bins {rows[i] + 1} and {rows[j] + 1}")
     if matrix.diagonal().min() < 0:
-        raise InputError(f"bin {rows[matrix.diagonal().argmin()] + 1} has a negative diagonal")
+        raise InputError(f"bin {rows[int(matrix.diagonal().argmin())] + 1} has a negative diagonal")
     widths = np.sqrt(matrix.diagonal())
     uneven = np.argwhere(np.abs(matrix - matrix.T) > MAX_ASYMMETRY * np.outer(widths, widths))
     if len(uneven):

@@ -13,7 +13,7 @@ from pyhf_eft.builders.editing import as_names
 from pyhf_eft.exceptions import InputWarning
 from pyhf_eft.importers.from_hepdata.columns import Column, read_column
 from pyhf_eft.importers.from_hepdata.errors import Matrix, build_covariance
-from pyhf_eft.importers.from_hepdata.matrices import read_matrix
+from pyhf_eft.importers.from_hepdata.matrices import read_breakdown, read_matrix
 from pyhf_eft.importers.from_hepdata.prediction import read_prediction
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace import files
@@ -38,6 +38,7 @@ def hepdata(
     *,
     covariance: Matrices = None,
     correlation: Matrices = None,
+    breakdown: Matrices = None,
     correlated: str | Sequence[str] = (),
     uncorrelated: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
@@ -55,6 +56,7 @@ def hepdata(
             errors with that label or pattern, or a list of those, which are summed.
         correlation: The same for correlations, with a diagonal of 1 or 100. The label
             ``"total"`` stands for all errors in quadrature.
+        breakdown: The same for tables with the shift of each bin by each source.
         correlated: Labels or patterns of errors that are each fully correlated between bins.
         uncorrelated: Those that are independent in each bin.
         ignore: Those to leave out.
@@ -79,14 +81,15 @@ def hepdata(
         [[25.0, 8.0], [8.0, 13.0]]
     """
     source, measured = files.label(table, "table"), read_column(table, column, percent)
-    matrices = [
-        Matrix(files.label(one, kind), read_matrix(one, measured, matrix_column), is_unit, label)
-        for kind, is_unit, given in (
-            ("covariance", False, covariance),
-            ("correlation", True, correlation),
-        )
-        for label, one in _labelled(given)
-    ]
+    matrices = []
+    tables = {"covariance": covariance, "correlation": correlation, "breakdown": breakdown}
+    for kind, given in tables.items():
+        for label, one in _labelled(given):
+            if kind == "breakdown":
+                values = read_breakdown(one, measured, percent)
+            else:
+                values = read_matrix(one, measured, matrix_column)
+            matrices.append(Matrix(files.label(one, kind), values, kind, label))
     spec = read_prediction(prediction, units, measured)
     patterns = {"correlated": correlated, "uncorrelated": uncorrelated, "ignored": ignore}
     with located(source):
