@@ -149,6 +149,7 @@ TWO_COLUMNS = document([], table()["dependent_variables"] * 2)
         (table(**{"stat [%]": STAT}), {}, "says per cent.*--percent"),
         (table([40, "1,5", 10]), {}, "/values/1/value: '1,5' where a number"),
         (table(stat=[1, 0, 1]), {"uncorrelated": "stat"}, "bin 2 has no error"),
+        (table([40, None, 10]), {}, "/values/1: there is no 'value'"),
         (TWO_COLUMNS, {}, "--column"),
         ({"headers": [], "values": []}, {}, "download it as YAML"),
         (table(), {"correlated": "syst"}, "did you mean 'sys'"),
@@ -162,7 +163,7 @@ TWO_COLUMNS = document([], table()["dependent_variables"] * 2)
         (table(), {"covariance": matrix(COVARIANCE, pairs=TRIANGLE[:-1])}, "bins 3 and 3"),
         (table(), {"covariance": matrix(COVARIANCE + np.eye(3, k=1))}, "not symmetric"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_ambiguous_and_bad_tables(source, options, message):
     with pytest.raises(InputError, match=message):

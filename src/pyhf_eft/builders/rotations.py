@@ -15,7 +15,7 @@ from pyhf_eft.results.eigenbasis import Eigenbasis
 from pyhf_eft.subspace import unit_columns
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.lines import in_file
-from pyhf_eft.workspace.schema import check_ours
+from pyhf_eft.workspace.schema import check_ours, located
 from pyhf_eft.workspace.spreadsheets import Sheet, read_sheet_or_document
 
 #: Rows and columns of a rotation: above the 2499 coefficients of dimension 6.
@@ -88,6 +88,11 @@ def _from_table(sheet: Sheet, known: Collection[str]) -> tuple[list[str], list[s
             "the columns, and new names the others"
         )
     heading, *rows = (sheet if top else sheet.transposed()).rows
+    for cell in [*heading[1:], *(row[0] for row in rows)]:
+        with located(f"line {cell.line}"):
+            if cell.value is not None or not cell.text:
+                raise InputError("the first row and the first column must hold the names")
+            parse_monomial(cell.text)
     old, new = [cell.text for cell in heading[1:]], [row[0].text for row in rows]
     _check_names(old, new)
     return old, new, np.array([[cell.number() for cell in row[1:]] for row in rows])

@@ -43,7 +43,7 @@ def eigenbasis(job: Job, count: int | None) -> None:
 
     \b
     Example:
-      pyhf-eft eigenbasis workspaces/diboson.json
+      pyhf-eft eigenbasis workspaces/diboson.json --keep cW --keep cHWB
     """
     result = pyhf_eft.eigenbasis(job.model, count)
     dataclasses.replace(job, plot=None).show(result)

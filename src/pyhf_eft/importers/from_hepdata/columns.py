@@ -107,6 +107,9 @@ def read_column(source: files.Source, wanted: str | int | None, percent: bool | 
         cells = variable["values"]
         if len(cells) > MAX_BINS:
             raise InputError(f"{path}: {len(cells)} rows are above the limit of {MAX_BINS} bins")
+        for row, cell in enumerate(cells):
+            if cell.get("value") is None:
+                raise InputError(f"{path}/{row}: there is no 'value'; write '-' for an empty bin")
         kept = [row for row, cell in enumerate(cells) if not is_missing(cell.get("value"))]
         if not kept:
             raise InputError(f"{path}: no row has a value")
