@@ -15,6 +15,9 @@ from pyhf_eft.workspace.names import unused
 
 Spec = dict[str, Any]
 
+#: The keys of a measurement whose relative terms multiply or divide its prediction.
+RATIO_KEYS = ("factors", "divisors")
+
 
 def as_loaded(source: files.Source) -> Workspace | GaussianMeasurement:
     """Load a source, unless it is loaded and validated already."""
