@@ -47,7 +47,8 @@ class Fitter:
         self.undoing = self._newton.undoing
         nuisances = likelihood.nuisances
         self._is_undoing = np.isin(self._size + np.arange(len(nuisances.start)), self.undoing)
-        self._alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
+        #: Which nuisance parameters are pulls, with their auxiliary datum near 0.
+        self.alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
         normsys = likelihood.yields.tables.normsys
         is_free = normsys.column < len(likelihood.monomials) + len(nuisances.start)
         self.is_wild = bool(np.any(np.abs(normsys.values[is_free, 6:8]) > _WILD))
@@ -102,7 +103,7 @@ class Fitter:
         rugged = (found.setbacks >= _SETBACKS) | self.is_wild
         rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
         rows = rows if among is None else np.intersect1d(rows, among)
-        if not (len(rows) and self._alphas.any()):
+        if not (len(rows) and self.alphas.any()):
             return rows[:0]
         lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
         theta, aux = found.x[rows, self._size :], data[rows][:, self.likelihood.constraints.slot]
@@ -113,7 +114,7 @@ class Fitter:
             others = np.where(theta > _ASLEEP, theta, self.likelihood.nuisances.nominal)
             others = np.where(self._is_undoing, theta, others)
             starts.append(
-                np.hstack([found.x[rows, : self._size], np.where(self._alphas, alphas, others)])
+                np.hstack([found.x[rows, : self._size], np.where(self.alphas, alphas, others)])
             )
         rows = np.tile(rows, count)
         own = lower[rows], upper[rows], data[rows], self._tolerance

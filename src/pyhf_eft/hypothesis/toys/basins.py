@@ -19,6 +19,8 @@ from pyhf_eft.polynomial import Array
 _WITHIN_REACH, _DIFFERENT = 14.0, 1.7
 #: The way out is walked in these multiples of the coefficient's scale, and the way in by halving.
 _OUTWARD, _HALVINGS = 2.0 ** np.arange(6), 14
+#: Pulls count as undoing the terms if they shrink those by this factor.
+_UNDONE = 1.4
 
 
 def other_basins(fitter: Fitter | None, limit: GaussianLimit, box: Box) -> list[Fit]:
@@ -64,3 +66,24 @@ def other_basins(fitter: Fitter | None, limit: GaussianLimit, box: Box) -> list[
         one.likelihood.deviance(one.m[None], one.theta[None], data[None])[0][0] for one in fits
     ]
     return [one for one, deviance in zip(fits, deviances, strict=True) if deviance < _WITHIN_REACH]
+
+
+def is_undone(fit: Fit) -> bool:
+    """Whether constrained parameters are pulled so far that they undo much of the terms."""
+    nuisances = fit.likelihood.nuisances
+    theta = np.where(nuisances.constrained, nuisances.nominal, fit.theta)
+    terms, nominal = (
+        np.linalg.norm(one.information.terms @ fit.m)
+        for one in (fit, Fit(fit.likelihood, fit.c, theta, 0.0))
+    )
+    return bool(_UNDONE * terms < nominal)
+
+
+def unpulled_starts(fitter: Fitter, held: Array, data: Array) -> list[Array]:
+    """Starts for such a case: near the SM without the pulls, and far out with them."""
+    size = len(fitter.scale)
+    c, theta = np.hsplit(held, [size])
+    aux = data[:, fitter.likelihood.constraints.slot]
+    unpulled = np.where(fitter.alphas, aux, theta)
+    near = [np.hstack([np.broadcast_to(s * fitter.scale, c.shape), unpulled]) for s in (-1, 1)]
+    return [*near, np.hstack([_OUTWARD[-1] * c, theta])]

@@ -15,7 +15,7 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.hypothesis.asymptotic import geometry_at
-from pyhf_eft.hypothesis.toys.basins import other_basins
+from pyhf_eft.hypothesis.toys.basins import is_undone, other_basins, unpulled_starts
 from pyhf_eft.hypothesis.toys.fits import TOLERANCE, ToyFitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
@@ -87,6 +87,9 @@ class ToyJob:
             if len(rows):
                 free.improve(rows, fitter.search(there, data[rows]))
                 fitter.offer(free, rows, fitter.limit.starts(there[:, :size], there), data)
+        if self._fitter and self._is_undone:
+            for starts in unpulled_starts(self._fitter, x, data):
+                self._free.offer(free, np.arange(len(data)), starts, data)
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
         switched = self._free.finish(free, data)
@@ -150,6 +153,10 @@ class ToyJob:
     @cached_property
     def _free(self) -> ToyFitter:
         return ToyFitter(self._fitter, self._tested.limit.fit, self.box)
+
+    @cached_property
+    def _is_undone(self) -> bool:
+        return is_undone(self._tested.limit.fit)
 
     @cached_property
     def _elsewhere(self) -> list[ToyFitter]:
