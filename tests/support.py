@@ -56,6 +56,27 @@ def published(name, eft=False):
     return workspace.data(model), model
 
 
+#: The suite: published likelihoods with invented terms in one coefficient.
+SUITE = (
+    *("tutorial", "ttZ_4l", "2L0J", "2Ljets", "staus", "3L_onshell", "DV_muon", "4L"),
+    *("compressed", "sbottom_B", "sbottom", "ttgamma", "ttbar"),
+)
+
+
+@functools.cache
+def case(name):
+    """(data, model) of a member of the suite, a SMEFiT case, or an example."""
+    if name in PUBLISHED:
+        return published(name, eft=True)
+    if (EXAMPLES / f"{name}.json").exists():
+        return inputs(EXAMPLES / f"{name}.json")
+    return inputs(next(shared("cases").glob(f"**/{name}.json*")))
+
+
+def fault(name):
+    return inputs(ROOT / "tests" / "faults" / f"{name}.json")
+
+
 def smefit_pair(name):
     return shared(f"data/smefit/commondata/{name}.yaml"), shared(f"data/smefit/theory/{name}.json")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -33,6 +34,7 @@ _NAME = r"""[^\s\d*^+\-/()=,.;:'"][^\s*^+\-/()=,;:'"]*"""
 _FACTOR = re.compile(rf"\s*({_NAME})\s*(?:\^\s*([0-9]{{1,9}})\s*)?")
 
 
+@functools.lru_cache(MAX_TERMS)
 def parse_monomial(text: str) -> Monomial:
     """Read coefficient names joined by ``*`` or ``·``, with powers as ``^n``, ``**n`` or ``²``.
 
@@ -79,10 +81,10 @@ def parse_terms(data: Mapping[str, Any], bins: int) -> Terms:
                 f"{spelling[monomial]!r} and {text!r} are the same term: "
                 "give it once, with its full coefficient"
             )
-        array = np.asarray(values, dtype=float)
+        array = np.array(values, dtype=float)
         if array.ndim and array.shape != (bins,):
             raise InputError(f"term {text!r} has {array.size} values for {bins} bins")
-        terms[monomial] = np.broadcast_to(array, (bins,))
+        terms[monomial] = array if array.ndim else np.full(bins, array)
         spelling[monomial] = text
     return terms
 

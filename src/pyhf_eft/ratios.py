@@ -54,6 +54,14 @@ class Product(NamedTuple):
                 factors.append({(): 1 / terms[()]})
         return Product(self.bins, factors, divisors)
 
+    def without_cross_terms(self) -> Product:
+        """The same wherever only one coefficient differs from 0."""
+        factors, divisors = (
+            [{m: values for m, values in terms.items() if len(set(m)) < 2} for terms in part]
+            for part in (self.factors, self.divisors)
+        )
+        return Product(self.bins, factors, divisors)
+
     def expanded(self) -> Terms:
         """The factors multiplied out, and the divisors to first order, which serves for scales."""
         product: Terms = {(): np.ones(self.bins)}

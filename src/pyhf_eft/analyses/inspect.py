@@ -16,7 +16,14 @@ from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.fitting.problem import Problem, coefficients_of, set_up
 from pyhf_eft.hypothesis.assumptions import concerns
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.polynomial import Array, format_monomial, ordered, real_roots, squared_norm
+from pyhf_eft.polynomial import (
+    Array,
+    coefficient_names,
+    format_monomial,
+    ordered,
+    real_roots,
+    squared_norm,
+)
 from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.inspection import CoefficientSummary, Inspection
 from pyhf_eft.workspace.gaussian import GaussianModel
@@ -74,6 +81,9 @@ def inspect(model: Any) -> Inspection:
             for channel in model.spec["channels"]
             for sample in channel["samples"]
         }
+    distinct = {key: set(ms) for key, ms in monomials.items()}
+    every = ordered(set().union(*distinct.values()))
+    present = {key: set(coefficient_names(ms)) for key, ms in distinct.items() if key}
     summaries = []
     for name in names:
         problem = set_up(None, model, name, blind=True, held={n: 0.0 for n in names if n != name})
@@ -85,15 +95,8 @@ def inspect(model: Any) -> Inspection:
         summaries.append(
             CoefficientSummary(
                 name=name,
-                terms=tuple(
-                    map(
-                        format_monomial,
-                        ordered(m for ms in monomials.values() for m in ms if name in m),
-                    )
-                ),
-                samples=tuple(
-                    key for key, ms in monomials.items() if key and any(name in m for m in ms)
-                ),
+                terms=tuple(format_monomial(m) for m in every if name in m),
+                samples=tuple(key for key in present if name in present[key]),
                 bounds=bounds,
                 kind=kind_of(fit, name),
                 sensitivity=(max(low, bounds[0]), min(high, bounds[1])),

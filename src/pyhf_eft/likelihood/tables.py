@@ -54,7 +54,8 @@ class Cells:
         self._bins, self._samples = np.cumsum([0, *sizes]), np.cumsum([0, *depths])
         #: The bin of each cell.
         self.bin_of = np.repeat(np.arange(config.nmaindata), np.repeat(depths, sizes))
-        products = [sample_product(sample, active) for _, _, sample in self._each_sample()]
+        nonzero = {*active, *(name for name, value in held.items() if value)}
+        products = [sample_product(sample, active, nonzero) for _, _, sample in self._each_sample()]
         self.monomials, self.basis, self._expanded = common_basis(products, active, held)
         self._collect()
 

@@ -70,6 +70,8 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
         )
         return plain(result, form, path) if isinstance(result, Repeated) else result
     if isinstance(value, list | tuple):
+        if set(map(type, value)) == {float} and math.isfinite(sum(value)):  # most of any file
+            return list(value)
         return [plain(item, form, [*path, index]) for index, item in enumerate(value)]
     if hasattr(value, "tolist"):
         return plain(value.tolist(), form, path)

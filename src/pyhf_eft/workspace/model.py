@@ -81,7 +81,9 @@ def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
     settings = {setting["name"]: setting for setting in spec.get("parameters", [])}
     result = {}
     every = (terms for _, _, product in samples for terms in (*product.factors, *product.divisors))
-    for name in coefficient_names(monomial for terms in every for monomial in terms):
+    names = coefficient_names(monomial for terms in every for monomial in terms)
+    samples = [(bins, nominal, product.without_cross_terms()) for bins, nominal, product in samples]
+    for name in names:
         yields: Terms = {(): np.zeros(edges[-1])}
         for bins, nominal, product in samples:
             for monomial, values in product.restricted([name], {}).expanded().items():

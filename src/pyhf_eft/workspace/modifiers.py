@@ -50,19 +50,29 @@ def template_monomial(sample: Mapping[str, Any]) -> Monomial:
     return tuple(sorted(name for text in names for name in parse_monomial(text)))
 
 
-def modifier_terms(modifier: Mapping[str, Any], bins: int) -> Terms:
-    """The polynomial by which an EFT modifier or a normfactor multiplies, or divides."""
+def modifier_terms(
+    modifier: Mapping[str, Any], bins: int, nonzero: set[str] | None = None
+) -> Terms:
+    """The polynomial by which an EFT modifier or a normfactor multiplies, or divides.
+
+    Relative terms in other coefficients than ``nonzero`` are left out, if that is given.
+    """
     if modifier["type"] in RELATIVE_TYPES:
-        return {(): np.ones(bins), **parse_terms(modifier["data"], bins)}
+        data = modifier["data"]
+        if nonzero is not None:
+            data = {text: data[text] for text in data if nonzero.issuperset(parse_monomial(text))}
+        return {(): np.ones(bins), **parse_terms(data, bins)}
     name = modifier["name"]
     return {parse_monomial(name) if modifier["type"] == "eftterm" else (name,): np.ones(bins)}
 
 
-def sample_product(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> Product:
+def sample_product(
+    sample: Mapping[str, Any], normfactors: Sequence[str] = (), nonzero: set[str] | None = None
+) -> Product:
     """What multiplies and divides a sample; the named normfactors count as coefficients."""
     bins = len(sample["data"])
     chosen = {
-        (m["type"], m["name"]): modifier_terms(m, bins)
+        (m["type"], m["name"]): modifier_terms(m, bins, nonzero)
         for m in sample["modifiers"]
         if m["type"] in EFT_TYPES or (m["type"] == "normfactor" and m["name"] in normfactors)
     }

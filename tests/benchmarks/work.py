@@ -1,0 +1,110 @@
+"""One piece of work, timed in a process of its own. It prints a line of JSON.
+
+    python tests/benchmarks/work.py FUNCTION ARGUMENTS_AS_JSON
+
+The first three functions use the public API alone, so they run under the released version too.
+"""
+
+import json
+import statistics
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pyhf
+from support import case, published
+
+import pyhf_eft
+
+#: The toys are tripled until they take this many seconds.
+ENOUGH = 1.0
+QUIET = pyhf_eft.Method(precision=0.02, progress=False)
+
+
+def timed(function, repeat=1):
+    """The median time of a call, in seconds."""
+    times = []
+    for _ in range(repeat):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def warmed(name):
+    """A case, once the compiled code has been loaded."""
+    pyhf_eft.interval(*case("diboson"), poi="cW", expected=False)
+    pyhf_eft.test_point(*case("diboson"), {"cW": 0.1, "cHWB": 0.1}, method=QUIET)
+    return case(name)
+
+
+def toy(name, value):
+    """One toy's two fits. The time of a single toy stands for the set-up, and is taken off."""
+    data, model = warmed(name)
+
+    def run(count):
+        method = pyhf_eft.Method(toys=count, progress=False)
+        at = {model.config.poi_name: value}
+        return timed(lambda: pyhf_eft.coverage(data, model, at, cl=[0.95], method=method))
+
+    set_up = min(run(1), run(1))
+    for count in (8, 60, 200, 600, 2000):
+        if (seconds := run(count) - set_up) > ENOUGH * (4 if count < 200 else 1):
+            break
+    return {"seconds": seconds / (count - 1)}
+
+
+def analysis(function, name, method, options):
+    data, model = warmed(name)
+    start = time.perf_counter()
+    result = getattr(pyhf_eft, function)(
+        data, model, method=pyhf_eft.Method(**method, progress=False), **options
+    )
+    found = {"seconds": time.perf_counter() - start, "used": getattr(result, "method_used", "")}
+    if function == "interval":
+        found["end"] = [*filter(np.isfinite, [1.0, *np.ravel(result.intervals)])][-1]
+    return found
+
+
+def command(*arguments):
+    from pyhf_eft.cli import main
+
+    main(list(arguments), standalone_mode=False)
+    return {}
+
+
+def global_fit(name):
+    """From the nominal parameters, with the search for second minima."""
+    from pyhf_eft.fitting.local_fit import Fitter
+    from pyhf_eft.fitting.problem import set_up
+
+    problem = set_up(*published(name), None)
+    start = np.append(1.0, problem.likelihood.nuisances.start)[None]
+    return {
+        "seconds": timed(
+            lambda: Fitter(problem.likelihood).fits(start, problem.box, problem.data), 9
+        )
+    }
+
+
+def nextstat_fit(path):
+    import nextstat
+
+    model = nextstat.HistFactoryModel.from_workspace(Path(path).read_text())
+    return {"seconds": timed(lambda: nextstat.fit(model), 3)}
+
+
+def pyhf_fit(name, backend):
+    """With JAX, after a first fit has compiled the model."""
+    pyhf.set_backend(backend)
+    times = [timed(lambda: pyhf.infer.mle.fit(*published(name))) for _ in range(2)]
+    return {"seconds": times[-1]}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    found = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    print(json.dumps({**found, "megabytes": int(peak) / 1024}))
