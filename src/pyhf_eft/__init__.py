@@ -18,9 +18,11 @@ from pyhf_eft.exceptions import (
 )
 
 if TYPE_CHECKING:
-    from pyhf_eft import build, distributions, importers, plot
+    from pyhf_eft import build, distributions, export, importers, plot
     from pyhf_eft.analyses.asimov import asimov
     from pyhf_eft.analyses.coverage import coverage
+    from pyhf_eft.analyses.fit import fit
+    from pyhf_eft.analyses.impacts import impacts
     from pyhf_eft.analyses.inspect import inspect
     from pyhf_eft.analyses.interval import interval
     from pyhf_eft.analyses.limit import limit
@@ -32,21 +34,27 @@ if TYPE_CHECKING:
     from pyhf_eft.hypothesis.method import Method
     from pyhf_eft.results.constants import Constants
     from pyhf_eft.results.coverage import Coverage
+    from pyhf_eft.results.global_fit import GlobalFit
+    from pyhf_eft.results.impacts import Impacts
     from pyhf_eft.results.inspection import Inspection
     from pyhf_eft.results.interval import Interval
     from pyhf_eft.results.limit import Limit
     from pyhf_eft.results.point_test import PointTest
     from pyhf_eft.results.region import Region
+    from pyhf_eft.results.saved import load_result
+    from pyhf_eft.workspace.examples import example
     from pyhf_eft.workspace.files import save
     from pyhf_eft.workspace.gaussian import GaussianMeasurement
     from pyhf_eft.workspace.histfactory import PatchSet, Workspace
     from pyhf_eft.workspace.loading import load
 
 # Importing pyhf takes a second, so names load on first use and `--help` answers at once.
-_MODULES = ("build", "distributions", "importers", "plot")
+_MODULES = ("build", "distributions", "export", "importers", "plot")
 _HOMES = {
     "analyses.asimov": ("asimov",),
     "analyses.coverage": ("coverage",),
+    "analyses.fit": ("fit",),
+    "analyses.impacts": ("impacts",),
     "analyses.inspect": ("inspect",),
     "analyses.interval": ("interval",),
     "analyses.limit": ("limit",),
@@ -58,11 +66,15 @@ _HOMES = {
     "hypothesis.method": ("Method",),
     "results.constants": ("Constants",),
     "results.coverage": ("Coverage",),
+    "results.global_fit": ("GlobalFit",),
+    "results.impacts": ("Impacts",),
     "results.inspection": ("Inspection",),
     "results.interval": ("Interval",),
     "results.limit": ("Limit",),
     "results.point_test": ("PointTest",),
     "results.region": ("Region",),
+    "results.saved": ("load_result",),
+    "workspace.examples": ("example",),
     "workspace.files": ("save",),
     "workspace.gaussian": ("GaussianMeasurement",),
     "workspace.histfactory": ("PatchSet", "Workspace"),
@@ -79,6 +91,8 @@ __all__ = [
     "EFTWarning",
     "FitError",
     "GaussianMeasurement",
+    "GlobalFit",
+    "Impacts",
     "InputError",
     "InputWarning",
     "Inspection",
@@ -95,12 +109,17 @@ __all__ = [
     "build",
     "coverage",
     "distributions",
+    "example",
+    "export",
+    "fit",
     "hypotest",
+    "impacts",
     "importers",
     "inspect",
     "interval",
     "limit",
     "load",
+    "load_result",
     "plot",
     "region",
     "register",

@@ -5,9 +5,10 @@ change into a JSON Patch, and ``pyhf_eft.save`` writes either.
 """
 
 from pyhf_eft.builders.benchmarks import DerivedTerms, derive
+from pyhf_eft.builders.breakdowns import drop_bins
 from pyhf_eft.builders.editing import patch
 from pyhf_eft.builders.selection import keep
 from pyhf_eft.builders.settings import configure
 from pyhf_eft.builders.terms import attach, mark
 
-__all__ = ["DerivedTerms", "attach", "configure", "derive", "keep", "mark", "patch"]
+__all__ = ["DerivedTerms", "attach", "configure", "derive", "drop_bins", "keep", "mark", "patch"]

@@ -21,10 +21,10 @@ from pyhf_eft.hypothesis.auto import GAUSSIAN
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.confidence_sets import find_sets
+from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.inversion.line_ends import Boundary, end_warning, scan_warnings
 from pyhf_eft.results.base import SMTest
-from pyhf_eft.results.interval import Interval, ProfileScan
+from pyhf_eft.results.interval import ExpectedScan, Interval, ProfileScan
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: What one set counts in the progress, in p-values: the scan, and two ends.
@@ -89,6 +89,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
                 sm=sm,
                 distribution=found.inversion.distribution,
                 scan=found.trace(),
+                expected_scan=_expected_scan(foreseen) if is_twice else None,
                 **provenance_of(chosen, found.points, blind, messages),
             )
         )
@@ -122,6 +123,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
         scan = ProfileScan(
             values, tuple((pulls**2 * (not is_flat)).tolist()), (height**2,) * len(pulls)
         )
+        on_asimov = ExpectedScan(tuple(value - centre for value in values), scan.q)
         results.append(
             Interval(
                 poi=name,
@@ -136,12 +138,18 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 sm=SMTest(q, pvalue, 0.0, pvalue),
                 distribution="chi2",
                 scan=scan,
+                expected_scan=on_asimov if request.expected and not request.blind else None,
                 method_used="asymptotic" if method.name == "auto" else method.name,
                 method_reason=GAUSSIAN if method.name == "auto" else None,
                 **provenance(problem, method, request.blind, messages),
             )
         )
     return results
+
+
+def _expected_scan(found: Sets) -> ExpectedScan:
+    values, statistic = tuple(found.scan.nodes), found.inversion.statistic
+    return ExpectedScan(values, tuple(statistic.observed(np.array([c])) for c in values))
 
 
 def _pairs(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, Any], ...]:

@@ -36,6 +36,7 @@ def region(
     profile: str | Sequence[str] = (),
     method: str | Method = "asymptotic",
     ranges: Sequence[Sequence[float]] | None = None,
+    expected: bool = False,
     blind: bool = False,
 ) -> Region:
     """The joint confidence region of two coefficients, with every island and hole (paper §4).
@@ -51,6 +52,7 @@ def region(
             settings. Toys are run at some points of each contour, and interpolated along it.
         ranges: (low, high) for each coefficient, to scan only there. By default the region finds
             its own range.
+        expected: Whether to find the region on SM Asimov data too, which doubles the time.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
     Returns:
@@ -84,7 +86,14 @@ def region(
         )
         statistic, found = chosen.statistic, chosen.result
         sm, notes = sm_test(statistic)
-    contours = tuple(map(Contour, levels, found.ours, found.wilks))
+        foreseen: Sequence[Any] = [None] * len(levels)
+        if expected and not blind:
+            asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(statistic.name)
+            forecast = find_outlines(asimov, [1 - level for level in levels], given)
+            foreseen, said = forecast.ours, _warnings(statistic, found)
+            own = (note for note in _warnings(asimov, forecast) if note not in said)
+            notes += [f"On the Asimov data: {note}" for note in own]
+    contours = tuple(map(Contour, levels, found.ours, found.wilks, foreseen))
     best, flat = determined(statistic.profile.best, problem.box)
     result = Region(
         pois=(problem.tested[0], problem.tested[1]),

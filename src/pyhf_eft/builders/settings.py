@@ -14,29 +14,37 @@ from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.modifiers import EFT_TYPES, template_monomial
+from pyhf_eft.workspace.patterns import matching
 from pyhf_eft.workspace.schema import located
 from pyhf_eft.workspace.staterrors import groups
+
+#: The modifiers whose parameters have an auxiliary measurement.
+_CONSTRAINED = ("histosys", "lumi", "normsys", "shapesys", "staterror")
 
 
 def configure(
     workspace: files.Source,
     *,
     poi: str | None = None,
-    fix: Mapping[str, float] | None = None,
+    fix: Mapping[str, float | None] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
     split_staterror: bool = False,
+    stat_only: bool = False,
 ) -> Workspace | GaussianMeasurement:
     """Set the POI, fix parameters and state bounds, in every measurement.
 
     Args:
         workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
         poi: The new parameter of interest.
-        fix: The value at which to hold each of these parameters. A parameter with several bins,
-            such as a ``staterror``, is held in all of them.
+        fix: The value at which to hold the parameters that each name or shell-style pattern
+            fits; None for their nominal value. A name counts before a pattern. A parameter with
+            several bins, such as a ``staterror``, is held in all of them.
         bounds: ``(low, high)`` for each of these parameters; an end may be infinite. The bounds
             of a coefficient are physical, and shape the distribution of the test statistic.
         split_staterror: Whether each template that shares a ``staterror`` with samples of another
             monomial gets its own, with the template's name appended.
+        stat_only: Whether to hold every constrained parameter at its nominal value, Monte Carlo
+            errors included. Free normalisations stay free.
 
     Returns:
         The changed copy.
@@ -56,9 +64,11 @@ def configure(
     else:
         configs = [spec]
     with located(loaded.source):
-        values = {name: _value(name, value) for name, value in (fix or {}).items()}
         ranges = {name: _range(name, pair) for name, pair in (bounds or {}).items()}
         known = [*loaded.coefficients, *sorted(stock)]
+        values = _held(fix or {}, known)
+        if stat_only:
+            values = dict.fromkeys(_constrained(loaded)) | values
         names = list(dict.fromkeys([*values, *ranges]))
         for name in [*names, poi] if poi else names:
             if name not in known:
@@ -72,14 +82,50 @@ def configure(
             config["poi"] = poi
         for name in names:
             setting = _setting(config, name)
-            if name in values:
-                setting.update(fixed=True, inits=[values[name]])
+            value, parameter = values.get(name), None
+            if name in stock:
+                parameter = model.config.param_set(name)
             if name in ranges:
                 setting["bounds"] = [ranges[name]]
+            if value is not None:
+                setting.update(fixed=True, inits=[value])
+            elif name in values and not setting.get("fixed"):
+                setting.update(fixed=True, inits=_nominal(parameter, setting))
             if name in stock:
                 with located(loaded.source):
-                    _fit_to(model.config.param_set(name), setting, name in values, name in ranges)
+                    _fit_to(parameter, setting, value is not None, name in ranges)
     return type(loaded)(spec, source=loaded.source)
+
+
+def _held(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:
+    """The value for each parameter that the patterns fit."""
+    values: dict[str, float | None] = {}
+    for pattern in sorted(fix, key=lambda pattern: pattern in known):
+        whole = pattern.rpartition("[")[0]
+        if pattern not in known and whole in known and pattern.endswith("]"):
+            raise InputError(f"{pattern}: pyhf fixes all bins of {whole!r} or none; name it alone")
+        value = None if fix[pattern] is None else _value(pattern, fix[pattern])
+        values.update(dict.fromkeys(matching(pattern, known, "parameter"), value))
+    return values
+
+
+def _constrained(loaded: Workspace | GaussianMeasurement) -> list[str]:
+    if not isinstance(loaded, Workspace):
+        raise InputError(
+            "a Gaussian measurement has one covariance, so its statistical part is not known; "
+            "write a measurement with the statistical errors alone"
+        )
+    return sorted({name for name, kind in loaded.modifiers if kind in _CONSTRAINED})
+
+
+def _nominal(parameter: Any, setting: Spec) -> list[float]:
+    """What a stock parameter's auxiliary data say, or its start; for a coefficient, 0."""
+    if parameter is None:
+        return [float(np.clip(0.0, *setting.get("bounds", [[0.0, 0.0]])[0]))]
+    if not parameter.constrained:
+        return list(parameter.suggested_init)
+    per_unit = parameter.factors if parameter.pdf_type == "poisson" else 1.0
+    return np.divide(parameter.auxdata, per_unit).tolist()
 
 
 def _value(name: str, value: Any) -> float:

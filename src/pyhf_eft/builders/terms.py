@@ -40,7 +40,7 @@ def attach(
     Args:
         workspace: A HistFactory workspace: loaded, a dict, or a file.
         sample: The name of the SM sample.
-        terms: ``{monomial: values}``, or that for each channel by name; a terms file,
+        terms: ``{monomial: values}`` for all the channels, or that for each by name; a terms file,
             ``{"units": ..., "terms": ..., "errors": ...}``; or a file with either, or a table.
         units: ``"relative"`` to the SM yield, or ``"events"``, unless a terms file says.
         channel: The channel or channels that get the terms; by default all that have the sample.
@@ -82,8 +82,8 @@ def attach(
         if units not in UNITS:
             raise InputError("say whether the units of the terms are 'relative' or 'events'")
         named = channel is not None
-        values = _by_channel(document, places, named)
-        widths = _by_channel(stated, places, named) if stated else {}
+        values = _by_channel(document, places)
+        widths = _by_channel(stated, places) if stated else {}
         without = [owner["name"] for owner, _ in places if owner["name"] not in values]
         if named and without:
             raise InputError(f"there are no terms for channel {without[0]!r}")
@@ -95,6 +95,13 @@ def attach(
             if key in values:
                 with located(f"sample {sample!r} in channel {key!r}"):
                     _attach(owner, one, values[key], widths.get(key, {}), units, name)
+    if units == "events" and len(values) > 1 and not named and _is_per_bin(document):
+        warnings.warn(
+            f"Sample {sample!r} got the same numbers of events in each of {listing(values)}. If "
+            "that is meant, name the channels; if not, give relative terms, or terms for each.",
+            InputWarning,
+            stacklevel=2,
+        )
     if without:
         warnings.warn(
             f"Sample {sample!r} got terms in {listing(values)}, but none in {listing(without)}, "
@@ -152,7 +159,7 @@ def mark(
     return finish(spec, original.source)
 
 
-def _by_channel(document: Any, places: list[tuple[Spec, Spec]], named: bool) -> dict[str, Terms]:
+def _by_channel(document: Any, places: list[tuple[Spec, Spec]]) -> dict[str, Terms]:
     sizes = {owner["name"]: len(sample["data"]) for owner, sample in places}
     nested = isinstance(document, dict) and any(isinstance(v, dict) for v in document.values())
     result = {}
@@ -160,15 +167,20 @@ def _by_channel(document: Any, places: list[tuple[Spec, Spec]], named: bool) -> 
         if name not in sizes:
             raise InputError(f"/{name}: {unknown('channel of this sample', name, sizes)}")
         check_ours(data, "terms", [name] if nested else [])
-        per_bin = any(isinstance(values, list) for values in data.values())
-        if per_bin and len(sizes) > 1 and not (nested or named):
+        if not nested and _is_per_bin(data) and len(set(sizes.values())) > 1:
+            counts = listing(f"{channel} ({size})" for channel, size in sizes.items())
             raise InputError(
-                f"the sample is in the channels {listing(sizes)}: name one, or give the terms "
-                "for each as {channel: {monomial: values}}"
+                f"one list of values cannot serve channels with different numbers of bins, "
+                f"{counts}: name one, or give the terms for each as "
+                "{channel: {monomial: values}}"
             )
         with located(f"channel {name!r}"):
             result[name] = parse_terms(data, sizes[name])
     return result
+
+
+def _is_per_bin(block: Mapping[str, Any]) -> bool:
+    return any(isinstance(values, list) for values in block.values())
 
 
 def _attach(

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.workspace.files import write_bytes
 
 FORMAT = "pyhf-eft checkpoint"
 VERSION = 1

@@ -7,17 +7,19 @@ import functools
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyhf_eft._version import __version__
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.tables import Table, terminal_width
 
+#: Rises when a key changes its meaning or goes. JSON that states none, as 0.1.0's, is version 1.
+FORMAT_VERSION = 2
 #: Marks a field that holds an object to compute with.
 NOT_IN_JSON = {"json": False}
 #: A title names up to this many profiled coefficients.
@@ -50,21 +52,33 @@ class QDistribution(Protocol):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Result(ABC):
-    """A frozen result. It prints as a table and converts to strict JSON."""
+    """A frozen result. It prints as a table and converts to strict JSON.
+
+    Attributes:
+        method: The method that was asked for.
+        seed: The seed of all sampling and searching.
+        profiled: The coefficients that were profiled; all others not tested were held.
+        blind: Whether SM Asimov data replaced the observations.
+        warnings: Reasons for care, each with what to do. Empty if the result can be trusted.
+        method_used: What ``auto`` chose. For any other method, itself.
+        method_reason: Why ``auto`` chose it; else None.
+        searches: How well the minima are established; None if there was no need to search.
+        changes: What the command line changed in the model, such as ``"stat. only"``. Titles,
+            legends and exported tables show it. In Python, set it with ``dataclasses.replace``.
+    """
+
+    #: What its JSON calls this kind of result: the name of the command.
+    _type: ClassVar[str]
 
     method: str
     seed: int
-    #: The coefficients that were profiled; all others not tested were held.
     profiled: tuple[str, ...]
-    #: Whether SM Asimov data replaced the observations.
     blind: bool
-    #: Reasons for care, each with what to do. Empty if the result can be trusted.
     warnings: tuple[str, ...]
-    #: What ``auto`` chose, and why. For any other method, itself and None.
     method_used: str = ""
     method_reason: str | None = None
-    #: How well the minima are established; None where there was no need to search for them.
     searches: Searches | None = None
+    changes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method_used", self.method_used or self.method)
@@ -73,8 +87,8 @@ class Result(ABC):
     def _table(self) -> Table: ...
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON's types only: infinite values become None. Records the package versions."""
-        return {**jsonable(self), "versions": versions()}
+        """JSON's types only: infinite values become None. ``load_result`` reads it back."""
+        return {**header(self._type), **jsonable(self), "versions": versions()}
 
     def to_json(self) -> str:
         """``to_dict`` as text."""
@@ -85,13 +99,16 @@ class Result(ABC):
         parts = [f"method: {self.method}"]
         if self.method == "auto" and self.method_used != "auto":
             parts = [f"method: {self.method_used}, by auto"]
-        if len(self.profiled) > _NAMED:
-            parts.append(f"profiled: {len(self.profiled)} coefficients")
-        elif self.profiled:
-            parts.append(f"profiled: {', '.join(self.profiled)}")
+        return f"({'; '.join([*parts, *self._conditions()])})"
+
+    def _conditions(self) -> list[str]:
+        """What was profiled, and how the data and the model differ from the input."""
+        parts = []
+        if self.profiled:
+            parts.append(f"profiled: {few(self.profiled)}")
         if self.blind:
             parts.append("blind: SM Asimov data")
-        return f"({'; '.join(parts)})"
+        return [*parts, *self.changes]
 
     def _notes(self, subject: str = "") -> list[str]:
         """What to say below a table that is no warning."""
@@ -107,10 +124,20 @@ class Result(ABC):
         return notes
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return self._table().text(terminal_width())
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def few(names: Sequence[str]) -> str:
+    """Some coefficients by name, and many by their number."""
+    return f"{len(names)} coefficients" if len(names) > _NAMED else ", ".join(names)
+
+
+def header(result_type: str) -> dict[str, Any]:
+    """The keys that say how to read a saved result."""
+    return {"format_version": FORMAT_VERSION, "result_type": result_type}
 
 
 @functools.cache

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result
+from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable
 from pyhf_eft.results.tables import Table
+from pyhf_eft.results.tail import Tail, tail_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -16,32 +17,67 @@ class Constants(Result):
 
     ``L``, ``N``, ``sigma_c2`` and ``sigma_c2_scan`` are numbers for one coefficient, and tuples
     with one entry each for several.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        point: The value of each coefficient.
+        kind: For one coefficient: "linear", "quadratic", "single-direction", "linear+quadratic",
+            "polynomial" or "none". For several, those joined by " x ", or "general" with cross
+            terms.
+        L: L̄ = √G(c, c), the length of the linear template in standard deviations.
+        N: N̄ = √G(c², c²), that of the square template.
+        rho: The cosine between the two templates; None unless there are exactly two.
+        sigma_c2: The width of c² as 1/N̄; None without a square term.
+        sigma_c2_scan: The same by the paper's scan. The two agree in the Gaussian limit.
+        monomials: The terms, in the order of ``information``.
+        information: Their information matrix G.
+        rank: Its rank.
+        mean_shift: How far non-linear nuisance parameters move the mean, in σ.
+        effective_events: The count of one Poisson bin that is as far from Gaussian as this model.
+        distribution: The name of the distribution of q.
+        q_distribution: That distribution itself, with ``sf``, ``isf`` and the rest. A loaded
+            result has None.
+        tail: What a loaded result has in its place, if it was saved: ``pvalue`` against ``q``.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> constants = pyhf_eft.asimov(workspace.data(model), model)
+        >>> constants.kind, round(constants.N, 6), constants.rho
+        ('quadratic', 2.0, None)
     """
 
+    _type = "asimov"
+
     point: dict[str, float]
-    #: For one coefficient: "linear", "quadratic", "single-direction", "linear+quadratic",
-    #: "polynomial" or "none". For several, those joined by " x ", or "general" with cross terms.
     kind: str
-    #: L̄ = √G(c, c) and N̄ = √G(c², c²): the lengths of the templates in standard deviations.
     L: Any
     N: Any
-    #: The cosine between the two templates; None unless there are exactly two.
     rho: float | None
-    #: The width of c² as 1/N̄, and by the paper's scan; None without a square term. The two
-    #: agree in the Gaussian limit.
     sigma_c2: Any
     sigma_c2_scan: Any
-    #: The information matrix G of the ``monomials``, and its rank.
     monomials: tuple[str, ...]
     information: tuple[tuple[float, ...], ...]
     rank: int
-    #: How far non-linear nuisance parameters move the mean, in σ.
     mean_shift: float
-    #: The count of one Poisson bin that is as far from Gaussian as this model.
     effective_events: float
     distribution: str
-    #: That distribution itself, with ``sf``, ``isf`` and the rest.
-    q_distribution: QDistribution = field(metadata=NOT_IN_JSON, compare=False)
+    q_distribution: QDistribution | None = field(default=None, metadata=NOT_IN_JSON, compare=False)
+    tail: Tail | None = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON's types only, with the ``tail`` in place of the distribution itself."""
+        return {**super().to_dict(), "tail": jsonable(self._tail())}
+
+    def _tail(self, for_plot: bool = False) -> Tail | None:
+        if self.q_distribution is None:
+            return self.tail
+        return tail_of(self.q_distribution, len(self.point), len(self.profiled), 0.0, for_plot)
 
     def _table(self) -> Table:
         def cell(value: Any) -> str:

@@ -47,7 +47,31 @@ class Histogram:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Coverage(Result):
-    """The coverage at each point and level, and the distribution of q at each point."""
+    """The coverage at each point and level, and the distribution of q at each point.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        results: For each ``point`` and ``cl``: the share of the toys whose set holds the point, as
+            ``coverage``, ``corrected_coverage`` and ``wilks_coverage`` with their errors; the
+            numbers of ``toys`` and of ``failed`` ones; and the toys' ``critical`` value of q.
+        histograms: For each point: the ``counts`` of q between ``edges``, and the shares that each
+            method ``predicted``.
+        refit: Whether each toy was judged by the distribution at its own fit.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> (row,) = pyhf_eft.coverage(workspace.data(model), model, {"c": 0.0}).results
+        >>> row.toys, row.failed, row.coverage < row.wilks_coverage
+        (2000, 0, True)
+    """
+
+    _type = "coverage"
 
     results: tuple[PointCoverage, ...]
     histograms: tuple[Histogram, ...]
@@ -71,6 +95,5 @@ class Coverage(Result):
             for one in self.results
         ]
         header = ["point", "CL", "Wilks", "asymptotic", "corrected", "toys", "failed", "warned"]
-        return Table(
-            f"Coverage in % with seed {self.seed} {self._setting()}", header, rows, self.warnings
-        )
+        title = f"Coverage in % with seed {self.seed} {self._setting()}"
+        return Table(title, header, rows, self.warnings, keys=(0, 1))

@@ -28,7 +28,29 @@ class CoefficientSummary:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Inspection(Result):
-    """A model at a glance. It never looks at the observations."""
+    """A model at a glance. It never looks at the observations.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        bins: The number of bins.
+        parameters: The number of parameters, with the coefficients.
+        coefficients: For each: its ``name``, ``kind``, ``terms``, ``samples`` and ``bounds``, its
+            rough expected 95% range ``sensitivity``, and the ``dominant`` term at each end.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.inspect(model)
+        >>> result.bins, result.coefficients[0].dominant
+        (1, ('square', 'square'))
+    """
+
+    _type = "inspect"
 
     bins: int
     parameters: int

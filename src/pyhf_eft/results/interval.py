@@ -22,28 +22,62 @@ class ProfileScan:
     critical: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class ExpectedScan:
+    """q of the SM Asimov data."""
+
+    values: tuple[float, ...]
+    q: tuple[float, ...]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Interval(Result):
-    """The confidence set of one coefficient at one level. Unbounded ends are infinite."""
+    """The confidence set of one coefficient at one level. Unbounded ends are infinite.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        poi: The coefficient.
+        cl: The confidence level.
+        best_fit: Its value at the global minimum; NaN along a flat direction.
+        intervals: The pieces of the set, as ``((low, high), ...)``.
+        errors: The Monte Carlo error of each end; 0 where the distribution is exact.
+        ends: What each end is: "crossing", "bound", "edge" (a yield reaches 0) or "unbounded".
+        wilks_intervals: The set by Wilks' theorem.
+        expected_intervals: The set on SM Asimov data; None if it was skipped.
+        expected_wilks_intervals: The same by Wilks' theorem.
+        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error`` and ``wilks_pvalue``.
+        distribution: The name of the distribution of q that was used.
+        scan: ``q`` and its ``critical`` value at the scanned ``values``.
+        expected_scan: ``q`` of the SM Asimov data at its own ``values``; None if it was skipped.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.interval(workspace.data(model), model)
+        >>> len(result.intervals), result.ends[0], round(result.sm.pvalue, 3)
+        (2, ('crossing', 'crossing'), 0.023)
+    """
+
+    _type = "interval"
 
     poi: str
     cl: float
-    #: NaN if the data cannot tell it from other values, along a flat direction.
     best_fit: float
-    #: The pieces of the set, as ((low, high), ...).
     intervals: Pieces
-    #: The Monte Carlo error of each end; 0 where the distribution is exact.
     errors: Pieces
-    #: What each end is: "crossing", "bound", "edge" (a yield reaches 0) or "unbounded".
     ends: tuple[tuple[str, str], ...]
     wilks_intervals: Pieces
-    #: The sets on SM Asimov data; None if they were skipped.
     expected_intervals: Pieces | None
     expected_wilks_intervals: Pieces | None
     sm: SMTest
-    #: The distribution of q that was used.
     distribution: str
     scan: ProfileScan
+    expected_scan: ExpectedScan | None = None
 
     def _table(self) -> Table:
         return interval_table([self])
@@ -77,6 +111,7 @@ def interval_table(results: Sequence[Interval]) -> Table:
                 note for result in results for note in result._notes(f" for {result.poi}")
             )
         ),
+        keys=(0, shown.index("CL")),
     )
 
 

@@ -31,15 +31,41 @@ class CLsScan:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Limit(Result):
-    """The outermost values of a coefficient at which CLs exceeds 1 − CL."""
+    """The outermost values of a coefficient at which CLs exceeds 1 − CL.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        poi: The coefficient.
+        cl: The confidence level.
+        test_stat: The test statistic: "t", "qtilde" or "q".
+        observed: The ``lower`` and ``upper`` limit, with their Monte Carlo errors ``lower_error``
+            and ``upper_error``. A side without a limit is infinite.
+        expected: The same at −2σ, −1σ, the median, +1σ and +2σ of q under the SM; empty if skipped.
+        asimov: The limits on SM Asimov data, or None. For a two-sided statistic they differ from
+            the median.
+        distribution: The name of the distribution of q that was used.
+        scan: CLs, ``observed`` and ``expected``, at the scanned ``values``.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.limit(workspace.data(model), model)
+        >>> round(result.observed.upper, 2), round(result.expected[2].upper, 2)
+        (1.41, 1.06)
+    """
+
+    _type = "limit"
 
     poi: str
     cl: float
     test_stat: str
     observed: Range
-    #: At −2σ, −1σ, the median, +1σ and +2σ of q under the SM; empty if skipped.
     expected: tuple[Range, ...]
-    #: The limits on SM Asimov data. For a two-sided statistic they differ from the median.
     asimov: Range | None
     distribution: str
     scan: CLsScan

@@ -3,31 +3,68 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result
+from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable
 from pyhf_eft.results.tables import Table
+from pyhf_eft.results.tail import Tail, tail_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PointTest(Result):
-    """The two-sided test of a point. ``q`` is infinite outside the model."""
+    """The two-sided test of a point.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        point: The tested value of each coefficient.
+        q: The test statistic; infinite outside the model.
+        pvalue: P(q ≥ observed), which is pyhf's CLs+b.
+        pvalue_error: Its Monte Carlo error.
+        wilks_pvalue: The p-value by χ² with one degree of freedom for each tested coefficient.
+        clb: P(q ≥ observed) under the SM; None where the warnings say why.
+        cls: ``pvalue`` over ``clb``, at most 1; None with it.
+        best_fit: Of the tested and the profiled coefficients; NaN along a flat direction.
+        distribution: The name of the distribution of q.
+        q_distribution: That distribution itself, with ``sf``, ``isf`` and the rest. A loaded
+            result has None.
+        tail: What a loaded result has in its place, if it was saved: ``pvalue`` against ``q``.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.test_point(workspace.data(model), model, {"c": 0.0})
+        >>> round(result.pvalue, 4), round(float(result.q_distribution.isf(0.05)), 2)
+        (0.0228, 2.71)
+    """
+
+    _type = "test"
 
     point: dict[str, float]
     q: float
-    #: P(q ≥ observed), which is pyhf's CLs+b, and its Monte Carlo error.
     pvalue: float
     pvalue_error: float
-    #: By χ² with one degree of freedom for each tested coefficient.
     wilks_pvalue: float
-    #: None where the warnings say why.
     clb: float | None
     cls: float | None
-    #: Of the tested and the profiled coefficients.
     best_fit: dict[str, float]
     distribution: str
-    #: That distribution itself, with ``sf``, ``isf`` and the rest.
-    q_distribution: QDistribution = field(metadata=NOT_IN_JSON, compare=False)
+    q_distribution: QDistribution | None = field(default=None, metadata=NOT_IN_JSON, compare=False)
+    tail: Tail | None = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON's types only, with the ``tail`` in place of the distribution itself."""
+        return {**super().to_dict(), "tail": jsonable(self._tail())}
+
+    def _tail(self, for_plot: bool = False) -> Tail | None:
+        if self.q_distribution is None:
+            return self.tail
+        return tail_of(self.q_distribution, len(self.point), len(self.profiled), self.q, for_plot)
 
     def _table(self) -> Table:
         rows = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,8 @@ class Contour:
     cl: float
     islands: tuple[Island, ...]
     wilks_islands: tuple[Island, ...]
+    #: On SM Asimov data; None unless it was asked for.
+    expected_islands: tuple[Island, ...] | None = None
 
     def contains(self, x: float, y: float) -> bool:
         """Whether the point lies in our region."""
@@ -46,7 +49,33 @@ class Contour:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Region(Result):
-    """The joint confidence region of two coefficients, as polygons in their plane."""
+    """The joint confidence region of two coefficients, as polygons in their plane.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        pois: The two coefficients.
+        best_fit: Their values at the global minimum; NaN along a flat direction.
+        contours: For each level ``cl``: the ``islands``, the ``wilks_islands``, and the
+            ``expected_islands`` on SM Asimov data, or None. An island has an ``outline``,
+            ``holes`` and an ``area``.
+        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error`` and ``wilks_pvalue``.
+        distribution: The name of the distribution of q that was used.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [1, 0], "sm": [0, 0], "errors": [1, 1],
+        ...      "terms": {"a": [1, 0], "b": [0, 1]}}
+        ... )
+        >>> model = workspace.model()
+        >>> (contour,) = pyhf_eft.region(workspace.data(model), model, ["a", "b"]).contours
+        >>> len(contour.islands), round(contour.islands[0].area), contour.contains(0, 0)
+        (1, 19, True)
+    """
+
+    _type = "region"
 
     pois: tuple[str, str]
     best_fit: tuple[float, float]
@@ -60,9 +89,11 @@ class Region(Result):
             for name, islands in (
                 (self.method_used, contour.islands),
                 ("Wilks", contour.wilks_islands),
+                ("expected", contour.expected_islands),
             ):
-                points = np.array([p for island in islands for p in island.outline]).reshape(-1, 2)
-                spans = [(v.min(), v.max()) for v in points.T] if islands else [(np.nan,) * 2] * 2
+                if islands is None:
+                    continue
+                spans = extent(islands)
                 rows.append(
                     [
                         tables.percent(contour.cl),
@@ -87,7 +118,15 @@ class Region(Result):
             "islands",
             "holes",
         ]
-        return Table(title, header, rows, self.warnings, self._notes())
+        return Table(title, header, rows, self.warnings, self._notes(), keys=(0, 1))
+
+
+def extent(islands: Sequence[Island]) -> list[tuple[float, float]]:
+    """The least and the greatest value of each coefficient; NaN for an empty region."""
+    if not islands:
+        return [(np.nan, np.nan)] * 2
+    points = np.array([point for island in islands for point in island.outline])
+    return [(float(values.min()), float(values.max())) for values in points.T]
 
 
 def _area(ring: Ring) -> float:

@@ -4,10 +4,18 @@ from __future__ import annotations
 
 import html
 import math
+import os
+import shutil
+import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, zip_longest
+from typing import TextIO
+
+#: Prose is no wider than this, to be readable, and no terminal counts as narrower than that.
+_PROSE, _NARROWEST = 100, 30
+_GAP, _UNION = "  ", " U "
 
 
 @dataclass(frozen=True)
@@ -19,17 +27,29 @@ class Table:
     rows: Sequence[Sequence[str]]
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    #: The columns that tell the rows apart. Each part of a table that is too wide repeats them.
+    keys: Sequence[int] = (0,)
+    #: More tables, which follow the rows.
+    below: Sequence[Table] = ()
 
-    def text(self) -> str:
-        """For a terminal. Control characters in names are shown, not obeyed."""
+    def text(self, width: int | None = None) -> str:
+        """For a terminal of this width. Control characters in names are shown, not obeyed."""
         rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows) if row]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        if self.header:
-            lines.insert(1, "  ".join("-" * width for width in widths))
-        notes = [warning_text(note, "") for note in self.notes]
-        notes += [warning_text(warning) for warning in self.warnings]
-        return "\n".join([printable(self.title), *lines, *notes])
+        parts = _fitted(rows, self.keys, width) if width and rows else [rows]
+        lines = [wrapped(self.title, width), "\n\n".join(map(self._aligned, parts))]
+        lines += [f"\n{table.text(width)}" for table in self.below]
+        lines += [warning_text(note, "", width) for note in self.notes]
+        lines += [warning_text(warning, width=width) for warning in self.warnings]
+        return "\n".join(filter(None, lines))
+
+    def _aligned(self, rows: list[list[str]]) -> str:
+        widths, lines = _widths(rows), []
+        for row in rows:
+            for cells in zip_longest(*(cell.split("\n") for cell in row), fillvalue=""):
+                lines.append(_GAP.join(map(str.ljust, cells, widths)).rstrip())
+            if self.header and row is rows[0]:
+                lines.append(_GAP.join("-" * width for width in widths))
+        return "\n".join(lines)
 
     def html(self) -> str:
         """For a notebook, with all text escaped."""
@@ -39,9 +59,63 @@ class Table:
             return f"<tr>{''.join(inner)}</tr>" if cells else ""
 
         body = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
-        notes = "".join(f"<p>{html.escape(text)}</p>" for text in self.notes)
+        notes = "".join(table.html() for table in self.below)
+        notes += "".join(f"<p>{html.escape(text)}</p>" for text in self.notes)
         notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         return f"<p>{html.escape(self.title)}</p><table>{body}</table>{notes}"
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    columns = zip(*rows, strict=True)
+    return [max(len(line) for cell in column for line in cell.split("\n")) for column in columns]
+
+
+def _fitted(rows: list[list[str]], keys: Sequence[int], width: int) -> list[list[list[str]]]:
+    """The table in parts that fit: first a union gets a line for each piece, then columns move."""
+
+    def span(sizes: Iterable[int]) -> int:
+        return sum(size + len(_GAP) for size in sizes) - len(_GAP)
+
+    if span(_widths(rows)) <= width:
+        return [rows]
+    rows = [[cell.replace(_UNION, " U\n") for cell in row] for row in rows]
+    sizes = _widths(rows)
+    parts: list[list[int]] = [[]]
+    for column in range(len(sizes)):
+        if column not in keys:
+            if parts[-1] and span(sizes[i] for i in (*keys, *parts[-1], column)) > width:
+                parts.append([])
+            parts[-1].append(column)
+    tables = []
+    for part in parts:
+        room = {column: sizes[column] for column in sorted({*keys, *part})}
+        while span(room.values()) > width and max(room.values()) > 1:
+            room[max(room, key=room.__getitem__)] -= 1
+        tables.append([[_folded(row[i], size) for i, size in room.items()] for row in rows])
+    return tables
+
+
+def _folded(cell: str, width: int) -> str:
+    lines = cell.split("\n")
+    return "\n".join(textwrap.fill(line, max(width, 1), break_on_hyphens=False) for line in lines)
+
+
+def terminal_width(stream: TextIO | None = None) -> int | None:
+    """$COLUMNS, or the width of the terminal. None for a file or pipe, which takes any line."""
+    stream = stream or sys.stdout
+    if os.environ.get("COLUMNS", "").isdecimal():
+        return max(shutil.get_terminal_size().columns, _NARROWEST)
+    try:
+        return max(os.get_terminal_size(stream.fileno()).columns or _PROSE, _NARROWEST)
+    except (AttributeError, OSError, ValueError):
+        return None
+
+
+def wrapped(text: str, width: int | None) -> str:
+    """One line of text, folded if a width is given."""
+    if width is None:
+        return printable(text)
+    return textwrap.fill(printable(text), width, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def printable(text: str) -> str:
@@ -49,15 +123,15 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
-def warning_text(message: str, prefix: str = "warning: ") -> str:
+def warning_text(message: str, prefix: str = "warning: ", width: int | None = None) -> str:
     """A warning as lines for a terminal."""
     return textwrap.fill(
         printable(message),
-        100,
+        min(width or _PROSE, _PROSE),
         initial_indent=prefix,
         subsequent_indent="  ",
         break_on_hyphens=False,
-        break_long_words=False,
+        break_long_words=width is not None,
     )
 
 
@@ -74,6 +148,22 @@ def number(value: float | None, error: float = 0.0, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def measured(value: float, error: float) -> str:
+    """A number with an error of two digits, both written to the same place.
+
+    >>> measured(1120.4, 151.2), measured(0.5, 0.1), measured(1120.4, 0.0)
+    ('1120 ± 150', '0.50 ± 0.10', '1120.4')
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return number(value, digits=5)
+    return f"{to_resolution(value, error, 2)} ± {to_resolution(error, error, 2)}"
+
+
+def decimals(value: float | None) -> str:
+    """A number of order 1, such as a pull."""
+    return "-" if value is None or math.isnan(value) else f"{round(value, 2) + 0.0:.2f}"
+
+
 def to_resolution(value: float, width: float, digits: int = 3) -> str:
     """A number rounded to the place of the last of ``digits`` digits of ``width``.
 
@@ -82,12 +172,12 @@ def to_resolution(value: float, width: float, digits: int = 3) -> str:
     """
     if not (math.isfinite(value) and 0 < width < math.inf):
         return number(value)
-    decimals = digits - 1 - math.floor(math.log10(width))
-    rounded = round(value, decimals) + 0.0
-    if -2 <= decimals <= 6:
-        return f"{rounded:.{max(decimals, 0)}f}"
+    places = digits - 1 - math.floor(math.log10(width))
+    rounded = round(value, places) + 0.0
+    if -2 <= places <= 6:
+        return f"{rounded:.{max(places, 0)}f}"
     return (
-        f"{rounded:.{max(math.floor(math.log10(abs(rounded))) + decimals, 0)}e}" if rounded else "0"
+        f"{rounded:.{max(math.floor(math.log10(abs(rounded))) + places, 0)}e}" if rounded else "0"
     )
 
 
@@ -103,7 +193,7 @@ def pieces(intervals: Sequence[Sequence[float]], width: float) -> str:
     >>> pieces([(-math.inf, -0.2115), (0.09, 1.8403)], 0.3)
     '(-inf, -0.211] U [0.090, 1.840]'
     """
-    return " U ".join(
+    return _UNION.join(
         f"{'(' if math.isinf(low) else '['}{to_resolution(low, width)}, "
         f"{to_resolution(high, width)}{')' if math.isinf(high) else ']'}"
         for low, high in intervals

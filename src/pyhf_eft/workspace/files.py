@@ -8,12 +8,12 @@ import io
 import json
 import os
 import sys
-import uuid
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.workspace import documents, yaml12
 
@@ -64,28 +64,6 @@ def read_text(path: str | os.PathLike[str]) -> str:
 def suffix(path: str | os.PathLike[str]) -> str:
     """The extension in lower case, apart from ``.gz``."""
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
-
-
-def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
-    """Replace a file in one step, so that a failure leaves the old one whole."""
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a pipe or device must not be replaced
-            return
-        with temporary.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            temporary.chmod(target.stat().st_mode)
-        os.replace(temporary, target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror}") from None
-    finally:
-        if os.path.exists(temporary):
-            temporary.unlink()
 
 
 def save(document: Mapping[str, Any] | Sequence[Any], path: str | os.PathLike[str]) -> None:

@@ -1,0 +1,119 @@
+"""The errors and correlations of a fit, from the Hessian of −2 ln L."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.fitting.flat_directions import flat_directions
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.likelihood.deviance import NONE, NORMAL
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.global_fit import Parameter
+from pyhf_eft.workspace.names import listing
+
+#: The step of the differences of the gradient, in each parameter's own width. Its square is
+#: their relative error, and rounding stays below that.
+_STEP = 1e-4
+#: In those widths, a direction with less curvature than this has none: c⁴ at 0 shows 2e-8.
+_NO_CURVATURE = 1e-7
+#: A parameter with more than this share in such a direction has no error.
+_INVOLVED = 1e-4
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The covariance of x = (c, θ) at the global minimum."""
+
+    #: It leaves out the directions without curvature, and the parameters at a bound.
+    covariance: Array
+    #: NaN for the parameters that take part in those.
+    errors: Array
+    warnings: list[str]
+
+
+def curvature(profile: Profile) -> Curvature:
+    """What HESSE would give, from differences of the exact gradient."""
+    problem, best = profile.problem, profile.best
+    nuisances, widths = problem.likelihood.nuisances, _widths(profile)
+    names = np.array([*problem.likelihood.coefficients, *nuisances.names], dtype=object)
+    x, steps = np.append(best.c, best.theta), _STEP * widths
+    lower = np.append(problem.box.lower, nuisances.lower)
+    upper = np.append(problem.box.upper, nuisances.upper)
+    kinked = np.append(np.zeros(len(best.c), dtype=bool), nuisances.kinked)
+    is_stuck = (x - steps < lower) | (x + steps > upper) | kinked & (np.abs(x) < steps)
+    moves = np.diag(np.where(is_stuck, 0.0, steps))
+    above, below = (_gradients(profile, x + sign * moves) for sign in (1, -1))
+    is_stuck |= np.isnan(above - below).any(axis=1)
+    free = np.ix_(~is_stuck, ~is_stuck)
+    # Half the Hessian, in units of the widths.
+    matrix = ((above - below) * widths / (4 * _STEP))[free]
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    is_null = values < _NO_CURVATURE
+    # Along a bent valley, the rest of the fit's gradient shows as a slight curvature.
+    is_null[: len(flat_directions(best, problem.box))] = True
+    covariance, is_lost = np.zeros((len(x), len(x))), np.zeros(len(x), dtype=bool)
+    covariance[free] = (vectors[:, ~is_null] / values[~is_null]) @ vectors[:, ~is_null].T
+    covariance *= np.outer(widths, widths)
+    is_lost[~is_stuck] = np.linalg.norm(vectors[:, is_null], axis=1) > _INVOLVED
+    messages = []
+    if is_stuck.any():
+        messages.append(
+            f"No error is quoted for {listing(names[is_stuck])}: the fit ends at a bound, at a "
+            "kink, or where a yield is 0. The other errors and the bands take them as fixed."
+        )
+    if is_lost.any():
+        messages.append(
+            f"No error is quoted for {listing(names[is_lost])}: −2 ln L has no curvature along "
+            "them at the best fit, as for a square term at 0. The bands leave that direction out. "
+            "'interval' gives the set of a coefficient."
+        )
+    errors = np.where(is_stuck | is_lost, np.nan, np.sqrt(covariance.diagonal()))
+    return Curvature(covariance, errors, messages)
+
+
+def constraints(profile: Profile) -> tuple[Array, Array]:
+    """What the auxiliary data say of each θ, and their width; NaN without a constraint."""
+    likelihood: Any = profile.problem.likelihood
+    if not likelihood.counts:
+        return np.zeros(0), np.zeros(0)
+    kind, slot, size = likelihood.constraints
+    datum = np.where(kind == NONE, np.nan, profile.problem.data[slot])
+    width = np.where(kind == NORMAL, size, size**-0.5)
+    return np.where(kind == NORMAL, datum, datum / size), np.where(kind == NONE, np.nan, width)
+
+
+def fitted_nuisances(profile: Profile, errors: Array) -> dict[str, Parameter]:
+    """Each θ with its pull and constraint, given the errors of (c, θ)."""
+    best, result = profile.best, {}
+    columns = np.transpose([best.theta, errors[len(best.c) :], *constraints(profile)]).tolist()
+    for name, row in zip(best.likelihood.nuisances.names, columns, strict=True):
+        value, error, centre, width = row
+        if np.isnan(width):
+            result[name] = Parameter(value, error, False, None, None)
+        else:
+            result[name] = Parameter(value, error, False, (value - centre) / width, error / width)
+    return result
+
+
+def _widths(profile: Profile) -> Array:
+    """Roughly the error of each parameter if all others were fixed."""
+    best = profile.best
+    information = best.information
+    weights = np.minimum(information.weights, 1.0)  # an empty bin counts as one event
+    by_c = information.terms @ best.likelihood.basis.slopes(best.c)
+    local = weights[information.layout.bins] * information.local**2
+    of_theta = np.append(weights @ information.shared**2, local) + information.prior
+    of_c = np.maximum(weights @ by_c**2, profile.scale**-2.0)
+    return np.append(of_c, np.where(of_theta > 0, of_theta, 1.0)) ** -0.5
+
+
+def _gradients(profile: Profile, x: Array) -> Array:
+    """That of −2 ln L at each row; NaN outside the model."""
+    likelihood, (c, theta) = profile.problem.likelihood, np.hsplit(x, [len(profile.best.c)])
+    m = likelihood.basis.monomials(c)
+    values, by_m, by_theta = likelihood.deviance(m, theta, profile.problem.data[None])
+    by_c = [row @ likelihood.basis.slopes(point) for row, point in zip(by_m, c, strict=True)]
+    return np.where(np.isfinite(values)[:, None], np.hstack([by_c, by_theta]), np.nan)

@@ -1,0 +1,151 @@
+"""The global fit, with what a collaboration checks before it trusts a set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.analyses.curvature import Curvature, curvature, fitted_nuisances
+from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.yields import bin_yields, goodness_of_fit
+from pyhf_eft.distributions.lowest import CHAINS
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.flat_directions import determined
+from pyhf_eft.fitting.problem import coefficients_of, set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.assumptions import best_fit_warnings
+from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.polynomial import Array
+from pyhf_eft.results.base import Searches
+from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
+
+#: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
+#: by more scales than the second.
+_SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
+#: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
+_DECIMALS = 8
+
+
+@single_threaded
+def fit(
+    data: Any,
+    model: Any,
+    *,
+    poi: str | Sequence[str] | None = None,
+    profile: str | Sequence[str] = (),
+    blind: bool = False,
+    seed: int = 0,
+) -> GlobalFit:
+    """The global fit: parameters, errors, correlations, other minima, yields, goodness of fit.
+
+    It is the minimum that ``interval`` and ``region`` rest on. A local minimiser, such as pyhf's
+    or cabinetry's, may end in another one unless it starts from this result's ``pars``.
+
+    Args:
+        data: The observations and the auxiliary data, from ``workspace.data(model)``.
+        model: From ``workspace.model()``.
+        poi: The coefficients to fit; by default the model's POI, or all if it has none.
+        profile: More coefficients to free, or ``"all"``. The others stay at 0.
+        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        seed: Seeds the search for the global minimum.
+
+    Returns:
+        A :class:`GlobalFit`.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3, 1], "sm": [2, 2], "errors": [1, 1], "terms": {"c": [2, 0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.fit(workspace.data(model), model)
+        >>> round(result.parameters["c"].value, 3), round(result.parameters["c"].error, 3)
+        (0.5, 0.5)
+        >>> round(result.goodness_of_fit.pvalue, 3)
+        0.317
+    """
+    method = Method(seed=seed)
+    if poi is None and hasattr(model, "config") and model.config.poi_name is None:
+        poi = coefficients_of(model) or None
+    problem = set_up(data, model, poi, profile, blind=blind)
+    fits = Profile(problem, method.seed)
+    best, reached = fits.best, fits.found.reached
+    values, flat = determined(best, problem.box)
+    found = curvature(fits)
+    goodness, doubts = goodness_of_fit(fits)
+    notes = [*problem.notes, *best_fit_warnings(fits), *flat, *found.warnings, *doubts]
+    result = GlobalFit(
+        pois=problem.tested,
+        parameters=_parameters(fits, values, found),
+        pars=tuple(problem.pars(best.c, best.theta).tolist()),
+        correlation=_correlation(fits, found),
+        minima=_minima(fits),
+        yields=bin_yields(fits, found.covariance, None if blind else data),
+        goodness_of_fit=goodness,
+        searches=None if reached is None else Searches(CHAINS, reached, None),
+        **provenance(problem, method, blind, notes),
+    )
+    announce(result.warnings)
+    return result
+
+
+def _parameters(profile: Profile, c: Array, found: Curvature) -> dict[str, Parameter]:
+    problem = profile.problem
+    held = zip(problem.model.config.par_names, problem.parameters.values.tolist(), strict=True)
+    parameters = {name: Parameter(value, 0.0, True, None, None) for name, value in held}
+    for name, value, error in zip(problem.likelihood.coefficients, c, found.errors, strict=False):
+        parameters[name] = Parameter(float(value), float(error), False, None, None)
+    return parameters | fitted_nuisances(profile, found.errors)
+
+
+def _correlation(profile: Profile, found: Curvature) -> tuple[tuple[float, ...], ...]:
+    config, likelihood = profile.problem.model.config, profile.problem.likelihood
+    places = [config.par_slice(name).start for name in likelihood.coefficients]
+    places += likelihood.nuisances.indices.tolist()
+    matrix = np.eye(config.npars)
+    matrix[np.ix_(places, places)] = found.covariance / np.outer(found.errors, found.errors)
+    return tuple(map(tuple, (matrix.round(_DECIMALS) + 0.0).tolist()))
+
+
+def _minima(profile: Profile) -> tuple[Minimum, ...]:
+    """The distinct minima, each with its mirror images."""
+    problem, best = profile.problem, profile.best
+    kept: list[tuple[Array, float]] = []
+    for one in (best, *_converged(profile)):
+        q = max(one.deviance - best.deviance, 0.0)
+        is_flat = np.isnan(determined(one, problem.box)[0])
+        for image in _images(profile, one.c):
+            c = np.where(is_flat, np.nan, image)
+            if not any(
+                abs(q - depth) < _SAME_DEPTH
+                and not np.any(np.abs(c - place) > _SAME_PLACE * profile.scale)
+                for place, depth in kept
+            ):
+                kept.append((c, q))
+    names = problem.likelihood.coefficients
+    kept.sort(key=lambda pair: pair[1])
+    return tuple(Minimum(dict(zip(names, c.tolist(), strict=True)), q) for c, q in kept)
+
+
+def _converged(profile: Profile) -> list[Fit]:
+    """The search leaves the fits that cannot win as rough hints, so they are finished here."""
+    problem, others = profile.problem, profile.found.fits[1:]
+    if not others or not problem.likelihood.counts:
+        return others
+    starts = np.array([np.append(one.c, one.theta) for one in others])
+    found, size = problem.fitter.minima(starts, problem.box, problem.data), len(profile.best.c)
+    good = found.rows(found.converged & np.isfinite(found.deviance))
+    rows = zip(good.x, good.deviance.tolist(), strict=True)
+    return [Fit(problem.likelihood, x[:size], x[size:], deviance) for x, deviance in rows]
+
+
+def _images(profile: Profile, c: Array) -> Array:
+    """The point, and those with one sign or all flipped that predict exactly the same."""
+    box, basis = profile.problem.box, profile.problem.likelihood.basis
+    points = c * np.vstack([np.ones(len(c)), 1 - 2 * np.eye(len(c)), -np.ones(len(c))])
+    values = basis.monomials(points)
+    is_allowed = np.all((box.lower <= points) & (points <= box.upper), axis=1)
+    return points[is_allowed & np.all(values == values[0], axis=1)]

@@ -1,0 +1,153 @@
+"""Leave bins out, to see what a result rests on."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from itertools import compress
+from typing import Any
+
+from pyhf_eft.builders.editing import Spec, as_loaded, as_names
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.gaussian import GaussianMeasurement
+from pyhf_eft.workspace.histfactory import Workspace
+from pyhf_eft.workspace.modifiers import all_modifiers, spec_coefficients
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.patterns import matches, matching
+from pyhf_eft.workspace.schema import located
+
+#: The modifiers with one parameter for each bin, and the keys of their settings that follow.
+_PER_BIN = ("staterror", "shapesys", "shapefactor")
+_SETTINGS = ("inits", "bounds", "auxdata", "factors", "sigmas")
+
+#: For each bin, whether it stays.
+_Mask = list[bool]
+
+
+def drop_bins(
+    workspace: files.Source, patterns: str | Sequence[str]
+) -> Workspace | GaussianMeasurement:
+    """Leave bins out of the likelihood, such as those beyond the validity of the EFT.
+
+    Args:
+        workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
+        patterns: Shell-style patterns, each of which must fit something. In a workspace, a bin is
+            ``"SR[3]"``, counted from 0, and a channel's name stands for all its bins. In a
+            Gaussian measurement, a bin is its label, or ``"bin 3"`` if it has none.
+
+    Returns:
+        The copy without them. A channel's remaining bins are counted anew. A Gaussian
+        measurement keeps the covariance of the others.
+
+    Example:
+        >>> spec = {"observed": [9, 4], "sm": [8, 2], "errors": [3, 1], "terms": {"cW": [1, 5]}}
+        >>> drop_bins({**spec, "bins": ["low", "high"]}, "high")["terms"]
+        {'cW': [1]}
+    """
+    loaded = as_loaded(workspace)
+    spec = files.read(loaded)
+    with located(loaded.source):
+        if isinstance(loaded, GaussianMeasurement):
+            _from_measurement(spec, as_names(patterns))
+        else:
+            _from_workspace(spec, as_names(patterns))
+    return type(loaded)(spec, source=loaded.source)
+
+
+def _from_measurement(spec: Spec, patterns: list[str]) -> None:
+    labels = spec.setdefault("bins", [f"bin {index}" for index in range(len(spec["sm"]))])
+    gone = {label for pattern in patterns for label in matching(pattern, labels, "bin")}
+    stays = [label not in gone for label in labels]
+    if not any(stays):
+        raise InputError("no bin is left")
+    for key in spec.keys() & {"observed", "sm", "errors", "bins", "terms"}:
+        spec[key] = _kept(spec[key], stays)
+    for key in spec.keys() & {"covariance", "correlation"}:
+        spec[key] = [_kept(row, stays) for row in compress(spec[key], stays)]
+    for key in spec.keys() & {"factors", "divisors"}:
+        spec[key] = [_kept(terms, stays) for terms in spec[key]]
+
+
+def _from_workspace(spec: Spec, patterns: list[str]) -> None:
+    masks = _masks(spec, patterns)
+    if not any(map(any, masks.values())):
+        raise InputError("no bin is left")
+    by_parameter = _parameter_masks(spec, masks)
+    modifiers, coefficients = _modifier_names(spec), set(spec_coefficients(spec))
+    for key in ("channels", "observations"):
+        spec[key] = [item for item in spec[key] if any(masks.get(item["name"], [True]))]
+    for channel in spec["channels"]:
+        for sample in channel["samples"]:
+            for holder in (sample, *sample["modifiers"]):
+                holder["data"] = _kept(holder["data"], masks[channel["name"]])
+    for observation in spec["observations"]:
+        if observation["name"] in masks:
+            observation["data"] = _kept(observation["data"], masks[observation["name"]])
+    lost = coefficients - set(spec_coefficients(spec))
+    if lost:
+        message = f"No term of {listing(sorted(lost))} is left."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    gone = lost | (modifiers - _modifier_names(spec) - coefficients)
+    for measurement in spec["measurements"]:
+        config = measurement["config"]
+        if config["poi"] in gone:
+            config["poi"] = ""
+        config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
+        for setting in config["parameters"]:
+            _trim(setting, by_parameter.get(setting["name"]))
+
+
+def _masks(spec: Spec, patterns: list[str]) -> dict[str, _Mask]:
+    bins = {
+        channel["name"]: [
+            f"{channel['name']}[{index}]" for index in range(len(channel["samples"][0]["data"]))
+        ]
+        for channel in spec["channels"]
+    }
+    every, gone = [name for names in bins.values() for name in names], set()
+    for pattern in patterns:
+        # SR[1] is a bin of SR, never the channel SR1.
+        is_bin = pattern.endswith("]") and pattern not in bins
+        channels = [] if is_bin else matches(pattern, list(bins))
+        whole = [name for channel in channels for name in bins[channel]]
+        gone.update(whole or matching(pattern, every, "bin"))
+    return {channel: [name not in gone for name in names] for channel, names in bins.items()}
+
+
+def _parameter_masks(spec: Spec, masks: Mapping[str, _Mask]) -> dict[str, _Mask]:
+    """The same for the components of each per-bin parameter, in pyhf's order."""
+    places: dict[tuple[str, str], set[str]] = {}
+    for channel in spec["channels"]:
+        for modifier in all_modifiers({"channels": [channel]}):
+            if modifier["type"] in _PER_BIN:
+                places.setdefault((modifier["name"], modifier["type"]), set()).add(channel["name"])
+    result = {}
+    for (name, kind), channels in places.items():
+        parts = [masks[channel] for channel in sorted(channels)]
+        if kind == "shapefactor":  # its channels share the same components
+            parts = [list(part) for part in {tuple(part) for part in parts if any(part)}]
+            if len(parts) > 1:
+                raise InputError(
+                    f"the shapefactor {name!r} ties the bins of {listing(sorted(channels))} "
+                    "together, so drop the same bins from each"
+                )
+        result[name] = [stays for part in parts for stays in part]
+    return result
+
+
+def _trim(setting: Spec, stays: _Mask | None) -> None:
+    for key in setting.keys() & set(_SETTINGS):
+        if stays is not None and len(setting[key]) == len(stays):
+            setting[key] = _kept(setting[key], stays)
+
+
+def _modifier_names(spec: Spec) -> set[str]:
+    return {modifier["name"] for modifier in all_modifiers(spec)}
+
+
+def _kept(data: Any, stays: _Mask) -> Any:
+    """A per-bin list, or a mapping that holds some, without the bins that go."""
+    if isinstance(data, dict):
+        return {key: _kept(values, stays) for key, values in data.items()}
+    return list(compress(data, stays)) if isinstance(data, list) else data

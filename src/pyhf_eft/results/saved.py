@@ -1,0 +1,168 @@
+"""Read what ``--json`` and ``to_json`` write, of this version and of earlier ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import json
+import math
+import os
+import sys
+import types
+import typing
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.results.base import FORMAT_VERSION, Result
+from pyhf_eft.results.constants import Constants
+from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.global_fit import GlobalFit
+from pyhf_eft.results.impacts import Impacts
+from pyhf_eft.results.inspection import Inspection
+from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.limit import Limit
+from pyhf_eft.results.point_test import PointTest
+from pyhf_eft.results.region import Region
+
+#: A result, the name of a file that holds some, or several of either.
+Results: TypeAlias = "Result | str | os.PathLike[str] | Iterable[Results]"
+
+#: Version 1 does not name its type, so a key that only this type has tells it.
+_BY_KEY: dict[str, type[Result]] = {
+    "goodness_of_fit": GlobalFit,
+    "impacts": Impacts,
+    "wilks_intervals": Interval,
+    "test_stat": Limit,
+    "contours": Region,
+    "clb": PointTest,
+    "sigma_c2": Constants,
+    "histograms": Coverage,
+    "coefficients": Inspection,
+}
+#: JSON has only null for what is not finite. In these fields it stands for infinity, in those
+#: that hold (low, high) for that side's, and in all others for NaN.
+_INFINITE = {"q": math.inf, "effective_events": math.inf, "lower": -math.inf, "upper": math.inf}
+_RANGES = ("intervals", "bounds", "sensitivity")
+
+
+def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
+    """Read a saved result, to print, plot or export it without computing again.
+
+    Args:
+        source: A file that ``--json`` or ``to_json`` wrote, ``"-"`` for standard input, or its
+            content as a dict. Files of earlier versions load too.
+
+    Returns:
+        The result, with infinite values and NaN back in place of JSON's nulls. The file of the
+        ``interval`` command gives a tuple of :class:`Interval`.
+
+    Example:
+        >>> import pyhf_eft
+        >>> workspace = pyhf_eft.load(
+        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        ... )
+        >>> model = workspace.model()
+        >>> result = pyhf_eft.limit(workspace.data(model), model)
+        >>> pyhf_eft.load_result(result.to_dict()) == result
+        True
+    """
+    name = "the result" if isinstance(source, Mapping) else os.fspath(source)
+    try:
+        document = source if isinstance(source, Mapping) else _read(name)
+        _check_version(document)
+        if isinstance(document.get("results"), list) and "histograms" not in document:
+            items = enumerate(document["results"])
+            return tuple(_result(item, f"/results/{index}") for index, item in items)
+        return _result(document, "")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def gathered(results: Results) -> list[Result]:
+    """Results and files of them as one list, which is not empty."""
+    if isinstance(results, Result):
+        return [results]
+    if isinstance(results, str | os.PathLike | Mapping):
+        return gathered(load_result(results))
+    if not isinstance(results, Iterable):
+        raise InputError(f"a result or its file is needed, not a {type(results).__name__}")
+    found = [result for item in results for result in gathered(item)]
+    if not found:
+        raise InputError("no result was given")
+    return found
+
+
+def _read(path: str) -> Any:
+    try:
+        return json.loads(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON ({error}); save a result with --json") from None
+
+
+def _check_version(document: Any) -> None:
+    if not isinstance(document, Mapping):
+        raise InputError("this is no result; save one with --json")
+    version = document.get("format_version", 1)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"it has format version {version!r}, and this pyhf-eft reads up to {FORMAT_VERSION}; "
+            "upgrade it"
+        )
+
+
+def _result(document: Any, place: str) -> Result:
+    _check_version(document)
+    for key, kind in _BY_KEY.items():
+        if document.get("result_type", kind._type if key in document else None) == kind._type:
+            return typing.cast(Result, _value(kind, document, place, "", math.nan))
+    raise InputError("this is no result; save one with --json")
+
+
+def _value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
+    """What is stored at a place, checked against the annotation ``kind``."""
+    parts, origin = typing.get_args(kind), typing.get_origin(kind)
+    if kind is Any:
+        return tuple(stored) if isinstance(stored, list) else stored
+    if isinstance(kind, types.UnionType):
+        return None if stored is None else _value(parts[0], stored, place, field, null)
+    if kind is float and stored is None:
+        return null
+    if kind is float and type(stored) in (int, float):
+        return float(stored)
+    if type(stored) is kind:
+        return stored
+    if dataclasses.is_dataclass(kind) and isinstance(stored, Mapping):
+        return _instance(kind, stored, place)
+    if origin is dict and isinstance(stored, Mapping):
+        return {k: _value(parts[1], v, f"{place}/{k}", field, null) for k, v in stored.items()}
+    if origin is tuple and isinstance(stored, list) and (... in parts or len(parts) == len(stored)):
+        nulls = [null] * len(stored)
+        if parts == (float, float) and field.endswith(_RANGES):
+            nulls = [-math.inf, math.inf]
+        return tuple(
+            _value(parts[0], item, f"{place}/{index}", field, nulls[index])
+            for index, item in enumerate(stored)
+        )
+    raise InputError(f"{place}: {json.dumps(stored, default=repr)[:40]} does not belong here")
+
+
+def _instance(kind: Any, stored: Mapping[str, Any], place: str) -> Any:
+    """Keys that a later version adds are ignored, and those that an earlier one lacks default."""
+    values = {}
+    for field in dataclasses.fields(kind):
+        name = field.name
+        if name in stored:
+            null = _INFINITE.get(name, math.nan)
+            values[name] = _value(_hints(kind)[name], stored[name], f"{place}/{name}", name, null)
+        elif field.default is dataclasses.MISSING:
+            raise InputError(f"{place}/{name} is missing")
+    return kind(**values)
+
+
+@functools.cache
+def _hints(kind: Any) -> dict[str, Any]:
+    return typing.get_type_hints(kind)
