@@ -69,7 +69,7 @@ def best_fit(folder, toys):
         density = LinearPlusQuadratic(L=L, N=N, rho=rho, c=truth).best_fit_pdf(c)
         ax.plot(c, density, **METHODS["asymptotic"])
         ax.set(xlabel=r"$c_\mathrm{MLE}$", ylabel="density")
-        legend(ax, title=f"ρ = {rho}, c = {truth}")
+        legend(ax, f"ρ = {rho}, c = {truth}")
     figure.savefig(folder / "paper_best_fit.png", dpi=90)
     pyplot.close(figure)
 

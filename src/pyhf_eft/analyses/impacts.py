@@ -230,7 +230,8 @@ def _groups(problem: Problem, groups: Mapping[str, str | Sequence[str]]) -> dict
 
 def _positions(problem: Problem, patterns: str | Sequence[str]) -> list[int]:
     """Where in θ the patterns fit. The name of a per-bin modifier stands for all its bins."""
-    names, chosen = problem.likelihood.nuisances.names, set()
+    names = problem.likelihood.nuisances.names
+    chosen: set[str] = set()
     bins = [name for name in names if name.endswith("]")]
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
         whole = [name for name in bins if matches(pattern, [name.rpartition("[")[0]])]

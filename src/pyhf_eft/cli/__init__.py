@@ -5,6 +5,7 @@ Everything heavy is imported inside the commands, so that ``--help`` answers at 
 
 from __future__ import annotations
 
+import re
 import sys
 import warnings
 from typing import Any
@@ -12,9 +13,9 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, convert, options, repeats
+from pyhf_eft.cli import analyse, convert, diagnose, options, publish, repeats
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
-from pyhf_eft.results.tables import printable, warning_text
+from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
 
 class _Main(repeats.Group):
@@ -26,7 +27,7 @@ class _Main(repeats.Group):
         def show(message: object, *details: Any, **more: Any) -> None:
             if str(message) not in shown:
                 shown.add(str(message))
-                click.echo(warning_text(str(message)), err=True)
+                click.echo(warning_text(str(message), width=terminal_width(sys.stderr)), err=True)
 
         for stream in (sys.stdout, sys.stderr):
             if hasattr(stream, "reconfigure"):
@@ -38,7 +39,7 @@ class _Main(repeats.Group):
             try:
                 return super().invoke(ctx)
             except EFTError as error:
-                click.echo(f"error: {printable(str(error))}", err=True)
+                click.echo(wrapped(f"error: {error}", terminal_width(sys.stderr)), err=True)
                 ctx.exit(2 if isinstance(error, InputError) else 1)
             except KeyboardInterrupt:
                 click.echo(ctx.meta.get(options.ON_INTERRUPT, "interrupted"), err=True)
@@ -58,5 +59,14 @@ def main() -> None:
     """
 
 
-for _command in (*analyse.COMMANDS, *convert.COMMANDS):
+def _begin_with_the_files(command: click.Command) -> None:
+    """An example that reads the example files first writes them out, so that it runs anywhere."""
+    if command.help and "workspaces/" in command.help:
+        command.help = re.sub(r"( *)Example:\n", r"\g<0>\1  pyhf-eft example\n", command.help)
+    for child in getattr(command, "commands", {}).values():
+        _begin_with_the_files(child)
+
+
+for _command in (*analyse.COMMANDS, *diagnose.COMMANDS, *publish.COMMANDS, *convert.COMMANDS):
     main.add_command(_command)
+_begin_with_the_files(main)

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
-from pyhf_eft.cli.options import Job
+from pyhf_eft.cli.job import Job, with_job
 from pyhf_eft.exceptions import InputError
 
 _Names = tuple[str, ...]
-
-
-def _height(rows: int) -> float:
-    """In inches: room for the axis and legend, and a line of text for each row."""
-    return max(3.0, 1.4 + 0.36 * rows)
 
 
 @click.command()
@@ -29,7 +23,7 @@ def _height(rows: int) -> float:
 @options.profile
 @click.option("--individual", is_flag=True, help="With --profile, also give the sets without it.")
 @options.expected
-@options.with_job
+@with_job
 @options.with_method()
 def interval(
     job: Job,
@@ -50,8 +44,9 @@ def interval(
     from pyhf_eft.analyses.one_interval import Request
     from pyhf_eft.hypothesis.method import confidence_levels
 
-    names: list[Any] = list(dict.fromkeys(pois)) or job.workspace.coefficients or [None]
-    profiles = [(), profile] if individual and profile else [profile]
+    names: Any = job.tested(list(dict.fromkeys(pois)) or job.unfixed()) or [None]
+    profiled = job.profiled(profile)
+    profiles = [(), profiled] if individual and profiled else [profiled]
     rows = [(name, others) for name in names for others in profiles]
     request, done = Request(confidence_levels(cl), method, expected, job.blind), {}
     try:
@@ -65,24 +60,20 @@ def interval(
 
 
 def _report_intervals(job: Job, method: Any, rows: dict[int, Any]) -> None:
-    from pyhf_eft.results.base import versions
+    from pyhf_eft.results.base import header, versions
     from pyhf_eft.results.interval import interval_table
 
-    results = [result for number in sorted(rows) for result in rows[number]]
+    results = [job.marked(result) for number in sorted(rows) for result in rows[number]]
     document = {
+        **header("interval"),
         "results": [result.to_dict() for result in results],
         "method": method.name,
         "seed": method.seed,
         "versions": versions(),
     }
-    single = len(rows) == 1
-    draw = pyhf_eft.plot.interval if single else pyhf_eft.plot.summary
-    job.report(
-        interval_table(results),
-        document,
-        [partial(draw, results)],
-        4.4 if single else _height(len({result.poi for result in results})),
-    )
+    # A coefficient with nothing left to profile has the same individual and profiled set.
+    distinct = {(result.poi, result.cl, result.profiled): result for result in results}
+    job.report(list(distinct.values()), interval_table(results), document)
 
 
 @click.command()
@@ -90,7 +81,7 @@ def _report_intervals(job: Job, method: Any, rows: dict[int, Any]) -> None:
     "--at", multiple=True, required=True, metavar="C=V", help="A tested value. Repeatable."
 )
 @options.profile
-@options.with_job
+@with_job
 @options.with_method()
 def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
     """Test one point, jointly in all its coefficients.
@@ -100,15 +91,16 @@ def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
       pyhf-eft test workspaces/diboson.json --at cW=0.2 --at cHWB=0
     """
     point = options.values(at)
-    result = pyhf_eft.test_point(
-        *job.inputs, point, profile=profile, method=method, blind=job.blind
+    job.tested(list(point))
+    others = job.profiled(profile)
+    job.show(
+        pyhf_eft.test_point(*job.inputs, point, profile=others, method=method, blind=job.blind)
     )
-    job.show(result, "test_point")
 
 
 @click.command()
-@click.option("--poi", metavar="C", help="The coefficient; by default the measurement's POI.")
-@click.option("--cl", default=0.95, help="Confidence level.")
+@options.one_poi
+@options.one_level
 @click.option(
     "--test-stat",
     type=click.Choice(["t", "qtilde", "q"]),
@@ -117,23 +109,25 @@ def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
 )
 @options.profile
 @options.expected
-@options.with_job
+@with_job
 @options.with_method()
-def limit(job: Job, **choices: Any) -> None:
+def limit(job: Job, poi: str | None, profile: _Names, **choices: Any) -> None:
     """CLs limits for both signs of a coefficient, with the expected band.
 
     \b
     Example:
       pyhf-eft limit workspaces/diboson.json --poi fT0 --test-stat qtilde
     """
-    job.show(pyhf_eft.limit(*job.inputs, blind=job.blind, **choices), "limit")
+    job.tested([poi] if poi else [])
+    others = job.profiled(profile)
+    job.show(pyhf_eft.limit(*job.inputs, poi=poi, profile=others, blind=job.blind, **choices))
 
 
 @click.command()
 @click.option("--poi", "pois", multiple=True, metavar="C", help="A coefficient. Repeatable.")
 @click.option("--at", multiple=True, metavar="C=V", help="A value other than 0. Repeatable.")
 @options.profile
-@options.with_job
+@with_job
 def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
     """The case and its Asimov constants, at the SM by default.
 
@@ -142,9 +136,9 @@ def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
       pyhf-eft asimov workspaces/diboson.json --poi cW --at cW=0.1
     """
     point = options.values(at)
-    job.show(
-        pyhf_eft.asimov(*job.inputs, poi=pois, at=point, profile=profile, blind=job.blind), "asimov"
-    )
+    job.tested([*pois, *point])
+    others = job.profiled(profile)
+    job.show(pyhf_eft.asimov(*job.inputs, poi=pois, at=point, profile=others, blind=job.blind))
 
 
 @click.command()
@@ -154,9 +148,12 @@ def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
 @click.option(
     "--range", "spans", multiple=True, metavar="C=LOW:HIGH", help="Scan only here; give both."
 )
-@options.with_job
+@click.option(
+    "--expected/--no-expected", default=False, help="Whether to find the expected region too."
+)
+@with_job
 @options.with_method()
-def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
+def region(job: Job, pois: _Names, spans: _Names, profile: _Names, **choices: Any) -> None:
     """The joint region of two coefficients, beside the Wilks one.
 
     \b
@@ -165,15 +162,12 @@ def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
     """
     from pyhf_eft.workspace.names import listing
 
-    names, given = pois or job.workspace.coefficients, options.ranges(spans, "--range")
+    names, given = job.tested(pois or job.unfixed()), options.ranges(spans, "--range")
     if given and set(given) != set(names):
         raise InputError(f"--range must be given for each of {listing(names)}")
     ranges = [given[name] for name in names] if given else None
-    job.show(
-        pyhf_eft.region(*job.inputs, names, ranges=ranges, blind=job.blind, **choices),
-        "region",
-        height=5.2,
-    )
+    choices.update(ranges=ranges, profile=job.profiled(profile), blind=job.blind)
+    job.show(pyhf_eft.region(*job.inputs, names, **choices))
 
 
 @click.command()
@@ -189,9 +183,9 @@ def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
 @click.option(
     "--refit", is_flag=True, help="Judge each toy by the distribution at its own fit (slow)."
 )
-@options.with_job
+@with_job
 @options.with_method(choice=False)
-def coverage(job: Job, at: _Names, **choices: Any) -> None:
+def coverage(job: Job, at: _Names, profile: _Names, **choices: Any) -> None:
     """Measure each method's coverage with toys of the full likelihood.
 
     \b
@@ -200,11 +194,13 @@ def coverage(job: Job, at: _Names, **choices: Any) -> None:
     """
     given = options.pairs(at, "--at", "NAME=VALUE")
     grid = {name: options.series(text, f"--at {name}") for name, text in given.items()}
-    job.show(pyhf_eft.coverage(*job.inputs, grid, blind=job.blind, **choices), "toys", "coverage")
+    job.tested(list(grid))
+    others = job.profiled(profile)
+    job.show(pyhf_eft.coverage(*job.inputs, grid, profile=others, blind=job.blind, **choices))
 
 
 @click.command()
-@options.with_job
+@with_job
 def inspect(job: Job) -> None:
     """Coefficients, samples, sensitivity, and what may go wrong.
 
@@ -212,8 +208,7 @@ def inspect(job: Job) -> None:
     Example:
       pyhf-eft inspect workspaces/diboson.json
     """
-    result = pyhf_eft.inspect(job.model)
-    job.show(result, "inspect", height=_height(len(result.coefficients)))
+    job.show(pyhf_eft.inspect(job.model))
 
 
 COMMANDS = (interval, test, limit, asimov, region, coverage, inspect)

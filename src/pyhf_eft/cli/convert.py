@@ -33,9 +33,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     @_output
     @click.option("--as-patch", is_flag=True, help="Write the change as a JSON Patch.")
     @click.option("--poi", metavar="C", help="The new parameter of interest.")
-    @click.option(
-        "--fix", multiple=True, metavar="NAME=V", help="Fix a parameter, such as mu=1. Repeatable."
-    )
+    @options.fix
     @click.option(
         "--bounds",
         multiple=True,
@@ -56,7 +54,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     ) -> None:
         build, fixed, limits = (
             pyhf_eft.build,
-            options.values(fix, "--fix"),
+            options.fixes(fix),
             options.ranges(bounds, "--bounds"),
         )
         before = pyhf_eft.load(*sources, patches=patches, independent=independent)
@@ -139,8 +137,17 @@ def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
 @click.option(
     "--split-staterror", is_flag=True, help="Give each template that shares a staterror its own."
 )
+@options.stat_only
+@options.drop_bins
 @_edits
-def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> Any:
+def edit(
+    workspace: Any,
+    names: _Names,
+    linear: bool,
+    split_staterror: bool,
+    stat_only: bool,
+    drop_bins: _Names,
+) -> Any:
     """Keep some coefficients or the linear terms, or change settings.
 
     \b
@@ -149,6 +156,10 @@ def edit(workspace: Any, names: _Names, linear: bool, split_staterror: bool) -> 
     """
     if split_staterror:
         workspace = pyhf_eft.build.configure(workspace, split_staterror=True)
+    if stat_only:
+        workspace = pyhf_eft.build.configure(workspace, stat_only=True)
+    if drop_bins:
+        workspace = pyhf_eft.build.drop_bins(workspace, drop_bins)
     return pyhf_eft.build.keep(workspace, names or None, linear=linear)
 
 

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-import json
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import click
 
 import pyhf_eft
 from pyhf_eft.exceptions import InputError, InputWarning
-from pyhf_eft.results.tables import Table
 
 Command = Callable[..., None]
 #: More steps in one range are a slip: each is a run of toys.
@@ -39,6 +34,31 @@ independent = click.option(
     "--independent", is_flag=True, help="Do not share nuisance parameters between the files."
 )
 linear = click.option("--linear", is_flag=True, help="Keep only the linear terms.")
+fix = click.option(
+    "--fix",
+    multiple=True,
+    metavar="PATTERN[=V]",
+    help="Hold parameters at V or at their nominal value, such as mu=1 or 'jes_*'. Repeatable.",
+)
+stat_only = click.option(
+    "--stat-only", is_flag=True, help="Hold all constrained parameters at their nominal values."
+)
+drop_bins = click.option(
+    "--drop-bins",
+    multiple=True,
+    metavar="PATTERN",
+    help="Leave out bins, such as 'SR[3]', a channel or a label. Repeatable.",
+)
+labels = click.option("--labels", metavar="FILE", help="LaTeX labels and units by name.")
+wilks = click.option(
+    "--wilks/--no-wilks",
+    default=None,
+    help="Whether a figure shows what Wilks' theorem gives; by default all but the bars do.",
+)
+one_poi = click.option(
+    "--poi", metavar="C", help="The coefficient; by default the measurement's POI."
+)
+one_level = click.option("--cl", default=0.95, help="Confidence level.")
 profile = click.option(
     "--profile", multiple=True, metavar="C", help="Profile this coefficient, or 'all'. Repeatable."
 )
@@ -74,100 +94,9 @@ _WORK = [
         "--checkpoint", metavar="FILE", help="Keep finished work here, and resume from it."
     ),
 ]
-_JOB = [
-    files,
-    patches,
-    independent,
-    click.option(
-        "--measurement", metavar="NAME", help="The measurement to use; by default the first."
-    ),
-    click.option(
-        "--keep", multiple=True, metavar="C", help="Keep only these coefficients. Repeatable."
-    ),
-    linear,
-    click.option("--floor", type=float, metavar="V", help="Raise any bin's total yield to V."),
-    click.option("--blind", is_flag=True, help="Use SM Asimov data in place of the observations."),
-    click.option("--json", "as_json", is_flag=True, help="Write JSON in place of a table."),
-    click.option("--plot", metavar="FILE", help="Also save a plot (.png, .pdf, .svg)."),
-]
 
 
-@dataclass(frozen=True)
-class Job:
-    """The input of a command, and where its result goes."""
-
-    sources: tuple[str, ...]
-    patches: tuple[str, ...]
-    independent: bool
-    measurement: str | None
-    keep: tuple[str, ...]
-    linear: bool
-    floor: float | None
-    blind: bool
-    as_json: bool
-    plot: str | None
-
-    @cached_property
-    def workspace(self) -> Any:
-        if self.plot:
-            from pyhf_eft.plot.style import check_target
-
-            check_target(self.plot)
-        loaded = pyhf_eft.load(*self.sources, patches=self.patches, independent=self.independent)
-        if self.keep or self.linear:
-            return pyhf_eft.build.keep(loaded, self.keep or None, linear=self.linear)
-        return loaded
-
-    @cached_property
-    def model(self) -> Any:
-        if self.floor is not None and not 0 <= self.floor < math.inf:
-            raise InputError(f"--floor must be a finite yield of at least 0, not {self.floor:g}")
-        workspace = self.workspace
-        if not isinstance(workspace, pyhf_eft.Workspace):
-            if self.floor is not None:
-                raise InputError(
-                    "--floor is for workspaces; a Gaussian measurement may predict any value"
-                )
-            return workspace.model(self.measurement)
-        # A background-only workspace names a POI that only a signal patch brings.
-        model = workspace.model(self.measurement, poi_name=None, clip_bin_data=self.floor)
-        name = self.measurement or workspace.measurement_names[0]
-        poi = workspace.get_measurement(name)["config"]["poi"]
-        if poi in model.config.parameters:
-            model.config.set_poi(poi)
-        return model
-
-    @property
-    def inputs(self) -> tuple[Any, Any]:
-        """The (data, model) that every function takes."""
-        return None if self.blind else self.workspace.data(self.model), self.model
-
-    def report(
-        self,
-        table: Table,
-        document: Any,
-        panels: Sequence[Callable[..., object]],
-        height: float = 4.4,
-    ) -> None:
-        """Print the result and its warnings, then save the plot."""
-        if self.as_json:
-            click.echo(json.dumps(document, indent=2, allow_nan=False))
-        else:
-            click.echo(dataclasses.replace(table, warnings=()).text())
-        for message in table.warnings:
-            warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
-        if self.plot:
-            from pyhf_eft.plot.style import save
-
-            save(panels, self.plot, height)
-
-    def show(self, result: Any, *plots: str, height: float = 4.4) -> None:
-        """Report one result, with the named functions of ``pyhf_eft.plot`` as panels."""
-        panels = [functools.partial(getattr(pyhf_eft.plot, name), result) for name in plots]
-        self.report(result._table(), result.to_dict(), panels, height)
-
-
-def _gathered(
+def gathered(
     options: Sequence[Any], keys: Sequence[str], into: str, make: Callable[..., Any]
 ) -> Callable[[Command], Command]:
     """Add options to a command, and pass their values as one object."""
@@ -190,7 +119,7 @@ def with_method(choice: bool = True) -> Callable[[Command], Command]:
     """The options that make a ``Method``. A command without a choice always runs toys."""
     keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
     options = [method, *_WORK, *_SAMPLING] if choice else [*_WORK, *_SAMPLING]
-    return _gathered(options, keys, "method", _method)
+    return gathered(options, keys, "method", _method)
 
 
 def _method(name: str = "toys", **values: Any) -> Any:
@@ -207,9 +136,6 @@ def _method(name: str = "toys", **values: Any) -> Any:
             stacklevel=1,
         )
     return chosen
-
-
-with_job = _gathered(_JOB, [field.name for field in dataclasses.fields(Job)], "job", Job)
 
 
 def pairs(texts: Sequence[str], option: str, form: str) -> dict[str, str]:
@@ -251,6 +177,12 @@ def values(texts: Sequence[str], option: str = "--at") -> dict[str, float]:
     """Repeated NAME=NUMBER options."""
     given = pairs(texts, option, "NAME=VALUE")
     return {name: numbers(text, ",", f"{option} {name}", 1)[0] for name, text in given.items()}
+
+
+def fixes(texts: Sequence[str]) -> dict[str, float | None]:
+    """Repeated PATTERN or PATTERN=NUMBER options; None stands for the nominal value."""
+    given = values([text for text in texts if "=" in text], "--fix")
+    return {**dict.fromkeys(text for text in texts if "=" not in text), **given}
 
 
 def ranges(texts: Sequence[str], option: str) -> dict[str, list[float]]:

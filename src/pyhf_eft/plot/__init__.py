@@ -1,18 +1,25 @@
-"""One function for each kind of result. Each takes optional axes and returns the axes.
+"""One function for each kind of result, which takes optional axes and returns the axes.
 
-Only colours and line styles are set, so the plots follow whatever matplotlib style is active.
+``save`` picks the function and writes the file. Only colours and line styles are set, so the
+plots follow whatever matplotlib style is active, and they leave room for mplhep's header.
 """
 
+from pyhf_eft.plot.bars import inspect, summary
 from pyhf_eft.plot.checks import asimov, coverage, test_point, toys
-from pyhf_eft.plot.sets import inspect, interval, limit, region, summary
+from pyhf_eft.plot.diagnostics import fit, impacts
+from pyhf_eft.plot.figures import save
+from pyhf_eft.plot.sets import interval, limit, region
 
 __all__ = [
     "asimov",
     "coverage",
+    "fit",
+    "impacts",
     "inspect",
     "interval",
     "limit",
     "region",
+    "save",
     "summary",
     "test_point",
     "toys",

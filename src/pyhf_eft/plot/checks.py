@@ -7,59 +7,103 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from pyhf_eft.plot.style import BLUE, METHODS, VERBATIM, axes, legend
-from pyhf_eft.results.base import QDistribution
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.plot.style import BLUE, GREY, METHODS, VERBATIM, Names, axes, legend
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.labels import Labels
 from pyhf_eft.results.point_test import PointTest
 from pyhf_eft.results.tables import assignments, percent
+from pyhf_eft.results.tail import LEAST_PVALUE, q_values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def toys(result: Coverage, ax: Axes | None = None, *, index: int = 0) -> Axes:
-    """The distribution of q in the toys at one of the points, against each method's."""
-    ax, histogram = axes(ax), result.histograms[index]
+def toys(
+    result: Coverage,
+    ax: Axes | None = None,
+    *,
+    index: int = 0,
+    labels: Labels = None,
+    wilks: bool = True,
+) -> Axes:
+    """The distribution of q in the toys at one of the points, against each method's.
+
+    Args:
+        result: A :class:`Coverage`.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        index: Which of its points.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.coverage([3.0], model, {"c": 0.0})
+        >>> pyhf_eft.plot.toys(result).get_ylabel()
+        'density'
+    """
+    names, ax, histogram = Names(labels), axes(ax), result.histograms[index]
     edges, counts = np.array(histogram.edges), np.array(histogram.counts)
     width = edges[1] - edges[0]
     for name, shares in histogram.predicted.items():
-        ax.stairs(np.divide(shares, width), edges, baseline=None, linewidth=1.5, **METHODS[name])
+        if wilks or name != "wilks":
+            density = np.divide(shares, width)
+            ax.stairs(density, edges, baseline=None, linewidth=1.5, **METHODS[name])
     scale = 1 / (histogram.total * width)
-    ax.errorbar(
-        edges[1:] - width / 2,
-        counts * scale,
-        np.sqrt(counts) * scale,
-        fmt="o",
-        color="black",
-        markersize=4,
-        label="toys",
-    )
-    ax.set(
-        xlabel="$q$",
-        ylabel="density",
-        yscale="log",
-        xlim=(0, edges[-1]),
-        ylim=(0.5 * scale, 2 / width),
-    )
-    legend(ax, title=assignments(histogram.point))
+    points = edges[1:] - width / 2, counts * scale, np.sqrt(counts) * scale
+    ax.errorbar(*points, fmt="o", color="black", markersize=4, label="toys")
+    ax.set(xlabel="$q$", ylabel="density", yscale="log")
+    ax.set(xlim=(0, edges[-1]), ylim=(0.5 * scale, 1.2 / width))
+    legend(ax, f"{names.point(histogram.point)}\n{names.note(result)}")
     return ax
 
 
-def coverage(result: Coverage, ax: Axes | None = None, *, cl: float | None = None) -> Axes:
-    """Each method's coverage against the coefficient, at one level (by default the highest)."""
-    ax, level = axes(ax), cl or max(one.cl for one in result.results)
+def coverage(
+    result: Coverage,
+    ax: Axes | None = None,
+    *,
+    cl: float | None = None,
+    labels: Labels = None,
+    wilks: bool = True,
+) -> Axes:
+    """Each method's coverage against the coefficient.
+
+    Args:
+        result: A :class:`Coverage`.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        cl: Which of its levels; by default the highest.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.coverage([3.0], model, {"c": [0.0, 1.0]})
+        >>> pyhf_eft.plot.coverage(result).get_xlabel()
+        'c'
+    """
+    names, level = Names(labels), cl or max(one.cl for one in result.results)
     rows = [one for one in result.results if one.cl == level]
-    varying = [name for name in rows[0].point if len({one.point[name] for one in rows}) > 1]
+    if not rows:
+        raise InputError(f"the coverage was not measured at {percent(level)}")
+    ax, varying = axes(ax), [c for c in rows[0].point if len({one.point[c] for one in rows}) > 1]
     if len(varying) == 1:
         rows.sort(key=lambda one: one.point[varying[0]])
         x = np.array([one.point[varying[0]] for one in rows])
-        ax.set_xlabel(varying[0], **VERBATIM)
+        names.on_axis(ax.xaxis, varying[0])
     else:
-        x = np.arange(len(rows), dtype=float)
-        ax.set_xticks(
-            x, [assignments(one.point) for one in rows], rotation=90 * (len(rows) > 2), **VERBATIM
-        )
+        x, texts = np.arange(len(rows), dtype=float), [assignments(one.point) for one in rows]
+        ax.set_xticks(x, texts, rotation=90 if len(rows) > 2 else 0, **VERBATIM)
         ax.set_xlim(-0.5, len(rows) - 0.5)
     columns = {
         "wilks": [(one.wilks_coverage, one.wilks_error) for one in rows],
@@ -69,48 +113,90 @@ def coverage(result: Coverage, ax: Axes | None = None, *, cl: float | None = Non
     if columns["corrected"] == columns["asymptotic"]:
         del columns["corrected"]
     for (name, values), marker, shift in zip(columns.items(), "so^", (-1, 0, 1), strict=False):
-        y, error = 100 * np.array(values, dtype=float).T
-        style: dict[str, Any] = METHODS[name] | ({} if len(varying) == 1 else {"linestyle": ""})
-        ax.errorbar(
-            x + 0.006 * shift * (np.ptp(x) or 10), y, error, marker=marker, markersize=4, **style
-        )
-    ax.axhline(100 * level, color="grey", linewidth=0.8, zorder=0)
+        if wilks or name != "wilks":
+            y, error = 100 * np.array(values, dtype=float).T
+            line: dict[str, Any] = METHODS[name] | ({} if len(varying) == 1 else {"linestyle": ""})
+            beside = x + 0.006 * shift * (np.ptp(x) or 10)
+            ax.errorbar(beside, y, error, marker=marker, markersize=4, **line)
+    ax.axhline(100 * level, color=GREY, linewidth=0.8, zorder=0)
     ax.set_ylabel(f"coverage of the {percent(level)} set (%)", **VERBATIM)
-    legend(ax, columns=3)
+    legend(ax, names.note(result))
     return ax
 
 
-def test_point(result: PointTest, ax: Axes | None = None) -> Axes:
-    """The p-value as a function of q, beside Wilks's, with the observed q."""
-    ax = axes(ax)
-    seen = result.q if np.isfinite(result.q) else 0.0
-    _tail(ax, result.q_distribution, result.point, result.method, 1.2 * seen)
-    ax.plot(result.q, result.pvalue, "o", color="black", label="observed", clip_on=False)
+def test_point(
+    result: PointTest, ax: Axes | None = None, *, labels: Labels = None, wilks: bool = True
+) -> Axes:
+    """The p-value as a function of q, with the observed q.
+
+    Args:
+        result: A :class:`PointTest`. One that was saved without its ``tail`` has no curve.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.test_point([3.0], model, {"c": 0.0})
+        >>> pyhf_eft.plot.test_point(result).get_ylabel()
+        'p-value'
+    """
+    names, ax = Names(labels), axes(ax)
+    note = _tail(ax, result, names, result.method_used, result.q, wilks)
+    label = "Asimov data" if result.blind else "observed"
+    ax.plot(result.q, result.pvalue, "o", color="black", label=label, clip_on=False)
     if result.pvalue > 0:
-        ax.set_ylim(bottom=min(1e-3, result.pvalue / 3))
-    legend(ax, columns=3, title=assignments(result.point))
+        ax.set_ylim(bottom=min(LEAST_PVALUE, result.pvalue / 3))
+    legend(ax, note)
     return ax
 
 
 test_point.__test__ = False  # type: ignore[attr-defined]
 
 
-def asimov(result: Constants, ax: Axes | None = None) -> Axes:
-    """The p-value as a function of q that these constants give, beside Wilks's."""
-    ax = axes(ax)
-    _tail(ax, result.q_distribution, result.point, result.distribution, 0.0)
-    legend(ax, title=assignments(result.point))
+def asimov(
+    result: Constants, ax: Axes | None = None, *, labels: Labels = None, wilks: bool = True
+) -> Axes:
+    """The p-value as a function of q that these constants give.
+
+    Args:
+        result: The :class:`Constants`. If they were saved without their ``tail``, it has no curve.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.asimov([3.0], model)
+        >>> pyhf_eft.plot.asimov(result).get_ylabel()
+        'p-value'
+    """
+    names, ax = Names(labels), axes(ax)
+    legend(ax, _tail(ax, result, names, result.distribution, 0.0, wilks))
     return ax
 
 
 def _tail(
-    ax: Axes, distribution: QDistribution, point: dict[str, float], label: str, top: float
-) -> None:
-    q = np.linspace(0, 1, 200) ** 2 * max(top, special.chdtri(len(point), 1e-3))
-    if distribution.name == "surface":  # one sample is cheaper than a search for every q
-        tail = np.mean(distribution.rvs(8000, 0)[:, None] > q, axis=0)
+    ax: Axes, result: PointTest | Constants, names: Names, label: str, seen: float, wilks: bool
+) -> str:
+    """Draw the curves, and return the note for the legend."""
+    tail, q = result._tail(for_plot=True), q_values(len(result.point), seen)
+    if tail is None:
+        ax.plot([], [], " ", label=f"{label}: curve not saved")
     else:
-        tail = distribution.sf(q)
-    ax.plot(q, tail, color=BLUE, label=label)
-    ax.plot(q, special.chdtrc(len(point), q), **METHODS["wilks"])
-    ax.set(xlabel="$q$", ylabel="p-value", yscale="log", xlim=(0, q[-1]), ylim=(1e-3, 1.2))
+        label += f" ({tail.draws} draws)" if tail.draws else ""
+        ax.plot(tail.q, np.where(tail.pvalue, tail.pvalue, np.nan), color=BLUE, label=label)
+    if wilks:
+        ax.plot(q, special.chdtrc(len(result.point), q), **METHODS["wilks"])
+    ax.set(xlabel="$q$", ylabel="p-value", xlim=(0, q[-1]), ylim=(LEAST_PVALUE, 1.1), yscale="log")
+    return f"{names.point(result.point)}\n{names.note(result)}"

@@ -1,251 +1,219 @@
-"""Plots of confidence sets, limits and regions."""
+"""Plots of the scan of one coefficient, and of the region of two."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
-from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, SKY, VERBATIM, YELLOW, axes, legend
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.plot import style
+from pyhf_eft.plot.ranges import smooth, view
+from pyhf_eft.plot.style import BLUE, GREEN, GREY, ORANGE, SKY, VERBATIM, YELLOW, Names
+from pyhf_eft.plot.variants import variants
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.inspection import Inspection
-from pyhf_eft.results.interval import Interval, Pieces
+from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.labels import Labels
 from pyhf_eft.results.limit import Limit
 from pyhf_eft.results.region import Island, Region
 from pyhf_eft.results.tables import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.path import Path
+
+_POINTS = 600
+#: Curves of q end at this multiple of the highest critical value, below the legend.
+_TOP = 1.5
+#: For the results that are drawn over the first.
+_OTHERS = (GREEN, style.PURPLE, style.AMBER)
+#: For the levels of a contour, from the highest.
+_DASHES = ("--", ":", "-.")
 
 
-def interval(result: Interval | Sequence[Interval], ax: Axes | None = None) -> Axes:
-    """The scan of q with its critical value and the flat Wilks line; the set is shaded.
+def interval(
+    result: Interval | Sequence[Interval],
+    ax: Axes | None = None,
+    *,
+    labels: Labels = None,
+    wilks: bool = True,
+) -> Axes:
+    """The scan of q, observed and expected, with its critical value; the set is shaded.
 
-    Several results are the levels of one scan.
+    Args:
+        result: An :class:`Interval`, or several of one coefficient. Those that differ from the
+            first in more than the level, such as a stat.-only one, add their curve of q.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.interval([3.0], model, cl=[0.68, 0.95])
+        >>> labels = {"c": {"label": "$c_W$", "unit": "pb"}}
+        >>> pyhf_eft.plot.interval(result, labels=labels).get_xlabel()
+        '$c_W$ [pb]'
     """
-    ax, results = axes(ax), [result] if isinstance(result, Interval) else list(result)
-    widest = max(results, key=lambda one: one.cl)
-    low, high = _view([*widest.intervals, *widest.wilks_intervals, (0.0, 0.0)], widest.scan.values)
-    x = np.linspace(low, high, 600)
-    name = "Asimov" if widest.blind else "observed"
-    ax.plot(
-        x,
-        _smooth(widest.scan.values, widest.scan.q, x),
-        color="black",
-        label=f"{name} $q$",
-        zorder=3,
-    )
-    top = 0.0
-    for one in results:
-        first, wilks = one is widest, special.chdtri(1, 1 - one.cl)
-        critical = _smooth(one.scan.values, one.scan.critical, x)
-        top = max(top, wilks, np.nanmax(critical, initial=0.0))
-        ax.plot(x, critical, color=BLUE, label="critical value" * first)
-        ax.axhline(wilks, color=ORANGE, linestyle="--", label="Wilks" * first)
-        ax.annotate(
-            percent(one.cl),
-            (0.01, wilks),
-            (0, 3),
-            ax.get_yaxis_transform(),
-            "offset points",
-            ha="left",
-            va="bottom",
-            color=ORANGE,
-            fontsize="small",
-            **VERBATIM,
-        )
-        for index, piece in enumerate(one.intervals):
-            label = f"{', '.join(percent(r.cl) for r in results)} set" * (first and not index)
-            ax.axvspan(*np.clip(piece, low, high), color=SKY, alpha=0.25, linewidth=0, label=label)
-    ax.set(xlim=(low, high), ylim=(0, 1.7 * top), ylabel=r"$q = -2\,\Delta\ln L$")
-    ax.set_xlabel(widest.poi, **VERBATIM)
-    legend(ax)
+    names, every = Names(labels), [result] if isinstance(result, Interval) else list(result)
+    if len({one.poi for one in every}) != 1:
+        raise InputError("a scan shows one coefficient; plot.summary shows several")
+    (kind, results), *others = variants(every).items()
+    ax, widest = style.axes(ax), max(results, key=lambda one: one.cl)
+    pieces = [p for one in every for p in (*one.intervals, *(one.expected_intervals or ()))]
+    low, high = view([*pieces, *widest.wilks_intervals, (0.0, 0.0)], widest.scan.values)
+    x = np.linspace(low, high, _POINTS)
+    criticals = [smooth(one.scan.values, one.scan.critical, x) for one in results]
+    top = _TOP * np.nanmax(criticals, initial=special.chdtri(1, 1 - widest.cl))
+
+    def curve(scan: Any, **line: Any) -> None:
+        ax.plot(x, _below(smooth(scan.values, scan.q, x), top), **line)
+
+    own = kind or ("expected" if widest.blind else "observed")
+    curve(widest.scan, color="black", label=own, zorder=3)
+    for one, critical in zip(results, criticals, strict=True):
+        ax.plot(x, critical, color=BLUE, label="critical value")
+        _name_level(ax, one.cl, x, critical)
+        if wilks:
+            ax.axhline(special.chdtri(1, 1 - one.cl), **style.METHODS["wilks"])
+    if widest.expected_scan:
+        curve(widest.expected_scan, color=GREY, linestyle=":", label="expected", zorder=2.5)
+    for (words, alike), color in zip(others, cycle(_OTHERS)):
+        curve(max(alike, key=lambda one: one.cl).scan, color=color, linestyle="-.", label=words)
+    for index, one in enumerate(sorted(results, key=lambda one: -one.cl)):
+        shade: dict[str, Any] = {
+            "color": SKY,
+            "alpha": 0.2 + 0.3 * index / len(results),
+            "linewidth": 0,
+        }
+        for piece in one.intervals:
+            ax.fill_between(np.clip(piece, low, high), top, label=f"{percent(one.cl)} CL", **shade)
+    ax.set(xlim=(low, high), ylim=(0, top), ylabel=r"$q = -2\,\Delta\ln L$")
+    names.on_axis(ax.xaxis, widest.poi)
+    style.legend(ax, names.shared_note(every))
     return ax
 
 
-def summary(results: Sequence[Interval], ax: Axes | None = None) -> Axes:
-    """The sets of many coefficients, individual beside profiled, with thicker bars at lower levels.
+def limit(result: Limit, ax: Axes | None = None, *, labels: Labels = None) -> Axes:
+    """CLs with its expected band.
 
-    If the widths differ much, each row is divided by a power of ten that its label states.
+    Args:
+        result: A :class:`Limit`.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> result = pyhf_eft.limit([3.0], model)
+        >>> pyhf_eft.plot.limit(result).get_yscale()
+        'log'
     """
-    ax = axes(ax)
-    names = list(dict.fromkeys(one.poi for one in results))
-    units = _units(
-        {name: [p for one in results if one.poi == name for p in one.intervals] for name in names}
-    )
-    levels = sorted({one.cl for one in results}, reverse=True)
-    both = len({bool(one.profiled) for one in results}) > 1
-    view = _view(
-        [(0, 0), *(np.divide(p, units[one.poi]) for one in results for p in one.intervals)]
-    )
-    for one in results:
-        y = names.index(one.poi) + both * (0.17 if one.profiled else -0.17)
-        color, kind = (ORANGE, "profiled") if one.profiled else (BLUE, "individual")
-        label = f"{kind}, {percent(one.cl)}"
-        style = {"color": color, "linewidth": 2.0 + 3.5 * levels.index(one.cl)}
-        _bars(ax, one.intervals, y, units[one.poi], view, label, style)
-        ax.plot(
-            one.best_fit / units[one.poi],
-            y,
-            "s" if one.profiled else "o",
-            color="white",
-            markeredgecolor="black",
-            markersize=5,
-            zorder=3,
-        )
-    _rows(ax, units, view)
-    legend(ax)
-    return ax
-
-
-def inspect(result: Inspection, ax: Axes | None = None) -> Axes:
-    """The rough expected 95% range of each coefficient."""
-    ax = axes(ax)
-    units = _units({one.name: [one.sensitivity] for one in result.coefficients})
-    view = _view(
-        [(0, 0), *(np.divide(one.sensitivity, units[one.name]) for one in result.coefficients)]
-    )
-    for y, one in enumerate(result.coefficients):
-        style = {"color": BLUE, "linewidth": 3}
-        _bars(ax, (one.sensitivity,), y, units[one.name], view, "expected 95% range (rough)", style)
-    _rows(ax, units, view)
-    legend(ax)
-    return ax
-
-
-def limit(result: Limit, ax: Axes | None = None) -> Axes:
-    """CLs with its expected band."""
-    ax, scan = axes(ax), result.scan
-    x = np.linspace(
-        *_view([(r.lower, r.upper) for r in (result.observed, *result.expected)], scan.values), 600
-    )
+    names, scan, size = Names(labels), result.scan, 1 - result.cl
+    ax, ranges = style.axes(ax), [(r.lower, r.upper) for r in (result.observed, *result.expected)]
+    x = np.linspace(*view(ranges, scan.values), _POINTS)
     observed, *band = (
-        np.exp(_smooth(scan.values, np.log(np.maximum(line, 1e-30)), x))
+        np.exp(smooth(scan.values, np.log(np.maximum(line, 1e-30)), x))
         for line in (scan.observed, *scan.expected)
     )
     ax.plot(x, observed, color="black", label="Asimov" if result.blind else "observed", zorder=3)
     if band:
         ax.plot(x, band[2], color="black", linestyle=":", label="expected median")
-        ax.fill_between(
-            x, band[1], band[3], color=GREEN, linewidth=0, label=r"$\pm1\sigma$", zorder=1
-        )
-        ax.fill_between(
-            x, band[0], band[4], color=YELLOW, linewidth=0, label=r"$\pm2\sigma$", zorder=0.5
-        )
-    ax.axhline(1 - result.cl, color=ORANGE, linestyle="--", label=f"{percent(result.cl)} CL")
-    ends = [result.observed.lower, result.observed.upper]
-    ax.plot(ends, [1 - result.cl] * 2, "o", color="black", markersize=5, zorder=4)
-    ax.set(
-        xlim=(x[0], x[-1]),
-        yscale="log",
-        ylim=((1 - result.cl) / 50, 1.3),
-        ylabel=r"$\mathrm{CL}_\mathrm{s}$",
-    )
-    ax.set_xlabel(result.poi, **VERBATIM)
-    legend(ax, columns=3)
+        for sigma, color in ((1, GREEN), (2, YELLOW)):
+            edges, label = (band[2 - sigma], band[2 + sigma]), rf"expected $\pm{sigma}\sigma$"
+            ax.fill_between(x, *edges, color=color, linewidth=0, label=label, zorder=1 / sigma)
+    ax.axhline(size, color=ORANGE, linestyle="--", label=f"{percent(result.cl)} CL")
+    ax.plot(ranges[0], [size] * 2, "o", color="black", markersize=5, zorder=4)
+    ax.set(xlim=(x[0], x[-1]), yscale="log", ylim=(size / 50, 1.1))
+    ax.set_ylabel(r"$\mathrm{CL}_\mathrm{s}$")
+    names.on_axis(ax.xaxis, result.poi)
+    style.legend(ax, names.note(result))
     return ax
 
 
-def region(result: Region, ax: Axes | None = None) -> Axes:
-    """The region at each level, beside the Wilks contour."""
-    ax = axes(ax)
-    from matplotlib.patches import PathPatch
+def region(
+    result: Region | Sequence[Region],
+    ax: Axes | None = None,
+    *,
+    labels: Labels = None,
+    wilks: bool = True,
+) -> Axes:
+    """The region at each level, with the expected and the Wilks contours.
 
-    contours = sorted(result.contours, key=lambda contour: -contour.cl)
+    Args:
+        result: A :class:`Region`, or several of the same coefficients. The later ones, such as a
+            blind one, add their contours.
+        ax: The axes to draw on; by default those of a new figure.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        wilks: Whether to draw what Wilks' theorem gives too.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [1, 0], "sm": [0, 0], "errors": [1, 1]}
+        >>> model = pyhf_eft.load({**spec, "terms": {"a": [1, 0], "b": [0, 1]}}).model()
+        >>> result = pyhf_eft.region([1, 0], model, ["a", "b"], expected=True)
+        >>> pyhf_eft.plot.region(result, wilks=False).get_ylabel()
+        'b'
+    """
+    names, every = Names(labels), [result] if isinstance(result, Region) else list(result)
+    if len({one.pois for one in every}) != 1:
+        raise InputError("regions in one figure need the same coefficients, in the same order")
+    (kind, (first,)), *others = variants(every).items()
+    ax, own = style.axes(ax), kind or ("expected" if first.blind else "observed")
+    contours = sorted(first.contours, key=lambda contour: -contour.cl)
     for index, contour in enumerate(contours):
-        shade = 0.3 + 0.5 * index / len(contours)
-        if contour.islands:
-            ax.add_patch(
-                PathPatch(
-                    _path(contour.islands),
-                    facecolor=(SKY, shade),
-                    edgecolor=BLUE,
-                    linewidth=1.5,
-                    label=percent(contour.cl),
-                )
-            )
-        if contour.wilks_islands:
-            ax.add_patch(
-                PathPatch(
-                    _path(contour.wilks_islands),
-                    fill=False,
-                    edgecolor=ORANGE,
-                    linestyle="--",
-                    linewidth=1.5,
-                    zorder=2,
-                    label="Wilks" * (not index),
-                )
-            )
-    ax.plot(*result.best_fit, "o", color="black", markersize=5, label="best fit")
+        shade, label = 0.3 + 0.5 * index / len(contours), f"{own}, {percent(contour.cl)} CL"
+        _draw(ax, contour.islands, facecolor=(SKY, shade), edgecolor=BLUE, label=label)
+    outlines = [("expected", "black", {one.cl: one.expected_islands for one in contours})]
+    for (words, (other,)), color in zip(others, cycle(_OTHERS)):
+        outlines.append((words, color, {one.cl: one.islands for one in other.contours}))
+    for words, color, by_level in outlines:
+        for level, dashes in zip(sorted(by_level, reverse=True), cycle(_DASHES)):
+            line = {"edgecolor": color, "linestyle": dashes, "fill": False, "zorder": 2}
+            _draw(ax, by_level[level] or (), label=f"{words}, {percent(level)} CL", **line)
+    for contour in contours if wilks else ():
+        line = {"edgecolor": ORANGE, "linestyle": (0, (5, 1, 1, 1)), "fill": False, "zorder": 2}
+        _draw(ax, contour.wilks_islands, label="Wilks", **line)
+    if np.isfinite(first.best_fit).all():
+        ax.plot(*first.best_fit, "o", color="black", markersize=4, label="best fit")
     ax.plot(0, 0, "+", color="black", markersize=11, label="SM")
     ax.autoscale_view()
-    ax.set_xlabel(result.pois[0], **VERBATIM)
-    ax.set_ylabel(result.pois[1], **VERBATIM)
-    legend(ax, columns=3)
+    names.on_axis(ax.xaxis, first.pois[0])
+    names.on_axis(ax.yaxis, first.pois[1])
+    style.legend(ax, names.shared_note(every))
     return ax
 
 
-def _path(islands: Sequence[Island]) -> Path:
+def _below(y: Array, top: float) -> Array:
+    """The curve up to where it reaches the top."""
+    is_over = np.pad(~(y <= top), 1, constant_values=True)
+    return np.where(is_over[:-2] & is_over[1:-1] & is_over[2:], np.nan, np.minimum(y, top))
+
+
+def _name_level(ax: Axes, level: float, x: Array, critical: Array) -> None:
+    for first in np.flatnonzero(np.isfinite(critical))[:1]:
+        place, offset = (x[first], critical[first]), (8, 3)
+        text: dict[str, Any] = {"color": BLUE, "fontsize": "x-small", "va": "bottom", **VERBATIM}
+        ax.annotate(percent(level), place, offset, textcoords="offset points", **text)
+
+
+def _draw(ax: Axes, islands: Sequence[Island], **properties: Any) -> None:
+    from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
-    rings = (ring for island in islands for ring in (island.outline, *island.holes))
-    return Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
-
-
-def _smooth(x: Sequence[float], y: Any, at: Array) -> Array:
-    """A smooth curve through scanned points, left out where the model has none."""
-    good = np.isfinite(y)
-    if good.sum() < 2:
-        return np.full(len(at), np.nan)
-    curve = interpolate.PchipInterpolator(np.array(x)[good], np.array(y)[good], extrapolate=False)
-    return np.where(np.interp(at, x, good.astype(float)) > 0.999, curve(at), np.nan)
-
-
-def _view(
-    pieces: Iterable[Any], scanned: Sequence[float] = (-np.inf, np.inf)
-) -> tuple[float, float]:
-    """A range around the finite ends, within what was scanned."""
-    ends = np.array(list(pieces), dtype=float)
-    finite = np.append(ends[np.isfinite(ends)], [0.0] * (not np.isfinite(ends).any()))
-    pad = (0.15 + np.isinf(ends).any()) * (np.ptp(finite) or 1.0)
-    return max(finite.min() - pad, scanned[0]), min(finite.max() + pad, scanned[-1])
-
-
-def _units(pieces: dict[str, list[Any]]) -> dict[str, float]:
-    sizes = {}
-    for name, ends in pieces.items():
-        values = np.abs(np.array(ends))
-        sizes[name] = values[np.isfinite(values)].max(initial=0.0) or 1.0
-    if max(sizes.values(), default=1.0) < 20 * min(sizes.values(), default=1.0):
-        return dict.fromkeys(sizes, 1.0)
-    return {name: 10.0 ** np.floor(np.log10(size)) for name, size in sizes.items()}
-
-
-def _bars(
-    ax: Axes,
-    pieces: Pieces,
-    y: float,
-    unit: float,
-    view: tuple[float, float],
-    label: str,
-    style: dict[str, Any],
-) -> None:
-    """The pieces of one set as bars; an unbounded end gets an arrow head."""
-    for piece in pieces:
-        ends = np.clip(np.divide(piece, unit), *view)
-        new = label not in ax.get_legend_handles_labels()[1]
-        ax.plot(ends, [y, y], solid_capstyle="butt", label=label * new, **style)
-        for end, value, marker in zip(ends, piece, "<>", strict=True):
-            if np.isinf(value):
-                ax.plot(end, y, marker, color=style["color"], clip_on=False)
-
-
-def _rows(ax: Axes, units: dict[str, float], view: tuple[float, float]) -> None:
-    labels = [name if unit == 1 else f"{name} / {unit:g}" for name, unit in units.items()]
-    ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
-    ax.set_yticks(range(len(units)), labels, **VERBATIM)
-    ax.tick_params(axis="y", which="minor", left=False, right=False)
-    ax.set(xlim=view, ylim=(len(units) - 0.5, -0.5), xlabel="value")
+    rings = [Path(ring, closed=True) for one in islands for ring in (one.outline, *one.holes)]
+    if rings:
+        ax.add_patch(PathPatch(Path.make_compound_path(*rings), linewidth=1.4, **properties))

@@ -1,0 +1,70 @@
+"""The commands that show what a result rests on."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import pyhf_eft
+from pyhf_eft.cli import options
+from pyhf_eft.cli.job import Job, with_job
+
+_Names = tuple[str, ...]
+
+
+@click.command()
+@click.option(
+    "--poi", "pois", multiple=True, metavar="C", help="A coefficient to fit; by default the POI."
+)
+@options.profile
+@click.option("--seed", default=0, help="For the search for the global minimum.")
+@with_job
+def fit(job: Job, pois: _Names, profile: _Names, seed: int) -> None:
+    """The global fit: parameters, other minima, yields, goodness of fit.
+
+    \b
+    Example:
+      pyhf-eft fit workspaces/diboson.json --poi cW --profile cHWB
+    """
+    names = job.tested(pois)
+    if not names and job.model.config.poi_name is None:
+        names = job.unfixed()
+    others = job.profiled(profile)
+    job.show(
+        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, seed=seed)
+    )
+
+
+@click.command()
+@options.one_poi
+@options.one_level
+@click.option(
+    "--group",
+    multiple=True,
+    metavar="NAME=PATTERN,...",
+    help="Also fix these parameters together. Repeatable.",
+)
+@click.option(
+    "--only", multiple=True, metavar="PATTERN", help="Vary only these one by one. Repeatable."
+)
+@options.profile
+@with_job
+@options.with_method()
+def impacts(
+    job: Job, poi: str | None, group: _Names, only: _Names, profile: _Names, **choices: Any
+) -> None:
+    """Pulls, and how far each nuisance parameter moves the ends of the set.
+
+    \b
+    Example:
+      pyhf-eft impacts workspaces/diboson.json --poi cW --group 'MC=staterror*'
+    """
+    given = options.pairs(group, "--group", "NAME=PATTERN,PATTERN,...")
+    groups = {name: [part.strip() for part in text.split(",")] for name, text in given.items()}
+    job.tested([poi] if poi else [])
+    choices.update(poi=poi, groups=groups, only=only or None, profile=job.profiled(profile))
+    job.show(pyhf_eft.impacts(*job.inputs, blind=job.blind, **choices))
+
+
+COMMANDS = (fit, impacts)

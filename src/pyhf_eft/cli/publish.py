@@ -1,0 +1,88 @@
+"""The commands that turn saved results into figures and tables, and write out the examples."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import click
+
+import pyhf_eft
+from pyhf_eft.cli import options
+from pyhf_eft.exceptions import EFTWarning, InputError
+from pyhf_eft.results.tables import printable
+
+_saved = click.argument("sources", metavar="RESULT.json...", nargs=-1, required=True)
+
+
+def _loaded(sources: tuple[str, ...]) -> list[Any]:
+    """The results. Their warnings are shown again, as they hold for what is made of them."""
+    from pyhf_eft.results.saved import gathered
+
+    results = gathered(sources)
+    for result in results:
+        for message in result.warnings:
+            warnings.warn(message, EFTWarning, stacklevel=1)
+    return results
+
+
+@click.command()
+@_saved
+@click.option("-o", "--output", required=True, metavar="FILE", help="A .png, .pdf or .svg file.")
+@options.labels
+@options.wilks
+def plot(sources: tuple[str, ...], output: str, labels: str | None, wilks: bool | None) -> None:
+    """Draw results that --json saved. It needs the plot extra.
+
+    \b
+    Example:
+      pyhf-eft plot workspaces/saved/cW.json --labels workspaces/labels.yaml -o scan.pdf
+    """
+    pyhf_eft.plot.save(_loaded(sources), output, labels=labels, wilks=wilks)
+
+
+@click.command()
+@_saved
+@click.option("--latex", metavar="FILE", help="Write LaTeX tables.")
+@click.option("--csv", metavar="FILE", help="Write CSV.")
+@click.option("--hepdata", metavar="DIR", help="Write a HEPData submission; needs that extra.")
+@options.labels
+def export(
+    sources: tuple[str, ...],
+    latex: str | None,
+    csv: str | None,
+    hepdata: str | None,
+    labels: str | None,
+) -> None:
+    """Tables for a paper, from results that --json saved.
+
+    \b
+    Example:
+      pyhf-eft export workspaces/saved/cW.json --latex sets.tex --csv sets.csv
+    """
+    if not (latex or csv or hepdata):
+        raise InputError("give --latex FILE, --csv FILE or --hepdata DIR")
+    results = _loaded(sources)
+    if hepdata:
+        pyhf_eft.export.hepdata(results, hepdata, labels=labels)
+    if latex:
+        pyhf_eft.export.latex(results, latex, labels=labels)
+    if csv:
+        pyhf_eft.export.csv(results, csv)
+
+
+@click.command()
+@click.argument("name", required=False)
+@click.option("-o", "--output", default="workspaces", metavar="DIR", help="The folder.")
+def example(name: str | None, output: str) -> None:
+    """Write out the made-up inputs that the examples use: all, or one.
+
+    \b
+    Example:
+      pyhf-eft example diboson -o inputs
+    """
+    paths = pyhf_eft.example(name, output)
+    click.echo(printable(str(paths[0]) if len(paths) == 1 else f"{len(paths)} files in {output}"))
+
+
+COMMANDS = (plot, export, example)

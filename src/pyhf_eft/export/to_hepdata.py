@@ -1,0 +1,145 @@
+"""A HEPData submission, written with hepdata-lib and checked with hepdata-validator."""
+
+from __future__ import annotations
+
+import html
+import math
+import os
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from pyhf_eft.atomic import write_bytes
+from pyhf_eft.exceptions import ComputationError, InputError
+from pyhf_eft.export.contents import sheets
+from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Sheet
+from pyhf_eft.results.labels import Label, Labels, read_labels
+from pyhf_eft.results.saved import Results
+from pyhf_eft.results.tables import percent, printable
+
+#: Significant digits: enough for a narrow piece far from 0, and for a yield of millions.
+_DIGITS = 8
+#: HEPData refuses text that reads as a range of numbers, such as a bin called "0-50".
+_RANGE = re.compile(r"([+-]?\d[\d.]*(?:[eE][+-]?\d+)?\s*)-(\s*[+-]?\d[\d.]*(?:[eE][+-]?\d+)?)")
+
+
+def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels = None) -> None:
+    """Write results as a HEPData submission. It needs the ``hepdata`` extra.
+
+    Beside the tables of the other formats, it holds the scans of q and the correlations. Add
+    the abstract, the keywords and each table's place in the paper to its ``submission.yaml``.
+
+    Args:
+        results: A result, a file that ``--json`` wrote, or several.
+        output: The folder. It must hold no other files than those that are written, since
+            HEPData refuses a submission with files that it does not list.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import pathlib, tempfile, pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c_W": [1.0]}}
+        >>> result = pyhf_eft.interval([3.0], pyhf_eft.load(spec).model())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pyhf_eft.export.hepdata(result, folder)
+        ...     sorted(path.name for path in pathlib.Path(folder).iterdir())
+        ['confidence_sets.yaml', 'likelihood_scans.yaml', 'submission.yaml']
+    """
+    try:
+        import hepdata_lib
+    except ImportError:
+        raise InputError("this needs hepdata-lib: pip install 'pyhf-eft[hepdata]'") from None
+    names, submission = read_labels(labels), hepdata_lib.Submission()
+    header = {
+        "comment": "Results of pyhf-eft, by the method of arXiv:2207.01350.",
+        "additional_resources": submission.additional_resources,
+    }
+    # Submission.create_files would also replace submission.tar.gz in the working directory.
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "submission.yaml").write_text(yaml.safe_dump(header, explicit_start=True))
+        for sheet in sheets(results, HEPDATA):
+            _table(hepdata_lib, sheet.flat(), names).write_output(folder)
+        _validate(folder)
+        _copy({path.name: path.read_bytes() for path in Path(folder).iterdir()}, Path(output))
+
+
+def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
+    table = library.Table(sheet.name)
+    table.description = _text(" Warning: ".join([sheet.description, *sheet.warnings]))
+    table.location = "Auxiliary material"
+    for heading in sheet.columns:
+        cells, is_key = [row.get(heading) for row in sheet.rows], heading in sheet.keys
+        variable = library.Variable(
+            heading, is_independent=is_key, is_binned=False, zero_uncertainties_warning=False
+        )
+        variable.digits, variable.values = _DIGITS, [_value(cell, labels) for cell in cells]
+        errors = [_error(cell) for cell in cells]
+        if any(errors):
+            uncertainty = library.Uncertainty(sheet.errors)
+            uncertainty.values = errors
+            variable.add_uncertainty(uncertainty)
+        if not is_key:
+            for key, value in sheet.settings:
+                variable.add_qualifier(key, _text(value))
+        table.add_variable(variable)
+    return table
+
+
+def _value(cell: Any, labels: Mapping[str, Label]) -> Any:
+    if isinstance(cell, Name):
+        label, unit = labels.get(cell, Label())
+        return (label or _text(cell)) + (f" [{unit}]" if unit else "")
+    if isinstance(cell, str):
+        return _text(cell)
+    if isinstance(cell, Level):
+        return percent(cell)
+    number = cell.value if isinstance(cell, Measured) else cell
+    if number is None or math.isnan(number):
+        return "-"
+    return number if math.isfinite(number) else str(number)
+
+
+def _error(cell: Any) -> float:
+    if isinstance(cell, Measured) and cell.error and math.isfinite(cell.error):
+        return cell.error
+    return 0.0
+
+
+def _text(text: str) -> str:
+    """Text that HEPData's pages take neither for mathematics, nor for HTML, nor for a range."""
+    text = printable(text)
+    if text.count("$") > 1:
+        text = text.replace("$", r"\$")
+    if re.search("<[A-Za-z/!]", text):
+        text = html.escape(text, quote=False)
+    span = _RANGE.fullmatch(text)
+    return f"{span[1]}–{span[2]}" if span else text
+
+
+def _validate(folder: str) -> None:
+    from hepdata_validator.full_submission_validator import FullSubmissionValidator
+
+    validator = FullSubmissionValidator()
+    if not validator.validate(directory=folder):
+        messages = [one.message for many in validator.get_messages().values() for one in many]
+        raise ComputationError(f"hepdata-validator refuses the submission: {' '.join(messages)}")
+
+
+def _copy(contents: Mapping[str, bytes], target: Path) -> None:
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        others = sorted(path.name for path in target.iterdir() if path.name not in contents)
+    except OSError as error:
+        raise InputError(f"{target}: cannot write: {error.strerror}") from None
+    if others:
+        raise InputError(
+            f"{target} holds {others[0]}, which is no part of this submission; use an empty folder"
+        )
+    for name, content in contents.items():
+        write_bytes(target / name, content)

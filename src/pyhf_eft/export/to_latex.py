@@ -1,0 +1,167 @@
+"""LaTeX tables that need no package."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyhf_eft.atomic import write_bytes
+from pyhf_eft.export.contents import sheets
+from pyhf_eft.export.sheet import LATEX, Level, Measured, Name, Rounded, Set, Sheet
+from pyhf_eft.results import tables
+from pyhf_eft.results.labels import Label, Labels, read_labels
+from pyhf_eft.results.saved import Results
+
+#: A longer table would not fit a page, and goes on in another.
+_ROWS = 40
+#: The significant digits of a number without an error.
+_DIGITS = 4
+#: \@nodocument is \relax once a document has begun.
+_OPENING = r"""% Written by pyhf-eft. Compile this file as it is, or \input it in a paper.
+\expandafter\ifx\csname @nodocument\endcsname\relax \def\pyhfeftend{}\else
+\documentclass{article}\addtolength{\textwidth}{6cm}\addtolength{\hoffset}{-3cm}
+\begin{document}\def\pyhfeftend{\end{document}}\fi
+"""
+_GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
+    tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"""
+_SYMBOLS = {
+    **{c: f"\\{c}" for c in "&%#_{}"},
+    **{c: rf"\ensuremath{{{c}}}" for c in "<>|"},
+    **{
+        c: rf"\ensuremath{{\{name}}}"
+        for c, name in zip("αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", _GREEK.split(), strict=True)
+    },
+    "\\": r"\ensuremath{\backslash}",
+    "$": r"{\normalfont\char36}",
+    "^": r"\^{}",
+    "~": r"\~{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\`{}",
+    "±": r"\ensuremath{\pm}",
+    "−": r"\ensuremath{-}",
+    "ℓ": r"\ensuremath{\ell}",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
+)
+
+
+def latex(results: Results, output: str | os.PathLike[str], *, labels: Labels = None) -> None:
+    r"""Write results as LaTeX tables, which compile alone or by ``\input`` in a paper.
+
+    Numbers are rounded as in the printed tables, and warnings become comments.
+
+    Args:
+        results: A result, a file that ``--json`` wrote, or several.
+        output: The file, which is replaced in one step.
+        labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import pathlib, tempfile, pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c_W": [1.0]}}
+        >>> result = pyhf_eft.interval([3.0], pyhf_eft.load(spec).model())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pyhf_eft.export.latex(result, f"{folder}/sets.tex")
+        ...     print(pathlib.Path(folder, "sets.tex").read_text().splitlines()[-5])
+        {c\_W} & 95\% & $1.000$ & $[0.020, 1.980]$ & $[-0.980, 0.980]$ \\
+    """
+    names, lines = read_labels(labels), [_OPENING]
+    for sheet in sheets(results, LATEX):
+        lines += [f"% Warning: {_ascii(warning)}" for warning in sheet.warnings]
+        for first in range(0, len(sheet.rows), _ROWS):
+            lines += _table(sheet, first, names)
+    write_bytes(output, "\n".join([*lines, "\\pyhfeftend\n"]).encode())
+
+
+def escaped(text: str) -> str:
+    r"""Text that LaTeX prints as it stands. A character that it lacks is given by its number.
+
+    >>> print(escaped("c_φ & 5%"), escaped("é--中"))
+    c\_\ensuremath{\phi} \& 5\% \'{e}-{}-[U+4E2D]
+    """
+    parts: list[str] = []
+    for c in unicodedata.normalize("NFD", tables.printable(text)):
+        plain = c if c in _SYMBOLS else unicodedata.normalize("NFKC", c)
+        if c in _ACCENTS and parts and parts[-1].isalpha():
+            parts[-1] = f"\\{_ACCENTS[c]}{{{parts[-1]}}}"
+        elif plain in _SYMBOLS:
+            parts.append(_SYMBOLS[plain])
+        elif plain.isascii() and plain.isalnum() and "SUPERSCRIPT" in unicodedata.name(c, ""):
+            parts.append(rf"\ensuremath{{{{}}^{{{plain}}}}}")
+        else:
+            parts.append(c if c.isascii() else f"[U+{ord(c):04X}]")
+    return re.sub("-(?=-)", "-{}", "".join(parts))
+
+
+def _ascii(text: str) -> str:
+    return tables.printable(text).replace("σ", " sigma").encode("ascii", "replace").decode()
+
+
+def _table(sheet: Sheet, first: int, labels: Mapping[str, Label]) -> list[str]:
+    columns = [heading for heading in sheet.columns if heading not in sheet.details]
+    settings = "; ".join(f"{key}: {value}" for key, value in sheet.settings)
+    caption = f"{sheet.name}, continued." if first else f"{sheet.description} ({settings}.)"
+    kinds = "".join("l" if heading in sheet.keys else "c" for heading in columns)
+    return [
+        r"\begin{table}[htbp]\centering\small",
+        rf"\caption{{{escaped(caption)}}}\medskip",
+        rf"\begin{{tabular}}{{{kinds}}}\hline",
+        _row([escaped(_capitalised(heading)) for heading in columns]) + r" \hline",
+        *(
+            _row([_cell(row.get(heading), labels) for heading in columns])
+            for row in sheet.rows[first : first + _ROWS]
+        ),
+        r"\hline\end{tabular}",
+        r"\end{table}",
+        "",
+    ]
+
+
+def _capitalised(heading: str) -> str:
+    """A symbol, such as q or the p of p-value, keeps its case."""
+    return heading[0].upper() + heading[1:] if heading[1:2].isalpha() else heading
+
+
+def _row(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"
+
+
+def _cell(cell: Any, labels: Mapping[str, Label]) -> str:
+    # Braces keep a leading [ or * from being read as an option of the line break before it.
+    if isinstance(cell, Name):
+        label, unit = labels.get(cell, Label())
+        return f"{{{label or escaped(cell)}}}" + (f" [{unit}]" if unit else "")
+    if isinstance(cell, str):
+        return f"{{{escaped(cell)}}}"
+    if isinstance(cell, Level):
+        return escaped(tables.percent(cell))
+    text = _number(cell)
+    if text == "-":
+        return "--"
+    text = re.sub(r"e([-+]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", text)
+    for plain, symbol in (("inf", r"\infty"), (" U ", r" \cup "), ("±", r"\pm")):
+        text = text.replace(plain, symbol)
+    return f"${text}$"
+
+
+def _number(cell: Any) -> str:
+    if isinstance(cell, Set):
+        # No digit is printed that the Monte Carlo error leaves unknown.
+        error = max((error for pair in cell.errors for error in pair), default=0.0)
+        return tables.pieces(cell.pieces, max(cell.width, 10 * error)) or r"\emptyset"
+    if isinstance(cell, Rounded):
+        return tables.to_resolution(*cell)
+    if isinstance(cell, Measured):
+        if cell.value is None or cell.error is None or math.isnan(cell.error):
+            return tables.number(cell.value, digits=_DIGITS)
+        return tables.measured(cell.value, cell.error)
+    return str(cell) if isinstance(cell, int) else tables.number(cell, digits=_DIGITS)
