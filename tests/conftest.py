@@ -6,6 +6,7 @@ import pytest
 import pyhf_eft
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.pop("COLUMNS", None)  # tables and messages would be folded to it
 
 
 @pytest.fixture(autouse=True)

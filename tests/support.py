@@ -182,3 +182,30 @@ def within(measured, expected, samples, sigmas=4):
     return abs(measured - expected) <= sigmas * np.sqrt(
         max(expected * (1 - expected), 1 / samples) / samples
     )
+
+
+#: As TeX, HTML or a spreadsheet's formula, this name would fail or do something.
+ODD_NAME = r"@$\bad_{x$_<b>&%#~φ"
+
+
+@functools.cache
+def every_result():
+    """One result of each kind by the name of its plot, with odd names, open ends and NaN."""
+    terms = {f"{ODD_NAME}^2": [1, 0], "y": [0.2, 1e-3], "z": [0, 0]}
+    data, model = inputs(gaussian([3.0, 0.2], terms, poi=ODD_NAME, bins=["0-50", "=1+1"]))
+    systematic = modifier("normsys", ODD_NAME, {"hi": 1.1, "lo": 0.9})
+    counts = inputs(counting([110, 60], [100.0, 50.0], {"c": [0.1, 0.3]}, systematic))
+    coverage = pyhf_eft.coverage(data, model, {ODD_NAME: [0, 1]}, method=pyhf_eft.Method(toys=50))
+    return {
+        "interval": pyhf_eft.interval(data, model),
+        "summary": pyhf_eft.interval(data, model, poi=[ODD_NAME, "y", "z"]),
+        "limit": pyhf_eft.limit(data, model),
+        "region": pyhf_eft.region(data, model, [ODD_NAME, "y"], method="wilks", expected=True),
+        "test_point": pyhf_eft.test_point(data, model, {ODD_NAME: 1.0}),
+        "asimov": pyhf_eft.asimov(data, model),
+        "inspect": pyhf_eft.inspect(model),
+        "coverage": coverage,
+        "toys": coverage,
+        "fit": pyhf_eft.fit(data, model, profile="z"),
+        "impacts": pyhf_eft.impacts(*counts),
+    }

@@ -13,18 +13,21 @@ PUBLIC = {
         EFTWarning FitError GaussianMeasurement InputError InputWarning Inspection Interval Limit
         Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
         distributions hypotest importers inspect interval limit load plot region register save
-        test_point unregister upper_limit""",
+        test_point unregister upper_limit GlobalFit Impacts example export fit impacts
+        load_result""",
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
-    pyhf_eft.build: "DerivedTerms attach configure derive keep mark patch",
+    pyhf_eft.build: "DerivedTerms attach configure derive drop_bins keep mark patch",
     pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
-    pyhf_eft.plot: "asimov coverage inspect interval limit region summary test_point toys",
+    pyhf_eft.plot: """asimov coverage fit impacts inspect interval limit region save summary
+        test_point toys""",
+    pyhf_eft.export: "csv hepdata latex",
 }
 
 #: A module may import from its own part of the package and from lower layers.
 LAYERS = [
     {"_version", "exceptions"},
-    {"polynomial"},
+    {"polynomial", "atomic"},
     {"subspace", "results"},
     {"workspace"},
     {"execution", "compiled"},
@@ -33,7 +36,7 @@ LAYERS = [
     {"hypothesis"},
     {"inversion"},
     {"analyses"},
-    {"calculator", "plot", "importers", "build"},
+    {"calculator", "plot", "export", "importers", "build"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -58,9 +61,24 @@ def test_imports_point_one_way():
                 assert other == part or rank[other] < rank[part], f"{path} imports {node.module}"
 
 
+@pytest.mark.parametrize("part", ["plot", "export"])
+def test_figures_and_tables_see_only_results(part):
+    allowed = {part, "results", "polynomial", "exceptions", "atomic"}
+    for path in (Path(pyhf_eft.__file__).parent / part).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, *rest in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                    assert top != "pyhf_eft" or allowed.intersection(rest[:1]), path
+
+
 @pytest.mark.parametrize(
     ("code", "absent"),
-    [("import pyhf_eft.cli", "numpy"), ("import pyhf_eft.distributions", "pyhf")],
+    [
+        ("import pyhf_eft.cli", "numpy"),
+        ("import pyhf_eft.distributions", "pyhf"),
+        ("import pyhf_eft.plot, pyhf_eft.export", "pyhf"),
+    ],
 )
 def test_light_imports(code, absent):
     subprocess.run(

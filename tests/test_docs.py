@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -34,9 +35,15 @@ def _in_a_copy(tmp_path, monkeypatch):
 
 
 def run(command):
+    """What a command prints, with its warnings after that."""
+    command, _, target = command.partition(" > ")
     result = CliRunner().invoke(main, shlex.split(command)[1:], catch_exceptions=False)
-    assert (result.exit_code, "warning" in result.stderr) == (0, False), result.stderr
-    return result.stdout
+    assert result.exit_code == 0, result.stderr
+    warned = "".join(re.findall(r"^warning: .*\n(?:  .*\n)*", result.stderr, re.M))
+    if target:
+        Path(target).write_text(result.stdout, encoding="utf-8")
+        return warned
+    return result.stdout + warned
 
 
 def split(text):
@@ -71,17 +78,20 @@ def test_the_script_before_and_after_its_diff():
     assert 0 < after["observed"] < 1.1 < before["observed"]
 
 
-@pytest.mark.parametrize("name", ["attach", "mark", "edit", "derive", "limit", "coverage"])
-def test_help_examples(name):
+COMMANDS = [
+    *main.commands,
+    *(f"import {name}" for name in main.commands["import"].commands),
+]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_examples_run_in_an_empty_folder(name):
+    shutil.rmtree("workspaces")
     example = run(f"pyhf-eft {name} --help").split("Example:")[1].split("Options:")[0]
-    assert run(example.replace("\\\n", " ")) or list(EXAMPLES.cwd().glob("*.json"))
-
-
-def test_every_command_has_an_example():
-    names = [*main.commands, *(f"import {name}" for name in main.commands["import"].commands)]
-    assert all(
-        f"pyhf-eft {name} " in run(f"pyhf-eft {name} --help").split("Example:")[1] for name in names
-    )
+    lines = example.replace("\\\n", " ").strip().split("\n\n")[0].splitlines()
+    assert f"pyhf-eft {name} " in lines[-1]
+    for line in lines:
+        assert "warning" not in run(line.strip())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -14,8 +14,10 @@ from pyhf_eft.inversion.line_scan import point_of
 #: An end is followed for this share of the distance to the next one. Beyond that the change is
 #: not slight, and gets a scan of its own.
 _SLIGHT = 0.1
-#: The share of that distance over which the slope is taken, and the step that ends the search.
-_SLOPE_STEP, _PRECISION = 1e-3, 1e-4
+#: The share of that distance over which the slope is taken.
+_SLOPE_STEP = 1e-3
+#: A step below this share of an end's room is the last. What it leaves is ten times smaller.
+_PRECISION = 2e-3
 _MAX_STEPS = 8
 #: No piece or hole has come or gone while each turning point keeps this share of its margin.
 _KEPT_MARGIN = 0.5

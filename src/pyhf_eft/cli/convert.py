@@ -191,7 +191,7 @@ def import_() -> None:
 
     \b
     Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json -o x.json
+      pyhf-eft import smefit workspaces/smefit/data.yaml workspaces/smefit/theory.json --t0
     """
 
 
@@ -220,7 +220,8 @@ def smefit(
 
     \b
     Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json --order NLO_QCD -o x.json
+      pyhf-eft import smefit workspaces/smefit/data.yaml workspaces/smefit/theory.json \\
+        --order NLO_QCD --t0 -o x.json
     """
     pairs: Any = [names[i : i + 2] for i in range(0, len(names), 2)]
     variant = theory_variant or ("current" if theory_cov else None)
@@ -264,7 +265,8 @@ def eft2obs(
 
     \b
     Example:
-      pyhf-eft import eft2obs scaling.json --measurement measurement.yaml -o x.json
+      pyhf-eft import eft2obs workspaces/eft2obs/scaling.json \\
+        --measurement workspaces/eft2obs/measurement.yaml -o x.json
     """
     importers = pyhf_eft.importers
     if measurement and not (workspace or sample or bins):

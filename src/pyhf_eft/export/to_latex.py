@@ -17,7 +17,9 @@ from pyhf_eft.results.labels import Label, Labels, read_labels
 from pyhf_eft.results.saved import Results
 
 #: A longer table would not fit a page, and goes on in another.
-_ROWS = 40
+_ROWS = 32
+#: In a table with more columns than this, each piece of a set gets a line, to fit the page.
+_ROOMY = 5
 #: The significant digits of a number without an error.
 _DIGITS = 4
 #: \@nodocument is \relax once a document has begun.
@@ -109,15 +111,18 @@ def _ascii(text: str) -> str:
 def _table(sheet: Sheet, first: int, labels: Mapping[str, Label]) -> list[str]:
     columns = [heading for heading in sheet.columns if heading not in sheet.details]
     settings = "; ".join(f"{key}: {value}" for key, value in sheet.settings)
-    caption = f"{sheet.name}, continued." if first else f"{sheet.description} ({settings}.)"
+    caption = f"{sheet.description} {_capitalised(settings)}." if settings else sheet.description
+    if first:
+        caption = f"{sheet.name}, continued."
     kinds = "".join("l" if heading in sheet.keys else "c" for heading in columns)
     return [
         r"\begin{table}[htbp]\centering\small",
+        r"\renewcommand{\arraystretch}{1.2}\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{escaped(caption)}}}\medskip",
         rf"\begin{{tabular}}{{{kinds}}}\hline",
         _row([escaped(_capitalised(heading)) for heading in columns]) + r" \hline",
         *(
-            _row([_cell(row.get(heading), labels) for heading in columns])
+            _row([_cell(row.get(heading), labels, len(columns) > _ROOMY) for heading in columns])
             for row in sheet.rows[first : first + _ROWS]
         ),
         r"\hline\end{tabular}",
@@ -128,14 +133,14 @@ def _table(sheet: Sheet, first: int, labels: Mapping[str, Label]) -> list[str]:
 
 def _capitalised(heading: str) -> str:
     """A symbol, such as q or the p of p-value, keeps its case."""
-    return heading[0].upper() + heading[1:] if heading[1:2].isalpha() else heading
+    return heading[:1].upper() + heading[1:] if heading[1:2].isalpha() else heading
 
 
 def _row(cells: Sequence[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _cell(cell: Any, labels: Mapping[str, Label]) -> str:
+def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
     # Braces keep a leading [ or * from being read as an option of the line break before it.
     if isinstance(cell, Name):
         label, unit = labels.get(cell, Label())
@@ -150,6 +155,9 @@ def _cell(cell: Any, labels: Mapping[str, Label]) -> str:
     text = re.sub(r"e([-+]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", text)
     for plain, symbol in (("inf", r"\infty"), (" U ", r" \cup "), ("±", r"\pm")):
         text = text.replace(plain, symbol)
+    if stacked and r"\cup" in text:
+        lines = text.replace(r" \cup ", r"$ \\ ${}\cup ")
+        return rf"\begin{{tabular}}[t]{{@{{}}c@{{}}}}${lines}$\end{{tabular}}"
     return f"${text}$"
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _COLOURS = (BLUE, ORANGE, GREEN, style.PURPLE, style.AMBER)
 #: Rows get scale factors if the widest set is this many times the narrowest.
-_UNLIKE = 20
+_UNLIKE = 8
 #: The share of a row that its bars take.
 _FILLED = 0.8
 #: In points: the thinnest bar, what each lower level adds, and the pale expected one behind them.

@@ -19,6 +19,9 @@ from pyhf_eft.results.tail import LEAST_PVALUE, q_values
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: A sampled curve ends where fewer draws than this lie above q, as it would be noise.
+_FEW_DRAWS = 10
+
 
 def toys(
     result: Coverage,
@@ -194,8 +197,10 @@ def _tail(
     if tail is None:
         ax.plot([], [], " ", label=f"{label}: curve not saved")
     else:
-        label += f" ({tail.draws} draws)" if tail.draws else ""
-        ax.plot(tail.q, np.where(tail.pvalue, tail.pvalue, np.nan), color=BLUE, label=label)
+        shown = np.greater(tail.pvalue, _FEW_DRAWS / tail.draws if tail.draws else 0.0)
+        if tail.draws:
+            label += f" ({tail.draws} draws)"
+        ax.plot(tail.q, np.where(shown, tail.pvalue, np.nan), color=BLUE, label=label)
     if wilks:
         ax.plot(q, special.chdtrc(len(result.point), q), **METHODS["wilks"])
     ax.set(xlabel="$q$", ylabel="p-value", xlim=(0, q[-1]), ylim=(LEAST_PVALUE, 1.1), yscale="log")

@@ -12,7 +12,7 @@ from scipy import special
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import smooth, view
-from pyhf_eft.plot.style import BLUE, GREEN, GREY, ORANGE, SKY, VERBATIM, YELLOW, Names
+from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, SKY, VERBATIM, YELLOW, Names
 from pyhf_eft.plot.variants import variants
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.interval import Interval
@@ -83,7 +83,7 @@ def interval(
         if wilks:
             ax.axhline(special.chdtri(1, 1 - one.cl), **style.METHODS["wilks"])
     if widest.expected_scan:
-        curve(widest.expected_scan, color=GREY, linestyle=":", label="expected", zorder=2.5)
+        curve(widest.expected_scan, color="black", linestyle="--", label="expected", zorder=2.5)
     for (words, alike), color in zip(others, cycle(_OTHERS)):
         curve(max(alike, key=lambda one: one.cl).scan, color=color, linestyle="-.", label=words)
     for index, one in enumerate(sorted(results, key=lambda one: -one.cl)):
@@ -205,7 +205,7 @@ def _below(y: Array, top: float) -> Array:
 
 def _name_level(ax: Axes, level: float, x: Array, critical: Array) -> None:
     for first in np.flatnonzero(np.isfinite(critical))[:1]:
-        place, offset = (x[first], critical[first]), (8, 3)
+        place, offset = (x[first], critical[first]), (14, 3)
         text: dict[str, Any] = {"color": BLUE, "fontsize": "x-small", "va": "bottom", **VERBATIM}
         ax.annotate(percent(level), place, offset, textcoords="offset points", **text)
 

@@ -25,9 +25,10 @@ METHODS: dict[str, dict[str, Any]] = {
 #: Names come from users' files, so they are never read as TeX.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-#: The room above the data for an experiment's header, in lines of text; and the largest share of
-#: the axes that it and the legend may take.
-_HEADER_LINES, _MOST_ROOM = 3.5, 0.6
+#: An experiment's header takes so many lines of text, from this share of the axes below their top.
+_HEADER_LINES, _HEADER_INSET = 3.0, 0.05
+#: The largest share of the axes that it and the legend may take.
+_MOST_ROOM = 0.6
 #: The characters in a line of a legend, which then leaves the left half to the header.
 _LEGEND_WIDTH = 30
 #: Scale factors up to this power of ten are written out, as in "× 100".
@@ -91,12 +92,12 @@ class Names:
 
     def shared_note(self, results: Sequence[Result]) -> str:
         """The same for what several results have in common. The legend tells the rest."""
-        first, lines = results[0], []
+        first = results[0]
         if len({result.profiled for result in results}) == 1:
             lines = self.note(first).splitlines()[:1]
-        elif all(result.profiled for result in results):
+        else:
             every = sorted({name for result in results for name in result.profiled})
-            lines = [f"profiled among {few([self.plain(name) for name in every])}"]
+            lines = [f"profiled over {few([self.plain(name) for name in every])}"]
         if first.changes and len({result.changes for result in results}) == 1:
             lines.append(changes(first))
         return "\n".join(lines)
@@ -155,7 +156,8 @@ def legend(ax: Axes, note: str | None = None) -> None:
     if engine is not None:
         engine.execute(ax.figure)  # type: ignore[arg-type]
     frame, line = ax.get_window_extent(), rcParams["font.size"] * ax.figure.dpi / 72
-    needed = max(frame.y1 - box.get_window_extent().y0 + line / 2, _HEADER_LINES * line)
+    header = _HEADER_LINES * line + _HEADER_INSET * frame.height
+    needed = max(frame.y1 - box.get_window_extent().y0 + line / 2, header)
     room = min(needed / frame.height, _MOST_ROOM)
     scale = ax.yaxis.get_transform()
     (bottom, top), ticks = ax.get_ylim(), ax.get_yticks()
@@ -163,7 +165,9 @@ def legend(ax: Axes, note: str | None = None) -> None:
     ax.set_ylim(bottom, float(scale.inverted().transform([low + (high - low) / (1 - room)])[0]))
     if ax.get_yscale() == "log":  # a probability has no values above 1
         ax.set_yticks([tick for tick in ticks if bottom <= tick <= top])
-        ax.set_yticks([tick for tick in ax.get_yticks(minor=True) if tick <= top], minor=True)
+        ax.set_yticks(
+            [tick for tick in ax.get_yticks(minor=True) if bottom <= tick <= top], minor=True
+        )
 
 
 def _font_size(of_style: float) -> float:

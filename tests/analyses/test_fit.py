@@ -1,0 +1,156 @@
+import json
+
+import iminuit
+import numpy as np
+import pyhf
+import pytest
+from scipy import stats
+from support import (
+    EXAMPLES,
+    counting,
+    gaussian,
+    inputs,
+    modifier,
+    random_workspace,
+    shared,
+    twice_nll,
+)
+
+import pyhf_eft
+from pyhf_eft import build
+
+
+@pytest.fixture(scope="module")
+def tutorial():
+    stock = build.configure(EXAMPLES / "stock.json", fix={"mu": 1})
+    data, model = inputs(build.attach(stock, "WW", EXAMPLES / "terms.yaml"))
+    return data, model, pyhf_eft.fit(data, model)
+
+
+def errors(result):
+    return np.array([one.error for one in result.parameters.values()])
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_errors_and_correlations_are_those_of_hesse(seed):
+    data, model = inputs(random_workspace(seed))
+    result = pyhf_eft.fit(data, model, profile="all")
+    assert list(result.parameters) == model.config.par_names
+    minuit = iminuit.Minuit(lambda pars: twice_nll(model, pars, data), result.pars)
+    free = np.array([not one.fixed for one in result.parameters.values()])
+    minuit.fixed, minuit.strategy = list(~free), 2
+    minuit.hesse()
+    assert minuit.fmin.edm < 1e-5
+    assert errors(result)[free] == pytest.approx(np.array(minuit.errors)[free], rel=5e-3)
+    both = np.ix_(free, free)
+    theirs = np.array(minuit.covariance.correlation())[both]
+    assert np.array(result.correlation)[both] == pytest.approx(theirs, abs=5e-3)
+
+
+def test_each_minimum_is_one_of_pyhf_s(tutorial):
+    data, model, result = tutorial
+    assert len(result.minima) == 2
+    for minimum in result.minima:
+        start = model.config.suggested_init()
+        start[model.config.poi_index] = minimum.coefficients["cW"]
+        pars, value = pyhf.infer.mle.fit(data, model, start, return_fitted_val=True)
+        assert pars[model.config.poi_index] == pytest.approx(minimum.coefficients["cW"], abs=5e-3)
+        assert value - twice_nll(model, result.pars, data) == pytest.approx(minimum.q, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_cabinetry_starts_from_it_agrees_and_draws_it(tutorial):
+    cabinetry = pytest.importorskip("cabinetry")
+    data, model, result = tutorial
+    theirs = cabinetry.fit.fit(model, data, init_pars=list(result.pars), goodness_of_fit=True)
+    assert theirs.bestfit == pytest.approx(result.pars, abs=2e-3)
+    assert theirs.goodness_of_fit == pytest.approx(result.goodness_of_fit.pvalue, abs=1e-4)
+    for stage, fitted in (("prefit", None), ("postfit", theirs)):
+        prediction = cabinetry.model_utils.prediction(model, fit_results=fitted)
+        total = np.sum(prediction.model_yields[0], axis=0)
+        assert [getattr(one, stage) for one in result.yields] == pytest.approx(total, rel=1e-4)
+        band = [getattr(one, f"{stage}_error") for one in result.yields]
+        # cabinetry propagates by steps of ±1σ, which is not quite linear.
+        assert band == pytest.approx(prediction.total_stdev_model_bins[0][-1], rel=1e-2)
+    assert cabinetry.visualize.pulls(result.to_cabinetry(), save_figure=False).axes
+
+
+def test_pulls_are_in_units_of_the_constraint():
+    lumi = {"name": "lumi", "auxdata": [1.0], "sigmas": [0.05], "bounds": [[0, 2]], "inits": [1]}
+    nuisances = modifier("lumi", "lumi"), modifier("shapesys", "mc", [10.0, 20.0])
+    spec = counting([130, 90], [100.0, 100.0], {"c": [0, 0.1]}, *nuisances, parameters=[lumi])
+    result = pyhf_eft.fit(*inputs(spec))
+    for name, width in (("lumi", 0.05), ("mc[0]", 0.1), ("mc[1]", 0.2)):
+        one = result.parameters[name]
+        assert (one.pull, one.constraint) == pytest.approx(
+            ((one.value - 1) / width, one.error / width)
+        )
+    assert result.parameters["lumi"].pull > 0.5
+    assert result.parameters["c"].pull is None
+
+
+def test_a_linear_measurement_is_least_squares():
+    terms, covariance = np.array([[1, 2, 0, 1], [0, 1, 3, 1.0]]), 0.3 + np.diag([1, 2, 3, 4.0])
+    observed, sm = np.array([6, 4, 9, 2.0]), np.full(4, 5.0)
+    spec = {"observed": observed, "sm": sm, "covariance": covariance}
+    result = pyhf_eft.fit(*inputs({**spec, "terms": dict(zip("ab", terms, strict=True))}))
+    weight = np.linalg.inv(covariance)
+    fitted = np.linalg.inv(terms @ weight @ terms.T)
+    best = fitted @ terms @ weight @ (observed - sm)
+    left = observed - sm - best @ terms
+    assert result.pars == pytest.approx(best)
+    assert errors(result) == pytest.approx(np.sqrt(fitted.diagonal()))
+    assert [one.postfit for one in result.yields] == pytest.approx(observed - left)
+    band = np.sqrt(np.diag(terms.T @ fitted @ terms))
+    assert [one.postfit_error for one in result.yields] == pytest.approx(band)
+    test, pvalue = result.goodness_of_fit, stats.chi2.sf(left @ weight @ left, 2)
+    assert (test.dof, test.pvalue, *test.pvalue_range) == pytest.approx((2, *[pvalue] * 3))
+
+
+def test_the_linear_global_fit_of_smefit():
+    result = pyhf_eft.fit(*inputs(shared("cases/smefit_global_linear.json.gz")), profile="all")
+    printed = json.loads(shared("reference/smefit_global_linear.json").read_text())
+    assert len(printed) == 46
+    for name, pair in printed.items():
+        one = result.parameters[name]
+        assert [one.value, one.error] == pytest.approx(pair, abs=6e-4)
+
+
+@pytest.mark.parametrize(
+    ("spec", "lost", "warning"),
+    [
+        (gaussian([1, 2], {"a": [1, 0], "b": [2, 0], "c": [0, 2]}), "ab", "does not change along"),
+        (gaussian([4, 2], {"a*a": [1, 0], "b*b": [1, 0], "c": [0, 2]}), "ab", "does not change"),
+        (gaussian([0, 2], {"a*a": [1, 0], "c": [0, 2]}), "a", "no curvature"),
+        (
+            gaussian(
+                [-1, 2],
+                {"a": [1, 0], "c": [0, 2]},
+                parameters=[{"name": "a", "bounds": [[0, 9]]}],
+            ),
+            "a",
+            "at a bound",
+        ),
+    ],
+)
+def test_no_error_is_made_up(spec, lost, warning):
+    result = pyhf_eft.fit(*inputs(spec))
+    assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == list(lost)
+    assert result.parameters["c"].error == pytest.approx(0.5)
+    assert warning in " ".join(result.warnings)
+    assert np.isfinite(result.pars).all()
+    assert "nan" not in repr(result)
+
+
+def test_few_events_spoil_the_goodness_of_fit_and_no_freedom_leaves_none():
+    result = pyhf_eft.fit(*inputs(counting([50, 1], [50.0, 2.0], {"c": [0.1, 0]})))
+    assert "expected in SR[1], so χ² does not hold" in " ".join(result.warnings)
+    assert pyhf_eft.fit(*inputs(gaussian([1], {"c": 1}))).goodness_of_fit.pvalue is None
+
+
+def test_a_blind_fit_never_sees_the_data(tutorial):
+    result = pyhf_eft.fit(None, tutorial[1], blind=True)
+    assert [one.observed for one in result.yields] == pytest.approx([1120, 580, 220, 73])
+    assert (result.parameters["cW"].value, result.goodness_of_fit.statistic) == pytest.approx(
+        (0, 0)
+    )
