@@ -204,6 +204,7 @@ def every_result():
         "test_point": pyhf_eft.test_point(data, model, {ODD_NAME: 1.0}),
         "asimov": pyhf_eft.asimov(data, model),
         "inspect": pyhf_eft.inspect(model),
+        "eigenbasis": pyhf_eft.eigenbasis(model),
         "coverage": coverage,
         "toys": coverage,
         "fit": pyhf_eft.fit(data, model, profile="z"),

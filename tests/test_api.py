@@ -14,13 +14,13 @@ PUBLIC = {
         Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
         distributions hypotest importers inspect interval limit load plot region register save
         test_point unregister upper_limit GlobalFit Impacts example export fit impacts
-        load_result""",
+        load_result Eigenbasis eigenbasis""",
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
-    pyhf_eft.build: "DerivedTerms attach configure derive drop_bins keep mark patch",
-    pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
+    pyhf_eft.build: "DerivedTerms attach configure define derive drop_bins keep mark patch rotate",
+    pyhf_eft.importers: "eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
     pyhf_eft.plot: """asimov coverage fit impacts inspect interval limit region save summary
-        test_point toys""",
+        eigenbasis test_point toys""",
     pyhf_eft.export: "csv hepdata latex",
 }
 
@@ -28,7 +28,7 @@ PUBLIC = {
 LAYERS = [
     {"_version", "exceptions"},
     {"polynomial", "atomic"},
-    {"subspace", "results"},
+    {"subspace", "ratios", "results"},
     {"workspace"},
     {"execution", "compiled"},
     {"likelihood", "distributions", "builders"},

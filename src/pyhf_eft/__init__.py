@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyhf_eft import build, distributions, export, importers, plot
     from pyhf_eft.analyses.asimov import asimov
     from pyhf_eft.analyses.coverage import coverage
+    from pyhf_eft.analyses.eigenbasis import eigenbasis
     from pyhf_eft.analyses.fit import fit
     from pyhf_eft.analyses.impacts import impacts
     from pyhf_eft.analyses.inspect import inspect
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from pyhf_eft.hypothesis.method import Method
     from pyhf_eft.results.constants import Constants
     from pyhf_eft.results.coverage import Coverage
+    from pyhf_eft.results.eigenbasis import Eigenbasis
     from pyhf_eft.results.global_fit import GlobalFit
     from pyhf_eft.results.impacts import Impacts
     from pyhf_eft.results.inspection import Inspection
@@ -53,6 +55,7 @@ _MODULES = ("build", "distributions", "export", "importers", "plot")
 _HOMES = {
     "analyses.asimov": ("asimov",),
     "analyses.coverage": ("coverage",),
+    "analyses.eigenbasis": ("eigenbasis",),
     "analyses.fit": ("fit",),
     "analyses.impacts": ("impacts",),
     "analyses.inspect": ("inspect",),
@@ -66,6 +69,7 @@ _HOMES = {
     "hypothesis.method": ("Method",),
     "results.constants": ("Constants",),
     "results.coverage": ("Coverage",),
+    "results.eigenbasis": ("Eigenbasis",),
     "results.global_fit": ("GlobalFit",),
     "results.impacts": ("Impacts",),
     "results.inspection": ("Inspection",),
@@ -89,6 +93,7 @@ __all__ = [
     "EFTCalculator",
     "EFTError",
     "EFTWarning",
+    "Eigenbasis",
     "FitError",
     "GaussianMeasurement",
     "GlobalFit",
@@ -109,6 +114,7 @@ __all__ = [
     "build",
     "coverage",
     "distributions",
+    "eigenbasis",
     "example",
     "export",
     "fit",

@@ -31,10 +31,8 @@ def errors(result):
     return np.array([one.error for one in result.parameters.values()])
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_errors_and_correlations_are_those_of_hesse(seed):
-    data, model = inputs(random_workspace(seed))
-    result = pyhf_eft.fit(data, model, profile="all")
+def test_errors_and_correlations_are_those_of_hesse(tutorial):
+    data, model, result = tutorial
     assert list(result.parameters) == model.config.par_names
     minuit = iminuit.Minuit(lambda pars: twice_nll(model, pars, data), result.pars)
     free = np.array([not one.fixed for one in result.parameters.values()])
@@ -45,6 +43,51 @@ def test_errors_and_correlations_are_those_of_hesse(seed):
     both = np.ix_(free, free)
     theirs = np.array(minuit.covariance.correlation())[both]
     assert np.array(result.correlation)[both] == pytest.approx(theirs, abs=5e-3)
+
+
+@pytest.mark.parametrize(("seed", "at_bound"), [(1, ["free[0]"]), (2, [])])
+def test_the_covariance_is_that_of_pyhf_s_exact_hessian(seed, at_bound):
+    """These are far from parabolic, where the steps of HESSE are good to only a percent."""
+    jax = pytest.importorskip("jax")
+    data, model = inputs(random_workspace(seed))
+    result = pyhf_eft.fit(data, model, profile="all")
+    assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == at_bound
+    pyhf.set_backend("jax")
+    hessian = jax.jit(jax.hessian(lambda pars: -model.logpdf(pars, data)[0]))(np.array(result.pars))
+    free = errors(result) > 0
+    covariance = np.linalg.inv(np.array(hessian)[np.ix_(free, free)])
+    widths = np.sqrt(covariance.diagonal())
+    assert errors(result)[free] == pytest.approx(widths, rel=1e-5)
+    correlation = np.array(result.correlation)[np.ix_(free, free)]
+    assert correlation == pytest.approx(covariance / np.outer(widths, widths), abs=1e-5)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_ratio_against_its_formula(counts):
+    observed, sm, up, down = np.array([[130, 45, 24], [100, 50, 20], [3, -1, 2], [1, 1, 1.0]])
+    terms, divisor = {"c": (0.1 * up).tolist()}, {"c": (0.1 * down).tolist()}
+    spec = counting(observed, sm, terms, modifier("eftdivide", "width", divisor))
+    if not counts:
+        spec = {"observed": observed, "sm": sm, "errors": [5] * 3}
+        spec.update(factors=[terms], divisors=[divisor])
+
+    def predicted(c):
+        return sm * (1 + 0.1 * up * c) / (1 + 0.1 * down * c)
+
+    def cost(c):
+        if counts:
+            return -2 * stats.poisson.logpmf(observed, predicted(c)).sum()
+        return np.sum((observed - predicted(c)) ** 2) / 25
+
+    result = pyhf_eft.fit(*inputs(spec))
+    c, step = result.parameters["c"].value, 1e-3
+    below, here, above = map(cost, (c - step, c, c + step))
+    error = step * np.sqrt(2 / (above - 2 * here + below))
+    assert (above - below, errors(result)[0]) == pytest.approx((0, error), abs=1e-5)
+    band = error * np.abs(predicted(c + step) - predicted(c - step)) / (2 * step)
+    assert [one.postfit_error for one in result.yields] == pytest.approx(band, rel=1e-4)
+    less = pyhf_eft.build.drop_bins(spec, "SR[1]" if counts else "bin 1").model()
+    assert less.expected_data([2.0]) == pytest.approx(predicted(2.0)[[0, 2]])
 
 
 def test_each_minimum_is_one_of_pyhf_s(tutorial):

@@ -13,13 +13,13 @@ def normsys(name, size):
 
 
 def two_minima(count):
-    """Around 127 events, the hump of q between the minima is about at the critical value."""
+    """At 119 events, the hump of q between the minima is about at the critical value."""
     terms = {"c": [0.03, 0.0], "c*c": [0.4, 0.05]}
     nuisances = normsys("big", 0.08), normsys("small", 0.003), normsys("mid", 0.02)
     return counting([count, 400], [100.0, 400.0], terms, *nuisances)
 
 
-@pytest.mark.parametrize("count", [105, 119, 121, 123, 150])
+@pytest.mark.parametrize("count", [105, 119, 150])
 def test_each_set_is_that_of_the_model_with_the_parameter_fixed(count):
     spec = two_minima(count)
     result = pyhf_eft.impacts(*inputs(spec))

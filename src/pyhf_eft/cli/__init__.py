@@ -5,6 +5,7 @@ Everything heavy is imported inside the commands, so that ``--help`` answers at 
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
@@ -13,7 +14,7 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, convert, diagnose, options, publish, repeats
+from pyhf_eft.cli import analyse, bases, convert, diagnose, imports, options, publish, repeats
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
@@ -37,13 +38,21 @@ class _Main(repeats.Group):
             warnings.simplefilter("ignore", ResultWarning)  # they are shown below their table
             warnings.showwarning = show
             try:
-                return super().invoke(ctx)
+                result = super().invoke(ctx)
+                if options.CHECKPOINT in ctx.meta and not _has_checkpoint(ctx):
+                    show("Nothing here runs toys or samples, so it ignores --checkpoint.")
+                return result
             except EFTError as error:
                 click.echo(wrapped(f"error: {error}", terminal_width(sys.stderr)), err=True)
                 ctx.exit(2 if isinstance(error, InputError) else 1)
             except KeyboardInterrupt:
-                click.echo(ctx.meta.get(options.ON_INTERRUPT, "interrupted"), err=True)
+                resumes = "; the same command resumes from the checkpoint"
+                click.echo(f"interrupted{resumes if _has_checkpoint(ctx) else ''}", err=True)
                 ctx.exit(130)
+
+
+def _has_checkpoint(context: click.Context) -> bool:
+    return os.path.exists(context.meta.get(options.CHECKPOINT, ""))
 
 
 @click.group(
@@ -67,6 +76,7 @@ def _begin_with_the_files(command: click.Command) -> None:
         _begin_with_the_files(child)
 
 
-for _command in (*analyse.COMMANDS, *diagnose.COMMANDS, *publish.COMMANDS, *convert.COMMANDS):
-    main.add_command(_command)
+for _module in (analyse, bases, convert, diagnose, imports, publish):
+    for _command in _module.COMMANDS:
+        main.add_command(_command)
 _begin_with_the_files(main)

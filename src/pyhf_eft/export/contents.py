@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pyhf_eft.export.diagnostics import fit_sheets, impact_sheets
 from pyhf_eft.export.sheet import CSV, HEPDATA, LATEX, Level, Measured, Name, Rounded, Set, Sheet
 from pyhf_eft.results.base import Result, few
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.eigenbasis import Eigenbasis
 from pyhf_eft.results.global_fit import GlobalFit
-from pyhf_eft.results.impacts import Impacts, Variation
 from pyhf_eft.results.inspection import Inspection
 from pyhf_eft.results.interval import Interval
 from pyhf_eft.results.limit import Limit, Range
@@ -21,6 +22,8 @@ from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import assignments, resolution
 
 _BAND = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
+#: A printed table leaves out smaller components, which make up 1% of the squared length each.
+_PRINTED = 0.1
 
 
 def sheets(results: Results, form: str) -> list[Sheet]:
@@ -183,86 +186,23 @@ def _inspect(result: Inspection) -> Iterator[Sheet]:
     yield Sheet("Sensitivity", "The rough expected 95% ranges.", ["coefficient"], rows)
 
 
-def _fit(result: GlobalFit) -> Iterator[Sheet]:
-    free = {Name(name): one for name, one in result.parameters.items() if not one.fixed}
+def _eigenbasis(result: Eigenbasis) -> Iterator[Sheet]:
     rows: list[dict[str, Any]] = [
-        {"parameter": name, "value": Measured(one.value, one.error), **_pull(one)}
-        for name, one in free.items()
+        {"direction": Name(one.name), "eigenvalue": one.eigenvalue, "expected error": one.error}
+        for one in result.directions
     ]
-    text = "The free parameters at the global minimum, with errors from the Hessian."
-    yield Sheet("Fitted parameters", text, ["parameter"], rows, errors="Hessian")
+    text = "The eigenvectors of the expected information at the SM."
+    yield Sheet("Eigenvalues", text, ["direction"], rows)
     rows = [
-        {
-            "bin": Name(one.bin),
-            "in data": int(one.observed) if one.observed.is_integer() else one.observed,
-            "pre-fit": Measured(one.prefit, one.prefit_error or None),
-            "post-fit": Measured(one.postfit, one.postfit_error or None),
-        }
-        for one in result.yields
+        {"direction": Name(one.name), "coefficient": Name(name), "component": Rounded(value, 1.0)}
+        for one in result.directions
+        for name, value in one.components.items()
     ]
-    text = "The data, and the prediction before and after the fit."
-    yield Sheet("Yields", text, ["bin"], rows, errors="total")
-    rows = [
-        {"minimum": number, "coefficient": Name(name), "value": value, "q": Rounded(one.q, 1.0)}
-        for number, one in enumerate(result.minima, 1)
-        for name, value in one.coefficients.items()
-    ]
-    yield Sheet("Minima", "The local minima of the fit.", ["minimum", "coefficient"], rows)
-    test = result.goodness_of_fit
-    row = {
-        "test": "saturated",
-        "statistic": test.statistic,
-        "dof": test.dof,
-        "p-value": test.pvalue,
-    }
-    yield Sheet("Goodness of fit", "The goodness of fit.", ["test"], [row])
-    place = {name: index for index, name in enumerate(result.parameters)}
-    rows = [
-        {
-            "parameter": a,
-            "other parameter": b,
-            "correlation": result.correlation[place[a]][place[b]],
-        }
-        for a in free
-        for b in free
-    ]
-    text, keys = "The correlations of the free parameters.", ["parameter", "other parameter"]
-    yield Sheet("Correlations", text, keys, rows, [HEPDATA])
-
-
-def _impacts(result: Impacts) -> Iterator[Sheet]:
-    def shifts(at: str, variation: Variation | None) -> dict[str, Any]:
-        if variation is None:
-            return {}
-        return {
-            f"lower {at}": Rounded(variation.lower_shift, result._resolution),
-            f"upper {at}": Rounded(variation.upper_shift, result._resolution),
-        }
-
-    about = {"coefficient": Name(result.poi), "CL": Level(result.cl)}
-    rows = [
-        {**about, "parameter": Name(one.name), **_pull(one)}
-        | shifts("+1σ", one.up)
-        | shifts("-1σ", one.down)
-        | shifts("held", one.held)
-        for one in result.impacts
-    ]
-    text = "The shift of the set's outermost ends with a parameter fixed at its fitted value ±1σ."
-    details = ["lower held", "upper held"]
-    yield Sheet("Impacts", text, [*about, "parameter"], rows, details=details)
-    width = resolution(end for piece in result.intervals for end in piece)
-    rows = [{**about, "fixed": "nothing", "set": Set(result.intervals, width)}]
-    for group in result.groups:
-        own = Set(group.held.intervals, width) if group.held else None
-        rows.append({**about, "fixed": Name(group.name), "set": own} | shifts("shift", group.held))
-    text = "The set with groups of nuisance parameters fixed at their fitted values."
-    yield Sheet("Breakdown", text, [*about, "fixed"], rows)
-
-
-def _pull(parameter: Any) -> dict[str, Any]:
-    if parameter.pull is None:
-        return {}
-    return {"pull": Rounded(parameter.pull, 1.0), "constraint": Rounded(parameter.constraint, 1.0)}
+    keys, text = ["direction", "coefficient"], "The components of each eigenvector."
+    yield Sheet("Eigenvectors", text, keys, rows, [CSV, HEPDATA])
+    large = [row for row in rows if abs(row["component"].value) >= _PRINTED]
+    text = f"The components of each eigenvector that reach {_PRINTED:g}."
+    yield Sheet("Eigenvectors", text, keys, large, [LATEX])
 
 
 _CONTENTS: dict[str, Callable[[Any], Iterator[Sheet]]] = {
@@ -273,6 +213,7 @@ _CONTENTS: dict[str, Callable[[Any], Iterator[Sheet]]] = {
     "asimov": _asimov,
     "coverage": _coverage,
     "inspect": _inspect,
-    "fit": _fit,
-    "impacts": _impacts,
+    "eigenbasis": _eigenbasis,
+    "fit": fit_sheets,
+    "impacts": impact_sheets,
 }

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.plot import bars, checks, diagnostics, sets
+from pyhf_eft.plot import bars, checks, diagnostics, directions, sets
 from pyhf_eft.plot.style import require_matplotlib
 from pyhf_eft.plot.variants import variants
 from pyhf_eft.results.labels import Labels
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 #: In inches, for text of 10 points: one panel, and each row of bars with the room around them.
 _WIDTH, _HEIGHT, _ROW, _AROUND = 6.0, 4.8, 0.28, 2.2
+#: And a column of an eigenbasis, with room for a number.
+_COLUMN = 0.34
 
 
 def save(
@@ -84,6 +86,10 @@ def _drawn(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any])
     elif kind == "inspect":
         figure = _figure(_WIDTH, _AROUND + _ROW * len(first.coefficients))
         bars.inspect(first, figure.subplots(), labels=labels)
+    elif kind == "eigenbasis":
+        columns, rows = len(first.coefficients), len(first.directions)
+        figure = _figure(2 * _AROUND + _COLUMN * columns, _AROUND + _ROW * rows)
+        directions.eigenbasis(first, figure.subplots(), labels=labels)
     elif kind == "coverage":
         left, right = (figure := _figure(2 * _WIDTH, _HEIGHT)).subplots(1, 2)
         checks.toys(first, left, labels=labels, **wilks)

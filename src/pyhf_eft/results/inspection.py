@@ -80,4 +80,6 @@ class Inspection(Result):
             "samples",
         ]
         title = f"Bins: {self.bins}, parameters: {self.parameters}, coefficients: {len(rows)}"
+        if self.changes:
+            title += f" ({'; '.join(self.changes)})"
         return Table(title, header, rows, self.warnings)

@@ -18,6 +18,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.base import FORMAT_VERSION, Result
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.eigenbasis import Eigenbasis
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.impacts import Impacts
 from pyhf_eft.results.inspection import Inspection
@@ -39,10 +40,11 @@ _BY_KEY: dict[str, type[Result]] = {
     "clb": PointTest,
     "sigma_c2": Constants,
     "histograms": Coverage,
+    "directions": Eigenbasis,
     "coefficients": Inspection,
 }
 #: JSON has only null for what is not finite. In these fields it stands for infinity, in those
-#: that hold (low, high) for that side's, and in all others for NaN.
+#: that hold (low, high) for that side's, and in all others for NaN, unless their metadata say.
 _INFINITE = {"q": math.inf, "effective_events": math.inf, "lower": -math.inf, "upper": math.inf}
 _RANGES = ("intervals", "bounds", "sensitivity")
 
@@ -156,7 +158,7 @@ def _instance(kind: Any, stored: Mapping[str, Any], place: str) -> Any:
     for field in dataclasses.fields(kind):
         name = field.name
         if name in stored:
-            null = _INFINITE.get(name, math.nan)
+            null = field.metadata.get("null", _INFINITE.get(name, math.nan))
             values[name] = _value(_hints(kind)[name], stored[name], f"{place}/{name}", name, null)
         elif field.default is dataclasses.MISSING:
             raise InputError(f"{place}/{name} is missing")

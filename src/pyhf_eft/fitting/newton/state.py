@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.hessian import Room
 from pyhf_eft.fitting.newton.walls import Walls
 from pyhf_eft.likelihood.deviance import Constraints, Terms
@@ -28,6 +29,8 @@ class Batch(NamedTuple):
     #: At the end: the gradient of −ln L with the push of the walls, and ``Points.even``.
     gradient: Array
     even: Array
+    #: The trials so far that were too high.
+    setbacks: Array
     #: The next row to start, and the number of evaluations so far.
     counters: Array
 
@@ -36,10 +39,10 @@ class Settings(NamedTuple):
     """What all fits of a batch share."""
 
     constraints: Constraints
-    #: For each monomial, the coefficients to multiply; their number stands for a 1.
-    factors: Array
     #: How far each coefficient must move to matter.
     scale: Array
+    #: The places in x of the parameters that multiply the terms, and so can undo their growth.
+    undoing: Array
     #: A fit has converged when it expects to lower −2 ln L by less than this.
     tolerance: float
     #: See ``deviance.poisson``.
@@ -63,6 +66,8 @@ _SCALARS = np.dtype(
         *((name, np.float64) for name in ("length", "fall", "promise")),
         # By how much the last trial was too high.
         ("rise", np.float64),
+        # Whether a normalisation has shrunk to undo large coefficients; see ``runaway``.
+        ("runaway", np.bool_),
     ],
     align=True,
 )
@@ -123,6 +128,4 @@ class Work(NamedTuple):
     walls: Walls
     terms: Terms
     step: Array
-    #: The coefficients and a 1; and the derivative of each monomial in each of its factors.
-    padded: Array
-    partials: Array
+    basis: Functions

@@ -1,0 +1,96 @@
+"""The tables of the global fit, and of the impacts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Rounded, Set, Sheet
+from pyhf_eft.results.global_fit import GlobalFit
+from pyhf_eft.results.impacts import Impacts, Variation
+from pyhf_eft.results.tables import resolution
+
+
+def fit_sheets(result: GlobalFit) -> Iterator[Sheet]:
+    """Parameters, yields, minima, the goodness of fit and correlations."""
+    free = {Name(name): one for name, one in result.parameters.items() if not one.fixed}
+    rows: list[dict[str, Any]] = [
+        {"parameter": name, "value": Measured(one.value, one.error), **_pull(one)}
+        for name, one in free.items()
+    ]
+    text = "The free parameters at the global minimum, with errors from the Hessian."
+    yield Sheet("Fitted parameters", text, ["parameter"], rows, errors="Hessian")
+    rows = [
+        {
+            "bin": Name(one.bin),
+            "in data": int(one.observed) if one.observed.is_integer() else one.observed,
+            "pre-fit": Measured(one.prefit, one.prefit_error or None),
+            "post-fit": Measured(one.postfit, one.postfit_error or None),
+        }
+        for one in result.yields
+    ]
+    text = "The data, and the prediction before and after the fit."
+    yield Sheet("Yields", text, ["bin"], rows, errors="total")
+    rows = [
+        {"minimum": number, "coefficient": Name(name), "value": value, "q": Rounded(one.q, 1.0)}
+        for number, one in enumerate(result.minima, 1)
+        for name, value in one.coefficients.items()
+    ]
+    yield Sheet("Minima", "The local minima of the fit.", ["minimum", "coefficient"], rows)
+    test = result.goodness_of_fit
+    row = {
+        "test": "saturated",
+        "statistic": test.statistic,
+        "dof": test.dof,
+        "p-value": test.pvalue,
+    }
+    yield Sheet("Goodness of fit", "The goodness of fit.", ["test"], [row])
+    place = {name: index for index, name in enumerate(result.parameters)}
+    rows = [
+        {
+            "parameter": a,
+            "other parameter": b,
+            "correlation": result.correlation[place[a]][place[b]],
+        }
+        for a in free
+        for b in free
+    ]
+    text, keys = "The correlations of the free parameters.", ["parameter", "other parameter"]
+    yield Sheet("Correlations", text, keys, rows, [HEPDATA])
+
+
+def impact_sheets(result: Impacts) -> Iterator[Sheet]:
+    """The parameters one by one, and the groups."""
+
+    def shifts(at: str, variation: Variation | None) -> dict[str, Any]:
+        if variation is None:
+            return {}
+        return {
+            f"lower {at}": Rounded(variation.lower_shift, result._resolution),
+            f"upper {at}": Rounded(variation.upper_shift, result._resolution),
+        }
+
+    about = {"coefficient": Name(result.poi), "CL": Level(result.cl)}
+    rows = [
+        {**about, "parameter": Name(one.name), **_pull(one)}
+        | shifts("+1σ", one.up)
+        | shifts("-1σ", one.down)
+        | shifts("held", one.held)
+        for one in result.impacts
+    ]
+    text = "The shift of the set's outermost ends with a parameter fixed at its fitted value ±1σ."
+    details = ["lower held", "upper held"]
+    yield Sheet("Impacts", text, [*about, "parameter"], rows, details=details)
+    width = resolution(end for piece in result.intervals for end in piece)
+    rows = [{**about, "fixed": "nothing", "set": Set(result.intervals, width)}]
+    for group in result.groups:
+        own = Set(group.held.intervals, width) if group.held else None
+        rows.append({**about, "fixed": Name(group.name), "set": own} | shifts("shift", group.held))
+    text = "The set with groups of nuisance parameters fixed at their fitted values."
+    yield Sheet("Breakdown", text, [*about, "fixed"], rows)
+
+
+def _pull(parameter: Any) -> dict[str, Any]:
+    if parameter.pull is None:
+        return {}
+    return {"pull": Rounded(parameter.pull, 1.0), "constraint": Rounded(parameter.constraint, 1.0)}
