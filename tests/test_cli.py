@@ -250,6 +250,6 @@ def test_ctrl_c_promises_a_resume_only_if_there_is_one(tmp_path, monkeypatch, ar
         raise KeyboardInterrupt
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pyhf_eft.cli.options.Job.show", interrupt)
+    monkeypatch.setattr("pyhf_eft.cli.job.Job.show", interrupt)
     result = run(*arguments, PAPER, "--at", "c=1")
     assert (result.exit_code, "resumes" in result.stderr) == (130, resumes)

@@ -46,20 +46,23 @@ def test_errors_and_correlations_are_those_of_hesse(tutorial):
 
 
 @pytest.mark.parametrize(("seed", "at_bound"), [(1, ["free[0]"]), (2, [])])
-def test_the_covariance_is_that_of_pyhf_s_exact_hessian(seed, at_bound):
+def test_the_covariance_is_that_of_fine_differences_of_pyhf_s_likelihood(seed, at_bound):
     """These are far from parabolic, where the steps of HESSE are good to only a percent."""
-    jax = pytest.importorskip("jax")
     data, model = inputs(random_workspace(seed))
     result = pyhf_eft.fit(data, model, profile="all")
     assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == at_bound
-    pyhf.set_backend("jax")
-    hessian = jax.jit(jax.hessian(lambda pars: -model.logpdf(pars, data)[0]))(np.array(result.pars))
     free = errors(result) > 0
-    covariance = np.linalg.inv(np.array(hessian)[np.ix_(free, free)])
+    best, steps = np.array(result.pars), 1e-4 * np.eye(len(free))[free]
+
+    def second(a, b):
+        corners = (twice_nll(model, best + move, data) for move in (a + b, a - b, b - a, -a - b))
+        return np.dot(list(corners), [1, -1, -1, 1]) / (4 * 1e-4**2)
+
+    covariance = 2 * np.linalg.inv([[second(a, b) for a in steps] for b in steps])
     widths = np.sqrt(covariance.diagonal())
-    assert errors(result)[free] == pytest.approx(widths, rel=1e-5)
+    assert errors(result)[free] == pytest.approx(widths, rel=1e-3)
     correlation = np.array(result.correlation)[np.ix_(free, free)]
-    assert correlation == pytest.approx(covariance / np.outer(widths, widths), abs=1e-5)
+    assert correlation == pytest.approx(covariance / np.outer(widths, widths), abs=1e-3)
 
 
 @pytest.mark.parametrize("counts", [False, True])

@@ -11,6 +11,7 @@ from support import ODD_NAME, every_result
 import pyhf_eft
 from pyhf_eft import export
 from pyhf_eft.results.interval import ProfileScan
+from pyhf_eft.results.region import Contour, Island
 
 NAMES = [r"\input{absent}", "[1]", "*", "a^b~c", "é中ω²", "a\nb", "=1+1", "1e3", "no", "0-50"]
 
@@ -67,7 +68,14 @@ def test_no_cell_of_the_csv_is_a_formula(tmp_path):
 def test_hepdata_passes_the_validator_with_the_numbers_and_names(tmp_path, monkeypatch):
     validators = pytest.importorskip("hepdata_validator.full_submission_validator")
     monkeypatch.chdir(tmp_path)
-    results = [*named(), *every_result().values()]
+    # The validator is slow, so the long tables are short here.
+    triangle = (Island(((0.0, 0.0), (1.0, 0.0), (0.0, 1.0), (0.0, 0.0)), ()),)
+    short = {
+        "region": replace(every_result()["region"], contours=(Contour(0.95, triangle, ()),)),
+        "interval": named()[0],
+        "summary": replace(every_result()["summary"][2], scan=named()[0].scan),
+    }
+    results = [*named(), replace(named()[0], poi=ODD_NAME), *(every_result() | short).values()]
     export.hepdata(results, "all")
     assert [path.name for path in tmp_path.iterdir()] == ["all"]
     assert validators.FullSubmissionValidator().validate(directory="all")
@@ -89,7 +97,7 @@ def test_hepdata_leaves_other_files_alone(tmp_path):
         export.hepdata(every_result()["limit"], tmp_path)
     before = (tmp_path / "submission.yaml").read_text()
     with pytest.raises(pyhf_eft.InputError, match=r"holds cls_limits\.yaml"):
-        export.hepdata(every_result()["interval"], tmp_path)
+        export.hepdata(every_result()["inspect"], tmp_path)
     assert (tmp_path / "submission.yaml").read_text() == before
 
 

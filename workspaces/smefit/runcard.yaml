@@ -1,6 +1,6 @@
 # A runcard for the made-up data set beside it.
-data_path: .
-theory_path: .
+data_path: ../smefit
+theory_path: ../smefit
 use_quad: true
 use_t0: true
 use_theory_covmat: false
