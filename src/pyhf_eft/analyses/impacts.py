@@ -2,40 +2,29 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyhf_eft.analyses.curvature import curvature, fitted_nuisances
-from pyhf_eft.analyses.moved_sets import KnownSet
 from pyhf_eft.analyses.reporting import announce, provenance_of
-from pyhf_eft.exceptions import AsymptoticsError, ComputationError, InputError
-from pyhf_eft.execution.digest import digest
+from pyhf_eft.analyses.variations import Fixed, as_pieces, variations
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Overrides, Problem, set_up
+from pyhf_eft.fitting.problem import Problem, set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
-from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.inversion.line_ends import end_warning, scan_warnings
 from pyhf_eft.results.global_fit import Parameter
-from pyhf_eft.results.impacts import GroupImpact, Impact, Impacts, Variation
-from pyhf_eft.results.interval import Pieces
-from pyhf_eft.results.stored import store
-from pyhf_eft.workspace.names import listing
+from pyhf_eft.results.impacts import GroupImpact, Impact, Impacts
 from pyhf_eft.workspace.patterns import matches, matching
 
 #: The group that is always there. Its set is the statistical part of the result.
 ALL_CONSTRAINED = "all constrained"
-
-#: The values at which some nuisance parameters are fixed, by their position in θ.
-_Fixed = dict[int, float]
 
 
 @single_threaded
@@ -103,13 +92,13 @@ def impacts(
     chosen = find_sets(TwoSided(fits, method), [level])
     (nominal,), found = chosen.result, curvature(fits)
     fitted, theta = fitted_nuisances(fits, found.errors), fits.best.theta.tolist()
-    tasks: dict[tuple[str, str], _Fixed] = {}
+    tasks: dict[tuple[str, str], Fixed] = {}
     for index in varied:
         for kind, value in _settings(problem, index, fitted[names[index]]).items():
             tasks[names[index], kind] = {index: value}
     for name, positions in members.items():
         tasks[name, "group"] = {index: theta[index] for index in positions}
-    sets, failures = _variations(chosen.statistic, nominal, tasks)
+    sets, failures = variations(chosen.statistic, nominal, tasks)
 
     rows = [
         Impact(
@@ -126,7 +115,7 @@ def impacts(
     result = Impacts(
         poi=problem.tested[0],
         cl=level,
-        intervals=_pieces([end.value for end in nominal.ours]),
+        intervals=as_pieces([end.value for end in nominal.ours]),
         impacts=tuple(sorted(rows, key=_size, reverse=True)),
         groups=tuple(
             GroupImpact(name, tuple(names[i] for i in positions), sets.get((name, "group")))
@@ -136,78 +125,6 @@ def impacts(
     )
     announce(result.warnings)
     return result
-
-
-@dataclass(frozen=True)
-class _Work:
-    """Finds the set with some parameters fixed. It is sent whole to each worker."""
-
-    model: Any
-    problem: Problem
-    method: Method
-    #: What ``auto`` chose for the set itself.
-    method_used: str
-    level: float
-    known: KnownSet | None
-    minima: list[Any]
-
-    @single_threaded
-    def __call__(self, fixed: _Fixed) -> list[Any]:
-        """A record in JSON's types: the ends, or why there are none."""
-        problem, parameters = self.problem, self.problem.parameters
-        values, is_fixed = parameters.values.copy(), parameters.fixed.copy()
-        places = problem.likelihood.nuisances.indices[list(fixed)]
-        values[places], is_fixed[places] = list(fixed.values()), True
-        overrides = Overrides(init_pars=values, fixed_params=is_fixed)
-        try:
-            varied = set_up(
-                problem.data, self.model, problem.tested, problem.profiled, overrides=overrides
-            )
-            fits = Profile(varied, self.method.seed, hints=self.minima)
-            statistic = TwoSided(fits, self.method).using(self.method_used)
-            ends = self.known.followed(statistic) if self.known else None
-            if ends is None:
-                ends = [end.value for end in find_sets(statistic, [self.level]).result[0].ours]
-        except ComputationError as error:
-            return [{"error": str(error)}]
-        return [{"ends": store(ends), "warnings": statistic.failures()}]
-
-
-def _variations(
-    statistic: Statistic, nominal: Sets, tasks: Mapping[tuple[str, str], _Fixed]
-) -> tuple[dict[tuple[str, str], Variation], list[str]]:
-    """The set of each task, and what went wrong."""
-    problem, method, runner = statistic.problem, statistic.method, statistic.runner
-    # Toys keep the economy of auto. Otherwise every set takes the method of the first.
-    name = method.name if statistic.name == "toys" else statistic.name
-    quiet = replace(method, name=name, jobs=1, client=None, checkpoint=None, progress=False)
-    known, minima = None, [fit.c for fit in statistic.profile.found.fits]
-    with suppress(AsymptoticsError):  # a scan steps over a value without a distribution
-        known = KnownSet.of(nominal)
-    level, keys = 1 - nominal.size, list(tasks)
-    work = _Work(problem.model, problem, quiet, statistic.name, level, known, minima)
-    places = [(key, list(fixed)) for key, fixed in tasks.items()]
-    settings = places, level, method.name, method.precision, method._plain_toys
-    job = functools.partial(digest, "impacts", problem.roles, settings)
-    finished = runner.each(job, work, {(n, 1): tasks[key] for n, key in enumerate(keys)})
-    records = {}
-    with closing(finished), runner.progress.stage("impacts", len(keys), "sets"):
-        for (number, _), (record,) in finished:
-            records[number] = record
-            runner.progress.advance()
-    ends, sets, messages = [end.value for end in nominal.ours], {}, []
-    failed: dict[str, str] = {}
-    for number, key in enumerate(keys):
-        record = records[number]
-        if "error" in record:
-            failed[key[0]] = record["error"]
-        else:
-            sets[key] = _variation(ends, [float(end) for end in record["ends"]])
-            messages += [f"With {key[0]} fixed: {note}" for note in record["warnings"]]
-    if failed:
-        cause = next(iter(failed.values()))
-        messages.append(f"Some sets are missing for {listing(failed)}. The first cause: {cause}")
-    return sets, messages
 
 
 def _settings(problem: Problem, index: int, fitted: Parameter) -> dict[str, float]:
@@ -238,20 +155,6 @@ def _positions(problem: Problem, patterns: str | Sequence[str]) -> list[int]:
         own = matches(pattern, names) if whole else matching(pattern, names, "free parameter")
         chosen.update(whole, own)
     return [index for index, name in enumerate(names) if name in chosen]
-
-
-def _pieces(ends: Sequence[float]) -> Pieces:
-    return tuple(zip(ends[::2], ends[1::2], strict=True))
-
-
-def _variation(nominal: Sequence[float], ends: Sequence[float]) -> Variation:
-    def shift(side: int) -> float:
-        if not (ends and nominal):
-            return math.nan
-        change = 0.0 if ends[side] == nominal[side] else ends[side] - nominal[side]
-        return change if math.isfinite(change) else math.nan
-
-    return Variation(_pieces(ends), shift(0), shift(-1))
 
 
 def _size(impact: Impact) -> float:

@@ -66,6 +66,8 @@ class KnownSet:
     def followed(self, statistic: Statistic) -> list[float] | None:
         """The ends for another statistic; None if its set needs a scan."""
         profile = statistic.profile
+        places = [end[0] for end in self.ends] + [turn[0] for turn in self.turns]
+        profile.fit_all(map(point_of, places))
         best, ends = float(profile.best.c[0]), []
         for value, slope, room in self.ends:
             end = value if slope is None else self._root(statistic, value, slope, room)

@@ -150,7 +150,7 @@ def _name_bins(ax: Axes, names: Names, bins: list[str]) -> None:
     if len(parts) == 1 and len(bins) <= _NAMED:
         parts = [(name, 1) for name in bins]
     if len(parts) > _NAMED:
-        ax.set_xlabel("bin")
+        ax.set_xlabel("bin" if ax.xaxis.get_tick_params().get("labelbottom", True) else "")
         return
     ends = np.cumsum([size for _, size in parts])
     middles = ends - np.array([size for _, size in parts]) / 2
