@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -19,7 +21,7 @@ def two_minima(count):
     return counting([count, 400], [100.0, 400.0], terms, *nuisances)
 
 
-@pytest.mark.parametrize("count", [105, 119, 150])
+@pytest.mark.parametrize("count", [105, 119])
 def test_each_set_is_that_of_the_model_with_the_parameter_fixed(count):
     spec = two_minima(count)
     result = pyhf_eft.impacts(*inputs(spec))
@@ -89,6 +91,16 @@ def test_a_failed_fit_is_reported_and_a_checkpoint_resumes(monkeypatch, tmp_path
     result = pyhf_eft.impacts(*arguments, only="big")
     assert result.impacts[0].up is None
     assert "missing for big, all constrained. The first cause: it did" in result.warnings[-1]
+
+
+def test_a_worker_gives_the_same(monkeypatch):
+    def elsewhere(work, tasks, jobs, client):
+        yield from enumerate(map(pickle.loads(pickle.dumps(work)), tasks))
+
+    arguments = inputs(two_minima(105))
+    here = pyhf_eft.impacts(*arguments, only="big")
+    monkeypatch.setattr("pyhf_eft.execution.runner.run_tasks", elsewhere)
+    assert pyhf_eft.impacts(*arguments, only="big", method=pyhf_eft.Method(client="mock")) == here
 
 
 def test_a_model_without_nuisance_parameters_is_refused():

@@ -76,8 +76,10 @@ class _Work:
             return None
         found = None
         if not varied.profiled:
+            # A problem reaches a worker without its model.
+            whole = replace(self.problem, model=self.model)
             places = varied.likelihood.nuisances.indices
-            starts = [np.append(f.c, self.problem.pars(f.c, f.theta)[places]) for f in self.minima]
+            starts = [np.append(f.c, whole.pars(f.c, f.theta)[places]) for f in self.minima]
             fits = varied.fitter.fits(np.array(starts), varied.box, varied.data)
             found = Found(sorted(fits, key=lambda fit: fit.deviance), None)
             if math.isinf(found.fits[0].deviance):
