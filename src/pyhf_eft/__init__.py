@@ -18,10 +18,12 @@ from pyhf_eft.exceptions import (
 )
 
 if TYPE_CHECKING:
-    from pyhf_eft import build, distributions, importers, plot
+    from pyhf_eft import build, distributions, export, importers, plot
     from pyhf_eft.analyses.asimov import asimov
     from pyhf_eft.analyses.coverage import coverage
     from pyhf_eft.analyses.eigenbasis import eigenbasis
+    from pyhf_eft.analyses.fit import fit
+    from pyhf_eft.analyses.impacts import impacts
     from pyhf_eft.analyses.inspect import inspect
     from pyhf_eft.analyses.interval import interval
     from pyhf_eft.analyses.limit import limit
@@ -34,22 +36,28 @@ if TYPE_CHECKING:
     from pyhf_eft.results.constants import Constants
     from pyhf_eft.results.coverage import Coverage
     from pyhf_eft.results.eigenbasis import Eigenbasis
+    from pyhf_eft.results.global_fit import GlobalFit
+    from pyhf_eft.results.impacts import Impacts
     from pyhf_eft.results.inspection import Inspection
     from pyhf_eft.results.interval import Interval
     from pyhf_eft.results.limit import Limit
     from pyhf_eft.results.point_test import PointTest
     from pyhf_eft.results.region import Region
+    from pyhf_eft.results.saved import load_result
+    from pyhf_eft.workspace.examples import example
     from pyhf_eft.workspace.files import save
     from pyhf_eft.workspace.gaussian import GaussianMeasurement
     from pyhf_eft.workspace.histfactory import PatchSet, Workspace
     from pyhf_eft.workspace.loading import load
 
 # Importing pyhf takes a second, so names load on first use and `--help` answers at once.
-_MODULES = ("build", "distributions", "importers", "plot")
+_MODULES = ("build", "distributions", "export", "importers", "plot")
 _HOMES = {
     "analyses.asimov": ("asimov",),
     "analyses.coverage": ("coverage",),
     "analyses.eigenbasis": ("eigenbasis",),
+    "analyses.fit": ("fit",),
+    "analyses.impacts": ("impacts",),
     "analyses.inspect": ("inspect",),
     "analyses.interval": ("interval",),
     "analyses.limit": ("limit",),
@@ -62,11 +70,15 @@ _HOMES = {
     "results.constants": ("Constants",),
     "results.coverage": ("Coverage",),
     "results.eigenbasis": ("Eigenbasis",),
+    "results.global_fit": ("GlobalFit",),
+    "results.impacts": ("Impacts",),
     "results.inspection": ("Inspection",),
     "results.interval": ("Interval",),
     "results.limit": ("Limit",),
     "results.point_test": ("PointTest",),
     "results.region": ("Region",),
+    "results.saved": ("load_result",),
+    "workspace.examples": ("example",),
     "workspace.files": ("save",),
     "workspace.gaussian": ("GaussianMeasurement",),
     "workspace.histfactory": ("PatchSet", "Workspace"),
@@ -84,6 +96,8 @@ __all__ = [
     "Eigenbasis",
     "FitError",
     "GaussianMeasurement",
+    "GlobalFit",
+    "Impacts",
     "InputError",
     "InputWarning",
     "Inspection",
@@ -101,12 +115,17 @@ __all__ = [
     "coverage",
     "distributions",
     "eigenbasis",
+    "example",
+    "export",
+    "fit",
     "hypotest",
+    "impacts",
     "importers",
     "inspect",
     "interval",
     "limit",
     "load",
+    "load_result",
     "plot",
     "region",
     "register",

@@ -6,6 +6,7 @@ change into a JSON Patch, and ``pyhf_eft.save`` writes either.
 
 from pyhf_eft.builders.basis import define, rotate
 from pyhf_eft.builders.benchmarks import DerivedTerms, derive
+from pyhf_eft.builders.breakdowns import drop_bins
 from pyhf_eft.builders.editing import patch
 from pyhf_eft.builders.selection import keep
 from pyhf_eft.builders.settings import configure
@@ -17,6 +18,7 @@ __all__ = [
     "configure",
     "define",
     "derive",
+    "drop_bins",
     "keep",
     "mark",
     "patch",

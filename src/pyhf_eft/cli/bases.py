@@ -11,10 +11,8 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
-from pyhf_eft.cli.options import Job
-
-#: In inches: the plot's margins, and each of its rows and columns, with room for a number.
-_MARGIN, _ROW, _COLUMN = 2.0, 0.26, 0.34
+from pyhf_eft.cli.job import Job, with_job
+from pyhf_eft.results.tables import printable, terminal_width
 
 define = click.option(
     "--define",
@@ -37,7 +35,7 @@ directions = click.option(
 
 @click.command()
 @click.option("--directions", "count", type=int, metavar="N", help="Only the N best measured.")
-@options.with_job
+@with_job
 def eigenbasis(job: Job, count: int | None) -> None:
     """The eigenvectors of the expected information, and what each is made of.
 
@@ -45,20 +43,11 @@ def eigenbasis(job: Job, count: int | None) -> None:
     Example:
       pyhf-eft eigenbasis workspaces/diboson.json --keep cW --keep cHWB
     """
-    result = pyhf_eft.eigenbasis(job.model, count)
-    dataclasses.replace(job, plot=None).show(result)
-    if job.plot:
-        from pyhf_eft.plot.style import save
-
-        height = _MARGIN + _ROW * len(result.directions)
-        width = 2 * _MARGIN + _COLUMN * len(result.coefficients)
-        save([lambda ax: pyhf_eft.plot.eigenbasis(result, ax)], job.plot, height, width)
+    job.show(pyhf_eft.eigenbasis(job.model, count))
 
 
 def changed(workspace: Any, relations: Sequence[str], rotation: str | None) -> Any:
     """Apply ``--define`` and ``--rotation``, and name the coefficients that result."""
-    from pyhf_eft.results.tables import printable
-
     if relations:
         given = options.pairs(relations, "--define", "C=EXPRESSION")
         workspace = pyhf_eft.build.define(workspace, given)
@@ -69,7 +58,9 @@ def changed(workspace: Any, relations: Sequence[str], rotation: str | None) -> A
     return workspace
 
 
-def to_eigenbasis(workspace: Any, count: int, fixed: Mapping[str, float], quiet: bool) -> Any:
+def to_eigenbasis(
+    workspace: Any, count: int, fixed: Mapping[str, float | None], quiet: bool
+) -> Any:
     """Apply ``--eigenbasis``, with what ``--fix`` holds left out of the information.
 
     The table goes to standard error if ``quiet``.
@@ -77,7 +68,7 @@ def to_eigenbasis(workspace: Any, count: int, fixed: Mapping[str, float], quiet:
     held = {name: value for name, value in fixed.items() if not name.startswith("EV")}
     workspace = pyhf_eft.build.configure(workspace, fix=held)
     result = pyhf_eft.eigenbasis(workspace.model(poi_name=None), count)
-    click.echo(dataclasses.replace(result._table(), warnings=()).text(), err=quiet)
+    click.echo(dataclasses.replace(result._table(), warnings=()).text(terminal_width()), err=quiet)
     for message in result.warnings:
         warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
     return pyhf_eft.build.rotate(workspace, result)

@@ -32,9 +32,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     @output_option
     @click.option("--as-patch", is_flag=True, help="Write the change as a JSON Patch.")
     @click.option("--poi", metavar="C", help="The new parameter of interest.")
-    @click.option(
-        "--fix", multiple=True, metavar="NAME=V", help="Fix a parameter, such as mu=1. Repeatable."
-    )
+    @options.fix
     @click.option(
         "--bounds",
         multiple=True,
@@ -55,7 +53,7 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     ) -> None:
         build, fixed, limits = (
             pyhf_eft.build,
-            options.values(fix, "--fix"),
+            options.fixes(fix),
             options.ranges(bounds, "--bounds"),
         )
         before = pyhf_eft.load(*sources, patches=patches, independent=independent)
@@ -141,6 +139,8 @@ def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
 @click.option(
     "--split-staterror", is_flag=True, help="Give each template that shares a staterror its own."
 )
+@options.stat_only
+@options.drop_bins
 @bases.define
 @bases.rotation
 @bases.directions
@@ -150,6 +150,8 @@ def edit(
     names: _Names,
     linear: bool,
     split_staterror: bool,
+    stat_only: bool,
+    drop_bins: _Names,
     relations: _Names,
     rotation: str | None,
 ) -> Any:
@@ -163,6 +165,10 @@ def edit(
     """
     if split_staterror:
         workspace = pyhf_eft.build.configure(workspace, split_staterror=True)
+    if stat_only:
+        workspace = pyhf_eft.build.configure(workspace, stat_only=True)
+    if drop_bins:
+        workspace = pyhf_eft.build.drop_bins(workspace, drop_bins)
     workspace = bases.changed(workspace, relations, rotation)
     return pyhf_eft.build.keep(workspace, names or None, linear=linear)
 

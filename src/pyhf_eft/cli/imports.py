@@ -22,7 +22,7 @@ def import_() -> None:
 
     \b
     Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json -o x.json
+      pyhf-eft import smefit workspaces/smefit/made_up.yaml workspaces/smefit/made_up.json --t0
     """
 
 
@@ -57,8 +57,9 @@ def smefit(
 
     \b
     Example:
-      pyhf-eft import smefit commondata/X.yaml theory/X.json --order NLO_QCD -o x.json
-      pyhf-eft import smefit --runcard fit.yaml --data commondata --theory theory -o fit.json
+      pyhf-eft import smefit workspaces/smefit/made_up.yaml workspaces/smefit/made_up.json \\
+        --order NLO_QCD --t0 -o x.json
+      pyhf-eft import smefit --runcard workspaces/smefit/runcard.yaml -o fit.json
     """
     if runcard:
         source = click.get_current_context().get_parameter_source("order")
@@ -112,7 +113,8 @@ def eft2obs(
 
     \b
     Example:
-      pyhf-eft import eft2obs scaling.json --measurement measurement.yaml -o x.json
+      pyhf-eft import eft2obs workspaces/eft2obs/scaling.json \\
+        --measurement workspaces/eft2obs/measurement.yaml -o x.json
     """
     importers = pyhf_eft.importers
     if measurement and not (workspace or sample or bins):
@@ -174,7 +176,8 @@ def hepdata(linear: bool, output: str, **choices: Any) -> None:
 
     \b
     Example:
-      pyhf-eft import hepdata Table1.yaml --covariance Table2.yaml --prediction terms.yaml -o x.json
+      pyhf-eft import hepdata workspaces/hepdata/table.yaml --correlated sys --uncorrelated stat \\
+        --prediction workspaces/hepdata/prediction.yaml -o x.json
     """
     for kind in ("covariance", "correlation", "breakdown"):
         choices[kind] = [_labelled(text) for text in choices[kind]]
@@ -218,7 +221,8 @@ def stxs(samples: _Names, linear: bool, output: str, **choices: Any) -> None:
 
     \b
     Example:
-      pyhf-eft import stxs prod.json decay.json --measurement hgg.json --decay gamgam -o x.json
+      pyhf-eft import stxs workspaces/stxs/prod.json workspaces/stxs/decay.json \\
+        --measurement workspaces/stxs/hgg.json --decay gamgam -o x.json
     """
     texts = [text if "=" in text else f"{text}={text}" for text in samples]
     labels = options.pairs(texts, "--sample", "SAMPLE or SAMPLE=BIN")

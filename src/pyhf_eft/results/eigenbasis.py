@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result
@@ -22,13 +23,31 @@ class Direction:
     #: 0 for a direction that the linear terms do not constrain.
     eigenvalue: float
     #: The expected standard deviation from the linear terms, 1 / √eigenvalue.
-    error: float
+    error: float = field(metadata={"null": math.inf})
     components: dict[str, float]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Eigenbasis(Result):
-    """The directions, best measured first. ``build.rotate`` takes it, or its JSON."""
+    """The directions, best measured first. ``build.rotate`` takes it, or its JSON.
+
+    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
+    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+
+    Attributes:
+        coefficients: The coefficients that the directions are made of.
+        directions: For each: its ``name``, its ``eigenvalue``, its expected ``error``, which is
+            infinite if it is flat, and its ``components`` by coefficient.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"a": 3, "b": 4}}
+        >>> result = pyhf_eft.eigenbasis(pyhf_eft.load(spec).model())
+        >>> [round(direction.error, 3) for direction in result.directions]
+        [0.1, inf]
+    """
+
+    _type = "eigenbasis"
 
     coefficients: tuple[str, ...]
     directions: tuple[Direction, ...]
@@ -47,6 +66,8 @@ class Eigenbasis(Result):
             f"Eigenvectors of the expected information at the SM: {len(rows)} of "
             f"{len(self.coefficients)}"
         )
+        if self.changes:
+            title += f" ({'; '.join(self.changes)})"
         header = ["direction", "eigenvalue", "expected error", "made of"]
         return Table(title, header, rows, self.warnings)
 
