@@ -16,11 +16,13 @@ from pyhf_eft.likelihood.fallback import PyhfYields, through_pyhf
 from pyhf_eft.likelihood.tables import Cells
 from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.deferred import Deferred
 from pyhf_eft.workspace.model import Model
 from pyhf_eft.workspace.modifiers import MODIFIER_SET
 
-_KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET}
+_KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **COMBINE_SET}
+_PER_BIN = ("staterror", "shapesys", "binerror", "bincount")
 #: The most numbers in a dense matrix of the fits. At this size they take about 4 GB.
 MAX_SIZE = 25_000_000
 #: One value of α in each regime of every interpolation code.
@@ -92,7 +94,7 @@ def binned_likelihood(
 
 def _check_size(config: Any) -> None:
     """The Jacobian in the shared parameters is dense, and so is their covariance."""
-    local = {name for name, kind in config.modifiers if kind in ("staterror", "shapesys")}
+    local = {name for name, kind in config.modifiers if kind in _PER_BIN}
     sizes = (config.param_set(name).n_parameters for name in config.par_order if name not in local)
     bins, shared = config.nmaindata, sum(sizes)
     if max(bins, shared) * shared > MAX_SIZE:

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.likelihood.combine_tables import CombineCells
 from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
 from pyhf_eft.likelihood.yields import Sparse, Tables
 from pyhf_eft.polynomial import Array, Monomial, Terms, ordered
 from pyhf_eft.workspace.modifiers import expand, sample_factors
 
 #: The modifiers that multiply a bin by their parameter.
-_FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor")
+_FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor", "ratefactor", "bincount")
 #: Up and down variations count as asymmetric if their even part is this share of the odd one.
 _ASYMMETRY = 1e-10
 
@@ -59,6 +60,7 @@ class Cells:
         ]
         self.monomials: list[Monomial] = ordered(m for terms in self._expanded for m in terms)
         self._collect()
+        self._combine = CombineCells(self._each_sample(), self._starts)
 
     def _each_sample(self) -> Iterator[tuple[int, Array, Mapping[str, Any]]]:
         """Each sample of each channel, with the channel's number and its own cells."""
@@ -108,7 +110,7 @@ class Cells:
             self._bins[channel + 1] - self._bins[channel],
             self._model.config.par_slice(name),
         )
-        if kind in ("normfactor", "lumi"):
+        if kind in ("normfactor", "lumi", "ratefactor"):
             return np.full(size, own.start)
         # A staterror in several channels has its own parameters in each.
         used[channel] = size
@@ -123,7 +125,9 @@ class Cells:
         first, last = np.full(count, len(self.bin_of)), np.full(count, -1)
         np.minimum.at(first, factors.keys, self.bin_of[factors.rows])
         np.maximum.at(last, factors.keys, self.bin_of[factors.rows])
-        last[self._histosys.keys] = last[self._normsys.keys] = -1
+        np.minimum.at(first, self._combine.error_keys, self.bin_of[self._combine.error_cells])
+        np.maximum.at(last, self._combine.error_keys, self.bin_of[self._combine.error_cells])
+        last[self._histosys.keys] = last[self._normsys.keys] = last[self._combine.curve_keys] = -1
         return np.where(first == last, last, -1)
 
     def kinked(self) -> Array:
@@ -181,6 +185,7 @@ class Cells:
             else float(main.clip_sample_data),
             clip_bin=-math.inf if main.clip_bin_data is None else float(main.clip_bin_data),
             sample_names=len(config.samples),
+            combine=self._combine.tables(columns),
         )
 
 

@@ -15,6 +15,8 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH, Lanes, empty_lanes, exp, lanes, spread, where
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.likelihood import combine_yields
+from pyhf_eft.likelihood.combine_yields import CombineScratch, CombineTables
 from pyhf_eft.likelihood.interpolation import histosys_parts, normsys_parts
 from pyhf_eft.polynomial import Array
 
@@ -56,6 +58,7 @@ class Tables(NamedTuple):
     clip_bin: float
     #: The number of sample names: pyhf clips a sample also in the channels that lack it.
     sample_names: int
+    combine: CombineTables
 
 
 class Points(NamedTuple):
@@ -99,6 +102,7 @@ class Scratch(NamedTuple):
     #: By bin.
     force: Array
     rates: Array
+    combine: CombineScratch
 
     @classmethod
     def of(cls, tables: Tables, free_columns: int) -> Scratch:
@@ -108,7 +112,8 @@ class Scratch(NamedTuple):
         sizes = [columns, 4 * columns, columns, columns, columns, samples, samples]
         sizes += [2 * len(tables.normsys.column), bins, bins]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
-        return cls(*(room[end - size : end] for size, end in zip(sizes, ends, strict=True)))
+        parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        return cls._make([*parts, CombineScratch.of(tables.combine)])
 
 
 @kernel
@@ -124,6 +129,8 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
         group = rows[first : first + WIDTH]
         _load(tables, points, group, scratch)
         _normsys(tables, scratch)
+        if tables.combine.used:
+            combine_yields.morph_samples(tables, scratch)
         cell = 0
         for channel in range(len(tables.channel_bins) - 1):
             low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
@@ -134,6 +141,8 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
                     _unload_slopes(tables, points, group, scratch, b)
         if slopes:
             _curvature(tables, scratch)
+            if tables.combine.used:
+                combine_yields.add_curvature(tables, scratch)
         for lane, row in enumerate(group):
             for b in range(len(scratch.rates)):
                 points.rates[row, b] = scratch.rates[b, lane]
@@ -186,11 +195,13 @@ def _bin(
     tables: Tables, scratch: Scratch, b: int, cell: int, low: int, high: int, slopes: bool
 ) -> None:
     """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on."""
-    x, parts = lanes(scratch.x), lanes(scratch.parts)
+    x, parts, is_morphed = lanes(scratch.x), lanes(scratch.parts), tables.combine.used
     histosys, terms, factors = tables.histosys, tables.terms, tables.factors
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
         odd, even = spread(tables.nominal[cell]), spread(0.0)
+        if is_morphed:
+            odd = combine_yields.morphed_cell(tables, scratch, cell, sample)
         for e in range(histosys.start[cell], histosys.start[cell + 1]):
             odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
             even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
@@ -207,6 +218,10 @@ def _bin(
         if slopes:
             norm = where(is_clipped, 0.0, norm)
             _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
+            if is_morphed:
+                combine_yields.add_slopes(
+                    tables, scratch, b, cell, sample, base, norm * product * eft
+                )
         cell += 1
     lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
 

@@ -10,6 +10,7 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.model import Model
 from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
@@ -220,7 +221,7 @@ class PatchSet(pyhf.PatchSet):
 
 def has_eft_modifiers(spec: Mapping[str, Any]) -> bool:
     """Whether stock pyhf would refuse the spec for its modifier types."""
-    return any(modifier["type"] in EFT_TYPES for modifier in all_modifiers(spec))
+    return any(modifier["type"] in (*EFT_TYPES, *COMBINE_SET) for modifier in all_modifiers(spec))
 
 
 def _settings(model: Any) -> list[dict[str, Any]]:

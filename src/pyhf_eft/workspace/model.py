@@ -11,6 +11,7 @@ import pyhf
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
+from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.deferred import deferred_modifiers
 from pyhf_eft.workspace.modifiers import MODIFIER_SET, expand, sample_factors
 from pyhf_eft.workspace.schema import check_stock
@@ -47,7 +48,7 @@ class Model(pyhf.Model):
         if validate:
             check_stock(spec, "model")
             check_channels(spec["channels"])
-        ours = {**deferred_modifiers(spec), **MODIFIER_SET}
+        ours = {**deferred_modifiers(spec), **MODIFIER_SET, **COMBINE_SET}
         modifiers = {**pyhf.modifiers.histfactory_set, **ours, **(modifier_set or {})}
         try:
             super().__init__(spec, modifiers, batch_size, validate=False, poi_name=None, **options)

@@ -11,6 +11,7 @@ import pyhf
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import parse_monomial
 from pyhf_eft.workspace.coefficients import check_settings
+from pyhf_eft.workspace.combine_modifiers import COMBINE_SET, check_values
 from pyhf_eft.workspace.documents import pointer
 from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, modifier_terms
 from pyhf_eft.workspace.names import name_warnings
@@ -68,6 +69,8 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
                     _check_single(modifier, seen)
                 else:
                     _check_stock_values(modifier, bins)
+                    if modifier["type"] in COMBINE_SET:
+                        check_values(modifier, sample)
                     stock[modifier["name"]] = modifier["type"]
     clashes = coefficients.keys() & stock.keys()
     if clashes:
@@ -110,12 +113,12 @@ def _types(value: object) -> object:
 
 def _check_outline(modifier: Spec, path: Sequence[object]) -> None:
     kind = modifier["type"]
-    if kind in EFT_TYPES:
+    if kind in EFT_TYPES or kind in COMBINE_SET:
         check_ours(modifier, kind, path)
     elif kind in pyhf.modifiers.histfactory_set:
         check_stock(modifier, f"modifier/{kind}", path)
     else:
-        known = [*pyhf.modifiers.histfactory_set, *EFT_TYPES]
+        known = [*pyhf.modifiers.histfactory_set, *EFT_TYPES, *COMBINE_SET]
         raise InputError(f"{pointer(path)}: {unknown('modifier type', kind, known)}")
 
 

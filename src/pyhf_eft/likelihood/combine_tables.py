@@ -1,0 +1,99 @@
+"""Turn the ``lognormal``, ``morph`` and ``binerror`` modifiers of a spec into sparse tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.likelihood.combine_yields import CombineTables
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.combine_modifiers import LOGNORMAL_REGION, Morphing, lognormal_parts
+
+#: A variation has the nominal sum if it differs by less than this share, which is rounding.
+_SAME_SUM = 1e-13
+
+
+class CombineCells:
+    """The entries of every sample, each given with its channel's number and its own cells.
+
+    ``starts`` has the index of each parameter in pyhf's list.
+    """
+
+    def __init__(
+        self, samples: Iterable[tuple[int, Array, Mapping[str, Any]]], starts: Mapping[str, int]
+    ) -> None:
+        self._starts, self._cells = starts, 0
+        self._curve_start, self._morph_start = [0], list[int]()
+        self._curves: list[tuple[int, float, float, float]] = []
+        self._options: list[tuple[float, bool, float, bool]] = []
+        nothing = np.zeros(0, dtype=int)
+        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros((0, 2)))]
+        self._errors: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros(0))]
+        for _, cells, sample in samples:
+            self._cells += len(cells)
+            # Like pyhf, keep the last of two modifiers with one name and type.
+            modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}.values()
+            self._add_lognormals([m for m in modifiers if m["type"] == "lognormal"])
+            self._morph_start.append(len(self._curves))
+            self._add_morphs([m for m in modifiers if m["type"] == "morph"], cells, sample["data"])
+            self._curve_start.append(len(self._curves))
+            for modifier in modifiers:
+                if modifier["type"] == "binerror":
+                    sizes = np.array(modifier["data"], dtype=float)
+                    bins = np.flatnonzero(sizes)
+                    self._errors.append((cells[bins], starts[modifier["name"]] + bins, sizes[bins]))
+        #: The cell of each binerror, and pyhf's parameter.
+        self.error_cells, self.error_keys, self._error_sizes = _by_cell(self._errors)
+        #: pyhf's parameter of each curve.
+        self.curve_keys = np.array([curve[0] for curve in self._curves], dtype=int)
+
+    def _add_lognormals(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
+        for modifier, odd, even in zip(modifiers, *lognormal_parts(modifiers), strict=True):
+            self._curves.append((self._starts[modifier["name"]], 1 / LOGNORMAL_REGION, odd, even))
+
+    def _add_morphs(self, modifiers: Sequence[Mapping[str, Any]], cells: Array, data: Any) -> None:
+        if not modifiers:
+            self._options.append((0.0, False, 0.0, True))
+            return
+        nominal = np.array(data, dtype=float)
+        morphing = Morphing(modifiers, nominal)
+        parts = np.stack([morphing.odd, morphing.even], axis=-1)
+        which, bins = np.nonzero(parts.any(axis=-1))
+        self._moves.append((cells[bins], len(self._curves) + which, parts[which, bins]))
+        for modifier, region in zip(modifiers, morphing.regions, strict=True):
+            self._curves.append((self._starts[modifier["name"]], 1 / region, 0.0, 0.0))
+        same_sums = np.abs(parts.sum(axis=1)).max() < _SAME_SUM * np.abs(nominal).sum()
+        total = nominal.sum() if morphing.normalise else 0.0
+        self._options.append((morphing.sign, morphing.log, total, same_sums and not morphing.log))
+
+    def tables(self, columns: Array) -> CombineTables:
+        """The tables, given the column of each of pyhf's parameters."""
+        sign, is_log, total, keeps_sum = np.array(self._options, dtype=float).T.copy()
+        move_cells, move_curve, move_values = _by_cell(self._moves)
+        rows = np.arange(self._cells + 1)
+        return CombineTables(
+            used=bool(self._curves or len(self.error_cells)),
+            curve_start=np.array(self._curve_start),
+            morph_start=np.array(self._morph_start),
+            curve_column=columns[self.curve_keys].astype(np.uint32),
+            curve_values=np.array([curve[1:] for curve in self._curves]).reshape(-1, 3),
+            sign=sign,
+            is_log=is_log > 0,
+            total=total,
+            keeps_sum=keeps_sum > 0,
+            move_start=np.searchsorted(move_cells, rows).astype(np.uint32),
+            move_curve=move_curve.astype(np.uint32),
+            move_values=move_values,
+            error_start=np.searchsorted(self.error_cells, rows).astype(np.uint32),
+            error_column=columns[self.error_keys].astype(np.uint32),
+            error_size=self._error_sizes,
+        )
+
+
+def _by_cell(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
+    """Join the entries of all samples, in the order of their cells, which come first in each."""
+    joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+    order = np.argsort(joined[0], kind="stable")
+    return [array[order] for array in joined]

@@ -1,0 +1,275 @@
+"""The pyhf modifiers that say what a Combine datacard says and HistFactory cannot.
+
+A sample's yield is (its ``morph`` + its ``binerror``) × its ``lognormal``, ``ratefactor`` and
+``bincount``. They are written on ``tensorlib``, and define what the compiled form must give.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.polynomial import Array
+
+Spec = Mapping[str, Any]
+
+#: Combine joins the two sides of an asymmetric log-normal within this |θ|.
+LOGNORMAL_REGION = 0.5
+#: Combine's range of a Gaussian parameter, in standard deviations.
+WIDE = 7.0
+#: A Poisson factor reaches up to 1 + (7√N + 30)/N, where its probability is below 10⁻¹² for any N.
+_POISSON_TAIL = 30.0
+#: pyhf's lower bound of a Poisson factor, at which its logarithm is still finite.
+_LEAST_FACTOR = 1e-10
+
+#: As for normsys and histosys, so that all four types can share a parameter.
+_PULL = {
+    "paramset_type": "constrained_by_normal",
+    "n_parameters": 1,
+    "is_scalar": True,
+    "inits": (0.0,),
+    "bounds": ((-5.0, 5.0),),
+    "fixed": False,
+    "auxdata": (0.0,),
+}
+_FLAT = {key: value for key, value in _PULL.items() if key != "auxdata"} | {
+    "paramset_type": "unconstrained",
+    "bounds": ((-1.0, 1.0),),
+}
+
+
+def check_values(modifier: Spec, sample: Spec) -> None:
+    """Check the numbers of one of these modifiers, whose outline has passed the schema."""
+    kind, data, bins = modifier["type"], modifier["data"], len(sample["data"])
+    for key, values in ({"data": data} if isinstance(data, list) else data).items():
+        if isinstance(values, list) and len(values) != bins:
+            raise InputError(f"{key!r} has {len(values)} values for {bins} bins")
+        if key in ("hi", "lo", "scale", "sigma") and values <= 0:
+            raise InputError(f"{key!r} is {values} but must be positive")
+        if key in ("data", "count") and np.min(values) < 0:
+            raise InputError(f"{key!r} must not be negative")
+    if kind == "morph":
+        first = next(m for m in sample["modifiers"] if m["type"] == "morph")
+        if morph_options(modifier) != morph_options(first):
+            raise InputError("all morphs of a sample must agree in 'log' and 'normalise'")
+        if any(morph_options(modifier)) and not sum(sample["data"]):
+            raise InputError("'log' and 'normalise' need a sample whose yields do not add up to 0")
+
+
+def morph_options(modifier: Spec) -> tuple[bool, bool]:
+    """Whether a morph acts on the logarithm of the yields, and whether it keeps their sum."""
+    return modifier["data"].get("log", False), modifier["data"].get("normalise", False)
+
+
+class Morphing:
+    """All morphs of one sample. Each moves it by odd × θ + even × even(θ / region).
+
+    The sample keeps the ``sign`` of its sum in every bin; one whose sum is 0 may have either.
+    """
+
+    def __init__(self, modifiers: Sequence[Spec], nominal: Array) -> None:
+        self.log, self.normalise = morph_options(modifiers[0])
+        self.sign = float(np.sign(nominal.sum()))
+        scales = np.array([[m["data"].get("scale", 1.0)] for m in modifiers])
+        up, down = (
+            self._change(np.array([m["data"][key] for m in modifiers], dtype=float), nominal)
+            for key in ("hi_data", "lo_data")
+        )
+        # Combine joins the sides of every morph within the least scale of the sample.
+        least = min(scales.min(), 1.0)
+        self.regions = least / scales[:, 0]
+        self.odd, self.even = scales * (up - down) / 2, least * (up + down) / 2
+
+    def _change(self, varied: Array, nominal: Array) -> Array:
+        if not self.log:
+            return varied - nominal
+        filled = (self.sign * varied > 0) & (self.sign * nominal > 0)
+        return np.log(np.where(filled, varied, 1.0) / np.where(filled, nominal, 1.0))
+
+
+def lognormal_parts(modifiers: Sequence[Spec]) -> tuple[Array, Array]:
+    """The logarithm of each factor is odd × θ + even × even(θ / ``LOGNORMAL_REGION``)."""
+    up, down = (np.log([m["data"][key] for m in modifiers]) for key in ("hi", "lo"))
+    return (up - down) / 2, LOGNORMAL_REGION * (up + down) / 2
+
+
+def _parameter(modifier: Spec) -> dict[str, Any]:
+    """What pyhf needs to know of a modifier's parameter."""
+    kind, data = modifier["type"], modifier["data"]
+    if kind in ("lognormal", "morph"):
+        return _FLAT if data.get("flat") else _PULL
+    if kind == "ratefactor" and "count" in data:
+        return _poisson([data["count"]]) | {"is_scalar": True, "fixed": False}
+    if kind == "ratefactor":
+        mean, sigma = data["mean"], data["sigma"]
+        bounds = ((mean - WIDE * sigma, mean + WIDE * sigma),)
+        return _PULL | {"inits": (mean,), "auxdata": (mean,), "sigmas": (sigma,), "bounds": bounds}
+    by_bin = {"n_parameters": len(data), "is_scalar": False, "fixed": tuple(x == 0 for x in data)}
+    if kind == "bincount":
+        return _poisson([count or 1.0 for count in data]) | by_bin
+    zeros, bounds_by_bin = (0.0,) * len(data), ((-WIDE, WIDE),) * len(data)
+    return _PULL | by_bin | {"inits": zeros, "auxdata": zeros, "bounds": bounds_by_bin}
+
+
+def _poisson(counts: Sequence[float]) -> dict[str, Any]:
+    """Factors whose nominal value is 1. For a count of 0, the factor is the mean count itself."""
+    return {
+        "paramset_type": "constrained_by_poisson",
+        "n_parameters": len(counts),
+        "inits": tuple(1.0 if n else 0.0 for n in counts),
+        "auxdata": tuple(counts),
+        "factors": tuple(n or 1.0 for n in counts),
+        "bounds": tuple(
+            (_LEAST_FACTOR, 1 + (WIDE * n**0.5 + _POISSON_TAIL) / n) if n else (0.0, _POISSON_TAIL)
+            for n in counts
+        ),
+    }
+
+
+#: For each channel and sample: its nominal yields, and its modifiers of one type.
+_Found = dict[tuple[str, str], tuple[Array, list[Spec]]]
+
+
+class _Builder:
+    """Collects the modifiers of one type, by channel and sample."""
+
+    is_shared = True
+
+    def __init__(self, config: Any) -> None:
+        self.required_parsets: dict[str, list[dict[str, Any]]] = {}
+        self._found: _Found = {}
+
+    def append(self, key: str, channel: str, sample: str, thismod: Any, defined_samp: Any) -> None:
+        if not thismod:
+            return
+        if (channel, sample) not in self._found:
+            self._found[channel, sample] = np.array(defined_samp["data"], dtype=float), []
+        self._found[channel, sample][1].append(thismod)
+        needed, known = _parameter(thismod), self.required_parsets.setdefault(thismod["name"], [])
+        if needed not in known:
+            known.append(needed)
+
+    def finalize(self) -> _Found:
+        return self._found
+
+
+class _Applier:
+    """Puts together the effect on each sample in each channel."""
+
+    op_code = "multiplication"
+
+    def __init__(
+        self, modifiers: Any, pdfconfig: Any, builder_data: _Found, batch_size: int | None = None
+    ) -> None:
+        self._rows, self._samples = batch_size or 1, pdfconfig.samples
+        self._sizes = {name: pdfconfig.channel_nbins[name] for name in pdfconfig.channels}
+        self._parts = {
+            key: (
+                np.array([pdfconfig.par_slice(m["name"]).start for m in own]),
+                self._prepare(own, nominal),
+            )
+            for key, (nominal, own) in builder_data.items()
+        }
+
+    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
+        """The numbers that :meth:`_effect` needs for one sample."""
+        return np.array([m["data"] for m in modifiers])
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        """By bin (or once for all) and row, from the index of each modifier's first parameter."""
+        raise NotImplementedError
+
+    def apply(self, pars: Any) -> Any:
+        if not self._parts:
+            return None
+        tensorlib, _ = pyhf.get_backend()
+        pars = tensorlib.einsum("ap->pa", tensorlib.reshape(pars, (self._rows, -1)))
+        neutral = tensorlib.zeros if self.op_code == "addition" else tensorlib.ones
+
+        def block(channel: str, sample: str) -> Any:
+            shape = (self._sizes[channel], self._rows)
+            if (channel, sample) not in self._parts:
+                return neutral(shape)
+            return tensorlib.ones(shape) * self._effect(pars, *self._parts[channel, sample])
+
+        rows = [tensorlib.concatenate([block(c, s) for c in self._sizes]) for s in self._samples]
+        effects = tensorlib.einsum("sba->sab", tensorlib.stack(rows))
+        return tensorlib.reshape(effects, (1, *tensorlib.shape(effects)))
+
+
+def _take(pars: Any, indices: Array) -> Any:
+    tensorlib, _ = pyhf.get_backend()
+    return tensorlib.gather(pars, tensorlib.astensor(indices, dtype="int"))
+
+
+def _interpolate(theta: Any, odd: Array, even: Array, regions: Array) -> Any:
+    """Σ odd × θ + even × even(θ / region), where even is |x| rounded off within |x| < 1."""
+    tensorlib, _ = pyhf.get_backend()
+    x = theta / tensorlib.astensor(regions[:, None])
+    square = x * x
+    rounded = square * (15 + square * (3 * square - 10)) / 8
+    both = tensorlib.concatenate([theta, tensorlib.where(square < 1, rounded, tensorlib.abs(x))])
+    return tensorlib.einsum("mb,ma->ba", tensorlib.astensor(np.concatenate([odd, even])), both)
+
+
+class _Lognormal(_Applier):
+    name = "lognormal"
+
+    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
+        odd, even = lognormal_parts(modifiers)
+        return odd[:, None], even[:, None], np.full(len(odd), LOGNORMAL_REGION)
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        return pyhf.get_backend()[0].exp(_interpolate(_take(pars, first), *numbers))
+
+
+class _Morph(_Applier):
+    name, op_code = "morph", "addition"
+
+    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
+        return Morphing(modifiers, nominal), nominal[:, None]
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        tensorlib, _ = pyhf.get_backend()
+        morphing, nominal = numbers[0], tensorlib.astensor(numbers[1])
+        change = _interpolate(_take(pars, first), morphing.odd, morphing.even, morphing.regions)
+        shape = nominal * tensorlib.exp(change) if morphing.log else nominal + change
+        shape = tensorlib.where(morphing.sign * shape < 0, 0 * shape, shape)
+        if morphing.normalise:
+            shape = shape * tensorlib.sum(nominal) / tensorlib.sum(shape, axis=0)
+        return shape - nominal
+
+
+class _RateFactor(_Applier):
+    name = "ratefactor"
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        return pyhf.get_backend()[0].product(_take(pars, first), axis=0)
+
+
+class _BinError(_Applier):
+    name, op_code = "binerror", "addition"
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        tensorlib, _ = pyhf.get_backend()
+        pulls = _take(pars, first[:, None] + np.arange(numbers.shape[1]))
+        return tensorlib.einsum("mb,mba->ba", tensorlib.astensor(numbers), pulls)
+
+
+class _BinCount(_Applier):
+    name = "bincount"
+
+    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
+        tensorlib, _ = pyhf.get_backend()
+        factors = _take(pars, first[:, None] + np.arange(numbers.shape[1]))
+        return tensorlib.product(factors, axis=0)
+
+
+COMBINE_SET = {
+    applier.name: (_Builder, applier)
+    for applier in (_Lognormal, _Morph, _RateFactor, _BinError, _BinCount)
+}
