@@ -17,7 +17,7 @@ PUBLIC = {
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure derive keep mark patch",
-    pyhf_eft.importers: "eft2obs eft2obs_terms smefit",
+    pyhf_eft.importers: "combine eft2obs eft2obs_terms smefit",
     pyhf_eft.plot: "asimov coverage inspect interval limit region summary test_point toys",
 }
 

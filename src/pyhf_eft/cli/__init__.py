@@ -12,7 +12,7 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, convert, options, repeats
+from pyhf_eft.cli import analyse, convert, import_combine, options, repeats
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.results.tables import printable, warning_text
 
@@ -60,3 +60,4 @@ def main() -> None:
 
 for _command in (*analyse.COMMANDS, *convert.COMMANDS):
     main.add_command(_command)
+convert.import_.add_command(import_combine.combine)

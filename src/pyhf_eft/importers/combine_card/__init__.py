@@ -1,0 +1,109 @@
+"""A Combine datacard as a workspace."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, cast
+
+import pyhf
+
+from pyhf_eft.builders.editing import as_names
+from pyhf_eft.builders.settings import configure
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.importers.combine_card.card import Card
+from pyhf_eft.importers.combine_card.channels import read_channels
+from pyhf_eft.importers.combine_card.interference import interference
+from pyhf_eft.importers.combine_card.measurement import measurement
+from pyhf_eft.importers.combine_card.parser import read_card
+from pyhf_eft.importers.combine_card.physics import (
+    Physics,
+    anomalous_couplings,
+    has_templates,
+    signal_strengths,
+)
+from pyhf_eft.importers.combine_card.shapes import Shapes
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.histfactory import Workspace
+
+
+def combine(
+    card: str | os.PathLike[str],
+    *,
+    scaling: files.Source | None = None,
+    mass: float | str | None = None,
+    signals: Mapping[str, str] | None = None,
+    freeze: str | Sequence[str] = (),
+    bounds: Mapping[str, Sequence[float]] | None = None,
+) -> Workspace:
+    """Read a counting or template datacard of CMS Combine, with the same likelihood.
+
+    The coefficients come from ``scaling``, or from processes that are named for
+    AnalyticAnomalousCoupling. Without either, the POI is the signal strength ``r``.
+
+    Args:
+        card: The file, or ``"-"`` for standard input. Its ROOT files need the ``combine`` extra.
+        scaling: The JSON file of an InterferenceModel, or its content.
+        mass: What ``$MASS`` stands for.
+        signals: The signal strength of the processes that match each shell-style pattern,
+            ``PROCESS`` or ``BIN/PROCESS``, in place of ``r``. The first is the POI.
+        freeze: The groups and nuisance parameters to fix at their nominal values. The Monte Carlo
+            errors are the group ``"autoMCStats"``.
+        bounds: ``(low, high)`` for each of these parameters, in place of Combine's range.
+
+    Returns:
+        The workspace. What it leaves out or changes is told in an ``InputWarning``, and what it
+        cannot express raises an ``InputError`` with the line.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> text = '''
+        ... bin          SR
+        ... observation  12
+        ... bin          SR   SR              SR
+        ... process      sm   sm_lin_quad_cW  quad_cW
+        ... process      0    1               2
+        ... rate         10   13              2
+        ... '''
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = pathlib.Path(folder, "card.txt").write_text(text)
+        ...     workspace = combine(pathlib.Path(folder, "card.txt"))
+        >>> workspace.coefficients, workspace.model().expected_data([2.0]).tolist()
+        (['cW'], [20.0])
+    """
+    if not files.is_path(card):
+        raise InputError(f"the card must be the name of a file, not a {type(card).__name__}")
+    parsed = read_card(card)
+    physics = _physics(parsed, scaling, signals)
+    with closing(Shapes(parsed.shapes, Path(card).parent, _mass(mass))) as shapes:
+        channels, observations = read_channels(parsed, shapes, physics)
+    spec: dict[str, Any] = {"channels": channels, "observations": observations}
+    spec["measurements"] = [measurement(parsed, physics, spec, as_names(freeze))]
+    workspace = Workspace(spec | {"version": pyhf.schema.version}, source=files.label(card))
+    return cast(Workspace, configure(workspace, bounds=bounds)) if bounds else workspace
+
+
+def _physics(
+    card: Card, scaling: files.Source | None, signals: Mapping[str, str] | None
+) -> Physics:
+    if signals and (scaling is not None or has_templates(card)):
+        raise card.process_line.error("a card with EFT terms has no signal strengths to name")
+    if has_templates(card):
+        if scaling is not None:
+            raise card.process_line.error("these processes are EFT templates, so give no scaling")
+        return anomalous_couplings(card)
+    if scaling is not None:
+        return interference(card, scaling)
+    return signal_strengths(card, signals or {})
+
+
+def _mass(mass: float | str | None) -> str | None:
+    """As Combine spells it: 125 and 125.0 are both ``125``."""
+    if mass is None:
+        return None
+    try:
+        return repr(float(mass)).removesuffix(".0")
+    except (TypeError, ValueError):
+        raise InputError(f"the mass must be a number, not {mass!r}") from None

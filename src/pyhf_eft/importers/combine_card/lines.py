@@ -1,0 +1,115 @@
+"""The lines of a datacard as words and numbers, each with its place for messages."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.schema import located
+
+#: Several times the largest combinations, and low enough to be read in seconds.
+MAX_LINES = 100_000
+MAX_WORDS = 20_000_000
+
+_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
+#: Editors and web pages put these dashes for a minus, and leave marks that have no width.
+_TYPED = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | dict.fromkeys("\u200b\ufeff"))
+#: The most of a word that a message repeats.
+_SHOWN = 60
+
+
+def quoted(word: str) -> str:
+    """A word of the user's in a message."""
+    return repr(word if len(word) <= _SHOWN else f"{word[:_SHOWN]}...")
+
+
+def is_number(word: str) -> bool:
+    """Whether a word is a plain decimal number."""
+    return _NUMBER.fullmatch(word) is not None
+
+
+def is_dashes(word: str) -> bool:
+    """Whether a word is an empty entry or a rule."""
+    return not word.strip("-")
+
+
+def warn(message: str) -> None:
+    """Tell the user what was left out or changed."""
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line without its comment."""
+
+    source: str
+    position: int
+    words: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return f"{self.source}: line {self.position}"
+
+    def error(self, cause: str) -> InputError:
+        """The error to raise for this line."""
+        return InputError(f"{self}: {cause}")
+
+    def number(self, word: str, what: str) -> float:
+        """One of its words as a finite number."""
+        if is_number(word) and math.isfinite(float(word)):
+            return float(word)
+        hint = (
+            "; write a decimal point" if is_number(word.replace(",", ".")) and "," in word else ""
+        )
+        raise self.error(f"{what} is {quoted(word)}, which is not a finite number{hint}")
+
+    def whole(self, word: str, what: str) -> int:
+        """One of its words as a whole number."""
+        value = self.number(word, what)
+        if value % 1:
+            raise self.error(f"{what} is {quoted(word)}, which is not a whole number")
+        return int(value)
+
+    def range(self, words: Sequence[str]) -> tuple[float, float] | None:
+        """``[low,high]``, or None if there are no words."""
+        if not words:
+            return None
+        text = " ".join(words)
+        ends = text[1:-1].split(",")
+        if (text[0], text[-1], len(ends)) != ("[", "]", 2):
+            raise self.error(f"expected a range as [low,high] but found {quoted(text)}")
+        low, high = (self.number(end.strip(), "an end of the range") for end in ends)
+        if not low < high:
+            raise self.error(f"the range {text} is empty")
+        return low, high
+
+
+def read_lines(path: str | os.PathLike[str]) -> list[Line]:
+    """The lines that say something: not those that are blank, a comment or a rule."""
+    source = files.label(path)
+    with located(source):
+        text = files.read_text(path)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_TYPED)
+    rows = re.split(r"\r*\n|\r", text, maxsplit=MAX_LINES)
+    if len(rows) > MAX_LINES and rows[-1]:
+        raise InputError(f"{source}: longer than the limit of {MAX_LINES:,} lines")
+    lines, left = [], MAX_WORDS
+    for position, row in enumerate(rows, 1):
+        words = row.partition("#")[0].split(maxsplit=left)
+        line, left = Line(source, position, tuple(words)), left - len(words)
+        if left < 0:
+            raise line.error(f"the card has more than the limit of {MAX_WORDS:,} entries")
+        if not "".join(words).isprintable():
+            raise line.error("it holds a control character, so this is not a text datacard")
+        if words and not words[0].startswith("--") and not all(map(is_dashes, words)):
+            lines.append(line)
+    if not lines:
+        raise InputError(f"{source}: the file is empty, or holds only comments")
+    return lines

@@ -1,0 +1,189 @@
+"""The histograms that the ``shapes`` lines name, read with uproot."""
+
+from __future__ import annotations
+
+import re
+from collections import OrderedDict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
+from pyhf_eft.polynomial import Array
+
+#: Far more than the fits can take in all channels together.
+MAX_BINS = 100_000
+#: At 25 bytes each, a workspace with this many numbers is about the largest file that we read.
+MAX_NUMBERS = 10_000_000
+#: Room for the contents, errors, edges and labels of that many bins.
+_MAX_OBJECT_BYTES = 100 * MAX_BINS
+#: Well below what systems allow one process.
+_OPEN_FILES = 16
+#: uproot has these built in. For other classes it would generate code from the file.
+_HISTOGRAMS = ("TH1D", "TH1F", "TH1I", "TH1S", "TH1C")
+_FOLDERS = ("TDirectory", "TDirectoryFile")
+_KEYWORD = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS|\w*)")
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The bins without underflow and overflow, and the line that named them."""
+
+    line: Line
+    name: str
+    values: Array
+    errors: Array
+
+
+class Shapes:
+    """Finds histograms, and keeps the files open until :meth:`close`."""
+
+    def __init__(self, lines: Mapping[tuple[str, str], Line], folder: Path, mass: str | None):
+        self._lines, self._folder, self._mass = lines, folder, mass
+        self._paths: dict[str, Path] = {}
+        self._open: OrderedDict[Path, tuple[Any, Any]] = OrderedDict()
+        self._numbers = 0
+
+    def close(self) -> None:
+        """Close all files."""
+        while self._open:
+            self._open.popitem()[1][0].close()
+
+    def line(self, channel: str, process: str) -> Line | None:
+        """The ``shapes`` line of a process, in Combine's order; None if it is only counted."""
+        for key in ((channel, process), (channel, "*"), ("*", process), ("*", "*")):
+            if key in self._lines:
+                return None if self._lines[key].words[3] == "FAKE" else self._lines[key]
+        if self._lines:
+            raise next(iter(self._lines.values())).error(
+                f"no 'shapes' line covers {quoted(process)} in bin {quoted(channel)}; "
+                f"for a counting bin, add 'shapes * {channel} FAKE'"
+            )
+        return None
+
+    def nominal(self, channel: str, process: str) -> Histogram | None:
+        """The histogram of a process or of ``data_obs``; None if it is only counted."""
+        line = self.line(channel, process)
+        if line is None:
+            return None
+        file, name = self._names(line, line.words[4], channel, process, "")
+        histogram = self._read(line, file, name)
+        if histogram is None:
+            raise line.error(f"{file} has no histogram {quoted(name)}")
+        return histogram
+
+    def varied(self, channel: str, process: str, systematic: str) -> Histogram | str:
+        """The histogram of a variation such as ``jesUp``, or the reason why there is none."""
+        line = self.line(channel, process)
+        if line is None:
+            return "it has no histogram"
+        if len(line.words) < 6 or "$SYSTEMATIC" not in line.words[3] + line.words[5]:
+            return f"line {line.position} has no pattern with $SYSTEMATIC"
+        file, name = self._names(line, line.words[5], channel, process, systematic)
+        return self._read(line, file, name) or f"{file} has no histogram {quoted(name)}"
+
+    def _names(
+        self, line: Line, pattern: str, channel: str, process: str, systematic: str
+    ) -> tuple[str, str]:
+        values = {"PROCESS": process, "CHANNEL": channel, "SYSTEMATIC": systematic}
+
+        def value(match: re.Match[str]) -> str:
+            if match[1] == "MASS":
+                if self._mass is None:
+                    raise line.error("it uses $MASS; give the mass with --mass (mass=)")
+                return self._mass
+            if match[1] not in values:
+                raise line.error(f"unknown keyword {quoted(match[0])}; write its value in the card")
+            return values[match[1]]
+
+        if ":" in pattern:
+            raise line.error(
+                f"{quoted(pattern)} is in a RooWorkspace or a tree. Parametric and unbinned shapes "
+                "cannot be expressed; save the templates as TH1"
+            )
+        return _KEYWORD.sub(value, line.words[3]), _KEYWORD.sub(value, pattern)
+
+    def _path(self, line: Line, file: str) -> Path:
+        if "://" in file:
+            raise line.error(f"{quoted(file)} is not a local file; copy it next to the card")
+        try:
+            found = [path for path in (self._folder / file, Path(file)) if path.is_file()]
+        except OSError as error:
+            raise line.error(f"cannot read {quoted(file)}: {error.strerror}") from None
+        if not found:
+            raise line.error(f"there is no file {file}, next to the card or in the current folder")
+        if not found[0].samefile(found[-1]):
+            warn(
+                f"{line}: reading {found[0]}. Combine would take the {file} of the current folder."
+            )
+        return found[0]
+
+    def _top(self, line: Line, path: Path) -> Any:
+        try:
+            import uproot
+        except ImportError:
+            raise line.error("ROOT files need uproot: pip install 'pyhf-eft[combine]'") from None
+        if path not in self._open:
+            if len(self._open) == _OPEN_FILES:
+                self._open.popitem(last=False)[1][0].close()
+            # Given a name, uproot would take parts of it as an address or an object.
+            stream = path.open("rb")
+            try:
+                self._open[path] = stream, uproot.open(stream, object_cache=None, array_cache=None)
+            except Exception:
+                stream.close()
+                raise
+        self._open.move_to_end(path)
+        return self._open[path][1]
+
+    def _read(self, line: Line, file: str, name: str) -> Histogram | None:
+        if file not in self._paths:
+            self._paths[file] = self._path(line, file)
+        try:
+            found = _contents(self._top(line, self._paths[file]), name)
+        except InputError:
+            raise
+        except Exception as error:  # a damaged file raises whatever its decompressor does
+            cause = getattr(error, "strerror", None) or "it is damaged, or not a ROOT file"
+            raise line.error(f"cannot read {quoted(name)} from {file}: {cause}") from error
+        if isinstance(found, str):
+            raise line.error(f"{quoted(name)} in {file} {found}")
+        if found is None:
+            return None
+        self._numbers += len(found[0])
+        if self._numbers > MAX_NUMBERS:
+            raise line.error(f"the histograms hold more than the limit of {MAX_NUMBERS:,} bins")
+        return Histogram(line, name, *found)
+
+
+def _contents(folder: Any, name: str) -> tuple[Array, Array] | str | None:
+    """Values and errors, or what is wrong with the object; None if there is none."""
+    *folders, last = [part for part in name.split("/") if part] or [""]
+    try:
+        for part in folders:
+            key = folder.key(part)
+            if key.fClassName not in _FOLDERS:
+                return None
+            folder = key.get()
+        key = folder.key(last)
+    except KeyError:
+        return None
+    if key.fClassName not in _HISTOGRAMS:
+        return f"is a {key.fClassName}, but only TH1 can be read"
+    too_large = f"has more than the limit of {MAX_BINS:,} bins"
+    if key.fObjlen > _MAX_OBJECT_BYTES:
+        return too_large
+    histogram = key.get()
+    values = np.array(histogram.values(), dtype=float)
+    squares = np.array(histogram.member("fSumw2"), dtype=float)[1:-1]
+    if len(values) > MAX_BINS:
+        return too_large
+    # Without a sum of squared weights, ROOT takes the content as the variance.
+    errors = np.sqrt(np.abs(squares if len(squares) else values))
+    if not np.isfinite(values).all():
+        return f"is not finite in bin {np.flatnonzero(~np.isfinite(values))[0]} (from 0)"
+    return values, errors
