@@ -31,6 +31,7 @@ class CombineCells:
         nothing = np.zeros(0, dtype=int)
         self._moves: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros((0, 2)))]
         self._errors: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros(0))]
+        self._corners: list[tuple[Array, Array]] = []
         for _, cells, sample in samples:
             self._cells += len(cells)
             # Like pyhf, keep the last of two modifiers with one name and type.
@@ -59,6 +60,7 @@ class CombineCells:
             return
         nominal = np.array(data, dtype=float)
         morphing = Morphing(modifiers, nominal)
+        self._corners.append((cells, morphing.corners))
         parts = np.stack([morphing.odd, morphing.even], axis=-1)
         which, bins = np.nonzero(parts.any(axis=-1))
         self._moves.append((cells[bins], len(self._curves) + which, parts[which, bins]))
@@ -72,7 +74,9 @@ class CombineCells:
         """The tables, given the column of each of pyhf's parameters."""
         sign, is_log, total, keeps_sum = np.array(self._options, dtype=float).T.copy()
         move_cells, move_curve, move_values = _by_cell(self._moves)
-        rows = np.arange(self._cells + 1)
+        rows, corner = np.arange(self._cells + 1), np.zeros(self._cells)
+        for cells, corners in self._corners:
+            corner[cells] = corners
         return CombineTables(
             used=bool(self._curves or len(self.error_cells)),
             curve_start=np.array(self._curve_start),
@@ -83,6 +87,7 @@ class CombineCells:
             is_log=is_log > 0,
             total=total,
             keeps_sum=keeps_sum > 0,
+            corner=corner,
             move_start=np.searchsorted(move_cells, rows).astype(np.uint32),
             move_curve=move_curve.astype(np.uint32),
             move_values=move_values,

@@ -16,9 +16,10 @@ from pyhf_eft.likelihood.interpolation import CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 
 #: What ``CombineScratch.curves`` holds of each curve: θ; even and its two derivatives in θ;
-#: ∂ln(yield)/∂θ, as far as all bins share it; and Σ force × ∂rate/∂even.
-_THETA, _EVEN, _SLOPE, _BEND, _SHARED, _LOAD = range(6)
-_EACH = 6
+#: ∂ln(yield)/∂θ, as far as all bins share it; Σ force × ∂rate/∂even; and Σ force × the
+#: part of ∂²rate/∂θ² that comes from a cut or an exponential.
+_THETA, _EVEN, _SLOPE, _BEND, _SHARED, _LOAD, _TURN = range(7)
+_EACH = 7
 
 
 class CombineTables(NamedTuple):
@@ -38,6 +39,8 @@ class CombineTables(NamedTuple):
     total: Array
     #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
     keeps_sum: Array
+    #: For each cell: how far from 0 its cut begins.
+    corner: Array
     #: For each cell: the curve of each morph that moves it, with the odd and even part.
     move_start: Array
     move_curve: Array
@@ -52,9 +55,10 @@ class CombineScratch(NamedTuple):
     """What the kernel keeps in its lanes."""
 
     curves: Array
-    #: By cell: its morphed yield, and the derivative of that in the sum of its morphs.
+    #: By cell: its morphed yield, and two derivatives of that in the sum of its morphs.
     shape: Array
     gain: Array
+    turn: Array
     #: By sample: the factor that restores its sum, and whether that depends on its morphs.
     ratio: Array
     is_rescaled: Array
@@ -63,9 +67,9 @@ class CombineScratch(NamedTuple):
     def of(cls, tables: CombineTables) -> CombineScratch:
         """Room for one model."""
         cells, samples = len(tables.move_start) - 1, len(tables.sign)
-        sizes = _EACH * len(tables.curve_column), cells, cells, samples
-        curves, shape, gain, ratio = (empty_lanes(size) for size in sizes)
-        return cls(curves, shape, gain, ratio, np.zeros(samples, dtype=bool))
+        sizes = _EACH * len(tables.curve_column), cells, cells, cells, samples
+        curves, shape, gain, turn, ratio = (empty_lanes(size) for size in sizes)
+        return cls(curves, shape, gain, turn, ratio, np.zeros(samples, dtype=bool))
 
 
 @compiled
@@ -79,7 +83,7 @@ def morph_samples(tables: Any, scratch: Any) -> None:
         curves[at + _THETA], curves[at + _EVEN] = theta, even
         curves[at + _SLOPE], curves[at + _BEND] = slope * steep, bend * (steep * steep)
         curves[at + _SHARED] = own.curve_values[c, 1] + own.curve_values[c, 2] * slope * steep
-        curves[at + _LOAD] = 0.0
+        curves[at + _LOAD] = curves[at + _TURN] = 0.0
     first = 0
     for channel in range(len(tables.channel_bins) - 1):
         low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
@@ -117,14 +121,14 @@ def _morph(
             at = _EACH * own.move_curve[e]
             change += own.move_values[e, 0] * curves[at + _THETA]
             change += own.move_values[e, 1] * curves[at + _EVEN]
-        shape, gain = nominal[cell] + change, spread(1.0)
         if own.is_log[sample]:
-            shape = gain = nominal[cell] * exp(change)
-        is_cut = own.sign[sample] * shape < 0.0
-        lanes(room.shape)[cell] = where(is_cut, 0.0, shape)
-        lanes(room.gain)[cell] = where(is_cut, 0.0, gain)
-        total += lanes(room.shape)[cell]
-        cut += where(is_cut, 1.0, 0.0)
+            start = 0.0 if own.sign[sample] * nominal[cell] < 0 else nominal[cell]
+            shape = gain = turn = start * exp(change)
+        else:
+            shape, gain, turn = _cut(nominal[cell] + change, own.sign[sample], own.corner[cell])
+            cut += 1.0 - gain
+        lanes(room.shape)[cell], lanes(room.gain)[cell], lanes(room.turn)[cell] = shape, gain, turn
+        total += shape
     lanes(room.ratio)[sample] = 1.0
     room.is_rescaled[sample] = False
     if own.total[sample] == 0:
@@ -139,6 +143,19 @@ def _morph(
             at = _EACH * own.move_curve[e]
             slope = own.move_values[e, 0] + own.move_values[e, 1] * curves[at + _SLOPE]
             curves[at + _SHARED] -= share * slope
+
+
+@compiled
+def _cut(value: Lanes, sign: float, corner: float) -> tuple[Lanes, Lanes, Lanes]:
+    """The value where it has this sign and else 0, rounded off; and two derivatives of that."""
+    steep = 0.5 / corner if corner > 0 else 0.0
+    is_whole, depth = sign * value >= corner, sign * value + corner
+    depth = where(depth > 0.0, depth, 0.0)
+    return (
+        where(is_whole, value, (0.5 * sign * steep) * depth * depth),
+        where(is_whole, 1.0, steep * depth),
+        where(is_whole, 0.0, where(depth > 0.0, sign * steep, 0.0)),
+    )
 
 
 @compiled
@@ -169,10 +186,13 @@ def add_slopes(
         for c in range(own.morph_start[sample], own.curve_start[sample + 1]):
             slope[own.curve_column[c]] += morphed * curves[_EACH * c + _SHARED]
     by_change = by_shape * lanes(room.gain)[cell]
-    loaded = by_change * lanes(scratch.force)[b]
+    force = lanes(scratch.force)[b]
+    loaded, turned = by_change * force, by_shape * lanes(room.turn)[cell] * force
     for e in range(own.move_start[cell], own.move_start[cell + 1]):
         c, odd, even = own.move_curve[e], own.move_values[e, 0], own.move_values[e, 1]
-        slope[own.curve_column[c]] += by_change * (odd + even * curves[_EACH * c + _SLOPE])
+        move = odd + even * curves[_EACH * c + _SLOPE]
+        slope[own.curve_column[c]] += by_change * move
+        curves[_EACH * c + _TURN] += turned * move * move
         curves[_EACH * c + _LOAD] += loaded * even
     for e in range(own.error_start[cell], own.error_start[cell + 1]):
         slope[own.error_column[e]] += by_base * own.error_size[e]
@@ -192,5 +212,5 @@ def add_curvature(tables: Any, scratch: Any) -> None:
                 load = whole * own.curve_values[c, 2]
                 bend[j] += whole * shared * shared
                 even[j] += whole * (0.5 * own.curve_values[c, 1] ** 2)
-            bend[j] += load * curves[at + _BEND]
+            bend[j] += load * curves[at + _BEND] + curves[at + _TURN]
             even[j] += load * (steep * steep)

@@ -19,6 +19,9 @@ Spec = Mapping[str, Any]
 
 #: Combine joins the two sides of an asymmetric log-normal within this |θ|.
 LOGNORMAL_REGION = 0.5
+#: A morph's cut at 0 is rounded off within this share of the largest variation of the bin, which
+#: moves the yield by a quarter of that at most. Fits stall at a sharp corner.
+CORNER = 0.01
 #: Combine's range of a Gaussian parameter, in standard deviations.
 WIDE = 7.0
 #: A Poisson factor reaches up to 1 + (7√N + 30)/N, where its probability is below 10⁻¹² for any N.
@@ -83,6 +86,10 @@ class Morphing:
         least = min(scales.min(), 1.0)
         self.regions = least / scales[:, 0]
         self.odd, self.even = scales * (up - down) / 2, least * (up + down) / 2
+        #: For each bin: how far from 0 its cut begins. A logarithmic morph never crosses 0.
+        self.corners = CORNER * (scales * np.maximum(np.abs(up), np.abs(down))).max(axis=0)
+        if self.log or not self.sign:
+            self.corners[:] = 0.0
 
     def _change(self, varied: Array, nominal: Array) -> Array:
         if not self.log:
@@ -216,6 +223,16 @@ def _interpolate(theta: Any, odd: Array, even: Array, regions: Array) -> Any:
     return tensorlib.einsum("mb,ma->ba", tensorlib.astensor(np.concatenate([odd, even])), both)
 
 
+def _cut(yields: Any, corners: Array) -> Any:
+    """max(yields, 0), with a parabola in its place between ±``corners``."""
+    tensorlib, _ = pyhf.get_backend()
+    corner, divisor = tensorlib.astensor(corners), np.where(corners > 0, 4 * corners, 1.0)
+    parabola = (yields + corner) ** 2 / tensorlib.astensor(divisor)
+    return tensorlib.where(
+        yields >= corner, yields, tensorlib.where(yields > -corner, parabola, 0 * yields)
+    )
+
+
 class _Lognormal(_Applier):
     name = "lognormal"
 
@@ -238,7 +255,8 @@ class _Morph(_Applier):
         morphing, nominal = numbers[0], tensorlib.astensor(numbers[1])
         change = _interpolate(_take(pars, first), morphing.odd, morphing.even, morphing.regions)
         shape = nominal * tensorlib.exp(change) if morphing.log else nominal + change
-        shape = tensorlib.where(morphing.sign * shape < 0, 0 * shape, shape)
+        if morphing.sign:
+            shape = morphing.sign * _cut(morphing.sign * shape, morphing.corners[:, None])
         if morphing.normalise:
             shape = shape * tensorlib.sum(nominal) / tensorlib.sum(shape, axis=0)
         return shape - nominal
