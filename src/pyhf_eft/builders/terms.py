@@ -20,6 +20,8 @@ from pyhf_eft.workspace.schema import check_ours, located
 from pyhf_eft.workspace.staterrors import groups
 
 UNITS = ("relative", "events")
+#: The modifiers that a template takes over from its sample as they are.
+_TAKEN_OVER = ("normsys", "normfactor", "lumi", "shapefactor", "lognormal", "ratefactor")
 
 
 def attach(
@@ -236,8 +238,10 @@ def _template(
                 k: (events + share * (v - nominal)).tolist() for k, v in modifier["data"].items()
             }
             modifiers.append({**modifier, "data": data})
-        elif modifier["type"] in ("normsys", "normfactor", "lumi", "shapefactor"):
+        elif modifier["type"] in _TAKEN_OVER:
             modifiers.append(modifier)
+        elif modifier["type"] == "morph":
+            raise InputError("a template cannot take over its morphs; give relative terms alone")
     if errors is not None:
         own = f"staterror_{channel['name']}_{name}"
         modifiers.append(

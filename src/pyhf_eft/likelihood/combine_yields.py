@@ -159,9 +159,9 @@ def _cut(value: Lanes, sign: float, corner: float) -> tuple[Lanes, Lanes, Lanes]
 
 
 @compiled
-def morphed_cell(tables: Any, scratch: Any, cell: int, sample: int) -> Lanes:
+def morphed_cell(own: CombineTables, scratch: Any, cell: int, sample: int) -> Lanes:
     """What takes the place of a cell's nominal yield."""
-    own, room = tables.combine, scratch.combine
+    room = scratch.combine
     value = lanes(room.shape)[cell] * lanes(room.ratio)[sample]
     for e in range(own.error_start[cell], own.error_start[cell + 1]):
         value += own.error_size[e] * lanes(scratch.x)[own.error_column[e]]
@@ -170,15 +170,12 @@ def morphed_cell(tables: Any, scratch: Any, cell: int, sample: int) -> Lanes:
 
 @compiled
 def add_slopes(
-    tables: Any, scratch: Any, b: int, cell: int, sample: int, base: Lanes, by_base: Lanes
+    own: CombineTables, scratch: Any, b: int, cell: int, sample: int, base: Lanes, by_base: Lanes
 ) -> None:
     """Add the derivatives of a cell's yield, which is ``base`` × ``by_base``."""
-    own, room, slope = tables.combine, scratch.combine, lanes(scratch.slope)
-    curves, value, by_shape = (
-        lanes(room.curves),
-        base * by_base,
-        by_base * lanes(room.ratio)[sample],
-    )
+    room, slope = scratch.combine, lanes(scratch.slope)
+    curves, value = lanes(room.curves), base * by_base
+    by_shape = by_base * lanes(room.ratio)[sample]
     for c in range(own.curve_start[sample], own.morph_start[sample]):
         slope[own.curve_column[c]] += value * curves[_EACH * c + _SHARED]
     if room.is_rescaled[sample]:

@@ -135,7 +135,10 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
         for channel in range(len(tables.channel_bins) - 1):
             low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
             for b in range(tables.channel_bins[channel], tables.channel_bins[channel + 1]):
-                _bin(tables, scratch, b, cell, low, high, slopes)
+                if tables.combine.used:
+                    _bin(tables, scratch, b, cell, low, high, slopes, tables.combine)
+                else:
+                    _bin(tables, scratch, b, cell, low, high, slopes, None)
                 cell += high - low
                 if slopes:
                     _unload_slopes(tables, points, group, scratch, b)
@@ -192,16 +195,26 @@ def _normsys(tables: Tables, scratch: Scratch) -> None:
 
 @compiled
 def _bin(
-    tables: Tables, scratch: Scratch, b: int, cell: int, low: int, high: int, slopes: bool
+    tables: Tables,
+    scratch: Scratch,
+    b: int,
+    cell: int,
+    low: int,
+    high: int,
+    slopes: bool,
+    combine: CombineTables | None,
 ) -> None:
-    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on."""
-    x, parts, is_morphed = lanes(scratch.x), lanes(scratch.parts), tables.combine.used
+    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on.
+
+    Numba compiles it once more for ``combine=None``, which spares stock models those branches.
+    """
+    x, parts = lanes(scratch.x), lanes(scratch.parts)
     histosys, terms, factors = tables.histosys, tables.terms, tables.factors
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
         odd, even = spread(tables.nominal[cell]), spread(0.0)
-        if is_morphed:
-            odd = combine_yields.morphed_cell(tables, scratch, cell, sample)
+        if combine is not None:
+            odd = combine_yields.morphed_cell(combine, scratch, cell, sample)
         for e in range(histosys.start[cell], histosys.start[cell + 1]):
             odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
             even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
@@ -218,10 +231,9 @@ def _bin(
         if slopes:
             norm = where(is_clipped, 0.0, norm)
             _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
-            if is_morphed:
-                combine_yields.add_slopes(
-                    tables, scratch, b, cell, sample, base, norm * product * eft
-                )
+            if combine is not None:
+                by_base = norm * product * eft
+                combine_yields.add_slopes(combine, scratch, b, cell, sample, base, by_base)
         cell += 1
     lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
 

@@ -117,7 +117,7 @@ def _operators(line: Line, process: str, kind: str, text: str, names: list[str])
     """The coefficients in a template's name, which may themselves hold underscores."""
     if kind == "sm":
         return ()
-    options = [(text,)] if text in names else []
+    options: list[Monomial] = [(text,)] if text in names else []
     if kind.endswith("mixed"):
         cuts = [(text[:at], text[at + 1 :]) for at, mark in enumerate(text) if mark == "_"]
         options = [pair for pair in cuts if len(set(pair).intersection(names)) == 2]
