@@ -1,0 +1,424 @@
+"""Reading datacards: as people save them, and with one message for a bad one."""
+
+import gzip
+import json
+import re
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from datacards import Analysis, write_histograms
+
+import pyhf_eft
+from pyhf_eft import InputError, InputWarning
+from pyhf_eft.cli import main
+from pyhf_eft.importers import combine
+from pyhf_eft.importers.combine_card import header, lines, shapes
+from pyhf_eft.importers.combine_card.parser import read_card
+
+COUNTING = """imax 2
+jmax 1
+kmax *
+bin a b
+observation 5 7
+bin a a b b
+process sig bkg sig bkg
+process 0 1 0 1
+rate 1.5 4 2.5 6
+lumi lnN 1.02 - 1.02 -
+"""
+TEMPLATES = """shapes * * h.root $PROCESS $PROCESS_$SYSTEMATIC
+bin a
+observation 12
+bin a a
+process sig bkg
+process 0 1
+rate 3 -1
+"""
+HISTOGRAMS = {
+    "data_obs": [5, 7],
+    "sig": [1, 2],
+    "bkg": [4, 6],
+    "bkg_jesUp": [5, 6],
+    "bkg_jesDown": [3, 6],
+    "bkg_pdfUp": [5, 6],
+    "bkg_pdfDown": [3, 6],
+    "bkg_halfUp": [5, 6],
+    "bkg_longUp": [1, 2, 3],
+    "bkg_longDown": [1, 2, 3],
+    "bkg_voidUp": [5, 6],
+    "bkg_voidDown": [0, 0],
+    "sig125.5": [2, 1],
+    "long": [1, 1, 1],
+    "empty": [0, 0],
+    "dip": [-1, 11],
+    "minus": [1, -2],
+    "nan": [1, np.nan],
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, **options):
+        (tmp_path / "card.txt").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return combine(tmp_path / "card.txt", **options)
+
+    return read
+
+
+@pytest.fixture(scope="module")
+def root_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("shapes") / "h.root"
+    write_histograms(path, HISTOGRAMS)
+    with pytest.importorskip("uproot").update(path) as file:
+        file["plane"] = np.histogram2d([1], [1])
+    return path.read_bytes()
+
+
+@pytest.fixture
+def _with_histograms(tmp_path, root_file):
+    (tmp_path / "h.root").write_bytes(root_file)
+
+
+def settings(workspace):
+    return {p["name"]: p for p in workspace["measurements"][0]["config"]["parameters"]}
+
+
+def modifiers(workspace, index):
+    return {(m["name"], m["type"]) for m in workspace["channels"][0]["samples"][index]["modifiers"]}
+
+
+def random_card(rng):
+    """The words of each line of a counting card, and its rates and lnN entries by column."""
+    channels = [f"ch{i}" for i in range(rng.integers(1, 4))]
+    columns = [(c, p) for c in channels for p in range(3) if p < 2 or rng.random() < 0.5]
+    columns = [columns[i] for i in rng.permutation(len(columns))]
+    rates = rng.uniform(1, 50, len(columns)).round(2)
+    kappas = rng.uniform(0.5, 1.6, (rng.integers(1, 4), len(columns), 2)).round(2)
+    kappas[:, 1:][rng.random(kappas[:, 1:].shape[:2]) < 0.3] = 1.0
+    rows = [
+        ["imax", str(len(channels))],
+        ["jmax", str(max(p for _, p in columns))],
+        ["kmax", str(len(kappas))],
+        ["bin", *channels],
+        ["observation", *map(str, rng.integers(0, 90, len(channels)))],
+        ["bin", *(c for c, _ in columns)],
+        ["process", *(f"pé{p}" for _, p in columns)],
+        ["process", *(str(p or -1) for _, p in columns)],
+        ["rate", *map(str, rates)],
+    ]
+    for i, row in enumerate(kappas):
+        rows.append([f"n{i}", "lnN", *("-" if d == u == 1 else f"{d}/{u}" for d, u in row)])
+    return rows, columns, rates, kappas
+
+
+def plain(rows):
+    return "".join(" ".join(row) + "\n" for row in rows)
+
+
+def as_saved(rows, rng):
+    """The same card as another person or editor would leave it."""
+
+    def pick(*options):
+        return options[rng.integers(len(options))]
+
+    def respelt(word):
+        if word == "-":
+            return pick("-", "--", "0", "0.0", "–", "−")
+        if re.fullmatch(r"-?[\d.]+", word):
+            return pick(word, f"{float(word):+.6e}", f"{float(word):.4f}", word.replace("-", "−"))
+        return pick(word, word.replace("é", "e\u0301"))
+
+    rows = list(rows)
+    if rng.random() < 0.5:
+        rows[6:8] = rows[7], rows[6]
+    text = [pick("", "Combination of a.txt  b.txt", "# rate 1 2")]
+    for index, row in enumerate(rows):
+        gap = pick(" ", "\t", "    ", "\u00a0", " \t")
+        end = pick("", "  ", " # 5 lnN", "#µ", " 10% of the yield" if not 3 <= index <= 8 else "")
+        text.append(pick("", "  ", "\t") + gap.join(map(respelt, row)) + end)
+        text += pick([], [""], ["-" * 40], ["--- next ---"], ["  # rate"])
+    raw = pick("\n", "\r\n", "\r").join(text).encode(pick("utf-8", "utf-8-sig", "utf-16"))
+    return pick(raw, gzip.compress(raw))
+
+
+@pytest.mark.filterwarnings("ignore:.*change no yield")
+@pytest.mark.parametrize("seed", range(25))
+def test_random_cards_mean_the_same_however_they_are_saved(read, seed):
+    rng = np.random.default_rng(seed)
+    rows, columns, rates, kappas = random_card(rng)
+    workspace = read(plain(rows))
+    model, sides = workspace.model(), rng.integers(0, 2, len(kappas))
+    pars = {"r": 1.7} | {f"n{i}": 2.0 * side - 1 for i, side in enumerate(sides)}
+    yields = rates * np.prod([row[:, side] for row, side in zip(kappas, sides, strict=True)], 0)
+    expected = dict.fromkeys(rows[3][1:], 0.0)
+    for (channel, process), value in zip(columns, yields, strict=True):
+        expected[channel] += value * (1.0 if process else 1.7)
+    found = model.expected_actualdata([pars[name] for name in model.config.par_order])
+    assert found == pytest.approx(list(expected.values()))
+    for _ in range(4):
+        assert read(as_saved(rows, rng)) == workspace
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_lost_or_doubled_entry_or_line_never_passes(read, tmp_path, seed):
+    rows = random_card(np.random.default_rng(seed))[0]
+    for index, row in enumerate(rows[3:], 3):
+        before, after = rows[:index], rows[index + 1 :]
+        damaged = [[row[:-1]], [[*row, row[-1]]], [row, row]] + ([[]] if index > 3 else [])
+        for middle in damaged:
+            (tmp_path / "card.txt").write_text(plain(before + middle + after), encoding="utf-8")
+            with pytest.raises(InputError, match=r"card\.txt: line \d+: "):
+                read_card(tmp_path / "card.txt")
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_any_damage_gives_a_model_or_one_message(read, tmp_path, seed):
+    rng, analysis = np.random.default_rng(seed), Analysis(0, mc=(10, 0, 1))
+    analysis.write(tmp_path)
+    original = [line.split() for line in analysis.text().splitlines()]
+    odd = [
+        "",
+        "nan",
+        "1e999",
+        "1e300",
+        "-1",
+        "0",
+        "-",
+        "*",
+        "1/",
+        "[",
+        "[2,1]",
+        "$X",
+        "a:b",
+        "\0",
+        "/",
+    ]
+    words = [word for row in original for word in row]
+    for _ in range(25):
+        rows = [list(row) for row in original]
+        row = rows[rng.integers(len(rows))]
+        pool = odd if rng.random() < 0.6 else words
+        row[rng.integers(len(row))] = pool[rng.integers(len(pool))]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InputWarning)
+            try:
+                outcome = read(plain(rows)).model()
+            except InputError as error:
+                outcome = str(error)
+        if isinstance(outcome, str):
+            assert re.fullmatch(r".*card\.txt: line \d+: .{10,300}", outcome)
+        else:
+            assert np.isfinite(outcome.expected_data(outcome.config.suggested_init())).all()
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("x rateParam a bkg (@0*@1) y,z", "is a formula"),
+        ("x rateParam a bkg __import__('os') y", "is a formula"),
+        ("x rateParam a bkg file.root:w", "RooWorkspace"),
+        ("x rateParam c bkg 1", "unknown bin 'c'"),
+        ("x rateParam * bgk 1", "did you mean 'bkg'"),
+        ("x rateParam * bkg 3 [0,2]", "outside its range"),
+        ("lumi rateParam * bkg 1", "the lnN of line 10 too"),
+        ("r rateParam * bkg 1", "parameter of interest too"),
+        ("x param 1 -0.1/+0.2", "two different widths"),
+        ("x param 1 0", "must be positive"),
+        ("lumi lnN - 1.1 - -", "on line 10 too"),
+        ("x lnN 1,05 - - -", "write a decimal point"),
+        ("x lnN -1.1 - - -", "must be positive"),
+        ("x lnN 1e300 - - -", "too far from 1"),
+        ("x lnN 1.1 - -", "3 entries for 4 columns"),
+        ("x lnn 1.1 - - -", "did you mean 'lnN'"),
+        ("x gmN 4 - 2 - -", "4 × 2 is not the rate 4"),
+        ("x gmN 4.5 - 1 - -", "not a whole number"),
+        ("x gmN 4 - 1/2 - -", "only lnN and lnU"),
+        ("x gmM 0.1 - - -", "cannot be expressed"),
+        ("x shape 1 - - -", "it has no histogram"),
+        ("x discrete", "parametric shapes"),
+        ("x flatParam", "parametric shape"),
+        ("x[nofloat] lnN 1.1 - - -", "nofloat"),
+        ("nuisance edit drop sig a lumi", "only 'freeze'"),
+        ("nuisance edit freeze lu.*", "regular expressions"),
+        ("g group = lumy", "did you mean 'lumi'"),
+        ("g group += lumi", "needs = first"),
+        ("c autoMCStats 0", "unknown bin"),
+        ("* autoMCStats 0 0 3", "hist-mode"),
+        ("shapes * * FAKE", "cannot follow"),
+        ("remark", "put # before"),
+    ],
+)
+def test_a_bad_line_is_refused_with_its_number(read, line, cause):
+    with pytest.raises(InputError, match=rf"card\.txt: line 11: .*{re.escape(cause)}"):
+        read(COUNTING + line)
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("$PROCESS ", "w:$PROCESS ", "line 1: .*Parametric"),
+        ("h.root", "none.root", "line 1: there is no file none.root"),
+        ("h.root", "card.txt", "line 1: .*not a ROOT file"),
+        ("h.root", "file:///h.root", "line 1: .*not a local file"),
+        ("h.root", "h$MASS.root", "line 1: .*--mass"),
+        ("h.root", "h$YEAR.root", "line 1: unknown keyword '.YEAR'"),
+        ("* *", "* b", "line 1: no 'shapes' line covers"),
+        ("sig", "other", "line 1: h.root has no histogram 'other'"),
+        ("sig", "plane", "line 1: .*is a TH2D"),
+        ("sig", "nan", "line 1: .*not finite in bin 1"),
+        ("sig", "minus", "line 1: .*integral -1"),
+        ("sig", "long", "line 5: .*has 3 bins"),
+        ("rate 3", "rate 3.1", "line 7: .*integral 3"),
+        ("12", "13", "line 3: .*integral 12"),
+        ("0 1", "2 1", "line 5: no process is a signal"),
+        ("-1\n", "-1\nhalf shape? - 1", "line 8: .*no histogram 'bkg_halfDown'"),
+        ("-1\n", "-1\nlong shape - 1", "line 8: .*has 3 bins"),
+        ("-1\n", "-1\nvoid shape - 1", "line 8: .*integral 0"),
+        ("-1\n", "-1\njes shape - 1\npdf shapeN - 1", "line 9: .*both shape and shapeN"),
+        ("bin a\n", "x lnN 1.1 1.1\nbin a\n", "line 2: .*must come after"),
+        ("bin a\n", "shapes sig a FAKE\nbin a\n", "line 6: .*only one has a histogram"),
+    ],
+)
+def test_bad_shapes(read, old, new, message):
+    with pytest.raises(InputError, match=rf"card\.txt: {message}"):
+        read(TEMPLATES.replace(old, new, 1))
+
+
+def test_a_truncated_root_file(read, tmp_path, root_file):
+    for size in (0, 50, 300, 2000):
+        (tmp_path / "h.root").write_bytes(root_file[:size])
+        with pytest.raises(InputError, match=r"line 1: cannot read .* from h\.root"):
+            read(TEMPLATES)
+
+
+@pytest.mark.usefixtures("_with_histograms")
+def test_the_extra_is_needed_for_templates_alone(read, monkeypatch):
+    monkeypatch.setitem(sys.modules, "uproot", None)
+    assert read(COUNTING).channels == ["a", "b"]
+    with pytest.raises(InputError, match=r"line 1: .*pyhf-eft\[combine\]"):
+        read(TEMPLATES)
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        (lines, "MAX_LINES"),
+        (lines, "MAX_WORDS"),
+        (header, "MAX_COLUMNS"),
+        (shapes, "MAX_BINS"),
+        (shapes, "MAX_NUMBERS"),
+    ],
+)
+def test_size_limits(read, monkeypatch, module, name):
+    monkeypatch.setattr(module, name, 1)
+    with pytest.raises(InputError, match=r"card\.txt: .*(limit of|from 1 to) 1\b"):
+        read(TEMPLATES)
+
+
+@pytest.mark.usefixtures("_with_histograms")
+def test_mass_and_shapes_that_may_be_lognormals(read):
+    text = f"shapes sig * h.root sig$MASS\n{TEMPLATES}jes shape? 1.1 1\n"
+    workspace = read(text, mass=125.5)
+    assert workspace["channels"][0]["samples"][0]["data"] == [2, 1]
+    assert modifiers(workspace, 0) == {("r", "normfactor"), ("jes", "normsys")}
+    assert modifiers(workspace, 1) == {("jes", "lognormal"), ("jes", "morph")}
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(("more", "kept"), [("", 10), ("* autoMCStats -1", 11)])
+def test_negative_bins_count_as_zero(read, more, kept):
+    text = TEMPLATES.replace("bkg", "dip") + more
+    with pytest.warns(InputWarning, match="negative bins count as 0.*a/dip"):
+        assert read(text)["channels"][0]["samples"][1]["data"] == pytest.approx([0, kept])
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"My search\n{COUNTING}", "line 1: 'My search' is read as a comment"),
+        (f"{COUNTING}x param 0 1", "change no yield.*: x"),
+        (f"{COUNTING}x lnN - 1 - -", "change no yield.*: x"),
+        (f"{COUNTING}* autoMCStats 0", "does nothing.*: a, b"),
+        (f"{COUNTING}x rateParam a bkg 1\nx rateParam b bkg 2", "line 12: .*of line 11"),
+        (f"{COUNTING}x rateParam a bkg 1 [0,2]\nx param 1 0.1", r"line 12: .*\[0.6, 1.4\]"),
+        (COUNTING.replace("bkg", "quad_cW"), "no coefficient scales quad_cW"),
+        (COUNTING.replace("sig", "sm").replace("bkg", "sm_lin_quad_c"), "missing.*quad_c in a"),
+        (TEMPLATES.replace("bkg", "empty"), "empty.*: a/empty"),
+    ],
+)
+def test_nothing_is_left_out_in_silence(read, text, message):
+    with pytest.warns(InputWarning, match=message):
+        read(text)
+
+
+def test_coefficients_without_a_mixed_template_do_not_interfere(read):
+    names = "sm sm_lin_quad_x quad_x sm_lin_quad_y quad_y"
+    text = f"observation 1\nbin a a a a a\nprocess {names}\nprocess 0 1 2 3 4\nrate 10 13 2 9 1\n"
+    with pytest.warns(InputWarning, match=r"no cross term, for x\*y"):
+        workspace = read(text)
+    assert workspace.model().expected_data([2.0, 3.0]) == pytest.approx([10 + 2 + 8 - 6 + 9])
+    linear = pyhf_eft.build.keep(workspace, linear=True)
+    assert linear.model().expected_data([2.0, 3.0]) == pytest.approx([10 + 2 - 6])
+    with pytest.raises(InputError, match=r"line 3: cannot tell the coefficients of 'quad_z'"):
+        read(text.replace(" quad_y", " quad_z"))
+
+
+def test_groups_and_freezing(read, tmp_path):
+    text = Analysis(0, mc=(10, 0, 1)).write(tmp_path).read_text()
+    text += "theory group += norm\nnuisance edit freeze lumi\nnuisance edit freeze x ifexists\n"
+
+    def frozen(*names):
+        return {n for n, s in settings(read(text, freeze=names)).items() if s.get("fixed")}
+
+    assert frozen() == {"lumi"}
+    assert frozen("theory", "side") == {"lumi", "pdf", "skew", "norm", "side"}
+    model = read(text, freeze="autoMCStats").model()
+    assert model.config.suggested_fixed().count(False) == len(Analysis.NAMES) - 1
+    with pytest.raises(InputError, match="did you mean 'theory'"):
+        frozen("theroy")
+
+
+ENTRY = {"channel": "a", "process": "sig", "parameters": ["sm[1]", "c[0,-5,5]"]}
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"parameters": ["sm[1]", "expr::c('sqrt(@0)',x)"]}, "not evaluated"),
+        ({"parameters": ["sm[1]", "c[1,-5,5]"]}, "must start at 0"),
+        ({"parameters": ["b[0,-1,1]", "c"]}, "needs a constant"),
+        ({"parameters": ["sm[1]", "c[2]"]}, "no coefficient"),
+        ({"scaling": [[1, 2, 3], [1, 2]]}, "bin 1 has 2 numbers"),
+        ({"scaling": [[1, 2, 3]]}, "it has 1 bins"),
+        ({"scaling": "x"}, "not of type"),
+        ({"channel": "b"}, "the card has a/sig, a/bkg"),
+    ],
+)
+def test_bad_scalings(read, tmp_path, change, cause):
+    (tmp_path / "s.json").write_text(json.dumps([ENTRY | {"scaling": [[1, 2, 3]] * 2} | change]))
+    with pytest.raises(InputError, match=rf"s\.json: .*{cause}"):
+        read(f"{TEMPLATES}* autoMCStats 0", scaling=tmp_path / "s.json")
+
+
+def test_a_pickle_is_not_opened(read):
+    with pytest.raises(InputError, match="a pickle can run code"):
+        read(COUNTING, scaling="scaling.pkl.gz")
+
+
+def test_the_command():
+    arguments = ["import", "combine", "-", "--signal", "a/sig=ra", "--bounds", "r=-2:inf"]
+    result = CliRunner().invoke(main, [*arguments, "--freeze", "lumi"], input=COUNTING)
+    assert result.stderr == "standard input: 2 channels, 2 bins; no EFT terms; POI ra\n"
+    found = settings(json.loads(result.stdout))
+    assert (found["ra"]["bounds"], found["r"]["bounds"]) == ([[0, 20]], [[-2, 1e30]])
+    assert found["lumi"]["fixed"]
+    result = CliRunner().invoke(main, arguments, input=COUNTING.replace("5 7", "5"))
+    assert result.exit_code == 2
+    assert result.stderr == "error: standard input: line 5: 1 observations for 2 bins\n"
