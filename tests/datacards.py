@@ -171,17 +171,24 @@ class Analysis:
         return total + poisson(4, side) + poisson(61, control) + poisson(self.observed, yields)
 
     def profile(self, r):
-        """The least −2 ln L at this r. The skew lnN may have a minimum on each side."""
-        return min(self._fit(r, skew) for skew in (-1.0, 0.0, 1.0))
-
-    def _fit(self, r, skew):
+        """The least −2 ln L at this r. The asymmetric parameters make several minima."""
         extra = self.mc_parameters()
-        start = [0.0, skew, *self.START[3:], *(events or 0.0 for *_, events in extra)]
+        best = np.array([*self.START[1:], *(events or 0.0 for *_, events in extra)])
         bounds = [*self.BOUNDS[1:], *((1e-6, 99) if events else (-7, 7) for *_, events in extra)]
-        return optimize.minimize(
-            lambda x: self.twice_nll(np.array([r, *x]), extra),
-            start,
-            bounds=bounds,
-            method="SLSQP",
-            options={"ftol": 1e-10, "maxiter": 500},
-        ).fun
+
+        def fit(start, name, value):
+            start = start.copy()
+            start[self.NAMES.index(name) - 1] = value
+            return optimize.minimize(
+                lambda x: self.twice_nll(np.array([r, *x]), extra),
+                start,
+                bounds=bounds,
+                method="SLSQP",
+                options={"ftol": 1e-10, "maxiter": 500},
+            )
+
+        lowest = fit(best, "skew", 0.0)
+        for name, values in (("jes", (-1, 1)), ("pdf", (-1, 1)), ("skew", (-1, -0.2, 0.2, 1))):
+            fits = [fit(lowest.x, name, value) for value in values]
+            lowest = min([lowest, *fits], key=lambda found: found.fun)
+        return lowest.fun

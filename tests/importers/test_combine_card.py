@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
+import support
 from click.testing import CliRunner
 from datacards import Analysis, write_histograms
 
@@ -288,6 +289,17 @@ def test_bad_shapes(read, old, new, message):
         read(TEMPLATES.replace(old, new, 1))
 
 
+@pytest.mark.parametrize("name", ["ci/htt_input", "ci/all_histograms_fps4_bin4j1b"])
+def test_the_quick_reading_of_a_variation_agrees_with_uproot(name):
+    with pytest.importorskip("uproot").open(support.shared(f"data/combine/{name}.root")) as file:
+        paths = file.keys(filter_classname="TH1*")[::20]
+        assert len(paths) > 3
+        for path in paths:
+            folder, _, last = path.rpartition("/")
+            key = (file[folder] if folder else file).key(last)
+            assert shapes._values_alone(key).tolist() == file[path].values().tolist()
+
+
 def test_a_truncated_root_file(read, tmp_path, root_file):
     for size in (0, 50, 300, 2000):
         (tmp_path / "h.root").write_bytes(root_file[:size])
@@ -367,6 +379,8 @@ def test_coefficients_without_a_mixed_template_do_not_interfere(read):
     assert linear.model().expected_data([2.0, 3.0]) == pytest.approx([10 + 2 - 6])
     with pytest.raises(InputError, match=r"line 3: cannot tell the coefficients of 'quad_z'"):
         read(text.replace(" quad_y", " quad_z"))
+    with pytest.raises(InputError, match=r"line 6: 'k_x' is a parameter of interest"):
+        read(f"{text}k_x param 0 1")
 
 
 def test_groups_and_freezing(read, tmp_path):

@@ -297,7 +297,19 @@ def test_combines_asymptotic_limit():
     model = workspace.model()
     result = pyhf_eft.limit(workspace.data(model), model, test_stat="qtilde")
     assert result.observed.upper == pytest.approx(1.6281, rel=0.02)
-    assert result.expected[2].upper == pytest.approx(2.3281, rel=0.02)
+    band = [limit.upper for limit in result.expected]
+    assert band == pytest.approx([0.9640, 1.4329, 2.3281, 3.9800, 6.6194], rel=0.02)
+
+
+def test_combines_toy_limit():
+    text = support.shared("data/combine/references/LHC-limits.out").read_text()
+    theirs, error = map(float, re.search(r"r < (\S+) \+/- (\S+)", text).groups())
+    workspace = imported("tutorials/datacard-2-template-analysis")
+    model, method = workspace.model(), pyhf_eft.Method("toys", toys=4000)
+    ours = pyhf_eft.limit(
+        workspace.data(model), model, test_stat="qtilde", method=method, expected=False
+    ).observed
+    assert ours.upper == pytest.approx(theirs, abs=3 * np.hypot(error, ours.upper_error))
 
 
 def test_the_tutorials_interference_model():

@@ -103,6 +103,9 @@ def anomalous_couplings(card: Card) -> Physics:
     }
     if len({kind for kind, _ in templates.values() if kind.endswith("mixed")}) > 1:
         raise line.error("it has both sm_lin_quad_mixed and quad_mixed templates; use one kind")
+    for name, place in card.parameters.items():
+        if name == "r" or (name.startswith("k_") and name[2:] in names):
+            raise place.error(f"{quoted(name)} is a parameter of interest too; rename it")
     _warn_of_unread_names(card, templates)
     mixed = {template for template in templates.values() if len(template[1]) == 2}
     _warn_of_gaps(card, templates, names, mixed)

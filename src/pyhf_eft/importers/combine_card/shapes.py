@@ -23,8 +23,10 @@ MAX_NUMBERS = 10_000_000
 _MAX_OBJECT_BYTES = 100 * MAX_BINS
 #: Well below what systems allow one process.
 _OPEN_FILES = 16
-#: uproot has these built in. For other classes it would generate code from the file.
-_HISTOGRAMS = ("TH1D", "TH1F", "TH1I", "TH1S", "TH1C")
+#: The type of each class's bins. For other classes uproot would generate code from the file.
+_HISTOGRAMS = {"TH1D": ">f8", "TH1F": ">f4", "TH1I": ">i4", "TH1S": ">i2", "TH1C": ">i1"}
+#: ROOT starts each object with its length, marked by this bit, and its version.
+_IS_LENGTH, _OBJECT_HEAD = 0x40000000, 6
 _FOLDERS = ("TDirectory", "TDirectoryFile")
 _KEYWORD = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS|\w*)")
 
@@ -36,7 +38,8 @@ class Histogram:
     line: Line
     name: str
     values: Array
-    errors: Array
+    #: None for a variation, whose errors play no part.
+    errors: Array | None
 
 
 class Shapes:
@@ -71,7 +74,7 @@ class Shapes:
         if line is None:
             return None
         file, name = self._names(line, line.words[4], channel, process, "")
-        histogram = self._read(line, file, name)
+        histogram = self._read(line, file, name, with_errors=True)
         if histogram is None:
             raise line.error(f"{file} has no histogram {quoted(name)}")
         return histogram
@@ -84,7 +87,8 @@ class Shapes:
         if len(line.words) < 6 or "$SYSTEMATIC" not in line.words[3] + line.words[5]:
             return f"line {line.position} has no pattern with $SYSTEMATIC"
         file, name = self._names(line, line.words[5], channel, process, systematic)
-        return self._read(line, file, name) or f"{file} has no histogram {quoted(name)}"
+        histogram = self._read(line, file, name, with_errors=False)
+        return histogram or f"{file} has no histogram {quoted(name)}"
 
     def _names(
         self, line: Line, pattern: str, channel: str, process: str, systematic: str
@@ -140,11 +144,11 @@ class Shapes:
         self._open.move_to_end(path)
         return self._open[path][1]
 
-    def _read(self, line: Line, file: str, name: str) -> Histogram | None:
+    def _read(self, line: Line, file: str, name: str, with_errors: bool) -> Histogram | None:
         if file not in self._paths:
             self._paths[file] = self._path(line, file)
         try:
-            found = _contents(self._top(line, self._paths[file]), name)
+            found = _contents(self._top(line, self._paths[file]), name, with_errors)
         except InputError:
             raise
         except Exception as error:  # a damaged file raises whatever its decompressor does
@@ -160,7 +164,7 @@ class Shapes:
         return Histogram(line, name, *found)
 
 
-def _contents(folder: Any, name: str) -> tuple[Array, Array] | str | None:
+def _contents(folder: Any, name: str, with_errors: bool) -> tuple[Array, Array | None] | str | None:
     """Values and errors, or what is wrong with the object; None if there is none."""
     *folders, last = [part for part in name.split("/") if part] or [""]
     try:
@@ -177,13 +181,29 @@ def _contents(folder: Any, name: str) -> tuple[Array, Array] | str | None:
     too_large = f"has more than the limit of {MAX_BINS:,} bins"
     if key.fObjlen > _MAX_OBJECT_BYTES:
         return too_large
-    histogram = key.get()
-    values = np.array(histogram.values(), dtype=float)
-    squares = np.array(histogram.member("fSumw2"), dtype=float)[1:-1]
+    values, errors = None if with_errors else _values_alone(key), None
+    if values is None:
+        histogram = key.get()
+        values = np.array(histogram.values(), dtype=float)
+        squares = np.array(histogram.member("fSumw2"), dtype=float)[1:-1]
+        # Without a sum of squared weights, ROOT takes the content as the variance.
+        errors = np.sqrt(np.abs(squares if len(squares) else values))
     if len(values) > MAX_BINS:
         return too_large
-    # Without a sum of squared weights, ROOT takes the content as the variance.
-    errors = np.sqrt(np.abs(squares if len(squares) else values))
     if not np.isfinite(values).all():
         return f"is not finite in bin {np.flatnonzero(~np.isfinite(values))[0]} (from 0)"
     return values, errors
+
+
+def _values_alone(key: Any) -> Array | None:
+    """The bins, which follow the TH1 base and their count; None if the bytes do not add up.
+
+    A large card has 10⁵ variations, and this takes a tenth of the time of building each object.
+    """
+    raw = bytes(key.get_uncompressed_chunk_cursor()[0].raw_data)
+    base = int.from_bytes(raw[_OBJECT_HEAD : _OBJECT_HEAD + 4], "big")
+    first, kind = _OBJECT_HEAD + 4 + (base & ~_IS_LENGTH) + 4, np.dtype(_HISTOGRAMS[key.fClassName])
+    count = int.from_bytes(raw[first - 4 : first], "big")
+    if not base & _IS_LENGTH or len(raw) != first + count * kind.itemsize:
+        return None
+    return np.frombuffer(raw, kind, count, first)[1:-1].astype(float)
