@@ -12,7 +12,7 @@ import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import Lanes, add_up, empty_lanes, exp, lanes, spread, where
-from pyhf_eft.likelihood.interpolation import CODE4P, histosys_parts
+from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 
 #: What ``CombineScratch.curves`` holds of each curve: θ; even and its two derivatives in θ;
@@ -20,6 +20,8 @@ from pyhf_eft.polynomial import Array
 #: part of ∂²rate/∂θ² that comes from a cut or an exponential.
 _THETA, _EVEN, _SLOPE, _BEND, _SHARED, _LOAD, _TURN = range(7)
 _EACH = 7
+#: The least of even″, near the ends of its region, over its value at 0.
+_SHOULDER = -1 / 3
 
 
 class CombineTables(NamedTuple):
@@ -197,7 +199,11 @@ def add_slopes(
 
 @compiled
 def add_curvature(tables: Any, scratch: Any) -> None:
-    """Add to ``bend`` and ``even``. The latter is that of a histosys which bends as much at 0."""
+    """Add to ``bend`` and ``even``.
+
+    ``even`` tells where to look for a second minimum. It is that of a histosys which, at 0, bends
+    −ln L down as much as these curves do anywhere.
+    """
     own, curves = tables.combine, lanes(scratch.combine.curves)
     bend, even = lanes(scratch.bend), lanes(scratch.even)
     for sample in range(len(own.sign)):
@@ -211,3 +217,7 @@ def add_curvature(tables: Any, scratch: Any) -> None:
                 even[j] += whole * (0.5 * own.curve_values[c, 1] ** 2)
             bend[j] += load * curves[at + _BEND] + curves[at + _TURN]
             even[j] += load * (steep * steep)
+    # At a kink, the minimiser needs the even part as it is.
+    if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
+        for j in own.curve_column:
+            even[j] = where(even[j] > 0.0, _SHOULDER * even[j], even[j])
