@@ -18,7 +18,7 @@ PUBLIC = {
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure define derive drop_bins keep mark patch rotate",
-    pyhf_eft.importers: "eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
+    pyhf_eft.importers: "combine eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
     pyhf_eft.plot: """asimov coverage fit impacts inspect interval limit region save summary
         eigenbasis test_point toys""",
     pyhf_eft.export: "csv hepdata latex",

@@ -15,6 +15,8 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH, Lanes, empty_lanes, exp, lanes, spread, where
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.likelihood import combine_yields
+from pyhf_eft.likelihood.combine_yields import CombineScratch, CombineTables
 from pyhf_eft.likelihood.interpolation import histosys_parts, normsys_parts
 from pyhf_eft.polynomial import Array
 
@@ -56,6 +58,7 @@ class Tables(NamedTuple):
     clip_bin: float
     #: The number of sample names: pyhf clips a sample also in the channels that lack it.
     sample_names: int
+    combine: CombineTables
 
 
 class Points(NamedTuple):
@@ -99,6 +102,7 @@ class Scratch(NamedTuple):
     #: By bin.
     force: Array
     rates: Array
+    combine: CombineScratch
 
     @classmethod
     def of(cls, tables: Tables, free_columns: int) -> Scratch:
@@ -108,7 +112,8 @@ class Scratch(NamedTuple):
         sizes = [columns, 4 * columns, columns, columns, columns, samples, samples]
         sizes += [2 * len(tables.normsys.column), bins, bins]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
-        return cls(*(room[end - size : end] for size, end in zip(sizes, ends, strict=True)))
+        parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        return cls._make([*parts, CombineScratch.of(tables.combine)])
 
 
 @kernel
@@ -124,16 +129,23 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
         group = rows[first : first + WIDTH]
         _load(tables, points, group, scratch)
         _normsys(tables, scratch)
+        if tables.combine.used:
+            combine_yields.morph_samples(tables, scratch)
         cell = 0
         for channel in range(len(tables.channel_bins) - 1):
             low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
             for b in range(tables.channel_bins[channel], tables.channel_bins[channel + 1]):
-                _bin(tables, scratch, b, cell, low, high, slopes)
+                if tables.combine.used:
+                    _bin(tables, scratch, b, cell, low, high, slopes, tables.combine)
+                else:
+                    _bin(tables, scratch, b, cell, low, high, slopes, None)
                 cell += high - low
                 if slopes:
                     _unload_slopes(tables, points, group, scratch, b)
         if slopes:
             _curvature(tables, scratch)
+            if tables.combine.used:
+                combine_yields.add_curvature(tables, scratch)
         for lane, row in enumerate(group):
             for b in range(len(scratch.rates)):
                 points.rates[row, b] = scratch.rates[b, lane]
@@ -183,14 +195,26 @@ def _normsys(tables: Tables, scratch: Scratch) -> None:
 
 @compiled
 def _bin(
-    tables: Tables, scratch: Scratch, b: int, cell: int, low: int, high: int, slopes: bool
+    tables: Tables,
+    scratch: Scratch,
+    b: int,
+    cell: int,
+    low: int,
+    high: int,
+    slopes: bool,
+    combine: CombineTables | None,
 ) -> None:
-    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on."""
+    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on.
+
+    Numba compiles it once more for ``combine=None``, which spares stock models those branches.
+    """
     x, parts = lanes(scratch.x), lanes(scratch.parts)
     histosys, terms, factors = tables.histosys, tables.terms, tables.factors
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
         odd, even = spread(tables.nominal[cell]), spread(0.0)
+        if combine is not None:
+            odd = combine_yields.morphed_cell(combine, scratch, cell, sample)
         for e in range(histosys.start[cell], histosys.start[cell + 1]):
             odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
             even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
@@ -207,6 +231,9 @@ def _bin(
         if slopes:
             norm = where(is_clipped, 0.0, norm)
             _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
+            if combine is not None:
+                by_base = norm * product * eft
+                combine_yields.add_slopes(combine, scratch, b, cell, sample, base, by_base)
         cell += 1
     lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
 
