@@ -369,3 +369,24 @@ def test_bad_modifiers(kind, data, cause):
     spec = support.counting([1, 2], [1, 2], {"c": 0.1}, first, support.modifier(kind, "b", data))
     with pytest.raises(InputError, match=f"modifiers/2.*{cause}"):
         pyhf_eft.load(spec)
+
+
+@pytest.mark.parametrize("mc", [None, (10, 0, 1)])
+def test_breakdowns_of_a_card(tmp_path, mc):
+    full = combine(Analysis(1, mc=mc, spread=0.05).write(tmp_path))
+    model, less = full.model(), pyhf_eft.build.drop_bins(full, "SR[1]").model()
+    start = np.array(model.config.suggested_init())
+    pars = start + np.random.default_rng(0).uniform(0, 0.3, len(start))
+    kept = [np.atleast_1d(pars[model.config.par_slice(name)]) for name in less.config.par_order]
+    kept = np.concatenate([np.delete(values, 1) if len(values) > 1 else values for values in kept])
+    assert less.expected_actualdata(kept) == pytest.approx(
+        np.delete(model.expected_actualdata(pars), 2)
+    )
+    config = pyhf_eft.build.configure(full, stat_only=True).model().config
+    free = {name for name in config.par_order if not all(config.param_set(name).suggested_fixed)}
+    assert free == {"r", "norm"}
+
+
+def test_bins_that_shapen_ties_together_cannot_be_dropped(tmp_path):
+    with pytest.raises(InputError, match="ties its bins together"):
+        pyhf_eft.build.drop_bins(combine(Analysis(1, "shapeN").write(tmp_path)), "SR[1]")

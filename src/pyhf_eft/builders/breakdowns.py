@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any
 
+import numpy as np
+
 from pyhf_eft.builders.editing import Spec, as_loaded, as_names
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.workspace import files
@@ -18,7 +20,7 @@ from pyhf_eft.workspace.patterns import matches, matching
 from pyhf_eft.workspace.schema import located
 
 #: The modifiers with one parameter for each bin, and the keys of their settings that follow.
-_PER_BIN = ("staterror", "shapesys", "shapefactor")
+_PER_BIN = ("staterror", "shapesys", "shapefactor", "binerror", "bincount")
 _SETTINGS = ("inits", "bounds", "auxdata", "factors", "sigmas")
 
 #: For each bin, whether it stays.
@@ -79,6 +81,8 @@ def _from_workspace(spec: Spec, patterns: list[str]) -> None:
         spec[key] = [item for item in spec[key] if any(masks.get(item["name"], [True]))]
     for channel in spec["channels"]:
         for sample in channel["samples"]:
+            with located(f"the sample {sample['name']!r} in channel {channel['name']!r}"):
+                _uncouple(sample, masks[channel["name"]])
             for holder in (sample, *sample["modifiers"]):
                 holder["data"] = _kept(holder["data"], masks[channel["name"]])
     for observation in spec["observations"]:
@@ -96,6 +100,26 @@ def _from_workspace(spec: Spec, patterns: list[str]) -> None:
         config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
         for setting in config["parameters"]:
             _trim(setting, by_parameter.get(setting["name"]))
+
+
+def _uncouple(sample: Spec, stays: _Mask) -> None:
+    """Make the morphs of a sample act on each bin alone, if some of its bins go.
+
+    A linear morph whose variations have the sample's sum keeps that sum without ``normalise``.
+    """
+    morphs = [m["data"] for m in sample["modifiers"] if m["type"] == "morph"]
+    if all(stays) or not morphs:
+        return
+    total, left = sum(sample["data"]), sum(compress(sample["data"], stays))
+    if np.sign(total) != np.sign(left):
+        raise InputError("its morphs depend on the sign of its sum, which these bins would change")
+    for data in morphs:
+        keeps_sum = np.allclose([sum(data["hi_data"]), sum(data["lo_data"])], total)
+        if data.pop("normalise", False) and (data.get("log") or not keeps_sum):
+            raise InputError(
+                "a morph that restores its sum, as shapeN does, ties its bins together; drop the "
+                "whole channel, or drop the bins from the histograms"
+            )
 
 
 def _masks(spec: Spec, patterns: list[str]) -> dict[str, _Mask]:

@@ -11,6 +11,7 @@ from pyhf_eft.builders.editing import Spec, as_loaded, separate_staterror
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.coefficients import NO_BOUND
+from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.modifiers import EFT_TYPES, template_monomial
@@ -19,7 +20,7 @@ from pyhf_eft.workspace.schema import located
 from pyhf_eft.workspace.staterrors import groups
 
 #: The modifiers whose parameters have an auxiliary measurement.
-_CONSTRAINED = ("histosys", "lumi", "normsys", "shapesys", "staterror")
+_CONSTRAINED = ("histosys", "lumi", "normsys", "shapesys", "staterror", *COMBINE_SET)
 
 
 def configure(

@@ -22,7 +22,16 @@ from pyhf_eft.workspace.schema import located
 MAX_SAMPLES = 5000
 
 #: Modifiers that multiply a sample by the same factor whatever its size and sign.
-_FACTORS = ("normsys", "normfactor", "lumi", "shapefactor", *EFT_TYPES)
+_FACTORS = (
+    "normsys",
+    "normfactor",
+    "lumi",
+    "shapefactor",
+    "lognormal",
+    "ratefactor",
+    "bincount",
+    *EFT_TYPES,
+)
 #: Modifiers with errors in events, which pyhf divides by the nominal yield if that is positive.
 _PER_BIN = ("staterror", "shapesys")
 

@@ -6,6 +6,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
+from pyhf_eft.cli.convert import output_option
 from pyhf_eft.results.tables import printable
 
 
@@ -32,9 +33,7 @@ from pyhf_eft.results.tables import printable
     metavar="NAME=LOW:HIGH",
     help="In place of Combine's range, such as r=-5:5. Repeatable.",
 )
-@click.option(
-    "-o", "--output", default="-", metavar="FILE", help="Where to write; - is standard output."
-)
+@output_option
 def combine(
     card: str,
     scaling: str | None,
@@ -48,7 +47,7 @@ def combine(
 
     \b
     Example:
-      pyhf-eft import combine card.txt --scaling scaling.json -o workspace.json
+      pyhf-eft import combine workspaces/combine/card.txt -o workspace.json
     """
     from pyhf_eft.workspace.names import listing
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.cli import options, repeats
+from pyhf_eft.cli import import_combine, options, repeats
 from pyhf_eft.cli.convert import attach_and_report, name_option, output_option
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import printable
@@ -256,4 +256,5 @@ def _write(result: Any, linear: bool, output: str) -> None:
     click.echo(printable(f"{summary}: {len(result.coefficients)} coefficients"), err=True)
 
 
+import_.add_command(import_combine.combine)
 COMMANDS = (import_,)
