@@ -10,7 +10,7 @@ audit finds something better.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from pyhf_eft.polynomial import Array
 
 #: A descent ends when it expects to gain less than this.
 _TOLERANCE = 1e-5
-#: The data points that are scored against the cloud at once.
-_CHUNK = 512
+#: The scores against the cloud that are computed at once, so that they stay in the cache.
+_CHUNK = 2**15
+#: A point of the cloud whose score is this close to a data point's best is that very point.
+_SAME_SCORE = 1e-9
 #: The rounds that the audit may ask for.
 _MAX_ROUNDS = 4
 #: Radii that exceed √(t + dimensions) by this carry no probability that matters.
@@ -125,10 +127,14 @@ class Maxima:
     def offer_best_of(self, cloud: Array) -> None:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
         slope, intercept = _form(self.surface, self.goal, cloud)
-        table = self.goal.data @ slope.T
-        table += intercept
-        table[np.abs(table - self.scores[:, None]) < 1e-9] = -np.inf
-        self.offer(np.arange(len(table)), cloud[table.argmax(axis=1)])
+        chosen = []
+        for rows, table in _scored(self.goal, slope, intercept):
+            top, scores = table.argmax(axis=1), self.scores[rows, None]
+            own = np.flatnonzero(table[np.arange(len(top)), top] - scores[:, 0] > -_SAME_SCORE)
+            others = np.where(np.abs(table[own] - scores[own]) < _SAME_SCORE, -np.inf, table[own])
+            top[own] = others.argmax(axis=1)
+            chosen.append(top)
+        self.offer(np.arange(len(self.scores)), cloud[np.concatenate(chosen)])
 
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
@@ -161,6 +167,15 @@ def _form(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
     return slope, np.where(inside, intercept, -np.inf)
 
 
+def _scored(goal: Nearest, slope: Array, intercept: Array) -> Iterator[tuple[slice, Array]]:
+    """The score of each data point (rows) at each point of a cloud, some rows at a time."""
+    slope, step = np.ascontiguousarray(slope.T), max(_CHUNK // len(intercept), 1)
+    for first in range(0, len(goal.data), step):
+        table = goal.data[first : first + step] @ slope
+        table += intercept
+        yield slice(first, first + step), table
+
+
 def _winners(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
     """For each row and each group of the cloud, the best point's index and its score."""
     groups = _groups(cloud / surface.scale, min(6 * int(surface.free.sum()), 16))
@@ -168,10 +183,7 @@ def _winners(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Arra
     count = len(goal.data)
     winners, scores = np.zeros((count, len(groups)), dtype=int), np.zeros((count, len(groups)))
     for column, members in enumerate(groups):
-        for first in range(0, count, _CHUNK):
-            rows = slice(first, first + _CHUNK)
-            table = goal.data[rows] @ slope[members].T
-            table += intercept[members]
+        for rows, table in _scored(goal, slope[members], intercept[members]):
             top = table.argmax(axis=1)
             winners[rows, column] = members[top]
             scores[rows, column] = table[np.arange(len(top)), top]

@@ -112,6 +112,7 @@ class _Line:
         steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _LEAST))))
         self._travelled = np.append(0.0, np.cumsum(np.maximum(steps, _LEAST_CELL)))
         self._measured: dict[float, _Measured] = {}
+        self._used: list[float] = []
 
     def is_surveyed(self, c: float) -> bool:
         return bool(_SURVEYED[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED[1])
@@ -130,6 +131,11 @@ class _Line:
                 self._measured[value] = _Measured(
                     log_ratio, error / (2 * normal_pdf(self._level)), full
                 )
+        self._used = sorted(
+            at
+            for at, one in self._measured.items()
+            if one.full or self.gap(at, True) > _ROUGH_REACH
+        )
 
     def gap(self, c: float, full: bool = False) -> float:
         """The distance to the nearest measurement, or the nearest full one."""
@@ -137,13 +143,8 @@ class _Line:
 
     def ratio(self, c: float) -> float:
         """Interpolated, without the rough measurements that a full one has replaced."""
-        used = sorted(
-            at
-            for at, one in self._measured.items()
-            if one.full or self.gap(at, True) > _ROUGH_REACH
-        )
-        logs = [self._measured[at].log_ratio for at in used]
-        return math.exp(np.interp(c, used, logs)) if used else 1.0
+        logs = [self._measured[at].log_ratio for at in self._used]
+        return math.exp(np.interp(c, self._used, logs)) if logs else 1.0
 
     def margin(self, c: float) -> float:
         """Positive where the point is accepted, in σ."""

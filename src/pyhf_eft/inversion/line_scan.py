@@ -153,17 +153,21 @@ class Scan:
         """Halve the coarse cells, and say whether none is left."""
         while True:
             count, room = len(self.nodes), max(_MAX_NODES - len(self.nodes), 0)
-            middles = [(a + b) / 2 for a, b in pairwise(self.nodes) if self._coarse(a, b)]
+            inside = [c for c in self.nodes if self._root_q(c) < self._ceiling]
+            span = max(float(np.ptp(inside or [0.0])), self._scale)
+            middles = [(a + b) / 2 for a, b in pairwise(self.nodes) if self._coarse(a, b, span)]
             self._add(middles[:room])
             if len(middles) > room or len(self.nodes) == count:
                 return len(middles) <= room
 
-    def _coarse(self, a: float, b: float) -> bool:
-        """Whether something could hide between two nodes."""
+    def _coarse(self, a: float, b: float, span: float) -> bool:
+        """Whether something could hide between two nodes, in a set that is ``span`` wide."""
         low, high = sorted((self._root_q(a), self._root_q(b)))
         if math.isinf(high):  # the edge of the model lies between them
             return low < self._ceiling and b - a > _AT_EDGE * self._scale
-        length = self._length(a, b)
+        # Profiled coefficients follow, so only an even spacing can be asked for.
+        profiled = self._profile.problem.profiled
+        length = _EVEN_CELLS * (b - a) / span if profiled else self._length(a, b)
         if min(low, (low + high) / 2 - 0.75 * length) > self._ceiling:
             return False
         # Where q is well above any usual critical value, wider steps do.
@@ -175,13 +179,7 @@ class Scan:
     def _length(self, a: float, b: float) -> float:
         """The distance in σ that the prediction travels from one node to the next."""
         first, second = self._fit(a), self._fit(b)
-        problem = self._profile.problem
-        if problem.profiled:
-            # Profiled coefficients follow, so only an even spacing can be asked for.
-            inside = [c for c in self.nodes if self._root_q(c) < self._ceiling]
-            span = max(np.ptp(inside or [0.0]), self._scale)
-            return _EVEN_CELLS * (b - a) / span
-        m = problem.likelihood.basis(np.linspace(first.c, second.c, 5))
+        m = first.likelihood.basis(np.linspace(first.c, second.c, 5))
         return min(
             float(np.linalg.norm(np.diff(m, axis=0) @ fit.information.root.T, axis=1).sum())
             for fit in (first, second)
