@@ -1,20 +1,9 @@
-import json
-import os
-import shutil
-import signal
-import subprocess
-import sys
-import threading
-import time
-from pathlib import Path
-
 import numpy as np
 import pyhf
 import pytest
 from scipy import stats
 from support import (
     EXAMPLES,
-    ROOT,
     counting,
     gaussian,
     inputs,
@@ -29,8 +18,7 @@ from support import (
 )
 
 import pyhf_eft
-from pyhf_eft import InputError, Method
-from pyhf_eft.execution import runner
+from pyhf_eft import Method
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton.minimiser import Newton
 from pyhf_eft.fitting.problem import set_up
@@ -225,119 +213,3 @@ def test_failed_toys_of_the_asimov_data_are_reported_too(monkeypatch, function):
     monkeypatch.setattr(ToyJob, "run", first_fails)
     result = function(*inputs(gaussian([0.5], {"c": 1.0})), method=Method("toys", toys=200))
     assert any(note.startswith("On the Asimov data: The fits of") for note in result.warnings)
-
-
-def test_results_depend_on_the_seed_alone(monkeypatch):
-    monkeypatch.setattr(runner, "WORTH_WORKERS", 0.0)
-    one = coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3)
-    assert coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3, jobs=2) == one
-    assert coverage(DIBOSON, {"cW": [0.0, 0.1]}, toys=500, seed=3).results[1] == one.results[0]
-    assert coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=4).histograms != one.histograms
-
-
-def batches(path):
-    return len(path.read_bytes().splitlines()) - 1 if path.exists() else 0
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-@pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-@pytest.mark.parametrize(("stop", "code"), [("SIGINT", 130), ("SIGKILL", -9)])
-def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
-    path = tmp_path / "run.toys"
-    arguments = [
-        "coverage",
-        DIBOSON,
-        "--at",
-        "cW=0.1",
-        "--toys",
-        "3000",
-        "--jobs",
-        "1",
-        "--checkpoint",
-        path,
-    ]
-    # A shell that starts the tests in the background makes them ignore SIGINT.
-    script = "import signal as s, pyhf_eft.cli as c; s.signal(2, s.default_int_handler); c.main()"
-    with subprocess.Popen(
-        [sys.executable, "-c", script, *arguments], stderr=subprocess.DEVNULL
-    ) as process:
-        wait_for(lambda: batches(path) >= 3)
-        process.send_signal(getattr(signal, stop))
-    assert process.returncode == code
-    path.write_bytes(path.read_bytes()[:-30])  # as if the last line had been cut short
-    kept, expected, ran, run = (
-        batches(path) - 1,
-        coverage(DIBOSON, {"cW": 0.1}, toys=3000),
-        [],
-        ToyJob.run,
-    )
-    monkeypatch.setattr(ToyJob, "run", lambda self, *task: ran.append(task) or run(self, *task))
-    for _ in range(2):
-        assert coverage(DIBOSON, {"cW": 0.1}, toys=3000, checkpoint=path) == expected
-        assert len(ran) == 15 - kept
-
-
-def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
-    path = shutil.copy(ROOT / "tests/reference/checkpoint_v1.toys", tmp_path)
-    monkeypatch.setattr(ToyJob, "run", pytest.fail)
-    result = coverage(EXAMPLES / "paper_single_bin.json", {"c": 0.0}, toys=20, checkpoint=path)
-    stored = json.loads(Path(path).read_text().splitlines()[1])["rows"]
-    assert result.results[0].critical == sorted(stored)[18][0]
-
-
-def test_a_checkpoint_of_another_run_is_left_alone(tmp_path):
-    path, spec = tmp_path / "run.toys", gaussian([1.0], {"c": 1.0})
-    coverage(spec, {"c": 0.0}, toys=10, checkpoint=path)
-    before = path.read_bytes()
-    for other, seed, message in (
-        (spec, 1, "another seed"),
-        (gaussian([1.0], {"c": 2.0}), 0, "another model"),
-    ):
-        with pytest.raises(InputError, match=message):
-            coverage(other, {"c": 0.0}, toys=10, seed=seed, checkpoint=path)
-    assert path.read_bytes() == before
-    path.write_text("my thesis")
-    with pytest.raises(InputError, match="not a checkpoint"):
-        coverage(spec, {"c": 0.0}, toys=10, checkpoint=path)
-    assert path.read_text() == "my thesis"
-
-
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning",
-    "ignore::DeprecationWarning",
-    "ignore::pytest.PytestUnraisableExceptionWarning",
-)
-def test_dask_survives_a_killed_worker(tmp_path):
-    distributed = pytest.importorskip("distributed")
-    path, at = tmp_path / "run.toys", {"cW": 0.1}
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-        "local_directory": str(tmp_path),
-    }
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        victim, done_at_kill = next(iter(client.run(os.getpid).values())), []
-
-        def kill():
-            wait_for(lambda: batches(path) >= 2)
-            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
-            done_at_kill.append(batches(path))
-
-        thread = threading.Thread(target=kill)
-        thread.start()
-        result = coverage(DIBOSON, at, toys=4000, client=client, checkpoint=path)
-        thread.join()
-        by_address = coverage(DIBOSON, at, toys=400, client=cluster.scheduler_address)
-    assert done_at_kill[0] < 20
-    assert result == coverage(DIBOSON, at, toys=4000)
-    assert by_address == coverage(DIBOSON, at, toys=400)

@@ -19,6 +19,8 @@ from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.likelihood import from_pyhf
+from pyhf_eft.workspace import deferred
 
 CODES = [("code4p", "code4"), ("code0", "code1"), ("code2", "code4")]
 
@@ -187,3 +189,50 @@ def test_minuit_is_the_second_try_and_failure_is_an_error(monkeypatch):
     monkeypatch.setattr(Fitter, "_minuit", lambda self, x, *rest: (x, False))
     with pytest.raises(pyhf_eft.FitError, match="c = 0 did not converge"):
         pyhf_eft.interval(data, model)
+
+
+def test_third_party_modifier_at_32_bits():
+    spec = counting([110, 70], [100.0, 50.0], {"c": [0.1, 0.3]}, modifier("tilt", "slope"))
+
+    def ends():
+        loaded = pyhf_eft.load(spec, validate=False)
+        model = loaded.model(modifier_set={"tilt": (_Builder, _Tilt)})
+        return np.array(pyhf_eft.interval(loaded.data(model), model, expected=False).intervals)
+
+    expected = ends()
+    pyhf.set_backend("numpy", precision="32b")
+    try:
+        assert ends() == pytest.approx(expected, abs=1e-3)
+    finally:
+        pyhf.set_backend("numpy", precision="64b")
+
+
+@pytest.mark.parametrize("beyond", [-1, 1])
+def test_an_interpolation_that_differs_in_one_regime_leaves_the_tables(monkeypatch, beyond):
+    shape = modifier("histosys", "h", {"hi_data": [120.0], "lo_data": [90.0]})
+    data, model = inputs(counting([100], [100.0], {"c": 0.1}, shape), **settings("code2", "code4"))
+    assert set_up(data, model, None).likelihood.analytic
+    stock = pyhf.interpolators.code2.__call__
+
+    def changed(self, alphas):
+        return stock(self, alphas) + (beyond * np.asarray(alphas) > 1)[:, None, :, None]
+
+    monkeypatch.setattr(pyhf.interpolators.code2, "__call__", changed)
+    assert not set_up(data, model, None).likelihood.analytic
+
+
+def test_a_model_too_large_for_pyhfs_tables_gives_the_same_set(monkeypatch):
+    expected = pyhf_eft.interval(*inputs(random_workspace(1)), expected=False)
+    monkeypatch.setattr(deferred, "_LARGE", 0)
+    data, model = inputs(random_workspace(1))
+    assert isinstance(model.main_model.modifiers_appliers["histosys"], deferred.Deferred)
+    assert pyhf_eft.interval(data, model, expected=False).intervals == expected.intervals
+    start = model.config.suggested_init()
+    monkeypatch.undo()
+    assert twice_nll(model, start, data) == twice_nll(inputs(random_workspace(1))[1], start, data)
+
+
+def test_a_model_beyond_the_size_limit_is_refused(monkeypatch):
+    monkeypatch.setattr(from_pyhf, "MAX_SIZE", 10)
+    with pytest.raises(pyhf_eft.InputError, match="prune systematics or merge bins"):
+        pyhf_eft.interval(*inputs(random_workspace(1)))

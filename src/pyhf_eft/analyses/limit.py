@@ -71,7 +71,9 @@ def limit(
     asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
     if expected and not blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
-        forecast = find_limits(statistic.using(chosen.statistic.name), 1 - level, expected=False)
+        forecast = find_limits(
+            statistic.using(chosen.statistic.name).sparing(), 1 - level, expected=False
+        )
         asimov = forecast.result.ranges[0]
         notes += [f"On the Asimov data: {note}" for note in forecast.statistic.failures()]
     result = Limit(

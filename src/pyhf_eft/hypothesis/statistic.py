@@ -33,6 +33,8 @@ from pyhf_eft.polynomial import Array
 BAND = (2, 1, 0, -1, -2)
 #: The share of the samples or toys that a rough p-value takes.
 ROUGH_SHARE = 1 / 8
+#: The same for each of the six expected limits of ``auto``, whose errors are then about 2%.
+EXPECTED_SHARE = 0.4
 #: Stands for an infinite q_A, which the distributions could not compute with.
 _LARGEST_Q = 1e12
 
@@ -129,6 +131,12 @@ class Statistic(ABC):
         precision = self._sampling.precision / math.sqrt(ROUGH_SHARE)
         other = self.with_precision(max(ROUGH, precision))
         other._share = ROUGH_SHARE
+        return other
+
+    def sparing(self) -> Statistic:
+        """The same for expected limits, on which ``auto`` spends fewer toys. They share results."""
+        other = copy.copy(self)
+        other._share = EXPECTED_SHARE if self.method.name == "auto" else self._share
         return other
 
     @property

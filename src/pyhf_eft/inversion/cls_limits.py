@@ -135,7 +135,11 @@ def _outermost(
         return Boundary(0.0, 0.0, "bound")
     upper = inward[0] > 0
     found = inversion.crossings(
-        line, sorted(inward), size, lambda cells: cells[-1:] if upper else cells[:1]
+        line,
+        sorted(inward),
+        size,
+        lambda cells: cells[-1:] if upper else cells[:1],
+        expected=line is not Statistic.cls,
     )
     accepted = (found.accepted[0] and not upper, found.accepted[1] and upper)
     if not scan.encloses(accepted):

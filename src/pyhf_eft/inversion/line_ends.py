@@ -69,9 +69,15 @@ class Inversion:
             return Estimate(math.nan)
 
     def crossings(
-        self, quantity: Quantity, nodes: Sequence[float], size: float, choose: Choice = list
+        self,
+        quantity: Quantity,
+        nodes: Sequence[float],
+        size: float,
+        choose: Choice = list,
+        expected: bool = False,
     ) -> Crossings:
-        """Where the quantity crosses ``size``."""
+        """Where the quantity crosses ``size``. If it is an ``expected`` one, less is spent."""
+        statistic = self.statistic.sparing() if expected else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
         if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:
             raise self._gap
@@ -82,7 +88,7 @@ class Inversion:
         def evaluate(c: float, full: bool) -> Estimate:
             if full:
                 self.statistic.profile.establish(point_of(c))
-            return quantity(self.statistic if full else self._rough, point_of(c))
+            return quantity(statistic if full else self._rough, point_of(c))
 
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
