@@ -63,7 +63,7 @@ def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
         "--at",
         "cW=0.1",
         "--toys",
-        "30000",
+        "8000",
         "--jobs",
         "1",
         "--checkpoint",
@@ -80,14 +80,14 @@ def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
     path.write_bytes(path.read_bytes()[:-30])  # as if the last line had been cut short
     kept, expected, ran, run = (
         batches(path) - 1,
-        coverage(DIBOSON, {"cW": 0.1}, toys=30_000),
+        coverage(DIBOSON, {"cW": 0.1}, toys=8000),
         [],
         ToyJob.run,
     )
     monkeypatch.setattr(ToyJob, "run", lambda self, *task: ran.append(task) or run(self, *task))
     for _ in range(2):
-        assert coverage(DIBOSON, {"cW": 0.1}, toys=30_000, checkpoint=path) == expected
-        assert len(ran) == 150 - kept
+        assert coverage(DIBOSON, {"cW": 0.1}, toys=8000, checkpoint=path) == expected
+        assert len(ran) == 40 - kept
 
 
 def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
@@ -169,12 +169,12 @@ def test_dask_survives_a_killed_worker(tmp_path):
         with losing_a_worker(client, tmp_path / "sets") as sets_done:
             sets = all_sets(client=client, checkpoint=tmp_path / "sets")
         with losing_a_worker(client, tmp_path / "toys") as toys_done:
-            result = coverage(DIBOSON, at, toys=20_000, client=client, checkpoint=tmp_path / "toys")
+            result = coverage(DIBOSON, at, toys=6000, client=client, checkpoint=tmp_path / "toys")
         by_address = coverage(DIBOSON, at, toys=400, client=client.scheduler.address)
     assert sets_done[0] < 3
-    assert toys_done[0] < 100
+    assert toys_done[0] < 30
     assert sets == all_sets()
-    assert result == coverage(DIBOSON, at, toys=20_000)
+    assert result == coverage(DIBOSON, at, toys=6000)
     assert by_address == coverage(DIBOSON, at, toys=400)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import pickle
 import sys
+import uuid
 from collections.abc import Callable, Generator, Sequence
 from contextlib import ExitStack
 from typing import Any, Generic, TypeVar
@@ -83,10 +84,8 @@ def _on_dask(
         # The scheduler sees only bytes and the standard library, so it need not have pyhf-eft.
         # As a task, unlike scattered data, the parcel is restored when its worker dies.
         shared = client.submit(pickle.loads, pickle.dumps(parcel), pure=False)
-        futures = [
-            client.submit(operator.methodcaller("run", pickle.dumps(task)), shared, pure=False)
-            for task in enumerate(tasks)
-        ]
+        calls = (operator.methodcaller("run", pickle.dumps(task)) for task in enumerate(tasks))
+        futures = [client.submit(call, shared, key=f"pyhf-eft-{uuid.uuid4()}") for call in calls]
         try:
             for future in _as_completed(client, futures):
                 yield future.result()

@@ -1,0 +1,79 @@
+"""Check ``auto`` and its toys on the suite, for docs/validation.md.
+
+python docs/scripts/toy_tables.py [suite] [construction] [errors]
+"""
+
+import sys
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from coverage_tables import FILES, SHARED, header, inputs, row
+
+import pyhf_eft
+from pyhf_eft import Method
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.two_sided import TwoSided
+
+SUITE = {path.name.split(".")[0]: [path] for path in sorted(SHARED.glob("cases/suite/*.json.gz"))}
+SUITE |= {name: [SHARED / file for file in FILES[name]] for name in ("sbottom", "ttgamma", "ttbar")}
+
+
+def points_of(pair):
+    """The SM, and the upper end of the asymptotic set, or 1 if it has none."""
+    end = pyhf_eft.interval(*pair, expected=False).intervals[-1][1]
+    return [0.0, round(end, 2) if np.isfinite(end) else 1.0]
+
+
+def suite():
+    header("Likelihood", "`auto` takes", "Wilks", "`asymptotic`", "`corrected`", "Failed toys")
+    for name, files in SUITE.items():
+        pair = inputs(*files)
+        notes = " ".join(pyhf_eft.interval(*pair, expected=False).warnings)
+        used = next((m for m in ("toys", "corrected") if f"--method {m}" in notes), "asymptotic")
+        at, method = {pair[1].config.poi_name: points_of(pair)}, Method(toys=4000, progress=False)
+        results = pyhf_eft.coverage(*pair, at, cl=[0.95], method=method).results
+        cells = [
+            " / ".join(f"{100 * getattr(result, key):.1f}" for result in results)
+            for key in ("wilks_coverage", "coverage", "corrected_coverage")
+        ]
+        row(name, used, *cells, str(sum(result.failed for result in results)))
+
+
+def construction(experiments=800):
+    """Each experiment is tested with toys at its own fit. With 199, p ≤ 0.05 has the right size."""
+    header("Likelihood", "At the SM", "At the upper end")
+    for name in ("tutorial", "DV_muon", "sbottom"):
+        pair, cells = inputs(*SUITE[name]), []
+        problem = set_up(*pair, None)
+        for point in np.array(points_of(pair))[:, None]:
+            truth, covered = Profile(problem).at(point), 0
+            rng = np.random.default_rng(0)
+            for seed, data in enumerate(
+                problem.likelihood.sample(truth.m, truth.theta, rng, experiments)
+            ):
+                method = Method("toys", toys=199, seed=seed, progress=False)
+                statistic = TwoSided(Profile(replace(problem, data=data)), method)
+                covered += statistic.pvalue(point).value > 0.05 + 1e-9
+            cells.append(f"{100 * covered / experiments:.1f}")
+        row(name, *cells)
+
+
+def errors(seeds=20):
+    header("Likelihood", "Scatter of the ends", "Their stated errors")
+    for name in ("tutorial", "DV_muon", "sbottom"):
+        pair = inputs(*SUITE[name])
+        methods = (Method("auto", seed=seed, progress=False) for seed in range(seeds))
+        results = [pyhf_eft.interval(*pair, method=method, expected=False) for method in methods]
+        ends = [(r.intervals[0][0], r.intervals[-1][1]) for r in results]
+        stated = [(r.errors[0][0], r.errors[-1][1]) for r in results]
+        columns = np.std(ends, axis=0, ddof=1), np.mean(stated, axis=0)
+        row(name, *(" / ".join(f"{value:.2g}" for value in column) for column in columns))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
+    for part in (suite, construction, errors):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
