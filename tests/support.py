@@ -68,9 +68,25 @@ def case(name):
     """(data, model) of a member of the suite, a SMEFiT case, or an example."""
     if name in PUBLISHED:
         return published(name, eft=True)
+    if name == "hgg":
+        return inputs(diphoton())
     if (EXAMPLES / f"{name}.json").exists():
         return inputs(EXAMPLES / f"{name}.json")
     return inputs(next(shared("cases").glob(f"**/{name}.json*")))
+
+
+def diphoton():
+    """CMS's H → γγ measurement, as ratios in ten coefficients."""
+    folder = shared("data/stxs")
+    measurement = pyhf_eft.importers.stxs(
+        *(folder / "combine_topU3l" / name for name in ("prod.json", "decay.json")),
+        measurement=folder / "CMS_hgg_STXS.json",
+        decay="gamgam",
+        unmatched="drop",
+    )
+    return pyhf_eft.build.keep(
+        measurement, ["chg", "chw", "chb", "chwb", "chj3", "chj1", "chu", "ctgre", "cbhre", "cthre"]
+    )
 
 
 def fault(name):

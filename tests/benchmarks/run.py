@@ -97,6 +97,11 @@ def coefficients():
     for name, poi in (("diboson", "cW"), ("ttgamma", "ctZ"), ("smefit_top10", "OtG")):
         options = {"poi": poi, "profile": "all", "expected": False}
         beside_released(f"{poi} of {name}", "interval", name, {}, options)
+    ratios, polynomials = (
+        work("analysis", "interval", name, {}, {**options, "poi": poi})["seconds"]
+        for name, poi in (("hgg", "chg"), ("smefit_top10", "OtG"))
+    )
+    versus("chg of H → γγ, ten coefficients in ratios", ratios, "OtG of smefit_top10", polynomials)
 
 
 def sizes():

@@ -32,7 +32,15 @@ def check_range(name: str, value: float, low: float, high: float = math.inf) -> 
 
 
 class Distribution(ABC):
-    """A distribution on q ≥ 0, possibly with an atom at 0, with SciPy's method names."""
+    """A distribution on q ≥ 0, possibly with an atom at 0, with SciPy's method names.
+
+    It is the base of the classes here, and the type of a test's ``q_distribution``.
+
+    >>> from pyhf_eft.distributions import Quadratic
+    >>> distribution = Quadratic(kappa=0.0)
+    >>> float(distribution.sf(0.0)), distribution.pvalue(0.0)
+    (0.5, 1.0)
+    """
 
     #: What results call this distribution.
     name: str

@@ -21,6 +21,13 @@ from pyhf_eft.polynomial import Array
 
 #: Panel edges in arc length from the generating point. They widen as the integrand dies away.
 _STEPS = [2.0 + 4.0 * k + 0.5 * k * k for k in range(60)]
+#: A curve narrower than this many σ is a half-line.
+_FOLDED = 1e-10
+#: A curve is a straight line if it is this many σ from its vertex, unless its other arm is within
+#: the second number.
+_STRAIGHT, _OTHER_ARM = 1e5, 200
+#: Below this curvature the density is a finite difference, with the second number as its step.
+_LEAST_CURVATURE, _DENSITY_STEP = 1e-6, 2e-3
 
 
 class Parabola(Distribution):
@@ -56,9 +63,9 @@ class Parabola(Distribution):
         self._w_true = w = self._root_n * (c_true - c)
         self._centre = g * w + offset[0], w * (2 * v + w) + offset[1]
         h = math.hypot(g, 2 * v)
-        if g * (1 + abs(v) + abs(v + w)) < 1e-10:
+        if g * (1 + abs(v) + abs(v + w)) < _FOLDED:
             self._line = Line(below=v * v, centre=self._centre[1])
-        elif h > 1e5 and (g > 1e5 or g * abs(v) > 200):
+        elif h > _STRAIGHT and (g > _STRAIGHT or g * abs(v) > _OTHER_ARM):
             ahead = math.copysign(math.hypot(g * w, w * (2 * v + w)), w)
             self._line = Line(centre=ahead + (g * offset[0] + 2 * v * offset[1]) / h)
 
@@ -104,9 +111,9 @@ class Parabola(Distribution):
     def _pdf(self, t: float) -> float:
         if self._line:
             return self._line._pdf(t)
-        if 2 * self._g < 1e-6 * math.hypot(self._g, 2 * self._v) ** 3:
+        if 2 * self._g < _LEAST_CURVATURE * math.hypot(self._g, 2 * self._v) ** 3:
             # On a curve this straight the integrand is a spike too narrow to resolve.
-            step = 2e-3 * min(t, 1.0)
+            step = _DENSITY_STEP * min(t, 1.0)
             return max(self._sf(t - step) - self._sf(t + step), 0.0) / (2 * step)
 
         def integrand(w: Array) -> Array:
@@ -181,7 +188,7 @@ class Parabola(Distribution):
         if not self._root_n:
             return (self._linear * normal_pdf(self._linear * (values - self._c_true)))[()]
         w = self._w_true + self._root_n * (values - self._c_true)
-        if self._line and self._g < 1e-10:
+        if self._line and self._g < _FOLDED:
             v = self._v + w
             return (self._root_n * np.abs(v) * normal_pdf(w * (self._v + v) - self._centre[1]))[()]
         _, h, a, b = self._frame(w)

@@ -22,6 +22,10 @@ _MOVED, _SOLVED, _GENEROUS = 2000, 120, 1.3
 _GAP, _LEAST_POINTS = 0.6, 5
 #: A window is turned if its points are this correlated, and is wider than them by this share.
 _DIAGONAL, _PADDING = 0.9, 0.12
+#: The scatter of the starts in scales, and the range of the moves in units of the critical √q.
+_SCATTER, _MOVES = 0.3, (0.5, 2.5)
+#: The tolerance and the steps of their descent. An outline needs little precision.
+_DESCENT = (1e-4, 200)
 
 
 def turning_points(profile: Profile) -> Array:
@@ -69,19 +73,19 @@ def _cloud(profile: Profile, root: float) -> Array:
     minima, distances, reached = lowest(surface, target)
     near = rng.choice(minima[distances < distances[0] + 2 * root**2], 3 * _MOVED // 4)
     starts = np.concatenate([near, surface.seeds(rng, _MOVED // 4)])
-    starts += 0.3 * surface.scale * rng.standard_normal(starts.shape)
+    starts += _SCATTER * surface.scale * rng.standard_normal(starts.shape)
     starts = np.clip(starts, surface.lower, surface.upper)
     # Pull each start toward data that are moved along the surface's own space.
     pulls = rng.standard_normal((_MOVED, len(target)))
     pulls *= (
         root
-        * rng.uniform(0.5, 2.5, (_MOVED, 1))
+        * rng.uniform(*_MOVES, (_MOVED, 1))
         / (np.linalg.norm(pulls, axis=1, keepdims=True) + 1e-300)
     )
     if reached is None:
         moved = np.vstack([lowest(surface, target + pull).points for pull in pulls[:_SOLVED]])
     else:
-        moved = surface.descend(starts, target + pulls, np.arange(_MOVED), 1e-4, 200)[0]
+        moved = surface.descend(starts, target + pulls, np.arange(_MOVED), *_DESCENT)[0]
     points = np.concatenate([moved, starts, minima])
     inside = np.sum((surface(points) - target) ** 2, axis=1) < distances[0] + _GENEROUS * root**2
     fits = [fit.c for fit in profile.found.fits if fit.deviance < profile.best.deviance + root**2]

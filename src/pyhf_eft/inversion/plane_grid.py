@@ -16,8 +16,8 @@ from pyhf_eft.polynomial import Array
 CELLS = 16
 _DEPTH = 2
 _MAX_DEPTH = 5
-#: The contour is resolved when √q changes by less than this across its cells.
-_RESOLVED = 1.5
+#: The contour is resolved when √q changes by less than this across that share of its cells.
+_RESOLVED, _MOST = 1.5, 0.75
 #: A cell is refined if its values come within this share of their range to a threshold, over the
 #: number of halvings: it may hide a thin arm or a small hole.
 _REACH = 0.4
@@ -75,7 +75,7 @@ class Grid:
         # A jump to the edge of the model never gets smaller.
         steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < OUTSIDE)]
         return (
-            bool(np.quantile(steps, 0.75) < _RESOLVED)
+            bool(np.quantile(steps, _MOST) < _RESOLVED)
             if len(steps)
             else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
         )
