@@ -1,6 +1,6 @@
 """Compare asymptotic CLs limits with toys, for docs/validation.md.
 
-    python docs/scripts/cls_tables.py [small] [published]
+    python docs/scripts/cls_tables.py [small] [published] [corrected]
 
 Toys give CLs at each asymptotic limit. The asymptotic slope turns that into a shift of the limit.
 """
@@ -21,10 +21,10 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 COLUMNS = ("Case", "Observed", "Median", "+1σ", "Advice")
 
 
-def compare(label, pair, tested, toys, profile=()):
+def compare(label, pair, tested, toys, profile=(), method="asymptotic"):
     """Several tested coefficients move together, with equal values."""
     fits = Profile(set_up(*pair, tested, profile))
-    ours = TwoSided(fits, pyhf_eft.Method(progress=False))
+    ours = TwoSided(fits, pyhf_eft.Method(method, progress=False))
     theirs = TwoSided(fits, pyhf_eft.Method("toys", toys=toys, progress=False))
     cells, points = [], []
     for line in (None, 0, -1):
@@ -104,8 +104,13 @@ def published():
         compare(name, inputs(*(SHARED / file for file in FILES[name])), [poi], toys)
 
 
+def corrected():
+    pair = inputs(*(SHARED / file for file in FILES["ttgamma"]))
+    compare("ttgamma, `corrected`", pair, ["ctZ"], 4000, method="corrected")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    for part in (small, published):
+    for part in (small, published, corrected):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

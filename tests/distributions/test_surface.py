@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import brute_minimum, brute_q, within
 
 from pyhf_eft.distributions.sampled import Sampled, Sampling
@@ -142,3 +143,13 @@ def test_seeded_smooth_and_honest_about_its_error():
         (one.sf(7.0) - fine.sf(7.0)) / one.error(7.0) for one in (at(seed=s) for s in range(20))
     ]
     assert 0.5 < np.std(pulls) < 1.6
+
+
+def test_a_tail_in_many_dimensions_is_right_within_its_error():
+    """With 200 bins the surface is still a line, whose q is χ²₁."""
+    curve = Polynomial(np.array([[1, 0], [0, 1]]), np.eye(2, 200))
+    surface = Surface(curve, np.zeros(2), np.full(2, -np.inf), np.full(2, np.inf))
+    for seed in range(4):
+        sampled = Sampled(surface, np.array([True, False]), np.zeros(200), Sampling(seed, 0.008))
+        for q in (7.0, 9.0):
+            assert abs(sampled.pvalue(q) - stats.chi2.sf(q, 1)) < 4 * sampled.error(q) < 0.03

@@ -78,3 +78,10 @@ def test_toys_whose_pull_undoes_the_terms_find_their_best_fit(value, at_sm):
         np.min(2 * special.kl_div(x[:2], rates).sum(axis=1) + (theta - x[2]) ** 2) for x in data
     ]
     assert np.all(job.fits(data)[1].deviance < np.array(grid) + 1e-3)
+
+
+def test_profiled_ratios_that_run_off_to_infinity():
+    result = pyhf_eft.interval(
+        *case("hgg"), poi="chj3", profile="all", method="wilks", expected=False
+    )
+    assert result.intervals == ((-math.inf, math.inf),)

@@ -28,6 +28,8 @@ DEFAULT_PRECISION = 0.002
 _REPLICATES = 16
 #: With fewer samples above t than this, the tail is sampled from a wider distribution.
 _FEW = 10
+#: Its weights must add up to so many times the largest, or their spread says nothing of the error.
+_LEAST_WEIGHTS = 2.5
 #: The precision of sampled p-values that only steer a search, or are averaged over toys.
 ROUGH = 0.008
 #: The samples for the usual precision. Where the radial integral is exact, fewer will do; but the
@@ -218,13 +220,24 @@ class Sampled(Distribution):
             return shares, float(np.mean(above) - np.mean(shallow > t))
         size = len(self._centre)
         noise = _noise(size, self._each, self._seed)
-        variance = 2 ** (math.ceil(2 * math.log2(1 + t / size)) / 2)  # few values, for reuse
+        # The excess over 1 takes few values, for reuse. In many dimensions it must be small, or
+        # a single sample carries all the weight.
+        variance = 1 + 2 ** (math.ceil(2 * math.log2(t / size)) / 2)
         exponent = size * math.log(variance) - (variance - 1) * np.sum(noise**2, axis=1)
         q, shallow, *_ = self._sample(variance)
         shares, before = (
             np.where(values > t, np.exp(exponent / 2), 0.0) for values in (q, shallow)
         )
+        top = shares.max()
+        if not top or shares.sum() < _LEAST_WEIGHTS * top:  # the tail is not resolved
+            unseen = min(1 / len(shares), self._bound(t))
+            return max(shares, above.astype(float), key=np.sum), unseen
         return shares, float(np.mean(shares - before))
+
+    def _bound(self, t: float) -> float:
+        """q cannot exceed the squared distance of the data from the tested point."""
+        reach = max(math.sqrt(t) - float(np.linalg.norm(self._centre)), 0.0)
+        return float(special.chdtrc(len(self._centre), reach**2))
 
 
 @single_threaded

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.global_search import Found, Search
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Ratios
 
 _Key = tuple[float, ...]
 
@@ -26,6 +28,9 @@ _BRANCHES, _NEIGHBOURS = 8, 2
 _BESIDE = 0.3
 #: A later fit must be this much below the global one to replace it.
 _LOWER = 1e-5
+#: Ratios level off, so a fit can run off to infinity. Beyond so many scales it has, and it then
+#: creeps on for ever: only a gain above the second number counts as another minimum.
+_RUN_OFF, _CREEP = 1e3, 0.2
 #: The numbers that the Jacobians of the fits used last may take up, and their most.
 _KEPT_NUMBERS, _KEPT_FITS = 2**23, 100
 
@@ -120,6 +125,13 @@ class Profile:
         self.at(point)
         return self._established_near(_key(point))
 
+    def runs_off(self, fit: Fit) -> list[str]:
+        """The profiled coefficients of ratios that are as good as infinite in a fit."""
+        if not isinstance(fit.likelihood.basis, Ratios):
+            return []
+        far = (np.abs(fit.c) > _RUN_OFF * self.scale) & ~self.problem.mask
+        return list(compress(fit.likelihood.coefficients, far))
+
     def _established_near(self, key: _Key) -> int | None:
         own = self._found[key]
         near = [
@@ -175,8 +187,13 @@ class Profile:
         box = self.problem.box.fixing(self.problem.mask, hints[0])
         (start,) = self._search.moved(hints[0][None], fits[:1])
         if math.isinf(start.deviance):  # other values of the profiled ones may give valid rates
-            starts = np.hstack([hints, [fit.theta for fit in fits]])
-            tried = self.problem.fitter.fits(starts, box, self.problem.data, within=0.0)
+            thetas = np.array([fit.theta for fit in fits])
+            if self.problem.likelihood.counts:
+                starts = np.hstack([hints, thetas])
+                tried = self.problem.fitter.fits(starts, box, self.problem.data, within=0.0)
+            else:  # a divisor is not positive
+                starts = np.vstack([*hints, np.clip(0.0, box.lower, box.upper)])
+                tried = self._search.fixed(starts, np.zeros((len(starts), 0)))
             start = min(tried, key=lambda fit: fit.deviance)
         if math.isinf(start.deviance):
             return Found([start], None)
@@ -196,7 +213,9 @@ class Profile:
 
     def _replace(self, key: _Key, found: Found) -> bool:
         """Take other minima at a point if they are lower, and pass them on."""
-        if not found.fits[0].deviance < self._found[key].fits[0].deviance - EQUALLY_LOW:
+        old = self._found[key].fits[0]
+        least = _CREEP if self.runs_off(old) and self.runs_off(found.fits[0]) else EQUALLY_LOW
+        if not found.fits[0].deviance < old.deviance - least:
             return False
         self._found[key] = found
         self.revision += 1

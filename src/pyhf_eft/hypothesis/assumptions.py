@@ -17,7 +17,7 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
-from pyhf_eft.polynomial import format_monomial
+from pyhf_eft.polynomial import Array, format_monomial
 
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06
@@ -130,6 +130,19 @@ def best_fit_warnings(profile: Profile) -> list[str]:
             "terms. Its value means nothing, but q has converged."
         )
     return messages
+
+
+def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
+    """Say so if a result rests on fits in which profiled coefficients are infinite."""
+    fits = [profile.best, *map(profile.at, points)]
+    names = sorted({name for fit in fits for name in profile.runs_off(fit)})
+    if not names:
+        return []
+    return [
+        f"Fits that this result rests on run off to infinity in {', '.join(names)}, where the "
+        "ratios level off. q is rough there, and the EFT does not hold. State bounds on the "
+        "profiled coefficients."
+    ]
 
 
 def weak_minimum(reached: int | None, what: str) -> list[str]:

@@ -22,7 +22,13 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import Concern, best_fit_warnings, concerns, profiling_warnings
+from pyhf_eft.hypothesis.assumptions import (
+    Concern,
+    best_fit_warnings,
+    concerns,
+    profiling_warnings,
+    run_off_warnings,
+)
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.signal_systematics import cls_concerns
 from pyhf_eft.hypothesis.toys.job import BATCH, Side
@@ -160,7 +166,9 @@ class Statistic(ABC):
 
     def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
         """What to say about a result that rests on these tested points."""
+        points = list(points)
         messages = [*self.problem.notes, *map(str, self.concerns(points, with_cls))]
+        messages += run_off_warnings(self.profile, points)
         messages += profiling_warnings(self.problem, self.name)
         return messages + best_fit_warnings(self.profile) + self.failures()
 

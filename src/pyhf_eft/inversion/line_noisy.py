@@ -123,7 +123,7 @@ class _Line:
         estimate = noisy.evaluate(at, full)
         noisy.visited[at] = full or noisy.visited.get(at, False)
         # The error that the estimate would have right at the level.
-        error = estimate.error * math.sqrt(self._size / max(estimate.value, 1e-300))
+        error = estimate.error * math.sqrt(self._size / max(*estimate, 1e-300))
         for value in {c, -c} if noisy.even else {c}:
             if self.x[0] <= value <= self.x[-1]:
                 base = max(float(np.interp(value, self.x, self._base)), _LEAST)

@@ -14,8 +14,8 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
 
 #: A side counts as unbounded when q stays low out to the horizon of the fits, or out to this many
-#: times the coefficient's scale.
-_UNBOUNDED = 1e5
+#: times the coefficient's scale. The second number holds where profiled ones are already infinite.
+_UNBOUNDED, _UNBOUNDED_WITH_OTHERS = 1e5, 100.0
 _MAX_NODES = 600
 #: The margin, in σ, by which the ceiling allows for a mean shift.
 _MARGIN = 0.5
@@ -133,9 +133,10 @@ class Scan:
         values, horizon = [self._root_q(start)], float(self._profile.problem.horizon[0])
         while self.nodes[end] != bound:
             here = self.nodes[end]
-            is_far = (
-                side * here >= horizon * (1 - 1e-9) or abs(here - start) > _UNBOUNDED * self._scale
+            reach = (
+                _UNBOUNDED_WITH_OTHERS if self._profile.runs_off(self._fit(here)) else _UNBOUNDED
             )
+            is_far = side * here >= horizon * (1 - 1e-9) or abs(here - start) > reach * self._scale
             if is_far and values[-1] > self._ceiling:
                 return "excluded"
             if is_far and math.isinf(bound):
