@@ -1,6 +1,6 @@
 """Check ``auto`` and its toys on the suite, for docs/validation.md.
 
-python docs/scripts/toy_tables.py [suite] [construction] [errors]
+python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors]
 """
 
 import sys
@@ -60,6 +60,22 @@ def construction(experiments=800):
         row(name, *cells)
 
 
+def ratios():
+    folder = SHARED / "data/stxs"
+    measurement = pyhf_eft.importers.stxs(
+        *(folder / "combine_topU3l" / name for name in ("prod.json", "decay.json")),
+        measurement=folder / "CMS_hgg_STXS.json",
+        decay="gamgam",
+        unmatched="drop",
+    )
+    header("Point", "Wilks", "`asymptotic`")
+    for name, values in (("cbhre", [0, 0.3, 0.65]), ("chw", [0, 0.15, 0.3])):
+        pair, method = inputs(pyhf_eft.build.keep(measurement, [name])), Method(toys=10_000)
+        for one in pyhf_eft.coverage(*pair, {name: values}, cl=[0.95], method=method).results:
+            shares = (f"{100 * share:.1f}" for share in (one.wilks_coverage, one.coverage))
+            row(f"{name} = {one.point[name]:g}", *shares)
+
+
 def errors(seeds=20):
     header("Likelihood", "Scatter of the ends", "Their stated errors")
     for name in ("tutorial", "DV_muon", "sbottom"):
@@ -74,6 +90,6 @@ def errors(seeds=20):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    for part in (suite, construction, errors):
+    for part in (suite, construction, ratios, errors):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

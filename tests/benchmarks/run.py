@@ -117,12 +117,17 @@ def sizes():
     one = "interval", full, "--poi=OtZ", "--profile=all", "--no-expected"
     whole("OtZ of smefit_global, profiled, `--method wilks`", *one, "--method=wilks")
     whole("The same with our distribution, `--precision 0.005`", *one, "--precision=0.005")
-    for what, name, make in (
+    for what, name, make, *options in (
         ("`inspect`: 50 coefficients, 20 samples", "inspect", generated.many_coefficients),
-        ("`interval`: 2,000 bins, 2,000 shared parameters", "interval", generated.many_bins),
+        (
+            "`interval`: 2,000 bins, 2,000 shared parameters",
+            "interval",
+            generated.many_bins,
+            "--no-expected",
+        ),
     ):
         pyhf_eft.save(pyhf_eft.load(make()), f"{FOLDER.name}/large.json")
-        whole(what, name, f"{FOLDER.name}/large.json")
+        whole(what, name, f"{FOLDER.name}/large.json", *options)
 
 
 if __name__ == "__main__":

@@ -95,3 +95,11 @@ def test_a_region_by_toys_is_the_exact_one():
         at = dict(zip("ab", point, strict=True))
         assert pyhf_eft.test_point(*pair, at).pvalue == pytest.approx(0.05, abs=0.012)
     assert len(toys.contours[0].islands) == len(exact.contours[0].islands)
+
+
+@pytest.mark.parametrize(("even", "warns"), [(0.5, False), (5.0, True)])
+def test_toys_say_when_they_depend_on_the_true_nuisance_parameters(even, warns):
+    data = {"hi_data": [1e4 + 100 * even], "lo_data": [1e4 + 100 * even]}
+    pair = inputs(counting([1e4], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))
+    result = pyhf_eft.test_point(*pair, {"c": 0.5}, method=Method("toys", toys=200))
+    assert any("Toys take the fitted ones" in note for note in result.warnings) == warns

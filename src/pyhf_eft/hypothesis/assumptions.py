@@ -22,6 +22,8 @@ from pyhf_eft.polynomial import Array, format_monomial
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06
 LARGE_SHIFT = 0.18
+#: The shift above which even toys depend on the true nuisance parameters enough to matter.
+HUGE_SHIFT = 0.8
 #: The least effective number of events.
 FEW_EVENTS = 20.0
 
@@ -130,6 +132,19 @@ def best_fit_warnings(profile: Profile) -> list[str]:
             "terms. Its value means nothing, but q has converged."
         )
     return messages
+
+
+def construction_warnings(fits: Iterable[Fit]) -> list[str]:
+    """Say so if it matters that toys are generated at fitted nuisance parameters."""
+    valid = (fit for fit in fits if np.isfinite(fit.deviance) and fit.likelihood.counts)
+    shift = max((np.linalg.norm(mean_shift(fit)) for fit in valid), default=0.0)
+    if shift <= HUGE_SHIFT:
+        return []
+    return [
+        f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ, so the distribution of q "
+        "depends on their true values. Toys take the fitted ones, and a 95% set has then been "
+        "measured to cover as little as 91%. Look for one-sided variations that are only noise."
+    ]
 
 
 def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:

@@ -26,6 +26,7 @@ from pyhf_eft.hypothesis.assumptions import (
     Concern,
     best_fit_warnings,
     concerns,
+    construction_warnings,
     profiling_warnings,
     run_off_warnings,
 )
@@ -168,6 +169,8 @@ class Statistic(ABC):
         """What to say about a result that rests on these tested points."""
         points = list(points)
         messages = [*self.problem.notes, *map(str, self.concerns(points, with_cls))]
+        if self.name == "toys":
+            messages += construction_warnings(map(self.profile.at, points))
         messages += run_off_warnings(self.profile, points)
         messages += profiling_warnings(self.problem, self.name)
         return messages + best_fit_warnings(self.profile) + self.failures()
