@@ -23,7 +23,7 @@ from pyhf_eft.polynomial import Array, format_monomial
 SMALL_SHIFT = 0.06
 LARGE_SHIFT = 0.18
 #: The shift above which even toys depend on the true nuisance parameters enough to matter.
-HUGE_SHIFT = 0.8
+HUGE_SHIFT = 0.5
 #: The least effective number of events.
 FEW_EVENTS = 20.0
 
@@ -143,7 +143,7 @@ def construction_warnings(fits: Iterable[Fit]) -> list[str]:
     return [
         f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ, so the distribution of q "
         "depends on their true values. Toys take the fitted ones, and a 95% set has then been "
-        "measured to cover as little as 91%. Look for one-sided variations that are only noise."
+        "measured to cover from 91% to 98%. Look for one-sided variations that are only noise."
     ]
 
 
