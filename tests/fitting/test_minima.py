@@ -80,6 +80,7 @@ def test_toys_whose_pull_undoes_the_terms_find_their_best_fit(value, at_sm):
     assert np.all(job.fits(data)[1].deviance < np.array(grid) + 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:These bins have no production terms")
 def test_profiled_ratios_that_run_off_to_infinity():
     result = pyhf_eft.interval(
         *case("hgg"), poi="chj3", profile="all", method="wilks", expected=False

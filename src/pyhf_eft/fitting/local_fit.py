@@ -20,6 +20,9 @@ _LOWER, _MAX_SWITCHES = 100, 12
 #: A likelihood counts as rugged if it has a normsys with a logarithm beyond this, such as the 0.01
 #: of a sample without simulated events; and for a fit that had so many trials too high.
 _WILD, _SETBACKS = 1.5, 3
+#: So does one in which lopsided variations bend −ln L this many times as much as their constraint.
+#: Toys are spared that, since they lie near the model.
+_STRAINED = 2.0
 #: The restarts of a fit of the data, and the spread of the random ones.
 _RESTARTS, _SCATTER = 4, 0.7
 #: A restart that is not lower after so many evaluations is given up. One that is, is finished
@@ -101,6 +104,8 @@ class Fitter:
         the ``count`` starts is at the auxiliary data, and the rest are scattered around them.
         """
         rugged = (found.setbacks >= _SETBACKS) | self.is_wild
+        if count > 1:
+            rugged |= np.any(np.abs(found.even) > _STRAINED, axis=1)
         rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
         rows = rows if among is None else np.intersect1d(rows, among)
         if not (len(rows) and self.alphas.any()):
@@ -176,7 +181,8 @@ class Fitter:
         minuit.fixed = list(lower == upper)
         minuit.migrad(ncall=2000 + 50 * len(x), iterate=2)
         found = np.clip(np.array(minuit.values), lower, upper)
-        if not evaluate(found)[0] <= start:
+        # From a start that is the minimum already, Minuit may end higher by rounding.
+        if not evaluate(found)[0] <= start + self._tolerance:
             return x, False
         return found, bool(minuit.valid and not minuit.fmin.has_made_posdef_covar)
 
