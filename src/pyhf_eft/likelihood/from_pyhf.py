@@ -155,7 +155,7 @@ def _agrees(likelihood: BinnedLikelihood, model: Any, values: Array, chosen: lis
         theta = pars[None, likelihood.nuisances.indices]
         ours = likelihood.rates(likelihood.basis(pars[None, chosen]), theta)[0]
         theirs = np.asarray(through_pyhf(model, model.main_model.expected_data, pars))
-        tolerance = 1e-9 if theirs.dtype == np.float64 else 1e-3
+        tolerance = 1e-3 if pyhf.get_backend()[0].precision == "32b" else 1e-9
         theirs = theirs.reshape(-1, len(ours))[0]
         # Where a divisor is not positive the model has no rates, though pyhf computes some.
         if np.isfinite(ours).all() and not np.allclose(
