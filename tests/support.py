@@ -48,6 +48,10 @@ def inputs(source, **options):
     return workspace.data(model), model
 
 
+def coverage(spec, at, **settings):
+    return pyhf_eft.coverage(*inputs(spec), at, method=pyhf_eft.Method(**settings))
+
+
 @functools.cache
 def published(name, eft=False):
     patches = [shared(f"cases/{name}.patch.json")] if eft else []

@@ -16,6 +16,7 @@ from click.testing import CliRunner
 from support import (
     EXAMPLES,
     ROOT,
+    coverage,
     gaussian,
     inputs,
 )
@@ -28,10 +29,6 @@ from pyhf_eft.execution import runner, workers
 from pyhf_eft.hypothesis.toys.job import ToyJob
 
 DIBOSON = EXAMPLES / "diboson.json"
-
-
-def coverage(spec, at, **settings):
-    return pyhf_eft.coverage(*inputs(spec), at, method=Method(**settings))
 
 
 def test_results_depend_on_the_seed_alone(monkeypatch):

@@ -5,6 +5,7 @@ from scipy import stats
 from support import (
     EXAMPLES,
     counting,
+    coverage,
     gaussian,
     inputs,
     modifier,
@@ -27,10 +28,6 @@ from pyhf_eft.hypothesis.toys import fits
 from pyhf_eft.hypothesis.toys.job import ToyJob
 
 DIBOSON = EXAMPLES / "diboson.json"
-
-
-def coverage(spec, at, **settings):
-    return pyhf_eft.coverage(*inputs(spec), at, method=Method(**settings))
 
 
 def compare_with_pyhf(data, model, value, starts, count, profile=()):

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_eft.analyses.curvature import curvature, fitted_nuisances
 from pyhf_eft.analyses.reporting import announce, provenance_of
-from pyhf_eft.analyses.variations import Fixed, as_pieces, variations
+from pyhf_eft.analyses.variations import Fixed, variations
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Problem, set_up
@@ -18,9 +18,9 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
-from pyhf_eft.inversion.line_ends import end_warning, scan_warnings
 from pyhf_eft.results.global_fit import Parameter
 from pyhf_eft.results.impacts import GroupImpact, Impact, Impacts
+from pyhf_eft.results.interval import as_pieces
 from pyhf_eft.workspace.patterns import matches, matching
 
 #: The group that is always there. Its set is the statistical part of the result.
@@ -166,9 +166,7 @@ def _size(impact: Impact) -> float:
 
 def _warnings(nominal: Sets) -> list[str]:
     statistic = nominal.inversion.statistic
-    what = f"set of {statistic.problem.tested[0]}"
-    messages = [message for end in nominal.ours for message in end_warning(end, what)]
-    messages += scan_warnings(nominal.inversion, nominal.scan, nominal.ours)
+    messages = nominal.warnings()
     error = max((end.error for end in nominal.ours), default=0.0)
     if error:
         messages.append(

@@ -41,21 +41,25 @@ class _Work:
     model: Any
     request: Request
 
+    @single_threaded
     def problem(self, row: Row) -> Problem:
         poi, profile = row
         return set_up(self.data, self.model, poi and [poi], profile, blind=self.request.blind)
 
+    def __call__(self, task: tuple[Row, _Hints]) -> list[Any]:
+        row, hints = task
+        return self.solve(self.problem(row), hints, Runner())
+
     @single_threaded
-    def __call__(self, task: tuple[Row, _Hints], runner: Runner | None = None) -> list[Any]:
+    def solve(self, problem: Problem, hints: _Hints, runner: Runner) -> list[Any]:
         """A record in JSON's types: the results, and the global minima that they rest on."""
-        (row, hints), method = task, self.request.method
-        problem = self.problem(row)
+        method = self.request.method
         if is_linear(problem, method):
             return [{"results": store(linear_intervals(problem, self.request)), "minima": []}]
         names = problem.likelihood.coefficients
         starts = [np.array([hint[n] for n in names]) for hint in hints if set(hint) == set(names)]
         profile = Profile(problem, method.seed, hints=starts)
-        results = intervals_of(profile, self.request, runner or Runner())
+        results = intervals_of(profile, self.request, runner)
         return [
             {
                 "results": store(results),
@@ -76,6 +80,11 @@ def each_interval(
     for poi, _ in rows[1:]:  # a slip in the last name must not cost the hours before it
         tested_names(model, poi)
     runner, inner = method._runner(first), method._runner(first)
+
+    def here(task: tuple[Row, _Hints]) -> list[Any]:
+        row, known = task
+        return work.solve(first if row is rows[0] else work.problem(row), known, inner)
+
     hints = _shared_minima(first, rows, request)
     settings = (
         rows,
@@ -90,7 +99,7 @@ def each_interval(
     for attempt in range(_ATTEMPTS):
         tasks = {(number, 1): (rows[number], hints) for number in waiting}
         job = functools.partial(digest, "intervals", first.roles, settings, attempt)
-        finished = runner.each(job, work, tasks, here=functools.partial(work, runner=inner))
+        finished = runner.each(job, work, tasks, here)
         with closing(finished), _counted(runner, len(tasks)) as count:
             for (number, _), (record,) in finished:
                 records[number] = record

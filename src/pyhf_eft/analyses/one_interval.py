@@ -22,9 +22,9 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
-from pyhf_eft.inversion.line_ends import Boundary, end_warning, scan_warnings
+from pyhf_eft.inversion.line_ends import Boundary
 from pyhf_eft.results.base import SMTest
-from pyhf_eft.results.interval import ExpectedScan, Interval, ProfileScan
+from pyhf_eft.results.interval import ExpectedScan, Interval, ProfileScan, as_pieces
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: What one set counts in the progress, in p-values: the scan, and two ends.
@@ -70,8 +70,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
     for level, found, foreseen in zip(request.levels, chosen.result, forecast.result, strict=True):
         messages = [
             *(_dependence(profile.best) or flat),
-            *(message for end in found.ours for message in end_warning(end, f"set of {name}")),
-            *scan_warnings(found.inversion, found.scan, found.ours),
+            *found.warnings(),
             *notes,
             *statistic.warnings(found.points),
         ]
@@ -153,8 +152,7 @@ def _expected_scan(found: Sets) -> ExpectedScan:
 
 
 def _pairs(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, Any], ...]:
-    values = [getattr(end, field) for end in ends]
-    return tuple(zip(values[::2], values[1::2], strict=True))
+    return as_pieces([getattr(end, field) for end in ends])
 
 
 def _dependence(best: Fit) -> list[str]:

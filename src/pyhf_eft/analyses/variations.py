@@ -24,7 +24,7 @@ from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.results.impacts import Variation
-from pyhf_eft.results.interval import Pieces
+from pyhf_eft.results.interval import as_pieces
 from pyhf_eft.results.stored import store
 from pyhf_eft.workspace.names import listing
 
@@ -135,11 +135,6 @@ def _distinct(profile: Profile) -> list[Fit]:
         place = tuple(np.round(fit.c / (_SAME_PLACE * profile.scale)))
         by_place.setdefault(place, replace(fit, linearisation=None))
     return list(by_place.values())
-
-
-def as_pieces(ends: Sequence[float]) -> Pieces:
-    """The ends of a set in pairs."""
-    return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 
 def _variation(nominal: Sequence[float], ends: Sequence[float]) -> Variation:

@@ -97,8 +97,8 @@ class Fitter:
 
     def restart(
         self, found: Minima, box: Box, data: Array, count: int, among: Array | None = None
-    ) -> Array:
-        """Start again elsewhere in θ where the likelihood is rugged; return the rows that gained.
+    ) -> None:
+        """Start again elsewhere in θ where the likelihood is rugged, and keep what is lower.
 
         Products of large variations have minima that no single parameter leads to. The first of
         the ``count`` starts is at the auxiliary data, and the rest are scattered around them.
@@ -109,7 +109,7 @@ class Fitter:
         rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
         rows = rows if among is None else np.intersect1d(rows, among)
         if not (len(rows) and self.alphas.any()):
-            return rows[:0]
+            return
         lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
         theta, aux = found.x[rows, self._size :], data[rows][:, self.likelihood.constraints.slot]
         starts = []
@@ -124,7 +124,7 @@ class Fitter:
         rows = np.tile(rows, count)
         own = lower[rows], upper[rows], data[rows], self._tolerance
         tried = self._newton(np.vstack(starts), *own, _PATIENCE)
-        return found.improve(rows, tried, _LOWER * self._tolerance)
+        found.improve(rows, tried, _LOWER * self._tolerance)
 
     def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
         """The fits of one data set from several starts, with their second minima, or an error.

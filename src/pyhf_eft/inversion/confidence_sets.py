@@ -10,7 +10,14 @@ import numpy as np
 from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
-from pyhf_eft.inversion.line_ends import Boundary, Inversion, boundaries, bounded_pvalue
+from pyhf_eft.inversion.line_ends import (
+    Boundary,
+    Inversion,
+    boundaries,
+    bounded_pvalue,
+    end_warning,
+    scan_warnings,
+)
 from pyhf_eft.inversion.line_scan import Scan, ceiling_for, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.interval import ProfileScan
@@ -40,6 +47,12 @@ class Sets:
         if statistic.problem.allows(statistic.problem.sm):
             values.append(0.0)
         return [point_of(c) for c in values] or [statistic.profile.best.c[:1]]
+
+    def warnings(self) -> list[str]:
+        """Which ends are not plain crossings, and what went wrong in the scan."""
+        what = f"set of {self.inversion.statistic.problem.tested[0]}"
+        messages = [message for end in self.ours for message in end_warning(end, what)]
+        return messages + scan_warnings(self.inversion, self.scan, self.ours)
 
     def trace(self) -> ProfileScan:
         """q and its critical value along the scan."""

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result, SMTest
 from pyhf_eft.results.tables import Table
 
 Pieces = tuple[tuple[float, float], ...]
+
+
+def as_pieces(ends: Sequence[Any]) -> tuple[tuple[Any, Any], ...]:
+    """The ends of a set, or something of each, in pairs."""
+    return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 
 @dataclass(frozen=True)

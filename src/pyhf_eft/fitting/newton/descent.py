@@ -74,9 +74,8 @@ def advance(
         fit, h = by_reference(running_of(running, i)), by_reference(hessian_of(hessians, i))
         now = fit.scalars[0]
         if now.row >= 0 and not _judge(shared[0], shared[1], fit, h, shared[2], i, shared[3]):
-            batch.counters[1] += now.evaluations
             now.row = -1
-        if now.row < 0 and batch.counters[0] < len(batch.x):
+        if now.row < 0 and batch.next_row[0] < len(batch.x):
             _start(shared[1], fit, points.force[i])
         if now.row >= 0:
             evaluate(shared[3].basis, fit.trial[:size], points.m[i])
@@ -89,9 +88,9 @@ def advance(
 @compiled
 def _start(batch: Batch, fit: Running, force: Array) -> None:
     now = fit.scalars[0]
-    now.row, now.evaluations, now.remembered = batch.counters[0], 0, 0
+    now.row, now.evaluations, now.remembered = batch.next_row[0], 0, 0
     now.penalty, now.radius, now.length, now.promise = _FIRST_PENALTY, _FIRST_RADIUS, 1.0, math.inf
-    batch.counters[0] += 1
+    batch.next_row[0] += 1
     set_multiple(fit.trial, 1.0, batch.x[now.row])
     fill(fit.push, 0.0)
     fill(force, 0.0)

@@ -38,8 +38,6 @@ class Newton:
 
     def __init__(self, likelihood: BinnedLikelihood) -> None:
         self.likelihood = likelihood
-        #: Evaluations of the likelihood so far.
-        self.evaluations = 0
         nuisances, size = likelihood.nuisances, len(likelihood.coefficients)
         sm = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal)
         errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_TYPICAL_ERROR * sm.rates) ** 2)
@@ -107,7 +105,7 @@ class Newton:
             gradient=np.zeros(x.shape),
             even=np.zeros((len(x), self.likelihood.layout.shared)),
             setbacks=np.zeros(len(x), dtype=np.int64),
-            counters=np.zeros(2, dtype=np.int64),
+            next_row=np.zeros(1, dtype=np.int64),
         )
 
     def _across_kinks(self, batch: Batch, tolerance: float, floor: float) -> None:
@@ -161,10 +159,9 @@ class Newton:
             evaluations,
         )
         scratch = yields.scratch(points)
-        batch.counters[:], batch.converged[:] = 0, False
+        batch.next_row[0], batch.converged[:] = 0, False
         while count := advance(settings, batch, running, hessians, points, work, busy):
             yields.evaluate(points, busy[:count], scratch, True)
-        self.evaluations += int(batch.counters[1])
 
 
 _RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "setbacks")

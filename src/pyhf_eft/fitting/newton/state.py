@@ -31,8 +31,8 @@ class Batch(NamedTuple):
     even: Array
     #: The trials so far that were too high.
     setbacks: Array
-    #: The next row to start, and the number of evaluations so far.
-    counters: Array
+    #: The next row to start, in an array so that compiled code can change it.
+    next_row: Array
 
 
 class Settings(NamedTuple):
