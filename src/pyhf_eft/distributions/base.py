@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -111,17 +112,26 @@ class Distribution(ABC):
         if p == 1:
             return 0.0
 
+        seen, goal = self._roots, -float(special.ndtri(p / 2))
+
         def excess(root: float) -> float:
             # On this scale the function is nearly straight.
-            tail = max(self._sf(root * root), 1e-320)
-            return float(special.ndtri(tail / 2) - special.ndtri(p / 2))
+            if root not in seen:
+                seen[root] = -float(special.ndtri(max(self._sf(root * root), 1e-320) / 2))
+            return goal - seen[root]
 
-        low, high = 0.0, 1.0 - float(special.ndtri(p / 2))
-        if self._sf(0.0) <= p:
+        if excess(0.0) <= 0:
             return 0.0
-        while excess(high) > 0:
-            low, high = high, 2 * high
+        while excess(max(seen)) > 0:
+            excess(max(2 * max(seen), 1.0 + goal))
+        high = min(root for root in seen if excess(root) <= 0)
+        low = max(root for root in seen if root < high)
         return float(optimize.brentq(excess, low, high, xtol=1e-13, rtol=self._precision)) ** 2
+
+    @cached_property
+    def _roots(self) -> dict[float, float]:
+        """The significance at each √q that was tried for a quantile. They bracket the next."""
+        return {}
 
 
 def _each(function: Callable[[float], float], values: ArrayLike) -> Any:

@@ -36,14 +36,15 @@ _ROUNDS, _ENOUGH = 3, 1.1
 class Stratified(Distribution):
     """``predicted`` holds s of each toy, and ``fit`` gives q, or NaN, of the toys that it is told.
 
-    A p-value is as precise as that of ``plain`` toys that are all fitted.
+    A p-value is as precise as that of ``plain`` toys that are all fitted. That aim may be
+    lowered for some p-values.
     """
 
     name = "toys"
     sampled = True
 
     def __init__(self, predicted: Array, fit: Callable[[Array], Array], plain: float) -> None:
-        self._root, self._fit, self._plain = np.sqrt(np.maximum(predicted, 0.0)), fit, plain
+        self._root, self._fit, self.plain = np.sqrt(np.maximum(predicted, 0.0)), fit, plain
         order = np.argsort(predicted, kind="stable")
         ends = np.unique(np.ceil(_EDGES * len(order)).astype(int))
         # Within a stratum, toys are taken in the order of their generation, which is random.
@@ -135,7 +136,7 @@ class Stratified(Distribution):
         for _ in range(_ROUNDS if self._fit is not None else 0):
             chances = self._chances(t, _PRIOR_IN_CHOICE)
             p = float(self._shares @ chances)
-            goal = max(p * (1 - p), 1 / self._plain) / self._plain
+            goal = max(p * (1 - p), 1 / self.plain) / self.plain
             if self._variance(chances) <= _ENOUGH * goal:
                 return
             spread = self._shares * np.sqrt(chances * (1 - chances))
@@ -144,7 +145,7 @@ class Stratified(Distribution):
             self._fit_up_to(
                 np.minimum(
                     spread * spread.sum() / allowed,
-                    3 * self._tried + 0.1 * self._plain * self._shares,
+                    3 * self._tried + 0.1 * self.plain * self._shares,
                 )
             )
 

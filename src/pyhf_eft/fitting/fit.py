@@ -19,6 +19,8 @@ class Fit:
     deviance: float
     #: Kept to save time; set it to None to save memory.
     linearisation: Linearisation | None = None
+    #: Kept by ``mean_shift``.
+    shift: Array | None = None
 
     @property
     def m(self) -> Array:

@@ -16,6 +16,12 @@ def mean_shift(fit: Fit) -> Array:
     The curvature of the rates is taken by three-point Gauss–Hermite quadrature over the
     covariance of θ, which describes kinked and one-sided variations better than a derivative.
     """
+    if fit.shift is None:
+        fit.shift = _shift(fit)
+    return fit.shift
+
+
+def _shift(fit: Fit) -> Array:
     information, nuisances = fit.information, fit.likelihood.nuisances
     if not information.layout.shared:
         return np.zeros(len(information.root))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.base import Distribution, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.empirical import Empirical
 from pyhf_eft.distributions.sampled import ROUGH, Sampling
@@ -40,10 +40,12 @@ from pyhf_eft.polynomial import Array
 BAND = (2, 1, 0, -1, -2)
 #: The share of the samples or toys that a rough p-value takes.
 ROUGH_SHARE = 1 / 8
-#: The same for each of the six expected limits of ``auto``, whose errors are then about 2%.
-EXPECTED_SHARE = 0.4
+#: The same for the six expected limits of ``auto``, and the part of that for toys under the SM.
+_EXPECTED_SHARE, _EXPECTED_SM_SHARE = 0.3, 0.5
 #: Stands for an infinite q_A, which the distributions could not compute with.
 _LARGEST_Q = 1e12
+#: Data that are fitted this well are their own Asimov data.
+_EXACT_FIT = 1e-12
 
 _Key = tuple[float, ...]
 
@@ -68,7 +70,7 @@ class Statistic(ABC):
         #: The share of the toys that ``auto`` spends on the distribution under the SM.
         self.sm_share = 1.0
         self._sampling = Sampling(method.seed, method.precision, self.runner, self.problem.roles)
-        self._share = 1.0
+        self._share, self._is_expected = 1.0, False
         # Each with the fit that it rests on, which a lower one may come to replace.
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
         # These do not depend on the method, so all copies share them.
@@ -90,7 +92,10 @@ class Statistic(ABC):
         key, fit = (*point.tolist(), *truth.tolist()), self.truth(truth)
         if key not in self._cache or self._cache[key][0] is not fit:
             self._cache[key] = fit, self._distribution(point, truth)
-        return self._cache[key][1]
+        found = self._cache[key][1]
+        if isinstance(found, Stratified):  # copies that spend differently share it
+            found.plain = self._share_at(point, truth) * self.method._plain_toys
+        return found
 
     def pvalue(self, point: Array) -> Estimate:
         """P(q ≥ observed) at the tested point, which is pyhf's CLs+b."""
@@ -109,7 +114,12 @@ class Statistic(ABC):
         value = cls_ratio(q, own, sm)
         if not own.sampled or not 0 < value < 1:
             return Estimate(value)
-        return Estimate(value, value * math.hypot(*(d.error(q) / d.pvalue(q) for d in (own, sm))))
+        p = own.pvalue(q)
+        if nsigma is None:
+            from_sm = sm.error(q) / sm.pvalue(q)
+        else:  # CLb is given, so its error moves √q, and with that CLs+b
+            from_sm = sm.error(q) / normal_pdf(nsigma) * 2 * normal_pdf(significance(p)) / p
+        return Estimate(value, value * math.hypot(own.error(q) / p, from_sm))
 
     @property
     def sampled(self) -> bool:
@@ -143,8 +153,14 @@ class Statistic(ABC):
     def sparing(self) -> Statistic:
         """The same for expected limits, on which ``auto`` spends fewer toys. They share results."""
         other = copy.copy(self)
-        other._share = EXPECTED_SHARE if self.method.name == "auto" else self._share
+        if self.method.name == "auto":
+            other._share, other._is_expected = _EXPECTED_SHARE, True
         return other
+
+    @property
+    def is_sparing(self) -> bool:
+        """Whether it fits so few toys that a rough p-value would save nothing."""
+        return self._is_expected and self.name == "toys"
 
     @property
     def asimov(self) -> Profile:
@@ -197,15 +213,22 @@ class Statistic(ABC):
         if key not in self._asimovs or self._asimovs[key][0] is not fit:
             problem = replace(self.problem, data=fit.likelihood.expected(fit.m, fit.theta))
             best = Found([replace(fit, deviance=0.0)], None)
-            self._asimovs[key] = fit, Profile(problem, self.method.seed, best)
+            is_blind = fit.deviance < _EXACT_FIT
+            asimov = self.profile if is_blind else Profile(problem, self.method.seed, best)
+            self._asimovs[key] = fit, asimov
         return self._asimovs[key][1]
+
+    def _share_at(self, point: Array, truth: Array) -> float:
+        if np.array_equal(point, truth):
+            return self._share
+        return self._share * (_EXPECTED_SM_SHARE if self._is_expected else self.sm_share)
 
     def _toys(self, point: Array, truth: Array, side: Side | None = None) -> Distribution:
         method, elsewhere = self.method, not np.array_equal(point, truth)
         entropy = method.seed, int(elsewhere)
         toys = Toys(self.problem, self.runner, point, self.truth(truth), entropy, side)
         if method.name == "auto":
-            share = self._share * (self.sm_share if elsewhere else 1.0)
+            share = self._share_at(point, truth)
             return toys.fit_some(share * method._plain_toys, share)
         count = min(BATCH * math.ceil(self._share * method.toys / BATCH), method.toys)
         return Empirical(toys.fit_all(count, count / method.toys)[:, 0])

@@ -75,10 +75,12 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
         ]
-        found = [
-            [_outermost(inversion, scan, line, half, size) for half in halves] for line in lines
-        ]
-        ends = [[end for end in pair if end] for pair in found]
+        # The band is searched inward, so that its inner lines lie between evaluated points.
+        found = {
+            line: [_outermost(inversion, scan, line, half, size) for half in halves]
+            for line in lines[:1] + lines[:0:-1]
+        }
+        ends = [[end for end in found[line] if end] for line in lines]
         for end in ends[0]:
             if end.kind == "crossing":
                 profile.establish(point_of(end.value))

@@ -93,7 +93,7 @@ class Inversion:
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
         progress = self.statistic.runner.progress
-        noisy = Noisy(evaluate, progress, self._even, self._by_wilks, self._visited)
+        noisy = Noisy(evaluate, progress, self._even, self._by_wilks, self._visited, statistic.is_sparing)
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:
             self.notes.append(

@@ -58,6 +58,9 @@ class Noisy:
     survey: bool = False
     #: The values evaluated so far, for any curve, and whether in full. They cost little now.
     visited: dict[float, bool] = field(default_factory=dict)
+    #: Whether a full evaluation costs hardly more than a rough one, and a repeated one not much
+    #: less. Then all are full, and only those that a crossing needs are repeated.
+    sparing: bool = False
 
 
 class _Measured(NamedTuple):
@@ -74,10 +77,8 @@ def noisy_crossings(
     """The crossings, each as precise as one full evaluation right on it would make it."""
     known = {c: value for c in nodes if not math.isnan(value := approximation(c).value)}
     line = _Line(noisy, known, size)
-    for c, full in list(noisy.visited.items()):
-        for value in {c, -c} if noisy.even else {c}:
-            if line.x[0] <= value <= line.x[-1] and line.is_surveyed(value):
-                line.measure(value, full)
+    for c, full in () if noisy.sparing else line.visited():
+        line.measure(c, full)
     for c in line.x if noisy.survey else ():
         if line.is_surveyed(c) and line.gap(c) > _SURVEY_STEP:
             line.measure(c, full=False)
@@ -95,7 +96,8 @@ def noisy_crossings(
         if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
             break
         noisy.progress.expect(sum(1.0 if full else 1 + ROUGH_SHARE for _, full in wanted))
-        line.measure(*min(wanted, key=lambda step: step[1]))
+        c, full = min(wanted, key=lambda step: step[1])
+        line.measure(*((line.instead_of(c), True) if noisy.sparing else (c, full)))
         count += 1
     ends = [End(c, line.error(i, c)) for i, c in zip(cells, values, strict=True)]
     return Crossings(ends, (bool(margins[0] > 0), bool(margins[-1] > 0)), not wanted, line.ratio)
@@ -116,6 +118,25 @@ class _Line:
 
     def is_surveyed(self, c: float) -> bool:
         return bool(_SURVEYED[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED[1])
+
+    def visited(self) -> list[tuple[float, bool]]:
+        """The values that were evaluated for any curve and may tell of this one; and if in full."""
+        return [
+            (value, full)
+            for c, full in self._noisy.visited.items()
+            for value in ({c, -c} if self._noisy.even else {c})
+            if self.x[0] <= value <= self.x[-1] and self.is_surveyed(value)
+        ]
+
+    def instead_of(self, c: float) -> float:
+        """A value nearby that was evaluated for another curve and would add to this one, or c."""
+        known = list(self._offsets(c, full=True).values())
+        for value in sorted((at for at, full in self.visited() if full), key=lambda at: abs(at - c)):
+            offset = self._offset(c, value)
+            is_nearest = all(x * offset < 0 or abs(x) > 1.5 * abs(offset) for x in known)
+            if value not in self._measured and is_nearest and abs(offset) < _SURVEY_STEP:
+                return value
+        return c
 
     def measure(self, c: float, full: bool) -> None:
         noisy, c = self._noisy, float(c)
@@ -187,8 +208,11 @@ class _Line:
 
     def _offsets(self, c: float, full: bool) -> dict[float, float]:
         places = [at for at, one in self._measured.items() if one.full or not full]
-        offsets = np.interp(places, self.x, self._travelled) - np.interp(c, self.x, self._travelled)
-        return dict(zip(places, offsets.tolist(), strict=True))
+        return {at: self._offset(c, at) for at in places}
+
+    def _offset(self, c: float, other: float) -> float:
+        here, there = np.interp([c, other], self.x, self._travelled).tolist()
+        return there - here
 
     def _unknown(self, c: float) -> tuple[float, float]:
         """What full measurements leave unknown of the ratio here, and the nearest one's error."""
