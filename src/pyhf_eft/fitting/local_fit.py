@@ -23,11 +23,18 @@ _WILD, _SETBACKS = 1.5, 3
 #: So does one in which lopsided variations bend −ln L this many times as much as their constraint.
 #: Toys are spared that, since they lie near the model.
 _STRAINED = 2.0
-#: The restarts of a fit of the data, and the spread of the random ones.
-_RESTARTS, _SCATTER = 4, 0.7
-#: A restart that is not lower after so many evaluations is given up. One that is, is finished
-#: later.
-_PATIENCE = 25
+#: The restarts of a fit of the data; and of a wild one, at most and in the size of a Jacobian
+#: that those of a toy may take together.
+_RESTARTS, _WILD_RESTARTS, _TOY_RESTARTS, _TOY_BUDGET = 4, 12, 6, 3500
+#: The spread of a restart in all pulls, or in the wild ones alone.
+_SCATTER, _WILD_SCATTER = 0.7, 1.2
+#: A restart is judged after so many evaluations at most.
+_PATIENCE = 60
+#: A further start is first fitted to this tolerance, and finished if it is then within the second
+#: number of the best so far, unless it has come to the same place: within these distances in the
+#: scales of c and in θ.
+_GLANCE, _HOPE = 3e-3, 0.5
+_SAME_C, _SAME_THETA = 0.03, 0.1
 #: A factor below this hides its sample from the fit, so a restart puts it back.
 _ASLEEP = 1e-3
 #: Minuit sees invalid rates as this much above its start.
@@ -53,8 +60,10 @@ class Fitter:
         #: Which nuisance parameters are pulls, with their auxiliary datum near 0.
         self.alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
         normsys = likelihood.yields.tables.normsys
-        is_free = normsys.column < len(likelihood.monomials) + len(nuisances.start)
-        self.is_wild = bool(np.any(np.abs(normsys.values[is_free, 6:8]) > _WILD))
+        columns = normsys.column.astype(np.int64) - len(likelihood.monomials)
+        wild = columns[np.any(np.abs(normsys.values[:, 6:8]) > _WILD, axis=1)]
+        self._is_wild = np.isin(np.arange(len(nuisances.start)), wild)
+        self._same = np.append(_SAME_C * self.scale, np.full(len(nuisances.start), _SAME_THETA))
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
         """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
@@ -63,6 +72,32 @@ class Fitter:
         if retry:
             self.retry(found, box, data)
         return found
+
+    def challenge(
+        self,
+        found: Minima,
+        rows: Array,
+        starts: Array,
+        box: Box,
+        data: Array,
+        by: float = 0.0,
+        patience: int | None = None,
+    ) -> Array:
+        """Fit these rows from further starts, keep what is lower ``by`` so much, and return those.
+
+        Most further starts lose, and that shows long before they converge.
+        """
+        if not len(rows):
+            return rows
+        own = [array[rows] for array in _by_row(len(found.x), box.lower, box.upper, data)]
+        glance = self._newton(starts, own[0], own[1], own[2], _GLANCE, patience)
+        is_new = np.any(np.abs(glance.x - found.x[rows]) > self._same, axis=1)
+        hopeful = glance.deviance < found.deviance[rows] + np.where(is_new, _HOPE, -by)
+        if not hopeful.any():
+            return rows[hopeful]
+        lower, upper, data = (array[hopeful] for array in own)
+        tried = self._newton(glance.x[hopeful], lower, upper, data, self._tolerance)
+        return found.improve(rows[hopeful], tried, by)
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
         """Try again the fits that did not converge: from where they are, then with Minuit."""
@@ -83,48 +118,48 @@ class Fitter:
 
         Returns the rows that changed.
         """
-        lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
-        rows, before = np.arange(len(data)) if among is None else among, found.deviance.copy()
+        rows, before = np.arange(len(found.x)) if among is None else among, found.deviance.copy()
         for _ in range(_MAX_SWITCHES):
             which, starts = other_sides(found.rows(rows), self.likelihood.nuisances)
-            rows = rows[which]
+            rows = self.challenge(found, rows[which], starts, box, data, _LOWER * self._tolerance)
             if not len(rows):
                 break
-            tried = self._newton(starts, lower[rows], upper[rows], data[rows], self._tolerance)
-            rows = found.improve(rows, tried, _LOWER * self._tolerance)
         self.retry(found, box, data)
         return np.flatnonzero(found.deviance < before)
 
     def restart(
-        self, found: Minima, box: Box, data: Array, count: int, among: Array | None = None
+        self, found: Minima, box: Box, data: Array, among: Array | None = None, toys: bool = False
     ) -> None:
         """Start again elsewhere in θ where the likelihood is rugged, and keep what is lower.
 
-        Products of large variations have minima that no single parameter leads to. The first of
-        the ``count`` starts is at the auxiliary data, and the rest are scattered around them.
+        Products of large variations have minima that no single parameter leads to. The first
+        start is at the auxiliary data, and the rest are scattered around them.
         """
-        rugged = (found.setbacks >= _SETBACKS) | self.is_wild
-        if count > 1:
+        likelihood, is_wild = self.likelihood, self._is_wild.any()
+        rugged = (found.setbacks >= _SETBACKS) | is_wild
+        if not toys:
             rugged |= np.any(np.abs(found.even) > _STRAINED, axis=1)
         rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
         rows = rows if among is None else np.intersect1d(rows, among)
         if not (len(rows) and self.alphas.any()):
             return
-        lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
-        theta, aux = found.x[rows, self._size :], data[rows][:, self.likelihood.constraints.slot]
+        count = 1 if toys else _WILD_RESTARTS if is_wild else _RESTARTS
+        if toys and is_wild:
+            affordable = _TOY_BUDGET // (len(likelihood.bins) * likelihood.layout.shared)
+            count = min(max(affordable, 1), _TOY_RESTARTS)
+        c, theta = np.hsplit(found.x[rows], [self._size])
+        aux = _by_row(len(found.x), data)[0][rows][:, likelihood.constraints.slot]
+        awake = np.where((theta > _ASLEEP) | self._is_undoing, theta, likelihood.nuisances.nominal)
+        awake = np.where(self.alphas, theta, awake)
         starts = []
         for turn in range(count):
-            scatter = np.random.default_rng(turn).standard_normal(theta.shape[1])
-            alphas = aux + (_SCATTER * scatter if turn else 0.0)
-            others = np.where(theta > _ASLEEP, theta, self.likelihood.nuisances.nominal)
-            others = np.where(self._is_undoing, theta, others)
-            starts.append(
-                np.hstack([found.x[rows, : self._size], np.where(self.alphas, alphas, others)])
-            )
-        rows = np.tile(rows, count)
-        own = lower[rows], upper[rows], data[rows], self._tolerance
-        tried = self._newton(np.vstack(starts), *own, _PATIENCE)
-        found.improve(rows, tried, _LOWER * self._tolerance)
+            only_wild = is_wild and turn % 2 == 0
+            spread = _WILD_SCATTER if only_wild else _SCATTER
+            scatter = spread * np.random.default_rng(turn).standard_normal(theta.shape[1])
+            moved = self._is_wild if only_wild else self.alphas
+            starts.append(np.hstack([c, np.where(moved, aux + scatter * (turn > 0), awake)]))
+        by = _LOWER * self._tolerance
+        self.challenge(found, np.tile(rows, count), np.vstack(starts), box, data, by, _PATIENCE)
 
     def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
         """The fits of one data set from several starts, with their second minima, or an error.
@@ -135,7 +170,7 @@ class Fitter:
         found.converged[found.deviance > found.deviance.min() + within] = True
         self.retry(found, box, data)
         rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
-        self.restart(found, box, data, _RESTARTS, rivals)
+        self.restart(found, box, data, rivals)
         self.second_minima(found, box, data, rivals)
         if not found.converged.all():
             lower, upper = (

@@ -32,13 +32,21 @@ class ToyFitter:
 
     def search(self, x: Array, data: Array) -> Minima:
         """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its rivals."""
-        limit, surface, size = self.limit, self.limit.surface, len(self._box.lower)
-        if not surface.free.any():
+        if not self.limit.surface.free.any():
             return self._fit(x, data)
+        if self._fitter is None:  # the Gaussian limit is exact
+            goal = Nearest(self.limit.targets(x, data))
+            return self._fit(maximise(self.limit.surface, goal, [x]).points, data)
+        rows, starts = self.starts(x, data)
+        found = self._fit(starts[: len(x)], data)
+        self.offer(found, rows[len(x) :], starts[len(x) :], data)
+        return found
+
+    def starts(self, x: Array, data: Array) -> tuple[Array, Array]:
+        """Toys and starts: first each one's lowest minimum in the Gaussian limit, then rivals."""
+        limit, surface, size = self.limit, self.limit.surface, len(self._box.lower)
         goal, everyone = Nearest(limit.targets(x, data)), np.arange(len(x))
         best = maximise(surface, goal, [x[:, :size]])
-        if self._fitter is None:  # the Gaussian limit is exact
-            return self._fit(best.points, data)
         rows, points, seen = [everyone], [best.points], [surface(best.points)]
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
         for flip in flips[flips.any(axis=1)]:
@@ -50,17 +58,15 @@ class ToyFitter:
             points.append(others[rows[-1]])
             seen.append(d)
         which = np.concatenate(rows)
-        tried = self._fit(limit.starts(np.concatenate(points), x[which]), data[which])
-        found = tried.rows(everyone)
-        found.improve(which, tried)
-        return found
+        return which, limit.starts(np.concatenate(points), x[which])
 
     def offer(self, found: Minima, rows: Array, starts: Array, data: Array) -> None:
         """Fit these toys from these starts too, and keep what is lower."""
-        if len(rows) and self._fitter is None:
+        if self._fitter is not None:
+            self._fitter.challenge(found, rows, starts, self._box, data)
+        elif len(rows):
             surface, targets = self.limit.surface, self.limit.targets(starts, data[rows])
             starts = surface.descend(starts, targets, np.arange(len(rows)), TOLERANCE, _STEPS)[0]
-        if len(rows):
             found.improve(rows, self._fit(starts, data[rows]))
 
     def finish(self, found: Minima, data: Array, among: Array | None = None) -> Array:
@@ -70,12 +76,9 @@ class ToyFitter:
         return self._fitter.second_minima(found, self._box, data, among)
 
     def restart(self, found: Minima, data: Array) -> None:
-        """Try once more from the auxiliary data, for the fits that had setbacks.
-
-        Where a normsys is wild nearly all have, and one more start seldom finds a lower minimum.
-        """
-        if self._fitter is not None and not self._fitter.is_wild:
-            self._fitter.restart(found, self._box, data, 1)
+        """Start again elsewhere in θ, where the likelihood is rugged."""
+        if self._fitter is not None:
+            self._fitter.restart(found, self._box, data, toys=True)
 
     def _fit(self, starts: Array, data: Array) -> Minima:
         if self._fitter is not None:

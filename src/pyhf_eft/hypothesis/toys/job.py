@@ -85,7 +85,8 @@ class ToyJob:
             rows = np.flatnonzero(~(held.deviance + rise > free.deviance + _MARGIN))
             there = np.tile(np.append(fitter.limit.fit.c, fitter.limit.fit.theta), (len(rows), 1))
             if len(rows):
-                free.improve(rows, fitter.search(there, data[rows]))
+                which, starts = fitter.starts(there, data[rows])
+                fitter.offer(free, rows[which], starts, data)
                 fitter.offer(free, rows, fitter.limit.starts(there[:, :size], there), data)
         if self._fitter and self._is_undone:
             for starts in unpulled_starts(self._fitter, x, data):
