@@ -145,6 +145,28 @@ def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
     return types.none(array, types.intp, value), generate
 
 
+@intrinsic
+def _transpose(context: Any, source: Any, first: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        places = [values[1].type(i) for i in range(WIDTH)]
+        start, half = builder.gep(values[0], [values[1]]), WIDTH // 2
+        rows = [builder.load(builder.gep(start, [i]), align=8) for i in places]
+        picks = [[i + k * WIDTH for i in range(j, j + half) for k in (0, 1)] for j in (0, half)]
+        masks = [ir.VectorType(ir.IntType(32), WIDTH)(pick) for pick in picks]
+        for _ in range(WIDTH.bit_length() - 1):  # so many perfect shuffles are a transposition
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+        for i, row in zip(places, rows, strict=True):
+            builder.store(row, builder.gep(values[2], [i]), align=8)
+
+    return types.none(source, types.intp, target), generate
+
+
+#: ``transpose(source, first, target)``: vector i of the target gets lane i of the eight vectors
+#: from ``source[first]`` on.
+transpose: Any = _transpose
+
+
 def _window(context: Any, builder: Any, signature: Any, values: Any) -> tuple[Any, Any, Any]:
     """For (array, first, stop): the address of ``first``, and the lanes before ``stop``."""
     data = context.make_array(signature.args[0])(context, builder, values[0]).data

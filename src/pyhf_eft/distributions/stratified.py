@@ -18,8 +18,9 @@ from pyhf_eft.distributions.empirical import TIE
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.polynomial import Array
 
-#: How many toys are generated for each one of the plain run whose error is the aim.
-GENERATED = 4
+#: How many toys are generated for each one of the plain run whose error is the aim, and at
+#: least.
+GENERATED, LEAST_GENERATED = 6, 3000
 #: The share of the toys below the upper edge of each stratum. Thresholds lie mostly in the tail.
 _EDGES = np.array(
     [0.15, 0.3, 0.45, 0.58, 0.69, 0.78, 0.85, 0.9, 0.93, 0.955, 0.975, 0.988, 0.996, 1]
@@ -31,6 +32,8 @@ _LEAST_FITTED, _LEAST_SHARE = 8, 0.06
 _PRIOR_IN_ERROR, _PRIOR_IN_CHOICE = 4.0, 60.0
 #: The rounds of fitting for one threshold, and the excess over the wanted variance that will do.
 _ROUNDS, _ENOUGH = 3, 1.1
+#: A p-value above this decides nothing, and needs no smaller error than this one has.
+_LARGE = 0.5
 
 
 class Stratified(Distribution):
@@ -78,12 +81,12 @@ class Stratified(Distribution):
         return math.sqrt(self._variance(self._chances(q - TIE, _PRIOR_IN_ERROR)))
 
     def _sf(self, t: float) -> float:
-        self._refine(t)
+        self._refine(t, _LARGE)
         values, weights = self._weighted()
         return min(float(weights[values > t].sum()), 1.0)
 
     def _isf(self, p: float) -> float:
-        self._refine(self._quantile(p))
+        self._refine(self._quantile(p), 1.0)
         return self._quantile(p)
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
@@ -132,11 +135,12 @@ class Stratified(Distribution):
         skipped = self._shares**2 * chances * (1 - chances) * (1 / counts - 1 / self._sizes)
         return float(p * (1 - p) / len(self._q) + skipped.sum())
 
-    def _refine(self, t: float) -> None:
+    def _refine(self, t: float, large: float) -> None:
         for _ in range(_ROUNDS if self._fit is not None else 0):
             chances = self._chances(t, _PRIOR_IN_CHOICE)
             p = float(self._shares @ chances)
-            goal = max(p * (1 - p), 1 / self.plain) / self.plain
+            aimed = min(p, large)
+            goal = max(aimed * (1 - aimed), 1 / self.plain) / self.plain
             if self._variance(chances) <= _ENOUGH * goal:
                 return
             spread = self._shares * np.sqrt(chances * (1 - chances))

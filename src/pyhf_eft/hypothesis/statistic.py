@@ -40,8 +40,8 @@ from pyhf_eft.polynomial import Array
 BAND = (2, 1, 0, -1, -2)
 #: The share of the samples or toys that a rough p-value takes.
 ROUGH_SHARE = 1 / 8
-#: The same for the six expected limits of ``auto``, and the part of that for toys under the SM.
-_EXPECTED_SHARE, _EXPECTED_SM_SHARE = 0.3, 0.5
+#: The same for an expected limit of ``auto``.
+EXPECTED_SHARE = 0.3
 #: Stands for an infinite q_A, which the distributions could not compute with.
 _LARGEST_Q = 1e12
 #: Data that are fitted this well are their own Asimov data.
@@ -67,7 +67,7 @@ class Statistic(ABC):
         self.profile, self.problem, self.method = profile, profile.problem, method
         self.name = "asymptotic" if method.name == "auto" else method.name
         self.runner = runner or method._runner(self.problem)
-        #: The share of the toys that ``auto`` spends on the distribution under the SM.
+        #: The largest share of the toys that ``auto`` spends on the distribution under the SM.
         self.sm_share = 1.0
         self._sampling = Sampling(method.seed, method.precision, self.runner, self.problem.roles)
         self._share, self._is_expected = 1.0, False
@@ -150,11 +150,11 @@ class Statistic(ABC):
         other._share = ROUGH_SHARE
         return other
 
-    def sparing(self) -> Statistic:
+    def sparing(self, share: float = EXPECTED_SHARE) -> Statistic:
         """The same for expected limits, on which ``auto`` spends fewer toys. They share results."""
         other = copy.copy(self)
         if self.method.name == "auto":
-            other._share, other._is_expected = _EXPECTED_SHARE, True
+            other._share, other._is_expected = share, True
         return other
 
     @property
@@ -219,9 +219,7 @@ class Statistic(ABC):
         return self._asimovs[key][1]
 
     def _share_at(self, point: Array, truth: Array) -> float:
-        if np.array_equal(point, truth):
-            return self._share
-        return self._share * (_EXPECTED_SM_SHARE if self._is_expected else self.sm_share)
+        return self._share if np.array_equal(point, truth) else min(self._share, self.sm_share)
 
     def _toys(self, point: Array, truth: Array, side: Side | None = None) -> Distribution:
         method, elsewhere = self.method, not np.array_equal(point, truth)

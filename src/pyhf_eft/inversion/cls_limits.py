@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from pyhf_eft.hypothesis.auto import Chosen, choose
-from pyhf_eft.hypothesis.statistic import BAND, Statistic
+from pyhf_eft.hypothesis.statistic import BAND, EXPECTED_SHARE, Statistic
 from pyhf_eft.inversion.line_ends import (
     Boundary,
     Inversion,
@@ -26,7 +26,10 @@ _UNLIKELY = 0.001
 #: The band's +2σ line lies this much higher in √q_A than the median.
 _BAND_REACH = 2.0
 #: At a limit CLb is twenty times CLs+b, so this share of the toys adds little to the error.
-_SM_SHARE = 0.3
+_SM_SHARE = 0.15
+#: The share of the toys for each line of the band. In the outer ones, the error of the quantile
+#: under the SM outweighs that of CLs+b.
+_BAND_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND)
 #: What a line counts in the progress on each side, in p-values.
 _LINE_COST = 1.5
 _LINES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
@@ -77,8 +80,8 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         ]
         # The band is searched inward, so that its inner lines lie between evaluated points.
         found = {
-            line: [_outermost(inversion, scan, line, half, size) for half in halves]
-            for line in lines[:1] + lines[:0:-1]
+            line: [_outermost(inversion, scan, line, share, half, size) for half in halves]
+            for line, share in [(lines[0], None), *zip(lines[:0:-1], _BAND_SHARES, strict=False)]
         }
         ends = [[end for end in found[line] if end] for line in lines]
         for end in ends[0]:
@@ -130,7 +133,12 @@ def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
 
 
 def _outermost(
-    inversion: Inversion, scan: Scan, line: Quantity, inward: list[float], size: float
+    inversion: Inversion,
+    scan: Scan,
+    line: Quantity,
+    share: float | None,
+    inward: list[float],
+    size: float,
 ) -> Boundary | None:
     """The first accepted value on the way in to the SM; None if the scan starts too close."""
     if len(inward) == 1:
@@ -141,7 +149,7 @@ def _outermost(
         sorted(inward),
         size,
         lambda cells: cells[-1:] if upper else cells[:1],
-        expected=line is not Statistic.cls,
+        share,
     )
     accepted = (found.accepted[0] and not upper, found.accepted[1] and upper)
     if not scan.encloses(accepted):

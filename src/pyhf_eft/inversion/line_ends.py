@@ -74,10 +74,10 @@ class Inversion:
         nodes: Sequence[float],
         size: float,
         choose: Choice = list,
-        expected: bool = False,
+        share: float | None = None,
     ) -> Crossings:
-        """Where the quantity crosses ``size``. If it is an ``expected`` one, less is spent."""
-        statistic = self.statistic.sparing() if expected else self.statistic
+        """Where the quantity crosses ``size``. An expected one gets a ``share`` of the toys."""
+        statistic = self.statistic.sparing(share) if share else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
         if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:
             raise self._gap
@@ -93,7 +93,9 @@ class Inversion:
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
         progress = self.statistic.runner.progress
-        noisy = Noisy(evaluate, progress, self._even, self._by_wilks, self._visited, statistic.is_sparing)
+        noisy = Noisy(
+            evaluate, progress, self._even, self._by_wilks, self._visited, statistic.is_sparing
+        )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:
             self.notes.append(

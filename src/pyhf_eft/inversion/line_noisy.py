@@ -30,9 +30,9 @@ from pyhf_eft.inversion.line_crossings import (
 
 # Distances along the coefficient are in σ: by how much the approximation changes on the way.
 #: The ratio changes the significance by about this much for each σ, and bends by the second.
-_SLOPE, _BEND = 0.3, 0.15
+_SLOPE, _BEND = 0.25, 0.15
 #: What is unknown of the ratio between measurements may be this share of their own error.
-_UNKNOWN = 0.6
+_UNKNOWN = 0.9
 #: Up to this distance a rough measurement tells where to make a full one.
 _ROUGH_REACH = 0.3
 #: A cell counts as at least this long, since the ratio may change where q does not.
@@ -131,7 +131,9 @@ class _Line:
     def instead_of(self, c: float) -> float:
         """A value nearby that was evaluated for another curve and would add to this one, or c."""
         known = list(self._offsets(c, full=True).values())
-        for value in sorted((at for at, full in self.visited() if full), key=lambda at: abs(at - c)):
+        for value in sorted(
+            (at for at, full in self.visited() if full), key=lambda at: abs(at - c)
+        ):
             offset = self._offset(c, value)
             is_nearest = all(x * offset < 0 or abs(x) > 1.5 * abs(offset) for x in known)
             if value not in self._measured and is_nearest and abs(offset) < _SURVEY_STEP:
@@ -165,7 +167,8 @@ class _Line:
     def ratio(self, c: float) -> float:
         """Interpolated, without the rough measurements that a full one has replaced."""
         logs = [self._measured[at].log_ratio for at in self._used]
-        return math.exp(np.interp(c, self._used, logs)) if logs else 1.0
+        here, *places = np.interp([c, *self._used], self.x, self._travelled)
+        return math.exp(np.interp(here, places, logs)) if logs else 1.0
 
     def margin(self, c: float) -> float:
         """Positive where the point is accepted, in σ."""
@@ -191,7 +194,7 @@ class _Line:
         """The measurement that would show on which side of the level a node lies, if any."""
         for at, offset in self._offsets(c, full=False).items():
             one = self._measured[at]
-            if margin > math.hypot(2 * _SLOPE * offset, 0.0 if one.full else 2 * one.error):
+            if margin > math.hypot(2.5 * _SLOPE * offset, 0.0 if one.full else 2 * one.error):
                 return []
         if self.gap(c, full=True) < _LEAST_CELL:
             return []

@@ -13,7 +13,17 @@ import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, empty_lanes, exp, lanes, spread, where
+from pyhf_eft.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    empty_lanes,
+    exp,
+    lanes,
+    spread,
+    transpose,
+    where,
+    write,
+)
 from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.likelihood import combine_yields
 from pyhf_eft.likelihood.combine_yields import CombineScratch, CombineTables
@@ -102,6 +112,8 @@ class Scratch(NamedTuple):
     #: By bin.
     force: Array
     rates: Array
+    #: By lane: the slopes in eight columns.
+    turned: Array
     combine: CombineScratch
 
     @classmethod
@@ -109,8 +121,8 @@ class Scratch(NamedTuple):
         """Room for one model."""
         columns = free_columns + len(tables.fixed)
         samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
-        sizes = [columns, 4 * columns, columns, columns, columns, samples, samples]
-        sizes += [2 * len(tables.normsys.column), bins, bins]
+        sizes = [columns, 4 * columns, columns + WIDTH, columns, columns, samples, samples]
+        sizes += [2 * len(tables.normsys.column), bins, bins, WIDTH]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
         parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
         return cls._make([*parts, CombineScratch.of(tables.combine)])
@@ -277,12 +289,17 @@ def _cell_slopes(
 def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratch, b: int) -> None:
     """Move one bin's derivatives from the lanes to the rows, and clear them for the next bin."""
     columns, slope = points.jacobian.shape[2], lanes(scratch.slope)
-    for lane, row in enumerate(group):
-        live = 0.0 if scratch.rates[b, lane] <= tables.clip_bin else 1.0
-        for j in range(columns):
-            points.jacobian[row, b, j] = live * scratch.slope[j, lane]
-        for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
-            points.local[row, j] = live * scratch.slope[columns + j, lane]
+    live = where(lanes(scratch.rates)[b] <= tables.clip_bin, 0.0, 1.0)
+    for j in range(columns):
+        slope[j] *= live
+    for j in range(0, columns, WIDTH):
+        transpose(slope, j, lanes(scratch.turned))
+        for lane, row in enumerate(group):
+            write(points.jacobian[row, b], j, columns, lanes(scratch.turned)[lane])
+    for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
+        slope[columns + j] *= live
+        for lane, row in enumerate(group):
+            points.local[row, j] = scratch.slope[columns + j, lane]
     for j in range(columns):
         slope[j] = 0.0
     for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):

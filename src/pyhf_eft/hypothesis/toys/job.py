@@ -79,18 +79,11 @@ class ToyJob:
         valid = np.isfinite(held.deviance)
         x = np.where(valid[:, None], held.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
-        for fitter in self._elsewhere:
-            # To first order, refitting θ gains as much there as it did at the tested point.
-            rise = self._unfitted(fitter, data) - self._unfitted(self._tested, data)
-            rows = np.flatnonzero(~(held.deviance + rise > free.deviance + _MARGIN))
-            there = np.tile(np.append(fitter.limit.fit.c, fitter.limit.fit.theta), (len(rows), 1))
-            if len(rows):
-                which, starts = fitter.starts(there, data[rows])
-                fitter.offer(free, rows[which], starts, data)
-                fitter.offer(free, rows, fitter.limit.starts(there[:, :size], there), data)
-        if self._fitter and self._is_undone:
-            for starts in unpulled_starts(self._fitter, x, data):
-                self._free.offer(free, np.arange(len(data)), starts, data)
+        with np.errstate(invalid="ignore"):
+            further = self._further_starts(x, data, free.deviance - held.deviance)
+        if further:
+            rows, starts = map(np.concatenate, zip(*further, strict=True))
+            self._free.offer(free, rows, starts, data)
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
         switched = self._free.finish(free, data)
@@ -129,6 +122,23 @@ class ToyJob:
         return np.array(
             [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
         )
+
+    def _further_starts(self, x: Array, data: Array, change: Array) -> list[tuple[Array, Array]]:
+        """Toys and starts in other basins, given the held fits and the change by the free ones."""
+        further = []
+        for fitter in self._elsewhere:
+            # To first order, refitting θ gains as much there as it did at the tested point.
+            rise = self._unfitted(fitter, data) - self._unfitted(self._tested, data)
+            rows, fit = np.flatnonzero(~(rise > change + _MARGIN)), fitter.limit.fit
+            if len(rows):
+                there = np.tile(np.append(fit.c, fit.theta), (len(rows), 1))
+                which, starts = fitter.starts(there, data[rows])
+                right_there = fitter.limit.starts(there[:, : len(fit.c)], there)
+                further += [(rows[which], starts), (rows, right_there)]
+        if self._fitter and self._is_undone:
+            everyone = np.arange(len(data))
+            further += [(everyone, starts) for starts in unpulled_starts(self._fitter, x, data)]
+        return further
 
     def _unfitted(self, fitter: ToyFitter, data: Array) -> Array:
         """−2 ln L of each data set at a fit to the Asimov data."""

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pyhf_eft.distributions.stratified import GENERATED, Stratified
+from pyhf_eft.distributions.stratified import GENERATED, LEAST_GENERATED, Stratified
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
@@ -61,7 +61,7 @@ class Toys:
 
     def fit_some(self, plain: float, weight: float = 1.0) -> Stratified:
         """Their distribution, with the error that so many plain toys would have."""
-        count = math.ceil(GENERATED * plain)
+        count = max(math.ceil(GENERATED * plain), LEAST_GENERATED)
         batches = range(math.ceil(count / _GENERATED_BATCH))
         predicted = [self._job.approximate(_generated(self._job, batch)) for batch in batches]
         fit = functools.partial(self._fit, weight / (_USUAL_SHARE * plain))
