@@ -6,6 +6,7 @@ kernel reads like one for a single toy. Comparisons give a mask for :func:`where
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -29,9 +30,9 @@ _ALIGNMENT = 8 * WIDTH
 
 def empty_lanes(*shape: int) -> Array:
     """Zeroed room for vectors, aligned so that none straddles two cache lines."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     room = np.zeros(size + WIDTH)
-    first = -room.ctypes.data % _ALIGNMENT // 8
+    first = -room.__array_interface__["data"][0] % _ALIGNMENT // 8
     return room[first : first + size].reshape(*shape, WIDTH)
 
 

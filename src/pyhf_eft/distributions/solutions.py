@@ -25,8 +25,9 @@ RESOLUTION = 1e-5
 _SETTLED = 0.005
 #: The rounds at the usual effort: at least, and at most.
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 5
-#: The answers for other data points that each one picks its next start from.
-_CLOUD = 384
+#: The answers for other data points that each one picks its next start from: for each
+#: variable, and at most.
+_CLOUD, _LARGEST_CLOUD = 48, 384
 #: One data point in so many gets a random start in each round, which feeds the cloud.
 _RANDOM_EVERY = 4
 
@@ -98,7 +99,8 @@ class Solver:
             before, some = one.scores.copy(), everyone[number % _RANDOM_EVERY :: _RANDOM_EVERY]
             seeds = one.surface.seeds(rng, len(some))
             found = [one.offer(some, seeds), one.points, *([earlier.cloud] if earlier else [])]
-            cloud = np.vstack([rng.permutation(part)[: _CLOUD // len(found)] for part in found])
+            each = min(_CLOUD * len(self.tested), _LARGEST_CLOUD) // len(found)
+            cloud = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
             one.offer_best_of(np.clip(cloud, one.surface.lower, one.surface.upper))
             one.offer(everyone, one.surface.hops(rng, one.points))
             changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)

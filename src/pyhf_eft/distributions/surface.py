@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 #: Points that are closer than this many scales in every variable are the same.
 SAME_POINT = 0.02
-#: The starts that the kernel gets in one call, between which Ctrl-C is heard.
-_CALL = 512
+#: The starts times variables that the kernel gets in one call, between which Ctrl-C is heard.
+_CALL = 2**14
 #: A ratio that comes back only beyond this many scales is merely levelling off.
 _RETURN = 1e4
 _ANYWHERE = np.array([-np.inf, np.inf])
@@ -160,8 +160,9 @@ class Surface:
         numbers = (*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0)
         tables, products = self._stages
         scratch = Scratch.of(tables, products, len(self.anchor))
-        for first in range(0, len(points), _CALL):
-            part = slice(first, first + _CALL)
+        count = _CALL // len(self.anchor) + 1
+        for first in range(0, len(points), count):
+            part = slice(first, first + count)
             scratch.state[:] = 0.0
             search = Search(points[part], rows[part], scores[part], data, *own, *numbers)
             descend(tables, search, scratch)

@@ -25,6 +25,8 @@ _RIVAL = 4.0
 _ROUNDS, _GAIN = 4, 1e-3
 #: Predictions that differ by less than this many standard deviations lead to the same fit.
 _SAME_PREDICTION = 0.02
+#: A start that is no minimum of the limit must be this far from those to lead elsewhere.
+_OTHER_SLOPE = 0.7
 #: Fits far out are made at these multiples of a coefficient's scale, while −2 ln L is within
 #: the second number of its minimum.
 _FAR_OUT, _HOPE = 3.0 ** np.arange(1, 6), 1e4
@@ -67,13 +69,10 @@ class Search:
             np.array([fit.c for fit in sources]),
             np.array([fit.theta for fit in sources]),
         )
-        fits, likelihood = self.fixed(points, thetas), self._problem.likelihood
+        fits = self.fixed(points, thetas)
         if not thetas.size:
             return fits
-        before, after = (
-            likelihood.rates(likelihood.basis.monomials(c), thetas) for c in (starts, points)
-        )
-        growth = np.nan_to_num(np.max(np.abs(after - before) / np.maximum(before, 1.0), axis=1))
+        growth = self._growth(starts, points, thetas)
         far = np.flatnonzero(growth > _LEAP)
         if len(far):
             thetas, way = thetas[far], (points - starts)[far]
@@ -89,12 +88,35 @@ class Search:
                 fits[row] = min(fits[row], fit, key=_depth)
         return fits
 
+    def followed(self, box: Box, point: Array, source: Fit) -> Fit:
+        """Where an earlier fit leads from a point in the box: a start for :meth:`within`."""
+        problem, c, theta = self._problem, point[None], source.theta[None]
+        if problem.likelihood.counts and self._growth(source.c[None], c, theta)[0] <= _LEAP:
+            found = problem.fitter.minima(np.hstack([c, theta]), box, problem.data, retry=False)
+            if np.isfinite(found.deviance[0]):
+                c, theta = np.split(found.x[0], [len(point)])
+                return Fit(problem.likelihood, c, theta, float(found.deviance[0]))
+        return self.moved(point[None], [source])[0]
+
+    def _growth(self, starts: Array, ends: Array, thetas: Array) -> Array:
+        """The largest relative change of a yield on each way, with θ held."""
+        likelihood = self._problem.likelihood
+        m = likelihood.basis.monomials(np.vstack([starts, ends]))
+        before, after = np.split(likelihood.rates(m, np.vstack([thetas, thetas])), 2)
+        return np.nan_to_num(np.max(np.abs(after - before) / np.maximum(before, 1.0), axis=1))
+
     def within(
-        self, box: Box, start: Fit, hints: Sequence[Array] = (), thorough: bool = True
+        self,
+        box: Box,
+        start: Fit,
+        hints: Sequence[Array] = (),
+        thorough: bool = True,
+        flanked: bool = False,
     ) -> Found:
         """The minima in a box, from a valid fit in it and from coefficients that may be near some.
 
-        A search that is not ``thorough`` looks only around those.
+        A search that is not ``thorough`` looks only around those. If the box is ``flanked`` by
+        searched ones, the hints hold whatever the Gaussian limit does not show.
         """
         if not self._problem.likelihood.counts:
             limit, target = self._everywhere
@@ -102,7 +124,7 @@ class Search:
             found = self._lowest(surface, target, [start.c, *hints], thorough)
             return Found(self.fixed(found.points, np.zeros((len(found.points), 0))), found.reached)
         fits: list[Fit] = []
-        tried, best = np.zeros((0, len(start.c))), start
+        tried, best = start.c[None], start
         for _ in range(_ROUNDS):
             limit = GaussianLimit(best, box, self._problem.data)
             surface = limit.surface
@@ -111,8 +133,11 @@ class Search:
             )
             near = found.points[found.distances < found.distances[0] + _WINDOW]
             # The limit is only approximate, so the mirror image and the hints get a fit too.
-            others = np.clip([2 * surface.vertex - near[0], *hints[:2]], box.lower, box.upper)
-            new = _unlike(surface, np.vstack([near[:2], others, near[2:]]), tried)[:_CANDIDATES]
+            mirror = near[0] if flanked else 2 * surface.vertex - near[0]
+            others = np.clip([mirror, *hints[:2]], box.lower, box.upper)
+            others = _unlike(surface, others, np.vstack([tried, near[:2]]), _OTHER_SLOPE)
+            candidates = np.vstack([near[:2], others, near[2:]])
+            new = _unlike(surface, candidates, tried, _SAME_PREDICTION)[:_CANDIDATES]
             here = np.append(best.c, best.theta)[None]
             starts = limit.starts(new, np.repeat(here, len(new), axis=0))
             if not fits:
@@ -202,11 +227,8 @@ def _depth(fit: Fit) -> float:
     return round(fit.deviance, 9)
 
 
-def _unlike(surface: Surface, points: Array, tried: Array) -> Array:
+def _unlike(surface: Surface, points: Array, tried: Array, apart: float) -> Array:
     """The points whose predictions differ from those of the earlier ones and the tried ones."""
     d = surface(np.vstack([tried, points]))
-    new = [
-        np.all(np.linalg.norm(d[:i] - d[i], axis=1) > _SAME_PREDICTION)
-        for i in range(len(tried), len(d))
-    ]
+    new = [np.all(np.linalg.norm(d[:i] - d[i], axis=1) > apart) for i in range(len(tried), len(d))]
     return points[np.array(new)]

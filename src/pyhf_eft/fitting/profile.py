@@ -185,7 +185,7 @@ class Profile:
         fits = [fit for found in sources for fit in found.fits[:_BRANCHES]]
         hints = [np.concatenate([key, fit.c[len(key) :]]) for fit in fits]
         box = self.problem.box.fixing(self.problem.mask, hints[0])
-        (start,) = self._search.moved(hints[0][None], fits[:1])
+        start = self._search.followed(box, hints[0], fits[0])
         if math.isinf(start.deviance):  # other values of the profiled ones may give valid rates
             thetas = np.array([fit.theta for fit in fits])
             if self.problem.likelihood.counts:
@@ -197,7 +197,9 @@ class Profile:
             start = min(tried, key=lambda fit: fit.deviance)
         if math.isinf(start.deviance):
             return Found([start], None)
-        return self._search.within(box, start, hints[1:], thorough)
+        below, above = (any(side * (at[0] - key[0]) > 0 for at in self._found) for side in (-1, 1))
+        flanked = len(key) == 1 and below and above and key not in self._found
+        return self._search.within(box, start, hints[1:], thorough, flanked)
 
     def _share(self, key: _Key) -> None:
         """Offer a point's minima to its neighbours, which were fitted without knowing them."""

@@ -32,6 +32,8 @@ _LIMIT_ERROR = 100.0
 #: and turning points count as one within the second number of scales.
 _EVEN_CELLS = 4.0
 _CROWDED = 0.5
+#: Their nodes are costly, so there √q may change by so many steps in a cell.
+_PROFILED_RISE = 2.0
 #: What a node counts in the progress, in which a sampled p-value counts 1.
 _NODE_COST = 0.02
 
@@ -175,7 +177,8 @@ class Scan:
         step = self._step * max(1.0, low - 2.0)
         if high > self._ceiling:
             step *= 2
-        return max(high - low, length) > step and b - a > _NARROWEST * self._scale
+        rise = (high - low) / (_PROFILED_RISE if profiled else 1.0)
+        return max(rise, length) > step and b - a > _NARROWEST * self._scale
 
     def _length(self, a: float, b: float) -> float:
         """The distance in σ that the prediction travels from one node to the next."""
