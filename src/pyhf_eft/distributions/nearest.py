@@ -109,20 +109,27 @@ class Maxima:
     ``shortfall`` is the relative gain in score that fresh starts brought when last tried.
     """
 
-    def __init__(self, surface: Surface, goal: Nearest) -> None:
-        self.surface, self.goal = surface, goal
+    def __init__(self, surface: Surface, goal: Nearest, tolerance: float = _TOLERANCE) -> None:
+        self.surface, self.goal, self._tolerance = surface, goal, tolerance
         self.points = np.tile(surface.anchor, (len(goal.data), 1))
         self.scores = np.zeros(len(goal.data))
         self.shortfall = 0.0
+        # The last few starts to converge would cost as much as all others, for almost no gain.
+        self._steps = 8 + 7 * int(surface.free.sum())
 
     def offer(self, rows: Array, starts: Array) -> Array:
         """Polish the starts for their rows, keep improvements, and return where they ended."""
-        # The last few starts to converge would cost as much as all others, for almost no gain.
-        points, scores = self._descend(rows, starts, 8 + 7 * int(self.surface.free.sum()))
+        points, scores = self._descend(rows, starts, self._steps)
         np.maximum.at(self.scores, rows, scores)
         won = scores == self.scores[rows]
         self.points[rows[won]] = points[won]
         return points
+
+    def challenge(self, rows: Array, starts: Array) -> None:
+        """The same for one start in each of some rows, and dropping those that will not win."""
+        points, scores = self._descend(rows, starts, self._steps, self.scores[rows])
+        won = scores >= self.scores[rows]
+        self.points[rows[won]], self.scores[rows[won]] = points[won], scores[won]
 
     def offer_best_of(self, cloud: Array) -> None:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
@@ -134,7 +141,7 @@ class Maxima:
             others = np.where(np.abs(table[own] - scores[own]) < _SAME_SCORE, -np.inf, table[own])
             top[own] = others.argmax(axis=1)
             chosen.append(top)
-        self.offer(np.arange(len(self.scores)), cloud[np.concatenate(chosen)])
+        self.challenge(np.arange(len(self.scores)), cloud[np.concatenate(chosen)])
 
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
@@ -153,9 +160,11 @@ class Maxima:
             scores[rows, columns] = -np.inf
             found[rows] = self.offer(rows, cloud[winners[rows, columns]])
 
-    def _descend(self, rows: Array, starts: Array, steps: int) -> tuple[Array, Array]:
+    def _descend(
+        self, rows: Array, starts: Array, steps: int, rivals: Array | float = -np.inf
+    ) -> tuple[Array, Array]:
         return self.surface.descend(
-            starts, self.goal.data, rows, _TOLERANCE, steps, self.goal.ratio
+            starts, self.goal.data, rows, self._tolerance, steps, self.goal.ratio, rivals
         )
 
 

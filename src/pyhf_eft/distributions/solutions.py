@@ -17,9 +17,12 @@ from pyhf_eft.distributions.nearest import Maxima, Nearest, maximise
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Ratios
 
 #: The search resolves q to about this.
 RESOLUTION = 1e-5
+#: Ratios level off, and a descent toward infinity would creep on. It ends at steps that gain this.
+_CREEPING = 5e-4
 #: The search ends after a round that changes q by less than this on average, over the effort. The
 #: density of q near p = 0.05 is about 0.02, so that is a twentieth of the usual error.
 _SETTLED = 0.005
@@ -83,7 +86,9 @@ class Solver:
         return Solutions(free.scores, free.scores - missed, free.points, 0 * free.points)
 
     def _paired(self, goal: Nearest, earlier: Earlier | None) -> Solutions:
-        free, held = Maxima(self.surface, goal), Maxima(self.surface.slice(self.tested), goal)
+        tolerance = _CREEPING if isinstance(self.surface.curve, Ratios) else RESOLUTION
+        free = Maxima(self.surface, goal, tolerance)
+        held = Maxima(self.surface.slice(self.tested), goal, tolerance)
         everyone, rng = np.arange(len(goal.data)), np.random.default_rng(0)
         held.offer(everyone, held.points)
         most = max(round(_MOST_ROUNDS * math.sqrt(self.effort)), _LEAST_ROUNDS)
@@ -92,7 +97,7 @@ class Solver:
             free.offer(everyone[: len(earlier.own.q)], earlier.own.free)
             most = max(most // 2, 1) if len(earlier.own.q) == len(everyone) else most
         free.offer(everyone, held.points)
-        held.offer(everyone, free.points)
+        held.challenge(everyone, free.points)
         history = [free.scores - held.scores]
         for number in range(most):
             one, other = (held, free) if number % 2 else (free, held)
@@ -102,9 +107,9 @@ class Solver:
             each = min(_CLOUD * len(self.tested), _LARGEST_CLOUD) // len(found)
             cloud = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
             one.offer_best_of(np.clip(cloud, one.surface.lower, one.surface.upper))
-            one.offer(everyone, one.surface.hops(rng, one.points))
+            one.challenge(everyone, one.surface.hops(rng, one.points))
             changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)
-            other.offer(changed, one.points[changed])
+            other.challenge(changed, one.points[changed])
             history.append(free.scores - held.scores)
             change = np.mean(np.abs(history[-1] - history[-2]))
             if number + 1 >= _LEAST_ROUNDS and change < _SETTLED / self.effort:

@@ -22,6 +22,8 @@ SAME_POINT = 0.02
 _CALL = 2**14
 #: A ratio that comes back only beyond this many scales is merely levelling off.
 _RETURN = 1e4
+#: A start is not expected to gain more than this many times what its next step promises.
+_HOPE = 30.0
 _ANYWHERE = np.array([-np.inf, np.inf])
 
 
@@ -143,16 +145,21 @@ class Surface:
         tolerance: float,
         steps: int,
         ratio: tuple[float, float] = (-1.0, 0.0),
+        rivals: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
         """From each start to a local maximum of 2 z·d − |d|², with z its row of the data.
 
         Returns the points and those scores. With ``ratio`` = (t, least) the score is
-        2 z·d/(t + |d|²) instead, and scores below ``least`` are of no interest.
+        2 z·d/(t + |d|²) instead, and scores below ``least`` are of no interest. A start that
+        is not going to reach the score in ``rivals`` ends early.
         """
         # Only surfaces that need a search wait for compiled code.
         from pyhf_eft.distributions.descent.newton import Scratch, Search, descend
 
-        points, scores = np.clip(starts, self.lower, self.upper, order="C"), np.empty(len(starts))
+        points, scores = (
+            np.clip(starts, self.lower, self.upper, order="C"),
+            np.full(len(starts), rivals),
+        )
         rows, data = np.array(rows, dtype=np.int64), np.require(data, float, ["C", "W"])
         own: list[Any] = [
             np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)
@@ -164,7 +171,7 @@ class Surface:
         for first in range(0, len(points), count):
             part = slice(first, first + count)
             scratch.state[:] = 0.0
-            search = Search(points[part], rows[part], scores[part], data, *own, *numbers)
+            search = Search(points[part], rows[part], scores[part], data, *own, *numbers, _HOPE)
             descend(tables, search, scratch)
         return points, np.where(np.isnan(scores), -np.inf, scores)
 

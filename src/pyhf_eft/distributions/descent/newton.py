@@ -38,13 +38,13 @@ _SMALL_BEND = 0.25
 #: tolerance.
 _SADDLE = 1e-3
 #: The rows of ``Scratch.state``.
-_DAMPING, _SCORE, _GOING = range(3)
+_DAMPING, _SCORE, _GOING, _RIVAL = range(4)
 
 
 class Search(NamedTuple):
     """Starts on the surface d(c) = k(c) − ``origin``, each with a row of ``data``."""
 
-    #: The starts, and in the end the points reached and their scores.
+    #: The starts and the scores to beat, and in the end the points reached and their scores.
     points: Array
     rows: Array
     scores: Array
@@ -59,6 +59,8 @@ class Search(NamedTuple):
     least: float
     tolerance: float
     steps: int
+    #: A start gives up if so many times its step's promise would not bring it to the score to beat.
+    hope: float
 
 
 class Scratch(NamedTuple):
@@ -94,7 +96,7 @@ class Scratch(NamedTuple):
     def of(cls, tables: Tables, products: Products, size: int) -> Scratch:
         """Room for a surface with this many variables."""
         monomials, (rows, _, slopes) = PANEL * (len(tables.transposed.start) - 1), tables.blocks[-1]
-        sizes = [size] * 6 + [monomials] * 2 + [rows] * 5 + [slopes] + [size * size] * 3 + [3]
+        sizes = [size] * 6 + [monomials] * 2 + [rows] * 5 + [slopes] + [size * size] * 3 + [4]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
         parts: Any = (room[end - count : end] for count, end in zip(sizes, ends, strict=True))
         return cls(*parts, np.full((WIDTH, 2), -1), products)  # type: ignore[call-arg]
@@ -141,6 +143,7 @@ def _replace(tables: Tables, search: Search, scratch: Scratch, lane: int, starte
         return started
     scratch.tasks[lane, 0] = started
     scratch.state[_DAMPING, lane], scratch.state[_GOING, lane] = _FIRST_DAMPING, 1.0
+    scratch.state[_RIVAL, lane] = search.scores[started]
     for j in range(len(scratch.c)):
         scratch.c[j, lane] = search.points[started, j]
     for i, row in enumerate(tables.row):
@@ -258,8 +261,9 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
         d[row] = where(better, moved[row], d[row])
     going = (promise * (1.0 + damping) > search.tolerance) & (damping < _LARGEST_DAMPING)
     leaving = where(convex, 0.0, where(better & (promise > _SADDLE * search.tolerance), 1.0, 0.0))
-    state[_GOING] = where(going, 1.0, leaving)
     state[_SCORE] = _score(search, scratch)
+    beaten = state[_SCORE] + search.hope * promise * (1.0 + damping) < state[_RIVAL]
+    state[_GOING] = where(beaten, 0.0, where(going, 1.0, leaving))
     state[_DAMPING] = where(
         gain > _GOOD * promise, 0.25 * damping + _LEAST_DAMPING, 5.0 * damping + _RESUMED_DAMPING
     )
