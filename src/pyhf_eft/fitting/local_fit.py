@@ -10,6 +10,7 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.fitting.restarts import Restarts
 from pyhf_eft.fitting.second_minima import other_sides
 from pyhf_eft.polynomial import Array
 
@@ -17,17 +18,6 @@ from pyhf_eft.polynomial import Array
 TOLERANCE = 1e-10
 #: A second minimum must be lower by this many tolerances, and so many are followed in a row.
 _LOWER, _MAX_SWITCHES = 100, 12
-#: A likelihood counts as rugged if it has a normsys with a logarithm beyond this, such as the 0.01
-#: of a sample without simulated events; and for a fit that had so many trials too high.
-_WILD, _SETBACKS = 1.5, 3
-#: So does one in which lopsided variations bend −ln L this many times as much as their constraint.
-#: Toys are spared that, since they lie near the model.
-_STRAINED = 2.0
-#: The restarts of a fit of the data; and of a wild one, at most and in the size of a Jacobian
-#: that those of a toy may take together.
-_RESTARTS, _WILD_RESTARTS, _TOY_RESTARTS, _TOY_BUDGET = 4, 12, 6, 3500
-#: The spread of a restart in all pulls, or in the wild ones alone.
-_SCATTER, _WILD_SCATTER = 0.7, 1.2
 #: A restart is judged after so many evaluations at most.
 _PATIENCE = 60
 #: A further start is first fitted to this tolerance, and finished if it is then within the second
@@ -35,8 +25,6 @@ _PATIENCE = 60
 #: scales of c and in θ.
 _GLANCE, _HOPE = 3e-3, 0.5
 _SAME_C, _SAME_THETA = 0.03, 0.1
-#: A factor below this hides its sample from the fit, so a restart puts it back.
-_ASLEEP = 1e-3
 #: Minuit sees invalid rates as this much above its start.
 _INVALID = 1e6
 
@@ -55,14 +43,8 @@ class Fitter:
         self.scale = self._newton.scale
         #: The places in (c, θ) of the parameters that multiply the terms.
         self.undoing = self._newton.undoing
+        self.restarts = Restarts(likelihood, self.scale, self.undoing)
         nuisances = likelihood.nuisances
-        self._is_undoing = np.isin(self._size + np.arange(len(nuisances.start)), self.undoing)
-        #: Which nuisance parameters are pulls, with their auxiliary datum near 0.
-        self.alphas = nuisances.constrained & (nuisances.lower < 0) & (nuisances.upper > 0)
-        normsys = likelihood.yields.tables.normsys
-        columns = normsys.column.astype(np.int64) - len(likelihood.monomials)
-        wild = columns[np.any(np.abs(normsys.values[:, 6:8]) > _WILD, axis=1)]
-        self._is_wild = np.isin(np.arange(len(nuisances.start)), wild)
         self._same = np.append(_SAME_C * self.scale, np.full(len(nuisances.start), _SAME_THETA))
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
@@ -127,39 +109,9 @@ class Fitter:
         self.retry(found, box, data)
         return np.flatnonzero(found.deviance < before)
 
-    def restart(
-        self, found: Minima, box: Box, data: Array, among: Array | None = None, toys: bool = False
-    ) -> None:
-        """Start again elsewhere in θ where the likelihood is rugged, and keep what is lower.
-
-        Products of large variations have minima that no single parameter leads to. The first
-        start is at the auxiliary data, and the rest are scattered around them.
-        """
-        likelihood, is_wild = self.likelihood, self._is_wild.any()
-        rugged = (found.setbacks >= _SETBACKS) | is_wild
-        if not toys:
-            rugged |= np.any(np.abs(found.even) > _STRAINED, axis=1)
-        rows = np.flatnonzero(rugged & np.isfinite(found.deviance))
-        rows = rows if among is None else np.intersect1d(rows, among)
-        if not (len(rows) and self.alphas.any()):
-            return
-        count = 1 if toys else _WILD_RESTARTS if is_wild else _RESTARTS
-        if toys and is_wild:
-            affordable = _TOY_BUDGET // (len(likelihood.bins) * likelihood.layout.shared)
-            count = min(max(affordable, 1), _TOY_RESTARTS)
-        c, theta = np.hsplit(found.x[rows], [self._size])
-        aux = _by_row(len(found.x), data)[0][rows][:, likelihood.constraints.slot]
-        awake = np.where((theta > _ASLEEP) | self._is_undoing, theta, likelihood.nuisances.nominal)
-        awake = np.where(self.alphas, theta, awake)
-        starts = []
-        for turn in range(count):
-            only_wild = is_wild and turn % 2 == 0
-            spread = _WILD_SCATTER if only_wild else _SCATTER
-            scatter = spread * np.random.default_rng(turn).standard_normal(theta.shape[1])
-            moved = self._is_wild if only_wild else self.alphas
-            starts.append(np.hstack([c, np.where(moved, aux + scatter * (turn > 0), awake)]))
-        by = _LOWER * self._tolerance
-        self.challenge(found, np.tile(rows, count), np.vstack(starts), box, data, by, _PATIENCE)
+    def restart(self, found: Minima, rows: Array, starts: Array, box: Box, data: Array) -> None:
+        """Challenge fits with starts from ``restarts``, which get less patience than others."""
+        self.challenge(found, rows, starts, box, data, _LOWER * self._tolerance, _PATIENCE)
 
     def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
         """The fits of one data set from several starts, with their second minima, or an error.
@@ -170,7 +122,8 @@ class Fitter:
         found.converged[found.deviance > found.deviance.min() + within] = True
         self.retry(found, box, data)
         rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
-        self.restart(found, box, data, rivals)
+        again = self.restarts.of_data(found, _by_row(len(starts), data)[0], rivals)
+        self.restart(found, *again, box, data)
         self.second_minima(found, box, data, rivals)
         if not found.converged.all():
             lower, upper = (

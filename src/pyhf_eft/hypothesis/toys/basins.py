@@ -84,6 +84,6 @@ def unpulled_starts(fitter: Fitter, held: Array, data: Array) -> list[Array]:
     size = len(fitter.scale)
     c, theta = np.hsplit(held, [size])
     aux = data[:, fitter.likelihood.constraints.slot]
-    unpulled = np.where(fitter.alphas, aux, theta)
+    unpulled = np.where(fitter.restarts.alphas, aux, theta)
     near = [np.hstack([np.broadcast_to(s * fitter.scale, c.shape), unpulled]) for s in (-1, 1)]
     return [*near, np.hstack([_OUTWARD[-1] * c, theta])]

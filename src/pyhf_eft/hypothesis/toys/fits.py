@@ -75,10 +75,12 @@ class ToyFitter:
             return np.zeros(0, dtype=int)
         return self._fitter.second_minima(found, self._box, data, among)
 
-    def restart(self, found: Minima, data: Array) -> None:
-        """Start again elsewhere in θ, where the likelihood is rugged."""
+    def restart(self, found: Minima, data: Array, free: bool = False) -> None:
+        """Start conditional or ``free`` fits again elsewhere, where the likelihood is rugged."""
         if self._fitter is not None:
-            self._fitter.restart(found, self._box, data, toys=True)
+            restarts = self._fitter.restarts
+            rows, starts = (restarts.of_free_toys if free else restarts.of_toys)(found, data)
+            self._fitter.restart(found, rows, starts, self._box, data)
 
     def _fit(self, starts: Array, data: Array) -> Minima:
         if self._fitter is not None:

@@ -86,6 +86,7 @@ class ToyJob:
             self._free.offer(free, rows, starts, data)
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
+        self._free.restart(free, data, free=True)
         switched = self._free.finish(free, data)
         # The free fit may have found a branch, in c or θ, that the held one missed.
         again = np.arange(len(data)) if len(self.point) < size else switched
