@@ -155,6 +155,19 @@ class Search:
                 break
         return Found(fits, found.reached)
 
+    def undone(self, best: Fit) -> list[Fit]:
+        """Minima at other coefficients, where wild pulls undo the terms or stand in for them."""
+        problem, x = self._problem, np.append(best.c, best.theta)[None]
+        if not problem.likelihood.counts:
+            return []
+        starts = problem.fitter.restarts.of_global(x, problem.data[None])[1]
+        if not len(starts):
+            return []
+        found = problem.fitter.minima(starts, problem.box, problem.data, retry=False)
+        c, theta = np.hsplit(found.x, [len(best.c)])
+        rows = zip(c, theta, found.deviance.tolist(), strict=True)
+        return [Fit(problem.likelihood, *row) for row in rows]
+
     def far_out(self, best: Fit, scale: Array) -> list[Fit]:
         """Fits far out along each coefficient, where a free normalisation can undo its effect."""
         problem, nuisances = self._problem, self._problem.likelihood.nuisances

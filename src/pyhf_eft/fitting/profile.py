@@ -63,9 +63,10 @@ class Profile:
         if self._global is None:
             box, origin = self.problem.box, self._search.origin
             self._global = self._search.within(box, origin, self._hints)
-            farthest = min(self.far_out, key=lambda fit: fit.deviance, default=origin)
-            if farthest.deviance < self.best.deviance - ZERO:
-                self._lower_global(farthest)
+            others = [*self.far_out, *self._search.undone(self.best)]
+            lowest = min(others, key=lambda fit: fit.deviance, default=origin)
+            if lowest.deviance < self.best.deviance - ZERO:
+                self._lower_global(lowest)
             if origin.deviance < self.best.deviance + ZERO / 10:  # among equals, prefer the SM
                 self._global = self._global._replace(fits=[origin, *self._global.fits])
         return self._global

@@ -29,7 +29,7 @@ _STRAINED = 2.0
 _RESTARTS, _WILD_RESTARTS, _TOY_BUDGET = 4, 12, 3500
 #: The spread of a restart in all pulls, or in the wild ones alone.
 _SCATTER, _WILD_SCATTER = 0.7, 1.2
-#: Where the restarts of a toy's global fit put the coefficients, in units of their size.
+#: Where the restarts of a global fit put the coefficients, in units of their size.
 _MULTIPLES = np.array([-1.0, -3.0, 3.0, -0.3, 0.3, 1.0])
 #: A factor below this hides its sample from the fit, so a restart puts it back.
 _ASLEEP = 1e-3
@@ -54,26 +54,33 @@ class Restarts:
 
     def of_data(self, found: Minima, data: Array, among: Array) -> tuple[Array, Array]:
         """Rows and starts for some fits of the data."""
-        rugged = self._is_rugged(found) | np.any(np.abs(found.even) > _STRAINED, axis=1)
-        rows = np.intersect1d(np.flatnonzero(rugged), among)
-        return self._starts(found, rows, data, _WILD_RESTARTS if self._wild.any() else _RESTARTS)
+        strained = np.any(np.abs(found.even) > _STRAINED, axis=1)
+        rows = np.intersect1d(self._rugged(found, strained), among)
+        return self._starts(found.x, rows, data, _WILD_RESTARTS if self._wild.any() else _RESTARTS)
 
     def of_toys(self, found: Minima, data: Array) -> tuple[Array, Array]:
         """The same for the conditional fits of toys."""
         affordable = min(_TOY_BUDGET // self._numbers, _WILD_RESTARTS) if self._wild.any() else 0
-        return self._starts(found, np.flatnonzero(self._is_rugged(found)), data, max(affordable, 1))
+        return self._starts(found.x, self._rugged(found), data, max(affordable, 1))
 
     def of_free_toys(self, found: Minima, data: Array) -> tuple[Array, Array]:
         """The same for their global fits, which start from restarted ones and seldom need more."""
-        rows = np.arange(len(data) if self._wild.any() and self._numbers <= _SMALL else 0)
-        rows, starts = self._starts(found, rows, data, _WILD_RESTARTS)
-        c, size = starts[:, : len(self._scale)], len(rows) // _WILD_RESTARTS
-        multiples = np.repeat(_MULTIPLES, size * _WILD_RESTARTS // len(_MULTIPLES))
+        return self.of_global(found.x[: len(data) if self._numbers <= _SMALL else 0], data)
+
+    def of_global(self, x: Array, data: Array) -> tuple[Array, Array]:
+        """Rows of global fits x, and starts with other coefficients too, if any pull is wild."""
+        rows = np.arange(len(x) if self._wild.any() else 0)
+        rows, starts = self._starts(x, rows, data, _WILD_RESTARTS)
+        c, multiples = (
+            starts[:, : len(self._scale)],
+            _MULTIPLES.repeat(len(rows) // len(_MULTIPLES)),
+        )
         c[:] = multiples[:, None] * np.copysign(np.maximum(np.abs(c), self._scale), c)
         return rows, starts
 
-    def _is_rugged(self, found: Minima) -> Array:
-        return (found.setbacks >= _SETBACKS) | self._wild.any()
+    def _rugged(self, found: Minima, strained: Array | bool = False) -> Array:
+        is_rugged = (found.setbacks >= _SETBACKS) | self._wild.any() | strained
+        return np.flatnonzero(is_rugged & np.isfinite(found.deviance))
 
     def _is_large(self, pull: Array) -> bool:
         likelihood = self._likelihood
@@ -82,11 +89,10 @@ class Restarts:
         middle, *ends = (np.column_stack([one.rates, one.terms]) for one in varied)
         return bool(np.any(np.abs(ends - middle) > _LARGE_SHARE * np.abs(middle)))
 
-    def _starts(self, found: Minima, rows: Array, data: Array, count: int) -> tuple[Array, Array]:
-        rows = rows[np.isfinite(found.deviance[rows]) & self.alphas.any()]
-        if not len(rows):
-            return rows, found.x[rows]
-        c, theta = np.hsplit(found.x[rows], [len(self._scale)])
+    def _starts(self, x: Array, rows: Array, data: Array, count: int) -> tuple[Array, Array]:
+        if not (len(rows) and self.alphas.any()):
+            return rows[:0], x[:0].copy()
+        c, theta = np.hsplit(x[rows], [len(self._scale)])
         aux = data[rows][:, self._likelihood.constraints.slot]
         stays = (theta > _ASLEEP) | self._is_undoing | self.alphas
         awake = np.where(stays, theta, self._likelihood.nuisances.nominal)
