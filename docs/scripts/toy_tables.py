@@ -1,6 +1,6 @@
 """Check ``auto`` and its toys on the suite, for docs/validation.md.
 
-python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors]
+python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors] [band]
 """
 
 import sys
@@ -88,8 +88,23 @@ def errors(seeds=20):
         row(name, *(" / ".join(f"{value:.2g}" for value in column) for column in columns))
 
 
+def band(seeds=20):
+    lines = "Observed", "−2σ", "−1σ", "Median", "+1σ", "+2σ", "Asimov"
+    header("Likelihood", "", *lines)
+    for name in ("tutorial", "sbottom"):
+        pair = inputs(*SUITE[name])
+        methods = (Method("auto", seed=seed, progress=False) for seed in range(seeds))
+        results = [pyhf_eft.limit(*pair, method=method) for method in methods]
+        ranges = [(r.observed, *r.expected, r.asimov) for r in results]
+        ends = np.array([[(one.upper, one.upper_error) for one in each] for each in ranges])
+        percent = 100 / ends[..., 0].mean(axis=0)
+        scatter, stated = ends[..., 0].std(axis=0, ddof=1), ends[..., 1].mean(axis=0)
+        row(name, "scatter", *(f"{value:.1f}" for value in percent * scatter))
+        row("", "stated", *(f"{value:.1f}" for value in percent * stated))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    for part in (suite, construction, ratios, errors):
+    for part in (suite, construction, ratios, errors, band):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

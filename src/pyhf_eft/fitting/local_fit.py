@@ -109,9 +109,12 @@ class Fitter:
         self.retry(found, box, data)
         return np.flatnonzero(found.deviance < before)
 
-    def restart(self, found: Minima, rows: Array, starts: Array, box: Box, data: Array) -> None:
-        """Challenge fits with starts from ``restarts``, which get less patience than others."""
-        self.challenge(found, rows, starts, box, data, _LOWER * self._tolerance, _PATIENCE)
+    def restart(self, found: Minima, rows: Array, starts: Array, box: Box, data: Array) -> Array:
+        """Challenge finished fits from ``restarts``, finish those that win, and return them."""
+        lower = self.challenge(found, rows, starts, box, data, _LOWER * self._tolerance, _PATIENCE)
+        if len(lower):
+            self.second_minima(found, box, data, lower)
+        return lower
 
     def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
         """The fits of one data set from several starts, with their second minima, or an error.
@@ -122,9 +125,9 @@ class Fitter:
         found.converged[found.deviance > found.deviance.min() + within] = True
         self.retry(found, box, data)
         rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
+        self.second_minima(found, box, data, rivals)
         again = self.restarts.of_data(found, _by_row(len(starts), data)[0], rivals)
         self.restart(found, *again, box, data)
-        self.second_minima(found, box, data, rivals)
         if not found.converged.all():
             lower, upper = (
                 b[found.converged.argmin()] for b in _by_row(len(starts), box.lower, box.upper)

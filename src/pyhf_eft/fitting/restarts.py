@@ -24,9 +24,9 @@ _SETBACKS = 3
 #: So is one in which lopsided variations bend −ln L this many times as much as their constraint.
 #: Toys are spared that, since they lie near the model.
 _STRAINED = 2.0
-#: The restarts of a fit of the data, and of a wild one. A wild toy gets as many as have Jacobians
-#: of so many numbers together, and any other toy one.
-_RESTARTS, _WILD_RESTARTS, _TOY_BUDGET = 4, 12, 3500
+#: The restarts of a fit of the data, and of a wild one. A toy gets one, and if it is wild as many
+#: more as have Jacobians of so many numbers together.
+_RESTARTS, _WILD_RESTARTS, _TOY_BUDGET = 4, 12, 6000
 #: The spread of a restart in all pulls, or in the wild ones alone.
 _SCATTER, _WILD_SCATTER = 0.7, 1.2
 #: Where the restarts of a global fit put the coefficients, in units of their size.
@@ -58,10 +58,19 @@ class Restarts:
         rows = np.intersect1d(self._rugged(found, strained), among)
         return self._starts(found.x, rows, data, _WILD_RESTARTS if self._wild.any() else _RESTARTS)
 
-    def of_toys(self, found: Minima, data: Array) -> tuple[Array, Array]:
-        """The same for the conditional fits of toys."""
-        affordable = min(_TOY_BUDGET // self._numbers, _WILD_RESTARTS) if self._wild.any() else 0
-        return self._starts(found.x, self._rugged(found), data, max(affordable, 1))
+    def of_toys(self, found: Minima, data: Array, typical: Array) -> tuple[Array, Array]:
+        """The same for the conditional fits of toys, which started at the ``typical`` θ."""
+        rows = self._rugged(found)
+        if not self._wild.any():
+            return self._starts(found.x, rows, data, 1)
+        # Right at the auxiliary data a wild model is far from the counts, and slow to fit.
+        aux = data[rows][:, self._likelihood.constraints.slot]
+        halfway = np.hstack(
+            [found.x[rows, : len(self._scale)], np.where(self.alphas, (aux + typical) / 2, typical)]
+        )
+        more = min(_TOY_BUDGET // self._numbers, _WILD_RESTARTS)
+        others, starts = self._starts(found.x, rows, data, more)
+        return np.concatenate([rows, others]), np.vstack([halfway, starts])
 
     def of_free_toys(self, found: Minima, data: Array) -> tuple[Array, Array]:
         """The same for their global fits, which start from restarted ones and seldom need more."""
@@ -90,7 +99,7 @@ class Restarts:
         return bool(np.any(np.abs(ends - middle) > _LARGE_SHARE * np.abs(middle)))
 
     def _starts(self, x: Array, rows: Array, data: Array, count: int) -> tuple[Array, Array]:
-        if not (len(rows) and self.alphas.any()):
+        if not (count and len(rows) and self.alphas.any()):
             return rows[:0], x[:0].copy()
         c, theta = np.hsplit(x[rows], [len(self._scale)])
         aux = data[rows][:, self._likelihood.constraints.slot]

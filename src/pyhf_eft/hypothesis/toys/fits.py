@@ -75,12 +75,15 @@ class ToyFitter:
             return np.zeros(0, dtype=int)
         return self._fitter.second_minima(found, self._box, data, among)
 
-    def restart(self, found: Minima, data: Array, free: bool = False) -> None:
-        """Start conditional or ``free`` fits again elsewhere, where the likelihood is rugged."""
-        if self._fitter is not None:
-            restarts = self._fitter.restarts
-            rows, starts = (restarts.of_free_toys if free else restarts.of_toys)(found, data)
-            self._fitter.restart(found, rows, starts, self._box, data)
+    def restart(self, found: Minima, data: Array, free: bool = False) -> Array:
+        """Start conditional or ``free`` fits again elsewhere. Returns the toys that it lowers."""
+        if self._fitter is None:
+            return np.zeros(0, dtype=int)
+        restarts, typical = self._fitter.restarts, self.limit.fit.theta
+        again = (
+            restarts.of_free_toys(found, data) if free else restarts.of_toys(found, data, typical)
+        )
+        return self._fitter.restart(found, *again, self._box, data)
 
     def _fit(self, starts: Array, data: Array) -> Minima:
         if self._fitter is not None:

@@ -86,8 +86,8 @@ class ToyJob:
             self._free.offer(free, rows, starts, data)
         above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
         self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
-        self._free.restart(free, data, free=True)
         switched = self._free.finish(free, data)
+        switched = np.union1d(switched, self._free.restart(free, data, free=True))
         # The free fit may have found a branch, in c or θ, that the held one missed.
         again = np.arange(len(data)) if len(self.point) < size else switched
         self._tested.offer(held, again, free.x[again], data)
@@ -191,8 +191,8 @@ class ToyJob:
         found = fitter.search(
             np.tile(np.append(reference.c, reference.theta), (len(data), 1)), data
         )
-        fitter.restart(found, data)
         fitter.finish(found, data)
+        fitter.restart(found, data)
         return found
 
     def _pvalues(self, q: float, x: Array) -> list[float]:

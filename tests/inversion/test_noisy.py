@@ -1,0 +1,54 @@
+"""The search for a noisy crossing, on curves whose answer is known."""
+
+import numpy as np
+import pytest
+from scipy import optimize, special
+from support import counting, gaussian, inputs
+
+import pyhf_eft
+from pyhf_eft import Method
+from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.statistic import Estimate
+from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
+
+
+def test_a_crossing_between_a_point_nearby_and_one_far_out_on_a_plateau():
+    def base(c):
+        return 2.1 * c / (c + 1)
+
+    def true(c):
+        return base(c) * (1 + 0.3 * (base(c) - 1.5))
+
+    def evaluate(c, full):
+        return Estimate(2 * special.ndtr(-true(c)), 0.012)
+
+    noisy = Noisy(evaluate, Runner().progress, visited={2.5: True, 500.0: True}, sparing=True)
+    nodes = np.geomspace(0.1, 500, 14).tolist()
+    found = noisy_crossings(noisy, lambda c: Estimate(2 * special.ndtr(-base(c))), nodes, 0.05)
+    (end,) = found.ends
+    # It promises the precision of one evaluation, although these have no noise.
+    assert 2 * special.ndtr(-true(end.value)) == pytest.approx(0.05, abs=0.012)
+    assert abs(end.value - optimize.brentq(lambda c: true(c) - 1.96, 1, 100)) < end.error
+
+
+@pytest.mark.parametrize("nsigma", [-2, -1, 0])
+def test_an_expected_cls_states_the_error_of_its_quantile(nsigma):
+    profile = Profile(set_up(*inputs(gaussian([0.0], {"c": [1.0]})), None))
+    point = np.array([2.0 - nsigma])
+    methods = (Method("toys", toys=2000, seed=seed, progress=False) for seed in range(60))
+    values, errors = np.transpose([TwoSided(profile, m).cls(point, nsigma) for m in methods])
+    assert errors.mean() == pytest.approx(values.std(), rel=0.25)
+
+
+def test_the_band_of_auto_agrees_with_that_of_many_toys():
+    pair = inputs(counting([13, 15], [14.0, 12.0], {"c": [0.2, 0.0], "c*c": [0.1, 1.0]}))
+    auto, toys = (pyhf_eft.limit(*pair, method=m) for m in ("auto", Method("toys", toys=8000)))
+    assert auto.method_used == "toys"
+    for ours, theirs in zip(
+        *((r.observed, *r.expected[1:], r.asimov) for r in (auto, toys)), strict=True
+    ):
+        assert ours.upper_error < 0.1 * ours.upper
+        assert abs(ours.upper - theirs.upper) < 3 * np.hypot(ours.upper_error, theirs.upper_error)
