@@ -1,16 +1,15 @@
 """The nearest point of a surface to each of thousands of data points.
 
-A pilot run from random seeds maps the branches of the surface into a cloud of points. One matrix
-product against that cloud then picks, for every data point, the best start in each of a few
-separate parts of the cloud, and Newton steps polish those. Surfaces of many coefficients have
-many local maxima, so a subsample is audited from fresh starts, and the search goes on while the
-audit finds something better.
+A pilot run from random seeds maps the branches of the surface into a cloud of points. Every data
+point then takes the best start in each of a few separate parts of the cloud, and Newton steps
+polish those. Surfaces of many coefficients have many local maxima, so a subsample is audited from
+fresh starts, and the search goes on while the audit finds something better.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,10 +18,6 @@ from pyhf_eft.polynomial import Array
 
 #: A descent ends when it expects to gain less than this.
 _TOLERANCE = 1e-5
-#: The scores against the cloud that are computed at once, so that they stay in the cache.
-_CHUNK = 2**15
-#: A point of the cloud whose score is this close to a data point's best is that very point.
-_SAME_SCORE = 1e-9
 #: The rounds that the audit may ask for.
 _MAX_ROUNDS = 4
 #: Radii that exceed √(t + dimensions) by this carry no probability that matters.
@@ -133,19 +128,13 @@ class Maxima:
 
     def offer_best_of(self, cloud: Array) -> None:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
-        slope, intercept = _form(self.surface, self.goal, cloud)
-        chosen = []
-        for rows, table in _scored(self.goal, slope, intercept):
-            top, scores = table.argmax(axis=1), self.scores[rows, None]
-            own = np.flatnonzero(table[np.arange(len(top)), top] - scores[:, 0] > -_SAME_SCORE)
-            others = np.where(np.abs(table[own] - scores[own]) < _SAME_SCORE, -np.inf, table[own])
-            top[own] = others.argmax(axis=1)
-            chosen.append(top)
-        self.challenge(np.arange(len(self.scores)), cloud[np.concatenate(chosen)])
+        winners, _ = self._winners(cloud, np.zeros(len(cloud), dtype=int), self.scores)
+        self.challenge(np.arange(len(winners)), cloud[winners[:, 0]])
 
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
-        winners, scores = _winners(self.surface, self.goal, cloud)
+        groups = _groups(cloud / self.surface.scale, min(6 * int(self.surface.free.sum()), 16))
+        winners, scores = self._winners(cloud, groups, np.full(len(self.scores), np.inf))
         everyone = np.arange(len(winners))
         found = self.offer(everyone, cloud[winners[everyone, scores.argmax(axis=1)]])
         scores[everyone, scores.argmax(axis=1)] = -np.inf
@@ -167,40 +156,20 @@ class Maxima:
             starts, self.goal.data, rows, self._tolerance, steps, self.goal.ratio, rivals
         )
 
+    def _winners(self, cloud: Array, groups: Array, known: Array) -> tuple[Array, Array]:
+        """For each row and each group of the cloud, the best point's index and its score."""
+        # Only surfaces that need a search wait for compiled code.
+        from pyhf_eft.distributions.descent.cloud import best_of
 
-def _form(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
-    """That of the goal, with the lowest score for points outside the model."""
-    d = surface(cloud)
-    inside = np.isfinite(d.sum(axis=1))
-    slope, intercept = goal.form(np.where(inside[:, None], d, 0.0))
-    return slope, np.where(inside, intercept, -np.inf)
-
-
-def _scored(goal: Nearest, slope: Array, intercept: Array) -> Iterator[tuple[slice, Array]]:
-    """The score of each data point (rows) at each point of a cloud, some rows at a time."""
-    slope, step = np.ascontiguousarray(slope.T), max(_CHUNK // len(intercept), 1)
-    for first in range(0, len(goal.data), step):
-        table = goal.data[first : first + step] @ slope
-        table += intercept
-        yield slice(first, first + step), table
+        d = self.surface(cloud)
+        inside = np.isfinite(d.sum(axis=1))
+        slope, intercept = self.goal.form(np.where(inside[:, None], d, 0.0))
+        found = best_of(self.goal.data, slope, np.where(inside, intercept, -np.inf), groups, known)
+        return found[..., 1].astype(int), found[..., 0]
 
 
-def _winners(surface: Surface, goal: Nearest, cloud: Array) -> tuple[Array, Array]:
-    """For each row and each group of the cloud, the best point's index and its score."""
-    groups = _groups(cloud / surface.scale, min(6 * int(surface.free.sum()), 16))
-    slope, intercept = _form(surface, goal, cloud)
-    count = len(goal.data)
-    winners, scores = np.zeros((count, len(groups)), dtype=int), np.zeros((count, len(groups)))
-    for column, members in enumerate(groups):
-        for rows, table in _scored(goal, slope[members], intercept[members]):
-            top = table.argmax(axis=1)
-            winners[rows, column] = members[top]
-            scores[rows, column] = table[np.arange(len(top)), top]
-    return winners, scores
-
-
-def _groups(points: Array, number: int) -> list[Array]:
-    """Split points by their nearest of ``number`` centres, each as far as can be from the rest."""
+def _groups(points: Array, number: int) -> Array:
+    """Label points by their nearest of ``number`` centres, each as far as can be from the rest."""
     points = np.arcsinh(points - np.median(points, axis=0))  # outliers must not take all centres
     labels = np.zeros(len(points), dtype=int)
     nearest = np.sum(points**2, axis=1)
@@ -208,4 +177,4 @@ def _groups(points: Array, number: int) -> list[Array]:
         distance = np.sum((points - points[nearest.argmax()]) ** 2, axis=1)
         labels[distance < nearest] = label
         nearest = np.minimum(nearest, distance)
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+    return labels
