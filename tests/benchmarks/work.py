@@ -93,7 +93,7 @@ def nextstat_fit(path):
     import nextstat
 
     model = nextstat.HistFactoryModel.from_workspace(Path(path).read_text())
-    return {"seconds": timed(lambda: nextstat.fit(model), 3)}
+    return {"seconds": timed(lambda: nextstat.MaximumLikelihoodEstimator().fit_minimum(model), 5)}
 
 
 def pyhf_fit(name, backend):

@@ -20,6 +20,8 @@ TOLERANCE = 1e-10
 _LOWER, _MAX_SWITCHES = 100, 12
 #: A restart is judged after so many evaluations at most.
 _PATIENCE = 60
+#: So many rugged fits together are a grid. There one in so many is restarted, and all if one gains.
+_MANY, _PILOT_EVERY = 24, 4
 #: A further start is first fitted to this tolerance, and finished if it is then within the second
 #: number of the best so far, unless it has come to the same place: within these distances in the
 #: scales of c and in θ.
@@ -126,11 +128,14 @@ class Fitter:
         self.retry(found, box, data)
         rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
         self.second_minima(found, box, data, rivals)
-        again = self.restarts.of_data(found, _by_row(len(starts), data)[0], rivals)
-        self.restart(found, *again, box, data)
+        rows, starts = self.restarts.of_data(found, _by_row(len(starts), data)[0], rivals)
+        rugged = np.unique(rows)
+        is_pilot = np.isin(rows, rugged[:: _PILOT_EVERY if len(rugged) > _MANY else 1])
+        if len(self.restart(found, rows[is_pilot], starts[is_pilot], box, data)):
+            self.restart(found, rows[~is_pilot], starts[~is_pilot], box, data)
         if not found.converged.all():
             lower, upper = (
-                b[found.converged.argmin()] for b in _by_row(len(starts), box.lower, box.upper)
+                b[found.converged.argmin()] for b in _by_row(len(found.x), box.lower, box.upper)
             )
             point = ", ".join(
                 f"{name} = {low:.6g}" if low == high else f"{name} free"
