@@ -6,6 +6,7 @@ at the auxiliary data, and the rest are scattered around them.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ _STRAINED = 2.0
 #: The restarts of a fit of the data, and of a wild one. A toy gets one, and if it is wild as many
 #: more as have Jacobians of so many numbers together.
 _RESTARTS, _WILD_RESTARTS, _TOY_BUDGET = 4, 12, 6000
+#: The global fit of a wild toy gets this share of those.
+_FREE_SHARE = 0.25
 #: The spread of a restart in all pulls, or in the wild ones alone.
 _SCATTER, _WILD_SCATTER = 0.7, 1.2
 #: Where the restarts of a global fit put the coefficients, in units of their size.
@@ -48,6 +51,7 @@ class Restarts:
         columns = normsys.column.astype(np.int64) - len(likelihood.monomials)
         self._wild = np.isin(places, columns[np.abs(normsys.values[:, 6:8]).max(axis=1) > _WILD])
         self._numbers = len(likelihood.bins) * max(likelihood.layout.shared, 1)
+        self._affordable = min(_TOY_BUDGET // self._numbers, _WILD_RESTARTS)
         if self._numbers <= _SMALL:
             for place in np.flatnonzero(self.alphas[: likelihood.layout.shared]):
                 self._wild[place] |= self._is_large(places == place)
@@ -68,13 +72,15 @@ class Restarts:
         halfway = np.hstack(
             [found.x[rows, : len(self._scale)], np.where(self.alphas, (aux + typical) / 2, typical)]
         )
-        more = min(_TOY_BUDGET // self._numbers, _WILD_RESTARTS)
-        others, starts = self._starts(found.x, rows, data, more)
+        others, starts = self._starts(found.x, rows, data, self._affordable)
         return np.concatenate([rows, others]), np.vstack([halfway, starts])
 
     def of_free_toys(self, found: Minima, data: Array) -> tuple[Array, Array]:
-        """The same for their global fits, which start from restarted ones and seldom need more."""
-        return self.of_global(found.x[: len(data) if self._numbers <= _SMALL else 0], data)
+        """The same for their global fits, which start from restarted ones and need fewer."""
+        if self._numbers <= _SMALL:
+            return self.of_global(found.x, data)
+        rows = np.arange(len(data) if self._wild.any() else 0)
+        return self._starts(found.x, rows, data, math.ceil(_FREE_SHARE * self._affordable))
 
     def of_global(self, x: Array, data: Array) -> tuple[Array, Array]:
         """Rows of global fits x, and starts with other coefficients too, if any pull is wild."""
