@@ -23,8 +23,8 @@ _PATIENCE = 60
 #: So many rugged fits together are a grid. There one in so many is restarted, and all if one gains.
 _MANY, _PILOT_EVERY = 24, 4
 #: A further start is first fitted to this tolerance, and finished if it is then within the second
-#: number of the best so far, unless it has come to the same place: within these distances in the
-#: scales of c and in θ.
+#: number of the best so far, unless a lower one is in the same place: within these distances in
+#: the scales of c and in θ.
 _GLANCE, _HOPE = 3e-3, 0.5
 _SAME_C, _SAME_THETA = 0.03, 0.1
 #: Minuit sees invalid rates as this much above its start.
@@ -46,8 +46,6 @@ class Fitter:
         #: The places in (c, θ) of the parameters that multiply the terms.
         self.undoing = self._newton.undoing
         self.restarts = Restarts(likelihood, self.scale, self.undoing)
-        nuisances = likelihood.nuisances
-        self._same = np.append(_SAME_C * self.scale, np.full(len(nuisances.start), _SAME_THETA))
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
         """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
@@ -75,8 +73,7 @@ class Fitter:
             return rows
         own = [array[rows] for array in _by_row(len(found.x), box.lower, box.upper, data)]
         glance = self._newton(starts, own[0], own[1], own[2], _GLANCE, patience)
-        is_new = np.any(np.abs(glance.x - found.x[rows]) > self._same, axis=1)
-        hopeful = glance.deviance < found.deviance[rows] + np.where(is_new, _HOPE, -by)
+        hopeful = self._hopeful(found, rows, glance, by)
         if not hopeful.any():
             return rows[hopeful]
         lower, upper, data = (array[hopeful] for array in own)
@@ -149,6 +146,21 @@ class Fitter:
             Fit(self.likelihood, x[: self._size], x[self._size :], float(deviance))
             for x, deviance in zip(found.x, found.deviance, strict=True)
         ]
+
+    def _hopeful(self, found: Minima, rows: Array, glance: Minima, by: float) -> Array:
+        """Which first looks are low enough to finish, and not where the next lower fit is."""
+        known = np.unique(rows)
+        owners, x = np.append(rows, known), np.vstack([glance.x, found.x[known]])
+        deviance = np.append(glance.deviance, found.deviance[known] - by)
+        order = np.lexsort((deviance, owners))
+        owners, x, deviance = owners[order], x[order], deviance[order]
+        # Far out, one value of c is much like another.
+        c, theta = np.arctan(x[:, : self._size] / self.scale), x[:, self._size :]
+        is_new = np.diff(owners) > 0
+        for values, same in ((c, _SAME_C), (theta, _SAME_THETA)):
+            is_new |= np.any(np.abs(np.diff(values, axis=0)) > same, axis=1)
+        is_low = deviance < deviance[np.searchsorted(owners, owners)] + _HOPE
+        return (is_low & np.append(True, is_new))[np.argsort(order)][: len(rows)]
 
     def _minuit(self, x: Array, lower: Array, upper: Array, data: Array) -> tuple[Array, bool]:
         """Run MIGRAD from a point with valid rates, and say whether it converged."""
