@@ -22,7 +22,7 @@ from pyhf_eft.fitting.newton.hessian import (
     solve,
 )
 from pyhf_eft.fitting.newton.memory import remember, solve_remembering
-from pyhf_eft.fitting.newton.runaway import RADIUS, bend, is_runaway, straighten
+from pyhf_eft.fitting.newton.runaway import RADIUS, STRAIGHT, bend, is_runaway, straighten
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.walls import confine
 from pyhf_eft.likelihood.deviance import NO_EVENTS, POISSON, Terms, half_deviance
@@ -168,19 +168,20 @@ def _move(
         remember(h.pairs, now.remembered, work.step, fit.pushed, pushed) if local else 0
     )
 
+    taken = 0.0
+    for j in range(size):
+        taken += (work.step[j] / max(settings.scale[j], abs(fit.x[j]))) ** 2
     if now.length == 1:
         now.radius = min(2 * now.radius, _LARGEST_RADIUS) if now.evaluations > 1 else now.radius
     else:
-        taken = 0.0
-        for j in range(size):
-            taken += (work.step[j] / max(settings.scale[j], abs(fit.x[j]))) ** 2
         now.radius = max(math.sqrt(taken), _LEAST_RADIUS)
     # The force that the last step predicted is nearer to the final one than the slope here is.
     force = points.force[i] if now.evaluations > 1 else fit.by_rate
     curvature(work.basis, points.jacobian[i], force, room.block)
     now.runaway = is_runaway(settings, fit.x, fit.free)
     if now.runaway:
-        now.radius, now.remembered = min(now.radius, RADIUS), 0
+        now.radius = min(now.radius, RADIUS)
+        now.remembered = now.remembered if taken < STRAIGHT**2 else 0
         straighten(settings, fit.x, room.block)
     for j in range(size):
         room.units[j] = max(settings.scale[j], abs(fit.x[j]))

@@ -16,6 +16,8 @@ from pyhf_eft.polynomial import Array
 _SHRUNK = 0.4
 #: The trust radius then. With a wider one, the linearised k would cross 0.
 RADIUS = 0.4
+#: Over this share of c the valley is about straight, so that such steps tell of the curvature.
+STRAIGHT = 0.1
 #: A step that takes more than this share of a value is heading for a bound, and stays as it is.
 _WHOLE = 0.95
 
