@@ -29,7 +29,7 @@ def is_runaway(settings: Settings, x: Array, free: Array) -> bool:
     for j, scale in enumerate(settings.scale):
         large |= free[j] > 0 and abs(x[j]) > scale
     for j in settings.undoing:
-        small |= free[j] > 0 and 0 < x[j] < _SHRUNK
+        small |= free[j] > 0 and 0 < abs(x[j]) < _SHRUNK
     return large and small
 
 
@@ -48,5 +48,5 @@ def bend(settings: Settings, x: Array, step: Array) -> None:
         if abs(x[j]) > scale and abs(step[j]) < _WHOLE * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])
     for j in settings.undoing:
-        if abs(step[j]) < _WHOLE * x[j]:
+        if abs(step[j]) < _WHOLE * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])
