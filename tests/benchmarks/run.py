@@ -37,7 +37,8 @@ def work(function, *arguments, released=False):
     call = [sys.executable, HERE / "work.py", function, json.dumps(arguments, default=str)]
     start = time.perf_counter()
     output = subprocess.check_output(call, env=os.environ | settings, text=True)
-    return {"seconds": time.perf_counter() - start} | json.loads(output.splitlines()[-1])
+    printed, _, last = output.rstrip().rpartition("\n")
+    return {"seconds": time.perf_counter() - start, "printed": printed} | json.loads(last)
 
 
 def peer(*arguments, **options):
@@ -58,18 +59,30 @@ def header(*cells):
     print("|---" * len(cells) + "|")
 
 
+def files(name):
+    """Those of a member of the suite, as arguments of a command."""
+    if name not in PUBLISHED:
+        return [shared(f"cases/suite/{name}.json.gz")]
+    patch = shared(f"cases/{name}.patch.json")
+    return [*(shared(f"data/{file}") for file in PUBLISHED[name]), "--patch", patch]
+
+
 def suite():
-    header("Likelihood", "Toy", "0.1.0", "Ratio", "`auto` takes", "`interval`", "`limit`")
-    ratios, times, auto = [], [], {"name": "auto"}
+    header("Likelihood", "Toy", "0.1.0", "Ratio", "`auto` takes", "`interval`", "`limit`", "Ratio")
+    ratios, times = [], []
     for name in SUITE:
-        interval = work("analysis", "interval", name, auto, {"expected": False})
-        limit = work("analysis", "limit", name, auto, {})["seconds"]
-        ours = work("toy", name, interval["end"])["seconds"]
-        theirs = peer("toy", name, interval["end"], released=True)
+        auto = *files(name), f"--poi={case(name)[1].config.poi_name}", "--method=auto", "--json"
+        interval = work("command", "interval", *auto, "--no-expected")
+        limit = work("command", "limit", *auto)["seconds"]
+        (result,) = json.loads(interval["printed"])["results"]
+        ends = [end for piece in result["intervals"] for end in piece if isinstance(end, float)]
+        end = [1.0, *filter(math.isfinite, ends)][-1]
+        ours, theirs = work("toy", name, end)["seconds"], peer("toy", name, end, released=True)
         ratios.append(theirs / ours)
         times.append(interval["seconds"])
         toys = show(ours), show(theirs), f"{ratios[-1]:.3g}×"
-        row(name, *toys, interval["used"], show(times[-1]), show(limit))
+        commands = show(times[-1]), show(limit), f"{limit / times[-1]:.1f}×"
+        row(name, *toys, result["method_used"], *commands)
     print(f"\nGeometric mean of the ratios: {math.prod(ratios) ** (1 / len(ratios)):.3g}")
     print(f"Median interval: {show(statistics.median(times))}")
 
@@ -134,6 +147,7 @@ if __name__ == "__main__":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     archive = subprocess.check_output(["git", "archive", RELEASED, "src"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", FOLDER.name], input=archive, check=True)
+    work("analysis", "interval", "diboson", {}, {"poi": "cW"})  # compiles, if need be
     parts = (suite, fits, coefficients, sizes)
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

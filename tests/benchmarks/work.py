@@ -58,14 +58,8 @@ def toy(name, value):
 
 def analysis(function, name, method, options):
     data, model = warmed(name)
-    start = time.perf_counter()
-    result = getattr(pyhf_eft, function)(
-        data, model, method=pyhf_eft.Method(**method, progress=False), **options
-    )
-    found = {"seconds": time.perf_counter() - start, "used": getattr(result, "method_used", "")}
-    if function == "interval":
-        found["end"] = [*filter(np.isfinite, [1.0, *np.ravel(result.intervals)])][-1]
-    return found
+    analyse, method = getattr(pyhf_eft, function), pyhf_eft.Method(**method, progress=False)
+    return {"seconds": timed(lambda: analyse(data, model, method=method, **options))}
 
 
 def command(*arguments):

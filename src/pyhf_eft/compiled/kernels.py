@@ -43,6 +43,20 @@ def kernel(function: _F) -> _F:
     return cast(_F, dispatcher)
 
 
+def repeated(function: _F) -> _F:
+    """A kernel for a loop whose arguments keep their types, which are then checked only once."""
+    dispatcher = chosen = cast(Any, function)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal chosen
+        result = chosen(*arguments)
+        if chosen is dispatcher and len(versions := list(dispatcher.overloads.values())) == 1:
+            chosen = versions[0].entry_point
+        return result
+
+    return cast(_F, call)
+
+
 class _Notice(event.Listener):
     """Explains the wait, the first time that one of our kernels is not found on disk."""
 

@@ -164,14 +164,14 @@ class Surface:
         own: list[Any] = [
             np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)
         ]
-        numbers = (*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0)
+        own += [*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0, _HOPE]
         tables, products = self._stages
         scratch = Scratch.of(tables, products, len(self.anchor))
         count = _CALL // len(self.anchor) + 1
         for first in range(0, len(points), count):
             part = slice(first, first + count)
             scratch.state[:] = 0.0
-            search = Search(points[part], rows[part], scores[part], data, *own, *numbers, _HOPE)
+            search = Search(points[part], rows[part], scores[part], data, *own)
             descend(tables, search, scratch)
         return points, np.where(np.isnan(scores), -np.inf, scores)
 

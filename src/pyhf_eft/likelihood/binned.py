@@ -129,12 +129,12 @@ class BinnedLikelihood(Likelihood):
     def _evaluated(self, m: Array, theta: Array, slopes: bool) -> Iterator[tuple[slice, Points]]:
         """The points in parts, each with the rows that it stands for."""
         points = self.points(len(m))
-        scratch = self.yields.scratch(points)
+        evaluate = self.yields.evaluator(points, slopes)
         for first in range(0, len(m), len(points.m)):
             count = min(len(points.m), len(m) - first)
             part = slice(first, first + count)
             points.m[:count], points.theta[:count] = m[part], theta[part]
-            self.yields.evaluate(points, np.arange(count), scratch, slopes)
+            evaluate(np.arange(count))
             yield part, points
 
 

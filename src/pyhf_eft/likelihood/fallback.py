@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyhf
 
-from pyhf_eft.likelihood.yields import CompiledYields, Points, Scratch, Tables
+from pyhf_eft.likelihood.yields import CompiledYields, Points, Tables
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.modifiers import EFT_TYPES
 
@@ -37,8 +39,13 @@ class PyhfYields(CompiledYields):
         if pyhf.get_backend()[0].precision == "32b":
             self.precision = 5e-7
 
-    def evaluate(self, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
-        super().evaluate(points, rows, scratch, slopes)
+    def evaluator(self, points: Points, slopes: bool) -> Callable[[Array], None]:
+        return partial(self._evaluate, super().evaluator(points, slopes), points, slopes)
+
+    def _evaluate(
+        self, estimate: Callable[[Array], None], points: Points, slopes: bool, rows: Array
+    ) -> None:
+        estimate(rows)
         for row in rows:
             m, theta, jacobian = points.m[row], points.theta[row], points.jacobian[row]
             points.rates[row], jacobian[:, : len(m)] = self._rates(m, theta)

@@ -7,12 +7,13 @@ nuisance parameters, those local to one bin, or the fixed ones, in that order.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.kernels import kernel
+from pyhf_eft.compiled.kernels import kernel, repeated
 from pyhf_eft.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -331,10 +332,8 @@ class CompiledYields:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
 
-    def scratch(self, points: Points) -> Scratch:
-        """Room that may serve many calls, in one thread."""
-        return Scratch.of(self.tables, points.m.shape[1] + points.theta.shape[1])
-
-    def evaluate(self, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
-        """Fill in these rows of ``points``."""
-        evaluate(self.tables, points, rows, scratch, slopes)
+    def evaluator(self, points: Points, slopes: bool) -> Callable[[Array], None]:
+        """A function that fills in the rows of ``points`` that it is told, for one thread."""
+        scratch = Scratch.of(self.tables, points.m.shape[1] + points.theta.shape[1])
+        call = repeated(evaluate)
+        return lambda rows: call(self.tables, points, rows, scratch, slopes)

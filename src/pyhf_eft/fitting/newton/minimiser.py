@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from pyhf_eft.compiled.kernels import repeated
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
@@ -158,10 +159,10 @@ class Newton:
             yields.precision,
             evaluations,
         )
-        scratch = yields.scratch(points)
+        step, evaluate = repeated(advance), yields.evaluator(points, slopes=True)
         batch.next_row[0], batch.converged[:] = 0, False
-        while count := advance(settings, batch, running, hessians, points, work, busy):
-            yields.evaluate(points, busy[:count], scratch, True)
+        while count := step(settings, batch, running, hessians, points, work, busy):
+            evaluate(busy[:count])
 
 
 _RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "setbacks")
