@@ -32,7 +32,7 @@ FOLDER = tempfile.TemporaryDirectory()
 def work(function, *arguments, released=False):
     """The time and the peak memory. The time is the whole process's, unless the work gives one."""
     path = [f"{FOLDER.name}/src"] if released else []
-    settings = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    settings = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     settings["PYTHONPATH"] = os.pathsep.join([*path, str(HERE.parent)])
     call = [sys.executable, HERE / "work.py", function, json.dumps(arguments, default=str)]
     start = time.perf_counter()

@@ -5,6 +5,8 @@ Everything heavy is imported inside the commands, so that ``--help`` answers at 
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -21,6 +23,12 @@ from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
 class _Main(repeats.Group):
     """Shows each warning once on standard error, and turns errors into a message and a code."""
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        # Collecting among the libraries' objects, above all at exit, is a quarter of a short run.
+        gc.set_threshold(20_000)
+        atexit.register(gc.freeze)
+        return super().__call__(*arguments, **options)
 
     def invoke(self, ctx: click.Context) -> Any:
         shown: set[str] = set()
