@@ -92,7 +92,8 @@ class Ratios:
 
     def monomials(self, points: Array) -> Array:
         """The value of each function, with shape (batch, functions)."""
-        return self._parts(self.inner(points)[:, self.rows]).prod(axis=2) - self.offset
+        parts = self._parts(self.inner(points).T)
+        return parts.prod(axis=1).T - self.offset
 
     def __call__(self, points: Array) -> Array:
         return self.monomials(points) @ self.table
@@ -105,7 +106,7 @@ class Ratios:
 
     def slopes(self, point: Array) -> Array:
         """The derivatives at one point, with shape (components, K)."""
-        parts = self._parts(self.inner(point[None])[0, self.rows])
+        parts = self._parts(self.inner(point[None]).T)[..., 0]
         inner, total = self.inner.slopes(point), np.zeros((len(self.rows), self.variables))
         for f, (rows, signs) in enumerate(zip(self.rows.T, self.signs.T, strict=True)):
             own = np.where(signs < 0, -(parts[:, f] ** 2), signs)
@@ -134,18 +135,19 @@ class Ratios:
         return Polynomial.scales(self, origin, distance, default)  # type: ignore[arg-type]
 
     def turns(
-        self, origin: Array, variable: int, target: Array, scale: float, ends: Array
+        self, origin: Array, variable: int, target: Array, scale: float, ends: Array, step: int = 1
     ) -> tuple[Array, Array]:
         """Where the distance to a target has a local minimum, and a maximum, as one variable moves.
 
         Returns steps in x between ``ends``, found on a grid that spans eight decades of ``scale``.
+        A larger ``step`` thins that out.
         """
 
         def distances(x: Array) -> Array:
             points = origin + np.outer(x, np.arange(self.variables) == variable)
             return np.nan_to_num(np.sum((self(points) - target) ** 2, axis=1), nan=np.inf)
 
-        x = np.unique(np.clip(scale * np.concatenate([-_GRID, [0.0], _GRID]), *ends))
+        x = np.unique(np.clip(scale * np.concatenate([-_GRID[::step], [0], _GRID[::step]]), *ends))
         y = np.concatenate([[np.inf], distances(x), [np.inf]])
         # On a plateau rounding makes turning points of its own.
         noise = 1e-11 * (1 + np.where(np.isfinite(y), y, 0.0))[1:-1]
@@ -162,8 +164,9 @@ class Ratios:
         return grid[best, each], x[high]
 
     def _parts(self, values: Array) -> Array:
+        """From the polynomials, one row each: with shape (functions, factors, batch)."""
         inverse = 1 / np.where(values > 0, values, np.nan)
-        return np.where(self.signs > 0, values, np.where(self.signs < 0, inverse, 1.0))
+        return np.stack([np.ones_like(values), values, inverse])[self.signs, self.rows]
 
 
 #: The functions of the coefficients in which a likelihood is linear.

@@ -170,11 +170,12 @@ class Maxima:
 
 def _groups(points: Array, number: int) -> Array:
     """Label points by their nearest of ``number`` centres, each as far as can be from the rest."""
-    points = np.arcsinh(points - np.median(points, axis=0))  # outliers must not take all centres
+    # Outliers must not take all centres.
+    columns = np.arcsinh((points - np.median(points, axis=0)).T, order="C")
     labels = np.zeros(len(points), dtype=int)
-    nearest = np.sum(points**2, axis=1)
+    nearest = np.square(columns).sum(axis=0)
     for label in range(1, number):
-        distance = np.sum((points - points[nearest.argmax()]) ** 2, axis=1)
+        distance = np.square(columns - columns[:, nearest.argmax(), None]).sum(axis=0)
         labels[distance < nearest] = label
         nearest = np.minimum(nearest, distance)
     return labels

@@ -22,6 +22,8 @@ SAME_POINT = 0.02
 _CALL = 2**14
 #: A ratio that comes back only beyond this many scales is merely levelling off.
 _RETURN = 1e4
+#: A vertex only suggests starts, so its search is this much coarser than that for a minimum.
+_COARSE = 6
 #: A start is not expected to gain more than this many times what its next step promises.
 _HOPE = 30.0
 _ANYWHERE = np.array([-np.inf, np.inf])
@@ -70,7 +72,7 @@ class Surface:
     def _turn(self, i: int) -> float:
         scale, series = self.scale[i], self.curve.along(self.anchor, i)
         if isinstance(self.curve, Ratios):  # halfway to where the prediction comes back nearest
-            back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE)[0]
+            back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE, _COARSE)[0]
             back = back[(np.abs(back) > SAME_POINT * scale) & (np.abs(back) < _RETURN * scale)]
             if len(back):
                 d = self(self.anchor + np.outer(back, np.arange(len(self.anchor)) == i))

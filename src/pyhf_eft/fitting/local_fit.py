@@ -21,7 +21,7 @@ _LOWER, _MAX_SWITCHES = 100, 12
 #: A restart is judged after so many evaluations at most.
 _PATIENCE = 60
 #: So many rugged fits together are a grid. There one in so many is restarted, and all if one gains.
-_MANY, _PILOT_EVERY = 24, 4
+_MANY, _PILOT_EVERY = 10, 4
 #: A further start is first fitted to this tolerance, and finished if it is then within the second
 #: number of the best so far, unless a lower one is in the same place: within these distances in
 #: the scales of c and in θ.
