@@ -117,9 +117,8 @@ class Grid:
                 chosen[i, j] = True
         values, known = _interpolated(self.values), np.zeros((2 * cells + 1,) * 2, dtype=bool)
         known[::2, ::2] = self._known
-        statistic = self._test.statistic
         # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
-        spread = _SMOOTH * 2**depth * (1 if depth > 1 or statistic.problem.profiled else 0.5)
+        spread = _SMOOTH * 2**depth
         ratios: dict[tuple[int, int], float] = {}
         for i, j in np.argwhere(chosen).tolist():
             smooth = self._test.is_sampled and np.ptp(self.values[i : i + 2, j : j + 2, 2]) < spread
