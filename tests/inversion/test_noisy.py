@@ -52,3 +52,29 @@ def test_the_band_of_auto_agrees_with_that_of_many_toys():
     ):
         assert ours.upper_error < 0.1 * ours.upper
         assert abs(ours.upper - theirs.upper) < 3 * np.hypot(ours.upper_error, theirs.upper_error)
+
+
+def test_the_limits_of_an_even_model_are_mirror_images():
+    result = pyhf_eft.limit(
+        *inputs(counting([3, 1], [2.5, 1.0], {"c*c": [0.2, 1.0]})), method="auto"
+    )
+    assert result.method_used == "toys"
+    for one in (result.observed, *result.expected, result.asimov):
+        assert (one.lower, one.lower_error) == (-one.upper, one.upper_error)
+
+
+def test_a_plateau_near_the_level_is_measured_only_where_it_can_still_change():
+    def base(c):
+        return 1.9 * c / (c + 1)
+
+    def evaluate(c, full):
+        return Estimate(2 * special.ndtr(-base(c)), 0.005)
+
+    noisy, nodes = (
+        Noisy(evaluate, Runner().progress, scale=1.0),
+        np.geomspace(0.1, 1e5, 40).tolist(),
+    )
+    noisy.visited[200.0] = True
+    found = noisy_crossings(noisy, lambda c: evaluate(c, True), nodes, 0.05)
+    assert (found.ends, found.accepted) == ([], (True, True))
+    assert max(noisy.visited) == 200

@@ -80,10 +80,10 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         ]
         # The band is searched inward, so that its inner lines lie between evaluated points.
         found = {
-            line: [_outermost(inversion, scan, line, share, half, size) for half in halves]
+            line: _ends(inversion, scan, line, share, halves, size)
             for line, share in [(lines[0], None), *zip(lines[:0:-1], _BAND_SHARES, strict=False)]
         }
-        ends = [[end for end in found[line] if end] for line in lines]
+        ends = [found[line] for line in lines]
         for end in ends[0]:
             if end.kind == "crossing":
                 profile.establish(point_of(end.value))
@@ -130,6 +130,22 @@ def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
         which = "" if len(names) == len(ends) else f" ({', '.join(names)} only)"
         messages += end_warning(end, f"limit of {name}{which}")
     return messages
+
+
+def _ends(
+    inversion: Inversion,
+    scan: Scan,
+    line: Quantity,
+    share: float | None,
+    halves: list[list[float]],
+    size: float,
+) -> list[Boundary]:
+    """Those of one line that the scan encloses. The two sides of an even model are one search."""
+    if inversion.is_even and len(halves) == 2:
+        upper = _outermost(inversion, scan, line, share, halves[1], size)
+        return [upper._replace(value=-upper.value), upper] if upper else []
+    found = (_outermost(inversion, scan, line, share, half, size) for half in halves)
+    return [end for end in found if end]
 
 
 def _outermost(

@@ -42,7 +42,8 @@ class Inversion:
         if self._by_wilks:
             self.approximation = self._wilks
         powers, box = problem.likelihood.basis.powers, problem.box
-        self._even = not np.any(powers[:, 0] % 2) and box.lower[0] == -box.upper[0]
+        #: Whether the model is the same at −c.
+        self.is_even = not np.any(powers[:, 0] % 2) and box.lower[0] == -box.upper[0]
         self._visited: dict[float, bool] = {}
         #: What went wrong on the way.
         self.notes: list[str] = []
@@ -92,9 +93,14 @@ class Inversion:
 
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
-        progress = self.statistic.runner.progress
         noisy = Noisy(
-            evaluate, progress, self._even, self._by_wilks, self._visited, statistic.is_sparing
+            evaluate,
+            statistic.runner.progress,
+            even=self.is_even,
+            survey=self._by_wilks,
+            visited=self._visited,
+            sparing=statistic.is_sparing,
+            scale=math.inf if statistic.problem.profiled else float(statistic.profile.scale[0]),
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:

@@ -35,8 +35,9 @@ _SLOPE, _BEND = 0.25, 0.15
 _UNKNOWN = 0.9
 #: Up to this distance a rough measurement tells where to make a full one.
 _ROUGH_REACH = 0.3
-#: A cell counts as at least this long, since the ratio may change where q does not.
-_LEAST_CELL = 0.08
+#: A cell counts as at least this long, since the ratio may change where q does not. Beyond so many
+#: scales a level q is a plateau, on which all changes fall as 1/c.
+_LEAST_CELL, _PLATEAU = 0.08, 30.0
 #: A survey measures the ratio this far apart, wherever the approximation's significance is between
 #: these shares of the level's.
 _SURVEY_STEP, _SURVEYED = 1.0, (0.3, 1.45)
@@ -61,6 +62,8 @@ class Noisy:
     #: Whether a full evaluation costs hardly more than a rough one, and a repeated one not much
     #: less. Then all are full, and only those that a crossing needs are repeated.
     sparing: bool = False
+    #: How far the coefficient must move from the SM to matter.
+    scale: float = math.inf
 
 
 class _Measured(NamedTuple):
@@ -112,7 +115,9 @@ class _Line:
         self.x = np.array(list(known))
         self._base = np.array([significance(p) for p in known.values()])
         steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _LEAST))))
-        self._travelled = np.append(0.0, np.cumsum(np.maximum(steps, _LEAST_CELL)))
+        inner = np.minimum(np.abs(self.x[:-1]), np.abs(self.x[1:]))
+        least = _LEAST_CELL / np.maximum(inner / (_PLATEAU * noisy.scale), 1.0)
+        self._travelled = np.append(0.0, np.cumsum(np.maximum(steps, least)))
         self._measured: dict[float, _Measured] = {}
         self._used: list[float] = []
 
