@@ -28,6 +28,9 @@ _SEARCH, _FINAL = (1e-5, 150), (1e-13, 300)
 _KEPT, _POLISHED = 32, 8
 #: Minima that are this many scales apart in the first variable may be separate islands.
 _ISLAND = 1.0
+#: With up to so many variables, random starts find every branch. A branch is within reach of the
+#: noise up to the second number in squared distance, and at most so many are followed.
+_FEW, _REACH, _BRANCHES = 4, 12.0, 8
 
 
 class Lowest(NamedTuple):
@@ -81,6 +84,18 @@ def lowest_near(surface: Surface, target: Array, hints: Array) -> Lowest:
     best = found[0][0][np.argsort(found[0][1])[np.arange(CHAINS) % min(len(hints), _HOPS)]]
     found.append(_descend(surface, target, surface.hops(np.random.default_rng(0), best), _SEARCH))
     return _polished(surface, target, found, None)
+
+
+def branches(surface: Surface, centre: Array) -> Array:
+    """The minima for noise-free data at ``centre`` that are within reach, lowest first."""
+    if surface.free.sum() <= _FEW:
+        return np.zeros((0, len(surface.anchor)))
+    found = lowest(surface, centre)
+    near = found.points[found.distances <= found.distances[0] + _REACH]
+    # Minima in the other variables are many, and must not crowd out those of the first.
+    width = max(np.ptp(near[:, 0]) / 4, _ISLAND * surface.scale[0])
+    islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)
+    return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_BRANCHES]]
 
 
 def _descend(

@@ -22,6 +22,8 @@ _TOLERANCE = 1e-5
 _MAX_ROUNDS = 4
 #: Radii that exceed √(t + dimensions) by this carry no probability that matters.
 _FAR_RADIUS = 8.0
+#: A variable that differs by so many scales between two branches tells on which a point lies.
+_DECISIVE = 5.0
 
 
 class Nearest:
@@ -130,6 +132,20 @@ class Maxima:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
         winners, _ = self._winners(cloud, np.zeros(len(cloud), dtype=int), self.scores)
         self.challenge(np.arange(len(winners)), cloud[winners[:, 0]])
+
+    def carry_over(self, branches: Array) -> None:
+        """Make the move from the first of the ``branches`` to each other one, or undo it.
+
+        Noise shifts the variables much alike on all branches, and the moves of different groups
+        of variables combine. Flipping signs at random seldom finds them among many variables.
+        """
+        surface, everyone = self.surface, np.arange(len(self.points))
+        for branch in branches[1:]:
+            first, other = np.clip([branches[0], branch], surface.lower, surface.upper)
+            move = other - first
+            weights = np.tanh(move / (_DECISIVE * surface.scale)) / surface.scale
+            is_made = (self.points - first) @ weights > move @ weights / 2
+            self.challenge(everyone, self.points + np.where(is_made[:, None], -move, move))
 
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""

@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import optimize, special
 from scipy.stats import qmc
 
 from pyhf_eft.distributions.base import ZERO, Distribution
+from pyhf_eft.distributions.lowest import branches
 from pyhf_eft.distributions.nearest import Radial, maximise
 from pyhf_eft.distributions.solutions import RESOLUTION, Earlier, Solutions, Solver
 from pyhf_eft.distributions.surface import Surface
@@ -70,9 +71,8 @@ class Sampled(Distribution):
         self, surface: Surface, tested: Array, centre: Array, sampling: Sampling | None = None
     ) -> None:
         self._surface, self._centre, self._sampling = surface, centre, sampling or Sampling()
-        self._seed, self._profiled = self._sampling.seed, not tested.all()
+        self._seed, self._tested, self._profiled = self._sampling.seed, tested, not tested.all()
         self._effort = DEFAULT_PRECISION / self._sampling.precision
-        self._solver = Solver(surface, tested, self._effort)
         # With nothing profiled {q ≤ t} is convex, so the radial integral can be done exactly.
         self._radial = not self._profiled and not centre.any()
         spare = len(centre) - len(tested)
@@ -90,7 +90,7 @@ class Sampled(Distribution):
 
     def using(self, sampling: Sampling) -> Sampled:
         """The same distribution, sampled in another way."""
-        return Sampled(self._surface, self._solver.tested, self._centre, sampling)
+        return Sampled(self._surface, self._tested, self._centre, sampling)
 
     def pvalue(self, q: float) -> float:
         # Where profiling undoes the test, q is 0 but for the noise of the fits.
@@ -123,6 +123,13 @@ class Sampled(Distribution):
                 break
         return t if t > ZERO else 0.0
 
+    @cached_property
+    def _solver(self) -> Solver:
+        if not self._profiled:
+            return Solver(self._surface, self._tested, self._effort)
+        others = branches(self._surface, self._centre)
+        return Solver(self._surface, self._tested, self._effort, others)
+
     def _sf(self, t: float) -> float:
         return self._estimate(t)[0]
 
@@ -138,7 +145,7 @@ class Sampled(Distribution):
         sampling, surface = self._sampling, self._surface
         # Fitted values differ in their last digits between machines, and must not decide the key.
         fitted = [f"{x:.3g}" for x in np.round([*surface.anchor / surface.scale, *self._centre], 2)]
-        parts = sampling.identity, surface.anchor[self._solver.tested], fitted, sampling.precision
+        parts = sampling.identity, surface.anchor[self._tested], fitted, sampling.precision
         weight = min((sampling.precision / DEFAULT_PRECISION) ** -2, 1.0)
         with sampling.runner.progress.stage("sampling", weight):
             return sampling.runner.table(lambda: digest(*parts, what), work, tasks, weight)

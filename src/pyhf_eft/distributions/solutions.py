@@ -8,7 +8,7 @@ difference, and q converges far sooner than either score.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +70,8 @@ class Solver:
     surface: Surface
     tested: Array
     effort: float = 1.0
+    #: Where else the best fit may lie; see ``lowest.branches``.
+    branches: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @single_threaded
     def __call__(self, task: tuple[Array, Earlier | None]) -> Array:
@@ -97,7 +99,11 @@ class Solver:
             free.offer(everyone[: len(earlier.own.q)], earlier.own.free)
             most = max(most // 2, 1) if len(earlier.own.q) == len(everyone) else most
         free.offer(everyone, held.points)
+        free.carry_over(self.branches)
         held.challenge(everyone, free.points)
+        before = held.scores.copy()
+        held.carry_over(self.branches)
+        _pass_on(held, before, free)
         history = [free.scores - held.scores]
         for number in range(most):
             one, other = (held, free) if number % 2 else (free, held)
@@ -108,8 +114,7 @@ class Solver:
             cloud = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
             one.offer_best_of(np.clip(cloud, one.surface.lower, one.surface.upper))
             one.challenge(everyone, one.surface.hops(rng, one.points))
-            changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)
-            other.challenge(changed, one.points[changed])
+            _pass_on(one, before, other)
             history.append(free.scores - held.scores)
             change = np.mean(np.abs(history[-1] - history[-2]))
             if number + 1 >= _LEAST_ROUNDS and change < _SETTLED / self.effort:
@@ -119,6 +124,12 @@ class Solver:
             for q in (history[-1], history[(len(history) - 1) // 2])
         )
         return Solutions(q, shallow, free.points, held.points)
+
+
+def _pass_on(one: Maxima, before: Array, other: Maxima) -> None:
+    """Offer the other search what one has gained since it had these scores."""
+    changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)
+    other.challenge(changed, one.points[changed])
 
 
 def rough_solutions(surface: Surface, tested: Array, z: Array) -> Solutions:

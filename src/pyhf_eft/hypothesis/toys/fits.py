@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE
-from pyhf_eft.distributions.nearest import Nearest, maximise
+from pyhf_eft.distributions.lowest import branches
+from pyhf_eft.distributions.nearest import Maxima, Nearest, maximise
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
@@ -24,19 +25,19 @@ _STEPS = 100
 
 
 class ToyFitter:
-    """Finds the lowest minimum of each toy within a box. ``reference`` is a typical fit."""
+    """Finds the lowest minimum of each toy within a box. ``reference`` is a fit to ``typical``."""
 
-    def __init__(self, fitter: Fitter | None, reference: Fit, box: Box) -> None:
+    def __init__(self, fitter: Fitter | None, reference: Fit, box: Box, typical: Array) -> None:
         self._fitter, self._box = fitter, box
         self.limit = GaussianLimit(reference, box)
+        self._branches = branches(self.limit.surface, self.limit.target(typical))
 
     def search(self, x: Array, data: Array) -> Minima:
         """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its rivals."""
         if not self.limit.surface.free.any():
             return self._fit(x, data)
         if self._fitter is None:  # the Gaussian limit is exact
-            goal = Nearest(self.limit.targets(x, data))
-            return self._fit(maximise(self.limit.surface, goal, [x]).points, data)
+            return self._fit(self._nearest(x, data).points, data)
         rows, starts = self.starts(x, data)
         found = self._fit(starts[: len(x)], data)
         self.offer(found, rows[len(x) :], starts[len(x) :], data)
@@ -44,14 +45,13 @@ class ToyFitter:
 
     def starts(self, x: Array, data: Array) -> tuple[Array, Array]:
         """Toys and starts: first each one's lowest minimum in the Gaussian limit, then rivals."""
-        limit, surface, size = self.limit, self.limit.surface, len(self._box.lower)
-        goal, everyone = Nearest(limit.targets(x, data)), np.arange(len(x))
-        best = maximise(surface, goal, [x[:, :size]])
+        limit, surface, everyone = self.limit, self.limit.surface, np.arange(len(x))
+        best = self._nearest(x, data)
         rows, points, seen = [everyone], [best.points], [surface(best.points)]
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
         for flip in flips[flips.any(axis=1)]:
             mirrored = np.where(flip, 2 * surface.vertex - best.points, best.points)
-            others, scores = surface.descend(mirrored, goal.data, everyone, TIE, _STEPS)
+            others, scores = surface.descend(mirrored, best.goal.data, everyone, TIE, _STEPS)
             d = surface(others)
             new = np.all(np.linalg.norm(d - np.array(seen), axis=2) > _SAME_PREDICTION, axis=0)
             rows.append(everyone[new & (scores > _SHARE * best.scores - _WINDOW)])
@@ -84,6 +84,12 @@ class ToyFitter:
             restarts.of_free_toys(found, data) if free else restarts.of_toys(found, data, typical)
         )
         return self._fitter.restart(found, *again, self._box, data)
+
+    def _nearest(self, x: Array, data: Array) -> Maxima:
+        goal = Nearest(self.limit.targets(x, data))
+        best = maximise(self.limit.surface, goal, [x[:, : len(self._box.lower)]])
+        best.carry_over(self._branches)
+        return best
 
     def _fit(self, starts: Array, data: Array) -> Minima:
         if self._fitter is not None:

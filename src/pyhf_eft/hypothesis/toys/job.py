@@ -155,6 +155,10 @@ class ToyJob:
         return Fitter(self.likelihood, TOLERANCE) if self.likelihood.counts else None
 
     @cached_property
+    def _asimov(self) -> Array:
+        return self.likelihood.expected(self.likelihood.basis(self.c[None])[0], self.theta)
+
+    @cached_property
     def _tested(self) -> ToyFitter:
         return self._holding(self.point)
 
@@ -164,7 +168,7 @@ class ToyJob:
 
     @cached_property
     def _free(self) -> ToyFitter:
-        return ToyFitter(self._fitter, self._tested.limit.fit, self.box)
+        return ToyFitter(self._fitter, self._tested.limit.fit, self.box, self._asimov)
 
     @cached_property
     def _is_undone(self) -> bool:
@@ -173,7 +177,7 @@ class ToyJob:
     @cached_property
     def _elsewhere(self) -> list[ToyFitter]:
         return [
-            ToyFitter(self._fitter, fit, self.box)
+            ToyFitter(self._fitter, fit, self.box, self._asimov)
             for fit in other_basins(self._fitter, self._free.limit, self.box)
         ]
 
@@ -181,10 +185,10 @@ class ToyJob:
         """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
         c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
         if self._fitter and not np.array_equal(c, self.c):
-            asimov = self.likelihood.expected(self.likelihood.basis(self.c[None])[0], theta)
-            theta = self._fitter.minima(np.append(c, theta)[None], Box(c, c), asimov).x[0, len(c) :]
+            found = self._fitter.minima(np.append(c, theta)[None], Box(c, c), self._asimov)
+            theta = found.x[0, len(c) :]
         box = self.box.fixing(np.arange(len(c)) < len(point), c)
-        return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box)
+        return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self._asimov)
 
     def _held_fits(self, fitter: ToyFitter, data: Array) -> Minima:
         reference = fitter.limit.fit
