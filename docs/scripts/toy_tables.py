@@ -105,7 +105,7 @@ def band(seeds=20):
         row("", "stated", *(f"{value:.1f}" for value in percent * stated))
 
 
-def minima(toys=2000, starts=25):
+def minima(toys=1000, starts=20):
     """Fit each toy from more starts, and test at the q which 5% of them exceeded before."""
     header("Likelihood", "Toys with a lower minimum", "Mean change of q", "p = 5% becomes")
     for name, value in (("4L", 1.55), ("staus", 4.6), ("compressed", 1.68)):

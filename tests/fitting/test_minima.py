@@ -13,6 +13,7 @@ from pyhf_eft.distributions import lowest
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys.job import ToyJob
+from pyhf_eft.hypothesis.two_sided import TwoSided
 
 
 @pytest.mark.parametrize("number", range(4))
@@ -20,6 +21,28 @@ def test_the_minima_of_the_global_fit(number):
     row = json.loads(shared("reference/smefit_global.json").read_text())["q"][number]
     result = pyhf_eft.test_point(*case("smefit_global"), row["at"], profile="all", method="wilks")
     assert result.q == pytest.approx(row["q"], abs=2e-3)
+
+
+def test_samples_and_toys_find_a_mirror_branch_that_random_starts_miss(monkeypatch):
+    """Near OtZ = 0.88 the prediction is within half a σ of that at −0.8, so noise picks either."""
+    problem, point = set_up(*case("smefit_global"), ["OtZ"], "all"), np.array([-0.8])
+    profile = Profile(problem)
+    profile.establish(point)
+    fit = profile.at(point)
+
+    def best_fits():
+        sampled = TwoSided(profile, pyhf_eft.Method()).distribution(point)
+        z = np.random.default_rng(0).standard_normal((64, len(sampled._centre)))
+        c = sampled._solver.solve(z).free
+        job = ToyJob(problem.likelihood, problem.box, point, fit.c, fit.theta, (0, 0))
+        toys = job.fits(job.data(0, 64))[1]
+        return (c, np.sum((z - sampled._surface(c)) ** 2, axis=1)), (toys.x, toys.deviance)
+
+    ours = best_fits()
+    monkeypatch.setattr(lowest, "_FEW", 100)
+    for (c, chi2), (random_c, random_chi2) in zip(ours, best_fits(), strict=True):
+        assert np.mean(c[:, 0] > 0) > np.mean(random_c[:, 0] > 0)
+        assert chi2.mean() < random_chi2.mean() - 0.2
 
 
 def test_the_linear_global_fit_is_solved():

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyhf_eft.distributions.surface import SAME_POINT, Surface
 from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Ratios
 
 #: The chains, and how many of them must reach a minimum to establish it.
 CHAINS, ENOUGH = 16, 3
@@ -31,6 +32,8 @@ _ISLAND = 1.0
 #: With up to so many variables, random starts find every branch. A branch is within reach of the
 #: noise up to the second number in squared distance, and at most so many are followed.
 _FEW, _REACH, _BRANCHES = 4, 12.0, 8
+#: Of ratios, only branches within so many scales are followed.
+_LEVELLED = 100.0
 
 
 class Lowest(NamedTuple):
@@ -92,6 +95,11 @@ def branches(surface: Surface, centre: Array) -> Array:
         return np.zeros((0, len(surface.anchor)))
     found = lowest(surface, centre)
     near = found.points[found.distances <= found.distances[0] + _REACH]
+    if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
+        is_far = np.abs(near - near[0]) > _LEVELLED * surface.scale
+        near = near[~is_far.any(axis=1)]
+    # Copies by a symmetry, or along a flat direction, add nothing.
+    near = near[_apart(np.arange(len(near)), surface(near) / SAME_POINT, len(near))]
     # Minima in the other variables are many, and must not crowd out those of the first.
     width = max(np.ptp(near[:, 0]) / 4, _ISLAND * surface.scale[0])
     islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)

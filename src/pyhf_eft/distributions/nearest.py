@@ -24,6 +24,8 @@ _MAX_ROUNDS = 4
 _FAR_RADIUS = 8.0
 #: A variable that differs by so many scales between two branches tells on which a point lies.
 _DECISIVE = 5.0
+#: A move is tried on so many rows, and on the rest if it gains this much on average.
+_PILOTS, _WORTH = 256, 0.01
 
 
 class Nearest:
@@ -139,13 +141,19 @@ class Maxima:
         Noise shifts the variables much alike on all branches, and the moves of different groups
         of variables combine. Flipping signs at random seldom finds them among many variables.
         """
-        surface, everyone = self.surface, np.arange(len(self.points))
+        surface, (pilots, rest) = self.surface, np.split(np.arange(len(self.points)), [_PILOTS])
         for branch in branches[1:]:
             first, other = np.clip([branches[0], branch], surface.lower, surface.upper)
             move = other - first
             weights = np.tanh(move / (_DECISIVE * surface.scale)) / surface.scale
             is_made = (self.points - first) @ weights > move @ weights / 2
-            self.challenge(everyone, self.points + np.where(is_made[:, None], -move, move))
+            starts, before = (
+                self.points + np.where(is_made[:, None], -move, move),
+                self.scores.sum(),
+            )
+            self.challenge(pilots, starts[pilots])
+            if self.scores.sum() - before > _WORTH * len(pilots):
+                self.challenge(rest, starts[rest])
 
     def polish_from(self, cloud: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
