@@ -1,7 +1,7 @@
 """Record a release: its interface, and files that it writes.
 
-Run it with the release's own interpreter: ``python tests/released/record.py``. The files go
-into a folder named after the version, and are never edited afterwards.
+Run it in a checkout of the release: ``python tests/released/record.py``. The files go into a
+folder named after the commit, with the commands that wrote them, and are never edited afterwards.
 """
 
 import dataclasses
@@ -10,6 +10,8 @@ import json
 import os
 import shlex
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import click
@@ -21,7 +23,7 @@ from pyhf_eft.cli import main
 HERE = Path(__file__).resolve().parent
 
 #: What the release is given. Copies stay beside what it wrote.
-EXAMPLES = ("stock.json", "benchmarks.yaml")
+EXAMPLES = ("stock.json", "benchmarks.yaml", "labels.yaml", "combine", "hepdata", "smefit", "stxs")
 SCALING = {
     "bin_labels": ["low", "mid", "high"],
     "terms": [
@@ -38,7 +40,9 @@ MEASURED = {
 }
 
 _ATTACH = "attach stock.json --sample WW --terms terms.json --fix mu=1 --bounds cW=-3:inf"
-_TOYS = "--toys 50 --jobs 1 --seed 3 --checkpoint"
+_KEEP = "--jobs 1 --seed 3 --checkpoint"
+_TOYS = f"--toys 50 {_KEEP}"
+_ROUGH = f"--precision 0.02 {_KEEP}"
 
 #: Each file, and the command that writes it.
 WRITTEN = {
@@ -46,21 +50,39 @@ WRITTEN = {
     "workspace.json": _ATTACH,
     "patch.json": f"{_ATTACH} --as-patch",
     "gaussian.json": "import eft2obs scaling.json --measurement measured.json",
+    "counting_card.json": "import combine combine/card.txt",
+    "template_card.json": "import combine card.txt",
+    "hepdata.json": (
+        "import hepdata hepdata/table.yaml --prediction hepdata/prediction.yaml --correlated sys"
+    ),
+    "smefit.json": "import smefit smefit/made_up.yaml smefit/made_up.json",
+    "ratios.json": (
+        "import stxs stxs/prod.json stxs/decay.json --measurement stxs/hgg.json --decay gamgam"
+    ),
 }
-#: Each result, and the command that prints it under ``--json``. CLs is recorded only without
-#: systematics on the terms, where 0.1.0 had it right.
+#: Each result, and the command that prints it under ``--json``.
 RESULTS = {
     "interval": "interval workspace.json",
     "interval_patched": "interval stock.json -p patch.json --no-expected --method wilks",
     "interval_gaussian": "interval gaussian.json --poi b --profile a --no-expected",
+    "interval_counting_card": "interval counting_card.json --method auto --stat-only",
+    "interval_template_card": "interval template_card.json --method wilks --no-expected",
+    "interval_ratios": "interval ratios.json --method wilks --no-expected",
     "test": "test gaussian.json --at a=0.5",
     "limit": "limit gaussian.json --poi a",
+    "limit_counting_card": "limit counting_card.json",
     "asimov": "asimov workspace.json --at cW=0.1",
-    "region": "region gaussian.json --method wilks",
+    "region": "region gaussian.json --method wilks --expected",
     "inspect": "inspect gaussian.json",
+    "eigenbasis": "eigenbasis gaussian.json",
+    "fit": "fit template_card.json",
     "test_toys": f"test workspace.json --at cW=0.3 --method toys {_TOYS} test_toys.toys",
+    "test_auto": f"test template_card.json --at r=1.5 --method auto {_TOYS} test_auto.toys",
+    "test_sampled": f"test gaussian.json --at b=1 --profile a {_ROUGH} test_sampled.toys",
     "coverage": f"coverage workspace.json --at cW=0.2 {_TOYS} coverage.toys",
-    "gaussian_toys": f"test gaussian.json --at a=1 --method toys {_TOYS} gaussian_toys.toys",
+    "interval_each": f"interval gaussian.json --no-expected {_KEEP} interval_each.toys",
+    "impacts": f"impacts counting_card.json {_KEEP} impacts.toys",
+    "region_sampled": f"region gaussian.json {_ROUGH} region_sampled.toys",
 }
 
 
@@ -88,7 +110,7 @@ def python_interface():
     """Each public name and member, with its arguments if it can be called."""
     found = {}
     modules = [pyhf_eft.build, pyhf_eft.distributions, pyhf_eft.importers, pyhf_eft.plot]
-    for module in [pyhf_eft, *modules]:
+    for module in [pyhf_eft, pyhf_eft.export, *modules]:
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = arguments(value) if inspect.isfunction(value) else None
@@ -133,15 +155,24 @@ def _write_lines(name, mapping):
 
 
 def record():
-    folder = HERE / pyhf_eft.__version__
+    sys.path.insert(0, str(HERE.parent))
+    from datacards import Analysis
+
+    commit = subprocess.check_output(["git", "rev-parse", "--short=7", "HEAD"], cwd=HERE, text=True)
+    folder = HERE / commit.strip()
     folder.mkdir()
     os.chdir(folder)
     for name in EXAMPLES:
-        shutil.copy(HERE.parents[1] / "workspaces" / name, name)
+        source = HERE.parents[1] / "workspaces" / name
+        (shutil.copytree if source.is_dir() else shutil.copy)(source, name)
+    # A card with templates and every kind of line, which needs all of Combine's modifiers.
+    Analysis(0, mc=(10, 1, 1)).write(folder)
     _write_lines("scaling.json", SCALING)
     _write_lines("measured.json", MEASURED)
     _write_lines("python.json", python_interface())
     Path("flags.txt").write_text("\n".join(flags()) + "\n")
+    commands = {"written": WRITTEN, "results": RESULTS}
+    Path("commands.json").write_text(json.dumps(commands, indent=1) + "\n")
     for name, command in WRITTEN.items():
         run(f"{command} -o {name}")
     for name, command in RESULTS.items():

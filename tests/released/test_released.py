@@ -7,49 +7,45 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released import record
+from released.documents import keys, leaves
 
 import pyhf_eft
 
-RELEASE = record.HERE / "0.1.0"
+RELEASES = sorted(path.parent for path in record.HERE.glob("*/commands.json"))
 #: Where the product may choose other points or words. Their keys are still compared.
 FREE = {"versions", "warnings", "scan", "sigma_c2_scan", "outline", "holes"}
+FREE |= {"expected_scan", "searches", "tail"}
+#: These hold the work at points that a search chose, and the product may choose others.
+MAY_GROW = {"region_sampled.toys"}
+
+
+def commands(kind):
+    """Each release with the name and the command of each of its "written" files or "results"."""
+    return [
+        pytest.param(folder, name, command, id=f"{folder.name}-{name}")
+        for folder in RELEASES
+        for name, command in json.loads((folder / "commands.json").read_text())[kind].items()
+    ]
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(RELEASE, tmp_path / "release"))
+def _in_a_copy(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(release, tmp_path / "release"))
 
 
 def stored(name):
-    return json.loads((RELEASE / name).read_text(encoding="utf-8"))
-
-
-def keys(value, path=""):
-    """The nested keys of a document, whatever the length of its lists."""
-    if isinstance(value, list):
-        return {key for item in value for key in keys(item, f"{path}[]")}
-    if isinstance(value, dict):
-        return {path}.union(*(keys(item, f"{path}/{key}") for key, item in value.items()))
-    return {path}
-
-
-def leaves(value, path=""):
-    """Each value of a document, and the length of each list, by its place."""
-    if isinstance(value, list):
-        found, items = {f"{path}/length": len(value)}, enumerate(value)
-    elif isinstance(value, dict):
-        found, items = {}, ((key, item) for key, item in value.items() if key not in FREE)
-    else:
-        return {path: value}
-    for key, item in items:
-        found.update(leaves(item, f"{path}/{key}"))
-    return found
+    return json.loads(Path(name).read_text(encoding="utf-8"))
 
 
 def assert_contains(new, old, **tolerance):
     assert keys(old) - keys(new) == set()
-    after = leaves(new)
-    for place, value in leaves(old).items():
+    after = leaves(new, FREE)
+    for place, value in leaves(old, FREE).items():
         expected = pytest.approx(value, **tolerance) if isinstance(value, float) else value
         assert after.get(place, "absent") == expected, place
 
@@ -72,30 +68,32 @@ def test_arguments_keep_their_order_kind_and_default():
 
 
 def test_flags():
-    assert set((RELEASE / "flags.txt").read_text().splitlines()) - set(record.flags()) == set()
+    assert set(Path("flags.txt").read_text().splitlines()) - set(record.flags()) == set()
 
 
-@pytest.mark.parametrize("name", ["workspace.json", "gaussian.json"])
-def test_files_open_whole(name):
-    loaded = pyhf_eft.load(name)
-    assert dict(loaded) == stored(name)
-    pyhf_eft.save(loaded, "again.json")
-    assert Path("again.json").read_text() == Path(name).read_text()
+def test_workspaces_and_measurements_open_whole():
+    for name in stored("commands.json")["written"].keys() - {"terms.json", "patch.json"}:
+        loaded = pyhf_eft.load(name)
+        assert dict(loaded) == stored(name)
+        pyhf_eft.save(loaded, "again.json")
+        assert Path("again.json").read_text() == Path(name).read_text()
 
 
 def test_the_patch_makes_the_workspace():
     assert dict(pyhf_eft.load("stock.json", patches=["patch.json"])) == stored("workspace.json")
 
 
-@pytest.mark.parametrize("name", record.WRITTEN)
-def test_commands_write_what_they_wrote(name):
+@pytest.mark.parametrize(("release", "name", "command"), commands("written"))
+def test_commands_write_what_they_wrote(name, command):
     """``attach`` reads the stored terms file here."""
-    assert_contains(json.loads(record.run(record.WRITTEN[name])), stored(name), rel=1e-9)
+    if "import combine card.txt" in command:
+        pytest.importorskip("uproot")
+    assert_contains(json.loads(record.run(command)), stored(name), rel=1e-9)
 
 
-@pytest.mark.parametrize("name", record.RESULTS)
-def test_results_keep_their_keys_and_numbers_and_checkpoints_resume(name):
-    result = json.loads(record.run(f"{record.RESULTS[name]} --json"))
+@pytest.mark.parametrize(("release", "name", "command"), commands("results"))
+def test_results_keep_their_keys_and_numbers_and_checkpoints_resume(release, name, command):
+    result = json.loads(record.run(f"{command} --json"))
     # The ends of a set are located to about 1e-4 of its width.
     old = stored(f"{name}.result.json")
     for before, after in zip(old.get("results", []), result.get("results", []), strict=True):
@@ -105,5 +103,6 @@ def test_results_keep_their_keys_and_numbers_and_checkpoints_resume(name):
             )
             after.update(intervals=before["intervals"], errors=before["errors"])
     assert_contains(result, old, rel=1e-3, abs=1e-4)
-    for checkpoint in RELEASE.glob("*.toys"):
-        assert Path(checkpoint.name).read_bytes() == checkpoint.read_bytes()
+    for checkpoint in release.glob("*.toys"):
+        now, then = Path(checkpoint.name).read_bytes(), checkpoint.read_bytes()
+        assert now.startswith(then) if checkpoint.name in MAY_GROW else now == then

@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pytest
+from released.documents import leaves
 from support import EXAMPLES, ROOT, counting, every_result, gaussian, inputs
 
 import pyhf_eft
@@ -10,7 +11,7 @@ from pyhf_eft import load_result
 from pyhf_eft.results.saved import gathered
 from pyhf_eft.results.stored import store
 
-RELEASED = sorted((ROOT / "tests/released/0.1.0").glob("*.result.json"))
+RELEASED = sorted((ROOT / "tests/released").glob("*/*.result.json"))
 
 
 def content(result):
@@ -33,16 +34,14 @@ def test_every_result_comes_back_whole():
         assert (repr(loaded), loaded.to_dict()) == (repr(result), result.to_dict())
 
 
-@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.name)
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_the_released_files_load_plot_and_export(path, tmp_path):
     old = json.loads(path.read_text())
     old = old["results"][0] if "interval" in path.name else old
-    (result,) = gathered(path)
-    new = result.to_dict()
-    for contour in new.get("contours", ()):
-        assert contour.pop("expected_islands") is None
-    assert [key for key in old if new[key] != old[key]] == ["versions"]
-    pyhf_eft.export.latex(path, tmp_path / "a.tex")
+    new = gathered(path)[0].to_dict()
+    assert leaves(old, free={"versions"}).items() <= leaves(new, free={"versions"}).items()
+    labels = ROOT / "tests/released/8d1ef8f/labels.yaml"
+    pyhf_eft.export.latex(path, tmp_path / "a.tex", labels=labels)
     pyhf_eft.export.csv(path, tmp_path / "a.csv")
     pytest.importorskip("matplotlib")
     pyhf_eft.plot.save(path, tmp_path / "a.svg")
