@@ -37,6 +37,7 @@ def test_errors_and_correlations_are_those_of_hesse(tutorial):
     minuit = iminuit.Minuit(lambda pars: twice_nll(model, pars, data), result.pars)
     free = np.array([not one.fixed for one in result.parameters.values()])
     minuit.fixed, minuit.strategy = list(~free), 2
+    minuit.errors = 1e-3  # from its default first steps, HESSE settles on ones that are too long
     minuit.hesse()
     assert minuit.fmin.edm < 1e-5
     assert errors(result)[free] == pytest.approx(np.array(minuit.errors)[free], rel=5e-3)

@@ -21,7 +21,9 @@ from support import (
 import pyhf_eft
 from pyhf_eft import InputError, Method
 from pyhf_eft.distributions import LinearPlusQuadratic
-from pyhf_eft.fitting.global_search import Found, Search
+from pyhf_eft.fitting import profile
+from pyhf_eft.fitting.fit import evaluated
+from pyhf_eft.fitting.global_search import Found
 
 
 def interval(spec, **options):
@@ -295,14 +297,16 @@ def test_ends_have_the_nominal_pvalue_on_generated_workspaces(seed):
 
 def test_a_lower_minimum_found_later_is_adopted(monkeypatch):
     spec = gaussian([4.0, -1.0], {"c": [0.0, 0.5], "c*c": [1.0, 0.0]})
-    expected, search = interval(spec), Search.within
+    expected, search = interval(spec), profile.search_surface
 
-    def wrong_without_hints(self, box, start, hints=(), thorough=True):
-        if not len(hints):
-            return Found(self.fixed(np.array([[2.0]]), np.zeros((1, 0))), None)
-        return search(self, box, start, hints, thorough)
+    def wrong_at_first(limit, hints, *rest):
+        if len(hints) == 1:
+            return Found(
+                evaluated(limit.fit.likelihood, np.array([[2.0]]), limit.data), limits=[limit]
+            )
+        return search(limit, hints, *rest)
 
-    monkeypatch.setattr(Search, "within", wrong_without_hints)
+    monkeypatch.setattr(profile, "search_surface", wrong_at_first)
     result = interval(spec)
     assert result.best_fit == pytest.approx(expected.best_fit, abs=1e-4)
     assert np.array(result.intervals) == pytest.approx(np.array(expected.intervals), abs=1e-6)

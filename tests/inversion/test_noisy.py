@@ -71,7 +71,7 @@ def test_a_plateau_near_the_level_is_measured_only_where_it_can_still_change():
         return Estimate(2 * special.ndtr(-base(c)), 0.005)
 
     noisy, nodes = (
-        Noisy(evaluate, Runner().progress, scale=1.0),
+        Noisy(evaluate, Runner().progress, length=lambda a, b: base(b) - base(a)),
         np.geomspace(0.1, 1e5, 40).tolist(),
     )
     noisy.visited[200.0] = True

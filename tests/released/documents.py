@@ -11,7 +11,7 @@ def keys(value, path=""):
 
 
 def leaves(value, free, path=""):
-    """Each value of a document, and the length of each list, by its place, but for ``free`` keys."""
+    """Each value of a document, and the length of each list, by its place, without some keys."""
     if isinstance(value, list):
         found, items = {f"{path}/length": len(value)}, enumerate(value)
     elif isinstance(value, dict):

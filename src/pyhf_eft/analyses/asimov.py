@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.exceptions import ComputationError
@@ -17,11 +16,13 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.hypothesis.assumptions import effective_events
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.inversion.line_root import root
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.constants import Constants
@@ -79,11 +80,11 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
     if math.isinf(fit.deviance):
         raise ComputationError(problem.outside(point))
     distribution = statistic.distribution(point)
-    monomials, root = problem.likelihood.monomials, fit.information.root
-    templates, terms = root, list(monomials)
+    monomials, matrix = problem.likelihood.monomials, fit.information.root
+    templates, terms = matrix, list(monomials)
     is_ratio = isinstance(problem.likelihood.basis, Ratios)
     if is_ratio:  # the first two orders of each tested coefficient around this point
-        curve = problem.likelihood.basis.mixed(root.T)
+        curve = problem.likelihood.basis.mixed(matrix.T)
         templates = np.vstack([curve.along(fit.c, i)[1:] for i in range(len(point))]).T
         terms = [(name,) * order for name in problem.tested for order in (1, 2)]
     length = dict(zip(terms, np.linalg.norm(templates, axis=0).tolist(), strict=True))
@@ -108,8 +109,8 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
         sigma_c2=each([1 / size if size else None for size in N]),
         sigma_c2_scan=each(scans),
         monomials=tuple(map(format_monomial, monomials)),
-        information=tuple(map(tuple, (root.T @ root).tolist())),
-        rank=len(root),
+        information=tuple(map(tuple, (matrix.T @ matrix).tolist())),
+        rank=len(matrix),
         mean_shift=float(np.linalg.norm(mean_shift(fit))),
         effective_events=effective_events(fit)[0],
         distribution=distribution.name,
@@ -120,14 +121,14 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
 
 def kind_of(fit: Fit, name: str) -> str:
     """The case of one coefficient, from the terms in it alone that the data can see."""
-    root = fit.information.root
+    matrix = fit.information.root
     if isinstance(fit.likelihood.basis, Ratios):
-        return "ratio" if root.any() else "none"
+        return "ratio" if matrix.any() else "none"
     own = [
-        i for i, m in enumerate(fit.likelihood.monomials) if set(m) == {name} and root[:, i].any()
+        i for i, m in enumerate(fit.likelihood.monomials) if set(m) == {name} and matrix[:, i].any()
     ]
     degrees = tuple(len(fit.likelihood.monomials[i]) for i in own)
-    if len(own) > 1 and column_span(unit_columns(root[:, own])).shape[1] == 1:
+    if len(own) > 1 and column_span(unit_columns(matrix[:, own])).shape[1] == 1:
         return "single-direction"
     kinds: dict[tuple[int, ...], str] = {
         (): "none",
@@ -147,9 +148,10 @@ def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
 
     def excess(rise: float) -> float:
         m = fit.m + rise * (np.arange(len(fit.m)) == index)
-        (found,) = fitter.fits(np.append(m, fit.theta)[None], Box(m, m), data)
+        ((found, *_),) = (
+            Search(fitter, np.append(m, fit.theta)[None], Box(m, m), data, Budget()).run().fits()
+        )
         # Capped, since outside the model it would be infinite.
         return min(math.sqrt(max(found.deviance, 0.0)), 10.0) - 1
 
-    high = next((guess * 2.0**k for k in range(1, 12) if excess(guess * 2.0**k) > 0), None)
-    return None if high is None else float(optimize.brentq(excess, 0.0, high, xtol=1e-7 * guess))
+    return root(excess, 0.0, guess, 1e-7 * guess, (0.0, float(likelihood.horizon[index])))

@@ -10,9 +10,8 @@ import numpy as np
 from pyhf_eft.analyses.curvature import Curvature, curvature, fitted_nuisances
 from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.analyses.yields import bin_yields, goodness_of_fit
-from pyhf_eft.distributions.lowest import CHAINS
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import coefficients_of, set_up
 from pyhf_eft.fitting.profile import Profile
@@ -25,6 +24,8 @@ from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
 #: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
 #: by more scales than the second.
 _SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
+#: A fit is a saddle if one of this many starts right beside it leads lower.
+_NUDGES = 4
 #: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
 _DECIMALS = 8
 
@@ -85,7 +86,8 @@ def fit(
         minima=_minima(fits),
         yields=bin_yields(fits, found.covariance, None if blind else data),
         goodness_of_fit=goodness,
-        searches=None if reached is None else Searches(CHAINS, reached, None),
+        complete=fits.found.complete,
+        searches=None if reached is None else Searches(fits.found.started, reached, None),
         **provenance(problem, method, blind, notes),
     )
     announce(result.warnings)
@@ -114,7 +116,7 @@ def _minima(profile: Profile) -> tuple[Minimum, ...]:
     """The distinct minima, each with its mirror images."""
     problem, best = profile.problem, profile.best
     kept: list[tuple[Array, float]] = []
-    for one in (best, *_converged(profile)):
+    for one in (best, *_true_minima(profile)):
         q = max(one.deviance - best.deviance, 0.0)
         is_flat = np.isnan(determined(one, problem.box)[0])
         for image in _images(profile, one.c):
@@ -130,16 +132,24 @@ def _minima(profile: Profile) -> tuple[Minimum, ...]:
     return tuple(Minimum(dict(zip(names, c.tolist(), strict=True)), q) for c, q in kept)
 
 
-def _converged(profile: Profile) -> list[Fit]:
-    """The search leaves the fits that cannot win as rough hints, so they are finished here."""
+def _true_minima(profile: Profile) -> list[Fit]:
+    """The other minima, without the saddles at which a descent can stop when it starts on one."""
     problem, others = profile.problem, profile.found.fits[1:]
-    if not others or not problem.likelihood.counts:
-        return others
-    starts = np.array([np.append(one.c, one.theta) for one in others])
-    found, size = problem.fitter.minima(starts, problem.box, problem.data), len(profile.best.c)
-    good = found.rows(found.converged & np.isfinite(found.deviance))
-    rows = zip(good.x, good.deviance.tolist(), strict=True)
-    return [Fit(problem.likelihood, x[:size], x[size:], deviance) for x, deviance in rows]
+    likelihood, data, kept = problem.likelihood, problem.data, []
+    for one in others:
+        limit = profile.gaussian_limit(one)
+        surface = limit.surface
+        noise = np.random.default_rng(0).standard_normal((_NUDGES, len(one.c)))
+        c = np.clip(one.c + _SAME_PLACE * surface.scale * noise, surface.lower, surface.upper)
+        if likelihood.counts:
+            starts = np.hstack([c, np.tile(one.theta, (len(c), 1))])
+            lowest = problem.fitter.minima(starts, problem.box, data, retry=False).deviance.min()
+        else:
+            c = surface.descend(c, limit.target[None], np.zeros(len(c)), 1e-10, 100)[0]
+            lowest = min(fit.deviance for fit in evaluated(likelihood, c, data))
+        if lowest > one.deviance - _SAME_DEPTH:
+            kept.append(one)
+    return kept
 
 
 def _images(profile: Profile, c: Array) -> Array:

@@ -10,21 +10,21 @@ import numpy as np
 from pyhf_eft.analyses.asimov import kind_of
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import softened
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.fitting.problem import Problem, coefficients_of, set_up
 from pyhf_eft.hypothesis.assumptions import concerns
 from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.inversion.line_root import root
 from pyhf_eft.polynomial import (
-    Array,
     coefficient_names,
     format_monomial,
     ordered,
     real_roots,
     squared_norm,
 )
-from pyhf_eft.ratios import Ratios
+from pyhf_eft.ratios import INFINITE, Ratios
 from pyhf_eft.results.inspection import CoefficientSummary, Inspection
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
@@ -32,14 +32,12 @@ from pyhf_eft.workspace.validation import input_warnings
 
 #: q at the ends of a 95% Wilks set.
 _CRITICAL = 3.841
-#: The range is walked out to in steps of this factor, from this share of the linear estimate.
-_STRIDE, _FIRST = 2.0, 1 / 16
 #: A negative yield within so many times the range is mentioned.
 _NEAR = 6.0
-#: Beyond this many times the linear estimate, a range counts as unbounded.
-_UNBOUNDED = 1e5
-#: The values that are fitted in one call, and the q that stands for one outside the model.
-_TOGETHER, _OUTSIDE = 8, 100.0
+#: The q that stands for a value outside the model.
+_OUTSIDE = 100.0
+#: The precision of a range, as a share of its linear estimate.
+_PRECISION = 1e-3
 
 
 @single_threaded
@@ -140,30 +138,18 @@ def _reach(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
 
 def _refitted(problem: Problem, fit: Fit, estimate: float) -> float:
     """The same from fits, since nuisance parameters have bounds, and multiply the terms too."""
-    likelihood = fit.likelihood
+    likelihood, data = fit.likelihood, problem.data
 
-    def root_q(values: Array) -> Array:
-        c, theta = values[:, None], np.tile(fit.theta, (len(values), 1))
+    def excess(value: float) -> float:
+        c = np.array([value])
         if likelihood.counts:
-            q = problem.fitter.minima(
-                np.hstack([c, theta]), Box(c, c), problem.data, retry=False
-            ).deviance
+            start = problem.fitter.normalised(np.append(c, fit.theta)[None], data)
+            q = problem.fitter.minima(start, Box(c, c), data, retry=False).deviance[0]
         else:
-            q = likelihood.deviance(likelihood.basis(c), theta, problem.data[None])[0]
-        return np.sqrt(np.clip(q, 0.0, _OUTSIDE))
+            q = evaluated(likelihood, c[None], data)[0].deviance
+        return math.sqrt(min(max(q, 0.0), _OUTSIDE)) - math.sqrt(_CRITICAL)
 
-    level, horizon = (
-        math.sqrt(_CRITICAL),
-        min(float(problem.horizon[0]), _UNBOUNDED * abs(estimate)),
-    )
-    values = estimate * _FIRST * _STRIDE ** np.arange(_TOGETHER)
-    inside = root_q(values) < level
-    while inside[-1] and abs(values[-1]) < horizon:  # farther out
-        values = values * _STRIDE ** (_TOGETHER - 1)
-        inside = root_q(values) < level
-    if inside[-1]:
-        return math.copysign(math.inf, estimate)
-    last = int(np.max(np.flatnonzero(inside), initial=-1))
-    values = np.linspace(values[last] if last >= 0 else 0.0, values[last + 1], _TOGETHER)
-    roots = np.minimum.accumulate(root_q(values)[::-1])[::-1]
-    return float(np.interp(level, roots, values))
+    far = math.copysign(INFINITE * likelihood.horizon[0], estimate)
+    second = estimate * (1.1 if excess(estimate) < 0 else 0.9)
+    found = root(excess, estimate, second, _PRECISION * abs(estimate), (min(far, 0), max(far, 0)))
+    return math.copysign(math.inf, estimate) if found is None else found

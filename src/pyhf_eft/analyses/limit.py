@@ -69,13 +69,15 @@ def limit(
     chosen = find_limits(statistic, 1 - level, expected)
     found = chosen.result
     asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
+    complete = found.complete
     if expected and not blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
         forecast = find_limits(
             statistic.using(chosen.statistic.name).sparing(), 1 - level, expected=False
         )
-        asimov = forecast.result.ranges[0]
-        notes += [f"On the Asimov data: {note}" for note in forecast.statistic.failures()]
+        asimov, complete = forecast.result.ranges[0], complete and forecast.result.complete
+        own = [note for note in forecast.result.shortfalls if note not in notes]
+        notes += [f"On the Asimov data: {note}" for note in own]
     result = Limit(
         poi=problem.tested[0],
         cl=level,
@@ -85,6 +87,7 @@ def limit(
         asimov=asimov,
         distribution=found.distribution,
         scan=found.scan,
+        complete=complete,
         **provenance_of(chosen, found.points, blind, notes),
     )
     announce(result.warnings)

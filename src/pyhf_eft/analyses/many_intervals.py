@@ -29,6 +29,10 @@ _Hints = list[dict[str, float]]
 #: A row is done again if another one has found a global minimum that is lower by this.
 _LOWER = 1e-3
 _ATTEMPTS = 4
+_TOO_HIGH = (
+    "The fits of another coefficient found a lower global minimum than this set rests on, also "
+    f"after {_ATTEMPTS} attempts. Its q is too small, so it is too wide; try another --seed."
+)
 #: How many minima the rows share.
 _SHARED = 8
 
@@ -108,6 +112,12 @@ def each_interval(
         waiting, hints = _too_high(records)
         if not waiting:
             return
+    for number in waiting:
+        results = (restore(Interval, result) for result in records[number]["results"])
+        yield (
+            number,
+            [replace(r, warnings=(*r.warnings, _TOO_HIGH), complete=False) for r in results],
+        )
 
 
 def _minima(profile: Profile) -> _Hints:

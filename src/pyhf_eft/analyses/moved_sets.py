@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pyhf_eft.hypothesis.statistic import Statistic, significance
 from pyhf_eft.inversion.confidence_sets import Sets
+from pyhf_eft.inversion.line_root import root
 from pyhf_eft.inversion.line_scan import point_of
 
 #: An end is followed for this share of the distance to the next one. Beyond that the change is
@@ -18,7 +19,6 @@ _SLIGHT = 0.1
 _SLOPE_STEP = 1e-3
 #: A step below this share of an end's room is the last. What it leaves is ten times smaller.
 _PRECISION = 2e-3
-_MAX_STEPS = 8
 #: No piece or hole has come or gone while each turning point keeps this share of its margin.
 _KEPT_MARGIN = 0.5
 #: Turning points are watched up to this many σ beyond the set; and smaller turns are rounding.
@@ -66,6 +66,7 @@ class KnownSet:
     def followed(self, statistic: Statistic) -> list[float] | None:
         """The ends for another statistic; None if its set needs a scan."""
         profile = statistic.profile
+        minima = profile.found.fits
         places = [end[0] for end in self.ends] + [turn[0] for turn in self.turns]
         profile.fit_all(map(point_of, places))
         best, ends = float(profile.best.c[0]), []
@@ -78,27 +79,22 @@ class KnownSet:
             if not _margin(statistic, c, self.size) * margin >= _KEPT_MARGIN * margin**2:
                 return None
         # Its own minima may be new ones, each with an island around it.
-        for c in {best, *(float(fit.c[0]) for fit in profile.found.fits)}:
+        for c in {best, *(float(fit.c[0]) for fit in minima)}:
             is_inside = any(a <= c <= b for a, b in zip(ends[::2], ends[1::2], strict=True))
             if not is_inside and _margin(statistic, c, self.size) > 0:
                 return None
         return None if profile.revision else ends
 
     def _root(self, statistic: Statistic, start: float, slope: float, room: float) -> float | None:
-        """The secant method, from the known end and its slope."""
-        c, margin, sign = start, _margin(statistic, start, self.size), math.copysign(1.0, slope)
-        for _ in range(_MAX_STEPS):
-            if not sign * slope > 0:
-                return None
-            step = -margin / slope
-            c += step
-            if not (abs(c - start) < room and statistic.problem.allows(point_of(c))):
-                return None
-            if abs(step) < _PRECISION * room:
-                return c
-            before, margin = margin, _margin(statistic, c, self.size)
-            slope = (margin - before) / step
-        return None
+        """The end near a known one, whose slope gives the first step."""
+        box, margin = statistic.problem.box, partial(_margin, statistic, size=self.size)
+        limits = max(start - room, box.lower[0]), min(start + room, box.upper[0])
+        guess = start - margin(start) / slope
+        if not limits[0] < guess < limits[1]:
+            return None
+        if abs(guess - start) < _PRECISION * room:
+            return guess
+        return root(margin, start, guess, _PRECISION * room, limits)
 
 
 def _margin(statistic: Statistic, c: float, size: float) -> float:

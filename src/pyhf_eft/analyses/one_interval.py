@@ -64,7 +64,6 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
         if is_twice:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
             forecast = find_sets(asimov.using(statistic.name), request.levels)
-            notes += [f"On the Asimov data: {note}" for note in forecast.statistic.failures()]
     best, flat = determined(profile.best, problem.box)
     results, has_forecast = [], request.expected or blind
     for level, found, foreseen in zip(request.levels, chosen.result, forecast.result, strict=True):
@@ -74,6 +73,8 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
             *notes,
             *statistic.warnings(found.points),
         ]
+        own = (note for note in foreseen.shortfalls() if note not in messages)
+        messages += [f"On the Asimov data: {note}" for note in own] if is_twice else []
         results.append(
             Interval(
                 poi=name,
@@ -88,6 +89,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
                 sm=sm,
                 distribution=found.inversion.distribution,
                 scan=found.trace(),
+                complete=found.complete and foreseen.complete,
                 expected_scan=_expected_scan(foreseen) if is_twice else None,
                 **provenance_of(chosen, found.points, blind, messages),
             )
@@ -137,6 +139,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 sm=SMTest(q, pvalue, 0.0, pvalue),
                 distribution="chi2",
                 scan=scan,
+                complete=True,
                 expected_scan=on_asimov if request.expected and not request.blind else None,
                 method_used="asymptotic" if method.name == "auto" else method.name,
                 method_reason=GAUSSIAN if method.name == "auto" else None,

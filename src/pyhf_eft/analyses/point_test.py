@@ -90,6 +90,7 @@ def test_point(
         cls=cls,
         best_fit=dict(zip(problem.likelihood.coefficients, best.tolist(), strict=True)),
         distribution=statistic.distribution(point).name if math.isfinite(q) else "none",
+        complete=fits.found.complete and fits.evidence(point).complete,
         q_distribution=statistic.distribution(point),
         **provenance_of(chosen, [point], blind, notes),
     )

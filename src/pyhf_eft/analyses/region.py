@@ -86,11 +86,13 @@ def region(
         )
         statistic, found = chosen.statistic, chosen.result
         sm, notes = sm_test(statistic)
+        complete = given is None and _is_complete(statistic, found)
         foreseen: Sequence[Any] = [None] * len(levels)
         if expected and not blind:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(statistic.name)
             forecast = find_outlines(asimov, [1 - level for level in levels], given)
             foreseen, said = forecast.ours, _warnings(statistic, found)
+            complete &= _is_complete(asimov, forecast)
             own = (note for note in _warnings(asimov, forecast) if note not in said)
             notes += [f"On the Asimov data: {note}" for note in own]
     contours = tuple(map(Contour, levels, found.ours, found.wilks, foreseen))
@@ -100,6 +102,7 @@ def region(
         best_fit=(float(best[0]), float(best[1])),
         contours=contours,
         sm=sm,
+        complete=complete,
         distribution=", ".join(sorted(statistic.names)),
         **provenance_of(chosen, found.extremes, blind, notes + flat + _warnings(statistic, found)),
     )
@@ -112,6 +115,11 @@ def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
         raise InputError("a region's ranges are (low, high) for each of its two coefficients")
     low, high = (problem.point(corner) for corner in zip(*ranges, strict=True))
     return Window(np.eye(2), low, high)
+
+
+def _is_complete(statistic: Statistic, found: Outlines) -> bool:
+    is_drawn = all(grid.resolved and not grid.open for grid in found.grids) and not found.lost
+    return is_drawn and statistic.profile.found.complete
 
 
 def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
@@ -130,6 +138,11 @@ def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
         notes.append(
             "The region is thinner than the finest grid, so its outline is rough and may be "
             "broken. Zoom in with --range (ranges=)."
+        )
+    if found.lost:
+        notes.append(
+            f"The accepted point {problem.describe(found.lost[0])} lies in a part of the region "
+            "that is too small for the grid. Zoom in there with --range (ranges=)."
         )
     if statistic.profile.outside:
         notes.append(

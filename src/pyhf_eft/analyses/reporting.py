@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from pyhf_eft.distributions.lowest import CHAINS
 from pyhf_eft.exceptions import ResultWarning
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.hypothesis.assumptions import weak_minimum
@@ -35,16 +34,17 @@ def provenance_of(
     """The same, with the method that was used and the evidence for the fits at these points."""
     statistic = chosen.statistic
     profile, problem, notes = statistic.profile, statistic.problem, list(messages)
-    reached = {problem.describe(point): profile.reached(point) for point in points}
-    counts = {place: count for place, count in reached.items() if count is not None}
-    for place, count in counts.items():
-        notes += weak_minimum(count, f"The minimum at {place}")
-    searches = Searches(CHAINS, profile.found.reached, min(counts.values(), default=None))
+    evidence = {problem.describe(point): profile.evidence(point) for point in points}
+    for place, found in evidence.items():
+        notes += weak_minimum(found, f"The minimum at {place}")
+    counts = [found.reached for found in evidence.values() if found.reached is not None]
+    started = max(found.started for found in (profile.found, *evidence.values()))
+    searches = Searches(started, profile.found.reached, min(counts, default=None))
     return {
         **provenance(problem, statistic.method, blind, notes),
         "method_used": statistic.name,
         "method_reason": chosen.reason,
-        "searches": None if searches == Searches(CHAINS, None, None) else searches,
+        "searches": searches if started else None,
     }
 
 

@@ -16,9 +16,9 @@ from pyhf_eft.exceptions import AsymptoticsError, ComputationError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit
-from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.problem import Overrides, Problem, set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
@@ -64,8 +64,8 @@ class _Work:
             if ends is None:
                 hints = [fit.c for fit in self.minima]
                 statistic = self._statistic(Profile(varied, self.method.seed, hints=hints))
-                ends = [end.value for end in find_sets(statistic, [self.level]).result[0].ours]
-                notes = statistic.failures()
+                (sets,) = find_sets(statistic, [self.level]).result
+                ends, notes = [end.value for end in sets.ours], sets.shortfalls()
         except ComputationError as error:
             return [{"error": str(error)}]
         return [{"ends": store(ends), "warnings": notes}]
@@ -74,18 +74,18 @@ class _Work:
         """The ends after a slight change, in which the known minima only move."""
         if self.known is None:
             return None
-        found = None
+        fits: list[Fit] = []
         if not varied.profiled:
             # A problem reaches a worker without its model.
             whole = replace(self.problem, model=self.model)
             places = varied.likelihood.nuisances.indices
             starts = [np.append(f.c, whole.pars(f.c, f.theta)[places]) for f in self.minima]
-            fits = varied.fitter.fits(np.array(starts), varied.box, varied.data)
-            found = Found(sorted(fits, key=lambda fit: fit.deviance), None)
-            if math.isinf(found.fits[0].deviance):
+            search = Search(varied.fitter, np.array(starts), varied.box, varied.data, Budget())
+            fits = sorted((one[0] for one in search.run().fits()), key=lambda fit: fit.deviance)
+            if math.isinf(fits[0].deviance):
                 return None
         hints = [fit.c for fit in self.minima]
-        return self.known.followed(self._statistic(Profile(varied, self.method.seed, found, hints)))
+        return self.known.followed(self._statistic(Profile(varied, self.method.seed, fits, hints)))
 
     def _statistic(self, profile: Profile) -> Statistic:
         return TwoSided(profile, self.method).using(self.method_used)

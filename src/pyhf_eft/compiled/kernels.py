@@ -11,6 +11,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -29,6 +30,8 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
     "_nrt": False,
 }
+#: For each owner, the compiled version of each kernel that takes its arguments.
+_CHECKED: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
 def kernel(function: _F) -> _F:
@@ -43,15 +46,19 @@ def kernel(function: _F) -> _F:
     return cast(_F, dispatcher)
 
 
-def repeated(function: _F) -> _F:
-    """A kernel for a loop whose arguments keep their types, which are then checked only once."""
-    dispatcher = chosen = cast(Any, function)
+def repeated(function: _F, owner: object) -> _F:
+    """A kernel whose arguments have the same types in all the calls of one owner.
+
+    Numba then checks them only once, which for small fits would take longer than the fit.
+    """
+    dispatcher, checked = cast(Any, function), _CHECKED.setdefault(owner, {})
 
     def call(*arguments: Any) -> Any:
-        nonlocal chosen
-        result = chosen(*arguments)
-        if chosen is dispatcher and len(versions := list(dispatcher.overloads.values())) == 1:
-            chosen = versions[0].entry_point
+        if dispatcher in checked:
+            return checked[dispatcher](*arguments)
+        result = dispatcher(*arguments)
+        if len(versions := list(dispatcher.overloads.values())) == 1:
+            checked[dispatcher] = versions[0].entry_point
         return result
 
     return cast(_F, call)

@@ -1,8 +1,9 @@
-"""The global minimum of the distance from a surface to one target, with the evidence for it.
+"""The local minima of the distance from a surface to one target, with the evidence for them.
 
-Independent chains each start at random and then hop: they flip the signs of a few coefficients
-of their best point, descend, and keep what is lower. A minimum is well established when several
-chains reach it.
+They are solved for where the terms allow it. Otherwise a descent from every box of an enclosure
+finds them all. Without an enclosure, independent chains each start at random and then hop: they
+flip the signs of a few coefficients of their best point, descend, and keep what is lower. That has
+no guarantee, but a minimum is well established when several chains reach it.
 """
 
 from __future__ import annotations
@@ -11,29 +12,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_eft.distributions.enclosure import Enclosure
 from pyhf_eft.distributions.surface import SAME_POINT, Surface
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import Ratios
+from pyhf_eft.ratios import INFINITE, Ratios
 
-#: The chains, and how many of them must reach a minimum to establish it.
+#: The chains, and how many independent searches must reach a minimum to establish it.
 CHAINS, ENOUGH = 16, 3
 #: Minima whose squared distances differ by less than this are equally low.
 EQUALLY_LOW = 1e-4
 #: The random starts of each chain for each variable, and the most; and its hops in one round.
 _STARTS, _MAX_STARTS, _HOPS = 3, 12, 4
+#: The starts far out, times the variables: among many, a random start there is of little use.
+_FAR_STARTS = 1024
 #: The most rounds, and for how many variables a search goes on for one more round without a gain.
 _MAX_ROUNDS, _VARIABLES_PER_ROUND = 40, 10
-#: Searching needs less precision than the result.
+#: The tolerance and the steps of a descent. Searching needs less precision than the result.
 _SEARCH, _FINAL = (1e-5, 150), (1e-13, 300)
-#: How many distinct minima are kept, and how many get the final precision.
-_KEPT, _POLISHED = 32, 8
-#: Minima that are this many scales apart in the first variable may be separate islands.
-_ISLAND = 1.0
-#: With up to so many variables, random starts find every branch. A branch is within reach of the
-#: noise up to the second number in squared distance, and at most so many are followed.
-_FEW, _REACH, _BRANCHES = 4, 12.0, 8
-#: Of ratios, only branches within so many scales are followed.
-_LEVELLED = 100.0
+#: The lowest point has not converged if this many final descents in a row each lower its distance
+#: by the second number of σ.
+_MAX_DESCENTS, _STILL_FALLING = 10, 0.005
+#: How many distinct minima of the chains are kept, and how many get the final precision.
+_KEPT, _POLISHED = 16, 8
+#: More minima than this in an enclosure lie along a flat direction, and cannot all be listed.
+_MAX_ENCLOSED = 256
+#: Minima that differ by this share of their value, or of a scale, may be separate islands.
+_ISLAND = 0.15
+#: A branch is within reach of the noise up to this squared distance.
+_REACH = 12.0
+#: The most branches that are followed.
+_BRANCHES = 8
 
 
 class Lowest(NamedTuple):
@@ -41,25 +49,62 @@ class Lowest(NamedTuple):
 
     points: Array
     distances: Array
-    #: How many of the ``CHAINS`` reached the first; None if it was solved for, or not searched for.
-    reached: int | None
+    #: How many of the ``CHAINS`` reached the first; None if there were no chains.
+    reached: int | None = None
+    #: Whether no minimum can be missing: at all, or within the window of the enclosure.
+    complete: bool = False
+    #: False if the descent to the first ran out of steps.
+    converged: bool = True
 
 
-def lowest(surface: Surface, target: Array, hints: Array | None = None, seed: int = 0) -> Lowest:
-    """Solve for the minima, or else search until one is established or the rounds run out.
+def solved(surface: Surface, target: Array) -> Lowest | None:
+    """The minima of a surface that needs no search. Those of a ratio come from a fine grid."""
+    points = surface.solve(target)
+    if points is None:
+        return None
+    found = _distinct(surface, target, points, None, len(points))
+    return found._replace(complete=not isinstance(surface.curve, Ratios))
 
-    ``hints`` are more starts. They count as no chain.
+
+def enclosed(surface: Surface, target: Array, enclosure: Enclosure, hints: Array) -> Lowest:
+    """The minima in the boxes of an enclosure, which may reach beyond the surface's bounds."""
+    starts = np.vstack([hints, enclosure.starts(surface.lower, surface.upper)])
+    ends = _descend(surface, target, starts, _SEARCH)[0]
+    # Where the first variable is fixed, only the lowest few minima are of any use.
+    most = _MAX_ENCLOSED if surface.free[0] else _KEPT
+    found = _polished(surface, target, ends, hints[0], most)
+    return found._replace(complete=found.converged and len(found.points) < _MAX_ENCLOSED)
+
+
+def lowest(
+    surface: Surface,
+    target: Array,
+    hints: Array | None = None,
+    seed: int = 0,
+    horizon: Array | None = None,
+) -> Lowest:
+    """Solve for the minima, or else run the chains until one is established or the rounds run out.
+
+    ``hints`` are more starts. They count as no chain. With a ``horizon``, there are also
+    starts far out, up to halfway there in the logarithm.
     """
-    solved = surface.solve(target)
-    if solved is not None:
-        return _distinct(surface, target, solved, None)
+    if (exact := solved(surface, target)) is not None:
+        return exact
     rng, size = np.random.default_rng(seed), int(surface.free.sum())
     count = CHAINS * min(_STARTS * size, _MAX_STARTS)
     far = 1 + np.sqrt(np.linalg.norm(target))
     starts = rng.permutation(np.vstack([surface.seeds(rng, count // 2, s) for s in (1.0, far)]))
     found = [_descend(surface, target, starts, _SEARCH)]
     points, distances = _best_of_each_chain(*found[0])
-    known = np.vstack([surface.anchor, *([] if hints is None else hints)])
+    known = np.vstack([*([] if hints is None else hints), surface.anchor])
+    if horizon is not None:
+        # Fixed variables far out may need the free ones as far out to cancel them.
+        least = np.max(
+            np.abs(np.clip(0.0, surface.lower, surface.upper)) / surface.scale, initial=1
+        )
+        shares = rng.uniform(0, 0.5, (_FAR_STARTS // size, 1))
+        spread = least * surface.scale * (horizon / (least * surface.scale)) ** shares
+        known = np.vstack([known, spread * rng.standard_normal(spread.shape)])
     found.append(_descend(surface, target, known, _SEARCH))
     record, quiet = min(distances.min(), found[1][1].min()), 0
     for _ in range(_MAX_ROUNDS):
@@ -75,33 +120,29 @@ def lowest(surface: Surface, target: Array, hints: Array | None = None, seed: in
         quiet = quiet + 1 if distances.min() > record - EQUALLY_LOW else 0
         record = min(record, distances.min())
     reached = int(np.sum(distances < record + EQUALLY_LOW))
-    return _polished(surface, target, found, reached)
+    ends = np.vstack([one[0] for one in found])
+    return _polished(surface, target, ends, known[0], _KEPT)._replace(reached=reached)
 
 
 def lowest_near(surface: Surface, target: Array, hints: Array) -> Lowest:
     """The same, but trusting that the lowest minimum is a hop away from one of the hints."""
-    solved = surface.solve(target)
-    if solved is not None:
-        return _distinct(surface, target, solved, None)
-    found = [_descend(surface, target, hints, _SEARCH)]
-    best = found[0][0][np.argsort(found[0][1])[np.arange(CHAINS) % min(len(hints), _HOPS)]]
-    found.append(_descend(surface, target, surface.hops(np.random.default_rng(0), best), _SEARCH))
-    return _polished(surface, target, found, None)
+    points, distances = _descend(surface, target, hints, _SEARCH)
+    best = points[np.argsort(distances)[np.arange(CHAINS) % min(len(hints), _HOPS)]]
+    hopped = _descend(surface, target, surface.hops(np.random.default_rng(0), best), _SEARCH)[0]
+    return _polished(surface, target, np.vstack([points, hopped]), hints[0], _KEPT)
 
 
-def branches(surface: Surface, centre: Array) -> Array:
-    """The minima for noise-free data at ``centre`` that are within reach, lowest first."""
-    if surface.free.sum() <= _FEW:
-        return np.zeros((0, len(surface.anchor)))
-    found = lowest(surface, centre)
+def branches(surface: Surface, found: Lowest) -> Array:
+    """Of the minima for noise-free data, those that noise can make the lowest. Lowest first."""
     near = found.points[found.distances <= found.distances[0] + _REACH]
     if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
-        is_far = np.abs(near - near[0]) > _LEVELLED * surface.scale
+        is_far = np.abs(near - near[0]) > INFINITE * surface.curve.horizon
         near = near[~is_far.any(axis=1)]
     # Copies by a symmetry, or along a flat direction, add nothing.
-    near = near[_apart(np.arange(len(near)), surface(near) / SAME_POINT, len(near))]
+    m = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
+    near = near[_apart(np.arange(len(near)), m / SAME_POINT, len(near))]
     # Minima in the other variables are many, and must not crowd out those of the first.
-    width = max(np.ptp(near[:, 0]) / 4, _ISLAND * surface.scale[0])
+    width = max(np.ptp(near[:, 0]) / 4, surface.scale[0])
     islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)
     return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_BRANCHES]]
 
@@ -109,8 +150,13 @@ def branches(surface: Surface, centre: Array) -> Array:
 def _descend(
     surface: Surface, target: Array, starts: Array, effort: tuple[float, int]
 ) -> tuple[Array, Array]:
-    points, scores = surface.descend(starts, target[None], np.zeros(len(starts)), *effort)
-    return points, target @ target - scores
+    points = surface.descend(starts, target[None], np.zeros(len(starts)), *effort)[0]
+    return points, _distances(surface, target, points)
+
+
+def _distances(surface: Surface, target: Array, points: Array) -> Array:
+    squares = np.sum((surface(points) - target) ** 2, axis=1)
+    return np.where(np.isnan(squares), np.inf, squares)
 
 
 def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
@@ -119,37 +165,37 @@ def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
     return points[best], distances[best]
 
 
-def _polished(
-    surface: Surface, target: Array, found: list[tuple[Array, Array]], reached: int | None
+def _polished(surface: Surface, target: Array, points: Array, near: Array, most: int) -> Lowest:
+    points, distances, *_ = _distinct(surface, target, points, near, most)
+    count = most if most == _MAX_ENCLOSED else _POLISHED
+    for _ in range(_MAX_DESCENTS):
+        before = distances.min()
+        points[:count], distances[:count] = _descend(surface, target, points[:count], _FINAL)
+        converged = not np.sqrt(1 + distances.min()) + _STILL_FALLING < np.sqrt(1 + before)
+        if converged:
+            break
+    return _distinct(surface, target, points, near, most)._replace(converged=converged)
+
+
+def _distinct(
+    surface: Surface, target: Array, points: Array, near: Array | None, most: int
 ) -> Lowest:
-    points, distances = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
-    rough = points[_different(surface, points, distances)]
-    rough[:_POLISHED] = _descend(surface, target, rough[:_POLISHED], _FINAL)[0]
-    return _distinct(surface, target, rough, reached)
-
-
-def _distinct(surface: Surface, target: Array, points: Array, reached: int | None) -> Lowest:
-    distances = np.nan_to_num(
-        np.sum((surface(points) - target) ** 2, axis=1), nan=np.inf, posinf=np.inf
-    )
-    kept = _different(surface, points, distances)
-    return Lowest(points[kept], distances[kept], reached)
-
-
-def _different(surface: Surface, points: Array, distances: Array) -> list[int]:
     """The nearest of the points that are not the same as a nearer one."""
-    order = np.lexsort(
-        (*-np.sign(points.T[::-1]), np.round(distances, 9))
-    )  # of equals, the positive
-    rank = np.argsort(order)
-    # Sets are drawn in the first variable, so the lowest minimum at each of its values must stay,
-    # however many lower ones the other variables have.
-    islands = _apart(order, points[order, :1] / (_ISLAND * surface.scale[0]), _KEPT // 2)
-    # Exact symmetries give many copies of a minimum, which matter only in a set or a region.
-    order = order[: 4 * _KEPT]
-    places = np.hstack([points[order, :2] / surface.scale[:2], surface(points[order])])
-    kept = {*islands, *_apart(order, places / SAME_POINT, _KEPT // 2)}
-    return sorted(kept, key=rank.__getitem__)
+    distances = _distances(surface, target, points)
+    # Of equal minima, the one nearest to ``near`` comes first, and then the positive one.
+    gaps = 0 * points if near is None else points - near
+    sizes = np.round(np.log1p(np.abs(gaps / surface.scale).sum(axis=1)), 3)
+    order = np.lexsort((*-np.sign(points.T[::-1]), sizes, np.round(distances, 9)))
+    places = points[order] / (SAME_POINT * surface.scale)
+    # Sets and regions are drawn in the first two variables, so the lowest minimum at each of their
+    # values must stay, however many lower ones the other variables have.
+    kept = np.array(_apart(np.arange(len(order)), places, most))
+    if surface.free[0] and len(kept) == most:
+        cells = np.round(np.arcsinh(places[:, :2] * SAME_POINT) / _ISLAND)
+        kept = np.union1d(kept, [i for column in cells.T for i in np.unique(column, True)[1]])
+        kept = np.array(_apart(kept, places[kept], len(kept)))
+    kept = order[kept]
+    return Lowest(points[kept], distances[kept])
 
 
 def _apart(order: Array, places: Array, most: int) -> list[int]:

@@ -65,11 +65,15 @@ class Radial(Nearest):
 
 
 def maximise(
-    surface: Surface, goal: Nearest, hints: Sequence[Array] = (), effort: float = 1.0
+    surface: Surface,
+    goal: Nearest,
+    hints: Sequence[Array] = (),
+    effort: float = 1.0,
+    branches: Array | None = None,
 ) -> Maxima:
     """Search for the best point for each row of the goal. Each of ``hints`` has a start for each.
 
-    The shortfall that is tolerated falls as 1/``effort``.
+    The shortfall that is tolerated falls as 1/``effort``. See ``lowest.branches`` for the rest.
     """
     count, size = len(goal.data), int(surface.free.sum())
     best = Maxima(surface, goal)
@@ -82,6 +86,8 @@ def maximise(
     for starts in hints:
         best.offer(np.arange(count), starts)
     best.polish_from(cloud)
+    if branches is not None:
+        best.carry_over(branches)
     if size == 1:
         return best
     # An audit can miss rare rivals, so some rounds are run whatever it says.

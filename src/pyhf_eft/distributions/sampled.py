@@ -14,7 +14,7 @@ from scipy import optimize, special
 from scipy.stats import qmc
 
 from pyhf_eft.distributions.base import ZERO, Distribution
-from pyhf_eft.distributions.lowest import branches
+from pyhf_eft.distributions.lowest import branches, lowest
 from pyhf_eft.distributions.nearest import Radial, maximise
 from pyhf_eft.distributions.solutions import RESOLUTION, Earlier, Solutions, Solver
 from pyhf_eft.distributions.surface import Surface
@@ -125,9 +125,9 @@ class Sampled(Distribution):
 
     @cached_property
     def _solver(self) -> Solver:
-        if not self._profiled:
+        if not self._profiled or len(self._tested) <= 4:
             return Solver(self._surface, self._tested, self._effort)
-        others = branches(self._surface, self._centre)
+        others = branches(self._surface, lowest(self._surface, self._centre))
         return Solver(self._surface, self._tested, self._effort, others)
 
     def _sf(self, t: float) -> float:

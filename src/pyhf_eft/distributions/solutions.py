@@ -92,13 +92,13 @@ class Solver:
         free = Maxima(self.surface, goal, tolerance)
         held = Maxima(self.surface.slice(self.tested), goal, tolerance)
         everyone, rng = np.arange(len(goal.data)), np.random.default_rng(0)
-        held.offer(everyone, held.points)
+        held.offer(everyone, held.surface.nudged(held.points))
         most = max(round(_MOST_ROUNDS * math.sqrt(self.effort)), _LEAST_ROUNDS)
         if earlier and earlier.own:
             held.offer(everyone[: len(earlier.own.q)], earlier.own.held)
             free.offer(everyone[: len(earlier.own.q)], earlier.own.free)
             most = max(most // 2, 1) if len(earlier.own.q) == len(everyone) else most
-        free.offer(everyone, held.points)
+        free.offer(everyone, self.surface.nudged(held.points))
         free.carry_over(self.branches)
         held.challenge(everyone, free.points)
         before = held.scores.copy()

@@ -22,8 +22,9 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
-#: How many of the equal minima that the signs of purely quadratic coefficients give are listed.
-_MAX_COPIES = 16
+#: How many of the equal minima that the signs of purely quadratic coefficients give are listed:
+#: all for six coefficients, and otherwise all signs of the first six.
+_MAX_COPIES = 64
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,11 @@ def _along_lines(series: list[Array], target: Array, ends: Array) -> Array | Non
     if any(span.shape[1] != 1 for span in spans):
         return None
     positions = [rows @ span[:, 0] for rows, span in zip(series, spans, strict=True)]
+    for position, (low, high) in zip(positions, ends, strict=True):
+        # A curve that turns back and then ends can have a local minimum there, which is not lowest.
+        turns = sum(low < x < high for x in stationary_points(position))
+        if turns > int(np.isinf([low, high]).all()):
+            return None
     ranges = np.array([value_range(p, *pair) for p, pair in zip(positions, ends, strict=True)])
     best = optimize.lsq_linear(np.hstack(spans), target, ranges.T, method="bvls", tol=1e-14).x
     choices = []
@@ -125,4 +131,5 @@ def _along_lines(series: list[Array], target: Array, ends: Array) -> Array | Non
         x = np.unique([one for one in (*np.clip(x, low, high), low, high) if np.isfinite(one)])
         miss = np.abs(np.polyval(position[::-1], x) - value)
         choices.append(x[miss <= miss.min() + 1e-9 * (1 + abs(value))][::-1])
-    return np.array(list(itertools.islice(itertools.product(*choices), _MAX_COPIES)))
+    copies = itertools.islice(itertools.product(*choices[::-1]), _MAX_COPIES)
+    return np.array(list(copies))[:, ::-1]

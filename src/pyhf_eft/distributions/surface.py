@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_eft.distributions.solvable import Solvable
 from pyhf_eft.polynomial import Array, squared_norm, stationary_points
-from pyhf_eft.ratios import Basis, Ratios
+from pyhf_eft.ratios import INFINITE, Basis, Ratios
 
 if TYPE_CHECKING:
     from pyhf_eft.distributions.descent.products import Products
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 SAME_POINT = 0.02
 #: The starts times variables that the kernel gets in one call, between which Ctrl-C is heard.
 _CALL = 2**14
-#: A ratio that comes back only beyond this many scales is merely levelling off.
-_RETURN = 1e4
 #: A vertex only suggests starts, so its search is this much coarser than that for a minimum.
 _COARSE = 6
 #: A start is not expected to gain more than this many times what its next step promises.
 _HOPE = 30.0
+#: A start lies this many scales off a point that may be stationary.
+_NUDGE = 0.0137
 _ANYWHERE = np.array([-np.inf, np.inf])
 
 
@@ -73,7 +73,10 @@ class Surface:
         scale, series = self.scale[i], self.curve.along(self.anchor, i)
         if isinstance(self.curve, Ratios):  # halfway to where the prediction comes back nearest
             back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE, _COARSE)[0]
-            back = back[(np.abs(back) > SAME_POINT * scale) & (np.abs(back) < _RETURN * scale)]
+            back = back[
+                (np.abs(back) > SAME_POINT * scale)
+                & (np.abs(back) < INFINITE * self.curve.horizon[i])
+            ]
             if len(back):
                 d = self(self.anchor + np.outer(back, np.arange(len(self.anchor)) == i))
                 return float(self.anchor[i] + back[np.linalg.norm(d, axis=1).argmin()] / 2)
@@ -82,20 +85,6 @@ class Surface:
         orders = np.arange(1, len(series))
         turns = stationary_points(squared_norm(series[1:] * (orders * scale**orders)[:, None]))
         return float(self.anchor[i] + scale * turns[np.argmin(np.abs(turns))])
-
-    def turning_points(self, target: Array) -> Array:
-        """Where the distance to a target turns as the first variable moves from the anchor."""
-        scale = self.scale[0]
-        if isinstance(self.curve, Ratios):
-            steps = np.concatenate(
-                self.curve.turns(self.anchor, 0, self.origin + target, scale, _ANYWHERE)
-            )
-        else:
-            series = self.curve.along(self.anchor, 0)
-            series *= scale ** np.arange(len(series))[:, None]
-            series[0] = -target
-            steps = scale * stationary_points(squared_norm(series))
-        return self.anchor + np.outer(steps, np.arange(len(self.anchor)) == 0)
 
     @cached_property
     def solvable(self) -> Solvable | None:
@@ -109,6 +98,8 @@ class Surface:
     def solve(self, target: Array) -> Array | None:
         """The local minima of the distance to one target; None if they need a search."""
         at = np.clip(self.anchor, self.lower, self.upper)
+        if not self.free.any():
+            return at[None]
         if isinstance(self.curve, Ratios) and self.free.sum() == 1:
             i = int(self.free.argmax())
             ends = np.array([self.lower[i], self.upper[i]]) - at[i]
@@ -117,6 +108,11 @@ class Surface:
         if self.solvable is None:
             return None
         return self.solvable.minima(target + self.origin, at, self.lower, self.upper, self.scale)
+
+    def nudged(self, points: Array) -> Array:
+        """Starts just off these points, since no descent leaves a stationary point."""
+        step = _NUDGE * np.minimum(self.scale, self.upper - self.lower)
+        return np.where(points + step < self.upper, points + step, points - step)
 
     def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
         """Random points at many distances from the anchor and from its mirror images."""

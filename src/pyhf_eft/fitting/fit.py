@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
@@ -23,6 +25,11 @@ class Fit:
     shift: Array | None = None
 
     @property
+    def x(self) -> Array:
+        """The coefficients and the nuisance parameters as one point."""
+        return np.concatenate([self.c, self.theta])
+
+    @property
     def m(self) -> Array:
         """The values of the monomials."""
         return self.likelihood.basis.monomials(self.c[None])[0]
@@ -32,3 +39,10 @@ class Fit:
         """The Fisher information here, which is that of the Asimov data built here."""
         self.linearisation = self.linearisation or self.likelihood.linearise(self.m, self.theta)
         return self.linearisation
+
+
+def evaluated(likelihood: Likelihood, points: Array, data: Array) -> list[Fit]:
+    """The fits at these coefficients of a likelihood without nuisance parameters."""
+    nothing = np.zeros((len(points), 0))
+    deviances = likelihood.deviance(likelihood.basis.monomials(points), nothing, data[None])[0]
+    return [Fit(likelihood, *row) for row in zip(points, nothing, deviances.tolist(), strict=True)]

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from pyhf_eft.distributions.enclosure import Enclosure, can_enclose, enclose
+from pyhf_eft.distributions.lowest import Lowest, enclosed, lowest, lowest_near, solved
 from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
 
-#: A fit that starts right on a stationary point would stay there, so it starts this many scales
-#: off.
-_NUDGE = 0.0137
 #: Up to this many standard deviations from a fit, θ follows the coefficients about linearly.
 _LINEAR = 4.0
+#: The enclosure of an approximate limit proves nothing, so it gets this share of the budget.
+_APPROXIMATE_EFFORT = 0.1
+#: Minima of the limit that are this many scales apart need real fits of their own.
+_APART = 0.1
 
 
 def softened(fit: Fit, data: Array) -> Linearisation:
@@ -39,9 +45,11 @@ class GaussianLimit:
     For a Gaussian measurement that holds everywhere.
     """
 
-    def __init__(self, fit: Fit, box: Box, data: Array | None = None) -> None:
-        self.fit = fit
-        self.information = fit.information if data is None else softened(fit, data)
+    def __init__(self, fit: Fit, box: Box, data: Array) -> None:
+        self.fit, self.data, self.information = fit, data, softened(fit, data)
+        #: The boxes of the last ``search``, and the squared distance up to which they hold all.
+        self._enclosure: Enclosure | None = None
+        self._enclosed_up_to = 0.0
         curve = fit.likelihood.basis.mixed(self.information.search_root.T)
         self.surface = Surface(curve, fit.c, box.lower, box.upper)
 
@@ -56,16 +64,62 @@ class GaussianLimit:
         profiled = by_m - (by_theta * movable) @ information.response
         return self.surface(c) - profiled @ information.inverse_root / 2
 
-    def target(self, data: Array) -> Array:
+    @cached_property
+    def target(self) -> Array:
         """The point of the data that the fit was made to."""
-        return self.targets(np.append(self.fit.c, self.fit.theta)[None], data[None])[0]
+        return self.targets(self.fit.x[None], self.data[None])[0]
+
+    def search(self, hints: Sequence[Array], window: float, seed: int) -> Lowest:
+        """The minima: all within the window of the lowest, if the surface can be enclosed."""
+        surface, likelihood, starts = (
+            self.surface,
+            self.fit.likelihood,
+            np.array([self.fit.c, *hints]),
+        )
+        if (exact := solved(surface, self.target)) is not None:
+            return exact
+        if can_enclose(surface):
+            best = lowest_near(surface, self.target, starts).distances[0]
+            effort = _APPROXIMATE_EFFORT if likelihood.counts else 1.0
+            boxes = enclose(surface, self.target, likelihood.horizon, best, window, effort)
+            if boxes.finished:
+                found = enclosed(surface, self.target, boxes, starts)
+                self._enclosure = boxes.thinned() if likelihood.counts else boxes
+                self._enclosed_up_to = found.distances[0] + window
+                return found
+            starts = np.vstack([starts, boxes.points])
+        return lowest(surface, self.target, starts, seed, likelihood.horizon)
+
+    def minima(self, box: Box, hints: Array, seed: int | None = None) -> Lowest:
+        """The minima in a part of the box, after ``search``. A seed allows for random chains."""
+        surface = self.surface.within(box.lower, box.upper)
+        if (exact := solved(surface, self.target)) is not None:
+            return exact
+        if self._enclosure is not None:
+            found = enclosed(surface, self.target, self._enclosure, hints)
+            return found._replace(complete=bool(found.distances[0] <= self._enclosed_up_to))
+        if seed is None:
+            return lowest_near(surface, self.target, hints)
+        return lowest(surface, self.target, hints, seed)
+
+    def other_starts(self, box: Box, x: Array, window: float) -> Array:
+        """Starts at the minima in a part of the box, apart from the one that x = (c, θ) lies in."""
+        surface, c = self.surface.within(box.lower, box.upper), x[None, : len(self.fit.c)]
+        found = self.minima(box, c)
+        own = surface.descend(c, self.target[None], np.zeros(1), 1e-6, 100)[0]
+        is_other = np.abs((found.points - own) / surface.scale).max(axis=1) > _APART
+        others = found.points[is_other & (found.distances <= found.distances[0] + window)]
+        return self.starts(others, np.tile(self.fit.x, (len(others), 1)))
+
+    def foresees(self, fitter: Fitter, fit: Fit) -> bool:
+        """Whether the nuisance parameters of another fit are about where this limit puts them."""
+        theta = self.starts(fit.c[None], self.fit.x[None])[0, len(fit.c) :]
+        return bool(fitter.separation(theta, fit.theta) <= 1)
 
     def starts(self, c: Array, old: Array) -> Array:
         """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""
-        basis, surface = self.fit.likelihood.basis, self.surface
+        basis, c = self.fit.likelihood.basis, self.surface.nudged(c)
         old_c, theta = np.hsplit(old, [len(self.fit.c)])
-        step = _NUDGE * np.minimum(surface.scale, surface.upper - surface.lower)
-        c = np.where(c + step < surface.upper, c + step, c - step)
         moves = (basis.monomials(c) - basis.monomials(old_c)) @ self.information.response.T
         # A free normalisation that would have to change by its own size does not follow linearly.
         priors = self.information.prior

@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
-from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.minima import Minima
-from pyhf_eft.fitting.restarts import Restarts
-from pyhf_eft.fitting.second_minima import other_sides
 from pyhf_eft.polynomial import Array
 
 #: A fit of the data has converged when it expects to lower −2 ln L by less than this.
 TOLERANCE = 1e-10
-#: A second minimum must be lower by this many tolerances, and so many are followed in a row.
-_LOWER, _MAX_SWITCHES = 100, 12
-#: A restart is judged after so many evaluations at most.
-_PATIENCE = 60
-#: So many rugged fits together are a grid. There one in so many is restarted, and all if one gains.
-_MANY, _PILOT_EVERY = 10, 4
-#: A further start is first fitted to this tolerance, and finished if it is then within the second
-#: number of the best so far, unless a lower one is in the same place: within these distances in
-#: the scales of c and in θ.
-_GLANCE, _HOPE = 3e-3, 0.5
-_SAME_C, _SAME_THETA = 0.03, 0.1
+#: The tolerance of a rough fit, which only has to show whether a start is worth finishing.
+_ROUGH_TOLERANCE = 3e-3
+#: A start is far from the data if a yield differs from its count by more than this factor.
+_FAR_FACTOR = 8.0
 #: Minuit sees invalid rates as this much above its start.
 _INVALID = 1e6
 
@@ -38,129 +29,104 @@ class Fitter:
         # Only HistFactory needs compiled code, which takes a moment to load.
         from pyhf_eft.fitting.newton.minimiser import Newton
 
-        self.likelihood, self._tolerance = likelihood, tolerance
+        self.likelihood, self.tolerance = likelihood, tolerance
         self._size, self._newton = len(likelihood.coefficients), Newton(likelihood)
-        #: The value of each coefficient that stands for infinity.
-        self.horizon = self._newton.horizon
+        #: How far each coefficient must move to matter.
         self.scale = self._newton.scale
-        #: The places in (c, θ) of the parameters that multiply the terms.
-        self.undoing = self._newton.undoing
-        self.restarts = Restarts(likelihood, self.scale, self.undoing)
+        nuisances, places = likelihood.nuisances, np.arange(len(likelihood.nuisances.start))
+        #: Which nuisance parameters are free normalisations of the terms.
+        self._undoes = np.isin(self._size + places, self._newton.undoing) & ~nuisances.constrained
+        prior = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal).prior
+        self._widths = np.where(prior > 0, prior, 1.0) ** -0.5
+
+    def roughly(self) -> Fitter:
+        """The same with a loose tolerance, which only shows whether a start is worth finishing."""
+        other = copy.copy(self)
+        other.tolerance = _ROUGH_TOLERANCE
+        return other
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
         """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
-        lower, upper, data = _by_row(len(starts), box.lower, box.upper, data)
-        found = self._newton(starts, lower, upper, data, self._tolerance)
+        found = self._newton(starts, *by_row(len(starts), box, data), self.tolerance)
         if retry:
             self.retry(found, box, data)
         return found
 
-    def challenge(
-        self,
-        found: Minima,
-        rows: Array,
-        starts: Array,
-        box: Box,
-        data: Array,
-        by: float = 0.0,
-        patience: int | None = None,
-    ) -> Array:
-        """Fit these rows from further starts, keep what is lower ``by`` so much, and return those.
+    def rough(self, starts: Array, box: Box, data: Array, patience: int | None = None) -> Minima:
+        """The same to a loose tolerance. ``patience`` is the most evaluations of each."""
+        return self._newton(starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, patience)
 
-        Most further starts lose, and that shows long before they converge.
+    def normalised(self, starts: Array, data: Array) -> Array:
+        """The starts, with the free normalisations fitted first in those far from the data.
+
+        Otherwise the first steps would move the coefficients and pull the constrained parameters,
+        before a normalisation has had the time to undo the growth of the terms.
         """
-        if not len(rows):
-            return rows
-        own = [array[rows] for array in _by_row(len(found.x), box.lower, box.upper, data)]
-        glance = self._newton(starts, own[0], own[1], own[2], _GLANCE, patience)
-        hopeful = self._hopeful(found, rows, glance, by)
-        if not hopeful.any():
-            return rows[hopeful]
-        lower, upper, data = (array[hopeful] for array in own)
-        tried = self._newton(glance.x[hopeful], lower, upper, data, self._tolerance)
-        return found.improve(rows[hopeful], tried, by)
+        if not self._undoes.any():
+            return starts
+        likelihood, (c, theta) = self.likelihood, np.hsplit(starts, [self._size])
+        data = np.broadcast_to(data, (len(c), data.shape[-1]))
+        rates = np.abs(likelihood.rates(likelihood.basis.monomials(c), theta))
+        ratios = (rates + 1) / (data[:, : rates.shape[1]] + 1)
+        far = np.flatnonzero(np.any(np.maximum(ratios, 1 / ratios) > _FAR_FACTOR, axis=1))
+        starts = starts.copy()
+        if len(far):
+            own = starts[far], c[far], c[far], data[far], _ROUGH_TOLERANCE
+            starts[far] = self._newton(*own, held=likelihood.nuisances.constrained).x
+        return starts
+
+    def separation(self, first: Array, second: Array) -> Array:
+        """The largest difference between rows of θ.
+
+        It is 1 for the width of a constraint, or for a factor of 2 in a free parameter.
+        """
+        nuisances = self.likelihood.nuisances
+        # A normalisation of the terms matters however small it is, since they can grow to match.
+        least = np.where(self._undoes, 1e-300, np.maximum(np.abs(nuisances.nominal), 1.0))
+        sizes = np.maximum(np.maximum(np.abs(first), np.abs(second)), least)
+        widths = np.where(nuisances.constrained, self._widths, sizes / 2)
+        return np.max(np.abs(first - second) / widths, axis=-1, initial=0.0)
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
         """Try again the fits that did not converge: from where they are, then with Minuit."""
-        lower, upper, data = _by_row(len(found.x), box.lower, box.upper, data)
+        lower, upper, data = by_row(len(found.x), box, data)
         for row in np.flatnonzero(~found.converged):
-            own = lower[row, None], upper[row, None], data[row, None], self._tolerance
+            own = lower[row, None], upper[row, None], data[row, None], self.tolerance
             again = self._newton(found.x[row, None], *own)
-            if not again.converged[0]:
+            if not again.converged[0] and np.isinf(again.deviance[0]):
+                x, is_least = self._least_negative(again.x[0], lower[row], upper[row], data[row])
+                again = self._newton(x[None], *own)
+                again.converged[0] |= is_least and np.isinf(again.deviance[0])
+            elif not again.converged[0]:
                 x, valid = self._minuit(again.x[0], lower[row], upper[row], data[row])
                 again = self._newton(x[None], *own)
                 again.converged[0] |= valid
             found.put(np.array([row]), again)
 
-    def second_minima(
-        self, found: Minima, box: Box, data: Array, among: Array | None = None
-    ) -> Array:
-        """Replace minima by lower ones across 0 of an asymmetric nuisance parameter.
+    def _least_negative(
+        self, x: Array, lower: Array, upper: Array, data: Array
+    ) -> tuple[Array, bool]:
+        """Minimise the negative rates alone, and say whether that shows that some must stay."""
+        likelihood, size = self.likelihood, self._size
 
-        Returns the rows that changed.
-        """
-        rows, before = np.arange(len(found.x)) if among is None else among, found.deviance.copy()
-        for _ in range(_MAX_SWITCHES):
-            which, starts = other_sides(found.rows(rows), self.likelihood.nuisances)
-            rows = self.challenge(found, rows[which], starts, box, data, _LOWER * self._tolerance)
-            if not len(rows):
-                break
-        self.retry(found, box, data)
-        return np.flatnonzero(found.deviance < before)
-
-    def restart(self, found: Minima, rows: Array, starts: Array, box: Box, data: Array) -> Array:
-        """Challenge finished fits from ``restarts``, finish those that win, and return them."""
-        lower = self.challenge(found, rows, starts, box, data, _LOWER * self._tolerance, _PATIENCE)
-        if len(lower):
-            self.second_minima(found, box, data, lower)
-        return lower
-
-    def fits(self, starts: Array, box: Box, data: Array, within: float = np.inf) -> list[Fit]:
-        """The fits of one data set from several starts, with their second minima, or an error.
-
-        A fit that ends more than ``within`` above the lowest is only a hint, and is left as it is.
-        """
-        found = self.minima(starts, box, data, retry=False)
-        found.converged[found.deviance > found.deviance.min() + within] = True
-        self.retry(found, box, data)
-        rivals = np.flatnonzero(found.deviance <= found.deviance.min() + within)
-        self.second_minima(found, box, data, rivals)
-        rows, starts = self.restarts.of_data(found, _by_row(len(starts), data)[0], rivals)
-        rugged = np.unique(rows)
-        is_pilot = np.isin(rows, rugged[:: _PILOT_EVERY if len(rugged) > _MANY else 1])
-        if len(self.restart(found, rows[is_pilot], starts[is_pilot], box, data)):
-            self.restart(found, rows[~is_pilot], starts[~is_pilot], box, data)
-        if not found.converged.all():
-            lower, upper = (
-                b[found.converged.argmin()] for b in _by_row(len(found.x), box.lower, box.upper)
+        def evaluate(point: Array) -> tuple[float, Array]:
+            here = likelihood.linearise(likelihood.basis(point[None, :size])[0], point[size:])
+            weights = -1.0 * (here.rates < 0)
+            by_c = weights @ here.terms @ likelihood.basis.slopes(point[:size])
+            by_local = weights[here.layout.bins] * here.local
+            return float(weights @ here.rates), np.concatenate(
+                [by_c, weights @ here.shared, by_local]
             )
-            point = ", ".join(
-                f"{name} = {low:.6g}" if low == high else f"{name} free"
-                for name, low, high in zip(self.likelihood.coefficients, lower, upper, strict=True)
-            )
-            raise FitError(
-                f"the fit with {point} did not converge, with Minuit either. Look for "
-                "parameters that the data cannot tell apart, or for jumps in the model"
-            )
-        return [
-            Fit(self.likelihood, x[: self._size], x[self._size :], float(deviance))
-            for x, deviance in zip(found.x, found.deviance, strict=True)
-        ]
 
-    def _hopeful(self, found: Minima, rows: Array, glance: Minima, by: float) -> Array:
-        """Which first looks are low enough to finish, and not where the next lower fit is."""
-        known = np.unique(rows)
-        owners, x = np.append(rows, known), np.vstack([glance.x, found.x[known]])
-        deviance = np.append(glance.deviance, found.deviance[known] - by)
-        order = np.lexsort((deviance, owners))
-        owners, x, deviance = owners[order], x[order], deviance[order]
-        # Far out, one value of c is much like another.
-        c, theta = np.arctan(x[:, : self._size] / self.scale), x[:, self._size :]
-        is_new = np.diff(owners) > 0
-        for values, same in ((c, _SAME_C), (theta, _SAME_THETA)):
-            is_new |= np.any(np.abs(np.diff(values, axis=0)) > same, axis=1)
-        is_low = deviance < deviance[np.searchsorted(owners, owners)] + _HOPE
-        return (is_low & np.append(True, is_new))[np.argsort(order)][: len(rows)]
+        bounds = optimize.Bounds(
+            np.append(lower, likelihood.nuisances.lower),
+            np.append(upper, likelihood.nuisances.upper),
+        )
+        found = optimize.minimize(evaluate, x, jac=True, method="L-BFGS-B", bounds=bounds)
+        rates = likelihood.rates(likelihood.basis(found.x[None, :size]), found.x[None, size:])[0]
+        is_invalid = np.any((rates < 0) | (rates == 0) & (data[: len(rates)] > 0))
+        # SciPy's status 1 means that it ran out of steps.
+        return found.x, bool(is_invalid and found.get("status") != 1)
 
     def _minuit(self, x: Array, lower: Array, upper: Array, data: Array) -> tuple[Array, bool]:
         """Run MIGRAD from a point with valid rates, and say whether it converged."""
@@ -190,10 +156,15 @@ class Fitter:
         minuit.migrad(ncall=2000 + 50 * len(x), iterate=2)
         found = np.clip(np.array(minuit.values), lower, upper)
         # From a start that is the minimum already, Minuit may end higher by rounding.
-        if not evaluate(found)[0] <= start + self._tolerance:
+        if not evaluate(found)[0] <= start + self.tolerance:
             return x, False
         return found, bool(minuit.valid and not minuit.fmin.has_made_posdef_covar)
 
 
-def _by_row(count: int, *arrays: Array) -> list[Array]:
-    return [np.broadcast_to(array, (count, array.shape[-1])) for array in arrays]
+def by_row(count: int, box: Box, data: Array) -> tuple[Array, Array, Array]:
+    """The lower bounds, the upper bounds and the data, each with one row for each fit."""
+    lower, upper, data = (
+        a if a.shape[:-1] == (count,) else np.broadcast_to(a, (count, a.shape[-1]))
+        for a in (box.lower, box.upper, data)
+    )
+    return lower, upper, data

@@ -55,6 +55,12 @@ class Problem:
         """The tested coefficients at 0."""
         return np.zeros(len(self.tested))
 
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether the model is the same when the first coefficient changes its sign."""
+        has_odd_terms = np.any(self.likelihood.basis.powers[:, 0] % 2)
+        return bool(not has_odd_terms and self.box.lower[0] == -self.box.upper[0])
+
     def allows(self, point: Array) -> bool:
         """Whether a tested point lies within the bounds."""
         return bool(
@@ -109,11 +115,6 @@ class Problem:
     def fitter(self) -> Fitter:
         """For a likelihood of counts."""
         return Fitter(self.likelihood)
-
-    @property
-    def horizon(self) -> Array:
-        """The value of each coefficient beyond which no fit goes."""
-        return self.fitter.horizon if self.likelihood.counts else np.full(len(self.mask), np.inf)
 
     @property
     def roles(self) -> tuple[Any, ...]:

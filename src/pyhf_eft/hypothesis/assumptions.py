@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.lowest import CHAINS, ENOUGH
+from pyhf_eft.distributions.lowest import ENOUGH
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
@@ -120,13 +121,13 @@ def _at_bound(problem: Problem, fit: Fit) -> str | None:
 def best_fit_warnings(profile: Profile) -> list[str]:
     """What is unusual about the global fit."""
     problem, best = profile.problem, profile.best
-    messages = weak_minimum(profile.found.reached, "The global minimum")
+    messages = search_doubts(profile)
     if not problem.likelihood.counts:
         return messages
     rates = problem.likelihood.rates(best.m[None], best.theta[None])[0]
     if np.any((rates > 0) & (rates < _AT_ZERO)):
         messages.append("The best fit lies where a yield is 0, at the edge of the model.")
-    if np.any(np.abs(best.c) > 0.1 * problem.horizon):
+    if problem.likelihood.is_infinite(best.c).any():
         messages.append(
             "The best fit runs off to infinity, where a normalisation undoes the growth of the "
             "terms. Its value means nothing, but q has converged."
@@ -160,13 +161,33 @@ def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
     ]
 
 
-def weak_minimum(reached: int | None, what: str) -> list[str]:
+def search_doubts(profile: Profile) -> list[str]:
+    """The warnings for searches that may have missed a minimum."""
+    found, problem = profile.found, profile.problem
+    messages = weak_minimum(found, "The global minimum")
+    if found.out_of_budget:
+        messages.append(
+            "The search could not prove that it found every minimum and piece, since it ran out of "
+            "its budget. The usual cause is more coefficients than the data can tell apart."
+        )
+    # A point that is accepted with too high a q is accepted all the more with the right one.
+    places = [problem.describe(point) for point in profile.unconverged if profile.q(point) > 1]
+    if places or not found.converged:
+        which = f"fit at {places[0]}" if places else "global fit"
+        messages.append(
+            f"The {which} ran out of steps, so q is not reliable there, and a value may be "
+            "excluded wrongly. State bounds on the coefficients."
+        )
+    return messages
+
+
+def weak_minimum(found: Found, what: str) -> list[str]:
     """The warning for a minimum that too few independent searches have reached."""
-    if reached is None or reached >= ENOUGH:
+    if found.reached is None or found.reached >= ENOUGH:
         return []
     return [
-        f"{what} was reached by only {reached} of {CHAINS} independent searches, so there may be a "
-        "lower one. Compare with the result of another --seed (Method(seed=...))."
+        f"{what} was reached by only {found.reached} of {found.started} independent searches, so "
+        "there may be a lower one. Compare with the result of another --seed (Method(seed=...))."
     ]
 
 

@@ -20,7 +20,6 @@ from pyhf_eft.distributions.stratified import Stratified
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
-from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.assumptions import (
     Concern,
@@ -212,7 +211,7 @@ class Statistic(ABC):
         key, fit = tuple(truth.tolist()), self.truth(truth)
         if key not in self._asimovs or self._asimovs[key][0] is not fit:
             problem = replace(self.problem, data=fit.likelihood.expected(fit.m, fit.theta))
-            best = Found([replace(fit, deviance=0.0)], None)
+            best = [replace(fit, deviance=0.0)]
             is_blind = fit.deviance < _EXACT_FIT
             asimov = self.profile if is_blind else Profile(problem, self.method.seed, best)
             self._asimovs[key] = fit, asimov

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
+from pyhf_eft.hypothesis.assumptions import search_doubts
 from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.statistic import BAND, EXPECTED_SHARE, Statistic
 from pyhf_eft.inversion.line_ends import (
@@ -14,6 +15,7 @@ from pyhf_eft.inversion.line_ends import (
     boundaries,
     end_warning,
     scan_warnings,
+    search_warnings,
 )
 from pyhf_eft.inversion.line_scan import Scan, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
@@ -46,6 +48,10 @@ class Limits:
     #: The tested points that the observed limits rest on, and the finite ends of all lines.
     points: list[Array]
     ends: list[Array]
+    #: Whether the scans finished, and no minimum of the data or the Asimov data can be missing.
+    complete: bool
+    #: What went wrong in the search itself. The warnings include it.
+    shortfalls: list[str]
 
 
 def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Chosen[Limits]:
@@ -72,8 +78,9 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     inversion, ceiling = Inversion(statistic), first_ceiling(profile, size)
     while True:
         scan = Scan(profile, ceiling, _STEP, progress)
-        if expected:
-            scan.cover(Scan(statistic.asimov, ceiling + _BAND_REACH, _STEP, progress))
+        # CLs is large wherever the prediction is near that of the SM, however badly both fit.
+        reach = _BAND_REACH if expected else 0.0
+        scan.cover(Scan(statistic.asimov, ceiling + reach, _STEP, progress))
         revision = profile.revision
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
@@ -89,7 +96,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
                 profile.establish(point_of(end.value))
         if any(len(pair) < len(halves) for pair in ends):
             ceiling *= 1.5
-        elif profile.revision == revision:  # else a lower minimum turned up, and q has changed
+        elif profile.revision == revision and not scan.misses_minima():  # else q has changed
             break
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
     values = sorted({c for half in halves for c in half} | crossings)
@@ -114,6 +121,8 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         warnings=list(dict.fromkeys(notes)),
         points=[*points, point_of(0.0)],
         ends=judged,
+        complete=scan.finished and profile.found.complete and statistic.asimov.found.complete,
+        shortfalls=search_warnings(inversion, scan) + search_doubts(profile) + statistic.failures(),
     )
 
 
@@ -141,7 +150,7 @@ def _ends(
     size: float,
 ) -> list[Boundary]:
     """Those of one line that the scan encloses. The two sides of an even model are one search."""
-    if inversion.is_even and len(halves) == 2:
+    if inversion.statistic.problem.is_even and len(halves) == 2:
         upper = _outermost(inversion, scan, line, share, halves[1], size)
         return [upper._replace(value=-upper.value), upper] if upper else []
     found = (_outermost(inversion, scan, line, share, half, size) for half in halves)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pyhf_eft.hypothesis.assumptions import search_doubts
 from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
@@ -17,6 +18,7 @@ from pyhf_eft.inversion.line_ends import (
     bounded_pvalue,
     end_warning,
     scan_warnings,
+    search_warnings,
 )
 from pyhf_eft.inversion.line_scan import Scan, ceiling_for, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
@@ -47,6 +49,17 @@ class Sets:
         if statistic.problem.allows(statistic.problem.sm):
             values.append(0.0)
         return [point_of(c) for c in values] or [statistic.profile.best.c[:1]]
+
+    @property
+    def complete(self) -> bool:
+        """Whether no piece can be missing."""
+        return self.scan.finished and self.inversion.statistic.profile.found.complete
+
+    def shortfalls(self) -> list[str]:
+        """What went wrong in the search itself."""
+        statistic = self.inversion.statistic
+        doubts = search_doubts(statistic.profile)
+        return search_warnings(self.inversion, self.scan) + doubts + statistic.failures()
 
     def warnings(self) -> list[str]:
         """Which ends are not plain crossings, and what went wrong in the scan."""
@@ -95,13 +108,13 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
             exact_crossings(lambda c: wilks.pvalue(point_of(c)), scan.nodes, s) for s in sizes
         ]
         _establish(statistic, theirs)
-        if profile.revision != revision:  # a lower minimum turned up, and q has changed
+        if profile.revision != revision or scan.misses_minima():  # q has changed
             continue
         ours = [inversion.crossings(pvalue, scan.nodes, size) for size in sizes]
         _establish(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= _GROWTH
-        elif profile.revision == revision:
+        elif profile.revision == revision and not scan.misses_minima():
             return [
                 Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)
                 for size, a, b in zip(sizes, ours, theirs, strict=True)

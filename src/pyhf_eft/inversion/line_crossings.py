@@ -9,6 +9,7 @@ from typing import NamedTuple
 from scipy import optimize
 
 from pyhf_eft.hypothesis.statistic import Estimate, significance
+from pyhf_eft.inversion.line_root import root_between
 
 #: A probability as a function of the coefficient. NaN means that there is none at that value.
 Curve = Callable[[float], Estimate]
@@ -62,14 +63,10 @@ def exact_crossings(
             margins[float(found.x)] = sign * found.fun
     x = sorted(margins)
     y = [margins[c] for c in x]
-    ends = [End(_root(margin, x[i], x[i + 1]), 0.0) for i in choose(crossed_cells(y))]
+    ends = [
+        End(root_between(margin, x[i], x[i + 1], _PRECISION), 0.0) for i in choose(crossed_cells(y))
+    ]
     return Crossings(ends, (bool(y[0] > 0), bool(y[-1] > 0)))
-
-
-def _root(margin: Callable[[float], float], low: float, high: float) -> float:
-    if (margin(low) > 0) == (margin(high) > 0):  # a lower fit has turned up, and all is redone
-        return low
-    return float(optimize.brentq(margin, low, high, xtol=_PRECISION * (high - low)))
 
 
 def crossed_cells(margins: Sequence[float]) -> list[int]:

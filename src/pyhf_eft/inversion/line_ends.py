@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from scipy import special
 
 from pyhf_eft.exceptions import AsymptoticsError
@@ -14,7 +14,7 @@ from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.hypothesis.statistic import Estimate, Statistic
 from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
-from pyhf_eft.inversion.line_scan import Scan, point_of
+from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
 from pyhf_eft.polynomial import Array
 
 Quantity = Callable[[Statistic, Array], Estimate]
@@ -41,10 +41,8 @@ class Inversion:
         self._by_wilks = bool(problem.profiled) and self._is_sampled()
         if self._by_wilks:
             self.approximation = self._wilks
-        powers, box = problem.likelihood.basis.powers, problem.box
-        #: Whether the model is the same at −c.
-        self.is_even = not np.any(powers[:, 0] % 2) and box.lower[0] == -box.upper[0]
         self._visited: dict[float, bool] = {}
+        self._length = functools.cache(functools.partial(path_length, statistic.profile))
         #: What went wrong on the way.
         self.notes: list[str] = []
 
@@ -96,11 +94,11 @@ class Inversion:
         noisy = Noisy(
             evaluate,
             statistic.runner.progress,
-            even=self.is_even,
+            even=statistic.problem.is_even,
             survey=self._by_wilks,
             visited=self._visited,
             sparing=statistic.is_sparing,
-            scale=math.inf if statistic.problem.profiled else float(statistic.profile.scale[0]),
+            length=self._length,
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:
@@ -175,15 +173,22 @@ def end_warning(end: Boundary, what: str) -> list[str]:
     return [f"The {what} {texts[end.kind]}."] if end.kind in texts else []
 
 
+def search_warnings(inversion: Inversion, scan: Scan) -> list[str]:
+    """Say where the search for the ends gave up."""
+    if scan.finished:
+        return list(inversion.notes)
+    name = inversion.statistic.problem.tested[0]
+    return [
+        *inversion.notes,
+        f"The scan of {name} stopped at its limit of {len(scan.nodes)} values, so a narrow "
+        f"piece or hole may be missed. State bounds on {name} to scan a smaller range.",
+    ]
+
+
 def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[str]:
     """Say what went wrong in a scan, and where the model ends if that is near its ends."""
-    profile, messages = inversion.statistic.profile, list(inversion.notes)
+    profile, messages = inversion.statistic.profile, search_warnings(inversion, scan)
     name = profile.problem.tested[0]
-    if not scan.complete:
-        messages.append(
-            f"The scan of {name} stopped at its limit of {len(scan.nodes)} values, so a narrow "
-            f"piece or hole may be missed. State bounds on {name} to scan a smaller range."
-        )
     values = [float(profile.best.c[0]), *(end.value for end in ends if math.isfinite(end.value))]
     low, high = min(values), max(values)
     return messages + [

@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from pyhf_eft.distributions.base import normal_pdf
 from pyhf_eft.execution.progress import Progress
@@ -27,6 +26,7 @@ from pyhf_eft.inversion.line_crossings import (
     crossed_cells,
     turning_points,
 )
+from pyhf_eft.inversion.line_root import root_between
 
 # Distances along the coefficient are in σ: by how much the approximation changes on the way.
 #: The ratio changes the significance by about this much for each σ, and bends by the second.
@@ -35,9 +35,11 @@ _SLOPE, _BEND = 0.25, 0.15
 _UNKNOWN = 0.9
 #: Up to this distance a rough measurement tells where to make a full one.
 _ROUGH_REACH = 0.3
-#: A cell counts as at least this long, since the ratio may change where q does not. Beyond so many
-#: scales a level q is a plateau, on which all changes fall as 1/c.
-_LEAST_CELL, _PLATEAU = 0.08, 30.0
+#: The ratio may change where q does not. So a cell counts for at least this share of how far the
+#: prediction moves in it, up to 1σ.
+_LEAST_SHARE = 0.25
+#: Measurements that are closer than this are at the same place.
+_SAME_PLACE = 0.08
 #: A survey measures the ratio this far apart, wherever the approximation's significance is between
 #: these shares of the level's.
 _SURVEY_STEP, _SURVEYED = 1.0, (0.3, 1.45)
@@ -62,8 +64,8 @@ class Noisy:
     #: Whether a full evaluation costs hardly more than a rough one, and a repeated one not much
     #: less. Then all are full, and only those that a crossing needs are repeated.
     sparing: bool = False
-    #: How far the coefficient must move from the SM to matter.
-    scale: float = math.inf
+    #: How far the prediction moves between two values, in σ.
+    length: Callable[[float, float], float] = lambda a, b: math.inf
 
 
 class _Measured(NamedTuple):
@@ -115,9 +117,10 @@ class _Line:
         self.x = np.array(list(known))
         self._base = np.array([significance(p) for p in known.values()])
         steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _LEAST))))
-        inner = np.minimum(np.abs(self.x[:-1]), np.abs(self.x[1:]))
-        least = _LEAST_CELL / np.maximum(inner / (_PLATEAU * noisy.scale), 1.0)
-        self._travelled = np.append(0.0, np.cumsum(np.maximum(steps, least)))
+        for i in np.flatnonzero(steps < _LEAST_SHARE):
+            length = min(noisy.length(*self.x[i : i + 2].tolist()), 1.0)
+            steps[i] = max(steps[i], _LEAST_SHARE * length, 1e-9)
+        self._travelled = np.append(0.0, np.cumsum(steps))
         self._measured: dict[float, _Measured] = {}
         self._used: list[float] = []
 
@@ -182,7 +185,7 @@ class _Line:
 
     def crossing(self, i: int) -> float:
         low, high = self.x[i : i + 2]
-        return float(optimize.brentq(self.margin, low, high, xtol=1e-9 * (high - low)))
+        return root_between(self.margin, low, high, 1e-9)
 
     def next_at(self, i: int, c: float) -> tuple[float, bool] | None:
         """The measurement that the crossing in a cell needs, if any, and whether in full."""
@@ -201,9 +204,9 @@ class _Line:
             one = self._measured[at]
             if margin > math.hypot(2.5 * _SLOPE * offset, 0.0 if one.full else 2 * one.error):
                 return []
-        if self.gap(c, full=True) < _LEAST_CELL:
+        if self.gap(c, full=True) < _SAME_PLACE:
             return []
-        return [(c, self.gap(c) < _LEAST_CELL)]
+        return [(c, self.gap(c) < _SAME_PLACE)]
 
     def error(self, i: int, c: float) -> float:
         """Of the crossing in a cell, in units of the coefficient."""

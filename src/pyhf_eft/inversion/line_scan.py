@@ -1,4 +1,9 @@
-"""Choose the values of one coefficient at which to look, so that no piece of a set is missed."""
+"""Choose the values of one coefficient at which to look, so that no piece of a set is missed.
+
+Each piece of the profile below a given q holds a local minimum of the likelihood, so every minimum
+is a place to look. From there the scan walks outward, and halves each cell in which q changes much
+or could rise unseen.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +14,25 @@ import numpy as np
 from scipy import special
 
 from pyhf_eft.execution.progress import Progress
-from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.global_search import affordable
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
 
-#: A side counts as unbounded when q stays low out to the horizon of the fits, or out to this many
-#: times the coefficient's scale. The second number holds where profiled ones are already infinite.
-_UNBOUNDED, _UNBOUNDED_WITH_OTHERS = 1e5, 100.0
 _MAX_NODES = 600
 #: The margin, in σ, by which the ceiling allows for a mean shift.
 _MARGIN = 0.5
-#: With profiled coefficients a scan first assumes so many degrees of freedom for each tested one.
+#: With profiled coefficients a scan first assumes this many degrees of freedom for each tested one.
 _PROFILED_DOF = 4
+#: Their nodes are costly, so their cells may be this many times as long.
+_PROFILED_STEPS = 2.0
+#: Without an enclosure, hidden gaps are looked for in this many cells for each affordable fit.
+_CELLS_PER_FIT = 3
 #: A walk outward starts with this many scales, and then aims for the second number of σ in a step.
 _FIRST_STRIDE, _STRIDE = 0.7, 1.2
-#: In scales: nodes that count as one, how closely the edge of the model is located, and the
-#: narrowest cell that is split.
-_SAME, _AT_EDGE, _NARROWEST = 1e-9, 1e-5, 1e-4
-#: The Gaussian limit may be off by this much in q at a turning point far from its fit.
-_LIMIT_ERROR = 100.0
-#: With profiled coefficients: no cell is wider than the set times the step over the first number,
-#: and turning points count as one within the second number of scales.
-_EVEN_CELLS = 4.0
-_CROWDED = 0.5
-#: Their nodes are costly, so there √q may change by so many steps in a cell.
-_PROFILED_RISE = 2.0
+#: The narrowest cell that is halved, in scales. The edge of the model is located this closely.
+_NARROWEST = 1e-5
+#: A minimum needs a node if it lies this many σ below the line between the nodes beside it.
+_UNSEEN = 0.02
 #: What a node counts in the progress, in which a sampled p-value counts 1.
 _NODE_COST = 0.02
 
@@ -53,22 +52,56 @@ def first_ceiling(profile: Profile, size: float) -> float:
     return min(ceiling_for(profile, size), likely if profile.problem.profiled else math.inf)
 
 
+def path_length(profile: Profile, a: float, b: float) -> float:
+    """How far the prediction travels between the fits at two values, in σ.
+
+    √q cannot rise by more on the way. The profiled coefficients may follow in a straight line, or
+    stay as they are at one end, so the shortest of those paths counts.
+    """
+    first, second = (profile.at(point_of(c)) for c in (a, b))
+    paths = [(first.c, second.c)]
+    if profile.problem.profiled:
+        paths += [(first.c, np.append(b, first.c[1:])), (np.append(a, second.c[1:]), second.c)]
+    points = np.concatenate([np.linspace(start, end, 5) for start, end in paths])
+    steps = np.diff(first.likelihood.basis.monomials(points).reshape(len(paths), 5, -1), axis=1)
+    roots = (fit.information.search_root for fit in (first, second))
+    lengths = np.array([np.linalg.norm(steps @ root.T, axis=2).sum(axis=1) for root in roots])
+    return float(np.where(np.isnan(lengths), np.inf, lengths).min())
+
+
 class Scan:
     """Nodes that cover every part of the profile below √q = ``ceiling``, about ``step`` σ apart."""
 
     def __init__(self, profile: Profile, ceiling: float, step: float, progress: Progress) -> None:
         self._profile, self._ceiling, self._progress = profile, ceiling, progress
         problem = profile.problem
+        profile.minima(ceiling**2)
         self._bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         self._scale = float(profile.scale[0])
-        self._step = step
+        self._step = step * (_PROFILED_STEPS if problem.profiled else 1.0)
+        # Beyond the best fit and the turn of the surface, whatever changes does so as 1/c.
+        vertex = profile.gaussian_limit(profile.best).surface.vertex[0]
+        features = np.abs([vertex, profile.best.c[0]])
+        self._extent = (
+            self._scale + features[~problem.likelihood.is_infinite(features[:, None])[:, 0]].sum()
+        )
+        self._lengths: dict[tuple[float, float, int], float] = {}
         self.nodes: list[float] = []
-        # The minima of many profiled coefficients crowd together in the tested one.
-        self._add(self._turning_points(), _CROWDED if problem.profiled else _SAME)
         #: For the low and the high side: "excluded", "bound" or "unbounded".
-        self.sides = self._extend(-1), self._extend(1)
+        self.sides = "excluded", "excluded"
         #: False if it stopped at the limit on the number of nodes.
-        self.complete = self._subdivide()
+        self.finished = True
+        new = [0.0, float(profile.best.c[0])]
+        while self._add(new) and self.finished:
+            self.sides = self._extend(-1), self._extend(1)
+            self.finished = self._subdivide()
+            profile.release([profile.at(point_of(c)) for c in self._dips()])
+            new = self._unseen_minima()
+        self._found = profile.found
+
+    def misses_minima(self) -> bool:
+        """Whether later searches have met a minimum that the nodes do not show."""
+        return self._profile.found is not self._found and bool(self._unseen_minima())
 
     def encloses(self, accepted: tuple[bool, bool]) -> bool:
         """Whether the scan reaches far enough, given which of its two ends a test accepts."""
@@ -79,115 +112,121 @@ class Scan:
     def at_edge(self, c: float) -> bool:
         """Whether the model ends right beside this value."""
         return any(
-            abs(point[0] - c) <= 2 * _AT_EDGE * self._scale for point in self._profile.outside
+            abs(point[0] - c) <= 2 * _NARROWEST * self._scale for point in self._profile.outside
         )
 
+    def _unseen_minima(self) -> list[float]:
+        """Where minima below the ceiling are lower than the nodes show. One for each cell."""
+        profile, roots = self._profile, np.minimum(self._roots(), 2 * self._ceiling)
+        by_cell: dict[int, float] = {}
+        for fit in profile.found.fits:
+            c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
+            shown = np.interp(c, self.nodes, roots, left=math.inf, right=math.inf)
+            if root < min(self._ceiling, shown - _UNSEEN) and self._is_new(c, self.nodes):
+                by_cell.setdefault(int(np.searchsorted(self.nodes, c)), c)
+        return list(by_cell.values()) if self.finished else []
+
     def cover(self, other: Scan) -> None:
-        """Take in the nodes of a scan of other data."""
-        for c in other.nodes:
-            gap = min(abs(c - node) for node in self.nodes)
-            if gap > 0.3 * self._step * self._scale or not self.nodes[0] < c < self.nodes[-1]:
-                self._add([c])
+        """Take in the nodes of a scan of other data, where they are the closer ones."""
+        spacing = np.gradient(other.nodes) if len(other.nodes) > 1 else [0.0]
+        gaps = np.abs(np.subtract.outer(other.nodes, self.nodes)).min(axis=1)
+        is_beyond = ~np.isclose(
+            np.clip(other.nodes, self.nodes[0], self.nodes[-1]), other.nodes, 0, 0
+        )
+        self._add(np.array(other.nodes)[(gaps > np.divide(spacing, 2)) | is_beyond].tolist())
         low, high = (
             b if a == "excluded" else a for a, b in zip(self.sides, other.sides, strict=True)
         )
-        self.sides, self.complete = (low, high), self.complete and other.complete
-
-    def _fit(self, c: float) -> Fit:
-        return self._profile.at(point_of(c))
+        self.sides, self.finished = (low, high), self.finished and other.finished
 
     def _root_q(self, c: float) -> float:
         return math.sqrt(self._profile.q(point_of(c)))
 
-    def _add(self, values: list[float], apart: float = _SAME) -> None:
+    def _roots(self) -> Array:
+        return np.array([self._root_q(c) for c in self.nodes])
+
+    def _is_new(self, c: float, nodes: list[float]) -> bool:
+        return all(abs(c - node) > _NARROWEST / 4 * self._scale for node in nodes)
+
+    def _add(self, values: list[float]) -> bool:
+        """Fit at those of the values that are new, and say whether there were any."""
         new: list[float] = []
+        if self._profile.problem.is_even:
+            values = [sign * abs(value) + 0.0 for value in values for sign in (1, -1)]
         for value in np.clip(values, *self._bounds).tolist():
-            if all(abs(value - node) > apart * self._scale for node in self.nodes + new):
+            if self._is_new(value, self.nodes + new) or value in {*self._bounds} - {
+                *self.nodes,
+                *new,
+            }:
                 new.append(value)
         self._progress.expect(_NODE_COST * len(new))
         self._profile.fit_all(map(point_of, new))
         self._progress.advance(_NODE_COST * len(new))
         self.nodes = sorted(self.nodes + new)
+        return bool(new)
 
-    def _turning_points(self) -> list[float]:
-        """The SM, and where q or the surface turns: narrow islands and holes sit there."""
-        profile, problem = self._profile, self._profile.problem
-        best = profile.best
-        top = best.deviance + 4 * self._ceiling**2
-        known = [fit.c[0] for fit in (*profile.found.fits, *profile.far_out) if fit.deviance < top]
-        found = [0.0, best.c[0], *known]
-        for fit in (best, self._fit(float(np.clip(0.0, *self._bounds)))):
-            if np.isinf(fit.deviance):
-                continue
-            limit = profile.gaussian_limit(fit)
-            surface, target = limit.surface, limit.target(problem.data)
-            places = np.vstack(
-                [surface.turning_points(target), np.where(problem.mask, surface.vertex, fit.c)]
-            )
-            rise = np.sum((surface(places) - target) ** 2, axis=1) - target @ target
-            found += places[fit.deviance + rise < top + _LIMIT_ERROR, 0].tolist()
-        return np.clip(found, -problem.horizon[0], problem.horizon[0]).tolist()
+    def _dips(self) -> list[float]:
+        """The nodes that are lower than their neighbours. A minimum lies near each."""
+        roots = np.concatenate([[np.inf], self._roots(), [np.inf]])
+        lower = np.minimum(roots[:-2], roots[2:]) > roots[1:-1]
+        return np.array(self.nodes)[lower & (roots[1:-1] > 0)].tolist()
 
     def _extend(self, side: int) -> str:
-        """Walk outward until q is above the ceiling and rising."""
+        """Walk outward until q is above the ceiling, or the coefficient is as good as infinite."""
         end, bound = (0, self._bounds[0]) if side < 0 else (-1, self._bounds[1])
+        likelihood = self._profile.problem.likelihood
         start, stride = self.nodes[end], _FIRST_STRIDE * self._scale
-        values, horizon = [self._root_q(start)], float(self._profile.problem.horizon[0])
-        while self.nodes[end] != bound:
-            here = self.nodes[end]
-            reach = (
-                _UNBOUNDED_WITH_OTHERS if self._profile.runs_off(self._fit(here)) else _UNBOUNDED
-            )
-            is_far = side * here >= horizon * (1 - 1e-9) or abs(here - start) > reach * self._scale
-            if is_far and values[-1] > self._ceiling:
+        while (here := self.nodes[end]) != bound:
+            if self._root_q(here) > self._ceiling:
                 return "excluded"
-            if is_far and math.isinf(bound):
+            room = float(likelihood.horizon[0]) - side * here
+            # A distant island is not infinite, so the walk itself must have come a long way.
+            is_far = likelihood.is_infinite(point_of(here))[0] and here / 2 * side >= start * side
+            if (is_far or room < _NARROWEST * self._scale) and math.isinf(bound):
                 return "unbounded"
-            step = 100 * stride if is_far else min(stride, horizon - side * here)
-            self._add([here + side * max(step, 10 * _SAME * self._scale)])
-            values.append(self._root_q(self.nodes[end]))
-            if values[-1] > self._ceiling and values[-1] >= values[-2] and self.nodes[end] != bound:
-                return "excluded"
-            change = abs(values[-1] - values[-2])
+            step = max(min(stride, room), 1e-12 * abs(here))
+            self._add([bound if is_far or room < _NARROWEST * self._scale else here + side * step])
+            change = abs(self._root_q(self.nodes[end]) - self._root_q(here))
             stride = step * min(max(_STRIDE / (change + 1e-9), 0.7), 3.0)
         return "bound"
 
     def _subdivide(self) -> bool:
         """Halve the coarse cells, and say whether none is left."""
         while True:
-            count, room = len(self.nodes), max(_MAX_NODES - len(self.nodes), 0)
-            inside = [c for c in self.nodes if self._root_q(c) < self._ceiling]
-            span = max(float(np.ptp(inside or [0.0])), self._scale)
-            middles = [(a + b) / 2 for a, b in pairwise(self.nodes) if self._coarse(a, b, span)]
-            self._add(middles[:room])
-            if len(middles) > room or len(self.nodes) == count:
+            room, places = max(_MAX_NODES - len(self.nodes), 0), self._compact(np.array(self.nodes))
+            narrow = 0.0
+            if self._profile.problem.profiled and not self._profile.found.complete:
+                cells = _CELLS_PER_FIT * affordable(self._profile.problem.likelihood)
+                narrow = np.ptp(places[self._roots() < self._ceiling]) / cells
+            middles = [
+                self._middle(a, b)
+                for (a, b), width in zip(pairwise(self.nodes), np.diff(places), strict=True)
+                if self._is_coarse(a, b, may_hide=width > narrow)
+            ]
+            if not self._add(middles[:room]) or len(middles) > room:
                 return len(middles) <= room
 
-    def _coarse(self, a: float, b: float, span: float) -> bool:
-        """Whether something could hide between two nodes, in a set that is ``span`` wide."""
+    def _compact(self, c: Array) -> Array:
+        """The whole line, mapped to between −1 and 1."""
+        return c / (np.abs(c) + self._extent)
+
+    def _middle(self, a: float, b: float) -> float:
+        """The middle of a cell, which far out is the geometric one."""
+        return float(self._extent * np.sinh(np.arcsinh(np.array([a, b]) / self._extent).mean()))
+
+    def _is_coarse(self, a: float, b: float, may_hide: bool) -> bool:
+        """Whether q changes much in a cell, or could rise unseen in one that ``may_hide``."""
         low, high = sorted((self._root_q(a), self._root_q(b)))
-        if math.isinf(high):  # the edge of the model lies between them
-            return low < self._ceiling and b - a > _AT_EDGE * self._scale
-        # Profiled coefficients follow, so only an even spacing can be asked for.
-        profiled = self._profile.problem.profiled
-        length = _EVEN_CELLS * (b - a) / span if profiled else self._length(a, b)
-        if min(low, (low + high) / 2 - 0.75 * length) > self._ceiling:
+        if low > self._ceiling or b - a < max(_NARROWEST * self._scale, 1e-12 * abs(a)):
             return False
         # Where q is well above any usual critical value, wider steps do.
-        step = self._step * max(1.0, low - 2.0)
-        if high > self._ceiling:
-            step *= 2
-        rise = (high - low) / (_PROFILED_RISE if profiled else 1.0)
-        return max(rise, length) > step and b - a > _NARROWEST * self._scale
-
-    def _length(self, a: float, b: float) -> float:
-        """The distance in σ that the prediction travels from one node to the next."""
-        first, second = self._fit(a), self._fit(b)
-        m = first.likelihood.basis(np.linspace(first.c, second.c, 5))
-        return min(
-            float(np.linalg.norm(np.diff(m, axis=0) @ fit.information.root.T, axis=1).sum())
-            for fit in (first, second)
-        )
+        step = self._step * max(1.0, low - 2.0) * (2 if high > self._ceiling else 1)
+        if high - low > step or not may_hide:
+            return high - low > step
+        key = a, b, self._profile.revision
+        if key not in self._lengths:
+            self._lengths[key] = path_length(self._profile, a, b)
+        return self._lengths[key] > step
 
 
 def point_of(c: float) -> Array:

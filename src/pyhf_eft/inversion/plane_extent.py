@@ -1,137 +1,140 @@
-"""Find the parts of the plane in which a region lies."""
+"""Find the parts of the plane in which a region lies.
+
+Each island holds a local minimum of the likelihood. So each minimum gets a window, which grows
+until its border is excluded, and windows that come to overlap are joined.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from pyhf_eft.distributions.lowest import lowest
+from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.inversion.plane_grid import CELLS, Window
 from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.polynomial import Array
 
 #: By how much of its width an open side of a window moves out, at each try.
-_GROWTH = (0.3, 0.3, 0.6, 1.0)
-#: Minima up to this q get their cells refined.
-_WINDOW = 30.0
-#: The data points that are moved at random to outline a region: where a search follows each, and
-#: where each is solved for. The outline is taken at this multiple of the critical value.
-_MOVED, _SOLVED, _GENEROUS = 2000, 120, 1.3
-#: Islands get windows of their own if a gap is this share of their span, and each has so many
-#: points.
-_GAP, _LEAST_POINTS = 0.6, 5
+_GROWTH = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
+#: A region that is still open after all of them is shown as it was after this many.
+_SHOWN_TRIES = 4
+#: The most times that the search for a thin arm across a border zooms in, eightfold each time.
+_MAX_ZOOMS = 5
+#: The directions along which the Gaussian limit is followed outward from a minimum.
+_RAYS = 48
+#: The distances along each, in units of its width at the minimum.
+_DISTANCES = np.geomspace(1e-2, 1e2, 49)
+#: The outline of the Gaussian limit is taken at this multiple of the critical √q.
+_GENEROUS = 1.15
 #: A window is turned if its points are this correlated, and is wider than them by this share.
 _DIAGONAL, _PADDING = 0.9, 0.12
-#: The scatter of the starts in scales, and the range of the moves in units of the critical √q.
-_SCATTER, _MOVES = 0.3, (0.5, 2.5)
-#: The tolerance and the steps of their descent. An outline needs little precision.
-_DESCENT = (1e-4, 200)
 
 
-def turning_points(profile: Profile) -> Array:
-    """The local minima of q and the turning point of the surface: islands and holes sit there."""
-    limit = profile.gaussian_limit(profile.best)
-    points, distances, _ = lowest(limit.surface, limit.target(profile.problem.data))
-    found = [*(fit.c for fit in profile.found.fits), *points[distances < distances[0] + _WINDOW]]
-    return np.array([*found, limit.surface.vertex, 0 * limit.surface.vertex])[:, :2]
+class _Group(NamedTuple):
+    """A window, accepted points in it, and whether its border is excluded."""
+
+    window: Window
+    cloud: Array
+    is_closed: bool
 
 
-def find_windows(test: PlaneTest) -> list[Window]:
-    """One window for each group of islands, grown until its border is excluded."""
+def island_seeds(test: PlaneTest) -> list[Fit]:
+    """The minima that either test accepts at some level, from the best fit outward."""
     profile = test.statistic.profile
-    cloud = _cloud(profile, test.thresholds[:, 0].max())
-    problem = profile.problem
-    if problem.allows(problem.sm) and test.accepts(problem.sm[None]):
-        cloud = np.vstack([cloud, problem.sm])
-    groups = _groups(cloud)
-    windows = [_grow(test, _around(group, profile)) for group in groups]
-    corners = [w.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]])) for w in windows]
-    for i, first in enumerate(corners):
-        for second in corners[:i]:
-            if np.all(first.min(axis=0) < second.max(axis=0)) and np.all(
-                second.min(axis=0) < first.max(axis=0)
-            ):
-                return [_grow(test, _around(cloud, profile))]
-    return windows
+    fits = profile.minima(test.ceiling**2).fits
+    fits = [fit for fit in fits if fit.deviance <= profile.best.deviance + test.ceiling**2]
+    # No window could show a minimum at infinity, and the one nearest to it warns that it is open.
+    fits = [fit for fit in fits if not fit.likelihood.is_infinite(fit.c)[:2].any()] or fits[:1]
+    is_accepted = test.accepts(np.array([fit.c[:2] for fit in fits]))
+    seeds = [fit for fit, accepted in zip(fits, is_accepted, strict=True) if accepted]
+    return sorted(seeds, key=lambda fit: np.linalg.norm((fit.c - profile.best.c) / profile.scale))
 
 
-def _open_sides(test: PlaneTest, window: Window) -> Array:
-    """For the low and the high side (rows) of each axis: whether the region may go on past it."""
-    found = ~window.on_bounds(test.statistic.problem.box)
-    for side, axis in np.ndindex(2, 2):
-        fractions = np.full((CELLS + 1, 2), float(side))
-        fractions[:, 1 - axis] = np.linspace(0.0, 1.0, CELLS + 1)
-        if found[side, axis]:
-            found[side, axis] = test.accepts(window.points(fractions))
-    return found
+def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
+    """One window for each group of islands. Of an unbounded region, only the nearest part."""
+    profile, root = test.statistic.profile, _GENEROUS * test.thresholds[:, 0].max()
+    groups: list[_Group] = []
+    for fit in seeds:
+        if any(group.window.contains(fit.c[:2]) for group in groups):
+            continue
+        new = _grown(test, _cloud(profile, fit, root))
+        while met := [group for group in groups if new.window.overlaps(group.window)]:
+            if not all(group.is_closed for group in met):
+                break
+            groups = [group for group in groups if not new.window.overlaps(group.window)]
+            new = _grown(test, np.vstack([group.cloud for group in (new, *met)]))
+        if met or not (new.is_closed or all(group.is_closed for group in groups)):
+            break
+        groups.append(new)
+    return [group.window for group in groups]
 
 
-def _cloud(profile: Profile, root: float) -> Array:
-    """Points of the plane that the Gaussian limit puts at or inside the contour."""
-    limit, rng = profile.gaussian_limit(profile.best), np.random.default_rng(0)
-    surface, target = limit.surface, limit.target(profile.problem.data)
-    minima, distances, reached = lowest(surface, target)
-    near = rng.choice(minima[distances < distances[0] + 2 * root**2], 3 * _MOVED // 4)
-    starts = np.concatenate([near, surface.seeds(rng, _MOVED // 4)])
-    starts += _SCATTER * surface.scale * rng.standard_normal(starts.shape)
-    starts = np.clip(starts, surface.lower, surface.upper)
-    # Pull each start toward data that are moved along the surface's own space.
-    pulls = rng.standard_normal((_MOVED, len(target)))
-    pulls *= (
-        root
-        * rng.uniform(*_MOVES, (_MOVED, 1))
-        / (np.linalg.norm(pulls, axis=1, keepdims=True) + 1e-300)
-    )
-    if reached is None:
-        moved = np.vstack([lowest(surface, target + pull).points for pull in pulls[:_SOLVED]])
-    else:
-        moved = surface.descend(starts, target + pulls, np.arange(_MOVED), *_DESCENT)[0]
-    points = np.concatenate([moved, starts, minima])
-    inside = np.sum((surface(points) - target) ** 2, axis=1) < distances[0] + _GENEROUS * root**2
-    fits = [fit.c for fit in profile.found.fits if fit.deviance < profile.best.deviance + root**2]
-    return np.concatenate([points[inside], fits])[:, :2]
+def _cloud(profile: Profile, fit: Fit, root: float) -> Array:
+    """Points of the plane around a minimum that its Gaussian limit puts inside the contour."""
+    limit = profile.gaussian_limit(fit)
+    surface, size = limit.surface, len(fit.c)
+    slopes = surface.curve.slopes(fit.c) * surface.scale
+    # The rays follow the ellipse of the minimum. It is no longer than the way to the SM.
+    reach = 1 + np.abs(fit.c / surface.scale).max()
+    values, vectors = np.linalg.eigh(slopes.T @ slopes + np.eye(size) / reach**2)
+    covariance = (vectors / np.maximum(values, reach**-2)) @ vectors.T
+    angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
+    widths, axes = np.linalg.eigh(covariance[:2, :2])
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.abs(widths))
+    rays = circle @ axes.T @ covariance[:2] * surface.scale
+    points = np.clip(fit.c + root * _DISTANCES[:, None, None] * rays, surface.lower, surface.upper)
+    squares = np.sum((surface(points.reshape(-1, size)) - limit.target) ** 2, axis=1)
+    q = fit.deviance - profile.best.deviance + squares - limit.target @ limit.target
+    is_inside = np.logical_and.accumulate(q.reshape(points.shape[:2]) < root**2, axis=0)
+    return np.vstack([fit.c, points[0], points[is_inside]])[:, :2]
 
 
-def _groups(cloud: Array) -> list[Array]:
-    """Split the cloud at gaps that are wider than what lies on either side of them."""
-    for axis in range(2):
-        values = np.sort(cloud[:, axis])
-        gaps = np.diff(values)
-        if len(gaps) and gaps.max() > _GAP * (values[-1] - values[0]):
-            below = cloud[:, axis] <= values[gaps.argmax()]
-            if min(below.sum(), (~below).sum()) >= _LEAST_POINTS:
-                return _groups(cloud[below]) + _groups(cloud[~below])
-    return [cloud]
+def _grown(test: PlaneTest, cloud: Array) -> _Group:
+    """A window around a cloud, grown until its border is excluded."""
+    box = test.statistic.problem.box
+    window, tries = _around(cloud, test.statistic.profile), []
+    for share in _GROWTH:
+        is_open = ~window.on_bounds(box)
+        for side, axis in np.argwhere(is_open):
+            accepted = _accepted_on_side(test, window, side, axis)
+            is_open[side, axis], cloud = len(accepted) > 0, np.vstack([cloud, accepted])
+        tries.append(_Group(window, cloud, not is_open.any()))
+        if not is_open.any():
+            return tries[-1]
+        growth = share * is_open * (window.high - window.low)
+        window = Window(window.axes, window.low - growth[0], window.high + growth[1]).clipped(box)
+    return tries[_SHOWN_TRIES]
+
+
+def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> Array:
+    """Accepted points on one side. Where q dips steeply, a thin arm may pass between two points."""
+    fractions, ends = np.full((CELLS + 1, 2), float(side)), (0.0, 1.0)
+    for _ in range(_MAX_ZOOMS):
+        fractions[:, 1 - axis] = np.linspace(*ends, CELLS + 1)
+        points = window.points(fractions)
+        is_accepted = test.accepts(points)
+        roots = np.sqrt([test.statistic.profile.q(point) for point in test.clipped(points)])
+        near = slice(max(int(roots.argmin()) - 1, 0), int(roots.argmin()) + 2)
+        dip = 2 * roots.min() - roots[near].max() if np.isfinite(roots.min()) else np.inf
+        if is_accepted.any() or dip > test.thresholds[:, 0].max():
+            break
+        ends = tuple(fractions[near, 1 - axis][[0, -1]])
+    return points[is_accepted]
 
 
 def _around(cloud: Array, profile: Profile) -> Window:
-    """A padded window; turned to follow a thin diagonal cloud, unless bounds cut the plane."""
-    box, axes = profile.problem.box, np.eye(2)
-    bounded = np.isfinite([box.lower[:2], box.upper[:2]]).any()
-    if (
-        not bounded
-        and np.all(cloud.std(axis=0) > 0)
-        and abs(np.corrcoef(cloud.T)[0, 1]) > _DIAGONAL
-    ):
-        axes = cloud.std(axis=0)[:, None] * np.array([[1.0, -1.0], [1.0, 1.0]])
-    along = cloud @ np.linalg.inv(axes).T
-    pad = _PADDING * np.ptp(along, axis=0)
-    pad = np.where(pad > 0, pad, profile.scale[:2])
-    return _clipped(Window(axes, along.min(axis=0) - pad, along.max(axis=0) + pad), profile)
-
-
-def _clipped(window: Window, profile: Profile) -> Window:
-    box = profile.problem.box
-    return Window(
-        window.axes, np.maximum(window.low, box.lower[:2]), np.minimum(window.high, box.upper[:2])
-    )
-
-
-def _grow(test: PlaneTest, window: Window) -> Window:
-    for share in _GROWTH:
-        growth = share * _open_sides(test, window) * (window.high - window.low)
-        if not growth.any():
+    """A padded window; turned to follow a thin diagonal cloud, unless a bound would then cut it."""
+    box, widths = profile.problem.box, cloud.std(axis=0)
+    frames = [np.eye(2)]
+    if np.all(widths > 0) and abs(np.corrcoef(cloud.T)[0, 1]) > _DIAGONAL:
+        frames.insert(0, widths[:, None] * np.array([[1.0, -1.0], [1.0, 1.0]]))
+    for axes in frames:
+        along = cloud @ np.linalg.inv(axes).T
+        pad = _PADDING * np.ptp(along, axis=0)
+        pad = np.where(pad > 0, pad, profile.scale[:2])
+        window = Window(axes, along.min(axis=0) - pad, along.max(axis=0) + pad)
+        if np.all((box.lower[:2] <= window.corners) & (window.corners <= box.upper[:2])):
             break
-        wider = Window(window.axes, window.low - growth[0], window.high + growth[1])
-        window = _clipped(wider, test.statistic.profile)
-    return window
+    return window.clipped(box)

@@ -42,6 +42,31 @@ class Window:
         """For the low and the high side (rows) of each axis: whether it is a bound."""
         return np.array([self.low == box.lower[:2], self.high == box.upper[:2]])
 
+    @property
+    def corners(self) -> Array:
+        """Its four corners."""
+        return self.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]))
+
+    def clipped(self, box: Box) -> Window:
+        """The part within the bounds. A turned window stays whole."""
+        if self.axes[0, 1]:
+            return self
+        return Window(
+            self.axes, np.maximum(self.low, box.lower[:2]), np.minimum(self.high, box.upper[:2])
+        )
+
+    def contains(self, points: Array) -> Array:
+        """Which of the points lie in it."""
+        return np.all(np.abs(self.fractions(points) - 0.5) <= 0.5, axis=-1)
+
+    def overlaps(self, other: Window) -> bool:
+        """Two rectangles are apart only if one lies wholly beyond a side of the other."""
+        for first, second in ((self, other), (other, self)):
+            fractions = first.fractions(second.corners)
+            if np.any((fractions.min(axis=0) > 1) | (fractions.max(axis=0) < 0)):
+                return False
+        return True
+
     def fractions(self, points: Array) -> Array:
         """The inverse of ``points``."""
         return (points @ np.linalg.inv(self.axes).T - self.low) / (self.high - self.low)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import contourpy
 import numpy as np
 
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.inversion.plane_extent import find_windows, turning_points
+from pyhf_eft.inversion.plane_extent import find_windows, island_seeds
 from pyhf_eft.inversion.plane_grid import Grid, Window
 from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.inversion.plane_toys import ToyCorrection
@@ -19,6 +19,8 @@ from pyhf_eft.results.region import Island
 
 #: Toys move the outline, so they are first run roughly this often, and then once in full.
 _ROUGH_ROUNDS = 2
+#: A point this many σ inside the threshold must be inside the outline.
+_CLEARLY = 0.1
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Outlines:
     #: The outermost points of the widest region, in each direction of each coefficient.
     extremes: Array
     notes: list[str]
+    #: The accepted minima within the windows that no island holds, since the grid is too coarse.
+    lost: list[Array]
 
 
 def find_outlines(
@@ -50,14 +54,17 @@ def find_outlines(
         )
         test.correction = correction
         found = _outlines(test, given)
-    return Outlines(found.ours, found.wilks, found.grids, found.extremes, correction.warnings())
+    return replace(found, notes=correction.warnings())
 
 
 def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
     profile = test.statistic.profile
     while True:
-        seeds, revision = turning_points(profile), profile.revision
-        grids = [Grid(test, window, seeds) for window in given or find_windows(test)]
+        seeds, revision = island_seeds(test), profile.revision
+        # Islands lie at the minima, and holes where the surface turns or at the SM.
+        vertex = profile.gaussian_limit(profile.best).surface.vertex
+        places = np.array([*(fit.c for fit in seeds), vertex, 0 * vertex])[:, :2]
+        grids = [Grid(test, window, places) for window in given or find_windows(test, seeds)]
         wilks, ours = (
             [_islands(grids, i, level) for level in test.thresholds[:, i]] for i in (0, 1)
         )
@@ -68,7 +75,22 @@ def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
         for point in extremes:
             profile.establish(point)
         if profile.revision == revision:  # else a lower minimum turned up, and q has changed
-            return Outlines(ours, wilks, grids, extremes, test.gaps[:1])
+            lost = _lost(test, places[: len(seeds)], grids, (wilks, ours))
+            return Outlines(ours, wilks, grids, extremes, test.gaps[:1], lost)
+
+
+def _lost(
+    test: PlaneTest, minima: Array, grids: list[Grid], drawn: Sequence[list[tuple[Island, ...]]]
+) -> list[Array]:
+    lost = []
+    for point, values in zip(minima, test(minima), strict=True):
+        for grid in (grid for grid in grids if grid.window.contains(point)):
+            # A minimum on a bound lies on the outline itself, so it is moved just inside.
+            inner = grid.window.points(np.clip(grid.window.fractions(point), 1e-9, 1 - 1e-9))
+            for level, column in np.argwhere(values[:2] < test.thresholds - _CLEARLY):
+                if not any(island.contains(*inner) for island in drawn[column][level]):
+                    lost.append(point)
+    return lost
 
 
 def _points(islands: Sequence[Island], statistic: Statistic) -> Array:

@@ -40,11 +40,11 @@ class PlaneTest:
         self.correction: Callable[[Array], Array] | None = None
         self.is_sampled = False
         self.gaps: list[str] = []
-        self._ceiling = ceiling_for(statistic.profile, min(sizes))
+        self.ceiling = ceiling_for(statistic.profile, min(sizes))
         self._dof = max(len(statistic.profile.best.information.root), 1)
         if statistic.problem.profiled:  # the rank is mostly theirs, and bounds nothing
-            self._ceiling, self._dof = (
-                min(self._ceiling, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
+            self.ceiling, self._dof = (
+                min(self.ceiling, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
                 2,
             )
         self._known: dict[tuple[float, ...], float] = {}
@@ -54,15 +54,14 @@ class PlaneTest:
 
         Where ``ratios`` holds a number, that stands in for the p-value.
         """
-        box, profile = self.statistic.problem.box, self.statistic.profile
-        points = np.clip(points, box.lower[:2], box.upper[:2])
+        points, profile = self.clipped(points), self.statistic.profile
         for first in range(0, len(points), _TOGETHER):
             profile.fit_all(points[first : first + _TOGETHER])
         q = np.array([profile.q(point) for point in points])
         root = np.sqrt(np.where(np.isinf(q), OUTSIDE, np.minimum(q, OUTSIDE - 1)))
         ratios = np.full(len(q), np.nan) if ratios is None else ratios.copy()
         found = np.array([significance(p) for p in special.chdtrc(self._dof, root**2)])
-        wanted = np.isnan(ratios) & (root <= self._ceiling)
+        wanted = np.isnan(ratios) & (root <= self.ceiling)
         found[wanted] = self._significances(points[wanted], q[wanted])
         found = np.where(np.isnan(ratios), found, ratios * root)
         ratios = np.where(
@@ -72,9 +71,14 @@ class PlaneTest:
             found = found * np.where(np.isinf(q), 1.0, self.correction(points))
         return np.column_stack([root, found, ratios])
 
-    def accepts(self, points: Array) -> bool:
-        """Whether either test accepts any of the points at any level."""
-        return bool(np.any(self(points)[:, None, :2] < self.thresholds))
+    def clipped(self, points: Array) -> Array:
+        """The nearest points within the bounds."""
+        box = self.statistic.problem.box
+        return np.clip(points, box.lower[:2], box.upper[:2])
+
+    def accepts(self, points: Array) -> Array:
+        """Which of the points either test accepts at some level."""
+        return np.any(self(points)[:, None, :2] < self.thresholds, axis=(1, 2))
 
     def _significances(self, points: Array, q: Array) -> list[float]:
         statistic = self.statistic

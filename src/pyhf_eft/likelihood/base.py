@@ -6,12 +6,16 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
-from pyhf_eft.ratios import Basis
+from pyhf_eft.ratios import HORIZON, INFINITE, Basis, Ratios
+
+#: A Gaussian measurement need not have an SM yield, so this many σ stand in for one.
+_TYPICAL_YIELD = 1e4
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,11 @@ class Nuisances:
     constrained: Array
     #: Whether the likelihood has a kink at 0 (interpolation codes 0 and 1).
     kinked: Array
+
+    @property
+    def is_pull(self) -> Array:
+        """Which are pulls: constrained parameters with their auxiliary datum near 0."""
+        return self.constrained & (self.lower < 0) & (self.upper > 0)
 
     @classmethod
     def none(cls) -> Nuisances:
@@ -63,9 +72,28 @@ class Likelihood(ABC):
         #: The map from coefficients to monomials, or to the ratios that take their place.
         self.basis = basis
 
+    @cached_property
+    def horizon(self) -> Array:
+        """The value of each coefficient that stands for infinity. No search goes beyond it."""
+        if isinstance(self.basis, Ratios):
+            return self.basis.horizon
+        sm = self.linearise(np.zeros(len(self.monomials)), self.nuisances.nominal)
+        relative = sm.terms.T / np.maximum(sm.rates, 1.0 if self.counts else _TYPICAL_YIELD)
+        return self.basis.mixed(relative).scales(np.zeros(self.basis.variables), HORIZON, HORIZON)
+
+    def is_infinite(self, c: Array) -> Array:
+        """Which of these values of the coefficients are as good as infinite."""
+        return np.abs(c) > INFINITE * self.horizon
+
+    @property
+    @abstractmethod
+    def cost(self) -> int:
+        """About how many numbers one step of a fit works on, by which searches are budgeted."""
+
     def by_monomial(self) -> Likelihood:
         """The same likelihood with each monomial as a coefficient of its own."""
         view = copy.copy(self)
+        vars(view).pop("horizon", None)
         names = [format_monomial(monomial) for monomial in self.monomials]
         basis = Polynomial(np.eye(len(names), dtype=int), np.eye(len(names)))
         Likelihood.__init__(view, names, [(n,) for n in names], basis, self.bins, self.nuisances)

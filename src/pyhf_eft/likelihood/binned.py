@@ -59,10 +59,14 @@ class BinnedLikelihood(Likelihood):
             by_slot[constraints.kind[by_slot] == kind] for kind in (NORMAL, POISSON)
         )
 
+    @property
+    def cost(self) -> int:
+        """The size of the Jacobian. Parameters that are local to a bin cost next to nothing."""
+        return len(self.bins) * (len(self.monomials) + self.layout.shared + 1)
+
     def points(self, wanted: int) -> Points:
         """Room to evaluate as many of ``wanted`` points together as is good for the memory."""
-        bins, monomials, layout = len(self.bins), len(self.monomials), self.layout
-        each = bins * (monomials + layout.shared + 1)
+        bins, monomials, layout, each = len(self.bins), len(self.monomials), self.layout, self.cost
         rows = min(max(_CACHED // each // WIDTH, 1) * WIDTH, _MAX_ROWS, _LARGEST // each, wanted)
         return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins))
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
 from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import Product, common_basis
+from pyhf_eft.ratios import Product, Ratios, common_basis
 from pyhf_eft.workspace.covariance import Whitening
 
 
@@ -42,6 +42,11 @@ class GaussianLikelihood(Likelihood):
             prior=nothing,
             layout=Layout(0, np.zeros(0, dtype=int), size),
         )
+
+    @property
+    def cost(self) -> int:
+        inner = self.basis.inner.table.size if isinstance(self.basis, Ratios) else 0
+        return (self._terms.size + inner + 1) * len(self.coefficients)
 
     def encode(self, data: Array) -> Array:
         return self._whiten(data - self._constant)

@@ -335,5 +335,5 @@ class CompiledYields:
     def evaluator(self, points: Points, slopes: bool) -> Callable[[Array], None]:
         """A function that fills in the rows of ``points`` that it is told, for one thread."""
         scratch = Scratch.of(self.tables, points.m.shape[1] + points.theta.shape[1])
-        call = repeated(evaluate)
+        call = repeated(evaluate, self)
         return lambda rows: call(self.tables, points, rows, scratch, slopes)

@@ -90,6 +90,8 @@ class GlobalFit(Result):
             ``prefit_error`` and ``postfit_error``. The last is propagated linearly.
         goodness_of_fit: The saturated ``statistic``, with ``dof``, ``pvalue`` and
             ``pvalue_range``.
+        complete: Whether no minimum can be missing. That can be
+            shown only for a polynomial Gaussian measurement.
 
     Example:
         >>> import pyhf_eft
@@ -111,6 +113,7 @@ class GlobalFit(Result):
     minima: tuple[Minimum, ...]
     yields: tuple[Yield, ...]
     goodness_of_fit: GoodnessOfFit
+    complete: bool = False
 
     def to_cabinetry(self) -> Any:
         """This fit for cabinetry's plots of pulls and correlations, and its yields by sample.

@@ -57,6 +57,8 @@ class Interval(Result):
         distribution: The name of the distribution of q that was used.
         scan: ``q`` and its ``critical`` value at the scanned ``values``.
         expected_scan: ``q`` of the SM Asimov data at its own ``values``; None if it was skipped.
+        complete: Whether no piece of a set can be missing. That can be
+            shown only for a polynomial Gaussian measurement.
 
     Example:
         >>> import pyhf_eft
@@ -84,6 +86,7 @@ class Interval(Result):
     distribution: str
     scan: ProfileScan
     expected_scan: ExpectedScan | None = None
+    complete: bool = False
 
     def _table(self) -> Table:
         return interval_table([self])

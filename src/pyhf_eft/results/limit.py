@@ -47,6 +47,8 @@ class Limit(Result):
             the median.
         distribution: The name of the distribution of q that was used.
         scan: CLs, ``observed`` and ``expected``, at the scanned ``values``.
+        complete: Whether no accepted value can lie beyond a limit. That can be
+            shown only for a polynomial Gaussian measurement.
 
     Example:
         >>> import pyhf_eft
@@ -69,6 +71,7 @@ class Limit(Result):
     asimov: Range | None
     distribution: str
     scan: CLsScan
+    complete: bool = False
 
     def _table(self) -> Table:
         names = ("expected -2σ", "expected -1σ", "expected median", "expected +1σ", "expected +2σ")

@@ -31,6 +31,8 @@ class PointTest(Result):
         q_distribution: That distribution itself, with ``sf``, ``isf`` and the rest. A loaded
             result has None.
         tail: What a loaded result has in its place, if it was saved: ``pvalue`` against ``q``.
+        complete: Whether q rests on minima that are provably the lowest. That can be
+            shown only for a polynomial Gaussian measurement.
 
     Example:
         >>> import pyhf_eft
@@ -56,6 +58,7 @@ class PointTest(Result):
     distribution: str
     q_distribution: QDistribution | None = field(default=None, metadata=NOT_IN_JSON, compare=False)
     tail: Tail | None = field(default=None, compare=False)
+    complete: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """JSON's types only, with the ``tail`` in place of the distribution itself."""

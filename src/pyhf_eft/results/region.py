@@ -62,6 +62,8 @@ class Region(Result):
             ``holes`` and an ``area``.
         sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error`` and ``wilks_pvalue``.
         distribution: The name of the distribution of q that was used.
+        complete: Whether no island can be missing. That can be
+            shown only for a polynomial Gaussian measurement.
 
     Example:
         >>> import pyhf_eft
@@ -82,6 +84,7 @@ class Region(Result):
     contours: tuple[Contour, ...]
     sm: SMTest
     distribution: str
+    complete: bool = False
 
     def _table(self) -> Table:
         rows = []

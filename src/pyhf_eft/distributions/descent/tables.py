@@ -94,7 +94,7 @@ def _outline(
     """
     powers = np.frombuffer(power_bytes, dtype=np.int64).reshape(shape)
     used = np.frombuffer(used_bytes, dtype=bool).reshape(table_shape)
-    own, parent, variable, lowered = _closure(powers)
+    own, parent, variable, lowered = closure(powers)
     depends = (used.T @ (powers > 0).astype(float) > 0) | one_block
     patterns, block_of = np.unique(depends, axis=0, return_inverse=True)
     block_of = block_of.ravel()
@@ -135,7 +135,7 @@ def _outline(
     return tables, _panels(powers[monomial[entry], by], slope_at, (slopes, count)).values
 
 
-def _closure(powers: Array) -> tuple[Array, Array, Array, Array]:
+def closure(powers: Array) -> tuple[Array, Array, Array, Array]:
     """All monomials that divide the given ones, by degree.
 
     Returns the number of each given one; for each, a parent and the variable that multiplies

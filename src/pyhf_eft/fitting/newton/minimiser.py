@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
 
 from pyhf_eft.compiled.kernels import repeated
@@ -17,9 +15,11 @@ from pyhf_eft.likelihood.binned import BinnedLikelihood
 from pyhf_eft.likelihood.deviance import Terms
 from pyhf_eft.polynomial import Array
 
-#: The Poisson term is a parabola below these shares of the count. A fit that ends there goes on
-#: with the next; one whose rates are still not positive after the last is outside the model.
-_FLOORS = (0.05, 1e-3, 1e-5, 1e-7, 1e-9)
+#: The Poisson term is a parabola below this share of the count. A fit that ends there goes on with
+#: a floor that is lower by the second number.
+_FIRST_FLOOR, _FLOOR_STEP = 0.05, 0.01
+#: A fit whose rates are still not positive with a floor below this is outside the model.
+_LAST_FLOOR = 1e-9
 #: Enough to follow a coefficient that runs off to infinity until q has converged.
 _MAX_EVALUATIONS = 600
 #: A likelihood with kinks gets this many evaluations to find the side of each, and then this many
@@ -29,9 +29,6 @@ _FIRST_LOOK, _MAX_CROSSINGS = 10, 30
 _BELOW_ZERO = -1e-100
 #: The systematic error per bin that is assumed when judging how far a coefficient must move.
 _TYPICAL_ERROR = 0.1
-#: A coefficient is as good as infinite where it multiplies a yield by this. What undoes that is
-#: then still above 10⁻¹⁰, which is pyhf's lower bound of a staterror.
-_HORIZON = 1e8
 
 
 class Newton:
@@ -42,13 +39,8 @@ class Newton:
         nuisances, size = likelihood.nuisances, len(likelihood.coefficients)
         sm = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal)
         errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_TYPICAL_ERROR * sm.rates) ** 2)
-        origin, basis = np.zeros(size), likelihood.basis
         #: How far each coefficient must move to matter.
-        self.scale = basis.mixed(sm.terms.T / errors).scales(origin)
-        #: The value of each coefficient that stands for infinity.
-        self.horizon = basis.mixed(sm.terms.T / np.maximum(sm.rates, 1.0)).scales(
-            origin, _HORIZON, np.inf
-        )
+        self.scale = likelihood.basis.mixed(sm.terms.T / errors).scales(np.zeros(size))
         self._kinked = size + np.flatnonzero(
             nuisances.kinked & (nuisances.lower < 0) & (nuisances.upper > 0)
         )
@@ -69,30 +61,37 @@ class Newton:
         data: Array,
         tolerance: float,
         patience: int | None = None,
+        held: Array | bool = False,
     ) -> Minima:
         """Descend from each row of x = (c, θ), with c between the same rows of the bounds.
 
-        With ``patience`` it takes only a quick look, of at most so many evaluations.
+        With ``patience`` it takes only a quick look, of at most so many evaluations. The nuisance
+        parameters in the mask ``held`` stay where they start.
         """
-        nuisances, rows = self.likelihood.nuisances, (len(x), 1)
-        lower, upper = np.clip(-self.horizon, lower, upper), np.clip(self.horizon, lower, upper)
-        lower = np.hstack([lower, np.tile(nuisances.lower, rows)])
-        upper = np.hstack([upper, np.tile(nuisances.upper, rows)])
+        nuisances, horizon = self.likelihood.nuisances, self.likelihood.horizon
+        lower, upper = np.clip(-horizon, lower, upper), np.clip(horizon, lower, upper)
+        theta = np.clip(x[:, len(horizon) :], nuisances.lower, nuisances.upper)
+        lower = np.hstack([lower, np.where(held, theta, nuisances.lower)])
+        upper = np.hstack([upper, np.where(held, theta, nuisances.upper)])
         batch = self._batch(np.clip(x, lower, upper), lower, upper, data)
         if patience is not None:
-            self._run(batch, tolerance, _FLOORS[0], patience)
-            deviance = np.where(batch.least >= _FLOORS[0], batch.deviance, np.inf)
+            self._run(batch, tolerance, _FIRST_FLOOR, patience)
+            deviance = np.where(batch.least >= _FIRST_FLOOR, batch.deviance, np.inf)
             return Minima(batch.x, deviance, batch.converged, batch.even, batch.setbacks)
-        self._across_kinks(batch, tolerance, _FLOORS[0])
-        for last, floor in pairwise(_FLOORS):
-            again = np.flatnonzero(batch.least < last)
-            if len(again):
-                part = _part(batch, again)
-                self._across_kinks(part, tolerance, floor)
-                _put_back(batch, again, part)
+        self._across_kinks(batch, tolerance, _FIRST_FLOOR)
+        floor, again = _FIRST_FLOOR, np.arange(len(x))
+        while len(again := again[_is_below(batch.least[again], floor)]):
+            floor, part = floor * _FLOOR_STEP, _part(batch, again)
+            self._across_kinks(part, tolerance, floor)
+            _put_back(batch, again, part)
         outside = ~(batch.least > 0) | ~np.isfinite(batch.deviance)
         deviance = np.where(outside, np.inf, batch.deviance)
-        return Minima(batch.x, deviance, batch.converged | outside, batch.even, batch.setbacks)
+        # Invalid rates show a point to be outside the model only if the fit converged there, or if
+        # a divisor, which θ does not change, is not positive.
+        has_no_ratio = np.isnan(self.likelihood.basis.monomials(batch.x[:, : len(horizon)]))
+        # The deviance cannot be negative, so a fit that reaches 0 has converged too.
+        converged = batch.converged | has_no_ratio.any(axis=1) | (deviance < tolerance)
+        return Minima(batch.x, deviance, converged, batch.even, batch.setbacks)
 
     def _batch(self, x: Array, lower: Array, upper: Array, data: Array) -> Batch:
         return Batch(
@@ -119,14 +118,16 @@ class Newton:
         for _ in range(_MAX_CROSSINGS):
             part = _part(batch, rows)
             above = part.x[:, kinked] >= 0
-            part.lower[:, kinked] = np.where(above, 0.0, part.lower[:, kinked])
-            part.upper[:, kinked] = np.where(above, part.upper[:, kinked], _BELOW_ZERO)
+            low, high = part.lower[:, kinked], part.upper[:, kinked]
+            part.lower[:, kinked] = np.where(above, np.maximum(low, 0.0), low)
+            part.upper[:, kinked] = np.where(above, high, np.minimum(high, _BELOW_ZERO))
             self._run(part, tolerance, floor, _MAX_EVALUATIONS)
             # Beyond a kink the slope differs by twice the even part.
             even = part.even[:, kinked - len(self.scale)]
             fall = np.where(above, 1.0, -1.0) * part.gradient[:, kinked] - 2 * even
             alpha = part.x[:, kinked]
             crossing = (np.abs(alpha) <= -_BELOW_ZERO) & (fall > np.sqrt(tolerance))
+            crossing &= low < high
             part.x[:, kinked] = np.where(crossing, np.where(above, _BELOW_ZERO, 0.0), alpha)
             part.converged[crossing.any(axis=1)] = False
             _put_back(batch, rows, part)
@@ -154,15 +155,20 @@ class Newton:
             likelihood.constraints,
             self.scale,
             self.undoing,
-            tolerance,
-            floor,
+            float(tolerance),
+            float(floor),
             yields.precision,
-            evaluations,
+            int(evaluations),
         )
-        step, evaluate = repeated(advance), yields.evaluator(points, slopes=True)
+        step, evaluate = repeated(advance, self), yields.evaluator(points, slopes=True)
         batch.next_row[0], batch.converged[:] = 0, False
         while count := step(settings, batch, running, hessians, points, work, busy):
             evaluate(busy[:count])
+
+
+def _is_below(least: Array, floor: float) -> Array:
+    """Which fits end below the floor, and are not yet known to be outside the model."""
+    return (least < floor) & ((least > 0) | (floor > _LAST_FLOOR))
 
 
 _RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "setbacks")

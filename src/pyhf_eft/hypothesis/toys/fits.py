@@ -1,4 +1,8 @@
-"""The global fits of many toys at once."""
+"""The lowest minimum of many toys at once.
+
+The search of the data is run once on the toys' Asimov data. Each toy then starts from the minima
+of the Gaussian limits that it found, and has a small budget of random starts.
+"""
 
 from __future__ import annotations
 
@@ -10,43 +14,79 @@ from pyhf_eft.distributions.nearest import Maxima, Nearest, maximise
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
+from pyhf_eft.fitting.global_search import affordable, search_counts
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.fitting.search import Budget, Search
+from pyhf_eft.fitting.starts import has_large_variations
 from pyhf_eft.polynomial import Array
 
 #: The fit of a toy has converged when it expects to lower −2 ln L by less than this.
 TOLERANCE = 1e-6
+#: Noise can make a minimum of the Asimov data the lowest if its q is below this.
+_REACH = 14.0
 #: A second minimum of the Gaussian limit is fitted too if it gains more than this share of what the
 #: first gains, less this much.
 _SHARE, _WINDOW = 0.7, 8.0
 #: Predictions that differ by less than this many standard deviations lead to the same fit.
 _SAME_PREDICTION = 0.05
+#: The most Gaussian limits from which each toy starts.
+_MAX_LIMITS = 4
+#: The random starts for each toy on average: to begin with, the same with large variations, and at
+#: most. Twenty more then move p = 5% by no more than 0.2 percentage points; see docs/validation.md.
+_FIRST_STARTS, _FIRST_IF_LARGE, _MOST_STARTS = 0.05, 4.0, 12.0
+#: A successful start buys this many times the starts that one step of a search can afford.
+_REWARD = 4
+#: The effort of the search of the Asimov data, which is made again at every tested point.
+_ASIMOV_EFFORT = 0.1
 _STEPS = 100
 
 
 class ToyFitter:
-    """Finds the lowest minimum of each toy within a box. ``reference`` is a fit to ``typical``."""
+    """Finds the lowest minimum of each toy within a box. ``reference`` is a fit to ``asimov``."""
 
-    def __init__(self, fitter: Fitter | None, reference: Fit, box: Box, typical: Array) -> None:
-        self._fitter, self._box = fitter, box
-        self.limit = GaussianLimit(reference, box)
-        self._branches = branches(self.limit.surface, self.limit.target(typical))
+    def __init__(self, fitter: Fitter | None, reference: Fit, box: Box, asimov: Array) -> None:
+        self._fitter, self._box, self.reference = fitter, box, reference
+        self._limits = [GaussianLimit(reference, box, asimov)]
+        if fitter is not None:
+            found = search_counts(fitter, [reference], box, asimov, _REACH, 0, _ASIMOV_EFFORT).fits
+            # Noise can also make a minimum at the SM, where the Asimov data have none.
+            sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
+            for fit in [*found, sm] if sm.deviance < found[0].deviance + _REACH else found:
+                if not any(limit.foresees(fitter, fit) for limit in self._limits):
+                    self._limits.append(GaussianLimit(fit, box, asimov))
+            first = _FIRST_IF_LARGE if has_large_variations(reference) else _FIRST_STARTS
+            reward = _REWARD * affordable(reference.likelihood)
+            self._budget = Budget(first_starts=first, most_starts=_MOST_STARTS, reward=reward)
+        del self._limits[_MAX_LIMITS:]
+        self._branches = [
+            branches(limit.surface, limit.search([], _REACH, 0)) for limit in self._limits
+        ]
 
-    def search(self, x: Array, data: Array) -> Minima:
-        """Fit from the lowest minimum of each toy's Gaussian limit at x, and from its rivals."""
-        if not self.limit.surface.free.any():
-            return self._fit(x, data)
-        if self._fitter is None:  # the Gaussian limit is exact
-            return self._fit(self._nearest(x, data).points, data)
-        rows, starts = self.starts(x, data)
-        found = self._fit(starts[: len(x)], data)
-        self.offer(found, rows[len(x) :], starts[len(x) :], data)
-        return found
+    def search(self, x: Array, data: Array) -> Search | SurfaceSearch:
+        """Fit each toy, given a point x = (c, θ) at which its nuisance parameters fit about."""
+        if self._fitter is None:
+            return SurfaceSearch(self._limits[0], self._nearest(0, x, data), data)
+        rows, starts = self._starts(0, x, data)
+        search = Search(self._fitter, starts[: len(x)], self._box, data, self._budget)
+        search.offer(rows[len(x) :], starts[len(x) :])
+        for number, limit in enumerate(self._limits[1:], 1):
+            there = np.tile(limit.fit.x, (len(x), 1))
+            rows, starts = self._starts(number, there, data)
+            search.offer(rows, starts)
+        return search
 
-    def starts(self, x: Array, data: Array) -> tuple[Array, Array]:
-        """Toys and starts: first each one's lowest minimum in the Gaussian limit, then rivals."""
-        limit, surface, everyone = self.limit, self.limit.surface, np.arange(len(x))
-        best = self._nearest(x, data)
+    def nudged(self, x: Array) -> Array:
+        """Starts just off the points x = (c, θ), which may be stationary."""
+        return self._limits[0].starts(x[:, : len(self.reference.c)], x)
+
+    def _starts(self, number: int, x: Array, data: Array) -> tuple[Array, Array]:
+        """Toys and starts: first each one's lowest minimum in a Gaussian limit, then its rivals."""
+        limit, everyone = self._limits[number], np.arange(len(x))
+        surface = limit.surface
+        if not surface.free.any():
+            return everyone, x
+        best = self._nearest(number, x, data)
         rows, points, seen = [everyone], [best.points], [surface(best.points)]
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
         for flip in flips[flips.any(axis=1)]:
@@ -60,46 +100,36 @@ class ToyFitter:
         which = np.concatenate(rows)
         return which, limit.starts(np.concatenate(points), x[which])
 
-    def offer(self, found: Minima, rows: Array, starts: Array, data: Array) -> None:
-        """Fit these toys from these starts too, and keep what is lower."""
-        if self._fitter is not None:
-            self._fitter.challenge(found, rows, starts, self._box, data)
-        elif len(rows):
-            surface, targets = self.limit.surface, self.limit.targets(starts, data[rows])
-            starts = surface.descend(starts, targets, np.arange(len(rows)), TOLERANCE, _STEPS)[0]
-            found.improve(rows, self._fit(starts, data[rows]))
+    def _nearest(self, number: int, x: Array, data: Array) -> Maxima:
+        limit = self._limits[number]
+        goal, hints = Nearest(limit.targets(x, data)), [x[:, : len(self._box.lower)]]
+        return maximise(limit.surface, goal, hints, branches=self._branches[number])
 
-    def finish(self, found: Minima, data: Array, among: Array | None = None) -> Array:
-        """Retry what has not converged, and look for second minima. Returns the toys with one."""
-        if self._fitter is None:
-            return np.zeros(0, dtype=int)
-        return self._fitter.second_minima(found, self._box, data, among)
 
-    def restart(self, found: Minima, data: Array, free: bool = False) -> Array:
-        """Start conditional or ``free`` fits again elsewhere. Returns the toys that it lowers."""
-        if self._fitter is None:
-            return np.zeros(0, dtype=int)
-        restarts, typical = self._fitter.restarts, self.limit.fit.theta
-        again = (
-            restarts.of_free_toys(found, data) if free else restarts.of_toys(found, data, typical)
-        )
-        return self._fitter.restart(found, *again, self._box, data)
+def _at_sm(fitter: Fitter, box: Box, data: Array) -> Fit:
+    """The fit with the free coefficients as near to 0 as the box allows."""
+    c, likelihood = np.clip(0.0, box.lower, box.upper), fitter.likelihood
+    start = fitter.normalised(np.append(c, likelihood.nuisances.nominal)[None], data)
+    found = fitter.minima(start, Box(c, c), data, retry=False)
+    return Fit(likelihood, c, found.x[0, len(c) :], float(found.deviance[0]))
 
-    def _nearest(self, x: Array, data: Array) -> Maxima:
-        goal = Nearest(self.limit.targets(x, data))
-        best = maximise(self.limit.surface, goal, [x[:, : len(self._box.lower)]])
-        best.carry_over(self._branches)
-        return best
 
-    def _fit(self, starts: Array, data: Array) -> Minima:
-        if self._fitter is not None:
-            return self._fitter.minima(starts, self._box, data, retry=False)
-        likelihood, nothing = self.limit.fit.likelihood, np.zeros((len(starts), 0))
-        deviance = likelihood.deviance(likelihood.basis.monomials(starts), nothing, data)[0]
-        return Minima(
-            starts.copy(),
-            deviance,
-            np.ones(len(starts), dtype=bool),
-            nothing,
-            np.zeros(len(starts), int),
-        )
+class SurfaceSearch:
+    """Stands in for a :class:`Search` of a Gaussian measurement, whose limit is exact."""
+
+    def __init__(self, limit: GaussianLimit, found: Maxima, data: Array) -> None:
+        self._likelihood, self._found, self._data = limit.fit.likelihood, found, data
+
+    @property
+    def best(self) -> Minima:
+        c, nothing = self._found.points.copy(), np.zeros((len(self._data), 0))
+        deviance = self._likelihood.deviance(
+            self._likelihood.basis.monomials(c), nothing, self._data
+        )[0]
+        return Minima(c, deviance, np.ones(len(c), dtype=bool), nothing, np.zeros(len(c), int))
+
+    def offer(self, rows: Array, starts: Array) -> None:
+        self._found.offer(rows, starts)
+
+    def run(self, rng: np.random.Generator | None = None) -> SurfaceSearch:
+        return self

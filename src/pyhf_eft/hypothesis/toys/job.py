@@ -14,9 +14,9 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.fitting.search import Search
 from pyhf_eft.hypothesis.asymptotic import geometry_at
-from pyhf_eft.hypothesis.toys.basins import is_undone, other_basins, unpulled_starts
-from pyhf_eft.hypothesis.toys.fits import TOLERANCE, ToyFitter
+from pyhf_eft.hypothesis.toys.fits import TOLERANCE, SurfaceSearch, ToyFitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 
@@ -24,8 +24,6 @@ from pyhf_eft.polynomial import Array
 BATCH = 200
 #: The number of seeds over which the error of the rough p-values of ``refit`` averages out.
 _REFIT_SEEDS = 8
-#: Another basin is searched if a first estimate puts it within this of the best fit so far.
-_MARGIN = 3.0
 
 
 @dataclass(frozen=True)
@@ -75,24 +73,19 @@ class ToyJob:
 
     def fits(self, data: Array) -> tuple[Minima, Minima]:
         """The fits of each data set at the tested point, and the global ones."""
-        size, held = len(self.c), self._held_fits(self._tested, data)
-        valid = np.isfinite(held.deviance)
-        x = np.where(valid[:, None], held.x, np.append(self.c, self.theta))
+        rng, everyone = np.random.default_rng(0), np.arange(len(data))
+        held = self._held_search(self._tested, data, rng)
+        valid = np.isfinite(held.best.deviance)
+        x = np.where(valid[:, None], held.best.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
-        with np.errstate(invalid="ignore"):
-            further = self._further_starts(x, data, free.deviance - held.deviance)
-        if further:
-            rows, starts = map(np.concatenate, zip(*further, strict=True))
-            self._free.offer(free, rows, starts, data)
-        above = np.flatnonzero(~(free.deviance < held.deviance + TIE))
-        self._free.offer(free, above, self._free.limit.starts(x[above, :size], x[above]), data)
-        switched = self._free.finish(free, data)
-        switched = np.union1d(switched, self._free.restart(free, data, free=True))
+        above = np.flatnonzero(~(free.best.deviance < held.best.deviance + TIE))
+        free.offer(above, self._free.nudged(x[above]))
+        before = free.best.deviance.copy()
+        switched = np.flatnonzero(free.run(rng).best.deviance < before)
         # The free fit may have found a branch, in c or θ, that the held one missed.
-        again = np.arange(len(data)) if len(self.point) < size else switched
-        self._tested.offer(held, again, free.x[again], data)
-        self._tested.finish(held, data, again)
-        return held, free
+        again = everyone if len(self.point) < len(self.c) else switched
+        held.offer(again, free.best.x[again])
+        return held.run().best, free.best
 
     def approximate(self, data: Array) -> Array:
         """The statistic of each data set in the Gaussian limit, which needs no fit."""
@@ -113,7 +106,7 @@ class ToyJob:
                 position = self._position(free.x[:, : len(self.c)])
                 beyond = np.flatnonzero((position < 0) & self.side.tilde)
                 if len(beyond):
-                    sm = self._held_fits(self._sm, data[beyond])
+                    sm = self._held_search(self._sm, data[beyond], np.random.default_rng(0)).best
                     q[beyond] = held.deviance[beyond] - sm.deviance
                     converged[beyond] &= sm.converged
                 q[position > self._position(self.point[None])] = 0.0
@@ -123,28 +116,6 @@ class ToyJob:
         return np.array(
             [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
         )
-
-    def _further_starts(self, x: Array, data: Array, change: Array) -> list[tuple[Array, Array]]:
-        """Toys and starts in other basins, given the held fits and the change by the free ones."""
-        further = []
-        for fitter in self._elsewhere:
-            # To first order, refitting θ gains as much there as it did at the tested point.
-            rise = self._unfitted(fitter, data) - self._unfitted(self._tested, data)
-            rows, fit = np.flatnonzero(~(rise > change + _MARGIN)), fitter.limit.fit
-            if len(rows):
-                there = np.tile(np.append(fit.c, fit.theta), (len(rows), 1))
-                which, starts = fitter.starts(there, data[rows])
-                right_there = fitter.limit.starts(there[:, : len(fit.c)], there)
-                further += [(rows[which], starts), (rows, right_there)]
-        if self._fitter and self._is_undone:
-            everyone = np.arange(len(data))
-            further += [(everyone, starts) for starts in unpulled_starts(self._fitter, x, data)]
-        return further
-
-    def _unfitted(self, fitter: ToyFitter, data: Array) -> Array:
-        """−2 ln L of each data set at a fit to the Asimov data."""
-        fit, rows = fitter.limit.fit, (len(data), 1)
-        return self.likelihood.deviance(np.tile(fit.m, rows), np.tile(fit.theta, rows), data)[0]
 
     def _position(self, c: Array) -> Array:
         assert self.side
@@ -168,36 +139,25 @@ class ToyJob:
 
     @cached_property
     def _free(self) -> ToyFitter:
-        return ToyFitter(self._fitter, self._tested.limit.fit, self.box, self._asimov)
-
-    @cached_property
-    def _is_undone(self) -> bool:
-        return is_undone(self._tested.limit.fit)
-
-    @cached_property
-    def _elsewhere(self) -> list[ToyFitter]:
-        return [
-            ToyFitter(self._fitter, fit, self.box, self._asimov)
-            for fit in other_basins(self._fitter, self._free.limit, self.box)
-        ]
+        return ToyFitter(self._fitter, self._tested.reference, self.box, self._asimov)
 
     def _holding(self, point: Array) -> ToyFitter:
         """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
         c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
         if self._fitter and not np.array_equal(c, self.c):
-            found = self._fitter.minima(np.append(c, theta)[None], Box(c, c), self._asimov)
-            theta = found.x[0, len(c) :]
+            start = self._fitter.normalised(np.append(c, theta)[None], self._asimov)
+            theta = self._fitter.minima(start, Box(c, c), self._asimov).x[0, len(c) :]
         box = self.box.fixing(np.arange(len(c)) < len(point), c)
         return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self._asimov)
 
-    def _held_fits(self, fitter: ToyFitter, data: Array) -> Minima:
-        reference = fitter.limit.fit
-        found = fitter.search(
-            np.tile(np.append(reference.c, reference.theta), (len(data), 1)), data
-        )
-        fitter.finish(found, data)
-        fitter.restart(found, data)
-        return found
+    def _held_search(
+        self, fitter: ToyFitter, data: Array, rng: np.random.Generator
+    ) -> Search | SurfaceSearch:
+        x = np.tile(fitter.reference.x, (len(data), 1))
+        search = fitter.search(x, data)
+        if len(self.point) < len(self.c):  # the Gaussian limit may have led away from the truth
+            search.offer(np.arange(len(data)), fitter.nudged(x))
+        return search.run(rng)
 
     def _pvalues(self, q: float, x: Array) -> list[float]:
         if not np.isfinite(q):

@@ -1,0 +1,177 @@
+"""The search for the lowest minimum of a HistFactory likelihood, by local fits from many starts.
+
+It serves the data, the points of a scan and the toys, which differ only in their budget. Each row
+is a data set with a box. Its starts come from the caller, who knows the Gaussian limit or the fits
+nearby, from the other sides of lopsided variations, and from random scatter. No multi-start search
+has a guarantee, so ``global_search`` counts how many independent ones agree.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_eft.exceptions import FitError
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.local_fit import Fitter, by_row
+from pyhf_eft.fitting.starts import other_sides, scattered
+from pyhf_eft.polynomial import Array
+
+#: A minimum replaces another if it is lower by this many tolerances of the fits.
+_LOWER = 100
+#: The most times in a row that a fit moves to the other side of a lopsided variation.
+_MAX_SWITCHES = 12
+#: A random start is judged after at most this many evaluations.
+PATIENCE = 60
+#: A random start succeeds if it lowers −2 ln L by more than this, which could change a verdict.
+SIGNIFICANT = 0.05
+#: Rough fits are one minimum if they differ by less than this, in the coefficients' scales and
+#: in ``Fitter.separation``.
+_SAME_PLACE = 0.1
+
+
+class Budget(NamedTuple):
+    """What a search may spend."""
+
+    #: Minima up to this far above a row's lowest are finished and kept. It must exceed the error
+    #: of a rough fit.
+    window: float = 0.5
+    #: The random starts for each row on average: to begin with, and at most.
+    first_starts: float = 0.0
+    most_starts: float = 0.0
+    #: The further starts that each successful one buys, so that they go on while they pay.
+    reward: int = 0
+
+
+class Search:
+    """Fits each row from its start. ``best`` holds the lowest minimum of each so far."""
+
+    def __init__(
+        self, fitter: Fitter, starts: Array, box: Box, data: Array, budget: Budget
+    ) -> None:
+        self._fitter, self._budget, self._size = fitter, budget, len(fitter.scale)
+        lower, upper, self._data = by_row(len(starts), box, data)
+        self._box = Box(lower, upper)
+        self.best = fitter.minima(starts, box, data, retry=False)
+        #: The row, the place and the deviance of the other minima that were finished.
+        self._others: list[tuple[Array, Array, Array]] = []
+        #: The rows whose other sides have not been tried since their minimum moved.
+        self._is_new = np.ones(len(starts), dtype=bool)
+
+    def offer(self, rows: Array, starts: Array, patience: int | None = None) -> None:
+        """Fit these rows from further starts. Most lose, which shows long before they converge."""
+        if not len(rows):
+            return
+        rough = self._fitter.rough(starts, *self._of(rows), patience)
+        hopeful = self._worth_finishing(rows, rough.x, rough.deviance)
+        if not hopeful.any():
+            return
+        rows = rows[hopeful]
+        found = self._fitter.minima(rough.x[hopeful], *self._of(rows), retry=False)
+        for one in (self.best.rows(rows), found):
+            good = one.converged
+            self._others.append((rows[good], one.x[good], one.deviance[good]))
+        self._is_new[self.best.improve(rows, found, _LOWER * self._fitter.tolerance)] = True
+
+    def run(self, rng: np.random.Generator | None = None) -> Search:
+        """Try the other sides of lopsided variations, and random starts if there is a generator."""
+        self.try_other_sides()
+        if rng is not None:
+            self._try_random_starts(rng)
+        self._fitter.retry(self.best, self._box, self._data)
+        return self
+
+    def met(self) -> tuple[Array, Array, Array]:
+        """The row, the place and the deviance of every minimum met, with the lowest ones first."""
+        lowest = np.arange(len(self.best.x)), self.best.x, self.best.deviance
+        rows, x, deviance = map(np.concatenate, zip(lowest, *self._others, strict=True))
+        return rows, x, deviance
+
+    def fits(self, must_converge: bool = True) -> list[list[Fit]]:
+        """The distinct minima of each row, lowest first, or an error if its lowest one failed."""
+        best, likelihood = self.best, self._fitter.likelihood
+        if must_converge and not best.converged.all():
+            raise FitError(self._failure(int(best.converged.argmin())))
+        rows, x, deviance = self.met()
+        is_kept = np.isfinite(deviance) & (deviance < best.deviance[rows] + self._budget.window)
+        is_kept[: len(best.x)], deviance = True, np.maximum(deviance, best.deviance[rows])
+        kept = np.flatnonzero(is_kept)[self._distinct(rows[is_kept], x[is_kept], deviance[is_kept])]
+        found: list[list[Fit]] = [[] for _ in best.x]
+        for i in kept[np.argsort(deviance[kept], kind="stable")]:
+            c, theta = np.split(x[i], [self._size])
+            found[rows[i]].append(Fit(likelihood, c, theta, float(deviance[i])))
+        return found
+
+    def try_other_sides(self) -> None:
+        for _ in range(_MAX_SWITCHES):
+            rows = np.flatnonzero(self._is_new)
+            if not len(rows):
+                return
+            self._is_new[:] = False
+            which, starts = other_sides(self.best.rows(rows), self._fitter.likelihood.nuisances)
+            self.offer(rows[which], starts)
+
+    def _try_random_starts(self, rng: np.random.Generator) -> None:
+        """Each row in turn, first those whose fits found the likelihood least like a parabola."""
+        count, used = len(self.best.x), 0
+        order = np.argsort(-self.best.setbacks, kind="stable")
+        allowed, most = (round(count * starts) for starts in self._budget[1:3])
+        while used < min(allowed, most):
+            rows, before = (
+                order[np.arange(used, min(allowed, most)) % count],
+                self.best.deviance.copy(),
+            )
+            used += len(rows)
+            box, data = self._of(rows)
+            starts = scattered(self._fitter, self.best.x[rows, : self._size], box, data, rng)
+            if starts is None:
+                return
+            self.offer(rows, starts, PATIENCE)
+            self.try_other_sides()
+            allowed += self._budget.reward * int(np.sum(self.best.deviance + SIGNIFICANT < before))
+
+    def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
+        """Which rough fits are within the window, and not where a lower fit is."""
+        known = np.unique(rows)
+        rows, x = np.append(rows, known), np.vstack([x, self.best.x[known]])
+        deviance = np.append(deviance, self.best.deviance[known] - _LOWER * self._fitter.tolerance)
+        lowest = np.full(len(self.best.x), np.inf)
+        np.minimum.at(lowest, rows, deviance)
+        is_worth = deviance < lowest[rows] + self._budget.window
+        is_worth[is_worth] = self._distinct(rows[is_worth], x[is_worth], deviance[is_worth])
+        return is_worth[: -len(known)]
+
+    def _distinct(self, rows: Array, x: Array, deviance: Array) -> Array:
+        """Which fits are not in the same place as a lower one of their row."""
+        likelihood, (c, theta) = self._fitter.likelihood, np.hsplit(x, [self._size])
+        c = (
+            np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.horizon, c)
+            / self._fitter.scale
+        )
+        left, is_distinct = np.lexsort((deviance, rows)), np.zeros(len(rows), dtype=bool)
+        while len(left):
+            lowest = left[np.searchsorted(rows[left], rows[left])]
+            is_distinct[lowest] = True
+            gaps = np.abs(c[left] - c[lowest]).max(axis=1)
+            left = left[
+                np.maximum(gaps, self._fitter.separation(theta[left], theta[lowest])) > _SAME_PLACE
+            ]
+        return is_distinct
+
+    def _of(self, rows: Array) -> tuple[Box, Array]:
+        return Box(self._box.lower[rows], self._box.upper[rows]), self._data[rows]
+
+    def _failure(self, row: int) -> str:
+        names = self._fitter.likelihood.coefficients
+        point = ", ".join(
+            f"{name} = {low:.6g}" if low == high else f"{name} free"
+            for name, low, high in zip(
+                names, self._box.lower[row], self._box.upper[row], strict=True
+            )
+        )
+        return (
+            f"the fit with {point} did not converge, with Minuit either. Look for parameters that "
+            "the data cannot tell apart, or for jumps in the model"
+        )

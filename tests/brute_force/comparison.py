@@ -1,0 +1,291 @@
+"""Compare each analysis of a random model with the oracle, and the analyses with each other.
+
+Sets, limits and regions are those of ``--method wilks``, which rest on the same search as ours and
+need no distribution from the oracle. Each check yields a sentence for every disagreement.
+"""
+
+import functools
+import math
+
+import numpy as np
+from brute_force.models import random_model
+from brute_force.oracle import Oracle
+from scipy import stats
+
+import pyhf_eft
+from pyhf_eft.fitting.problem import set_up
+from pyhf_eft.fitting.profile import Profile
+
+WILKS = pyhf_eft.Method("wilks", progress=False)
+#: The critical values of q at 95%, for one coefficient and for two.
+CRITICAL = stats.chi2.isf(0.05, [1, 2])
+#: Values of q agree to this. The outline of a region is interpolated, and agrees to the second.
+TOLERANCE, OUTLINE_TOLERANCE = 0.02, 1.5
+#: Beyond this many units the terms outweigh the SM about 10⁵ times, which stands for infinity.
+FAR = 300.0
+#: Words of the warnings which say that a region is not drawn in full.
+INCOMPLETE_REGION = (
+    "edge of the scanned range",
+    "thinner than the finest",
+    "too small for the grid",
+)
+
+
+class Comparison:
+    """All the other coefficients are profiled."""
+
+    def __init__(self, model):
+        self.model, self.oracle = model, Oracle(model)
+        workspace = pyhf_eft.load(model.document())
+        self.pdf = workspace.model()
+        self.inputs = workspace.data(self.pdf), self.pdf
+        self.names = [*model.names, *(f"alpha{i}" for i in range(len(model.systematics)))]
+        self.names += ["k"] * bool(model.floating)
+        #: The results whose warnings excused a disagreement.
+        self.excused = []
+        self._profiles = {}
+
+    @functools.cached_property
+    def fit(self):
+        return pyhf_eft.fit(*self.inputs, poi="a", profile="all")
+
+    @functools.cached_property
+    def interval(self):
+        return pyhf_eft.interval(*self.inputs, poi="a", profile="all", method=WILKS, expected=False)
+
+    def point(self, pars):
+        """The oracle's point for a list of pyhf's parameters."""
+        return np.array([pars[self.pdf.config.par_slice(name).start] for name in self.names])
+
+    @functools.cached_property
+    def best(self):
+        """The least deviance that the oracle finds, by itself or at the product's best fit."""
+        return min(self.oracle.minima[1][0], self.oracle.deviance(self.point(self.fit.pars))[0])
+
+    def q(self, points, expected, oracle=None):
+        """q at tested points. Where it is above the expected one, the oracle tries much harder.
+
+        It then also starts from the product's own fit, whose deviance it computes itself.
+        """
+        oracle, best = oracle or self.oracle, 0.0 if oracle else self.best
+        q = oracle.profile(points)[1] - best
+        for i in np.flatnonzero(q > expected + TOLERANCE / 2):
+            witness = self._conditional_fit(points[i], oracle)
+            q[i] = min(q[i], oracle.descend(witness[None], points.shape[1])[1][0] - best)
+            if q[i] > np.broadcast_to(expected, len(q))[i] + TOLERANCE / 2:
+                q[i] = min(q[i], oracle.profile(points[i, None], 300)[1][0] - best)
+        return np.maximum(q, 0.0)
+
+    def _conditional_fit(self, point, oracle):
+        if (key := (len(point), id(oracle))) not in self._profiles:
+            self._profiles[key] = self._profile(len(point), oracle)
+        profile = self._profiles[key]
+        profile.establish(point)
+        return self.point(profile.problem.pars(profile.at(point).c, profile.at(point).theta))
+
+    def _profile(self, size, oracle):
+        data = np.array(self.inputs[0], dtype=float)
+        data[: len(oracle.observed)] = oracle.observed
+        if len(self.model.systematics):
+            order = [self.names.index(name) for name in self.pdf.config.auxdata_order]
+            data[len(oracle.observed) :] = (np.zeros(len(order)) + oracle.auxiliary)[
+                np.subtract(order, oracle.size)
+            ]
+        return Profile(set_up(data, self.pdf, self.model.names[:size], "all"))
+
+    def low_points(self, q, oracle=None):
+        """The ends of the oracle's descents below this q, at finite coefficients."""
+        x, values = (oracle or self.oracle).minima
+        is_finite = np.all(np.abs(x / self.oracle.units) < FAR, axis=1)
+        return x[is_finite & (values < (0.0 if oracle else self.best) + q)]
+
+    def probes(self, ends):
+        """Values of the first coefficient: between and around some ends, and over six decades."""
+        rng, unit = np.random.default_rng(1), self.model.units[0]
+        ends = np.unique([0.0, *np.clip(ends, -FAR * unit, FAR * unit)])
+        between = ends[:-1] + np.diff(ends) * np.linspace(0.03, 0.97, 7)[:, None]
+        around = rng.choice(ends, 10) + np.ptp(ends) * 0.1 * rng.standard_normal(10)
+        wide = unit * np.geomspace(1e-2, 1e2, 9) * rng.uniform(0.6, 1.6, (2, 9)) * [[-1], [1]]
+        values = np.concatenate([between.ravel(), around, wide.ravel()])
+        return np.unique(np.clip(values, *self.model.bounds[0]))
+
+    def check_fit(self):
+        """The best fit is the lowest, every low minimum is listed, and no saddle is."""
+        oracle, size = self.oracle, self.oracle.size
+        ours = oracle.deviance(self.point(self.fit.pars))[0]
+        if ours > self.best + TOLERANCE:
+            yield f"the best fit is {ours - self.best:.3g} too high"
+        listed = np.array(
+            [[m.coefficients[name] for name in self.model.names] for m in self.fit.minima]
+        )
+        depths = np.array([m.q for m in self.fit.minima])
+        is_known = np.all(np.abs(listed / self.model.units) < FAR, axis=1)
+        if is_known.any():
+            x, values = oracle.profile(listed[is_known])
+            nudged = np.repeat(x, 4, axis=0)
+            nudged += 1e-5 * oracle.units * oracle.rng.standard_normal(nudged.shape)
+            lower = oracle.descend(nudged)[1].reshape(-1, 4).min(axis=1)
+            is_same = np.abs(values - ours - depths[is_known]) < TOLERANCE
+            for c in listed[is_known][is_same & (lower < values - 5 * TOLERANCE)][:1]:
+                yield f"the listed minimum at {c} is none"
+        if not is_known.all() or len(self.model.observed) < size + bool(self.model.floating):
+            return  # along a flat direction the minima cannot be listed
+        low = self.low_points(9.0 if self.fit.complete else CRITICAL[0])
+        low = low[
+            np.unique(np.round(np.arcsinh(100 * low / oracle.units), 1), axis=0, return_index=True)[
+                1
+            ]
+        ]
+        for x, value in zip(*oracle.descend(low, steps=1500), strict=True):
+            gaps = np.abs(listed - x[:size]) / (np.abs(x[:size]) + self.model.units)
+            is_there = (gaps.max(axis=1) < 0.05) & (depths < value - ours + TOLERANCE)
+            if not is_there.any() and self._is_clear_minimum(x, value):
+                yield f"the minimum at {x} with q = {value - ours:.3g} is not listed"
+                return
+
+    def _is_clear_minimum(self, x, value):
+        """Whether it is finite, and q rises as each coefficient moves by a tenth of its size."""
+        oracle, size = self.oracle, self.oracle.size
+        if np.abs(x / oracle.units).max() > FAR:
+            return False
+        if oracle.profile(x[None, :size])[1][0] < value - TOLERANCE:
+            return False  # other nuisance parameters fit better at these coefficients
+        for i in range(size):
+            lower, upper = oracle.lower.copy(), oracle.upper.copy()
+            for side in (-1, 1):
+                moved = x[i] + side * 0.03 * (abs(x[i]) + oracle.units[i])
+                if not lower[i] <= moved <= upper[i]:
+                    continue
+                oracle.lower[i] = oracle.upper[i] = moved
+                rise = oracle.descend(x[None], steps=500)[1][0] - value
+                oracle.lower, oracle.upper = lower.copy(), upper.copy()
+                if rise < TOLERANCE / 10:
+                    return False
+        return True
+
+    def check_interval(self):
+        """The set holds the accepted values and no others, and its ends are right."""
+        pieces, critical = np.reshape(self.interval.intervals, (-1, 2)), CRITICAL[0]
+
+        def inside(values):
+            return np.any(
+                (pieces[:, 0] <= values[:, None]) & (values[:, None] <= pieces[:, 1]), axis=1
+            )
+
+        low = self.low_points(critical - TOLERANCE)[:, 0]
+        for value in low[~inside(low)][:1]:
+            yield f"the piece at {value:.5g} is lost"
+        values = self.probes(pieces.ravel())
+        q = self.q(values[:, None], np.where(inside(values), critical, np.inf))
+        for i in np.flatnonzero(
+            (inside(values) != (q < critical)) & (np.abs(q - critical) > TOLERANCE)
+        )[:1]:
+            yield f"the set {pieces.tolist()} is wrong at {values[i]:.5g}, where q = {q[i]:.4g}"
+        ends = pieces[(np.reshape(self.interval.ends, (-1, 2)) == "crossing")]
+        ends = ends[np.abs(ends) < FAR * self.model.units[0]]
+        for end, value in zip(
+            ends, self.q(ends[:, None], critical) if len(ends) else (), strict=True
+        ):
+            if abs(value - critical) > TOLERANCE:
+                yield f"q = {value:.4g} at the end {end:.5g}"
+
+    def check_test(self):
+        """q is right, and the verdict is that of the set."""
+        pieces = np.reshape(self.interval.intervals, (-1, 2))
+        for value in np.random.default_rng(2).choice(self.probes(pieces.ravel()), 3):
+            result = pyhf_eft.test_point(*self.inputs, {"a": value}, profile="all", method=WILKS)
+            (q,) = self.q(np.array([[value]]), result.q)
+            if min(q, result.q) < 100 and abs(q - result.q) > TOLERANCE:
+                yield f"q = {result.q:.4g} at {value:.5g}, and not {q:.4g}"
+            is_inside = any(low <= value <= high for low, high in pieces)
+            if is_inside != (result.pvalue > 0.05) and abs(result.q - CRITICAL[0]) > TOLERANCE:
+                yield f"p = {result.pvalue:.3g} at {value:.5g} contradicts the set"
+
+    def check_limit(self):
+        """CLs is at its level at each limit, and below it beyond."""
+        result = pyhf_eft.limit(*self.inputs, poi="a", profile="all", method=WILKS, expected=False)
+        ends, sm = np.array([result.observed.lower, result.observed.upper]), np.zeros(1)
+        candidates = np.vstack(
+            [self.oracle.profile(sm[None], 300)[0], self._conditional_fit(sm, self.oracle)]
+        )
+        asimov = self.oracle.asimov(candidates[self.oracle.deviance(candidates).argmin()])
+
+        def cls(values, expected):
+            q, q_asimov = (
+                self.q(values[:, None], expected),
+                self.q(values[:, None], expected, asimov),
+            )
+            with np.errstate(all="ignore"):
+                ratio = stats.chi2.sf(q, 1) / stats.ncx2.sf(q, 1, np.minimum(q_asimov, 1e6))
+            return np.where(q < 1000, ratio, np.nan)  # farther out both tails underflow
+
+        low = np.vstack([self.low_points(4.0), self.low_points(4.0, asimov)])[:, 0]
+        values = np.concatenate([self.probes(ends), [low.min(initial=0), low.max(initial=0)]])
+        values = values[(values < ends[0]) | (values > ends[1])]
+        values = values[cls(values, np.inf) > 0.05 * (1 + TOLERANCE)] if len(values) else values
+        for value in values[:3]:
+            if cls(np.array([value]), -1.0)[0] > 0.05 * (1 + TOLERANCE):
+                yield f"CLs accepts {value:.5g}, beyond the limits {ends}"
+                break
+        is_edge = any("where a yield reaches 0" in note for note in result.warnings)
+        for end in ends[
+            (np.abs(ends) < FAR * self.model.units[0]) & (ends != self.model.bounds[0])
+        ]:
+            found = cls(np.array([end]), np.inf)[0]
+            if abs(found / 0.05 - 1) > TOLERANCE and not is_edge:
+                found = cls(np.array([end]), -1.0)[0]
+                if abs(found / 0.05 - 1) > TOLERANCE:
+                    yield f"CLs = {found:.4g} at the limit {end:.5g}"
+
+    def check_region(self):
+        """Every low minimum is in an island, and points around the islands are judged right."""
+        size = len(self.model.names)
+        if size < 2:
+            return
+        # A profiled region takes a search at each of thousands of points, so only a few get one.
+        if size > 2 and not (size == 3 and len(self.model.observed) == 4):
+            pair = Comparison(self.model.first(2))
+            pair.excused = self.excused
+            yield from pair.check_region()
+            return
+        result = pyhf_eft.region(*self.inputs, ["a", "b"], profile="all", method=WILKS)
+        wrong = list(self._wrong_points(result.contours[0]))
+        if wrong and any(text in note for note in result.warnings for text in INCOMPLETE_REGION):
+            assert not result.complete
+            self.excused.append("region")
+        else:
+            yield from wrong[:1]
+
+    def _wrong_points(self, contour):
+        rng, critical, bounds = np.random.default_rng(3), CRITICAL[1], self.model.bounds[:2].T
+        low = self.low_points(critical - OUTLINE_TOLERANCE)[:, :2]
+        rings = [np.array(island.outline) for island in contour.islands][:8]
+        # Points on a bound are on the outline itself, so they are moved just inside.
+        inner = bounds + 1e-7 * self.model.units[:2] * [[1], [-1]]
+        for point in np.clip(low[:: math.ceil(len(low) / 60) or 1], *inner):
+            if not contour.contains(*point):
+                yield f"the island at {point} is lost"
+        for ring in rings:
+            pairs = ring[rng.integers(len(ring), size=(2, 40 // len(rings)))]
+            points = np.clip(
+                pairs[0] + rng.uniform(-0.3, 1, (pairs.shape[1], 1)) * (pairs[1] - pairs[0]), *inner
+            )
+            inside = np.array([contour.contains(*point) for point in points])
+            q = self.q(points, np.where(inside, critical + OUTLINE_TOLERANCE, np.inf))
+            is_wrong = (inside != (q < critical)) & (np.abs(q - critical) > OUTLINE_TOLERANCE)
+            # The outline may pass the edge of the model by one cell, as the result says.
+            for i in np.flatnonzero(is_wrong & np.isfinite(q)):
+                yield f"the region is wrong at {points[i]}, where q = {q[i]:.4g}"
+
+
+CHECKS = ("fit", "interval", "test", "limit", "region")
+
+
+def disagreements(comparison, checks=CHECKS):
+    """The sentences of all the checks, each with the name of its analysis."""
+    return [f"{name}: {text}" for name in checks for text in getattr(comparison, f"check_{name}")()]
+
+
+def of_seed(seed):
+    """The comparison of one random model."""
+    return Comparison(random_model(seed))

@@ -1,0 +1,42 @@
+"""What the minima that toys miss do to a p-value, measured by fitting each from more starts."""
+
+import numpy as np
+
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.toys.job import BATCH, ToyJob
+
+
+def missed_minima(problem, point, toys, starts=20):
+    """The share of the toys with a lower minimum, the mean change of q, and what p = 5% becomes."""
+    likelihood, fitter, truth = (
+        problem.likelihood,
+        problem.fitter.roughly(),
+        Profile(problem).at(point),
+    )
+    job = ToyJob(likelihood, problem.box, point, truth.c, truth.theta, (0, 0))
+    batches = [job.data(batch) for batch in range(toys // BATCH)]
+    fits, data = [job.fits(batch) for batch in batches], np.vstack(batches)
+    before = np.hstack([[held.deviance, free.deviance] for held, free in fits])
+    before[1] = before.min(axis=0)
+
+    rng, after, nuisances = np.random.default_rng(1), before.copy(), likelihood.nuisances
+    is_pull = nuisances.constrained & (nuisances.lower < 0)
+    tested = Box(
+        *(np.where(problem.mask, truth.c, b) for b in (problem.box.lower, problem.box.upper))
+    )
+    for _ in range(starts):
+        size = np.maximum(np.abs(truth.c), fitter.scale) * 10 ** rng.uniform(-1, 1, (len(data), 1))
+        pulls = data[:, likelihood.constraints.slot] + rng.standard_normal(
+            (len(data), len(is_pull))
+        )
+        x = np.hstack(
+            [size * rng.standard_normal(size.shape), np.where(is_pull, pulls, truth.theta)]
+        )
+        for depths, box in zip(after, (tested, problem.box), strict=True):
+            np.minimum(depths, fitter.minima(x, box, data, retry=False).deviance, out=depths)
+    old, new = before[0] - before[1], after[0] - after.min(axis=0)
+    # Values of q can be tied, so the p-value is measured as a change from its own level.
+    critical = np.quantile(old, 0.95, method="lower") + 1e-3
+    p = 0.05 + np.mean(new > critical) - np.mean(old > critical)
+    return np.mean(np.any(after < before - 1e-3, axis=0)), np.mean(new - old), p
