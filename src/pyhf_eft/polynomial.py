@@ -253,3 +253,16 @@ class Polynomial:
         for i in np.flatnonzero(~known):
             scales[i] = reach(self.along(moved, int(i)), distance)
         return np.where(np.isfinite(scales), scales, default)
+
+    def horizon(self, distance: float) -> Array:
+        """How far each variable can go before a term of it, alone or with others, is this long.
+
+        One that never acts gets the distance itself.
+        """
+        scales = self.scales(np.zeros(self.variables))
+        lengths = np.linalg.norm(self.table, axis=1) * self.monomials(scales[None])[0]
+        degrees = np.maximum(self.powers.sum(axis=1), 1)
+        with np.errstate(divide="ignore"):
+            factors = (distance / lengths) ** (1 / degrees)
+        least = np.where(self.powers > 0, factors[:, None], np.inf).min(axis=0, initial=np.inf)
+        return np.where(np.isfinite(least), scales * least, distance)

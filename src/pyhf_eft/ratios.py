@@ -96,7 +96,7 @@ class Ratios:
         #: in it, and else 3.
         self.powers: Array = 2 * (used @ (inner.powers > 0)) + (used @ (inner.powers % 2 > 0))
         #: The value of each variable that stands for infinity. The polynomials are 1 at the SM.
-        self.horizon: Array = inner.scales(np.zeros(self.variables), HORIZON, HORIZON)
+        self.horizon: Array = inner.horizon(HORIZON)
 
     def monomials(self, points: Array) -> Array:
         """The value of each function, with shape (batch, functions)."""

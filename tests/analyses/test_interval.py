@@ -21,7 +21,7 @@ from support import (
 import pyhf_eft
 from pyhf_eft import InputError, Method
 from pyhf_eft.distributions import LinearPlusQuadratic
-from pyhf_eft.fitting import profile
+from pyhf_eft.fitting import free_fits
 from pyhf_eft.fitting.fit import evaluated
 from pyhf_eft.fitting.global_search import Found
 
@@ -297,7 +297,7 @@ def test_ends_have_the_nominal_pvalue_on_generated_workspaces(seed):
 
 def test_a_lower_minimum_found_later_is_adopted(monkeypatch):
     spec = gaussian([4.0, -1.0], {"c": [0.0, 0.5], "c*c": [1.0, 0.0]})
-    expected, search = interval(spec), profile.search_surface
+    expected, search = interval(spec), free_fits.search_surface
 
     def wrong_at_first(limit, hints, *rest):
         if len(hints) == 1:
@@ -306,7 +306,7 @@ def test_a_lower_minimum_found_later_is_adopted(monkeypatch):
             )
         return search(limit, hints, *rest)
 
-    monkeypatch.setattr(profile, "search_surface", wrong_at_first)
+    monkeypatch.setattr(free_fits, "search_surface", wrong_at_first)
     result = interval(spec)
     assert result.best_fit == pytest.approx(expected.best_fit, abs=1e-4)
     assert np.array(result.intervals) == pytest.approx(np.array(expected.intervals), abs=1e-6)

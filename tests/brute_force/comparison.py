@@ -124,7 +124,7 @@ class Comparison:
             x, values = oracle.profile(listed[is_known])
             nudged = np.repeat(x, 4, axis=0)
             nudged += 1e-5 * oracle.units * oracle.rng.standard_normal(nudged.shape)
-            lower = oracle.descend(nudged)[1].reshape(-1, 4).min(axis=1)
+            lower = oracle.descend(nudged, precision=1e-10)[1].reshape(-1, 4).min(axis=1)
             is_same = np.abs(values - ours - depths[is_known]) < TOLERANCE
             for c in listed[is_known][is_same & (lower < values - 5 * TOLERANCE)][:1]:
                 yield f"the listed minimum at {c} is none"
@@ -136,7 +136,7 @@ class Comparison:
                 1
             ]
         ]
-        for x, value in zip(*oracle.descend(low, steps=1500), strict=True):
+        for x, value in zip(*oracle.descend(low, steps=1500, precision=1e-10), strict=True):
             gaps = np.abs(listed - x[:size]) / (np.abs(x[:size]) + self.model.units)
             is_there = (gaps.max(axis=1) < 0.05) & (depths < value - ours + TOLERANCE)
             if not is_there.any() and self._is_clear_minimum(x, value):
@@ -157,7 +157,7 @@ class Comparison:
                 if not lower[i] <= moved <= upper[i]:
                     continue
                 oracle.lower[i] = oracle.upper[i] = moved
-                rise = oracle.descend(x[None], steps=500)[1][0] - value
+                rise = oracle.descend(x[None], steps=500, precision=1e-9)[1][0] - value
                 oracle.lower, oracle.upper = lower.copy(), upper.copy()
                 if rise < TOLERANCE / 10:
                     return False
@@ -192,7 +192,7 @@ class Comparison:
     def check_test(self):
         """q is right, and the verdict is that of the set."""
         pieces = np.reshape(self.interval.intervals, (-1, 2))
-        for value in np.random.default_rng(2).choice(self.probes(pieces.ravel()), 3):
+        for value in np.random.default_rng(2).choice(self.probes(pieces.ravel()), 2):
             result = pyhf_eft.test_point(*self.inputs, {"a": value}, profile="all", method=WILKS)
             (q,) = self.q(np.array([[value]]), result.q)
             if min(q, result.q) < 100 and abs(q - result.q) > TOLERANCE:

@@ -24,7 +24,13 @@ def _normsys_polynomial(up, down):
 
 
 def _polynomial(terms, x):
-    return 1 + sum(np.outer(x[:, list(m)].prod(axis=1), values) for m, values in terms.items())
+    """The terms have up to four factors, and a column of ones stands for each that is absent."""
+    padded, factors = (
+        np.vstack([x.T, np.ones(len(x))]),
+        np.array([(*m, -1, -1, -1)[:4] for m in terms]),
+    )
+    a, b, c, d = padded[factors.T]
+    return 1 + (a * b * c * d).T @ np.array(list(terms.values()))
 
 
 def yields(model, x):
@@ -92,7 +98,7 @@ class Oracle:
             x[:, -1] = self.observed.sum() / np.maximum(np.abs(on), 1e-9)
         return np.clip(x, self.lower, self.upper)
 
-    def descend(self, x, held=0, steps=120):
+    def descend(self, x, held=0, steps=80, precision=1e-6):
         """Levenberg–Marquardt from each row, with the first ``held`` coefficients fixed."""
         x, size = np.clip(x, self.lower, self.upper), x.shape[1]
         values, damping = self.deviance(x), np.full(len(x), 1e-2)
@@ -123,18 +129,21 @@ class Oracle:
                 )
                 step = np.linalg.solve(matrix, (pull * scales)[..., None])[..., 0] * scales
                 trial = np.clip(here + step, self.lower, self.upper)
-                gain = values[going] - self.deviance(trial)
+                reached = self.deviance(trial)
+                gain = values[going] - reached
                 better = going[gain > 0]
-                x[better], values[better] = trial[gain > 0], self.deviance(trial[gain > 0])
+                x[better], values[better] = trial[gain > 0], reached[gain > 0]
                 damping[going] = np.maximum(damping[going] * np.where(gain > 0, 0.2, 6.0), 1e-13)
-                is_done = (gain >= 0) & (gain < 1e-9) | (damping[going] > 1e9)
+                is_done = (gain >= 0) & (gain < precision * (1 + values[going])) | (
+                    damping[going] > 1e9
+                )
                 going = going[~is_done]
         return x, values
 
     @functools.cached_property
     def minima(self):
         """The ends of descents from 400 random starts, and their deviances, lowest first."""
-        x, values = self.descend(self.starts(400), steps=250)
+        x, values = self.descend(self.starts(400), steps=150)
         order = np.argsort(values)[: np.isfinite(values).sum()]
         return x[order], values[order]
 

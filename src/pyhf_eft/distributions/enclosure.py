@@ -24,6 +24,9 @@ MAX_VARIABLES = 6
 _MAX_BEND = 0.5
 #: The products that the bounds may take in all, for each variable: a few seconds for six.
 _BUDGET_BASE, _BUDGET_GROWTH = 3e6, 4.0
+#: With more variables than dimensions the minima are not isolated, and the boxes along them often
+#: never end. Such a surface gets this share of the budget.
+_UNDERDETERMINED_SHARE = 0.05
 #: The boxes in a sample of an enclosure.
 _SAMPLED = 512
 
@@ -89,6 +92,8 @@ def enclose(
     budget = (
         effort * _BUDGET_BASE * _BUDGET_GROWTH**size / (len(expansion.terms) * (len(target) + 8))
     )
+    if np.sum(low < high) > across.shape[1]:
+        budget *= _UNDERDETERMINED_SHARE
     final: list[list[Array]] = []
     while len(centres):
         budget -= len(centres)

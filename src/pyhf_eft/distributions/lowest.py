@@ -167,7 +167,7 @@ def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
 
 def _polished(surface: Surface, target: Array, points: Array, near: Array, most: int) -> Lowest:
     points, distances, *_ = _distinct(surface, target, points, near, most)
-    count = most if most == _MAX_ENCLOSED else _POLISHED
+    count = len(points) if most > _KEPT else _POLISHED  # an enclosure vouches for all its minima
     for _ in range(_MAX_DESCENTS):
         before = distances.min()
         points[:count], distances[:count] = _descend(surface, target, points[:count], _FINAL)

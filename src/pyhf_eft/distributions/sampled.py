@@ -39,6 +39,8 @@ _COUNTED = 8192
 _DIRECTIONS = {4: 1024, 8: 2048, math.inf: 4096}
 #: The samples in one task: many, which learn from each other, but few if each is slow.
 _CHUNK, _SLOW_CHUNK, _SLOW_VARIABLES = 2048, 256, 20
+#: With up to this many variables, the random starts of the samples find every branch.
+_FEW_VARIABLES = 4
 #: How many searches are kept to start later ones from, and up to what distance in σ they serve.
 _REMEMBERED, _NEARBY = 12, 2.0
 
@@ -125,7 +127,7 @@ class Sampled(Distribution):
 
     @cached_property
     def _solver(self) -> Solver:
-        if not self._profiled or len(self._tested) <= 4:
+        if not self._profiled or len(self._tested) <= _FEW_VARIABLES:
             return Solver(self._surface, self._tested, self._effort)
         others = branches(self._surface, lowest(self._surface, self._centre))
         return Solver(self._surface, self._tested, self._effort, others)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from pyhf_eft.distributions.base import ZERO
 from pyhf_eft.distributions.lowest import CHAINS
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
@@ -16,7 +18,7 @@ from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
 
 #: Minima up to this far above the lowest are followed, since they can be the lowest nearby.
-WINDOW = 10.0
+FOLLOWED_UP_TO = 10.0
 #: The most minima of one point that are followed to the next.
 BRANCHES = 8
 #: Random starts for each point: this share of what is affordable, and at most so many.
@@ -29,11 +31,13 @@ def conditional_minima(
     sources: Sequence[Sequence[Fit]],
     limits: Sequence[GaussianLimit],
     seed: int | None,
+    lowest: float,
 ) -> list[Found]:
     """For each point, from its ``sources``, the best first, and from the minima of the limits.
 
-    Without a seed these are only further tries at points that have a fit. They then take no random
-    starts, and one that fails raises no error.
+    A point whose fit reaches the deviance of the global fit, ``lowest``, needs no further starts.
+    Without a seed these are only further tries at points that have a fit. They then start from their
+    sources alone, and one that fails raises no error.
     """
     likelihood, data = problem.likelihood, problem.data
     if not (problem.profiled or len(likelihood.nuisances.start)):
@@ -45,21 +49,23 @@ def conditional_minima(
     if not likelihood.counts:
         may_search = seed is not None and affordable(likelihood) >= CHAINS
         return [
-            _on_surface(limits[0], one, starts, seed if may_search else None)
+            _on_surface(limits[0], one, starts, seed if may_search else None, lowest)
             for one, starts in zip(boxes, carried, strict=True)
         ]
     fitter, count = problem.fitter, affordable(likelihood, fewest=2)
-    budget = Budget(WINDOW, _RANDOM_SHARE * count, _MOST_RANDOM, count)
+    budget = Budget(FOLLOWED_UP_TO, _RANDOM_SHARE * count, _MOST_RANDOM, count)
     first = fitter.normalised(np.array([starts[0] for starts in carried]), data)
     search, further = Search(fitter, first, box, data, budget), []
-    for one, starts, best in zip(boxes, carried, search.best.x, strict=True):
-        if problem.profiled:
-            foreseen = [limit.other_starts(one, best, WINDOW) for limit in limits]
+    for one, starts, best, deviance in zip(boxes, carried, *search.best[:2], strict=True):
+        if deviance < lowest + ZERO:
+            further.append(starts[:0])
+        elif problem.profiled:
+            used = () if seed is None else limits
+            foreseen = [limit.other_starts(one, best, FOLLOWED_UP_TO) for limit in used]
             further.append(np.vstack([*foreseen, starts[1:]])[: max(count // 2, 2)])
         else:  # the fits of neighbours lead elsewhere only if they differ
-            further.append(
-                starts[1:][fitter.separation(starts[1:, size:], best[size:]) > 1][:count]
-            )
+            differs = fitter.separation(starts[1:, size:], best[size:]) > 1
+            further.append(starts[1:][differs][:count])
     owners = np.repeat(np.arange(len(points)), [len(starts) for starts in further])
     search.offer(owners, fitter.normalised(np.vstack(further), data))
     rng = None if seed is None else np.random.default_rng(seed)
@@ -75,11 +81,13 @@ def _carried(point: Array, fits: Sequence[Fit]) -> Array:
     return starts
 
 
-def _on_surface(limit: GaussianLimit, box: Box, hints: Array, seed: int | None) -> Found:
+def _on_surface(
+    limit: GaussianLimit, box: Box, hints: Array, seed: int | None, lowest: float
+) -> Found:
     # At the SM of the profiled coefficients a divisor is most likely to be positive.
-    found = limit.minima(box, np.vstack([hints, np.clip(0.0, box.lower, box.upper)]), seed)
-    return as_fits(
-        limit,
-        found._replace(points=found.points[:BRANCHES], distances=found.distances[:BRANCHES]),
-        np.inf,
-    )
+    hints = np.vstack([hints, np.clip(0.0, box.lower, box.upper)])
+    found = as_fits(limit, limit.minima(box, hints), np.inf)
+    is_open = found.fits[0].deviance > lowest + ZERO and not limit.is_enclosed
+    if seed is not None and is_open and not found.complete:
+        found = as_fits(limit, limit.minima(box, hints, seed), np.inf)
+    return replace(found, fits=found.fits[:BRANCHES])

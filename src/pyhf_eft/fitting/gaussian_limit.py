@@ -69,6 +69,11 @@ class GaussianLimit:
         """The point of the data that the fit was made to."""
         return self.targets(self.fit.x[None], self.data[None])[0]
 
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether ``search`` has left boxes that hold every low point."""
+        return self._enclosure is not None
+
     def search(self, hints: Sequence[Array], window: float, seed: int) -> Lowest:
         """The minima: all within the window of the lowest, if the surface can be enclosed."""
         surface, likelihood, starts = (
@@ -91,7 +96,7 @@ class GaussianLimit:
         return lowest(surface, self.target, starts, seed, likelihood.horizon)
 
     def minima(self, box: Box, hints: Array, seed: int | None = None) -> Lowest:
-        """The minima in a part of the box, after ``search``. A seed allows for random chains."""
+        """The minima in a part of the box, after ``search``. With a seed, random chains search it."""
         surface = self.surface.within(box.lower, box.upper)
         if (exact := solved(surface, self.target)) is not None:
             return exact

@@ -28,8 +28,6 @@ from pyhf_eft.polynomial import Array
 WINDOW = 30.0
 #: The ``Likelihood.cost`` of all the fits that one step of a search may take: some milliseconds.
 _WORK = 2e4
-#: The search for the global minimum is made only once, so it gets this many times that.
-GLOBAL_EFFORT = 5.0
 #: The fewest and the most starts of one step, however costly or cheap a fit is.
 _FEWEST_STARTS, _MOST_STARTS = 4, 64
 #: The most Gaussian limits of one search, and the most rounds of independent searches.

@@ -17,6 +17,7 @@ from pyhf_eft.execution.progress import Progress
 from pyhf_eft.fitting.global_search import affordable
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import INFINITE
 
 _MAX_NODES = 600
 #: The margin, in σ, by which the ceiling allows for a mean shift.
@@ -75,7 +76,7 @@ class Scan:
     def __init__(self, profile: Profile, ceiling: float, step: float, progress: Progress) -> None:
         self._profile, self._ceiling, self._progress = profile, ceiling, progress
         problem = profile.problem
-        profile.minima(ceiling**2)
+        profile.free.up_to(ceiling**2)
         self._bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         self._scale = float(profile.scale[0])
         self._step = step * (_PROFILED_STEPS if problem.profiled else 1.0)
@@ -95,7 +96,7 @@ class Scan:
         while self._add(new) and self.finished:
             self.sides = self._extend(-1), self._extend(1)
             self.finished = self._subdivide()
-            profile.release([profile.at(point_of(c)) for c in self._dips()])
+            profile.free.release([profile.at(point_of(c)) for c in self._dips()])
             new = self._unseen_minima()
         self._found = profile.found
 
@@ -174,21 +175,28 @@ class Scan:
     def _extend(self, side: int) -> str:
         """Walk outward until q is above the ceiling, or the coefficient is as good as infinite."""
         end, bound = (0, self._bounds[0]) if side < 0 else (-1, self._bounds[1])
-        likelihood = self._profile.problem.likelihood
-        start, stride = self.nodes[end], _FIRST_STRIDE * self._scale
+        likelihood, stride = self._profile.problem.likelihood, _FIRST_STRIDE * self._scale
         while (here := self.nodes[end]) != bound:
             if self._root_q(here) > self._ceiling:
                 return "excluded"
+            # A distant island is not unbounded, so the set must reach from halfway there.
+            is_far = side * here > INFINITE * likelihood.horizon[0]
+            is_far = is_far and self._root_q(here / 2) <= self._ceiling
             room = float(likelihood.horizon[0]) - side * here
-            # A distant island is not infinite, so the walk itself must have come a long way.
-            is_far = likelihood.is_infinite(point_of(here))[0] and here / 2 * side >= start * side
-            if (is_far or room < _NARROWEST * self._scale) and math.isinf(bound):
-                return "unbounded"
-            step = max(min(stride, room), 1e-12 * abs(here))
-            self._add([bound if is_far or room < _NARROWEST * self._scale else here + side * step])
+            if is_far or room < self._narrowest(here):
+                if math.isinf(bound):
+                    return "unbounded"
+                self._add([bound])
+                continue
+            step = max(min(stride, room), self._narrowest(here))
+            self._add([here + side * step])
             change = abs(self._root_q(self.nodes[end]) - self._root_q(here))
             stride = step * min(max(_STRIDE / (change + 1e-9), 0.7), 3.0)
         return "bound"
+
+    def _narrowest(self, c: float) -> float:
+        """The narrowest cell at a value, which far out is set by rounding."""
+        return max(_NARROWEST * self._scale, 1e-12 * abs(c))
 
     def _subdivide(self) -> bool:
         """Halve the coarse cells, and say whether none is left."""
@@ -217,7 +225,7 @@ class Scan:
     def _is_coarse(self, a: float, b: float, may_hide: bool) -> bool:
         """Whether q changes much in a cell, or could rise unseen in one that ``may_hide``."""
         low, high = sorted((self._root_q(a), self._root_q(b)))
-        if low > self._ceiling or b - a < max(_NARROWEST * self._scale, 1e-12 * abs(a)):
+        if low > self._ceiling or b - a < self._narrowest(a):
             return False
         # Where q is well above any usual critical value, wider steps do.
         step = self._step * max(1.0, low - 2.0) * (2 if high > self._ceiling else 1)

@@ -43,7 +43,7 @@ class _Group(NamedTuple):
 def island_seeds(test: PlaneTest) -> list[Fit]:
     """The minima that either test accepts at some level, from the best fit outward."""
     profile = test.statistic.profile
-    fits = profile.minima(test.ceiling**2).fits
+    fits = profile.free.up_to(test.ceiling**2).fits
     fits = [fit for fit in fits if fit.deviance <= profile.best.deviance + test.ceiling**2]
     # No window could show a minimum at infinity, and the one nearest to it warns that it is open.
     fits = [fit for fit in fits if not fit.likelihood.is_infinite(fit.c)[:2].any()] or fits[:1]

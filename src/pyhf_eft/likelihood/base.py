@@ -78,8 +78,8 @@ class Likelihood(ABC):
         if isinstance(self.basis, Ratios):
             return self.basis.horizon
         sm = self.linearise(np.zeros(len(self.monomials)), self.nuisances.nominal)
-        relative = sm.terms.T / np.maximum(sm.rates, 1.0 if self.counts else _TYPICAL_YIELD)
-        return self.basis.mixed(relative).scales(np.zeros(self.basis.variables), HORIZON, HORIZON)
+        relative = self.basis.mixed(sm.terms.T / np.maximum(sm.rates, 1.0))
+        return relative.horizon(HORIZON if self.counts else HORIZON * _TYPICAL_YIELD)
 
     def is_infinite(self, c: Array) -> Array:
         """Which of these values of the coefficients are as good as infinite."""

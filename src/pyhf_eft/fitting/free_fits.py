@@ -1,0 +1,106 @@
+"""The minima of one data set with all coefficients free, kept up to date as more are met."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyhf_eft.distributions.base import ZERO
+from pyhf_eft.fitting.box import Box
+from pyhf_eft.fitting.first_fit import first_fit
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.gaussian_limit import GaussianLimit
+from pyhf_eft.fitting.global_search import WINDOW, Found, as_fits, search_counts, search_surface
+from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.search import Budget, Search
+from pyhf_eft.polynomial import Array
+
+#: The first search for the global minimum is made only once, so it gets this many times the work.
+_FIRST_EFFORT = 5.0
+#: A later fit must be this much below the global one to replace it.
+_LOWER = 1e-5
+
+
+class FreeFits:
+    """``known`` minima, the global one first, put off the search until the others are needed.
+
+    ``hints`` are more starts for that search.
+    """
+
+    def __init__(
+        self, problem: Problem, seed: int, known: Sequence[Fit], hints: Sequence[Array]
+    ) -> None:
+        self._problem, self._seed, self._hints = problem, seed, hints
+        #: The minima so far, and the q up to which they were searched for.
+        self.known, self._window = Found(list(known)), 0.0
+        #: Counts the times that the global fit was replaced by a lower one.
+        self.revision = 0
+
+    @cached_property
+    def first(self) -> Fit:
+        """The fit at the SM, or elsewhere if its rates are not valid."""
+        return first_fit(self._problem)
+
+    @property
+    def best(self) -> Fit:
+        """The global fit."""
+        return (self.known if self.known.fits else self.up_to(WINDOW)).fits[0]
+
+    def up_to(self, window: float) -> Found:
+        """The minima up to at least this q."""
+        if window > self._window:
+            self._search_all(self.known.fits, window)
+        return self.known
+
+    def search(self, box: Box, known: Sequence[Fit], window: float, effort: float = 1.0) -> Found:
+        """A thorough search within any box, from some fits that may be near its minima."""
+        problem, seed = self._problem, self._seed
+        if problem.likelihood.counts:
+            return search_counts(problem.fitter, known, box, problem.data, window, seed, effort)
+        limit = GaussianLimit(self.first, box, problem.data)
+        return search_surface(limit, [fit.c for fit in known], window, seed)
+
+    def check(self, fit: Fit) -> None:
+        """Search again if a fit is lower than the global one."""
+        if fit.deviance < self.best.deviance * (1 - 1e-12) - _LOWER:
+            self._search_all([fit, *self.known.fits], self._window)
+
+    def release(self, fits: Sequence[Fit]) -> None:
+        """Free the tested coefficients of conditional fits, and add the minima they lead to."""
+        problem, valid = self._problem, [fit for fit in fits if math.isfinite(fit.deviance)]
+        if not valid or self.known.complete or not self._window:
+            return
+        best, starts = self.best, np.array([fit.x for fit in (*self.known.fits, *valid)])
+        if problem.likelihood.counts:
+            search = Search(
+                problem.fitter, starts[:1], problem.box, problem.data, Budget(self._window)
+            )
+            search.offer(np.zeros(len(starts) - 1, dtype=int), starts[1:])
+            (found,) = search.run().fits()
+        else:
+            limit = self.known.limits[0]
+            found = as_fits(limit, limit.minima(problem.box, starts), self._window).fits
+        self.known = replace(self.known, fits=_led_by(best, found))
+        self.check(found[0])
+
+    def _search_all(self, known: Sequence[Fit], window: float) -> None:
+        before, first, self._window = self.known.fits[:1], self.first, max(window, WINDOW)
+        hints = [replace(first, c=c, linearisation=None) for c in self._hints]
+        effort = 1.0 if known else _FIRST_EFFORT
+        found = self.search(self._problem.box, [*known, first, *hints], self._window, effort)
+        # Among equal minima the earlier best fit stays, and else the SM is preferred.
+        for fit in (*before, first):
+            if fit.deviance < found.fits[0].deviance + ZERO / 10:
+                found = replace(found, fits=_led_by(fit, found.fits))
+                break
+        self.known = found
+        self.revision += any(fit is not found.fits[0] for fit in before)
+
+
+def _led_by(best: Fit, fits: list[Fit]) -> list[Fit]:
+    """A list of minima that starts with ``best``, and has no other fit of that same minimum."""
+    return [best, *(fit for fit in fits if not np.allclose(fit.x, best.x, rtol=1e-4, atol=1e-9))]
