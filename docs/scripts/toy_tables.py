@@ -6,16 +6,18 @@ python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors] [band
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
 import numpy as np
+from brute_force.toys import missed_minima
 from coverage_tables import FILES, SHARED, header, inputs, row
 
 import pyhf_eft
 from pyhf_eft import Method
-from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.toys.job import ToyJob
 from pyhf_eft.hypothesis.two_sided import TwoSided
 
 SUITE = {path.name.split(".")[0]: [path] for path in sorted(SHARED.glob("cases/suite/*.json.gz"))}
@@ -105,29 +107,13 @@ def band(seeds=20):
         row("", "stated", *(f"{value:.1f}" for value in percent * stated))
 
 
-def minima(toys=1000, starts=20):
-    """Fit each toy from more starts, and test at the q which 5% of them exceeded before."""
+def minima(toys=2000):
+    """Fit each toy from 20 more starts, and test at the q which 5% of them exceeded before."""
     header("Likelihood", "Toys with a lower minimum", "Mean change of q", "p = 5% becomes")
-    for name, value in (("4L", 1.55), ("staus", 4.6), ("compressed", 1.68)):
-        problem, point = set_up(*inputs(*SUITE[name]), None), np.array([value])
-        likelihood, fitter, truth = problem.likelihood, problem.fitter, Profile(problem).at(point)
-        job = ToyJob(likelihood, problem.box, point, truth.c, truth.theta, (0, 0))
-        data, rng, rows = job.data(0, toys), np.random.default_rng(1), np.arange(toys)
-        held, free = job.fits(data)
-        before = np.array([held.deviance, np.minimum(held.deviance, free.deviance)])
-        for _ in range(starts):
-            pulls = data[:, likelihood.constraints.slot] + 0.7 * rng.standard_normal(
-                held.x[:, 1:].shape
-            )
-            theta = np.where(fitter.restarts.alphas, pulls, truth.theta)
-            for one, other, box in ((held, free, Box(point, point)), (free, held, problem.box)):
-                lower = fitter.restart(one, rows, np.hstack([one.x[:, :1], theta]), box, data)
-                elsewhere = problem.box if one is held else Box(point, point)
-                fitter.restart(other, lower, one.x[lower], elsewhere, data)
-        after = np.array([held.deviance, np.minimum(held.deviance, free.deviance)])
-        old, new = before[0] - before[1], after[0] - after[1]
-        missed, p = np.any(after < before - 1e-3, axis=0), np.mean(new > np.quantile(old, 0.95))
-        row(name, f"{100 * missed.mean():.1f}%", f"{np.mean(new - old):+.3f}", f"{100 * p:.1f}%")
+    for name, files in SUITE.items():
+        pair = inputs(*files)
+        missed, change, p = missed_minima(set_up(*pair, None), np.array(points_of(pair)[1:]), toys)
+        row(name, f"{100 * missed:.1f}%", f"{change:+.3f}", f"{100 * p:.2f}%")
 
 
 if __name__ == "__main__":

@@ -340,7 +340,12 @@ def test_profiled_set():
     for a, error in zip(np.ravel(result.intervals), np.ravel(result.errors), strict=True):
         test = pyhf_eft.test_point(data, model, {"a": a}, profile=["b"], method=Method(seed=5))
         assert test.pvalue == pytest.approx(0.05, abs=6 * test.pvalue_error)
-        assert 0 < error < 0.03
+        # An end is as precise as one p-value beside it, so its error depends on the slope of p.
+        above, below = (
+            pyhf_eft.test_point(data, model, {"a": a + step}, profile=["b"]).pvalue
+            for step in (0.05, -0.05)
+        )
+        assert 0 < error * abs(above - below) / 0.1 < np.sqrt(2) * Method().precision
     stated = interval({**CROSSED, "parameters": [{"name": "b", "fixed": False}]}, expected=False)
     assert stated.intervals == result.intervals
 

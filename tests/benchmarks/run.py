@@ -1,9 +1,9 @@
-"""Time pyhf-eft beside its peers on one core, and print the tables of docs/performance.md.
+"""Time pyhf-eft beside its last release and its peers on one core, for docs/performance.md.
 
     python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [--alone]
 
 It needs Linux, a git checkout, the published inputs, the test extras and ``pip install nextstat``.
-It takes about a quarter of an hour. ``--alone`` leaves the peers out.
+It takes about half an hour. ``--alone`` leaves out the release and the peers.
 """
 
 import json
@@ -24,8 +24,8 @@ from support import PUBLISHED, ROOT, SUITE, case, shared  # noqa: E402
 
 import pyhf_eft  # noqa: E402
 
-#: The commit of version 0.1.0.
-RELEASED = "4d803bd"
+#: The commit of the last release.
+RELEASED = "8d1ef8f"
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -67,62 +67,66 @@ def files(name):
     return [*(shared(f"data/{file}") for file in PUBLISHED[name]), "--patch", patch]
 
 
+def beside_released(what, *arguments):
+    """Print the row of one piece of work under both versions, and return this version's record."""
+    ours, theirs = work(*arguments), peer(*arguments, released=True)
+    ratio = f"{ours['seconds'] / theirs:.2f}"
+    row(what, show(ours["seconds"]), f"{ours['megabytes']:.0f} MB", show(theirs), ratio)
+    return ours
+
+
+def released_header(title):
+    header(title, "Time", "Memory", RELEASED, f"Time over that of {RELEASED}")
+
+
 def suite():
-    header("Likelihood", "Toy", "0.1.0", "Ratio", "`auto` takes", "`interval`", "`limit`", "Ratio")
-    ratios, times = [], []
+    released_header("The suite")
+    times = []
     for name in SUITE:
         auto = *files(name), f"--poi={case(name)[1].config.poi_name}", "--method=auto", "--json"
-        interval = work("command", "interval", *auto, "--no-expected")
-        limit = work("command", "limit", *auto)["seconds"]
+        interval = beside_released(
+            f"{name}: `interval`", "command", "interval", *auto, "--no-expected"
+        )
         (result,) = json.loads(interval["printed"])["results"]
+        beside_released(f"{name}: `limit`, by {result['method_used']}", "command", "limit", *auto)
         ends = [end for piece in result["intervals"] for end in piece if isinstance(end, float)]
-        end = [1.0, *filter(math.isfinite, ends)][-1]
-        ours, theirs = work("toy", name, end)["seconds"], peer("toy", name, end, released=True)
-        ratios.append(theirs / ours)
+        beside_released(f"{name}: one toy", "toy", name, [1.0, *filter(math.isfinite, ends)][-1])
         times.append(interval["seconds"])
-        toys = show(ours), show(theirs), f"{ratios[-1]:.3g}×"
-        commands = show(times[-1]), show(limit), f"{limit / times[-1]:.1f}×"
-        row(name, *toys, result["method_used"], *commands)
-    print(f"\nGeometric mean of the ratios: {math.prod(ratios) ** (1 / len(ratios)):.3g}")
-    print(f"Median interval: {show(statistics.median(times))}")
+    print(f"\nMedian interval: {show(statistics.median(times))}")
 
 
 def versus(what, ours, name, theirs):
     row(what, show(ours), f"{name}: {show(theirs)}", f"{theirs / ours:.3g}×")
 
 
-def beside_released(what, *arguments):
-    ours = work("analysis", *arguments)["seconds"]
-    versus(what, ours, "0.1.0", peer("analysis", *arguments, released=True))
-
-
 def fits():
+    released_header("Fits and regions")
+    ours = {
+        name: beside_released(f"Global fit of stock {name}", "global_fit", name)["seconds"]
+        for name in ("ttgamma", "ttbar")
+    }
+    pois = {"pois": ["ctZ", "ctG"]}
+    beside_released("`region` on ttgamma", "analysis", "region", "ttgamma", {}, pois)
     header("Work", "pyhf-eft", "Beside", "Ratio")
-    for name in ("ttgamma", "ttbar"):
-        ours, what = work("global_fit", name)["seconds"], f"Global fit of stock {name}"
-        versus(what, ours, "NextStat", peer("nextstat_fit", shared(f"data/{PUBLISHED[name][0]}")))
-        versus(what, ours, "warm pyhf + JAX", peer("pyhf_fit", name, "jax"))
-    beside_released("`region` on ttgamma", "region", "ttgamma", {}, {"pois": ["ctZ", "ctG"]})
+    for name, seconds in ours.items():
+        what, path = f"Global fit of stock {name}", shared(f"data/{PUBLISHED[name][0]}")
+        versus(what, seconds, "NextStat", peer("nextstat_fit", path))
+        versus(what, seconds, "warm pyhf + JAX", peer("pyhf_fit", name, "jax"))
 
 
 def coefficients():
-    header("One profiled set", "pyhf-eft", "Beside", "Ratio")
-    for name, poi in (("diboson", "cW"), ("ttgamma", "ctZ"), ("smefit_top10", "OtG")):
+    released_header("One profiled set")
+    pois = {"diboson": "cW", "ttgamma": "ctZ", "smefit_top10": "OtG", "hgg": "chg"}
+    for name, poi in pois.items():
         options = {"poi": poi, "profile": "all", "expected": False}
-        beside_released(f"{poi} of {name}", "interval", name, {}, options)
-    ratios, polynomials = (
-        work("analysis", "interval", name, {}, {**options, "poi": poi})["seconds"]
-        for name, poi in (("hgg", "chg"), ("smefit_top10", "OtG"))
-    )
-    versus("chg of H → γγ, ten coefficients in ratios", ratios, "OtG of smefit_top10", polynomials)
+        beside_released(f"{poi} of {name}", "analysis", "interval", name, {}, options)
 
 
 def sizes():
-    header("Whole command", "Time", "Memory")
+    released_header("Whole command")
 
     def whole(what, *arguments):
-        found = work("command", *arguments)
-        row(what, show(found["seconds"]), f"{found['megabytes']:.0f} MB")
+        beside_released(what, "command", *arguments)
 
     linear, full = (shared(f"cases/smefit_global{end}.json.gz") for end in ("_linear", ""))
     count = len(case("smefit_global_linear")[1].config.par_order)
@@ -147,7 +151,9 @@ if __name__ == "__main__":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     archive = subprocess.check_output(["git", "archive", RELEASED, "src"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", FOLDER.name], input=archive, check=True)
-    work("analysis", "interval", "diboson", {}, {"poi": "cW"})  # compiles, if need be
+    for released in (False, True):  # Each version compiles its engine here, if need be.
+        options = {"poi": "cW", "profile": "all", "expected": False}
+        work("analysis", "interval", "diboson", {}, options, released=released)
     parts = (suite, fits, coefficients, sizes)
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

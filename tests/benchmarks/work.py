@@ -2,7 +2,7 @@
 
     python tests/benchmarks/work.py FUNCTION ARGUMENTS_AS_JSON
 
-The first three functions use the public API alone, so they run under the released version too.
+The functions that time pyhf-eft run under the last release too.
 """
 
 import json
@@ -76,11 +76,16 @@ def global_fit(name):
 
     problem = set_up(*published(name), None)
     start = np.append(1.0, problem.likelihood.nuisances.start)[None]
-    return {
-        "seconds": timed(
-            lambda: Fitter(problem.likelihood).fits(start, problem.box, problem.data), 9
-        )
-    }
+
+    def fit():
+        fitter = Fitter(problem.likelihood)
+        if hasattr(fitter, "fits"):  # the last release
+            return fitter.fits(start, problem.box, problem.data)
+        from pyhf_eft.fitting.search import Budget, Search
+
+        return Search(fitter, start, problem.box, problem.data, Budget()).run().fits()
+
+    return {"seconds": timed(fit, 99)}
 
 
 def nextstat_fit(path):

@@ -138,13 +138,14 @@ def branches(surface: Surface, found: Lowest) -> Array:
     if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
         is_far = np.abs(near - near[0]) > INFINITE * surface.curve.horizon
         near = near[~is_far.any(axis=1)]
-    # Copies by a symmetry, or along a flat direction, add nothing.
+    # Copies by a symmetry add nothing.
     m = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
     near = near[_apart(np.arange(len(near)), m / SAME_POINT, len(near))]
-    # Minima in the other variables are many, and must not crowd out those of the first.
-    width = max(np.ptp(near[:, 0]) / 4, surface.scale[0])
-    islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)
-    return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_BRANCHES]]
+    # Other values of the first variable come first, then other predictions, and then the rest.
+    width, everyone = max(np.ptp(near[:, 0]) / 4, surface.scale[0]), np.arange(len(near))
+    islands = _apart(everyone, near[:, :1] / width, _BRANCHES // 2)
+    unlike = _apart(everyone, surface(near) / SAME_POINT, _BRANCHES)
+    return near[list(dict.fromkeys([*islands, *unlike, *everyone]))[:_BRANCHES]]
 
 
 def _descend(
@@ -187,11 +188,16 @@ def _distinct(
     sizes = np.round(np.log1p(np.abs(gaps / surface.scale).sum(axis=1)), 3)
     order = np.lexsort((*-np.sign(points.T[::-1]), sizes, np.round(distances, 9)))
     places = points[order] / (SAME_POINT * surface.scale)
-    # Sets and regions are drawn in the first two variables, so the lowest minimum at each of their
-    # values must stay, however many lower ones the other variables have.
-    kept = np.array(_apart(np.arange(len(order)), places, most))
-    if surface.free[0] and len(kept) == most:
-        cells = np.round(np.arcsinh(places[:, :2] * SAME_POINT) / _ISLAND)
+    everyone = np.arange(len(order))
+    kept = np.array(_apart(everyone, places, most))
+    if len(kept) == most:
+        # Copies of one minimum, by symmetries or along flat directions, must not crowd out those
+        # with other predictions. With the first variable fixed, a few copies are enough.
+        unlike = _apart(everyone, surface(points[order]) / SAME_POINT, _KEPT)
+        kept = np.union1d(kept if surface.free[0] else kept[: most // 4], unlike)
+        # Sets and regions are drawn in the first two variables, so the lowest minimum at each of
+        # their values must stay too.
+        cells = np.round(np.arcsinh(places[:, :2] * SAME_POINT) / _ISLAND) * surface.free[0]
         kept = np.union1d(kept, [i for column in cells.T for i in np.unique(column, True)[1]])
         kept = np.array(_apart(kept, places[kept], len(kept)))
     kept = order[kept]
@@ -203,6 +209,6 @@ def _apart(order: Array, places: Array, most: int) -> list[int]:
     kept: list[int] = []
     while len(order) and len(kept) < most:
         kept.append(order[0])
-        apart = np.abs(places - places[0]).max(axis=1) > 1
+        apart = np.any(np.abs(places - places[0]) > 1, axis=1)
         order, places = order[apart], places[apart]
     return kept

@@ -36,8 +36,8 @@ def conditional_minima(
     """For each point, from its ``sources``, the best first, and from the minima of the limits.
 
     A point whose fit reaches the deviance of the global fit, ``lowest``, needs no further starts.
-    Without a seed these are only further tries at points that have a fit. They then start from their
-    sources alone, and one that fails raises no error.
+    Without a seed these are only further tries at points that have a fit. They then start from
+    their sources alone, and one that fails raises no error.
     """
     likelihood, data = problem.likelihood, problem.data
     if not (problem.profiled or len(likelihood.nuisances.start)):

@@ -96,7 +96,7 @@ class GaussianLimit:
         return lowest(surface, self.target, starts, seed, likelihood.horizon)
 
     def minima(self, box: Box, hints: Array, seed: int | None = None) -> Lowest:
-        """The minima in a part of the box, after ``search``. With a seed, random chains search it."""
+        """The minima in a part of the box, after ``search``. A seed adds random chains."""
         surface = self.surface.within(box.lower, box.upper)
         if (exact := solved(surface, self.target)) is not None:
             return exact
@@ -120,6 +120,18 @@ class GaussianLimit:
         """Whether the nuisance parameters of another fit are about where this limit puts them."""
         theta = self.starts(fit.c[None], self.fit.x[None])[0, len(fit.c) :]
         return bool(fitter.separation(theta, fit.theta) <= 1)
+
+    def has_effects_of(self, fit: Fit) -> bool:
+        """Whether each nuisance parameter moves the yields of another fit about as it does here.
+
+        The two effects may differ by a standard deviation, or by half of the effect here.
+        """
+        own, weights = self.information, self.information.weights
+        effect, change = (
+            weights @ own.shared**2,
+            weights @ (fit.information.shared - own.shared) ** 2,
+        )
+        return bool(np.all(change <= np.maximum(own.prior[: len(effect)], effect / 4)))
 
     def starts(self, c: Array, old: Array) -> Array:
         """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""

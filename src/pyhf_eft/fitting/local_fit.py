@@ -88,11 +88,13 @@ class Fitter:
         return np.max(np.abs(first - second) / widths, axis=-1, initial=0.0)
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
-        """Try again the fits that did not converge: from where they are, then with Minuit."""
+        """Continue the fits that did not converge: as before, with plain steps, then by Minuit."""
         lower, upper, data = by_row(len(found.x), box, data)
         for row in np.flatnonzero(~found.converged):
             own = lower[row, None], upper[row, None], data[row, None], self.tolerance
             again = self._newton(found.x[row, None], *own)
+            if not again.converged[0]:
+                again = self._newton.with_plain_steps()(again.x, *own)
             if not again.converged[0] and np.isinf(again.deviance[0]):
                 x, is_least = self._least_negative(again.x[0], lower[row], upper[row], data[row])
                 again = self._newton(x[None], *own)

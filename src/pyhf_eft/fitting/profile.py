@@ -17,6 +17,7 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.free_fits import FreeFits
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.global_search import WINDOW, Found
+from pyhf_eft.fitting.neighbours import nearest_pairs
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Ratios
@@ -47,6 +48,9 @@ class Profile:
         self.problem, self._seed = problem, seed
         self.free = FreeFits(problem, seed, known, hints)
         self._found: dict[_Key, Found] = {}
+        #: The points with a valid fit, as keys and as rows.
+        self._valid: list[_Key] = []
+        self._places = np.zeros((0, len(problem.tested)))
         self._searched: set[_Key] = set()
         self._recent: dict[int, Fit] = {}
         self._replacements = 0
@@ -92,10 +96,9 @@ class Profile:
             [found.fits[0] for found in near]
             + [fit for found in near for fit in found.fits[1:]]
             + self.free.known.fits[:BRANCHES]
-            for near in self._neighbours(keys)
+            for near in self._neighbours(keys, are_new=True)
         ]
-        found = self._conditional(keys, sources, self._seed)
-        self._found.update(zip(keys, found, strict=True))
+        self._store(dict(zip(keys, self._conditional(keys, sources, self._seed), strict=True)))
         self._share(keys)
 
     def establish(self, point: Array) -> None:
@@ -109,7 +112,7 @@ class Profile:
         found = self.free.search(box, before.fits, FOLLOWED_UP_TO)
         is_lower = self._is_lower(found, before)
         fits = (found if is_lower else before).fits[:1] + found.fits[1:BRANCHES]
-        self._found[_key(point)] = replace(found, fits=fits, limits=[])
+        self._store({_key(point): replace(found, fits=fits, limits=[])})
         for limit in found.limits:
             self._used(limit.fit)
         if is_lower:
@@ -175,25 +178,34 @@ class Profile:
             self._recent.pop(next(iter(self._recent))).linearisation = None
         return fit
 
-    def _neighbours(self, keys: list[_Key]) -> list[list[Found]]:
-        """For each point, the nearest valid fits, and the nearest on its opposite side."""
-        if not (self.problem.profiled or len(self.best.theta)):
+    def _store(self, new: dict[_Key, Found]) -> None:
+        def is_valid(found: Found | None) -> bool:
+            return found is not None and math.isfinite(found.fits[0].deviance)
+
+        keys = [key for key in new if is_valid(new[key]) and not is_valid(self._found.get(key))]
+        self._found.update(new)
+        self._valid += keys
+        self._places = np.vstack([self._places, *keys])
+
+    def _neighbours(self, keys: list[_Key], are_new: bool) -> list[list[Found]]:
+        """For each point, the nearest valid fits, and the nearest on its opposite side.
+
+        A new point can start from the free minima too. Only tested points can learn from others.
+        """
+        if not (keys and (self.problem.profiled or len(self.best.theta))):
             return [[Found([self.best])]] * len(keys)
-        minima = (self.found if self.problem.profiled else self.free.known).fits
-        known = [Found([fit]) for fit in minima]
-        known += [found for found in self._found.values() if math.isfinite(found.fits[0].deviance)]
+        minima = (self.found if self.problem.profiled else self.free.known).fits if are_new else []
         size = len(self.problem.tested)
-        places, near = np.array([found.fits[0].c[:size] for found in known]), []
-        for key in keys:
-            gaps = (places - key) / self.scale[:size]
-            distances = np.sum(gaps * gaps, axis=1)
-            if key in self._found:  # only other tested points can learn from it
-                distances[: len(minima)] = distances[distances == 0] = np.inf
-            first = int(distances.argmin())
-            opposite = np.where(gaps @ gaps[first] < 0, distances, np.inf)
-            pair = (first, distances[first]), (int(opposite.argmin()), opposite.min())
-            near.append([known[i] for i, distance in pair if distance < np.inf])
-        return near
+        places = np.vstack([*(fit.c[:size] for fit in minima), self._places]) / self.scale[:size]
+
+        def known(row: int) -> Found:
+            is_minimum = row < len(minima)
+            return (
+                Found([minima[row]]) if is_minimum else self._found[self._valid[row - len(minima)]]
+            )
+
+        pairs = nearest_pairs(places, np.array(keys) / self.scale[:size], but_itself=not are_new)
+        return [[known(row) for row in pair] for pair in pairs]
 
     def _share(self, keys: list[_Key]) -> None:
         """Offer the minima of these points to their neighbours, and pass on the lower ones."""
@@ -203,7 +215,7 @@ class Profile:
                 self.free.check(self._found[key].fits[0])
             keys = [key for key in keys if not self._found[key].complete]
             offers: dict[_Key, list[Fit]] = {}
-            for key, near in zip(keys, self._neighbours(keys), strict=True):
+            for key, near in zip(keys, self._neighbours(keys, are_new=False), strict=True):
                 for other in near:
                     news = self._news(self._found[key], other)
                     if news:
@@ -212,7 +224,7 @@ class Profile:
             tried = self._conditional(list(offers), list(offers.values()), None) if offers else []
             for key, found in zip(offers, tried, strict=True):
                 if self._is_lower(found, self._found[key]):
-                    self._found[key] = replace(found, fits=found.fits + self._found[key].fits[:1])
+                    self._store({key: replace(found, fits=found.fits + self._found[key].fits[:1])})
                     keys.append(key)
             self._replacements += len(keys)
 

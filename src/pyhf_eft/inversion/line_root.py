@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -38,11 +37,18 @@ def root(
     None if there is no such place. If the function does not come nearer to 0, the search goes on
     in the direction from the first value to the second.
     """
-    function, (low, high) = functools.cache(function), limits
+    values: dict[float, float] = {}
+
+    def remembered(c: float) -> float:
+        if c not in values:
+            values[c] = function(c)
+        return values[c]
+
+    low, high = limits
     for _ in range(_MAX_STEPS):
-        before, here = function(first), function(second)
+        before, here = remembered(first), remembered(second)
         if (before > 0) != (here > 0):
-            return float(optimize.brentq(function, first, second, xtol=tolerance))
+            return _interpolated(optimize.brentq(remembered, first, second, xtol=tolerance), values)
         growth = here / (before - here) if abs(here) < abs(before) < math.inf else _MAX_GROWTH
         step = min(growth, _MAX_GROWTH) * (second - first)
         if abs(step) < tolerance and growth < 1 and low <= second + step <= high:
@@ -51,3 +57,11 @@ def root(
         if first == second:
             break
     return None
+
+
+def _interpolated(c: float, values: dict[float, float]) -> float:
+    """Brent's method ends on one side of its last bracket. A straight line across it is nearer."""
+    across = (other for other, value in values.items() if (value > 0) != (values[c] > 0))
+    other = min(across, key=lambda other: abs(other - c))
+    share = values[c] / (values[c] - values[other])
+    return float(c + share * (other - c) if math.isfinite(share) else c)

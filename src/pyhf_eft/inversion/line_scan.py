@@ -95,7 +95,7 @@ class Scan:
         new = [0.0, float(profile.best.c[0])]
         while self._add(new) and self.finished:
             self.sides = self._extend(-1), self._extend(1)
-            self.finished = self._subdivide()
+            self.finished = self._subdivide() and len(self.nodes) <= _MAX_NODES
             profile.free.release([profile.at(point_of(c)) for c in self._dips()])
             new = self._unseen_minima()
         self._found = profile.found
@@ -119,10 +119,12 @@ class Scan:
     def _unseen_minima(self) -> list[float]:
         """Where minima below the ceiling are lower than the nodes show. One for each cell."""
         profile, roots = self._profile, np.minimum(self._roots(), 2 * self._ceiling)
+        # The last node of an unbounded side stands for all that lies beyond it.
+        low, high = (roots[i] if self.sides[i] == "unbounded" else math.inf for i in (0, -1))
         by_cell: dict[int, float] = {}
         for fit in profile.found.fits:
             c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
-            shown = np.interp(c, self.nodes, roots, left=math.inf, right=math.inf)
+            shown = np.interp(c, self.nodes, roots, left=low, right=high)
             if root < min(self._ceiling, shown - _UNSEEN) and self._is_new(c, self.nodes):
                 by_cell.setdefault(int(np.searchsorted(self.nodes, c)), c)
         return list(by_cell.values()) if self.finished else []

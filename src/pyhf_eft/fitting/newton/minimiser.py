@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
 
 from pyhf_eft.compiled.kernels import repeated
@@ -52,6 +54,16 @@ class Newton:
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
         self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
+
+    def with_plain_steps(self) -> Newton:
+        """The same minimiser without the logarithmic steps of ``runaway.py``.
+
+        Those leave out the curvature of large coefficients. That suits a valley to infinity, but
+        they cannot settle in a finite minimum that only this curvature makes.
+        """
+        other = copy.copy(self)
+        other.undoing = self.undoing[:0]
+        return other
 
     def __call__(
         self,

@@ -50,11 +50,16 @@ class ToyFitter:
         self._limits = [GaussianLimit(reference, box, asimov)]
         if fitter is not None:
             found = search_counts(fitter, [reference], box, asimov, _REACH, 0, _ASIMOV_EFFORT).fits
-            # Noise can also make a minimum at the SM, where the Asimov data have none.
-            sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
-            for fit in [*found, sm] if sm.deviance < found[0].deviance + _REACH else found:
+            for fit in found:
                 if not any(limit.foresees(fitter, fit) for limit in self._limits):
                     self._limits.append(GaussianLimit(fit, box, asimov))
+            # Noise can also make a minimum at the SM, where the Asimov data have none, and where
+            # a systematic on the terms has no effect.
+            sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
+            if sm.deviance < found[0].deviance + _REACH and not any(
+                limit.foresees(fitter, sm) and limit.has_effects_of(sm) for limit in self._limits
+            ):
+                self._limits.insert(1, GaussianLimit(sm, box, asimov))
             first = _FIRST_IF_LARGE if has_large_variations(reference) else _FIRST_STARTS
             reward = _REWARD * affordable(reference.likelihood)
             self._budget = Budget(first_starts=first, most_starts=_MOST_STARTS, reward=reward)

@@ -1,0 +1,35 @@
+"""A slice of the comparison that docs/scripts/random_models.py runs on thousands of models."""
+
+from dataclasses import replace
+
+import pytest
+from brute_force.comparison import disagreements, of_seed
+
+
+#: In this model a minimum creeps outward along a valley each time that it is fitted again.
+CREEPING = 595
+
+
+@pytest.mark.parametrize("seed", [*range(30), CREEPING])
+def test_every_analysis_agrees_with_brute_force(seed):
+    assert disagreements(of_seed(seed)) == []
+
+
+def with_several_pieces():
+    return next(one for one in map(of_seed, range(30)) if len(one.interval.intervals) > 1)
+
+
+def test_the_comparison_notices_a_lost_piece():
+    comparison = with_several_pieces()
+    found = comparison.interval
+    comparison.interval = replace(found, intervals=found.intervals[1:], ends=found.ends[1:])
+    assert any("is lost" in text for text in comparison.check_interval())
+
+
+def test_the_comparison_notices_a_filled_gap():
+    comparison = with_several_pieces()
+    found = comparison.interval
+    whole = found.intervals[0][0], found.intervals[-1][1]
+    ends = found.ends[0][0], found.ends[-1][1]
+    comparison.interval = replace(found, intervals=(whole,), ends=(ends,))
+    assert any("is wrong at" in text for text in comparison.check_interval())
