@@ -32,7 +32,7 @@ def compare(seed):
         return found, [*categories, "with a disagreement"]
     categories += ["with several pieces"] * (len(comparison.interval.intervals) > 1)
     categories += ["complete"] * comparison.interval.complete
-    categories += [f"with a {name} that is wrong and warns" for name in comparison.excused]
+    categories += [f"whose {name} is wrong and warns" for name in set(comparison.excused)]
     return found, categories
 
 

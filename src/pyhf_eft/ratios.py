@@ -29,9 +29,9 @@ from pyhf_eft.polynomial import (
 #: The *horizon* of a coefficient is where its terms multiply a yield by this. A normalisation that
 #: undoes them is then still above 10⁻¹⁰, which is pyhf's lower bound of a staterror.
 HORIZON = 1e8
-#: A fit that heads for infinity stops when it no longer gains, which can be short of the horizon.
-#: So a coefficient counts as infinite beyond this share of it.
-INFINITE = 0.1
+#: A coefficient is as good as infinite once a term of it multiplies a yield by this. That leaves
+#: the other coefficients room to follow it before they reach their own horizons.
+INFINITE = 1e6
 #: Factors are multiplied out if that takes no more products than this.
 _FEW_PRODUCTS = 2000
 #: Where one variable is scanned, in its scales on each side: steps of 0.7% over eight decades.
@@ -95,8 +95,9 @@ class Ratios:
         #: Stands in for exponents: 0 if a function does not depend on a variable, 2 if it is even
         #: in it, and else 3.
         self.powers: Array = 2 * (used @ (inner.powers > 0)) + (used @ (inner.powers % 2 > 0))
-        #: The value of each variable that stands for infinity. The polynomials are 1 at the SM.
+        #: The size of each variable at the horizon, and from which it is as good as infinite.
         self.horizon: Array = inner.horizon(HORIZON)
+        self.infinite: Array = inner.horizon(INFINITE)
 
     def monomials(self, points: Array) -> Array:
         """The value of each function, with shape (batch, functions)."""

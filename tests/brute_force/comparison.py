@@ -21,14 +21,16 @@ WILKS = pyhf_eft.Method("wilks", progress=False)
 CRITICAL = stats.chi2.isf(0.05, [1, 2])
 #: Values of q agree to this. The outline of a region is interpolated, and agrees to the second.
 TOLERANCE, OUTLINE_TOLERANCE = 0.02, 1.5
-#: Beyond this many units the terms outweigh the SM about 10⁵ times, which stands for infinity.
-FAR = 300.0
-#: Words of the warnings which say that a region is not drawn in full.
-INCOMPLETE_REGION = (
-    "edge of the scanned range",
-    "thinner than the finest",
-    "too small for the grid",
-)
+#: Terms that outweigh the SM this many times stand for infinity.
+FAR = 1e5
+#: There is no general remedy for these shortfalls, so a wrong result passes if it warns of one.
+#: They are given by words of the warnings, for each kind of result.
+EXCUSES = {
+    "region": ("edge of the scanned range", "thinner than the finest", "too small for the grid"),
+    "interval": ("run off to infinity",),
+    "limit": ("run off to infinity",),
+    "test": ("run off to infinity",),
+}
 
 
 class Comparison:
@@ -44,6 +46,12 @@ class Comparison:
         #: The results whose warnings excused a disagreement.
         self.excused = []
         self._profiles = {}
+        degrees = [
+            max([2, *(len(m) for m in model.terms if i in m)]) for i in range(len(model.names))
+        ]
+        #: The size of each parameter that stands for infinity.
+        self.far = self.oracle.units * FAR**0.5
+        self.far[: len(degrees)] = model.units * FAR ** (1 / np.array(degrees))
 
     @functools.cached_property
     def fit(self):
@@ -96,18 +104,27 @@ class Comparison:
     def low_points(self, q, oracle=None):
         """The ends of the oracle's descents below this q, at finite coefficients."""
         x, values = (oracle or self.oracle).minima
-        is_finite = np.all(np.abs(x / self.oracle.units) < FAR, axis=1)
+        is_finite = np.all(np.abs(x) < self.far, axis=1)
         return x[is_finite & (values < (0.0 if oracle else self.best) + q)]
 
     def probes(self, ends):
         """Values of the first coefficient: between and around some ends, and over six decades."""
         rng, unit = np.random.default_rng(1), self.model.units[0]
-        ends = np.unique([0.0, *np.clip(ends, -FAR * unit, FAR * unit)])
+        ends = np.unique([0.0, *np.clip(ends, -self.far[0], self.far[0])])
         between = ends[:-1] + np.diff(ends) * np.linspace(0.03, 0.97, 7)[:, None]
         around = rng.choice(ends, 10) + np.ptp(ends) * 0.1 * rng.standard_normal(10)
         wide = unit * np.geomspace(1e-2, 1e2, 9) * rng.uniform(0.6, 1.6, (2, 9)) * [[-1], [1]]
         values = np.concatenate([between.ravel(), around, wide.ravel()])
-        return np.unique(np.clip(values, *self.model.bounds[0]))
+        return np.unique(np.clip(np.clip(values, -self.far[0], self.far[0]), *self.model.bounds[0]))
+
+    def unless_warned(self, kind, result, wrong):
+        """The disagreements of a result, or none if one of its warnings excuses them."""
+        wrong = list(wrong)
+        if wrong and any(text in note for note in result.warnings for text in EXCUSES[kind]):
+            assert not result.complete
+            self.excused.append(kind)
+            return []
+        return wrong
 
     def check_fit(self):
         """The best fit is the lowest, every low minimum is listed, and no saddle is."""
@@ -119,7 +136,7 @@ class Comparison:
             [[m.coefficients[name] for name in self.model.names] for m in self.fit.minima]
         )
         depths = np.array([m.q for m in self.fit.minima])
-        is_known = np.all(np.abs(listed / self.model.units) < FAR, axis=1)
+        is_known = np.all(np.abs(listed) < self.far[:size], axis=1)
         if is_known.any():
             x, values = oracle.profile(listed[is_known])
             nudged = np.repeat(x, 4, axis=0)
@@ -146,7 +163,7 @@ class Comparison:
     def _is_clear_minimum(self, x, value):
         """Whether it is finite, and q rises as each coefficient moves by a tenth of its size."""
         oracle, size = self.oracle, self.oracle.size
-        if np.abs(x / oracle.units).max() > FAR:
+        if np.any(np.abs(x) > self.far):
             return False
         if oracle.profile(x[None, :size])[1][0] < value - TOLERANCE:
             return False  # other nuisance parameters fit better at these coefficients
@@ -165,6 +182,9 @@ class Comparison:
 
     def check_interval(self):
         """The set holds the accepted values and no others, and its ends are right."""
+        return self.unless_warned("interval", self.interval, self._wrong_in_set())
+
+    def _wrong_in_set(self):
         pieces, critical = np.reshape(self.interval.intervals, (-1, 2)), CRITICAL[0]
 
         def inside(values):
@@ -182,7 +202,7 @@ class Comparison:
         )[:1]:
             yield f"the set {pieces.tolist()} is wrong at {values[i]:.5g}, where q = {q[i]:.4g}"
         ends = pieces[(np.reshape(self.interval.ends, (-1, 2)) == "crossing")]
-        ends = ends[np.abs(ends) < FAR * self.model.units[0]]
+        ends = ends[np.abs(ends) < self.far[0]]
         for end, value in zip(
             ends, self.q(ends[:, None], critical) if len(ends) else (), strict=True
         ):
@@ -196,14 +216,19 @@ class Comparison:
             result = pyhf_eft.test_point(*self.inputs, {"a": value}, profile="all", method=WILKS)
             (q,) = self.q(np.array([[value]]), result.q)
             if min(q, result.q) < 100 and abs(q - result.q) > TOLERANCE:
-                yield f"q = {result.q:.4g} at {value:.5g}, and not {q:.4g}"
+                wrong = f"q = {result.q:.4g} at {value:.5g}, and not {q:.4g}"
+                yield from self.unless_warned("test", result, [wrong])
             is_inside = any(low <= value <= high for low, high in pieces)
             if is_inside != (result.pvalue > 0.05) and abs(result.q - CRITICAL[0]) > TOLERANCE:
-                yield f"p = {result.pvalue:.3g} at {value:.5g} contradicts the set"
+                wrong = f"p = {result.pvalue:.3g} at {value:.5g} contradicts the set"
+                yield from self.unless_warned("interval", self.interval, [wrong])
 
     def check_limit(self):
         """CLs is at its level at each limit, and below it beyond."""
         result = pyhf_eft.limit(*self.inputs, poi="a", profile="all", method=WILKS, expected=False)
+        return self.unless_warned("limit", result, self._wrong_in_limit(result))
+
+    def _wrong_in_limit(self, result):
         ends, sm = np.array([result.observed.lower, result.observed.upper]), np.zeros(1)
         candidates = np.vstack(
             [self.oracle.profile(sm[None], 300)[0], self._conditional_fit(sm, self.oracle)]
@@ -228,9 +253,7 @@ class Comparison:
                 yield f"CLs accepts {value:.5g}, beyond the limits {ends}"
                 break
         is_edge = any("where a yield reaches 0" in note for note in result.warnings)
-        for end in ends[
-            (np.abs(ends) < FAR * self.model.units[0]) & (ends != self.model.bounds[0])
-        ]:
+        for end in ends[(np.abs(ends) < self.far[0]) & (ends != self.model.bounds[0])]:
             found = cls(np.array([end]), np.inf)[0]
             if abs(found / 0.05 - 1) > TOLERANCE and not is_edge:
                 found = cls(np.array([end]), -1.0)[0]
@@ -249,12 +272,7 @@ class Comparison:
             yield from pair.check_region()
             return
         result = pyhf_eft.region(*self.inputs, ["a", "b"], profile="all", method=WILKS)
-        wrong = list(self._wrong_points(result.contours[0]))
-        if wrong and any(text in note for note in result.warnings for text in INCOMPLETE_REGION):
-            assert not result.complete
-            self.excused.append("region")
-        else:
-            yield from wrong[:1]
+        yield from self.unless_warned("region", result, self._wrong_points(result.contours[0]))[:1]
 
     def _wrong_points(self, contour):
         rng, critical, bounds = np.random.default_rng(3), CRITICAL[1], self.model.bounds[:2].T

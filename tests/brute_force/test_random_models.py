@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 from brute_force.comparison import disagreements, of_seed
 
-
 #: In this model a minimum creeps outward along a valley each time that it is fitted again.
 CREEPING = 595
 

@@ -24,7 +24,7 @@ from pyhf_eft.polynomial import (
     real_roots,
     squared_norm,
 )
-from pyhf_eft.ratios import INFINITE, Ratios
+from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.inspection import CoefficientSummary, Inspection
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
@@ -149,7 +149,7 @@ def _refitted(problem: Problem, fit: Fit, estimate: float) -> float:
             q = evaluated(likelihood, c[None], data)[0].deviance
         return math.sqrt(min(max(q, 0.0), _OUTSIDE)) - math.sqrt(_CRITICAL)
 
-    far = math.copysign(INFINITE * likelihood.horizon[0], estimate)
+    far = math.copysign(likelihood.infinite[0], estimate)
     second = estimate * (1.1 if excess(estimate) < 0 else 0.9)
     found = root(excess, estimate, second, _PRECISION * abs(estimate), (min(far, 0), max(far, 0)))
     return math.copysign(math.inf, estimate) if found is None else found

@@ -15,7 +15,7 @@ import numpy as np
 from pyhf_eft.distributions.enclosure import Enclosure
 from pyhf_eft.distributions.surface import SAME_POINT, Surface
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import INFINITE, Ratios
+from pyhf_eft.ratios import Ratios
 
 #: The chains, and how many independent searches must reach a minimum to establish it.
 CHAINS, ENOUGH = 16, 3
@@ -136,16 +136,18 @@ def branches(surface: Surface, found: Lowest) -> Array:
     """Of the minima for noise-free data, those that noise can make the lowest. Lowest first."""
     near = found.points[found.distances <= found.distances[0] + _REACH]
     if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
-        is_far = np.abs(near - near[0]) > INFINITE * surface.curve.horizon
+        is_far = np.abs(near - near[0]) > surface.curve.infinite
         near = near[~is_far.any(axis=1)]
-    # Copies by a symmetry add nothing.
-    m = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
-    near = near[_apart(np.arange(len(near)), m / SAME_POINT, len(near))]
-    # Other values of the first variable come first, then other predictions, and then the rest.
-    width, everyone = max(np.ptp(near[:, 0]) / 4, surface.scale[0]), np.arange(len(near))
-    islands = _apart(everyone, near[:, :1] / width, _BRANCHES // 2)
-    unlike = _apart(everyone, surface(near) / SAME_POINT, _BRANCHES)
-    return near[list(dict.fromkeys([*islands, *unlike, *everyone]))[:_BRANCHES]]
+    # Copies by a symmetry, or along a flat direction, add nothing. With no more dimensions than
+    # variables, however, separate solutions share one prediction, and only their monomials differ.
+    looks = surface(near)
+    if looks.shape[1] <= surface.free.sum():
+        looks = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
+    near = near[_apart(np.arange(len(near)), looks / SAME_POINT, len(near))]
+    # Minima in the other variables are many, and must not crowd out those of the first.
+    width = max(np.ptp(near[:, 0]) / 4, surface.scale[0])
+    islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)
+    return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_BRANCHES]]
 
 
 def _descend(

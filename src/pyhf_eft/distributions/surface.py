@@ -10,7 +10,7 @@ import numpy as np
 
 from pyhf_eft.distributions.solvable import Solvable
 from pyhf_eft.polynomial import Array, squared_norm, stationary_points
-from pyhf_eft.ratios import INFINITE, Basis, Ratios
+from pyhf_eft.ratios import Basis, Ratios
 
 if TYPE_CHECKING:
     from pyhf_eft.distributions.descent.products import Products
@@ -74,8 +74,7 @@ class Surface:
         if isinstance(self.curve, Ratios):  # halfway to where the prediction comes back nearest
             back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE, _COARSE)[0]
             back = back[
-                (np.abs(back) > SAME_POINT * scale)
-                & (np.abs(back) < INFINITE * self.curve.horizon[i])
+                (np.abs(back) > SAME_POINT * scale) & (np.abs(back) < self.curve.infinite[i])
             ]
             if len(back):
                 d = self(self.anchor + np.outer(back, np.arange(len(self.anchor)) == i))

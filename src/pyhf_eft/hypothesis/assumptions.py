@@ -156,8 +156,8 @@ def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
         return []
     return [
         f"Fits that this result rests on run off to infinity in {', '.join(names)}, where the "
-        "ratios level off. q is rough there, and the EFT does not hold. State bounds on the "
-        "profiled coefficients."
+        "ratios level off. q may be too high there, so that values are excluded wrongly, and the "
+        "EFT does not hold. State bounds on the profiled coefficients."
     ]
 
 

@@ -17,7 +17,6 @@ from pyhf_eft.execution.progress import Progress
 from pyhf_eft.fitting.global_search import affordable
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import INFINITE
 
 _MAX_NODES = 600
 #: The margin, in σ, by which the ceiling allows for a mean shift.
@@ -182,7 +181,7 @@ class Scan:
             if self._root_q(here) > self._ceiling:
                 return "excluded"
             # A distant island is not unbounded, so the set must reach from halfway there.
-            is_far = side * here > INFINITE * likelihood.horizon[0]
+            is_far = side * here > likelihood.infinite[0]
             is_far = is_far and self._root_q(here / 2) <= self._ceiling
             room = float(likelihood.horizon[0]) - side * here
             if is_far or room < self._narrowest(here):

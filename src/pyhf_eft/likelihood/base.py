@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,16 +75,28 @@ class Likelihood(ABC):
 
     @cached_property
     def horizon(self) -> Array:
-        """The value of each coefficient that stands for infinity. No search goes beyond it."""
-        if isinstance(self.basis, Ratios):
-            return self.basis.horizon
-        sm = self.linearise(np.zeros(len(self.monomials)), self.nuisances.nominal)
-        relative = self.basis.mixed(sm.terms.T / np.maximum(sm.rates, 1.0))
-        return relative.horizon(HORIZON if self.counts else HORIZON * _TYPICAL_YIELD)
+        """The size of each coefficient beyond which no search goes."""
+        return self._where_terms_reach(HORIZON)
+
+    @cached_property
+    def infinite(self) -> Array:
+        """The size from which each coefficient is as good as infinite."""
+        return self._where_terms_reach(INFINITE)
 
     def is_infinite(self, c: Array) -> Array:
         """Which of these values of the coefficients are as good as infinite."""
-        return np.abs(c) > INFINITE * self.horizon
+        return np.abs(c) > self.infinite
+
+    def _where_terms_reach(self, factor: float) -> Array:
+        """The size of each coefficient at which a term of it multiplies a yield by this factor."""
+        if isinstance(self.basis, Ratios):
+            return self.basis.inner.horizon(factor)
+        return self._relative_terms.horizon(factor if self.counts else factor * _TYPICAL_YIELD)
+
+    @cached_property
+    def _relative_terms(self) -> Any:
+        sm = self.linearise(np.zeros(len(self.monomials)), self.nuisances.nominal)
+        return self.basis.mixed(sm.terms.T / np.maximum(sm.rates, 1.0))
 
     @property
     @abstractmethod
@@ -93,7 +106,8 @@ class Likelihood(ABC):
     def by_monomial(self) -> Likelihood:
         """The same likelihood with each monomial as a coefficient of its own."""
         view = copy.copy(self)
-        vars(view).pop("horizon", None)
+        for cached in ("horizon", "infinite", "_relative_terms"):
+            vars(view).pop(cached, None)
         names = [format_monomial(monomial) for monomial in self.monomials]
         basis = Polynomial(np.eye(len(names), dtype=int), np.eye(len(names)))
         Likelihood.__init__(view, names, [(n,) for n in names], basis, self.bins, self.nuisances)
