@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.likelihood.combine_yields import CombineTables
+from pyhf_eft.likelihood.combine_yields import CombineTables, Variations
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.combine_modifiers import LOGNORMAL_REGION, Morphing, lognormal_parts
 
@@ -25,11 +25,15 @@ class CombineCells:
         self, samples: Iterable[tuple[int, Array, Mapping[str, Any]]], starts: Mapping[str, int]
     ) -> None:
         self._starts, self._cells = starts, 0
-        self._curve_start, self._morph_start = [0], list[int]()
-        self._curves: list[tuple[int, float, float, float]] = []
+        #: The number of each curve, by pyhf's parameter and its steepness.
+        self._curves: dict[tuple[int, float], int] = {}
         self._options: list[tuple[float, bool, float, bool]] = []
-        nothing = np.zeros(0, dtype=int)
-        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros((0, 2)))]
+        nothing, no_parts = np.zeros(0, dtype=int), np.zeros((0, 2))
+        #: Parts of tables. Each starts with the sample or the cell, the curve, and the two parts.
+        self._lognormals: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
+        self._restoring: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
+        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, no_parts, nothing)]
+        self._restoring_entries = 0
         self._errors: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros(0))]
         self._corners: list[tuple[Array, Array]] = []
         for _, cells, sample in samples:
@@ -37,22 +41,29 @@ class CombineCells:
             # Like pyhf, keep the last of two modifiers with one name and type.
             modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}.values()
             self._add_lognormals([m for m in modifiers if m["type"] == "lognormal"])
-            self._morph_start.append(len(self._curves))
             self._add_morphs([m for m in modifiers if m["type"] == "morph"], cells, sample["data"])
-            self._curve_start.append(len(self._curves))
             for modifier in modifiers:
                 if modifier["type"] == "binerror":
                     sizes = np.array(modifier["data"], dtype=float)
                     bins = np.flatnonzero(sizes)
                     self._errors.append((cells[bins], starts[modifier["name"]] + bins, sizes[bins]))
         #: The cell of each binerror, and pyhf's parameter.
-        self.error_cells, self.error_keys, self._error_sizes = _by_cell(self._errors)
+        self.error_cells, self.error_keys, self._error_sizes = _by_row(self._errors)
         #: pyhf's parameter of each curve.
         self.curve_keys = np.array([curve[0] for curve in self._curves], dtype=int)
 
+    def _curve_numbers(self, modifiers: Sequence[Mapping[str, Any]], regions: Array) -> Array:
+        keys = zip(
+            (self._starts[m["name"]] for m in modifiers), (1 / regions).tolist(), strict=True
+        )
+        return np.array(
+            [self._curves.setdefault(key, len(self._curves)) for key in keys], dtype=int
+        )
+
     def _add_lognormals(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
-        for modifier, odd, even in zip(modifiers, *lognormal_parts(modifiers), strict=True):
-            self._curves.append((self._starts[modifier["name"]], 1 / LOGNORMAL_REGION, odd, even))
+        curves = self._curve_numbers(modifiers, np.full(len(modifiers), LOGNORMAL_REGION))
+        sample = np.full(len(curves), len(self._options))
+        self._lognormals.append((sample, curves, np.column_stack(lognormal_parts(modifiers))))
 
     def _add_morphs(self, modifiers: Sequence[Mapping[str, Any]], cells: Array, data: Any) -> None:
         if not modifiers:
@@ -63,9 +74,13 @@ class CombineCells:
         self._corners.append((cells, morphing.corners))
         parts = np.stack([morphing.odd, morphing.even], axis=-1)
         which, bins = np.nonzero(parts.any(axis=-1))
-        self._moves.append((cells[bins], len(self._curves) + which, parts[which, bins]))
-        for modifier, region in zip(modifiers, morphing.regions, strict=True):
-            self._curves.append((self._starts[modifier["name"]], 1 / region, 0.0, 0.0))
+        curves = self._curve_numbers(modifiers, morphing.regions)
+        entries = self._restoring_entries + which
+        self._moves.append((cells[bins], curves[which], parts[which, bins], entries))
+        if morphing.normalise:
+            sample = np.full(len(curves), len(self._options))
+            self._restoring.append((sample, curves, np.zeros((len(curves), 2))))
+            self._restoring_entries += len(curves)
         same_sums = np.abs(parts.sum(axis=1)).max() < _SAME_SUM * np.abs(nominal).sum()
         total = nominal.sum() if morphing.normalise else 0.0
         self._options.append((morphing.sign, morphing.log, total, same_sums and not morphing.log))
@@ -73,32 +88,36 @@ class CombineCells:
     def tables(self, columns: Array) -> CombineTables:
         """The tables, given the column of each of pyhf's parameters."""
         sign, is_log, total, keeps_sum = np.array(self._options, dtype=float).T.copy()
-        move_cells, move_curve, move_values = _by_cell(self._moves)
+        *moves, restoring_entry = _by_row(self._moves)
         rows, corner = np.arange(self._cells + 1), np.zeros(self._cells)
         for cells, corners in self._corners:
             corner[cells] = corners
         return CombineTables(
             used=bool(self._curves or len(self.error_cells)),
-            curve_start=np.array(self._curve_start),
-            morph_start=np.array(self._morph_start),
             curve_column=columns[self.curve_keys].astype(np.uint32),
-            curve_values=np.array([curve[1:] for curve in self._curves]).reshape(-1, 3),
+            curve_steepness=np.array([steepness for _, steepness in self._curves], dtype=float),
+            lognormals=_variations(len(sign), *_by_row(self._lognormals)),
+            morphs=_variations(self._cells, *moves),
             sign=sign,
             is_log=is_log > 0,
             total=total,
             keeps_sum=keeps_sum > 0,
+            restoring=_variations(len(sign), *_by_row(self._restoring)),
+            restoring_entry=restoring_entry.astype(np.uint32),
             corner=corner,
-            move_start=np.searchsorted(move_cells, rows).astype(np.uint32),
-            move_curve=move_curve.astype(np.uint32),
-            move_values=move_values,
             error_start=np.searchsorted(self.error_cells, rows).astype(np.uint32),
             error_column=columns[self.error_keys].astype(np.uint32),
             error_size=self._error_sizes,
         )
 
 
-def _by_cell(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
-    """Join the entries of all samples, in the order of their cells, which come first in each."""
+def _variations(count: int, rows: Array, curves: Array, parts: Array) -> Variations:
+    start = np.searchsorted(rows, np.arange(count + 1))
+    return Variations(start.astype(np.uint32), curves.astype(np.uint32), parts)
+
+
+def _by_row(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
+    """Join the entries of all samples, in the order of their rows, which come first in each."""
     joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
     order = np.argsort(joined[0], kind="stable")
     return [array[order] for array in joined]

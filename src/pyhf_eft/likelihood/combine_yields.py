@@ -1,7 +1,8 @@
 """The compiled form of ``lognormal``, ``morph`` and ``binerror``, for eight points at once.
 
-A *curve* is one lognormal or one morph on one sample: the functions θ and even(θ / region) of
-its parameter. The cells and columns are those of :mod:`pyhf_eft.likelihood.yields`.
+A *curve* is the function even(θ / region) of one parameter. The samples of a card share a few
+hundred curves, so each is evaluated once, and each lognormal or morph only holds the two numbers
+of odd × θ + even × curve. The cells and columns are those of :mod:`pyhf_eft.likelihood.yields`.
 """
 
 from __future__ import annotations
@@ -11,42 +12,46 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import Lanes, add_up, empty_lanes, exp, lanes, spread, where
+from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, empty_lanes, exp, lanes, spread, where
 from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 
-#: What ``CombineScratch.curves`` holds of each curve: θ; even and its two derivatives in θ;
-#: ∂ln(yield)/∂θ, as far as all bins share it; Σ force × ∂rate/∂even; and Σ force × the
-#: part of ∂²rate/∂θ² that comes from a cut or an exponential.
-_THETA, _EVEN, _SLOPE, _BEND, _SHARED, _LOAD, _TURN = range(7)
-_EACH = 7
 #: The least of even″, near the ends of its region, over its value at 0.
 _SHOULDER = -1 / 3
 
 
+class Variations(NamedTuple):
+    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
+
+    start: Array
+    curve: Array
+    #: The odd and the even part of each.
+    values: Array
+
+
 class CombineTables(NamedTuple):
-    """Entries are in rows as in ``Sparse``: row i is from ``start[i]`` up to ``start[i + 1]``."""
+    """The modifiers of a model as arrays."""
 
     #: Whether the model has any of these modifiers.
     used: bool
-    #: For each sample: its first curve, which are lognormals, and its first morph.
-    curve_start: Array
-    morph_start: Array
-    #: For each curve: its column and 1 / region; for a lognormal, its odd and even part too.
+    #: For each curve: its column, and 1 / region.
     curve_column: Array
-    curve_values: Array
+    curve_steepness: Array
+    #: The lognormals of each sample, and the morphs that move each cell.
+    lognormals: Variations
+    morphs: Variations
     #: For each sample: its sign, whether it morphs as a logarithm, and the sum to keep, or 0.
     sign: Array
     is_log: Array
     total: Array
     #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
     keeps_sum: Array
+    #: For each sample with a sum to keep, a row with the curves of its morphs; and for each entry
+    #: of ``morphs`` on such a sample, its place in those rows.
+    restoring: Variations
+    restoring_entry: Array
     #: For each cell: how far from 0 its cut begins.
     corner: Array
-    #: For each cell: the curve of each morph that moves it, with the odd and even part.
-    move_start: Array
-    move_curve: Array
-    move_values: Array
     #: For each cell: the column and the size of each binerror.
     error_start: Array
     error_column: Array
@@ -56,52 +61,84 @@ class CombineTables(NamedTuple):
 class CombineScratch(NamedTuple):
     """What the kernel keeps in its lanes."""
 
+    #: Two for each curve: θ and the curve's value.
     curves: Array
+    #: Two for each curve: ∂rate/∂θ at a fixed value of the curve, and ∂rate/∂curve, in one bin.
+    partials: Array
+    #: By curve: its two derivatives in θ, and Σ force × ∂rate/∂curve.
+    slope: Array
+    bend: Array
+    load: Array
+    #: By curve: Σ force × the part of ∂²rate/∂θ² that comes from a cut or an exponential.
+    turning: Array
     #: By cell: its morphed yield, and two derivatives of that in the sum of its morphs.
     shape: Array
     gain: Array
     turn: Array
-    #: By sample: the factor that restores its sum, and whether that depends on its morphs.
+    #: By sample: the factor that restores its sum. By entry of ``restoring``: ∂ln(that)/∂θ.
     ratio: Array
+    restoring: Array
+    #: By sample: whether that factor depends on its morphs.
     is_rescaled: Array
 
     @classmethod
     def of(cls, tables: CombineTables) -> CombineScratch:
         """Room for one model."""
-        cells, samples = len(tables.move_start) - 1, len(tables.sign)
-        sizes = _EACH * len(tables.curve_column), cells, cells, cells, samples
-        curves, shape, gain, turn, ratio = (empty_lanes(size) for size in sizes)
-        return cls(curves, shape, gain, turn, ratio, np.zeros(samples, dtype=bool))
+        curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
+        sizes = [*[2 * curves] * 2, *[curves] * 4, *[cells] * 3, samples]
+        sizes.append(len(tables.restoring.curve))
+        return cls._make([*map(empty_lanes, sizes), np.zeros(samples, dtype=bool)])
+
+
+@compiled
+def _shift(variations: Variations, row: int, room: CombineScratch) -> Lanes:
+    """Σ odd × θ + even × curve over the entries of a row."""
+    curves, odd, even = lanes(room.curves), spread(0.0), spread(0.0)
+    for e in range(variations.start[row], variations.start[row + 1]):
+        at = 2 * variations.curve[e]
+        odd += variations.values[e, 0] * curves[at]
+        even += variations.values[e, 1] * curves[at + 1]
+    return odd + even
+
+
+@compiled
+def _add_partials(variations: Variations, row: int, room: CombineScratch, by_shift: Lanes) -> None:
+    """Add the derivatives of a rate that moves by ``by_shift`` × the row's ``_shift``."""
+    partials = lanes(room.partials)
+    for e in range(variations.start[row], variations.start[row + 1]):
+        at, odd, even = 2 * variations.curve[e], variations.values[e, 0], variations.values[e, 1]
+        partials[at] += odd * by_shift
+        partials[at + 1] += even * by_shift
+
+
+@compiled
+def _slope(variations: Variations, e: int, room: CombineScratch) -> Lanes:
+    """The derivative in θ of one entry."""
+    return (
+        variations.values[e, 0] + variations.values[e, 1] * lanes(room.slope)[variations.curve[e]]
+    )
 
 
 @compiled
 def morph_samples(tables: Any, scratch: Any) -> None:
     """Multiply the lognormals into the norm of each sample, and morph its cells."""
-    own, curves = tables.combine, lanes(scratch.combine.curves)
+    own, room = tables.combine, scratch.combine
     for c in range(len(own.curve_column)):
-        theta, steep = lanes(scratch.x)[own.curve_column[c]], own.curve_values[c, 0]
+        theta, steep = lanes(scratch.x)[own.curve_column[c]], own.curve_steepness[c]
         _, even, slope, bend = histosys_parts(theta * steep, CODE4P)
-        at = _EACH * c
-        curves[at + _THETA], curves[at + _EVEN] = theta, even
-        curves[at + _SLOPE], curves[at + _BEND] = slope * steep, bend * (steep * steep)
-        curves[at + _SHARED] = own.curve_values[c, 1] + own.curve_values[c, 2] * slope * steep
-        curves[at + _LOAD] = curves[at + _TURN] = 0.0
-    first = 0
+        lanes(room.curves)[2 * c], lanes(room.curves)[2 * c + 1] = theta, even
+        lanes(room.slope)[c], lanes(room.bend)[c] = slope * steep, bend * (steep * steep)
+        lanes(room.load)[c] = lanes(room.turning)[c] = 0.0
+    first, lognormals = 0, own.lognormals
     for channel in range(len(tables.channel_bins) - 1):
         low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
         end = first + (high - low) * (
             tables.channel_bins[channel + 1] - tables.channel_bins[channel]
         )
         for sample in range(low, high):
-            exponent = spread(0.0)
-            for c in range(own.curve_start[sample], own.morph_start[sample]):
-                exponent += own.curve_values[c, 1] * curves[_EACH * c + _THETA]
-                exponent += own.curve_values[c, 2] * curves[_EACH * c + _EVEN]
-            if own.curve_start[sample] < own.morph_start[sample]:
-                lanes(scratch.norm)[sample] *= exp(exponent)
-            _morph(
-                own, scratch.combine, tables.nominal, sample, first + sample - low, end, high - low
-            )
+            if lognormals.start[sample] < lognormals.start[sample + 1]:
+                lanes(scratch.norm)[sample] *= exp(_shift(lognormals, sample, room))
+            _morph(own, room, tables.nominal, sample, first + sample - low, end, high - low)
         first = end
 
 
@@ -116,13 +153,9 @@ def _morph(
     stride: int,
 ) -> None:
     """Morph the cells of one sample, and find what restores their sum."""
-    curves, total, cut = lanes(room.curves), spread(0.0), spread(0.0)
+    morphs, total, cut = own.morphs, spread(0.0), spread(0.0)
     for cell in range(first, end, stride):
-        change = spread(0.0)
-        for e in range(own.move_start[cell], own.move_start[cell + 1]):
-            at = _EACH * own.move_curve[e]
-            change += own.move_values[e, 0] * curves[at + _THETA]
-            change += own.move_values[e, 1] * curves[at + _EVEN]
+        change = _shift(morphs, cell, room)
         if own.is_log[sample]:
             start = 0.0 if own.sign[sample] * nominal[cell] < 0 else nominal[cell]
             shape = gain = turn = start * exp(change)
@@ -139,12 +172,12 @@ def _morph(
     if own.keeps_sum[sample] and add_up(cut) == 0:
         return
     room.is_rescaled[sample] = True
+    for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
+        lanes(room.restoring)[e] = 0.0
     for cell in range(first, end, stride):
         share = lanes(room.gain)[cell] / total
-        for e in range(own.move_start[cell], own.move_start[cell + 1]):
-            at = _EACH * own.move_curve[e]
-            slope = own.move_values[e, 0] + own.move_values[e, 1] * curves[at + _SLOPE]
-            curves[at + _SHARED] -= share * slope
+        for e in range(morphs.start[cell], morphs.start[cell + 1]):
+            lanes(room.restoring)[own.restoring_entry[e]] -= share * _slope(morphs, e, room)
 
 
 @compiled
@@ -175,26 +208,35 @@ def add_slopes(
     own: CombineTables, scratch: Any, b: int, cell: int, sample: int, base: Lanes, by_base: Lanes
 ) -> None:
     """Add the derivatives of a cell's yield, which is ``base`` × ``by_base``."""
-    room, slope = scratch.combine, lanes(scratch.slope)
-    curves, value = lanes(room.curves), base * by_base
+    room, morphs = scratch.combine, own.morphs
     by_shape = by_base * lanes(room.ratio)[sample]
-    for c in range(own.curve_start[sample], own.morph_start[sample]):
-        slope[own.curve_column[c]] += value * curves[_EACH * c + _SHARED]
+    _add_partials(own.lognormals, sample, room, base * by_base)
+    _add_partials(morphs, cell, room, by_shape * lanes(room.gain)[cell])
     if room.is_rescaled[sample]:
         morphed = by_shape * lanes(room.shape)[cell]
-        for c in range(own.morph_start[sample], own.curve_start[sample + 1]):
-            slope[own.curve_column[c]] += morphed * curves[_EACH * c + _SHARED]
-    by_change = by_shape * lanes(room.gain)[cell]
-    force = lanes(scratch.force)[b]
-    loaded, turned = by_change * force, by_shape * lanes(room.turn)[cell] * force
-    for e in range(own.move_start[cell], own.move_start[cell + 1]):
-        c, odd, even = own.move_curve[e], own.move_values[e, 0], own.move_values[e, 1]
-        move = odd + even * curves[_EACH * c + _SLOPE]
-        slope[own.curve_column[c]] += by_change * move
-        curves[_EACH * c + _TURN] += turned * move * move
-        curves[_EACH * c + _LOAD] += loaded * even
+        for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
+            lanes(room.partials)[2 * own.restoring.curve[e]] += morphed * lanes(room.restoring)[e]
+    if add_up(absolute(lanes(room.turn)[cell])) != 0:
+        turned = by_shape * lanes(room.turn)[cell] * lanes(scratch.force)[b]
+        for e in range(morphs.start[cell], morphs.start[cell + 1]):
+            move = _slope(morphs, e, room)
+            lanes(room.turning)[morphs.curve[e]] += turned * move * move
     for e in range(own.error_start[cell], own.error_start[cell + 1]):
-        slope[own.error_column[e]] += by_base * own.error_size[e]
+        lanes(scratch.slope)[own.error_column[e]] += by_base * own.error_size[e]
+
+
+@compiled
+def finish_slopes(own: CombineTables, scratch: Any, b: int) -> None:
+    """Turn the partial derivatives of a bin into its slopes, and clear them for the next bin."""
+    room = scratch.combine
+    partials = lanes(room.partials)
+    for c in range(len(own.curve_column)):
+        by_curve = partials[2 * c + 1]
+        lanes(scratch.slope)[own.curve_column[c]] += (
+            partials[2 * c] + by_curve * lanes(room.slope)[c]
+        )
+        lanes(room.load)[c] += lanes(scratch.force)[b] * by_curve
+        partials[2 * c] = partials[2 * c + 1] = 0.0
 
 
 @compiled
@@ -204,19 +246,17 @@ def add_curvature(tables: Any, scratch: Any) -> None:
     ``even`` tells where to look for a second minimum. It is that of a histosys which, at 0, bends
     −ln L down as much as these curves do anywhere.
     """
-    own, curves = tables.combine, lanes(scratch.combine.curves)
-    bend, even = lanes(scratch.bend), lanes(scratch.even)
+    own, room = tables.combine, scratch.combine
+    bend, even, lognormals = lanes(scratch.bend), lanes(scratch.even), own.lognormals
     for sample in range(len(own.sign)):
-        for c in range(own.curve_start[sample], own.curve_start[sample + 1]):
-            j, at, steep = own.curve_column[c], _EACH * c, own.curve_values[c, 0]
-            load = curves[at + _LOAD]
-            if c < own.morph_start[sample]:
-                whole, shared = lanes(scratch.load)[sample], curves[at + _SHARED]
-                load = whole * own.curve_values[c, 2]
-                bend[j] += whole * shared * shared
-                even[j] += whole * (0.5 * own.curve_values[c, 1] ** 2)
-            bend[j] += load * curves[at + _BEND] + curves[at + _TURN]
-            even[j] += load * (steep * steep)
+        whole = lanes(scratch.load)[sample]
+        for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
+            j, slope = own.curve_column[lognormals.curve[e]], _slope(lognormals, e, room)
+            bend[j] += whole * slope * slope
+            even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
+    for c, j in enumerate(own.curve_column):
+        bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
+        even[j] += lanes(room.load)[c] * own.curve_steepness[c] ** 2
     # At a kink, the minimiser needs the even part as it is.
     if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
         for j in own.curve_column:

@@ -150,6 +150,8 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
             for b in range(tables.channel_bins[channel], tables.channel_bins[channel + 1]):
                 if tables.combine.used:
                     _bin(tables, scratch, b, cell, low, high, slopes, tables.combine)
+                    if slopes:
+                        combine_yields.finish_slopes(tables.combine, scratch, b)
                 else:
                     _bin(tables, scratch, b, cell, low, high, slopes, None)
                 cell += high - low
