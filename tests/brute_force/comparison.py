@@ -142,7 +142,8 @@ class Comparison:
             nudged = np.repeat(x, 4, axis=0)
             nudged += 1e-5 * oracle.units * oracle.rng.standard_normal(nudged.shape)
             lower = oracle.descend(nudged, precision=1e-10)[1].reshape(-1, 4).min(axis=1)
-            is_same = np.abs(values - ours - depths[is_known]) < TOLERANCE
+            # The oracle may have fitted the nuisance parameters to another of their minima.
+            is_same = np.abs(values - ours - depths[is_known]) < TOLERANCE / 10
             for c in listed[is_known][is_same & (lower < values - 5 * TOLERANCE)][:1]:
                 yield f"the listed minimum at {c} is none"
         if not is_known.all() or len(self.model.observed) < size + bool(self.model.floating):

@@ -5,11 +5,16 @@ from dataclasses import replace
 import pytest
 from brute_force.comparison import disagreements, of_seed
 
-#: In this model a minimum creeps outward along a valley each time that it is fitted again.
-CREEPING = 595
+#: Models with a feature that the first thirty lack.
+RARE = {
+    595: "a minimum creeps outward along a valley each time that it is fitted",
+    680: "a quartic term ends a set that the other coefficients keep open for long",
+    1367: "a piece of a ratio's set lies around a minimum beyond the horizon",
+    1467: "the mirror image of a minimum on a bound is no minimum",
+}
 
 
-@pytest.mark.parametrize("seed", [*range(30), CREEPING])
+@pytest.mark.parametrize("seed", [*range(30), *RARE])
 def test_every_analysis_agrees_with_brute_force(seed):
     assert disagreements(of_seed(seed)) == []
 

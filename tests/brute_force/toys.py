@@ -6,14 +6,13 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys.job import BATCH, ToyJob
 
+#: The most evaluations of one start. A fit that converges at all takes a tenth of that.
+EVALUATIONS = 100
+
 
 def missed_minima(problem, point, toys, starts=20):
     """The share of the toys with a lower minimum, the mean change of q, and what p = 5% becomes."""
-    likelihood, fitter, truth = (
-        problem.likelihood,
-        problem.fitter.roughly(),
-        Profile(problem).at(point),
-    )
+    likelihood, fitter, truth = problem.likelihood, problem.fitter, Profile(problem).at(point)
     job = ToyJob(likelihood, problem.box, point, truth.c, truth.theta, (0, 0))
     batches = [job.data(batch) for batch in range(toys // BATCH)]
     fits, data = [job.fits(batch) for batch in batches], np.vstack(batches)
@@ -34,7 +33,7 @@ def missed_minima(problem, point, toys, starts=20):
             [size * rng.standard_normal(size.shape), np.where(is_pull, pulls, truth.theta)]
         )
         for depths, box in zip(after, (tested, problem.box), strict=True):
-            np.minimum(depths, fitter.minima(x, box, data, retry=False).deviance, out=depths)
+            np.minimum(depths, fitter.rough(x, box, data, EVALUATIONS).deviance, out=depths)
     old, new = before[0] - before[1], after[0] - after.min(axis=0)
     # Values of q can be tied, so the p-value is measured as a change from its own level.
     critical = np.quantile(old, 0.95, method="lower") + 1e-3

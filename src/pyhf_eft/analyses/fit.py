@@ -24,6 +24,8 @@ from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
 #: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
 #: by more scales than the second.
 _SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
+#: A coefficient within this many scales of a bound is on it.
+_ROUNDING = 1e-9
 #: A fit is a saddle if one of this many starts right beside it leads lower.
 _NUDGES = 4
 #: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
@@ -158,4 +160,8 @@ def _images(profile: Profile, c: Array) -> Array:
     points = c * np.vstack([np.ones(len(c)), 1 - 2 * np.eye(len(c)), -np.ones(len(c))])
     values = basis.monomials(points)
     is_allowed = np.all((box.lower <= points) & (points <= box.upper), axis=1)
+    # A minimum that a bound makes has an image only where a bound makes that one too.
+    room = np.minimum(points - box.lower, box.upper - points)
+    is_on_bound = room < _ROUNDING * profile.scale
+    is_allowed &= np.all(is_on_bound >= is_on_bound[0], axis=1)
     return points[is_allowed & np.all(values == values[0], axis=1)]

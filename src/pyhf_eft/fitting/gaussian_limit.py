@@ -124,14 +124,14 @@ class GaussianLimit:
     def has_effects_of(self, fit: Fit) -> bool:
         """Whether each nuisance parameter moves the yields of another fit about as it does here.
 
-        The two effects may differ by a standard deviation, or by half of the effect here.
+        The two effects may differ by a few standard deviations, or by half of the effect here.
         """
         own, weights = self.information, self.information.weights
         effect, change = (
             weights @ own.shared**2,
             weights @ (fit.information.shared - own.shared) ** 2,
         )
-        return bool(np.all(change <= np.maximum(own.prior[: len(effect)], effect / 4)))
+        return bool(np.all(change <= np.maximum(_LINEAR**2 * own.prior[: len(effect)], effect / 4)))
 
     def starts(self, c: Array, old: Array) -> Array:
         """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""

@@ -120,9 +120,12 @@ class Scan:
         profile, roots = self._profile, np.minimum(self._roots(), 2 * self._ceiling)
         # The last node of an unbounded side stands for all that lies beyond it.
         low, high = (roots[i] if self.sides[i] == "unbounded" else math.inf for i in (0, -1))
+        likelihood = profile.problem.likelihood
         by_cell: dict[int, float] = {}
         for fit in profile.found.fits:
             c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
+            if np.any(np.abs(fit.c) > likelihood.horizon):  # No fit at a node could return there.
+                c = float(np.clip(c, -likelihood.infinite[0], likelihood.infinite[0]))
             shown = np.interp(c, self.nodes, roots, left=low, right=high)
             if root < min(self._ceiling, shown - _UNSEEN) and self._is_new(c, self.nodes):
                 by_cell.setdefault(int(np.searchsorted(self.nodes, c)), c)

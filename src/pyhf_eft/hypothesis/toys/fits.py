@@ -32,9 +32,12 @@ _SHARE, _WINDOW = 0.7, 8.0
 _SAME_PREDICTION = 0.05
 #: The most Gaussian limits from which each toy starts.
 _MAX_LIMITS = 4
-#: The random starts for each toy on average: to begin with, the same with large variations, and at
-#: most. Twenty more then move p = 5% by no more than 0.2 percentage points; see docs/validation.md.
-_FIRST_STARTS, _FIRST_IF_LARGE, _MOST_STARTS = 0.05, 4.0, 12.0
+#: The random starts for each toy on average, to begin with and at most. Twenty more then move
+#: p = 5% by no more than 0.2 percentage points; see docs/validation.md.
+_FIRST_STARTS, _MOST_STARTS = 0.05, 12.0
+#: With large variations each toy begins with this share of the starts that one step of a search can
+#: afford, and with at most so many.
+_SHARE_IF_LARGE, _MOST_IF_LARGE = 1 / 8, 4.0
 #: A successful start buys this many times the starts that one step of a search can afford.
 _REWARD = 4
 #: The effort of the search of the Asimov data, which is made again at every tested point.
@@ -60,9 +63,12 @@ class ToyFitter:
                 limit.foresees(fitter, sm) and limit.has_effects_of(sm) for limit in self._limits
             ):
                 self._limits.insert(1, GaussianLimit(sm, box, asimov))
-            first = _FIRST_IF_LARGE if has_large_variations(reference) else _FIRST_STARTS
-            reward = _REWARD * affordable(reference.likelihood)
-            self._budget = Budget(first_starts=first, most_starts=_MOST_STARTS, reward=reward)
+            count, first = affordable(reference.likelihood), _FIRST_STARTS
+            if has_large_variations(reference):
+                first = min(_SHARE_IF_LARGE * count, _MOST_IF_LARGE)
+            self._budget = Budget(
+                first_starts=first, most_starts=_MOST_STARTS, reward=_REWARD * count
+            )
         del self._limits[_MAX_LIMITS:]
         self._branches = [
             branches(limit.surface, limit.search([], _REACH, 0)) for limit in self._limits
