@@ -26,12 +26,15 @@ import pyhf_eft  # noqa: E402
 
 #: The commit of the last release.
 RELEASED = "8d1ef8f"
+#: The speed of a shared core varies. So where this version seems slower by more than this factor,
+#: both versions are timed again, up to this often, and the least time of each counts.
+SLOWER, REPEATS = 1.15, 2
 FOLDER = tempfile.TemporaryDirectory()
 
 
 def work(function, *arguments, released=False):
     """The time and the peak memory. The time is the whole process's, unless the work gives one."""
-    path = [f"{FOLDER.name}/src"] if released else []
+    path = [f"{FOLDER.name}/src"] if released else [str(ROOT / "src")]
     settings = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     settings["PYTHONPATH"] = os.pathsep.join([*path, str(HERE.parent)])
     call = [sys.executable, HERE / "work.py", function, json.dumps(arguments, default=str)]
@@ -70,6 +73,10 @@ def files(name):
 def beside_released(what, *arguments):
     """Print the row of one piece of work under both versions, and return this version's record."""
     ours, theirs = work(*arguments), peer(*arguments, released=True)
+    for _ in range(REPEATS):
+        if ours["seconds"] > SLOWER * theirs:
+            ours = min(ours, work(*arguments), key=lambda record: record["seconds"])
+            theirs = min(theirs, peer(*arguments, released=True))
     ratio = f"{ours['seconds'] / theirs:.2f}"
     row(what, show(ours["seconds"]), f"{ours['megabytes']:.0f} MB", show(theirs), ratio)
     return ours

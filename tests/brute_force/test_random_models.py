@@ -11,6 +11,7 @@ RARE = {
     680: "a quartic term ends a set that the other coefficients keep open for long",
     1367: "a piece of a ratio's set lies around a minimum beyond the horizon",
     1467: "the mirror image of a minimum on a bound is no minimum",
+    1636: "a mirror image predicts the same only while another coefficient is on its bound",
 }
 
 

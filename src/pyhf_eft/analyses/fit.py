@@ -24,9 +24,7 @@ from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
 #: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
 #: by more scales than the second.
 _SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
-#: A coefficient within this many scales of a bound is on it.
-_ROUNDING = 1e-9
-#: A fit is a saddle if one of this many starts right beside it leads lower.
+#: A point is no minimum if one of this many starts right beside it leads lower.
 _NUDGES = 4
 #: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
 _DECIMALS = 8
@@ -116,9 +114,9 @@ def _correlation(profile: Profile, found: Curvature) -> tuple[tuple[float, ...],
 
 def _minima(profile: Profile) -> tuple[Minimum, ...]:
     """The distinct minima, each with its mirror images."""
-    problem, best = profile.problem, profile.best
+    problem, best = profile.problem, profile.found.fits[0]
     kept: list[tuple[Array, float]] = []
-    for one in (best, *_true_minima(profile)):
+    for one in profile.found.fits:
         q = max(one.deviance - best.deviance, 0.0)
         is_flat = np.isnan(determined(one, problem.box)[0])
         for image in _images(profile, one.c):
@@ -127,31 +125,30 @@ def _minima(profile: Profile) -> tuple[Minimum, ...]:
                 abs(q - depth) < _SAME_DEPTH
                 and not np.any(np.abs(c - place) > _SAME_PLACE * profile.scale)
                 for place, depth in kept
-            ):
+            ) and (not kept or _is_minimum(profile, one, image)):
                 kept.append((c, q))
     names = problem.likelihood.coefficients
     kept.sort(key=lambda pair: pair[1])
     return tuple(Minimum(dict(zip(names, c.tolist(), strict=True)), q) for c, q in kept)
 
 
-def _true_minima(profile: Profile) -> list[Fit]:
-    """The other minima, without the saddles at which a descent can stop when it starts on one."""
-    problem, others = profile.problem, profile.found.fits[1:]
-    likelihood, data, kept = problem.likelihood, problem.data, []
-    for one in others:
-        limit = profile.gaussian_limit(one)
-        surface = limit.surface
-        noise = np.random.default_rng(0).standard_normal((_NUDGES, len(one.c)))
-        c = np.clip(one.c + _SAME_PLACE * surface.scale * noise, surface.lower, surface.upper)
-        if likelihood.counts:
-            starts = np.hstack([c, np.tile(one.theta, (len(c), 1))])
-            lowest = problem.fitter.minima(starts, problem.box, data, retry=False).deviance.min()
-        else:
-            c = surface.descend(c, limit.target[None], np.zeros(len(c)), 1e-10, 100)[0]
-            lowest = min(fit.deviance for fit in evaluated(likelihood, c, data))
-        if lowest > one.deviance - _SAME_DEPTH:
-            kept.append(one)
-    return kept
+def _is_minimum(profile: Profile, fit: Fit, c: Array) -> bool:
+    """Whether no start right beside c, which is a fit or its mirror image, leads lower.
+
+    A descent stops on a saddle if it starts there, and the image of a minimum on a bound need not
+    be a minimum.
+    """
+    problem, limit = profile.problem, profile.gaussian_limit(fit)
+    likelihood, data, surface = problem.likelihood, problem.data, limit.surface
+    noise = np.random.default_rng(0).standard_normal((_NUDGES, len(c)))
+    c = np.clip(c + _SAME_PLACE * surface.scale * noise, surface.lower, surface.upper)
+    if likelihood.counts:
+        starts = np.hstack([c, np.tile(fit.theta, (len(c), 1))])
+        lowest = problem.fitter.minima(starts, problem.box, data, retry=False).deviance.min()
+    else:
+        c = surface.descend(c, limit.target[None], np.zeros(len(c)), 1e-10, 100)[0]
+        lowest = min(one.deviance for one in evaluated(likelihood, c, data))
+    return bool(lowest > fit.deviance - _SAME_DEPTH)
 
 
 def _images(profile: Profile, c: Array) -> Array:
@@ -160,8 +157,4 @@ def _images(profile: Profile, c: Array) -> Array:
     points = c * np.vstack([np.ones(len(c)), 1 - 2 * np.eye(len(c)), -np.ones(len(c))])
     values = basis.monomials(points)
     is_allowed = np.all((box.lower <= points) & (points <= box.upper), axis=1)
-    # A minimum that a bound makes has an image only where a bound makes that one too.
-    room = np.minimum(points - box.lower, box.upper - points)
-    is_on_bound = room < _ROUNDING * profile.scale
-    is_allowed &= np.all(is_on_bound >= is_on_bound[0], axis=1)
     return points[is_allowed & np.all(values == values[0], axis=1)]

@@ -17,7 +17,7 @@ from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.global_search import affordable, search_counts
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
-from pyhf_eft.fitting.search import Budget, Search
+from pyhf_eft.fitting.search import SIGNIFICANT, Budget, Search
 from pyhf_eft.fitting.starts import has_large_variations
 from pyhf_eft.polynomial import Array
 
@@ -32,6 +32,8 @@ _SHARE, _WINDOW = 0.7, 8.0
 _SAME_PREDICTION = 0.05
 #: The most Gaussian limits from which each toy starts.
 _MAX_LIMITS = 4
+#: A further limit is tried on this many toys, and on the rest only if one of them gains.
+_PILOTS = 64
 #: The random starts for each toy on average, to begin with and at most. Twenty more then move
 #: p = 5% by no more than 0.2 percentage points; see docs/validation.md.
 _FIRST_STARTS, _MOST_STARTS = 0.05, 12.0
@@ -82,9 +84,11 @@ class ToyFitter:
         search = Search(self._fitter, starts[: len(x)], self._box, data, self._budget)
         search.offer(rows[len(x) :], starts[len(x) :])
         for number, limit in enumerate(self._limits[1:], 1):
-            there = np.tile(limit.fit.x, (len(x), 1))
-            rows, starts = self._starts(number, there, data)
-            search.offer(rows, starts)
+            rows, starts = self._starts(number, np.tile(limit.fit.x, (len(x), 1)), data)
+            before, is_pilot = search.best.deviance.copy(), rows < _PILOTS
+            search.offer(rows[is_pilot], starts[is_pilot])
+            if np.any(search.best.deviance + SIGNIFICANT < before):
+                search.offer(rows[~is_pilot], starts[~is_pilot])
         return search
 
     def nudged(self, x: Array) -> Array:
