@@ -12,6 +12,7 @@ RARE = {
     1367: "a piece of a ratio's set lies around a minimum beyond the horizon",
     1467: "the mirror image of a minimum on a bound is no minimum",
     1636: "a mirror image predicts the same only while another coefficient is on its bound",
+    1995: "a fit far out follows a nearly flat, bent valley",
 }
 
 

@@ -14,6 +14,9 @@ from pyhf_eft.polynomial import Array
 
 #: A fit of the data has converged when it expects to lower −2 ln L by less than this.
 TOLERANCE = 1e-10
+#: Along a nearly flat, bent valley that is out of reach. So the last try has this tolerance, which
+#: is Minuit's default and far below what could change a p-value.
+_LAST_TOLERANCE = 2e-4
 #: The tolerance of a rough fit, which only has to show whether a start is worth finishing.
 _ROUGH_TOLERANCE = 3e-3
 #: A start is far from the data if a yield differs from its count by more than this factor.
@@ -101,7 +104,7 @@ class Fitter:
                 again.converged[0] |= is_least and np.isinf(again.deviance[0])
             elif not again.converged[0]:
                 x, valid = self._minuit(again.x[0], lower[row], upper[row], data[row])
-                again = self._newton(x[None], *own)
+                again = self._newton(x[None], *own[:-1], max(self.tolerance, _LAST_TOLERANCE))
                 again.converged[0] |= valid
             found.put(np.array([row]), again)
 
