@@ -51,9 +51,10 @@ def check_values(modifier: Spec, sample: Spec) -> None:
     for key, values in ({"data": data} if isinstance(data, list) else data).items():
         if isinstance(values, list) and len(values) != bins:
             raise InputError(f"{key!r} has {len(values)} values for {bins} bins")
-        if key in ("hi", "lo", "scale", "sigma") and np.min(values) <= 0:
+        least = min(values) if isinstance(values, list) else values
+        if key in ("hi", "lo", "scale", "sigma") and least <= 0:
             raise InputError(f"{key!r} is {values} but must be positive")
-        if key in ("data", "count") and np.min(values) < 0:
+        if key in ("data", "count") and least < 0:
             raise InputError(f"{key!r} must not be negative")
     if kind == "morph":
         first = next(m for m in sample["modifiers"] if m["type"] == "morph")

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import math
+import pickle
 import sys
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, TypeAlias
 
 from pyhf_eft.exceptions import InputError
@@ -19,6 +22,21 @@ MAX_DEPTH = 50
 MAX_COPIES = 5_000_000
 
 TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Pause Python's collection of cycles, which a document never has.
+
+    Each collection walks through all the lists made so far, which doubles the time of a large file.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def pointer(path: Iterable[object]) -> str:
@@ -47,6 +65,11 @@ def mapping(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
     """A copy in JSON's types; NumPy arrays and tuples become lists."""
+    if type(value) is dict and len(path) < MAX_DEPTH and _are_ascii(value):
+        return {
+            key: item if _is_settled(item) else plain(item, form, (*path, key))
+            for key, item in value.items()
+        }
     if isinstance(value, float):
         if not math.isfinite(value):
             what = "NaN" if math.isnan(value) else "infinity"
@@ -76,3 +99,24 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
     if hasattr(value, "tolist"):
         return plain(value.tolist(), form, path)
     raise InputError(f"{pointer(path)}: a {type(value).__name__} cannot be stored in JSON")
+
+
+def _are_ascii(keys: Iterable[Any]) -> bool:
+    """Whether the keys are all text without accents, so that none can change or clash."""
+    return set(map(type, keys)) <= {str} and "".join(keys).isascii()
+
+
+def _is_settled(value: Any) -> bool:
+    """Whether :func:`plain` would return the value itself. This spares most of its calls."""
+    kind = type(value)
+    return (kind is str and value.isascii()) or (kind is float and math.isfinite(value))
+
+
+class Copied(dict[str, Any]):
+    """A document in JSON's types that pyhf is to copy.
+
+    pyhf calls ``copy.deepcopy`` on every spec, which takes ten times as long as a pickle.
+    """
+
+    def __deepcopy__(self, memo: Any) -> dict[str, Any]:
+        return pickle.loads(pickle.dumps(dict(self)))

@@ -43,6 +43,7 @@ def label(source: object, default: str = "input") -> str:
     return "standard input" if source == "-" else str(source)
 
 
+@documents.collection_paused()
 def read(source: Source, default: str = "input", form: documents.Form = "NFC") -> Any:
     """The content of a source as fresh lists, dicts, strings and finite numbers.
 

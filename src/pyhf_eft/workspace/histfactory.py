@@ -11,6 +11,7 @@ import pyhf
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.documents import Copied, collection_paused
 from pyhf_eft.workspace.model import Model
 from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
@@ -55,11 +56,12 @@ class Workspace(pyhf.Workspace):
     ) -> None:
         spec = files.read(spec, source)
         if validate:
-            with located(source):
+            with located(source), collection_paused():
                 check_workspace(spec)
             for message in input_warnings(spec["channels"]):
                 warnings.warn(message, InputWarning, stacklevel=2)
-        super().__init__(spec, validate=False)
+        with collection_paused():
+            super().__init__(Copied(spec), validate=False)
         self.source = source
         self._validated = validate
 
@@ -87,7 +89,7 @@ class Workspace(pyhf.Workspace):
         Returns:
             A ``pyhf.Model``. Its ``notes`` are the warnings that every result repeats.
         """
-        with located(self.source):
+        with located(self.source), collection_paused():
             if measurement_name not in (None, *self.measurement_names):
                 raise InputError(unknown("measurement", measurement_name, self.measurement_names))
             config = self.get_measurement(measurement_name, measurement_index)["config"]
@@ -96,7 +98,7 @@ class Workspace(pyhf.Workspace):
                 spec, _ = apply_patch(spec, patch)
             options.setdefault("poi_name", config["poi"])
             options.setdefault("validate", bool(patches))
-            return Model(spec, **options)
+            return Model(Copied(spec), **options)
 
     @classmethod
     def build(

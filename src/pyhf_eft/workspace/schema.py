@@ -17,6 +17,11 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace.documents import pointer
 
 _NUMBERS = {"type": "number"}
+_MODIFIER_OUTLINE = {
+    "type": "object",
+    "properties": {"name": {"type": "string"}, "type": {"type": "string"}},
+    "required": ["name", "type"],
+}
 
 
 @contextmanager
@@ -39,14 +44,19 @@ def check_stock(instance: Any, definition: str, path: Sequence[object] = ()) -> 
 
 
 def _items(validator: Any, items: Any, instance: Any, schema: Any) -> Iterator[Any]:
-    """The ``items`` keyword, with a short cut for the long lists of numbers."""
-    if (
-        items == _NUMBERS
-        and isinstance(instance, list)
-        and set(map(type, instance)) <= {int, float}
-    ):
-        return
+    """The ``items`` keyword, with short cuts for the long lists of numbers and of modifiers."""
+    if isinstance(instance, list):
+        if items == _NUMBERS and set(map(type, instance)) <= {int, float}:
+            return
+        if items == _MODIFIER_OUTLINE and all(map(_has_name_and_type, instance)):
+            return
     yield from jsonschema.Draft7Validator.VALIDATORS["items"](validator, items, instance, schema)
+
+
+def _has_name_and_type(modifier: Any) -> bool:
+    return (
+        type(modifier) is dict and type(modifier.get("name")) is type(modifier.get("type")) is str
+    )
 
 
 @cache
@@ -64,11 +74,7 @@ def _validator(stock: bool, definition: str) -> Any:
         # Modifiers are checked one by one against the definition of their own type, which
         # is faster than pyhf's "any of seven" and can name the cause.
         sample = json.loads(json.dumps(definitions["sample"]))
-        sample["properties"]["modifiers"]["items"] = {
-            "type": "object",
-            "properties": {"name": {"type": "string"}, "type": {"type": "string"}},
-            "required": ["name", "type"],
-        }
+        sample["properties"]["modifiers"]["items"] = _MODIFIER_OUTLINE
         definitions = {**definitions, "sample": sample}
     return validator({**root, "definitions": definitions})
 

@@ -15,7 +15,7 @@ from pyhf_eft.workspace.combine_modifiers import COMBINE_SET, check_values
 from pyhf_eft.workspace.documents import pointer
 from pyhf_eft.workspace.modifiers import EFT_TYPES, RELATIVE_TYPES, all_modifiers, modifier_terms
 from pyhf_eft.workspace.names import name_warnings
-from pyhf_eft.workspace.schema import check_ours, check_stock, located
+from pyhf_eft.workspace.schema import check_ours, check_stock
 from pyhf_eft.workspace.staterrors import staterror_warnings
 
 Spec = Mapping[str, Any]
@@ -61,17 +61,18 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
             ) not in passed:
                 _check_outline(modifier, here)
                 passed.add(pattern)
-            place = f"{pointer(here)} ({modifier['type']} {modifier['name']!r} of {where})"
-            with located(place):
+            try:
                 if modifier["type"] in EFT_TYPES:
                     for monomial in modifier_terms(modifier, bins):
-                        coefficients.update(dict.fromkeys(monomial, place))
+                        coefficients.update(dict.fromkeys(monomial, _place(here, modifier, where)))
                     _check_single(modifier, seen)
                 else:
                     _check_stock_values(modifier, bins)
                     if modifier["type"] in COMBINE_SET:
                         check_values(modifier, sample)
                     stock[modifier["name"]] = modifier["type"]
+            except InputError as error:
+                raise InputError(f"{_place(here, modifier, where)}: {error}") from None
     clashes = coefficients.keys() & stock.keys()
     if clashes:
         name = min(clashes)
@@ -80,6 +81,10 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
             f"parameter {name!r}; rename one of them"
         )
     return set(coefficients)
+
+
+def _place(path: Sequence[object], modifier: Spec, where: str) -> str:
+    return f"{pointer(path)} ({modifier['type']} {modifier['name']!r} of {where})"
 
 
 def input_warnings(channels: Sequence[Spec]) -> list[str]:

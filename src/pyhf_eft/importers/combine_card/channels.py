@@ -15,6 +15,7 @@ from pyhf_eft.importers.combine_card.physics import Physics, Scale
 from pyhf_eft.importers.combine_card.processes import Modifier, Process, modifier, read_process
 from pyhf_eft.importers.combine_card.shapes import Shapes
 from pyhf_eft.polynomial import Array, format_monomial
+from pyhf_eft.workspace.documents import collection_paused
 from pyhf_eft.workspace.names import listing, unused
 
 Spec = dict[str, Any]
@@ -23,6 +24,7 @@ Spec = dict[str, Any]
 _OBSERVED_TOLERANCE, _NO_EVENTS = 0.005, 0.01
 
 
+@collection_paused()
 def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Spec], list[Spec]]:
     """The workspace's ``channels`` and ``observations``."""
     columns: dict[str, list[Column]] = {name: [] for name in card.observed}

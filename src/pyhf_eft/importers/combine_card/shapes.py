@@ -137,7 +137,8 @@ class Shapes:
             # Given a name, uproot would take parts of it as an address or an object.
             stream = path.open("rb")
             try:
-                self._open[path] = stream, uproot.open(stream, object_cache=None, array_cache=None)
+                top = uproot.open(stream, object_cache=None, array_cache=None, use_threads=False)
+                self._open[path] = stream, top
             except Exception:
                 stream.close()
                 raise
