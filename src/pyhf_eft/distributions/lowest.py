@@ -41,7 +41,7 @@ _ISLAND = 0.15
 #: A branch is within reach of the noise up to this squared distance.
 _REACH = 12.0
 #: The most branches that are followed.
-_BRANCHES = 8
+_BRANCHES = 6
 
 
 class Lowest(NamedTuple):
