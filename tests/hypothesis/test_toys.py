@@ -20,6 +20,7 @@ from support import (
 
 import pyhf_eft
 from pyhf_eft import Method
+from pyhf_eft.fitting import local_fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton.minimiser import Newton
 from pyhf_eft.fitting.problem import set_up
@@ -183,7 +184,7 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
     def never_converges(self, x, lower, upper, data, tolerance, *patience):
         found = descend(self, x, lower, upper, data, tolerance, *patience)
-        found.converged[:] &= tolerance != fits.TOLERANCE
+        found.converged[:] &= tolerance not in (fits.TOLERANCE, local_fit._LAST_TOLERANCE)
         return found
 
     def fails_when_high(self, x, lower, upper, data):

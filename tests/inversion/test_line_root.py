@@ -22,3 +22,8 @@ def test_a_plateau_is_crossed():
 
 def test_there_is_no_root_beyond_the_limits():
     assert root(lambda c: c - 3, 0.0, 1.0, 1e-9, (-2.0, 2.0)) is None
+
+
+def test_a_jump_is_located_from_the_side_that_is_nearer_to_0():
+    found = root(lambda c: 2.0 if c >= 0.3 else -40.0, 0.0, 1.0, 1e-6, ANYWHERE)
+    assert 0.3 <= found < 0.3 + 2e-6

@@ -48,7 +48,8 @@ def root(
     for _ in range(_MAX_STEPS):
         before, here = remembered(first), remembered(second)
         if (before > 0) != (here > 0):
-            return _interpolated(optimize.brentq(remembered, first, second, xtol=tolerance), values)
+            found = optimize.brentq(remembered, first, second, xtol=tolerance)
+            return _interpolated(found, values, abs(here - before))
         growth = here / (before - here) if abs(here) < abs(before) < math.inf else _MAX_GROWTH
         step = min(growth, _MAX_GROWTH) * (second - first)
         if abs(step) < tolerance and growth < 1 and low <= second + step <= high:
@@ -59,9 +60,12 @@ def root(
     return None
 
 
-def _interpolated(c: float, values: dict[float, float]) -> float:
-    """Brent's method ends on one side of its last bracket. A straight line across it is nearer."""
+def _interpolated(c: float, values: dict[float, float], first_rise: float) -> float:
+    """Brent's method ends on one side of its last bracket. A straight line across it is nearer.
+
+    If that bracket holds most of the rise of the first, the function jumps, and no line helps.
+    """
     across = (other for other, value in values.items() if (value > 0) != (values[c] > 0))
     other = min(across, key=lambda other: abs(other - c))
-    share = values[c] / (values[c] - values[other])
-    return float(c + share * (other - c) if math.isfinite(share) else c)
+    rise = values[other] - values[c]
+    return float(c - values[c] / rise * (other - c) if abs(rise) < first_rise / 2 else c)
