@@ -107,13 +107,13 @@ def band(seeds=20):
         row("", "stated", *(f"{value:.1f}" for value in percent * stated))
 
 
-def minima(toys=1000):
+def minima():
     """Fit each toy from 20 more starts, and test at the q which 5% of them exceeded before."""
-    header("Likelihood", "Toys with a lower minimum", "Mean change of q", "p = 5% becomes")
-    for name in ("sbottom_B", "staus", "4L", "compressed"):
+    header("Likelihood", "Toys", "With a lower minimum", "Mean change of q", "p = 5% becomes")
+    for name, toys in (("sbottom_B", 6000), ("staus", 4000), ("4L", 1000), ("compressed", 1000)):
         pair = inputs(*SUITE[name])
         missed, change, p = missed_minima(set_up(*pair, None), np.array(points_of(pair)[1:]), toys)
-        row(name, f"{100 * missed:.1f}%", f"{change:+.3f}", f"{100 * p:.1f}%")
+        row(name, str(toys), f"{100 * missed:.1f}%", f"{change:+.3f}", f"{100 * p:.2f}%")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ class Search:
     ) -> None:
         self._fitter, self._budget, self._size = fitter, budget, len(fitter.scale)
         lower, upper, self._data = by_row(len(starts), box, data)
-        self._box = Box(lower, upper)
+        self._box, self._starts = Box(lower, upper), starts
         self.best = fitter.minima(starts, box, data, retry=False)
         #: The row, the place and the deviance of the other minima that were finished.
         self._others: list[tuple[Array, Array, Array]] = []
@@ -75,11 +75,16 @@ class Search:
             self._others.append((rows[good], one.x[good], one.deviance[good]))
         self._is_new[self.best.improve(rows, found, _LOWER * self._fitter.tolerance)] = True
 
-    def run(self, rng: np.random.Generator | None = None) -> Search:
-        """Try the other sides of lopsided variations, and random starts if there is a generator."""
+    def run(self, rng: np.random.Generator | None = None, order: Array | None = None) -> Search:
+        """Try the other sides of lopsided variations, and random starts if there is a generator.
+
+        Those go to the rows in ``order``, again and again. By default each row has its turn, and
+        first those whose fits found the likelihood least like a parabola. With an order, only the
+        pulls and the coefficients move away from the first start of a row.
+        """
         self.try_other_sides()
         if rng is not None:
-            self._try_random_starts(rng)
+            self._try_random_starts(rng, order)
         self._fitter.retry(self.best, self._box, self._data)
         return self
 
@@ -113,19 +118,21 @@ class Search:
             which, starts = other_sides(self.best.rows(rows), self._fitter.likelihood.nuisances)
             self.offer(rows[which], starts)
 
-    def _try_random_starts(self, rng: np.random.Generator) -> None:
-        """Each row in turn, first those whose fits found the likelihood least like a parabola."""
-        count, used = len(self.best.x), 0
-        order = np.argsort(-self.best.setbacks, kind="stable")
-        allowed, most = (round(count * starts) for starts in self._budget[1:3])
+    def _try_random_starts(self, rng: np.random.Generator, order: Array | None) -> None:
+        count, used, keeps_theta = len(self.best.x), 0, order is not None
+        order = np.argsort(-self.best.setbacks, kind="stable") if order is None else order
+        allowed = round(count * self._budget.first_starts)
+        most = round(count * self._budget.most_starts)
         while used < min(allowed, most):
             rows, before = (
-                order[np.arange(used, min(allowed, most)) % count],
+                order[np.arange(used, min(allowed, most)) % len(order)],
                 self.best.deviance.copy(),
             )
             used += len(rows)
             box, data = self._of(rows)
-            starts = scattered(self._fitter, self.best.x[rows, : self._size], box, data, rng)
+            c = self.best.x[rows, : self._size]
+            theta = self._starts[rows, self._size :] if keeps_theta else None
+            starts = scattered(self._fitter, c, box, data, rng, theta=theta)
             if starts is None:
                 return
             self.offer(rows, starts, PATIENCE)

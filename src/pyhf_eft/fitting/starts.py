@@ -28,11 +28,19 @@ _MAX_SPREAD = 1.5
 
 
 def scattered(
-    fitter: Fitter, c: Array, box: Box, data: Array, rng: np.random.Generator, far: bool = False
+    fitter: Fitter,
+    c: Array,
+    box: Box,
+    data: Array,
+    rng: np.random.Generator,
+    far: bool = False,
+    theta: Array | None = None,
 ) -> Array | None:
     """A random start for each row, with coefficients as many scales out as those of c.
 
-    If ``far``, some reach halfway to the horizon in the logarithm.
+    If ``far``, some reach halfway to the horizon in the logarithm. The nuisance parameters that are
+    no pulls start at ``theta``, or else at their nominal values.
+
     None if there are no free coefficients and no pulls. The rates are linear in each of the other
     parameters, so those have one minimum.
     """
@@ -45,7 +53,8 @@ def scattered(
     c = size * _NEAREST * (farthest / _NEAREST) ** rng.random(rows) * rng.standard_normal(c.shape)
     c = np.clip(np.where((c < box.lower) | (c > box.upper), -c, c), box.lower, box.upper)
     noise = rng.uniform(0, _MAX_SPREAD, rows) * rng.standard_normal((len(c), len(is_pull)))
-    theta = np.where(is_pull, data[..., likelihood.constraints.slot] + noise, nuisances.nominal)
+    others = nuisances.nominal if theta is None else theta
+    theta = np.where(is_pull, data[..., likelihood.constraints.slot] + noise, others)
     return fitter.normalised(np.hstack([c, theta]), data)
 
 
@@ -53,7 +62,7 @@ def has_large_variations(fit: Fit) -> bool:
     """Whether a pull bends the yields more than it moves them, as a normsys of 0.01 does.
 
     Products of such variations have narrow minima that only random starts find. The yields are
-    compared at 0, 1 and 2 widths of each pull, and changes below a standard deviation do not count.
+    compared at 0, 1 and 2 widths of each pull, and changes below half a σ do not count.
     """
     likelihood, is_pull = fit.likelihood, fit.likelihood.nuisances.is_pull
     if not is_pull.any():
@@ -63,7 +72,7 @@ def has_large_variations(fit: Fit) -> bool:
     rates = likelihood.rates(np.tile(fit.m, (len(thetas), 1)), thetas)
     one, two = np.split((rates[1:] - rates[0]) / np.sqrt(np.maximum(rates[0], 1.0)), 2)
     first, second = np.linalg.norm([one, two - 2 * one], axis=2)
-    return bool(np.any(second > np.maximum(first, 1.0)))
+    return bool(np.any(second > np.maximum(first, 0.5)))
 
 
 def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:

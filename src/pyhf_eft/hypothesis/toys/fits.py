@@ -37,9 +37,9 @@ _PILOTS = 64
 #: The random starts for each toy on average, to begin with and at most. Twenty more then move
 #: p = 5% by no more than 0.2 percentage points; see docs/validation.md.
 _FIRST_STARTS, _MOST_STARTS = 0.05, 12.0
-#: With large variations each toy begins with this share of the starts that one step of a search can
-#: afford, and with at most so many.
-_SHARE_IF_LARGE, _MOST_IF_LARGE = 1 / 8, 4.0
+#: With a sign of further minima, each toy begins with a share of the starts that one step of a
+#: search can afford: the first with large variations, the second if there are several limits.
+_SHARE_IF_LARGE, _SHARE_IF_SEVERAL = 1 / 16, 1 / 128
 #: A successful start buys this many times the starts that one step of a search can afford.
 _REWARD = 4
 #: The effort of the search of the Asimov data, which is made again at every tested point.
@@ -65,9 +65,12 @@ class ToyFitter:
                 limit.foresees(fitter, sm) and limit.has_effects_of(sm) for limit in self._limits
             ):
                 self._limits.insert(1, GaussianLimit(sm, box, asimov))
-            count, first = affordable(reference.likelihood), _FIRST_STARTS
-            if has_large_variations(reference):
-                first = min(_SHARE_IF_LARGE * count, _MOST_IF_LARGE)
+            count, share = (
+                affordable(reference.likelihood),
+                _SHARE_IF_SEVERAL * (len(self._limits) > 1),
+            )
+            share = _SHARE_IF_LARGE if has_large_variations(reference) else share
+            first = max(share * count, _FIRST_STARTS)
             self._budget = Budget(
                 first_starts=first, most_starts=_MOST_STARTS, reward=_REWARD * count
             )
@@ -146,5 +149,7 @@ class SurfaceSearch:
     def offer(self, rows: Array, starts: Array) -> None:
         self._found.offer(rows, starts)
 
-    def run(self, rng: np.random.Generator | None = None) -> SurfaceSearch:
+    def run(
+        self, rng: np.random.Generator | None = None, order: Array | None = None
+    ) -> SurfaceSearch:
         return self

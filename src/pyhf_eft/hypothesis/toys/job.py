@@ -22,6 +22,8 @@ from pyhf_eft.polynomial import Array
 
 #: Batches are the unit of seeding and of checkpoints, so changing this changes every toy.
 BATCH = 200
+#: The toys with the highest q, one in this many, get half of the random starts of the held fits.
+_TAIL = 10
 #: The number of seeds over which the error of the rough p-values of ``refit`` averages out.
 _REFIT_SEEDS = 8
 
@@ -74,7 +76,7 @@ class ToyJob:
     def fits(self, data: Array) -> tuple[Minima, Minima]:
         """The fits of each data set at the tested point, and the global ones."""
         rng, everyone = np.random.default_rng(0), np.arange(len(data))
-        held = self._held_search(self._tested, data, rng)
+        held = self._held_search(self._tested, data).run()
         valid = np.isfinite(held.best.deviance)
         x = np.where(valid[:, None], held.best.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
@@ -85,7 +87,12 @@ class ToyJob:
         # The free fit may have found a branch, in c or θ, that the held one missed.
         again = everyone if len(self.point) < len(self.c) else switched
         held.offer(again, free.best.x[again])
-        return held.run().best, free.best
+        before = held.best.deviance.copy()
+        held.run(rng, _tail_first(before, free.best.deviance))
+        lowered = np.flatnonzero(held.best.deviance < before)
+        if len(lowered):
+            free.offer(lowered, self._free.nudged(held.best.x[lowered]))
+        return held.best, free.run().best
 
     def approximate(self, data: Array) -> Array:
         """The statistic of each data set in the Gaussian limit, which needs no fit."""
@@ -106,7 +113,9 @@ class ToyJob:
                 position = self._position(free.x[:, : len(self.c)])
                 beyond = np.flatnonzero((position < 0) & self.side.tilde)
                 if len(beyond):
-                    sm = self._held_search(self._sm, data[beyond], np.random.default_rng(0)).best
+                    sm = (
+                        self._held_search(self._sm, data[beyond]).run(np.random.default_rng(0)).best
+                    )
                     q[beyond] = held.deviance[beyond] - sm.deviance
                     converged[beyond] &= sm.converged
                 q[position > self._position(self.point[None])] = 0.0
@@ -150,14 +159,12 @@ class ToyJob:
         box = self.box.fixing(np.arange(len(c)) < len(point), c)
         return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self._asimov)
 
-    def _held_search(
-        self, fitter: ToyFitter, data: Array, rng: np.random.Generator
-    ) -> Search | SurfaceSearch:
+    def _held_search(self, fitter: ToyFitter, data: Array) -> Search | SurfaceSearch:
         x = np.tile(fitter.reference.x, (len(data), 1))
         search = fitter.search(x, data)
         if len(self.point) < len(self.c):  # the Gaussian limit may have led away from the truth
             search.offer(np.arange(len(data)), fitter.nudged(x))
-        return search.run(rng)
+        return search
 
     def _pvalues(self, q: float, x: Array) -> list[float]:
         if not np.isfinite(q):
@@ -170,3 +177,14 @@ class ToyJob:
 
         plain = pvalue(False)
         return [plain, pvalue(True) if len(fit.theta) else plain]
+
+
+def _tail_first(held: Array, free: Array) -> Array:
+    """The order in which toys get random starts, given the deviances of their two fits.
+
+    A missed minimum of the held fit raises q, so such toys gather in the tail that decides a test.
+    """
+    with np.errstate(invalid="ignore"):
+        order = np.argsort(free - held, kind="stable")
+    tail = np.resize(order[: len(order) // _TAIL + 1], len(order))
+    return np.column_stack([order, tail]).ravel()
