@@ -110,9 +110,15 @@ def band(seeds=20):
 def minima():
     """Fit each toy from 20 more starts, and test at the q which 5% of them exceeded before."""
     header("Likelihood", "Toys", "With a lower minimum", "Mean change of q", "p = 5% becomes")
-    for name, toys in (("sbottom_B", 6000), ("staus", 4000), ("4L", 1000), ("compressed", 1000)):
+    for name, toys, share in (
+        ("sbottom_B", 6000, 1.0),
+        ("staus", 4000, 1.0),
+        ("4L", 1000, 1.0),
+        ("compressed", 1000, 0.15),
+    ):
         pair = inputs(*SUITE[name])
-        missed, change, p = missed_minima(set_up(*pair, None), np.array(points_of(pair)[1:]), toys)
+        problem, point = set_up(*pair, None), np.array(points_of(pair)[1:])
+        missed, change, p = missed_minima(problem, point, toys, share=share)
         row(name, str(toys), f"{100 * missed:.1f}%", f"{change:+.3f}", f"{100 * p:.2f}%")
 
 
