@@ -218,6 +218,10 @@ def brute_minimum(function, starts):
     return min(optimize.minimize(function, start, method="BFGS").fun for start in starts)
 
 
+def said(result, text):
+    return any(text in warning for warning in result.warnings)
+
+
 def within(measured, expected, samples, sigmas=4):
     """Whether a measured share agrees with a probability within its binomial error."""
     return abs(measured - expected) <= sigmas * np.sqrt(

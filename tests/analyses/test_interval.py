@@ -13,6 +13,7 @@ from support import (
     published,
     random_workspace,
     reference,
+    said,
     sample,
     shared,
     workspace,
@@ -28,10 +29,6 @@ from pyhf_eft.fitting.global_search import Found
 
 def interval(spec, **options):
     return pyhf_eft.interval(*inputs(spec), **options)
-
-
-def said(result, text):
-    return any(text in warning for warning in result.warnings)
 
 
 def check_reference(row, data, model, tolerance):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize
-from support import ROOT, case, counting, fault, gaussian, inputs, modifier
+from support import ROOT, case, counting, fault, gaussian, inputs, modifier, said
 
 import pyhf_eft
 from pyhf_eft.analyses import many_intervals
@@ -16,10 +16,6 @@ from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.inversion import line_scan
 
 PROFILED = {"poi": "a", "profile": "all"}
-
-
-def said(result, text):
-    return any(text in warning for warning in result.warnings)
 
 
 def exact_wilks_ends(name):

@@ -14,8 +14,8 @@ from pyhf_eft.polynomial import Array
 
 #: A fit of the data has converged when it expects to lower −2 ln L by less than this.
 TOLERANCE = 1e-10
-#: Along a nearly flat, bent valley that is out of reach. So the last try has this tolerance, which
-#: is Minuit's default and far below what could change a p-value.
+#: A fit cannot reach that in a nearly flat, bent valley. So its last try has this tolerance, which
+#: is far below what could change a p-value.
 _LAST_TOLERANCE = 2e-4
 #: The tolerance of a rough fit, which only has to show whether a start is worth finishing.
 _ROUGH_TOLERANCE = 3e-3

@@ -65,11 +65,11 @@ class ToyFitter:
                 limit.foresees(fitter, sm) and limit.has_effects_of(sm) for limit in self._limits
             ):
                 self._limits.insert(1, GaussianLimit(sm, box, asimov))
-            count, share = (
-                affordable(reference.likelihood),
-                _SHARE_IF_SEVERAL * (len(self._limits) > 1),
-            )
-            share = _SHARE_IF_LARGE if has_large_variations(reference) else share
+            count, share = affordable(reference.likelihood), 0.0
+            if has_large_variations(reference):
+                share = _SHARE_IF_LARGE
+            elif len(self._limits) > 1:
+                share = _SHARE_IF_SEVERAL
             first = max(share * count, _FIRST_STARTS)
             self._budget = Budget(
                 first_starts=first, most_starts=_MOST_STARTS, reward=_REWARD * count

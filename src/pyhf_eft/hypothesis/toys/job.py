@@ -90,8 +90,7 @@ class ToyJob:
         before = held.best.deviance.copy()
         held.run(rng, _tail_first(before, free.best.deviance))
         lowered = np.flatnonzero(held.best.deviance < before)
-        if len(lowered):
-            free.offer(lowered, self._free.nudged(held.best.x[lowered]))
+        free.offer(lowered, self._free.nudged(held.best.x[lowered]))
         return held.best, free.run().best
 
     def approximate(self, data: Array) -> Array:
