@@ -11,14 +11,15 @@ BINS = 4
 def write_histograms(path, histograms):
     """A ROOT file of TH1D, each given as its values or as (values, errors)."""
     uproot = pytest.importorskip("uproot")
-    make = uproot.writing.identify
+    make, made = uproot.writing.identify, {}
     with uproot.recreate(path) as file:
         for name, given in histograms.items():
             values, errors = given if isinstance(given, tuple) else (given, None)
             padded = np.array([99.0, *values, 99.0])  # underflow and overflow do not count
             squares = np.zeros(0) if errors is None else np.array([1.0, *errors, 1.0]) ** 2
             axis = make.to_TAxis("xaxis", "", len(values), 0.0, 1.0)
-            file[name] = make.to_TH1x(None, "", padded, 1.0, 1.0, 1.0, 0.0, 0.0, squares, axis)
+            made[name] = make.to_TH1x(None, "", padded, 1.0, 1.0, 1.0, 0.0, 0.0, squares, axis)
+        file.update(made)
 
 
 def step(x):

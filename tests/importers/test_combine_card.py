@@ -16,7 +16,7 @@ import pyhf_eft
 from pyhf_eft import InputError, InputWarning
 from pyhf_eft.cli import main
 from pyhf_eft.importers import combine
-from pyhf_eft.importers.combine_card import header, lines, shapes
+from pyhf_eft.importers.combine_card import header, lines, shapes, th1
 from pyhf_eft.importers.combine_card.parser import read_card
 
 COUNTING = """imax 2
@@ -290,14 +290,18 @@ def test_bad_shapes(read, old, new, message):
 
 
 @pytest.mark.parametrize("name", ["ci/htt_input", "ci/all_histograms_fps4_bin4j1b"])
-def test_the_quick_reading_of_a_variation_agrees_with_uproot(name):
-    with pytest.importorskip("uproot").open(support.shared(f"data/combine/{name}.root")) as file:
+def test_the_quick_reading_of_a_histogram_agrees_with_uproot(name):
+    root = support.shared(f"data/combine/{name}.root")
+    with pytest.importorskip("uproot").open(root) as file, open(root, "rb") as stream:
         paths = file.keys(filter_classname="TH1*")[::20]
         assert len(paths) > 3
         for path in paths:
             folder, _, last = path.rpartition("/")
-            key = (file[folder] if folder else file).key(last)
-            assert shapes._values_alone(key).tolist() == file[path].values().tolist()
+            key, whole = (file[folder] if folder else file).key(last), file[path]
+            key.get = None  # The slow way must not be needed.
+            values, squares = th1.values_and_squares(key, stream)
+            assert values.tolist() == whole.values().tolist()
+            assert squares.tolist() == list(whole.member("fSumw2"))[1:-1]
 
 
 def test_a_truncated_root_file(read, tmp_path, root_file):

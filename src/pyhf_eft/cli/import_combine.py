@@ -7,6 +7,7 @@ import click
 import pyhf_eft
 from pyhf_eft.cli import options
 from pyhf_eft.cli.convert import output_option
+from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.results.tables import printable
 
 
@@ -51,6 +52,7 @@ def combine(
     """
     from pyhf_eft.workspace.names import listing
 
+    import_pyhf()
     workspace = pyhf_eft.importers.combine(
         card,
         scaling=scaling,

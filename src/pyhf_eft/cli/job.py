@@ -87,7 +87,7 @@ class Job:
         # A background-only workspace names a POI that only a signal patch brings.
         model = workspace.model(self.measurement, poi_name=None, clip_bin_data=self.floor)
         name = self.measurement or workspace.measurement_names[0]
-        poi = workspace.get_measurement(name)["config"]["poi"]
+        poi = workspace["measurements"][workspace.measurement_names.index(name)]["config"]["poi"]
         if poi in model.config.parameters:
             model.config.set_poi(poi)
         return model

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import pyhf_eft
+from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.exceptions import InputError, InputWarning
 
 Command = Callable[..., None]
@@ -104,6 +105,7 @@ def gathered(
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**values: Any) -> None:
+            import_pyhf()
             own = {key: values.pop(key) for key in keys if key in values}
             command(**values, **{into: make(**own)})
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from numba import types
-from numba.core import codegen, compiler, cpu, registry
+from numba.core import caching, codegen, compiler, cpu, registry
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
@@ -28,6 +28,19 @@ class _Source(codegen.JITCodeLibrary):
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's own would first import all of its compiler, which finished code does not need."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        return self._load_overload(sig, target_context)
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    """Keep a kernel's code in Numba's ``CACHE_DIR``, and load it without others' extensions."""
+    dispatcher._cache = _Cache(dispatcher.py_func)
+    dispatcher._compilation_chain_init_hook = lambda: None
 
 
 def _compile(function: Callable[..., Any], kinds: tuple[Any, ...]) -> Any:

@@ -19,7 +19,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
-from pyhf_eft.compiled.inner import FAST_MATH
+from pyhf_eft.compiled.inner import FAST_MATH, keep_on_disk
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -39,7 +39,9 @@ def kernel(function: _F) -> _F:
     folder, before = _cache_folder(), numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder or before)
     try:
-        dispatcher = numba.njit(cache=bool(folder), **_OPTIONS)(function)
+        dispatcher = numba.njit(**_OPTIONS)(function)
+        if folder:
+            keep_on_disk(dispatcher)
     finally:
         numba.config.CACHE_DIR = before
     _Notice.kernels.add(dispatcher)

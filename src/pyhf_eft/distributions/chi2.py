@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import special, stats
+import scipy  # It imports scipy.stats, which is slow, only when that is used.
+from scipy import special
 
 from pyhf_eft.distributions.base import Distribution, check_range
 from pyhf_eft.exceptions import InputError
@@ -37,10 +38,10 @@ class ChiSquare(Distribution):
             return float(special.chdtrc(self.dof, t))
         if math.sqrt(self.noncentrality) - math.sqrt(t) > 9:
             return 1.0  # to double precision; SciPy overflows out here
-        return float(stats.ncx2.sf(t, self.dof, self.noncentrality))
+        return float(scipy.stats.ncx2.sf(t, self.dof, self.noncentrality))
 
     def _pdf(self, t: float) -> float:
-        return float(stats.ncx2.pdf(t, self.dof, self.noncentrality)) if self.dof else 0.0
+        return float(scipy.stats.ncx2.pdf(t, self.dof, self.noncentrality)) if self.dof else 0.0
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         if not self.dof:

@@ -10,8 +10,8 @@ from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
+import scipy  # It imports scipy.stats, which is slow, only when that is used.
 from scipy import optimize, special
-from scipy.stats import qmc
 
 from pyhf_eft.distributions.base import ZERO, Distribution
 from pyhf_eft.distributions.lowest import branches, lowest
@@ -258,9 +258,10 @@ def _inverse_radii(surface: Surface, t: float, effort: float, directions: Array)
 @lru_cache(maxsize=8)
 def _noise(size: int, each: int, seed: int) -> Array:
     """Gaussian Sobol points; row i belongs to replicate i modulo their number."""
-    keyword = "rng" if "rng" in inspect.signature(qmc.Sobol).parameters else "seed"
+    sobol = scipy.stats.qmc.Sobol
+    keyword = "rng" if "rng" in inspect.signature(sobol).parameters else "seed"
     uniform = [
-        qmc.Sobol(size, **{keyword: np.random.default_rng([seed, replicate])}).random(each)
+        sobol(size, **{keyword: np.random.default_rng([seed, replicate])}).random(each)
         for replicate in range(_REPLICATES)
     ]
     return special.ndtri(np.stack(uniform, axis=1).reshape(-1, size) + 2.0**-31)

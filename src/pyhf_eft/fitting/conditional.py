@@ -23,6 +23,9 @@ FOLLOWED_UP_TO = 10.0
 BRANCHES = 8
 #: Random starts for each point: this share of what is affordable, and at most so many.
 _RANDOM_SHARE, _MOST_RANDOM = 1 / 32, 12
+#: The other sides that a point may try, as a multiple of the affordable starts. The points that a
+#: result rests on try them all in the end; see ``Profile.establish``.
+_SIDES = 2
 
 
 def conditional_minima(
@@ -53,7 +56,8 @@ def conditional_minima(
             for one, starts in zip(boxes, carried, strict=True)
         ]
     fitter, count = problem.fitter, affordable(likelihood, fewest=2)
-    budget = Budget(FOLLOWED_UP_TO, _RANDOM_SHARE * count, _MOST_RANDOM, count)
+    sides = 0 if seed is None else _SIDES * count
+    budget = Budget(FOLLOWED_UP_TO, _RANDOM_SHARE * count, _MOST_RANDOM, count, sides, BRANCHES)
     first = fitter.normalised(np.array([starts[0] for starts in carried]), data)
     search, further = Search(fitter, first, box, data, budget), []
     for one, starts, best, deviance in zip(boxes, carried, *search.best[:2], strict=True):

@@ -76,9 +76,8 @@ class FreeFits:
             return
         best, starts = self.best, np.array([fit.x for fit in (*self.known.fits, *valid)])
         if problem.likelihood.counts:
-            search = Search(
-                problem.fitter, starts[:1], problem.box, problem.data, Budget(self._window)
-            )
+            budget = Budget(self._window, sides=0, minima=len(starts))
+            search = Search(problem.fitter, starts[:1], problem.box, problem.data, budget)
             search.offer(np.zeros(len(starts) - 1, dtype=int), starts[1:])
             (found,) = search.run().fits()
         else:

@@ -30,8 +30,16 @@ WINDOW = 30.0
 _WORK = 2e4
 #: The fewest and the most starts of one step, however costly or cheap a fit is.
 _FEWEST_STARTS, _MOST_STARTS = 4, 64
-#: The most Gaussian limits of one search, and the most rounds of independent searches.
-_MAX_LIMITS, _MAX_ROUNDS = 4, 4
+#: The most Gaussian limits of one search.
+_MAX_LIMITS = 4
+#: The independent searches of each round, as multiples of what one step can afford.
+_ROUNDS = (1, 3)
+#: The second round is left out if a further search has at most this chance of a new minimum.
+_UNSEEN = 0.1
+#: Each independent search may try one other side for this many affordable starts.
+_SIDES = 4
+#: The minima that each of them hands on.
+_KEPT = 4
 #: The Gaussian limit is renewed at a minimum that is lower than its own fit by more than this.
 _RENEWAL = 1.0
 
@@ -86,9 +94,9 @@ def search_counts(
 ) -> Found:
     """The minima of a HistFactory likelihood, from some fits that may be near them."""
     starts, rng = np.array([fit.x for fit in known]), np.random.default_rng(seed)
-    search = Search(fitter, starts[:1], box, data, Budget(window))
-    limits: list[GaussianLimit] = []
     count, is_free = affordable(fitter.likelihood, effort), np.any(box.lower < box.upper)
+    search = Search(fitter, starts[:1], box, data, Budget(window, minima=2 * count))
+    limits: list[GaussianLimit] = []
 
     def offer(starts: Array) -> list[Fit]:
         search.offer(np.zeros(len(starts), dtype=int), starts)
@@ -104,17 +112,28 @@ def search_counts(
         return fits
 
     fits, depths = explore(offer(starts[1:])), np.zeros(0)
-    for _ in range(_MAX_ROUNDS if effort >= 1 else 1):
-        others = _independent_searches(fitter, count, limits, box, data, rng)
+    budget = Budget(WINDOW, sides=max(count // _SIDES, 1), minima=_KEPT)
+    for multiple in _ROUNDS if effort >= 1 else _ROUNDS[:1]:
+        others = _independent_searches(fitter, multiple * count, budget, box, data, rng)
         if others is None:
             return Found(fits, limits=limits)
         _, x, deviance = others.met()
         depths = np.append(depths, others.best.deviance)
         fits = explore(offer(x[deviance < fits[0].deviance + window]))
         reached = int(np.sum(depths <= fits[0].deviance + SIGNIFICANT))
-        if reached >= ENOUGH:
+        if reached >= ENOUGH and _unseen(depths) <= _UNSEEN:
             break
     return Found(fits, len(depths), reached, limits=limits)
+
+
+def _unseen(depths: Array) -> float:
+    """The chance that one more search ends at a new minimum, by Good and Turing's estimate.
+
+    That is the share of the searches so far whose depth no other one reached.
+    """
+    finite = np.sort(depths[np.isfinite(depths)])
+    is_apart = np.diff(finite, prepend=-np.inf, append=np.inf) > SIGNIFICANT
+    return int(np.sum(is_apart[:-1] & is_apart[1:])) / len(depths)
 
 
 def _unforeseen(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -> Fit | None:
@@ -129,28 +148,24 @@ def _unforeseen(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) ->
 
 
 def _independent_searches(
-    fitter: Fitter,
-    count: int,
-    limits: list[GaussianLimit],
-    box: Box,
-    data: Array,
-    rng: np.random.Generator,
+    fitter: Fitter, count: int, budget: Budget, box: Box, data: Array, rng: np.random.Generator
 ) -> Search | None:
     """Rough searches that each start at random, and then try their mirror image."""
-    size = len(fitter.scale)
-    starts = scattered(
-        fitter, np.clip(np.zeros((count, size)), box.lower, box.upper), box, data, rng, True
-    )
+    likelihood, size, is_free = fitter.likelihood, len(fitter.scale), np.any(box.lower < box.upper)
+    sm = np.clip(np.zeros(size), box.lower, box.upper)
+    starts = scattered(fitter, np.tile(sm, (count, 1)), box, data, rng, True)
     if starts is None:
         return None
     # A start that is held in place at first finds the minima at which pulls undo the terms.
     c, held = starts[::4, :size], slice(None, None, 4)
-    if limits:
+    if is_free:
         starts[held] = fitter.rough(starts[held], Box(c, c), data, PATIENCE).x
-    search = Search(fitter.roughly(), starts, box, data, Budget(WINDOW))
-    if limits:
+    search = Search(fitter.roughly(), starts, box, data, budget)
+    if is_free:
+        # Far out the square terms dominate, so the image is taken as seen from the SM.
+        limit = GaussianLimit(Fit(likelihood, sm, likelihood.nuisances.nominal, 0.0), box, data)
         ends = search.best.x
-        mirrored = np.clip(2 * limits[0].surface.vertex - ends[:, :size], box.lower, box.upper)
-        search.offer(np.arange(count), limits[0].starts(mirrored, ends), PATIENCE)
+        mirrored = np.clip(2 * limit.surface.vertex - ends[:, :size], box.lower, box.upper)
+        search.offer(np.arange(count), limit.starts(mirrored, ends), PATIENCE)
     search.try_other_sides()
     return search

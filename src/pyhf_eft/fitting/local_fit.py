@@ -19,6 +19,8 @@ TOLERANCE = 1e-10
 _LAST_TOLERANCE = 2e-4
 #: The tolerance of a rough fit, which only has to show whether a start is worth finishing.
 _ROUGH_TOLERANCE = 3e-3
+#: It also ends after this many evaluations, since one slow fit would keep its whole batch waiting.
+_ROUGH_EVALUATIONS = 150
 #: A start is far from the data if a yield differs from its count by more than this factor.
 _FAR_FACTOR = 8.0
 #: Minuit sees invalid rates as this much above its start.
@@ -34,6 +36,7 @@ class Fitter:
 
         self.likelihood, self.tolerance = likelihood, tolerance
         self._size, self._newton = len(likelihood.coefficients), Newton(likelihood)
+        self._brief = self._newton.with_at_most(_ROUGH_EVALUATIONS)
         #: How far each coefficient must move to matter.
         self.scale = self._newton.scale
         nuisances, places = likelihood.nuisances, np.arange(len(likelihood.nuisances.start))
@@ -45,7 +48,7 @@ class Fitter:
     def roughly(self) -> Fitter:
         """The same with a loose tolerance, which only shows whether a start is worth finishing."""
         other = copy.copy(self)
-        other.tolerance = _ROUGH_TOLERANCE
+        other.tolerance, other._newton = _ROUGH_TOLERANCE, self._brief
         return other
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
@@ -57,7 +60,7 @@ class Fitter:
 
     def rough(self, starts: Array, box: Box, data: Array, patience: int | None = None) -> Minima:
         """The same to a loose tolerance. ``patience`` is the most evaluations of each."""
-        return self._newton(starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, patience)
+        return self._brief(starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, patience)
 
     def normalised(self, starts: Array, data: Array) -> Array:
         """The starts, with the free normalisations fitted first in those far from the data.

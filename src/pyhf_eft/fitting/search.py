@@ -43,6 +43,10 @@ class Budget(NamedTuple):
     most_starts: float = 0.0
     #: The further starts that each successful one buys, so that they go on while they pay.
     reward: int = 0
+    #: The most other sides that are tried at once, for each row on average.
+    sides: int | None = None
+    #: The most minima of one row that are finished at once, and that are kept.
+    minima: int | None = None
 
 
 class Search:
@@ -56,7 +60,7 @@ class Search:
         self._box, self._starts = Box(lower, upper), starts
         self.best = fitter.minima(starts, box, data, retry=False)
         #: The row, the place and the deviance of the other minima that were finished.
-        self._others: list[tuple[Array, Array, Array]] = []
+        self._others: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
         #: The rows whose other sides have not been tried since their minimum moved.
         self._is_new = np.ones(len(starts), dtype=bool)
 
@@ -70,9 +74,10 @@ class Search:
             return
         rows = rows[hopeful]
         found = self._fitter.minima(rough.x[hopeful], *self._of(rows), retry=False)
-        for one in (self.best.rows(rows), found):
+        for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
-            self._others.append((rows[good], one.x[good], one.deviance[good]))
+            new = owners[good], one.x[good], one.deviance[good]
+            self._others = tuple(map(np.concatenate, zip(self._others, new, strict=True)))
         self._is_new[self.best.improve(rows, found, _LOWER * self._fitter.tolerance)] = True
 
     def run(self, rng: np.random.Generator | None = None, order: Array | None = None) -> Search:
@@ -88,10 +93,13 @@ class Search:
         self._fitter.retry(self.best, self._box, self._data)
         return self
 
-    def met(self) -> tuple[Array, Array, Array]:
+    def met(self, among: Array | None = None) -> tuple[Array, Array, Array]:
         """The row, the place and the deviance of every minimum met, with the lowest ones first."""
-        lowest = np.arange(len(self.best.x)), self.best.x, self.best.deviance
-        rows, x, deviance = map(np.concatenate, zip(lowest, *self._others, strict=True))
+        among = np.arange(len(self.best.x)) if among is None else among
+        is_asked = np.isin(self._others[0], among)
+        lowest = among, self.best.x[among], self.best.deviance[among]
+        others = (array[is_asked] for array in self._others)
+        rows, x, deviance = map(np.concatenate, zip(lowest, others, strict=True))
         return rows, x, deviance
 
     def fits(self, must_converge: bool = True) -> list[list[Fit]]:
@@ -116,7 +124,8 @@ class Search:
                 return
             self._is_new[:] = False
             which, starts = other_sides(self.best.rows(rows), self._fitter.likelihood.nuisances)
-            self.offer(rows[which], starts)
+            most = self._budget.sides and self._budget.sides * len(self._is_new)
+            self.offer(rows[which][:most], starts[:most])
 
     def _try_random_starts(self, rng: np.random.Generator, order: Array | None) -> None:
         count, used, keeps_theta = len(self.best.x), 0, order is not None
@@ -140,25 +149,27 @@ class Search:
             allowed += self._budget.reward * int(np.sum(self.best.deviance + SIGNIFICANT < before))
 
     def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
-        """Which rough fits are within the window, and not where a lower fit is."""
-        known = np.unique(rows)
-        rows, x = np.append(rows, known), np.vstack([x, self.best.x[known]])
-        deviance = np.append(deviance, self.best.deviance[known] - _LOWER * self._fitter.tolerance)
+        """Which rough fits are within the window, and not where a lower or a finished fit is."""
+        count, met = len(rows), self.met(np.unique(rows))
+        rows, x = np.append(rows, met[0]), np.vstack([x, met[1]])
+        deviance = np.append(deviance, met[2] - _LOWER * self._fitter.tolerance)
         lowest = np.full(len(self.best.x), np.inf)
         np.minimum.at(lowest, rows, deviance)
         is_worth = deviance < lowest[rows] + self._budget.window
         is_worth[is_worth] = self._distinct(rows[is_worth], x[is_worth], deviance[is_worth])
-        return is_worth[: -len(known)]
+        return is_worth[:count]
 
     def _distinct(self, rows: Array, x: Array, deviance: Array) -> Array:
-        """Which fits are not in the same place as a lower one of their row."""
+        """The lowest fits of each row that are not in the same place as a lower one."""
         likelihood, (c, theta) = self._fitter.likelihood, np.hsplit(x, [self._size])
         c = (
             np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.horizon, c)
             / self._fitter.scale
         )
         left, is_distinct = np.lexsort((deviance, rows)), np.zeros(len(rows), dtype=bool)
-        while len(left):
+        for _ in range(self._budget.minima or len(rows)):
+            if not len(left):
+                break
             lowest = left[np.searchsorted(rows[left], rows[left])]
             is_distinct[lowest] = True
             gaps = np.abs(c[left] - c[lowest]).max(axis=1)

@@ -84,6 +84,8 @@ def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
     With the force of the bins frozen at a minimum, −ln L falls apart into one function of each α:
     its constraint, a straight line, and E × even(α). Refitting can only add to their sum. So a
     lower minimum needs some α at which that function is lower than it is now.
+
+    The starts of the lowest minima come first, and among those the most promising ones.
     """
     size, shared = minima.x.shape[1] - len(nuisances.start), minima.even.shape[1]
     low = np.where(nuisances.kinked[:shared], 0.0, _CONVEX[0])
@@ -104,7 +106,9 @@ def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
     together = minima.x.copy()
     together[rows, columns] = values
     several = np.flatnonzero(np.bincount(rows) > 1)
-    return np.concatenate([rows, several]), np.vstack([singly, together[several]])
+    rows, costs = np.append(rows, several), np.append(cost[chosen, best[chosen]], 0 * several)
+    order = np.lexsort((costs, minima.deviance[rows]))
+    return rows[order], np.vstack([singly, together[several]])[order]
 
 
 def _even_part(alpha: Array, kinked: Array) -> tuple[Array, Array]:

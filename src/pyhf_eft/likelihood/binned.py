@@ -11,10 +11,12 @@ from pyhf_eft.compiled.algebra import add_multiple
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.likelihood.arrays import Points
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
+from pyhf_eft.likelihood.bin_errors import BinErrors
 from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints, Terms, half_deviance
 from pyhf_eft.likelihood.information import Layout, Linearisation
-from pyhf_eft.likelihood.yields import CompiledYields, Points
+from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
 
@@ -53,6 +55,7 @@ class BinnedLikelihood(Likelihood):
         self.yields, self.constraints, self._template = yields, constraints, template
         local_bins = np.repeat(np.arange(len(bins)), np.diff(yields.tables.bin_locals))
         self.layout = Layout(len(nuisances.start) - len(local_bins), local_bins, len(bins))
+        self.bin_errors = BinErrors.of(yields.tables, len(monomials), nuisances, constraints)
         # In the order of the auxiliary data, which the random numbers of toys follow.
         by_slot = np.argsort(constraints.slot)
         self._normal, self._poisson = (
@@ -64,11 +67,12 @@ class BinnedLikelihood(Likelihood):
         """The size of the Jacobian. Parameters that are local to a bin cost next to nothing."""
         return len(self.bins) * (len(self.monomials) + self.layout.shared + 1)
 
-    def points(self, wanted: int) -> Points:
+    def points(self, wanted: int, solves_errors: bool = False) -> Points:
         """Room to evaluate as many of ``wanted`` points together as is good for the memory."""
         bins, monomials, layout, each = len(self.bins), len(self.monomials), self.layout, self.cost
         rows = min(max(_CACHED // each // WIDTH, 1) * WIDTH, _MAX_ROWS, _LARGEST // each, wanted)
-        return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins))
+        data = len(self._template) if solves_errors and len(self.bin_errors.column) else 0
+        return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins), data)
 
     def rates(self, m: Array, theta: Array) -> Array:
         rates = np.empty((len(m), len(self.bins)))
@@ -133,7 +137,7 @@ class BinnedLikelihood(Likelihood):
     def _evaluated(self, m: Array, theta: Array, slopes: bool) -> Iterator[tuple[slice, Points]]:
         """The points in parts, each with the rows that it stands for."""
         points = self.points(len(m))
-        evaluate = self.yields.evaluator(points, slopes)
+        evaluate = self.yields.evaluator(points, slopes, self.bin_errors)
         for first in range(0, len(m), len(points.m)):
             count = min(len(points.m), len(m) - first)
             part = slice(first, first + count)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.likelihood.combine_yields import CombineTables, Variations
+from pyhf_eft.likelihood.arrays import CombineTables, Sparse
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.combine_modifiers import LOGNORMAL_REGION, Morphing, lognormal_parts
 
@@ -111,9 +111,9 @@ class CombineCells:
         )
 
 
-def _variations(count: int, rows: Array, curves: Array, parts: Array) -> Variations:
+def _variations(count: int, rows: Array, curves: Array, parts: Array) -> Sparse:
     start = np.searchsorted(rows, np.arange(count + 1))
-    return Variations(start.astype(np.uint32), curves.astype(np.uint32), parts)
+    return Sparse(start.astype(np.uint32), curves.astype(np.uint32), parts)
 
 
 def _by_row(parts: Sequence[tuple[Array, ...]]) -> list[Array]:

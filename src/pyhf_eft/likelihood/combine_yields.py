@@ -2,17 +2,14 @@
 
 A *curve* is the function even(θ / region) of one parameter. The samples of a card share a few
 hundred curves, so each is evaluated once, and each lognormal or morph only holds the two numbers
-of odd × θ + even × curve. The cells and columns are those of :mod:`pyhf_eft.likelihood.yields`.
+of odd × θ + even × curve. The cells and columns are those of :mod:`pyhf_eft.likelihood.arrays`.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
-import numpy as np
-
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, empty_lanes, exp, lanes, spread, where
+from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, exp, lanes, spread, where
+from pyhf_eft.likelihood.arrays import CombineScratch, CombineTables, Scratch, Sparse, Tables
 from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 
@@ -20,107 +17,37 @@ from pyhf_eft.polynomial import Array
 _SHOULDER = -1 / 3
 
 
-class Variations(NamedTuple):
-    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
-
-    start: Array
-    curve: Array
-    #: The odd and the even part of each.
-    values: Array
-
-
-class CombineTables(NamedTuple):
-    """The modifiers of a model as arrays."""
-
-    #: Whether the model has any of these modifiers.
-    used: bool
-    #: For each curve: its column, and 1 / region.
-    curve_column: Array
-    curve_steepness: Array
-    #: The lognormals of each sample, and the morphs that move each cell.
-    lognormals: Variations
-    morphs: Variations
-    #: For each sample: its sign, whether it morphs as a logarithm, and the sum to keep, or 0.
-    sign: Array
-    is_log: Array
-    total: Array
-    #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
-    keeps_sum: Array
-    #: For each sample with a sum to keep, a row with the curves of its morphs; and for each entry
-    #: of ``morphs`` on such a sample, its place in those rows.
-    restoring: Variations
-    restoring_entry: Array
-    #: For each cell: how far from 0 its cut begins.
-    corner: Array
-    #: For each cell: the column and the size of each binerror.
-    error_start: Array
-    error_column: Array
-    error_size: Array
-
-
-class CombineScratch(NamedTuple):
-    """What the kernel keeps in its lanes."""
-
-    #: Two for each curve: θ and the curve's value.
-    curves: Array
-    #: Two for each curve: ∂rate/∂θ at a fixed value of the curve, and ∂rate/∂curve, in one bin.
-    partials: Array
-    #: By curve: its two derivatives in θ, and Σ force × ∂rate/∂curve.
-    slope: Array
-    bend: Array
-    load: Array
-    #: By curve: Σ force × the part of ∂²rate/∂θ² that comes from a cut or an exponential.
-    turning: Array
-    #: By cell: its morphed yield, and two derivatives of that in the sum of its morphs.
-    shape: Array
-    gain: Array
-    turn: Array
-    #: By sample: the factor that restores its sum. By entry of ``restoring``: ∂ln(that)/∂θ.
-    ratio: Array
-    restoring: Array
-    #: By sample: whether that factor depends on its morphs.
-    is_rescaled: Array
-
-    @classmethod
-    def of(cls, tables: CombineTables) -> CombineScratch:
-        """Room for one model."""
-        curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
-        sizes = [*[2 * curves] * 2, *[curves] * 4, *[cells] * 3, samples]
-        sizes.append(len(tables.restoring.curve))
-        return cls._make([*map(empty_lanes, sizes), np.zeros(samples, dtype=bool)])
-
-
 @compiled
-def _shift(variations: Variations, row: int, room: CombineScratch) -> Lanes:
+def _shift(variations: Sparse, row: int, room: CombineScratch) -> Lanes:
     """Σ odd × θ + even × curve over the entries of a row."""
     curves, odd, even = lanes(room.curves), spread(0.0), spread(0.0)
     for e in range(variations.start[row], variations.start[row + 1]):
-        at = 2 * variations.curve[e]
+        at = 2 * variations.column[e]
         odd += variations.values[e, 0] * curves[at]
         even += variations.values[e, 1] * curves[at + 1]
     return odd + even
 
 
 @compiled
-def _add_partials(variations: Variations, row: int, room: CombineScratch, by_shift: Lanes) -> None:
+def _add_partials(variations: Sparse, row: int, room: CombineScratch, by_shift: Lanes) -> None:
     """Add the derivatives of a rate that moves by ``by_shift`` × the row's ``_shift``."""
     partials = lanes(room.partials)
     for e in range(variations.start[row], variations.start[row + 1]):
-        at, odd, even = 2 * variations.curve[e], variations.values[e, 0], variations.values[e, 1]
+        at, odd, even = 2 * variations.column[e], variations.values[e, 0], variations.values[e, 1]
         partials[at] += odd * by_shift
         partials[at + 1] += even * by_shift
 
 
 @compiled
-def _slope(variations: Variations, e: int, room: CombineScratch) -> Lanes:
+def _slope(variations: Sparse, e: int, room: CombineScratch) -> Lanes:
     """The derivative in θ of one entry."""
     return (
-        variations.values[e, 0] + variations.values[e, 1] * lanes(room.slope)[variations.curve[e]]
+        variations.values[e, 0] + variations.values[e, 1] * lanes(room.slope)[variations.column[e]]
     )
 
 
 @compiled
-def morph_samples(tables: Any, scratch: Any) -> None:
+def morph_samples(tables: Tables, scratch: Scratch) -> None:
     """Multiply the lognormals into the norm of each sample, and morph its cells."""
     own, room = tables.combine, scratch.combine
     for c in range(len(own.curve_column)):
@@ -194,20 +121,38 @@ def _cut(value: Lanes, sign: float, corner: float) -> tuple[Lanes, Lanes, Lanes]
 
 
 @compiled
-def morphed_cell(own: CombineTables, scratch: Any, cell: int, sample: int) -> Lanes:
+def morphed_cell(room: CombineScratch, cell: int, sample: int) -> Lanes:
     """What takes the place of a cell's nominal yield."""
-    room = scratch.combine
-    value = lanes(room.shape)[cell] * lanes(room.ratio)[sample]
+    return lanes(room.shape)[cell] * lanes(room.ratio)[sample]
+
+
+@compiled
+def error_shift(own: CombineTables, scratch: Scratch, cell: int) -> Lanes:
+    """What the binerrors add to that."""
+    shift = spread(0.0)
     for e in range(own.error_start[cell], own.error_start[cell + 1]):
-        value += own.error_size[e] * lanes(scratch.x)[own.error_column[e]]
-    return value
+        shift += own.error_size[e] * lanes(scratch.x)[own.error_column[e]]
+    return shift
+
+
+@compiled
+def add_error_slopes(own: CombineTables, scratch: Scratch, cell: int, by_base: Lanes) -> None:
+    """Add the derivatives in the binerrors of a cell whose factors have the product ``by_base``."""
+    for e in range(own.error_start[cell], own.error_start[cell + 1]):
+        lanes(scratch.slope)[own.error_column[e]] += by_base * own.error_size[e]
 
 
 @compiled
 def add_slopes(
-    own: CombineTables, scratch: Any, b: int, cell: int, sample: int, base: Lanes, by_base: Lanes
+    own: CombineTables,
+    scratch: Scratch,
+    b: int,
+    cell: int,
+    sample: int,
+    base: Lanes,
+    by_base: Lanes,
 ) -> None:
-    """Add the derivatives of a cell's yield, which is ``base`` × ``by_base``."""
+    """Add the derivatives in the curves of a cell's yield, which is ``base`` × ``by_base``."""
     room, morphs = scratch.combine, own.morphs
     by_shape = by_base * lanes(room.ratio)[sample]
     _add_partials(own.lognormals, sample, room, base * by_base)
@@ -215,18 +160,16 @@ def add_slopes(
     if room.is_rescaled[sample]:
         morphed = by_shape * lanes(room.shape)[cell]
         for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
-            lanes(room.partials)[2 * own.restoring.curve[e]] += morphed * lanes(room.restoring)[e]
+            lanes(room.partials)[2 * own.restoring.column[e]] += morphed * lanes(room.restoring)[e]
     if add_up(absolute(lanes(room.turn)[cell])) != 0:
         turned = by_shape * lanes(room.turn)[cell] * lanes(scratch.force)[b]
         for e in range(morphs.start[cell], morphs.start[cell + 1]):
             move = _slope(morphs, e, room)
-            lanes(room.turning)[morphs.curve[e]] += turned * move * move
-    for e in range(own.error_start[cell], own.error_start[cell + 1]):
-        lanes(scratch.slope)[own.error_column[e]] += by_base * own.error_size[e]
+            lanes(room.turning)[morphs.column[e]] += turned * move * move
 
 
 @compiled
-def finish_slopes(own: CombineTables, scratch: Any, b: int) -> None:
+def finish_slopes(own: CombineTables, scratch: Scratch, b: int) -> None:
     """Turn the partial derivatives of a bin into its slopes, and clear them for the next bin."""
     room = scratch.combine
     partials = lanes(room.partials)
@@ -240,7 +183,7 @@ def finish_slopes(own: CombineTables, scratch: Any, b: int) -> None:
 
 
 @compiled
-def add_curvature(tables: Any, scratch: Any) -> None:
+def add_curvature(tables: Tables, scratch: Scratch) -> None:
     """Add to ``bend`` and ``even``.
 
     ``even`` tells where to look for a second minimum. It is that of a histosys which, at 0, bends
@@ -251,7 +194,7 @@ def add_curvature(tables: Any, scratch: Any) -> None:
     for sample in range(len(own.sign)):
         whole = lanes(scratch.load)[sample]
         for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
-            j, slope = own.curve_column[lognormals.curve[e]], _slope(lognormals, e, room)
+            j, slope = own.curve_column[lognormals.column[e]], _slope(lognormals, e, room)
             bend[j] += whole * slope * slope
             even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
     for c, j in enumerate(own.curve_column):

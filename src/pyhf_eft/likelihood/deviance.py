@@ -13,6 +13,8 @@ from pyhf_eft.polynomial import Array
 NONE, NORMAL, POISSON = range(3)
 #: A count below this, which only Asimov data can have, is as good as none.
 NO_EVENTS = 1e-7
+#: Fits keep the rate of a bin without events above this, which is clear of 0 by more than rounding.
+LEAST_RATE = 1e-10
 
 
 class Constraints(NamedTuple):

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_eft.likelihood.yields import CompiledYields, Points, Tables
+from pyhf_eft.likelihood.arrays import Points, Tables
+from pyhf_eft.likelihood.bin_errors import BinErrors
+from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.modifiers import EFT_TYPES
 
@@ -39,8 +41,8 @@ class PyhfYields(CompiledYields):
         if pyhf.get_backend()[0].precision == "32b":
             self.precision = 5e-7
 
-    def evaluator(self, points: Points, slopes: bool) -> Callable[[Array], None]:
-        return partial(self._evaluate, super().evaluator(points, slopes), points, slopes)
+    def evaluator(self, points: Points, slopes: bool, errors: BinErrors) -> Callable[[Array], None]:
+        return partial(self._evaluate, super().evaluator(points, slopes, errors), points, slopes)
 
     def _evaluate(
         self, estimate: Callable[[Array], None], points: Points, slopes: bool, rows: Array

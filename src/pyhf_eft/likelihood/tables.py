@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from pyhf_eft.likelihood.arrays import Sparse, Tables
 from pyhf_eft.likelihood.combine_tables import CombineCells
 from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
-from pyhf_eft.likelihood.yields import Sparse, Tables
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import common_basis
 from pyhf_eft.workspace.modifiers import sample_product
@@ -43,21 +44,25 @@ class _Entries:
 
 
 class Cells:
-    """The entries of every sample in every bin, with the terms in the ``active`` coefficients."""
+    """The entries of every sample in every bin, with the terms in the ``active`` coefficients.
+
+    Samples whose EFT factor is always 0, as the templates of coefficients held at 0, are left out.
+    """
 
     def __init__(self, model: Any, active: Sequence[str], held: Mapping[str, float]) -> None:
         self._model, config = model, model.config
         by_name = {channel["name"]: channel["samples"] for channel in model.spec["channels"]}
-        self._channels = [by_name[name] for name in config.channels]
+        channels = [by_name[name] for name in config.channels]
+        nonzero = {*active, *(name for name, value in held.items() if value)}
+        products = [sample_product(sample, active, nonzero) for sample in chain(*channels)]
+        self.monomials, self.basis, expanded = common_basis(products, active, held)
+        self._channels, self._expanded = _without_zeros(channels, expanded)
         self._starts = {name: config.par_slice(name).start for name in config.par_order}
         sizes = [config.channel_nbins[name] for name in config.channels]
         depths = [len(samples) for samples in self._channels]
         self._bins, self._samples = np.cumsum([0, *sizes]), np.cumsum([0, *depths])
         #: The bin of each cell.
         self.bin_of = np.repeat(np.arange(config.nmaindata), np.repeat(depths, sizes))
-        nonzero = {*active, *(name for name, value in held.items() if value)}
-        products = [sample_product(sample, active, nonzero) for _, _, sample in self._each_sample()]
-        self.monomials, self.basis, self._expanded = common_basis(products, active, held)
         self._collect()
         self._combine = CombineCells(self._each_sample(), self._starts)
 
@@ -121,13 +126,17 @@ class Cells:
         return np.where(index < own.stop, index, 0)
 
     def local_bins(self) -> Array:
-        """For each of pyhf's parameters: the one bin that it multiplies as it is, or else −1."""
+        """For each of pyhf's parameters: the one bin that it multiplies as it is, or else −1.
+
+        One that acts on nothing counts as local to the first bin, where it costs least.
+        """
         count, factors = self._model.config.npars, self._factors
         first, last = np.full(count, len(self.bin_of)), np.full(count, -1)
         np.minimum.at(first, factors.keys, self.bin_of[factors.rows])
         np.maximum.at(last, factors.keys, self.bin_of[factors.rows])
         np.minimum.at(first, self._combine.error_keys, self.bin_of[self._combine.error_cells])
         np.maximum.at(last, self._combine.error_keys, self.bin_of[self._combine.error_cells])
+        first[last < 0] = last[last < 0] = 0
         last[self._histosys.keys] = last[self._normsys.keys] = last[self._combine.curve_keys] = -1
         return np.where(first == last, last, -1)
 
@@ -188,6 +197,17 @@ class Cells:
             sample_names=len(config.samples),
             combine=self._combine.tables(columns),
         )
+
+
+def _without_zeros(
+    channels: Sequence[Sequence[Any]], expanded: Sequence[Any]
+) -> tuple[list[list[Any]], list[Any]]:
+    """The samples with any term, by channel, and their terms. A channel keeps at least one."""
+    each_terms, kept = iter(expanded), []
+    for samples in channels:
+        pairs = list(zip(samples, each_terms, strict=False))
+        kept.append([pair for pair in pairs if any(map(np.any, pair[1].values()))] or pairs[:1])
+    return [[sample for sample, _ in pairs] for pairs in kept], [terms for _, terms in chain(*kept)]
 
 
 def interpolation_code(model: Any, kind: str) -> str:

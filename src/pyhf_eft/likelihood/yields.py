@@ -1,142 +1,40 @@
 """HistFactory rates and their derivatives from sparse tables, for eight points at once.
 
-A *cell* is one sample in one bin. Its yield is (nominal + histosys) × normsys × the EFT factor
-× the parameters that multiply it as they are. A *column* is one of the monomials, the shared
-nuisance parameters, those local to one bin, or the fixed ones, in that order.
+The yield of one sample in one bin is (nominal + histosys) × normsys × the EFT factor × the
+parameters that multiply it as they are. :mod:`pyhf_eft.likelihood.arrays` describes the tables.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel, repeated
-from pyhf_eft.compiled.lanes import (
-    WIDTH,
-    Lanes,
-    empty_lanes,
-    exp,
-    lanes,
-    spread,
-    transpose,
-    where,
-    write,
-)
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, exp, lanes, spread, transpose, where, write
 from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.likelihood import combine_yields
-from pyhf_eft.likelihood.combine_yields import CombineScratch, CombineTables
+from pyhf_eft.likelihood.arrays import Points, Scratch, Tables
+from pyhf_eft.likelihood.bin_errors import BinErrors, solve_errors
 from pyhf_eft.likelihood.interpolation import histosys_parts, normsys_parts
 from pyhf_eft.polynomial import Array
 
 
-class Sparse(NamedTuple):
-    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
-
-    start: Array
-    column: Array
-    #: One row of numbers for each entry.
-    values: Array
-
-
-class Tables(NamedTuple):
-    """A model as arrays. Cells are ordered by channel, then by bin, then by sample."""
-
-    #: The first bin and the first sample of each channel, and then the number of all.
-    channel_bins: Array
-    channel_samples: Array
-    #: For each cell: its nominal yield, and the constant of its EFT factor.
-    nominal: Array
-    constant: Array
-    #: For each cell: the factor of each monomial; the odd and even part of each histosys; and
-    #: its normfactor, lumi, staterror, shapesys and shapefactor parameters.
-    terms: Sparse
-    histosys: Sparse
-    factors: Sparse
-    #: For each sample of each channel.
-    normsys: Sparse
-    #: The first local parameter of each bin, and then the number of all.
-    bin_locals: Array
-    #: The values of the fixed parameters, and the columns that have a histosys.
-    fixed: Array
-    shifting: Array
-    histosys_code: int
-    normsys_edge: float
-    #: pyhf's least yield of a sample and of a bin, or −∞.
-    clip_sample: float
-    clip_bin: float
-    #: The number of sample names: pyhf clips a sample also in the channels that lack it.
-    sample_names: int
-    combine: CombineTables
-
-
-class Points(NamedTuple):
-    """Points at which to evaluate, one row each, with room for what is found there."""
-
-    m: Array
-    theta: Array
-    #: ∂(−ln L)/∂rate of each bin, as far as it is known. It weights ``bend`` and ``even``.
-    force: Array
-    rates: Array
-    #: ∂rates/∂(m, shared θ) by bin, and ∂rate/∂θ of each local parameter in its own bin.
-    jacobian: Array
-    local: Array
-    #: For each column of the Jacobian: Σ force × ∂²rate/∂θ², and Σ force × the mean change of the
-    #: rate between the up and the down variation.
-    bend: Array
-    even: Array
-
-    @classmethod
-    def empty(cls, rows: int, bins: int, monomials: int, shared: int, local: int) -> Points:
-        """Room for this many rows."""
-        columns = monomials + shared
-        shapes = [(monomials,), (shared + local,), (bins,), (bins,), (bins, columns), (local,)]
-        return cls(*(np.zeros((rows, *shape)) for shape in (*shapes, (columns,), (columns,))))
-
-
-class Scratch(NamedTuple):
-    """What the kernel keeps in its lanes."""
-
-    #: By column: its value, the four ``histosys_parts``, ∂rate/∂column in the current bin, and
-    #: the sums for ``Points.bend`` and ``Points.even``.
-    x: Array
-    parts: Array
-    slope: Array
-    bend: Array
-    even: Array
-    #: By sample: the product of its normsys, and Σ force × yield. By normsys: F′/F and F″/F.
-    norm: Array
-    load: Array
-    norm_slopes: Array
-    #: By bin.
-    force: Array
-    rates: Array
-    #: By lane: the slopes in eight columns.
-    turned: Array
-    combine: CombineScratch
-
-    @classmethod
-    def of(cls, tables: Tables, free_columns: int) -> Scratch:
-        """Room for one model."""
-        columns = free_columns + len(tables.fixed)
-        samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
-        sizes = [columns, 4 * columns, columns + WIDTH, columns, columns, samples, samples]
-        sizes += [2 * len(tables.normsys.column), bins, bins, WIDTH]
-        room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
-        parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
-        return cls._make([*parts, CombineScratch.of(tables.combine)])
-
-
 @kernel
-def evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
-    """Fill in these rows of ``points``: the rates, and with ``slopes`` the derivatives too."""
-    _evaluate(by_reference(tables), by_reference(points), rows, by_reference(scratch), slopes)
+def evaluate(
+    tables: Tables, errors: BinErrors, points: Points, rows: Array, scratch: Scratch, slopes: bool
+) -> None:
+    """Fill in these rows of ``points``: the rates, and with ``slopes`` the derivatives too.
+
+    If the points have data, the ``errors`` in their θ are first replaced by the best values.
+    """
+    given = by_reference(tables), by_reference(errors), by_reference(points)
+    _evaluate(given[0], given[1], given[2], rows, by_reference(scratch), slopes)
 
 
 @compiled
-def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slopes: bool) -> None:
+def _evaluate(
+    tables: Tables, errors: BinErrors, points: Points, rows: Array, scratch: Scratch, slopes: bool
+) -> None:
     shared_columns = points.jacobian.shape[2]
     for first in range(0, len(rows), WIDTH):
         group = rows[first : first + WIDTH]
@@ -149,11 +47,9 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
             low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
             for b in range(tables.channel_bins[channel], tables.channel_bins[channel + 1]):
                 if tables.combine.used:
-                    _bin(tables, scratch, b, cell, low, high, slopes, tables.combine)
-                    if slopes:
-                        combine_yields.finish_slopes(tables.combine, scratch, b)
+                    _combine_bin(tables, errors, scratch, b, cell, low, high, slopes)
                 else:
-                    _bin(tables, scratch, b, cell, low, high, slopes, None)
+                    _bin(tables, scratch, b, cell, low, high, slopes)
                 cell += high - low
                 if slopes:
                     _unload_slopes(tables, points, group, scratch, b)
@@ -167,6 +63,8 @@ def _evaluate(tables: Tables, points: Points, rows: Array, scratch: Scratch, slo
             for column in range(shared_columns):
                 points.bend[row, column] = scratch.bend[column, lane]
                 points.even[row, column] = scratch.even[column, lane]
+            for column in errors.column[: len(errors.column) if len(scratch.data) else 0]:
+                points.theta[row, column - points.m.shape[1]] = scratch.x[column, lane]
 
 
 @compiled
@@ -180,6 +78,8 @@ def _load(tables: Tables, points: Points, group: Array, scratch: Scratch) -> Non
             scratch.x[monomials + j, lane] = points.theta[row, j]
         for b in range(len(scratch.force)):
             scratch.force[b, lane] = points.force[row, b]
+        for j in range(len(scratch.data)):
+            scratch.data[j, lane] = points.data[row, j]
     x, parts, even = lanes(scratch.x), lanes(scratch.parts), lanes(scratch.even)
     for j in range(len(tables.fixed)):
         x[free + j] = tables.fixed[j]
@@ -209,48 +109,80 @@ def _normsys(tables: Tables, scratch: Scratch) -> None:
 
 
 @compiled
-def _bin(
-    tables: Tables,
-    scratch: Scratch,
-    b: int,
-    cell: int,
-    low: int,
-    high: int,
-    slopes: bool,
-    combine: CombineTables | None,
-) -> None:
-    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on.
-
-    Numba compiles it once more for ``combine=None``, which spares stock models those branches.
-    """
+def _cell(tables: Tables, scratch: Scratch, cell: int, start: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """A cell's ``start`` plus its histosys, the product of its parameters, and its EFT factor."""
     x, parts = lanes(scratch.x), lanes(scratch.parts)
     histosys, terms, factors = tables.histosys, tables.terms, tables.factors
+    odd, even = start, spread(0.0)
+    for e in range(histosys.start[cell], histosys.start[cell + 1]):
+        odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
+        even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
+    eft = spread(tables.constant[cell])
+    for e in range(terms.start[cell], terms.start[cell + 1]):
+        eft += terms.values[e, 0] * x[terms.column[e]]
+    product = spread(1.0)
+    for e in range(factors.start[cell], factors.start[cell + 1]):
+        product *= x[factors.column[e]]
+    return odd + even, product, eft
+
+
+@compiled
+def _bin(
+    tables: Tables, scratch: Scratch, b: int, cell: int, low: int, high: int, slopes: bool
+) -> None:
+    """The rate of one bin, whose samples ``low`` to ``high`` have the cells from ``cell`` on."""
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
-        odd, even = spread(tables.nominal[cell]), spread(0.0)
-        if combine is not None:
-            odd = combine_yields.morphed_cell(combine, scratch, cell, sample)
-        for e in range(histosys.start[cell], histosys.start[cell + 1]):
-            odd += histosys.values[e, 0] * parts[4 * histosys.column[e]]
-            even += histosys.values[e, 1] * parts[4 * histosys.column[e] + 1]
-        eft = spread(tables.constant[cell])
-        for e in range(terms.start[cell], terms.start[cell + 1]):
-            eft += terms.values[e, 0] * x[terms.column[e]]
-        product = spread(1.0)
-        for e in range(factors.start[cell], factors.start[cell + 1]):
-            product *= x[factors.column[e]]
-        base, norm = odd + even, lanes(scratch.norm)[sample]
+        base, product, eft = _cell(tables, scratch, cell, spread(tables.nominal[cell]))
+        norm = lanes(scratch.norm)[sample]
         value = base * norm * product * eft
         is_clipped = value < tables.clip_sample
         rate += where(is_clipped, tables.clip_sample, value)
         if slopes:
             norm = where(is_clipped, 0.0, norm)
             _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
-            if combine is not None:
-                by_base = norm * product * eft
-                combine_yields.add_slopes(combine, scratch, b, cell, sample, base, by_base)
         cell += 1
     lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
+
+
+@compiled
+def _combine_bin(
+    tables: Tables,
+    errors: BinErrors,
+    scratch: Scratch,
+    b: int,
+    first: int,
+    low: int,
+    high: int,
+    slopes: bool,
+) -> None:
+    """The same with Combine's modifiers. The derivatives wait until the errors are solved for."""
+    own, kept, norms = tables.combine, lanes(scratch.combine.factors), lanes(scratch.norm)
+    rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
+    for sample in range(low, high):
+        cell, at = first + sample - low, 3 * (sample - low)
+        morphed = combine_yields.morphed_cell(scratch.combine, cell, sample)
+        base, product, eft = _cell(tables, scratch, cell, morphed)
+        kept[at], kept[at + 1], kept[at + 2] = base, product, eft
+        by_base = norms[sample] * product * eft
+        value = by_base * (base + combine_yields.error_shift(own, scratch, cell))
+        is_clipped = value < tables.clip_sample
+        rate += where(is_clipped, tables.clip_sample, value)
+        if slopes:
+            combine_yields.add_error_slopes(own, scratch, cell, where(is_clipped, 0.0, by_base))
+    if slopes and len(scratch.data):
+        rate = solve_errors(errors, scratch, b, rate)
+    lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
+    if not slopes:
+        return
+    for sample in range(low, high):
+        cell, at = first + sample - low, 3 * (sample - low)
+        base = kept[at] + combine_yields.error_shift(own, scratch, cell)
+        norm, product, eft = norms[sample], kept[at + 1], kept[at + 2]
+        norm = where(norm * product * eft * base < tables.clip_sample, 0.0, norm)
+        _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
+        combine_yields.add_slopes(own, scratch, b, cell, sample, base, norm * product * eft)
+    combine_yields.finish_slopes(own, scratch, b)
 
 
 @compiled
@@ -334,8 +266,7 @@ class CompiledYields:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
 
-    def evaluator(self, points: Points, slopes: bool) -> Callable[[Array], None]:
+    def evaluator(self, points: Points, slopes: bool, errors: BinErrors) -> Callable[[Array], None]:
         """A function that fills in the rows of ``points`` that it is told, for one thread."""
-        scratch = Scratch.of(self.tables, points.m.shape[1] + points.theta.shape[1])
-        call = repeated(evaluate, self)
-        return lambda rows: call(self.tables, points, rows, scratch, slopes)
+        scratch, call = Scratch.of(self.tables, points), repeated(evaluate, self)
+        return lambda rows: call(self.tables, errors, points, rows, scratch, slopes)

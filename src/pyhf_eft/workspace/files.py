@@ -23,6 +23,10 @@ Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]"
 #: Bounds the memory that a file, or what it unpacks to, can ask for.
 MAX_BYTES = 256 * 2**20
 
+#: A workspace has its modifiers at this depth.
+_MODIFIER_DEPTH = 6
+_ONE_LINE = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
+
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,6 +61,17 @@ def read(source: Source, default: str = "input", form: documents.Form = "NFC") -
         raise InputError(f"{label(source, default)}: {error}") from None
 
 
+@documents.collection_paused()
+def peek(source: Source) -> Any:
+    """The content of a source, neither checked nor copied. It must still go through ``read``."""
+    try:
+        if isinstance(source, str | os.PathLike):
+            return parse(read_text(source), suffix(source))
+        return source
+    except InputError as error:
+        raise InputError(f"{label(source)}: {error}") from None
+
+
 def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a file, unpacked and decoded as the file itself marks it."""
     return _decode(_read_bytes(path))
@@ -84,13 +99,26 @@ def save(document: Mapping[str, Any] | Sequence[Any], path: str | os.PathLike[st
          }
         }
     """
-    text = json.dumps(read(document, "document"), indent=1, ensure_ascii=False) + "\n"
+    text = _laid_out(read(document, "document"), 0) + "\n"
     if path == "-":
         sys.stdout.write(text)
     elif os.fspath(path).endswith(".gz"):
         write_bytes(path, gzip.compress(text.encode(), mtime=0))
     else:
         write_bytes(path, text.encode())
+
+
+def _laid_out(value: Any, depth: int) -> str:
+    """JSON with one line for each entry, but a list of numbers or a whole modifier on one line."""
+    is_flat = isinstance(value, list) and not {dict, list} & set(map(type, value))
+    if depth >= _MODIFIER_DEPTH or is_flat or not (value and isinstance(value, dict | list)):
+        return _ONE_LINE(value)
+    if isinstance(value, dict):
+        lines = [f"{_ONE_LINE(key)}: {_laid_out(item, depth + 1)}" for key, item in value.items()]
+    else:
+        lines = [_laid_out(item, depth + 1) for item in value]
+    (opening, closing), margin = "{}" if isinstance(value, dict) else "[]", "\n" + " " * depth
+    return f"{opening}{margin} {f',{margin} '.join(lines)}{margin}{closing}"
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:

@@ -92,13 +92,19 @@ class Workspace(pyhf.Workspace):
         with located(self.source), collection_paused():
             if measurement_name not in (None, *self.measurement_names):
                 raise InputError(unknown("measurement", measurement_name, self.measurement_names))
-            config = self.get_measurement(measurement_name, measurement_index)["config"]
+            config = self._measurement(measurement_name, measurement_index)["config"]
             spec = {"channels": self["channels"], "parameters": config["parameters"]}
             for patch in patches or []:
                 spec, _ = apply_patch(spec, patch)
             options.setdefault("poi_name", config["poi"])
             options.setdefault("validate", bool(patches))
             return Model(Copied(spec), **options)
+
+    def _measurement(self, name: str | None, index: int | None) -> Any:
+        """pyhf checks a measurement again whenever it is asked for one, which takes a moment."""
+        if self._validated and index is None and len(self.measurement_names) == 1:
+            return self["measurements"][0]
+        return self.get_measurement(name, index)
 
     @classmethod
     def build(

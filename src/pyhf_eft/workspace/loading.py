@@ -8,6 +8,7 @@ from typing import Any
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.combination import combine_workspaces
+from pyhf_eft.workspace.documents import collection_paused, plain
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
@@ -50,7 +51,11 @@ def load(
     documents: list[tuple[Any, str]] = []
     for source in sources:
         name = files.label(source, getattr(source, "source", "input"))
-        document = files.read(source, form=None)  # as stored, for the digest of a PatchSet
+        document = files.peek(source)
+        if patches or len(sources) > 1 or type(document) is not dict or is_patch(document):
+            # Accents stay as they are stored, for the digest of a PatchSet.
+            with located(files.label(source)), collection_paused():
+                document = plain(document, None)
         if not is_patch(document):
             documents.append((document, name))
         elif documents:

@@ -1,7 +1,9 @@
 """What each running fit does with the point that was just evaluated for it.
 
 If the point is lower, the fit moves there and takes a new Newton step. If not, it first bends
-the step to follow a curved valley, and then shortens it. Points are compared by −ln L plus a
+the step to follow a curved valley, and then shortens it. A shortened step also damps the next
+ones, as in the method of Levenberg and Marquardt: the coefficients by a trust radius, and the pulls
+by a stiffer constraint. Points are compared by −ln L plus a
 penalty for negative rates in bins without events.
 """
 
@@ -25,8 +27,8 @@ from pyhf_eft.fitting.newton.memory import remember, solve_remembering
 from pyhf_eft.fitting.newton.runaway import RADIUS, STRAIGHT, bend, is_runaway, straighten
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.walls import confine
-from pyhf_eft.likelihood.deviance import NO_EVENTS, POISSON, Terms, half_deviance
-from pyhf_eft.likelihood.yields import Points
+from pyhf_eft.likelihood.arrays import Points
+from pyhf_eft.likelihood.deviance import LEAST_RATE, NO_EVENTS, POISSON, Terms, half_deviance
 from pyhf_eft.polynomial import Array
 
 #: A step is taken if it brings this share of what its slope predicts (Armijo's rule).
@@ -40,8 +42,8 @@ _SHORTEST = 1e-12
 #: The trust radius of the coefficients, in units of their size. With a least radius, a fit that
 #: runs off to infinity stops when doubling c gains nothing, and not before.
 _FIRST_RADIUS, _LEAST_RADIUS, _LARGEST_RADIUS = 2.0, 0.05, 8.0
-#: Where the wall of a bin without events stands: clear of 0 by more than rounding.
-_LEAST_RATE = 1e-10
+#: Pulls that are this much stiffer than their constraints are as good as held.
+_LARGEST_STIFFNESS = 1e6
 #: One step leaves a bin with events at least this share of its rate.
 _KEPT_RATE = 0.1
 #: The curvature of a constraint may be cancelled down to this share by that of the rates. One
@@ -77,6 +79,7 @@ def advance(
             now.row = -1
         if now.row < 0 and batch.next_row[0] < len(batch.x):
             _start(shared[1], fit, points.force[i])
+            set_multiple(points.data[i], 1.0, batch.data[now.row, : points.data.shape[1]])
         if now.row >= 0:
             evaluate(shared[3].basis, fit.trial[:size], points.m[i])
             set_multiple(points.theta[i], 1.0, fit.trial[size:])
@@ -90,6 +93,7 @@ def _start(batch: Batch, fit: Running, force: Array) -> None:
     now = fit.scalars[0]
     now.row, now.evaluations, now.remembered = batch.next_row[0], 0, 0
     now.penalty, now.radius, now.length, now.promise = _FIRST_PENALTY, _FIRST_RADIUS, 1.0, math.inf
+    now.stiffness = 1.0
     batch.next_row[0] += 1
     set_multiple(fit.trial, 1.0, batch.x[now.row])
     fill(fit.push, 0.0)
@@ -122,10 +126,10 @@ def _judge(
         converged = _new_direction(settings, batch, fit, h, points.force[i], work)
     else:
         batch.setbacks[row] += 1
-        _retreat(settings, batch, fit, h, rates, points.force[i], work, rise)
+        _retreat(settings, batch, fit, h, points, i, work, rise)
         # Rounding can keep a fit just short of the tolerance.
         stuck = now.length < 1e-4 and now.violation == 0
-        converged = stuck and now.promise < 100 * (settings.tolerance + now.noise)
+        converged = stuck and now.promise * now.stiffness < 100 * (settings.tolerance + now.noise)
     batch.converged[row] = converged
     return not converged and now.length > _SHORTEST and now.evaluations < settings.max_evaluations
 
@@ -138,6 +142,7 @@ def _move(
     now = fit.scalars[0]
     row, size, room, terms = now.row, len(settings.scale), work.room, work.terms
     columns, count = points.jacobian.shape[2], points.m.shape[1]
+    set_multiple(fit.trial[size:], 1.0, points.theta[i])  # its bin errors were solved for
     set_multiple(work.step, 1.0, fit.trial)
     add_multiple(work.step, -1.0, fit.x)
     set_multiple(fit.x, 1.0, fit.trial)
@@ -158,7 +163,8 @@ def _move(
     add_transposed(h, room.local_bins, 1.0, fit.by_rate, gradient)
     set_multiple(pushed, 1.0, gradient)
     add_transposed(h, room.local_bins, -1.0, fit.push, pushed)
-    local = now.promise < _LOCAL
+    # Remembered steps would undo the damping, so a fit learns only while there is none.
+    local = now.promise < _LOCAL and now.stiffness == 1
     for j in range(len(fit.x)):
         at_top, at_bottom = fit.x[j] >= batch.upper[row, j], fit.x[j] <= batch.lower[row, j]
         free = 0.0 if (at_top and pushed[j] <= 0) or (at_bottom and pushed[j] >= 0) else 1.0
@@ -173,8 +179,10 @@ def _move(
         taken += (work.step[j] / max(settings.scale[j], abs(fit.x[j]))) ** 2
     if now.length == 1:
         now.radius = min(2 * now.radius, _LARGEST_RADIUS) if now.evaluations > 1 else now.radius
+        now.stiffness = max(now.stiffness / 2, 1.0)
     else:
         now.radius = max(math.sqrt(taken), _LEAST_RADIUS)
+        now.stiffness = min(now.stiffness / now.length, _LARGEST_STIFFNESS)
     # The force that the last step predicted is nearer to the final one than the slope here is.
     force = points.force[i] if now.evaluations > 1 else fit.by_rate
     curvature(work.basis, points.jacobian[i], force, room.block)
@@ -189,7 +197,8 @@ def _move(
     for j in range(len(terms.by_theta2)):
         prior, own = terms.by_theta2[j], points.bend[i, count + j] if count + j < columns else 0.0
         least = _LEAST_CURVATURE / max(fit.x[size + j] ** 2, 1.0)
-        room.diagonal[size + j] = max(prior + own, _KEPT_CURVATURE * prior, least)
+        damping = (now.stiffness - 1) * prior if count + j < columns else 0.0
+        room.diagonal[size + j] = max(prior + own, _KEPT_CURVATURE * prior, least) + damping
     return factorise(h, room, fit.free, fit.gradient, now.radius)
 
 
@@ -211,7 +220,7 @@ def _new_direction(
     """Propose a whole Newton step, or return True if the fit has converged."""
     now = fit.scalars[0]
     now.length, now.corrections, now.rise = 1.0, 0, math.inf
-    goal, remembered = settings.tolerance + now.noise, now.remembered
+    goal, remembered = (settings.tolerance + now.noise) / now.stiffness, now.remembered
     mending = _newton(settings, batch, fit, h, force, work)
     square = 0.0
     for j, unit in enumerate(work.room.units):
@@ -244,21 +253,27 @@ def _retreat(
     batch: Batch,
     fit: Running,
     h: Hessian,
-    rates: Array,
-    force: Array,
+    points: Points,
+    i: int,
     work: Work,
     rise: float,
 ) -> None:
-    """Propose something better than a trial that had these rates and was ``rise`` too high."""
-    now = fit.scalars[0]
+    """Propose something better than a trial that was ``rise`` too high."""
+    now, rates, force = fit.scalars[0], points.rates[i], points.force[i]
+    # Solving for the bin errors has made up for this much of the rates' surprise.
+    absorbed, local = work.room.by_bin, len(h.local)
+    fill(absorbed, 0.0)
+    for j, b in enumerate(work.room.local_bins):
+        absorbed[b] += points.local[i, j] * (fit.trial[j - local] - points.theta[i, j - local])
     # What the rates did beyond the prediction, and how much of the rise that explains.
     surprise, square, at_walls, mild = fit.predicted, 0.0, 0.0, rise < 0.5 * now.rise
     for b in range(len(rates)):
-        surprise[b] = rates[b] - fit.rates[b] - surprise[b]
+        left = rates[b] - fit.rates[b] - surprise[b]
+        surprise[b] = left + absorbed[b]
         force[b] = h.weight[b] * surprise[b]
         square += force[b] * surprise[b]
         at_walls += now.penalty * abs(surprise[b]) if fit.push[b] > 0 or rates[b] < 0 else 0.0
-        mild &= abs(surprise[b]) < _MILD * max(fit.rates[b], 1.0)
+        mild &= abs(left) < _MILD * max(fit.rates[b], 1.0)
     now.rise = rise
     if mild and now.corrections < _CORRECTIONS and 0.5 * square + at_walls > 0.5 * rise:
         now.corrections += 1
@@ -303,7 +318,7 @@ def _propose(
     for b, rate in enumerate(fit.rates):
         count, allowed = batch.data[row, b], -math.inf
         if count < NO_EVENTS:
-            allowed = _LEAST_RATE - rate
+            allowed = LEAST_RATE - rate
             allowed = min(allowed, 0.0) if rate >= 0 else now.length * allowed
         elif rate > settings.floor * count:
             allowed = (_KEPT_RATE - 1) * rate

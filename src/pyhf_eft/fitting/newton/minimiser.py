@@ -53,6 +53,7 @@ class Newton:
         self.undoing = size + undoing[undoing < len(nuisances.start)]
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
+        self._evaluations = _MAX_EVALUATIONS
         self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
 
     def with_plain_steps(self) -> Newton:
@@ -63,6 +64,12 @@ class Newton:
         """
         other = copy.copy(self)
         other.undoing = self.undoing[:0]
+        return other
+
+    def with_at_most(self, evaluations: int) -> Newton:
+        """The same minimiser, which gives up after this many evaluations."""
+        other = copy.copy(self)
+        other._evaluations = evaluations
         return other
 
     def __call__(
@@ -124,7 +131,7 @@ class Newton:
         """Run with each kink as a bound, and cross those beyond which −ln L goes on falling."""
         kinked = self._kinked
         if not len(kinked):
-            return self._run(batch, tolerance, floor, _MAX_EVALUATIONS)
+            return self._run(batch, tolerance, floor, self._evaluations)
         self._run(batch, tolerance, floor, _FIRST_LOOK)
         rows = np.arange(len(batch.x))
         for _ in range(_MAX_CROSSINGS):
@@ -133,7 +140,7 @@ class Newton:
             low, high = part.lower[:, kinked], part.upper[:, kinked]
             part.lower[:, kinked] = np.where(above, np.maximum(low, 0.0), low)
             part.upper[:, kinked] = np.where(above, high, np.minimum(high, _BELOW_ZERO))
-            self._run(part, tolerance, floor, _MAX_EVALUATIONS)
+            self._run(part, tolerance, floor, self._evaluations)
             # Beyond a kink the slope differs by twice the even part.
             even = part.even[:, kinked - len(self.scale)]
             fall = np.where(above, 1.0, -1.0) * part.gradient[:, kinked] - 2 * even
@@ -150,7 +157,10 @@ class Newton:
 
     def _run(self, batch: Batch, tolerance: float, floor: float, evaluations: int) -> None:
         likelihood, layout = self.likelihood, self.likelihood.layout
-        points, size, bins = likelihood.points(len(batch.x)), batch.x.shape[1], len(likelihood.bins)
+        size, bins, errors = batch.x.shape[1], len(likelihood.bins), likelihood.bin_errors
+        places = errors.column + len(self.scale) - len(likelihood.monomials)
+        are_free = bool(np.all(batch.lower[:1, places] < batch.upper[:1, places]))
+        points = likelihood.points(len(batch.x), solves_errors=are_free)
         fits, coefficients = len(points.m), len(self.scale)
         local = len(layout.bins)
         running = Running.empty(fits, size, bins)
@@ -172,7 +182,8 @@ class Newton:
             yields.precision,
             int(evaluations),
         )
-        step, evaluate = repeated(advance, self), yields.evaluator(points, slopes=True)
+        step = repeated(advance, self)
+        evaluate = yields.evaluator(points, True, errors._replace(floor=float(floor)))
         batch.next_row[0], batch.converged[:] = 0, False
         while count := step(settings, batch, running, hessians, points, work, busy):
             evaluate(busy[:count])

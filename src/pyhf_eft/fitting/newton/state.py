@@ -61,6 +61,8 @@ _SCALARS = np.dtype(
         *((name, np.float64) for name in ("value", "violation", "least", "noise")),
         # The price of a negative rate, and the trust radius of the coefficients.
         *((name, np.float64) for name in ("penalty", "radius")),
+        # The factor on the curvature of each constraint, which shortens the steps of the pulls.
+        ("stiffness", np.float64),
         # The share of the direction that is being tried, the fall in −ln L that the slope
         # predicts for it, and that fall for the whole direction.
         *((name, np.float64) for name in ("length", "fall", "promise")),

@@ -10,8 +10,8 @@ from pyhf_eft.importers.combine_card.card import INTEGRAL, Card, Column
 from pyhf_eft.importers.combine_card.directives import is_directive
 from pyhf_eft.importers.combine_card.lines import Line, is_number, quoted, warn
 
-#: Twice the columns of the largest Higgs combinations.
-MAX_COLUMNS = 50_000
+#: Twice the columns of 26 coefficients with all cross terms, on six processes in 43 channels.
+MAX_COLUMNS = 200_000
 
 #: How often each keyword may start a line.
 _KEYWORDS = {"imax": 1, "jmax": 1, "kmax": 1, "bin": 2, "observation": 1, "process": 2, "rate": 1}

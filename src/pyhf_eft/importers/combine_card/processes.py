@@ -85,7 +85,7 @@ def _rate(card: Card, column: Column, histogram: Histogram | None) -> float:
         if column.rate == INTEGRAL:
             raise card.rate_line.error(f"the rate of {column} is -1, but it has no histogram")
         return column.rate
-    integral = float(histogram.values.sum())
+    integral = histogram.integral
     if integral < 0 or (integral == 0 and histogram.values.any()):
         raise histogram.line.error(
             f"{quoted(histogram.name)} has the integral {integral:g}, and Combine needs a positive "
@@ -157,12 +157,12 @@ def _add_shape(
         return
     if effect.down:
         raise nuisance.line.error(f"{column} has templates, so its entry cannot be down/up")
-    up, down = (_relative(nuisance, column, histogram, side) for side in found)
+    (up, high), (down, low) = (_relative(nuisance, column, histogram, side) for side in found)
     mc_stats, total = card.mc_stats.get(column.channel), process.nominal.sum()
     if mc_stats is None or mc_stats.splits_norm:
-        if max(abs(up.sum() - 1), abs(down.sum() - 1)) >= _LEAST_CHANGE:
-            _add_lognormal(process, nuisance, float(up.sum()), float(down.sum()), effect.value)
-        up, down = up / up.sum(), down / down.sum()
+        if max(abs(high - 1), abs(low - 1)) >= _LEAST_CHANGE:
+            _add_lognormal(process, nuisance, high, low, effect.value)
+        up, down = up / high, down / low
     data: dict[str, Any] = {"hi_data": up * total, "lo_data": down * total}
     if effect.value != 1:
         data["scale"] = effect.value
@@ -180,8 +180,8 @@ def _add_shape(
 
 def _relative(
     nuisance: Nuisance, column: Column, nominal: Histogram | None, varied: Histogram | str
-) -> Array:
-    """A template in units of the nominal integral."""
+) -> tuple[Array, float]:
+    """A template and its integral, in units of the nominal integral."""
     if isinstance(varied, str) or nominal is None:
         raise nuisance.line.error(f"{quoted(nuisance.name)} is a shape of {column}, but {varied}")
     if len(varied.values) != len(nominal.values):
@@ -189,8 +189,8 @@ def _relative(
             f"{quoted(varied.name)} has {len(varied.values)} bins, but {quoted(nominal.name)} has "
             f"{len(nominal.values)}"
         )
-    if varied.values.sum() <= 0:
+    if varied.integral <= 0:
         raise nuisance.line.error(
-            f"{quoted(varied.name)} has the integral {varied.values.sum():g}; it must be positive"
+            f"{quoted(varied.name)} has the integral {varied.integral:g}; it must be positive"
         )
-    return varied.values / nominal.values.sum()
+    return varied.values / nominal.integral, varied.integral / nominal.integral

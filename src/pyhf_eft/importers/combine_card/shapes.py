@@ -7,12 +7,13 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
+from pyhf_eft.importers.combine_card.th1 import HISTOGRAMS, values_and_squares
 from pyhf_eft.polynomial import Array
 
 #: Far more than the fits can take in all channels together.
@@ -23,10 +24,6 @@ MAX_NUMBERS = 10_000_000
 _MAX_OBJECT_BYTES = 100 * MAX_BINS
 #: Well below what systems allow one process.
 _OPEN_FILES = 16
-#: The type of each class's bins. For other classes uproot would generate code from the file.
-_HISTOGRAMS = {"TH1D": ">f8", "TH1F": ">f4", "TH1I": ">i4", "TH1S": ">i2", "TH1C": ">i1"}
-#: ROOT starts each object with its length, marked by this bit, and its version.
-_IS_LENGTH, _OBJECT_HEAD = 0x40000000, 6
 _FOLDERS = ("TDirectory", "TDirectoryFile")
 _KEYWORD = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS|\w*)")
 
@@ -40,6 +37,7 @@ class Histogram:
     values: Array
     #: None for a variation, whose errors play no part.
     errors: Array | None
+    integral: float
 
 
 class Shapes:
@@ -47,8 +45,8 @@ class Shapes:
 
     def __init__(self, lines: Mapping[tuple[str, str], Line], folder: Path, mass: str | None):
         self._lines, self._folder, self._mass = lines, folder, mass
-        self._paths: dict[str, Path] = {}
-        self._open: OrderedDict[Path, tuple[Any, Any]] = OrderedDict()
+        self._paths: dict[str, str] = {}
+        self._open: OrderedDict[str, tuple[BinaryIO, Any]] = OrderedDict()
         self._numbers = 0
 
     def close(self) -> None:
@@ -126,16 +124,18 @@ class Shapes:
             )
         return found[0]
 
-    def _top(self, line: Line, path: Path) -> Any:
-        try:
-            import uproot
-        except ImportError:
-            raise line.error("ROOT files need uproot: pip install 'pyhf-eft[combine]'") from None
+    def _top(self, line: Line, path: str) -> tuple[BinaryIO, Any]:
+        """An open file, and uproot's view of its top folder."""
         if path not in self._open:
+            try:
+                import uproot
+            except ImportError:
+                advice = "pip install 'pyhf-eft[combine]'"
+                raise line.error(f"ROOT files need uproot: {advice}") from None
             if len(self._open) == _OPEN_FILES:
                 self._open.popitem(last=False)[1][0].close()
             # Given a name, uproot would take parts of it as an address or an object.
-            stream = path.open("rb")
+            stream = Path(path).open("rb")  # noqa: SIM115
             try:
                 top = uproot.open(stream, object_cache=None, array_cache=None, use_threads=False)
                 self._open[path] = stream, top
@@ -143,13 +143,13 @@ class Shapes:
                 stream.close()
                 raise
         self._open.move_to_end(path)
-        return self._open[path][1]
+        return self._open[path]
 
     def _read(self, line: Line, file: str, name: str, with_errors: bool) -> Histogram | None:
         if file not in self._paths:
-            self._paths[file] = self._path(line, file)
+            self._paths[file] = str(self._path(line, file))
         try:
-            found = _contents(self._top(line, self._paths[file]), name, with_errors)
+            found = _contents(*self._top(line, self._paths[file]), name, with_errors)
         except InputError:
             raise
         except Exception as error:  # a damaged file raises whatever its decompressor does
@@ -162,10 +162,12 @@ class Shapes:
         self._numbers += len(found[0])
         if self._numbers > MAX_NUMBERS:
             raise line.error(f"the histograms hold more than the limit of {MAX_NUMBERS:,} bins")
-        return Histogram(line, name, *found)
+        return Histogram(line, name, *found, float(found[0].sum()))
 
 
-def _contents(folder: Any, name: str, with_errors: bool) -> tuple[Array, Array | None] | str | None:
+def _contents(
+    stream: BinaryIO, folder: Any, name: str, with_errors: bool
+) -> tuple[Array, Array | None] | str | None:
     """Values and errors, or what is wrong with the object; None if there is none."""
     *folders, last = [part for part in name.split("/") if part] or [""]
     try:
@@ -177,34 +179,16 @@ def _contents(folder: Any, name: str, with_errors: bool) -> tuple[Array, Array |
         key = folder.key(last)
     except KeyError:
         return None
-    if key.fClassName not in _HISTOGRAMS:
+    if key.fClassName not in HISTOGRAMS:
         return f"is a {key.fClassName}, but only TH1 can be read"
     too_large = f"has more than the limit of {MAX_BINS:,} bins"
     if key.fObjlen > _MAX_OBJECT_BYTES:
         return too_large
-    values, errors = None if with_errors else _values_alone(key), None
-    if values is None:
-        histogram = key.get()
-        values = np.array(histogram.values(), dtype=float)
-        squares = np.array(histogram.member("fSumw2"), dtype=float)[1:-1]
-        # Without a sum of squared weights, ROOT takes the content as the variance.
-        errors = np.sqrt(np.abs(squares if len(squares) else values))
+    values, squares = values_and_squares(key, stream)
+    # Without a sum of squared weights, ROOT takes the content as the variance.
+    errors = np.sqrt(np.abs(squares if len(squares) else values)) if with_errors else None
     if len(values) > MAX_BINS:
         return too_large
     if not np.isfinite(values).all():
         return f"is not finite in bin {np.flatnonzero(~np.isfinite(values))[0]} (from 0)"
     return values, errors
-
-
-def _values_alone(key: Any) -> Array | None:
-    """The bins, which follow the TH1 base and their count; None if the bytes do not add up.
-
-    A large card has 10⁵ variations, and this takes a tenth of the time of building each object.
-    """
-    raw = bytes(key.get_uncompressed_chunk_cursor()[0].raw_data)
-    base = int.from_bytes(raw[_OBJECT_HEAD : _OBJECT_HEAD + 4], "big")
-    first, kind = _OBJECT_HEAD + 4 + (base & ~_IS_LENGTH) + 4, np.dtype(_HISTOGRAMS[key.fClassName])
-    count = int.from_bytes(raw[first - 4 : first], "big")
-    if not base & _IS_LENGTH or len(raw) != first + count * kind.itemsize:
-        return None
-    return np.frombuffer(raw, kind, count, first)[1:-1].astype(float)

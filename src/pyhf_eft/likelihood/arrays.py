@@ -1,0 +1,186 @@
+"""The arrays on which the compiled likelihood works.
+
+A *cell* is one sample in one bin. A *column* is one of the monomials, the shared nuisance
+parameters, those local to one bin, or the fixed ones, in that order.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_eft.compiled.lanes import WIDTH, empty_lanes
+from pyhf_eft.polynomial import Array
+
+
+class Sparse(NamedTuple):
+    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
+
+    start: Array
+    column: Array
+    #: One row of numbers for each entry.
+    values: Array
+
+
+class CombineTables(NamedTuple):
+    """The modifiers of a model as arrays."""
+
+    #: Whether the model has any of these modifiers.
+    used: bool
+    #: For each curve: its column, and 1 / region.
+    curve_column: Array
+    curve_steepness: Array
+    #: The lognormals of each sample, and the morphs that move each cell. In place of a column each
+    #: entry has a curve, and its two numbers are the odd and the even part.
+    lognormals: Sparse
+    morphs: Sparse
+    #: For each sample: its sign, whether it morphs as a logarithm, and the sum to keep, or 0.
+    sign: Array
+    is_log: Array
+    total: Array
+    #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
+    keeps_sum: Array
+    #: For each sample with a sum to keep, a row with the curves of its morphs; and for each entry
+    #: of ``morphs`` on such a sample, its place in those rows.
+    restoring: Sparse
+    restoring_entry: Array
+    #: For each cell: how far from 0 its cut begins.
+    corner: Array
+    #: For each cell: the column and the size of each binerror.
+    error_start: Array
+    error_column: Array
+    error_size: Array
+
+
+class Tables(NamedTuple):
+    """A model as arrays. Cells are ordered by channel, then by bin, then by sample."""
+
+    #: The first bin and the first sample of each channel, and then the number of all.
+    channel_bins: Array
+    channel_samples: Array
+    #: For each cell: its nominal yield, and the constant of its EFT factor.
+    nominal: Array
+    constant: Array
+    #: For each cell: the factor of each monomial; the odd and even part of each histosys; and
+    #: its normfactor, lumi, staterror, shapesys and shapefactor parameters.
+    terms: Sparse
+    histosys: Sparse
+    factors: Sparse
+    #: For each sample of each channel.
+    normsys: Sparse
+    #: The first local parameter of each bin, and then the number of all.
+    bin_locals: Array
+    #: The values of the fixed parameters, and the columns that have a histosys.
+    fixed: Array
+    shifting: Array
+    histosys_code: int
+    normsys_edge: float
+    #: pyhf's least yield of a sample and of a bin, or −∞.
+    clip_sample: float
+    clip_bin: float
+    #: The number of sample names: pyhf clips a sample also in the channels that lack it.
+    sample_names: int
+    combine: CombineTables
+
+
+class Points(NamedTuple):
+    """Points at which to evaluate, one row each, with room for what is found there."""
+
+    m: Array
+    theta: Array
+    #: ∂(−ln L)/∂rate of each bin, as far as it is known. It weights ``bend`` and ``even``.
+    force: Array
+    rates: Array
+    #: ∂rates/∂(m, shared θ) by bin, and ∂rate/∂θ of each local parameter in its own bin.
+    jacobian: Array
+    local: Array
+    #: For each column of the Jacobian: Σ force × ∂²rate/∂θ², and Σ force × the mean change of the
+    #: rate between the up and the down variation.
+    bend: Array
+    even: Array
+    #: The data of each point if its bin errors are to be solved for, and else no columns.
+    data: Array
+
+    @classmethod
+    def empty(
+        cls, rows: int, bins: int, monomials: int, shared: int, local: int, data: int
+    ) -> Points:
+        """Room for this many rows."""
+        columns = monomials + shared
+        shapes = [(monomials,), (shared + local,), (bins,), (bins,), (bins, columns), (local,)]
+        return cls(
+            *(np.zeros((rows, *shape)) for shape in (*shapes, (columns,), (columns,), (data,)))
+        )
+
+
+class CombineScratch(NamedTuple):
+    """What the kernel keeps in its lanes."""
+
+    #: Two for each curve: θ and the curve's value.
+    curves: Array
+    #: Two for each curve: ∂rate/∂θ at a fixed value of the curve, and ∂rate/∂curve, in one bin.
+    partials: Array
+    #: By curve: its two derivatives in θ, and Σ force × ∂rate/∂curve.
+    slope: Array
+    bend: Array
+    load: Array
+    #: By curve: Σ force × the part of ∂²rate/∂θ² that comes from a cut or an exponential.
+    turning: Array
+    #: By cell: its morphed yield, and two derivatives of that in the sum of its morphs.
+    shape: Array
+    gain: Array
+    turn: Array
+    #: By sample: the factor that restores its sum. By entry of ``restoring``: ∂ln(that)/∂θ.
+    ratio: Array
+    restoring: Array
+    #: By sample: whether that factor depends on its morphs.
+    is_rescaled: Array
+    #: Three for each sample, in the current bin: its yield before any factor, the product of the
+    #: parameters that multiply it, and its EFT factor.
+    factors: Array
+
+    @classmethod
+    def of(cls, tables: CombineTables) -> CombineScratch:
+        """Room for one model."""
+        curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
+        sizes = [*[2 * curves] * 2, *[curves] * 4, *[cells] * 3, samples]
+        sizes.append(len(tables.restoring.column))
+        return cls._make(
+            [*map(empty_lanes, sizes), np.zeros(samples, dtype=bool), empty_lanes(3 * samples)]
+        )
+
+
+class Scratch(NamedTuple):
+    """What the kernel keeps in its lanes."""
+
+    #: By column: its value, the four ``histosys_parts``, ∂rate/∂column in the current bin, and
+    #: the sums for ``Points.bend`` and ``Points.even``.
+    x: Array
+    parts: Array
+    slope: Array
+    bend: Array
+    even: Array
+    #: By sample: the product of its normsys, and Σ force × yield. By normsys: F′/F and F″/F.
+    norm: Array
+    load: Array
+    norm_slopes: Array
+    #: By bin.
+    force: Array
+    rates: Array
+    #: By column of ``Points.data``.
+    data: Array
+    #: By lane: the slopes in eight columns.
+    turned: Array
+    combine: CombineScratch
+
+    @classmethod
+    def of(cls, tables: Tables, points: Points) -> Scratch:
+        """Room for one model."""
+        columns = points.m.shape[1] + points.theta.shape[1] + len(tables.fixed)
+        samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
+        sizes = [columns, 4 * columns, columns + WIDTH, columns, columns, samples, samples]
+        sizes += [2 * len(tables.normsys.column), bins, bins, points.data.shape[1], WIDTH]
+        room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
+        parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        return cls._make([*parts, CombineScratch.of(tables.combine)])
