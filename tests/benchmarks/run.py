@@ -1,9 +1,9 @@
 """Time pyhf-eft beside its last release and its peers on one core, for docs/performance.md.
 
-    python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [--alone]
+    python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [datacards] [--alone]
 
 It needs Linux, a git checkout, the published inputs, the test extras and ``pip install nextstat``.
-It takes about half an hour. ``--alone`` leaves out the release and the peers.
+It takes about an hour. ``--alone`` leaves out the release and the peers.
 """
 
 import json
@@ -20,6 +20,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 
 import generated  # noqa: E402
+import top_card  # noqa: E402
 from support import PUBLISHED, ROOT, SUITE, case, shared  # noqa: E402
 
 import pyhf_eft  # noqa: E402
@@ -154,6 +155,43 @@ def sizes():
         whole(what, name, f"{FOLDER.name}/large.json", *options)
 
 
+def datacards():
+    card, ww = shared("data/cards/ww/datacard.txt"), f"{FOLDER.name}/ww.json"
+    released_header("The WW card")
+    beside_released("`import combine`", "command", "import", "combine", card, "-o", ww)
+    beside_released("Loading the workspace", "load", ww)
+    for what, name, *options in (
+        ("Six individual sets", "interval"),
+        ("`region` of cW and cHq3", "region", "--poi=cW", "--poi=cHq3"),
+        ("`interval --poi cW --method auto`", "interval", "--poi=cW", "--method=auto"),
+    ):
+        beside_released(what, "command", name, ww, *options)
+    example = "interval", ROOT / "workspaces/diboson.json"
+    beside_released("The README's first example", "command", *example)
+    header("Work", "pyhf-eft", "Beside", "Ratio")
+    script = peer("script_fit", shared("tools/ww_card.py"), card)
+    for what, together in (("One local fit, alone", 1), ("One of 48 that run together", 48)):
+        versus(what, work("local_fit", ww, together)["seconds"], "JAX and BFGS", script)
+
+    def alone(what, *arguments):
+        record = work("command", *arguments)
+        row(what, show(record["seconds"]), f"{record['megabytes']:.0f} MB")
+
+    header("Whole command", "Time", "Memory")
+    profiled = "--profile=all", "--no-expected"
+    alone("WW: `fit --profile all`", "fit", ww, "--poi=cW", "--profile=all")
+    alone("WW: cW profiled, by Wilks", "interval", ww, "--poi=cW", *profiled, "--method=wilks")
+    alone("WW: cW profiled, by our distribution", "interval", ww, "--poi=cW", *profiled)
+    made, top = top_card.TopCard(), f"{FOLDER.name}/top.json"
+    scaled, scaling = made.write_scaled(FOLDER.name)
+    forms = {"scaling": [scaled, "--scaling", scaling]}
+    forms["templates"] = [made.write_templates(FOLDER.name)]
+    for form, source in forms.items():
+        alone(f"Top, {form}: import", "import", "combine", *source, "-o", top)
+        wilks = "--poi=c0", *profiled, "--method=wilks"
+        alone(f"Top, {form}: one set profiled, by Wilks", "interval", top, *wilks)
+
+
 if __name__ == "__main__":
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     archive = subprocess.check_output(["git", "archive", RELEASED, "src"], cwd=ROOT)
@@ -161,6 +199,6 @@ if __name__ == "__main__":
     for released in (False, True):  # Each version compiles its engine here, if need be.
         options = {"poi": "cW", "profile": "all", "expected": False}
         work("analysis", "interval", "diboson", {}, options, released=released)
-    parts = (suite, fits, coefficients, sizes)
+    parts = (suite, fits, coefficients, sizes, datacards)
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

@@ -7,6 +7,7 @@ The functions that time pyhf-eft run under the last release too.
 
 import json
 import statistics
+import subprocess
 import sys
 import time
 import warnings
@@ -86,6 +87,36 @@ def global_fit(name):
         return Search(fitter, start, problem.box, problem.data, Budget()).run().fits()
 
     return {"seconds": timed(fit, 99)}
+
+
+def load(path):
+    return {"seconds": timed(lambda: pyhf_eft.load(path).model())}
+
+
+def local_fit(path, together):
+    """One fit of the WW card, from random starts like those of the peer's script."""
+    from pyhf_eft.fitting.problem import set_up
+
+    sizes = {"cW": 0.1, "cHDD": 60, "cHWB": 2, "cHl3": 1, "cHq3": 0.08, "cll1": 2}
+    workspace, rng = pyhf_eft.load(path), np.random.default_rng(0)
+    model = workspace.model()
+    problem = set_up(workspace.data(model), model, "cW", "all")
+    scale = [sizes[name] for name in problem.likelihood.coefficients]
+    c = rng.standard_normal((48, 6)) * rng.choice([1, 4], (48, 1)) * scale
+    starts = np.hstack([c, np.tile(problem.likelihood.nuisances.start, (48, 1))])
+
+    def fit(batches):
+        for batch in batches:
+            problem.fitter.minima(batch, problem.box, problem.data, retry=False)
+
+    fit([starts[:1]])
+    return {"seconds": timed(lambda: fit(np.split(starts, 48 // together))) / 48}
+
+
+def script_fit(script, card):
+    """The mean time of a fit, with which the script's output ends: "0.5 s a fit"."""
+    printed = subprocess.check_output([sys.executable, script, card, "20", "cW"], text=True)
+    return {"seconds": float(printed.split()[-4])}
 
 
 def nextstat_fit(path):
