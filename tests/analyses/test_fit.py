@@ -31,27 +31,8 @@ def errors(result):
     return np.array([one.error for one in result.parameters.values()])
 
 
-def test_errors_and_correlations_are_those_of_hesse(tutorial):
-    data, model, result = tutorial
-    assert list(result.parameters) == model.config.par_names
-    minuit = iminuit.Minuit(lambda pars: twice_nll(model, pars, data), result.pars)
-    free = np.array([not one.fixed for one in result.parameters.values()])
-    minuit.fixed, minuit.strategy = list(~free), 2
-    minuit.errors = 1e-3  # from its default first steps, HESSE settles on ones that are too long
-    minuit.hesse()
-    assert minuit.fmin.edm < 1e-5
-    assert errors(result)[free] == pytest.approx(np.array(minuit.errors)[free], rel=5e-3)
-    both = np.ix_(free, free)
-    theirs = np.array(minuit.covariance.correlation())[both]
-    assert np.array(result.correlation)[both] == pytest.approx(theirs, abs=5e-3)
-
-
-@pytest.mark.parametrize(("seed", "at_bound"), [(1, ["free[0]"]), (2, [])])
-def test_the_covariance_is_that_of_fine_differences_of_pyhf_s_likelihood(seed, at_bound):
-    """These are far from parabolic, where the steps of HESSE are good to only a percent."""
-    data, model = inputs(random_workspace(seed))
-    result = pyhf_eft.fit(data, model, profile="all")
-    assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == at_bound
+def assert_covariance_of_fine_differences(data, model, result):
+    """The steps that HESSE settles on are good to only about a percent, so these are finer."""
     free = errors(result) > 0
     best, steps = np.array(result.pars), 1e-4 * np.eye(len(free))[free]
 
@@ -64,6 +45,26 @@ def test_the_covariance_is_that_of_fine_differences_of_pyhf_s_likelihood(seed, a
     assert errors(result)[free] == pytest.approx(widths, rel=1e-3)
     correlation = np.array(result.correlation)[np.ix_(free, free)]
     assert correlation == pytest.approx(covariance / np.outer(widths, widths), abs=1e-3)
+
+
+def test_the_fit_is_a_minimum_of_pyhf_s_likelihood_with_its_covariance(tutorial):
+    data, model, result = tutorial
+    assert list(result.parameters) == model.config.par_names
+    minuit = iminuit.Minuit(lambda pars: twice_nll(model, pars, data), result.pars)
+    free = np.array([not one.fixed for one in result.parameters.values()])
+    minuit.fixed, minuit.strategy = list(~free), 2
+    minuit.errors = 1e-3  # from its default first steps, HESSE settles on ones that are too long
+    minuit.hesse()
+    assert minuit.fmin.edm < 1e-5
+    assert_covariance_of_fine_differences(data, model, result)
+
+
+@pytest.mark.parametrize(("seed", "at_bound"), [(1, ["free[0]"]), (2, [])])
+def test_the_covariance_is_that_of_fine_differences_of_pyhf_s_likelihood(seed, at_bound):
+    data, model = inputs(random_workspace(seed))
+    result = pyhf_eft.fit(data, model, profile="all")
+    assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == at_bound
+    assert_covariance_of_fine_differences(data, model, result)
 
 
 @pytest.mark.parametrize("counts", [False, True])

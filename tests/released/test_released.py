@@ -76,7 +76,8 @@ def test_workspaces_and_measurements_open_whole():
         loaded = pyhf_eft.load(name)
         assert dict(loaded) == stored(name)
         pyhf_eft.save(loaded, "again.json")
-        assert Path("again.json").read_text() == Path(name).read_text()
+        # The same keys in the same order, with the same numbers. Line breaks may differ.
+        assert json.dumps(stored("again.json")) == json.dumps(stored(name))
 
 
 def test_the_patch_makes_the_workspace():

@@ -97,10 +97,15 @@ class Newton:
             self._run(batch, tolerance, _FIRST_FLOOR, patience)
             deviance = np.where(batch.least >= _FIRST_FLOOR, batch.deviance, np.inf)
             return Minima(batch.x, deviance, batch.converged, batch.even, batch.setbacks)
+        starts = batch.x.copy()
         self._across_kinks(batch, tolerance, _FIRST_FLOOR)
         floor, again = _FIRST_FLOOR, np.arange(len(x))
         while len(again := again[_is_below(batch.least[again], floor)]):
             floor, part = floor * _FLOOR_STEP, _part(batch, again)
+            # The floor may have let a fit into a corner that is in truth worse than its start, and
+            # which it cannot leave, as where two factors of a rate both vanish.
+            is_worse = self._deviance(part.x, part.data) > self._deviance(starts[again], part.data)
+            part.x[is_worse] = starts[again[is_worse]]
             self._across_kinks(part, tolerance, floor)
             _put_back(batch, again, part)
         outside = ~(batch.least > 0) | ~np.isfinite(batch.deviance)
@@ -111,6 +116,10 @@ class Newton:
         # The deviance cannot be negative, so a fit that reaches 0 has converged too.
         converged = batch.converged | has_no_ratio.any(axis=1) | (deviance < tolerance)
         return Minima(batch.x, deviance, converged, batch.even, batch.setbacks)
+
+    def _deviance(self, x: Array, data: Array) -> Array:
+        c, theta = np.hsplit(x, [len(self.scale)])
+        return self.likelihood.deviance(self.likelihood.basis.monomials(c), theta, data)[0]
 
     def _batch(self, x: Array, lower: Array, upper: Array, data: Array) -> Batch:
         return Batch(
