@@ -19,10 +19,12 @@ from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
-from pyhf_eft.hypothesis.statistic import Statistic, failure_message
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.messages import failure_warning
 from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.caveats import Caveat, one_of_each
 from pyhf_eft.results.coverage import Coverage, Histogram, PointCoverage
 
 _SHARED = (
@@ -103,8 +105,8 @@ def coverage(
             )
             notes += gaps
             if toys.failed:
-                notes.append(failure_message(toys.failed, method.toys))
-            cautions = (*gaps, *statistic.warnings([point]))
+                notes.append(failure_warning(toys.failed, method.toys))
+            cautions = one_of_each([*gaps, *statistic.warnings([point])])
             results += _levels(named, levels, rows, toys, distributions, cautions)
             histograms.append(_histogram(named, toys, distributions))
     result = Coverage(
@@ -123,7 +125,7 @@ def _distributions(statistic: Statistic, point: Array) -> tuple[dict[str, Distri
         for name in ("wilks", "asymptotic", "corrected"):
             found[name] = statistic.using(name).distribution(point)
     except AsymptoticsError as error:
-        return found, [f"Only Wilks is measured: {error}"]
+        return found, [Caveat(f"Only Wilks is measured: {error}", "no asymptotics")]
     return found, []
 
 

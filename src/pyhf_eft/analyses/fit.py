@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyhf_eft.analyses.curvature import Curvature, curvature, fitted_nuisances
+from pyhf_eft.analyses.goodness import goodness_of_fit
 from pyhf_eft.analyses.reporting import announce, provenance
-from pyhf_eft.analyses.yields import bin_yields, goodness_of_fit
+from pyhf_eft.analyses.yields import bin_yields
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.flat_directions import determined
@@ -39,6 +41,7 @@ def fit(
     profile: str | Sequence[str] = (),
     blind: bool = False,
     seed: int = 0,
+    method: str | Method = "asymptotic",
 ) -> GlobalFit:
     """The global fit: parameters, errors, correlations, other minima, yields, goodness of fit.
 
@@ -51,7 +54,10 @@ def fit(
         poi: The coefficients to fit; by default the model's POI, or all if it has none.
         profile: More coefficients to free, or ``"all"``. The others stay at 0.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
-        seed: Seeds the search for the global minimum.
+        seed: Seeds the search for the global minimum, and the toys. Unless it is 0, it replaces
+            the seed of the method.
+        method: With ``"toys"`` or ``"auto"``, the p-value of the goodness of fit comes from toys,
+            and otherwise from χ². A :class:`Method` adds settings.
 
     Returns:
         A :class:`GlobalFit`.
@@ -68,7 +74,8 @@ def fit(
         >>> round(result.goodness_of_fit.pvalue, 3)
         0.317
     """
-    method = Method(seed=seed)
+    method = Method.of(method)
+    method = replace(method, seed=seed or method.seed)
     if poi is None and hasattr(model, "config") and model.config.poi_name is None:
         poi = coefficients_of(model) or None
     problem = set_up(data, model, poi, profile, blind=blind)
@@ -76,7 +83,7 @@ def fit(
     best, reached = fits.best, fits.found.reached
     values, flat = determined(best, problem.box)
     found = curvature(fits)
-    goodness, doubts = goodness_of_fit(fits)
+    goodness, doubts = goodness_of_fit(fits, method)
     notes = [*problem.notes, *best_fit_warnings(fits), *flat, *found.warnings, *doubts]
     result = GlobalFit(
         pois=problem.tested,
@@ -87,6 +94,7 @@ def fit(
         yields=bin_yields(fits, found.covariance, None if blind else data),
         goodness_of_fit=goodness,
         complete=fits.found.complete,
+        method_used="toys" if goodness.by_toys else method.name,
         searches=None if reached is None else Searches(fits.found.started, reached, None),
         **provenance(problem, method, blind, notes),
     )

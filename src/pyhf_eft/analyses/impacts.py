@@ -80,7 +80,8 @@ def impacts(
         (1.0, -1.6)
     """
     (level,) = confidence_levels([cl])
-    method = Method.of(method)._reaching(1 - level)
+    method = Method.of(method)
+    method.check_reach(1 - level)
     problem = set_up(data, model, poi and [poi], profile, blind=blind)
     names = problem.likelihood.nuisances.names
     if not names:

@@ -14,6 +14,7 @@ from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.one_sided import statistic_for
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.cls_limits import find_limits
+from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.limit import Limit
 
 
@@ -63,7 +64,8 @@ def limit(
         (1.41, 1.06)
     """
     (level,) = confidence_levels([cl])
-    method = Method.of(method)._reaching(1 - level)
+    method = Method.of(method)
+    method.check_reach(1 - level)
     problem = set_up(data, model, poi and [poi], profile, blind=blind)
     statistic = limit_statistic(test_stat, Profile(problem, method.seed), method)
     chosen = find_limits(statistic, 1 - level, expected)
@@ -76,8 +78,7 @@ def limit(
             statistic.using(chosen.statistic.name).sparing(), 1 - level, expected=False
         )
         asimov, complete = forecast.result.ranges[0], complete and forecast.result.complete
-        own = [note for note in forecast.result.shortfalls if note not in notes]
-        notes += [f"On the Asimov data: {note}" for note in own]
+        notes += elsewhere("On the Asimov data", forecast.result.shortfalls)
     result = Limit(
         poi=problem.tested[0],
         cl=level,

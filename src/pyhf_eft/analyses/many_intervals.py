@@ -77,7 +77,8 @@ def each_interval(
     data: Any, model: Any, rows: Sequence[Row], request: Request
 ) -> Generator[tuple[int, list[Interval]], None, None]:
     """The position and the results of each row as it finishes. A row may come again, mended."""
-    method = request.method._reaching(1 - max(request.levels))
+    method = request.method
+    method.check_reach(1 - max(request.levels))
     quiet = replace(method, jobs=1, client=None, checkpoint=None, progress=False)
     work = _Work(data, model, replace(request, method=quiet))
     first = work.problem(rows[0])

@@ -19,11 +19,13 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import GAUSSIAN
 from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.power import power_warnings, powers
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.inversion.line_ends import Boundary
 from pyhf_eft.results.base import SMTest
+from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.interval import ExpectedScan, Interval, ProfileScan, as_pieces
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
@@ -61,20 +63,26 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
         chosen = forecast = find_sets(TwoSided(profile, method, runner), request.levels)
         statistic = chosen.statistic
         sm, notes = sm_test(statistic)
+        power = [
+            powers(statistic, [end.value if end.kind == "crossing" else None for end in sets.ours])
+            for sets in chosen.result
+        ]
         if is_twice:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
             forecast = find_sets(asimov.using(statistic.name), request.levels)
     best, flat = determined(profile.best, problem.box)
     results, has_forecast = [], request.expected or blind
-    for level, found, foreseen in zip(request.levels, chosen.result, forecast.result, strict=True):
+    for level, found, foreseen, (at_ends, powerless) in zip(
+        request.levels, chosen.result, forecast.result, power, strict=True
+    ):
         messages = [
             *(_dependence(profile.best) or flat),
             *found.warnings(),
+            *powerless,
             *notes,
             *statistic.warnings(found.points),
         ]
-        own = (note for note in foreseen.shortfalls() if note not in messages)
-        messages += [f"On the Asimov data: {note}" for note in own] if is_twice else []
+        messages += elsewhere("On the Asimov data", foreseen.shortfalls() if is_twice else [])
         results.append(
             Interval(
                 poi=name,
@@ -83,6 +91,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
                 intervals=_pairs(found.ours, "value"),
                 errors=_pairs(found.ours, "error"),
                 ends=_pairs(found.ours, "kind"),
+                power=as_pieces(at_ends),
                 wilks_intervals=_pairs(found.wilks, "value"),
                 expected_intervals=_pairs(foreseen.ours, "value") if has_forecast else None,
                 expected_wilks_intervals=_pairs(foreseen.wilks, "value") if has_forecast else None,
@@ -111,7 +120,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
     centre, q = (0.0, 0.0) if is_flat else (best, (best / error) ** 2)
     messages = [*(_dependence(fit) or determined(fit, problem.box)[1]), *problem.notes]
     if is_flat:
-        messages += [f"The set of {name} is unbounded {side}." for side in ("below", "above")]
+        messages.append(f"The set of {name} is unbounded below and unbounded above.")
     pulls = _LINEAR_SCAN * significance(1 - max(request.levels))
     values = tuple((centre + pulls * (1.0 if is_flat else error)).tolist())
     pvalue, results = float(special.chdtrc(1, q)), []
@@ -124,6 +133,12 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
         scan = ProfileScan(
             values, tuple((pulls**2 * (not is_flat)).tolist()), (height**2,) * len(pulls)
         )
+        # Under the SM the estimate is a unit Gaussian around 0, in units of its error.
+        power = [
+            None if is_flat else float(special.ndtr([-height - x, x - height]).sum())
+            for x in (centre / error - height, centre / error + height)
+        ]
+        notes = [*messages, *power_warnings(problem, power)]
         on_asimov = ExpectedScan(tuple(value - centre for value in values), scan.q)
         results.append(
             Interval(
@@ -133,6 +148,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 intervals=pieces,
                 errors=((0.0, 0.0),),
                 ends=((kind, kind),),
+                power=as_pieces(power),
                 wilks_intervals=pieces,
                 expected_intervals=foreseen,
                 expected_wilks_intervals=foreseen,
@@ -143,7 +159,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 expected_scan=on_asimov if request.expected and not request.blind else None,
                 method_used="asymptotic" if method.name == "auto" else method.name,
                 method_reason=GAUSSIAN if method.name == "auto" else None,
-                **provenance(problem, method, request.blind, messages),
+                **provenance(problem, method, request.blind, notes),
             )
         )
     return results

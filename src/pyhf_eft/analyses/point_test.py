@@ -14,9 +14,9 @@ from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.auto import choose_at
+from pyhf_eft.hypothesis.auto import choose_at, far_tail
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.statistic import Statistic, cls_of
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import SMTest
@@ -71,9 +71,11 @@ def test_point(
         q, estimate, notes = fits.q(point), statistic.pvalue(point), []
         if math.isinf(q):
             notes.append(problem.outside(point))
+        if estimate.is_bound:
+            notes.append(statistic.ran_out("the p-value"))
         clb = cls = None
         try:
-            clb, cls = statistic.clb(point).value, statistic.cls(point).value
+            clb, cls = _cls(statistic, point)
         except FitError:
             raise
         except (ComputationError, InputError) as error:
@@ -85,6 +87,7 @@ def test_point(
         q=q,
         pvalue=estimate.value,
         pvalue_error=estimate.error,
+        pvalue_is_bound=estimate.is_bound,
         wilks_pvalue=float(special.chdtrc(len(point), q)),
         clb=clb,
         cls=cls,
@@ -111,15 +114,27 @@ def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
     q = statistic.observed(problem.sm)
     wilks = float(special.chdtrc(len(problem.tested), q))
     try:
+        statistic = statistic.using("toys") if far_tail(statistic) else statistic
         estimate = statistic.pvalue(problem.sm)
     except AsymptoticsError as error:
         return SMTest(q, None, 0.0, wilks), [f"There is no SM p-value: {error}"]
-    return SMTest(q, *estimate, wilks), []
+    notes = [statistic.ran_out("the p-value of the SM")] if estimate.is_bound else []
+    test = SMTest(q, estimate.value, estimate.error, wilks, estimate.is_bound)
+    return test, notes + statistic.failures()
+
+
+def _cls(statistic: Statistic, point: Array) -> tuple[float, float]:
+    """CLb and CLs."""
+    sm, clb = statistic.distribution(point, statistic.problem.sm), statistic.clb(point)
+    own = statistic.distribution(point)
+    if clb.is_bound and own is not sm:
+        raise ComputationError(f"the toys ran out, and show only that CLb < {clb.value:.2g}.")
+    return clb.value, cls_of(statistic.observed(point), own, sm).value
 
 
 def _precise(statistic: Statistic, point: Array) -> Statistic:
     """Sample more if the usual number of samples misses the precision that was asked for."""
-    precision, (p, error) = statistic.method.precision, statistic.pvalue(point)
+    precision, (p, error, _) = statistic.method.precision, statistic.pvalue(point)
     goal = precision * math.sqrt(max(p * (1 - p) / (0.05 * 0.95), 1.0))
     if statistic.name == "toys" or error <= _ENOUGH * goal:
         return statistic

@@ -20,6 +20,7 @@ from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.plane_grid import Window
 from pyhf_eft.inversion.plane_outlines import Outlines, find_outlines
+from pyhf_eft.results.caveats import Caveat, elsewhere
 from pyhf_eft.results.region import Contour, Region
 
 #: What a region usually counts in the progress, in p-values.
@@ -70,7 +71,8 @@ def region(
         (True, False)
     """
     levels = confidence_levels(cl)
-    method = Method.of(method)._reaching(1 - max(levels))
+    method = Method.of(method)
+    method.check_reach(1 - max(levels))
     if isinstance(pois, str) or len(pois) != 2:
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
     problem = set_up(data, model, pois, profile, blind=blind)
@@ -91,10 +93,9 @@ def region(
         if expected and not blind:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(statistic.name)
             forecast = find_outlines(asimov, [1 - level for level in levels], given)
-            foreseen, said = forecast.ours, _warnings(statistic, found)
+            foreseen = forecast.ours
             complete &= _is_complete(asimov, forecast)
-            own = (note for note in _warnings(asimov, forecast) if note not in said)
-            notes += [f"On the Asimov data: {note}" for note in own]
+            notes += elsewhere("On the Asimov data", _warnings(asimov, forecast))
     contours = tuple(map(Contour, levels, found.ours, found.wilks, foreseen))
     best, flat = determined(statistic.profile.best, problem.box)
     result = Region(
@@ -140,10 +141,11 @@ def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
             "broken. Zoom in with --range (ranges=)."
         )
     if found.lost:
-        notes.append(
+        text = (
             f"The accepted point {problem.describe(found.lost[0])} lies in a part of the region "
             "that is too small for the grid. Zoom in there with --range (ranges=)."
         )
+        notes.append(Caveat(text, "lost point"))
     if statistic.profile.outside:
         notes.append(
             "A yield is negative in part of the scanned range, which is outside the model. "
@@ -152,9 +154,9 @@ def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
     if not len(points):
         return [*notes, "No point of the scanned range is in the region."]
     bounds = np.array([problem.box.lower[:2], problem.box.upper[:2]])
-    for axis, name in enumerate(problem.tested):
-        if np.isclose(
-            points[:, axis, None], bounds[:, axis], rtol=0, atol=1e-9 * np.ptp(points[:, axis])
-        ).any():
-            notes.append(f"The region ends at a bound of {name}.")
+    tolerance = 1e-9 * np.ptp(points, axis=0)
+    is_reached = np.any(np.abs(points[:, None] - bounds) <= tolerance, axis=(0, 1))
+    if is_reached.any():
+        names = " and of ".join(np.array(problem.tested)[is_reached])
+        notes.append(Caveat(f"The region ends at a bound of {names}.", "region at a bound"))
     return notes + statistic.warnings(points)

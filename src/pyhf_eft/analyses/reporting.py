@@ -13,6 +13,7 @@ from pyhf_eft.hypothesis.auto import Chosen
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
+from pyhf_eft.results.caveats import one_of_each
 
 
 def provenance(
@@ -24,7 +25,7 @@ def provenance(
         "seed": method.seed,
         "profiled": problem.profiled,
         "blind": blind,
-        "warnings": tuple(dict.fromkeys(messages)),
+        "warnings": one_of_each(messages),
     }
 
 
@@ -36,7 +37,7 @@ def provenance_of(
     profile, problem, notes = statistic.profile, statistic.problem, list(messages)
     evidence = {problem.describe(point): profile.evidence(point) for point in points}
     for place, found in evidence.items():
-        notes += weak_minimum(found, f"The minimum at {place}")
+        notes += weak_minimum(found, place)
     counts = [found.reached for found in evidence.values() if found.reached is not None]
     started = max(found.started for found in (profile.found, *evidence.values()))
     searches = Searches(started, profile.found.reached, min(counts, default=None))
@@ -50,5 +51,5 @@ def provenance_of(
 
 def announce(messages: Iterable[str], stacklevel: int = 4) -> None:
     """Raise a result's warnings too, for scripts that read only its numbers."""
-    for message in dict.fromkeys(messages):
+    for message in one_of_each(messages):
         warnings.warn(message, ResultWarning, stacklevel=stacklevel)

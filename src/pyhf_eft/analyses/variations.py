@@ -115,13 +115,18 @@ def variations(
             runner.progress.advance()
     ends, sets, messages = [end.value for end in nominal.ours], {}, []
     failed: dict[str, str] = {}
+    doubted: dict[str, str] = {}
     for number, key in enumerate(keys):
         record = records[number]
         if "error" in record:
             failed[key[0]] = record["error"]
         else:
             sets[key] = _variation(ends, [float(end) for end in record["ends"]])
-            messages += [f"With {key[0]} fixed: {note}" for note in record["warnings"]]
+            if record["warnings"]:
+                doubted.setdefault(key[0], record["warnings"][0])
+    if doubted:
+        first = next(iter(doubted.values()))
+        messages.append(f"Some sets are in doubt with {listing(doubted)} fixed. The first: {first}")
     if failed:
         cause = next(iter(failed.values()))
         messages.append(f"Some sets are missing for {listing(failed)}. The first cause: {cause}")

@@ -1,25 +1,17 @@
-"""The yields before and after the global fit, and how well they describe the data."""
+"""The yields before and after the global fit."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pyhf_eft.analyses.curvature import constraints
-from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.global_fit import GoodnessOfFit, Yield
-from pyhf_eft.subspace import column_span, unit_columns
+from pyhf_eft.results.global_fit import Yield
 from pyhf_eft.workspace.covariance import read_covariance
-from pyhf_eft.workspace.names import listing
 
-#: The usual least count for χ² to hold in a bin.
-_FEW_EVENTS = 5.0
-#: A bin that expects less than this, and has no events, is no degree of freedom.
-_EMPTY = 1e-6
 #: The step for the slopes of a Gaussian prediction, in scales; exact for square terms.
 _STEP = 1e-4
 
@@ -77,38 +69,3 @@ def _measured(profile: Profile, data: Any) -> list[Array]:
         predicted(best.c),
         np.transpose(changes) / (2 * steps),
     ]
-
-
-def goodness_of_fit(profile: Profile) -> tuple[GoodnessOfFit, list[str]]:
-    """The test against the saturated model, and why not to trust its p-value."""
-    problem, best = profile.problem, profile.best
-    likelihood, information, messages = problem.likelihood, best.information, []
-    is_live = np.ones(len(likelihood.bins), dtype=bool)
-    if likelihood.counts:
-        is_live = (information.rates > _EMPTY) | (problem.data[: len(is_live)] > 0)
-        sparse = np.array(likelihood.bins)[is_live & (information.rates < _FEW_EVENTS)]
-        if len(sparse):
-            messages.append(
-                f"Fewer than {_FEW_EVENTS:g} events are expected in {listing(sparse)}, so χ² does "
-                "not hold for the goodness of fit, and its p-value is only a guide."
-            )
-    is_free = ~likelihood.nuisances.constrained[: information.layout.shared]
-    absorbed = np.sqrt(information.weights)[:, None] * information.shared[:, is_free]
-    most = int(is_live.sum()) - column_span(unit_columns(absorbed[is_live])).shape[1]
-    rank = len(information.root)
-    dof = most - min(len(best.c) - len(flat_directions(best, problem.box)), rank)
-    statistic = max(best.deviance, 0.0)
-    if dof <= 0:
-        return GoodnessOfFit(statistic, max(dof, 0), None, None), []
-    # The fit does no better than one of every term freely, and no worse than the true point.
-    dofs = (dof, dof) if _is_linear(profile) else (most - rank, most)
-    low, high = (float(special.chdtrc(n, statistic)) if n > 0 else 0.0 for n in dofs)
-    pvalue = float(special.chdtrc(dof, statistic))
-    return GoodnessOfFit(statistic, dof, pvalue, (low, high)), messages
-
-
-def _is_linear(profile: Profile) -> bool:
-    """Whether the coefficients move the prediction freely in a plane."""
-    box, best = profile.problem.box, profile.best
-    here, there = (best.likelihood.basis.slopes(c) for c in (best.c, best.c + profile.scale))
-    return bool(np.isinf([box.lower, box.upper]).all() and np.array_equal(here, there))

@@ -23,10 +23,11 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import Chosen, choose_at
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
-from pyhf_eft.hypothesis.statistic import BAND, Statistic, cls_ratio
+from pyhf_eft.hypothesis.statistic import BAND, Statistic, cls_of
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.cls_limits import Limits, find_limits
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.caveats import Caveat, kind_of, one_of_each
 from pyhf_eft.results.constants import Constants
 
 _BASES = ("normal", "clipped_normal")
@@ -103,6 +104,7 @@ class EFTCalculator:
         self._clipped = calc_base_dist == "clipped_normal"
         self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
         self._last: Array | None = None
+        self._latest = self._statistic
         #: Reasons for care at the value that was tested last.
         self.warnings: tuple[str, ...] = ()
         #: The method at that value, and why if ``auto`` chose it.
@@ -122,7 +124,8 @@ class EFTCalculator:
 
         For ``q0`` the first is under the SM and the second, as in pyhf, at a POI of 1.
         """
-        point, other, notes = self._point(poi_test), self._problem.sm, []
+        point, other = self._point(poi_test), self._problem.sm
+        notes: list[str] = []
         if self.test_stat == "q0":
             if self._problem.allows(point + 1) and np.isfinite(
                 self._profile.at(point + 1).deviance
@@ -131,15 +134,13 @@ class EFTCalculator:
             else:
                 notes.append("A POI of 1 is outside the model, so CLb and the band are the SM's.")
         if np.isinf(self._profile.at(point).deviance):
-            notes.append(self._problem.outside(point))
+            notes.append(Caveat(self._problem.outside(point), "outside the model"))
         statistic = self._statistic_at(point)
         found = statistic.distribution(point), statistic.distribution(point, other)
-        self.warnings = (
-            *notes,
-            *statistic.warnings([point], [] if self.test_stat == "q0" else [point]),
-        )
+        notes += statistic.warnings([point], [] if self.test_stat == "q0" else [point])
+        self.warnings = one_of_each(notes)
         # Repeating the first message of each kind lets Python show it once along a scan.
-        announce(self._said.setdefault(message[:30], message) for message in self.warnings)
+        announce(self._said.setdefault(kind_of(message), message) for message in notes)
         return found
 
     @single_threaded
@@ -149,9 +150,16 @@ class EFTCalculator:
         sig_plus_bkg_distribution: Distribution,
         bkg_only_distribution: Distribution,
     ) -> tuple[Any, Any, Any]:
-        """CLs+b, CLb and CLs = min(1, CLs+b/CLb)."""
+        """CLs+b, CLb and CLs = min(1, CLs+b/CLb). Where toys run out, it warns and gives bounds."""
         q, own, sm = float(teststat), sig_plus_bkg_distribution, bkg_only_distribution
-        return _tensor(own.pvalue(q)), _tensor(sm.pvalue(q)), _tensor(cls_ratio(q, own, sm))
+        clsb, clb, cls = own.estimate(q), sm.estimate(q), cls_of(q, own, sm)
+        if own.name == "toys":
+            notes = self._latest.failures()
+            if clsb.is_bound or clb.is_bound:
+                notes.append(self._latest.ran_out("a probability that is returned"))
+            self.warnings = one_of_each([*self.warnings, *notes])
+            announce(self._said.setdefault(kind_of(message), message) for message in notes)
+        return _tensor(clsb.value), _tensor(clb.value), _tensor(cls.value)
 
     @single_threaded
     def expected_pvalues(
@@ -187,8 +195,8 @@ class EFTCalculator:
 
     @single_threaded
     def _limits(self, size: float, expected: bool, side: int) -> Limits:
-        method = self._method._reaching(size)
-        statistic = limit_statistic(self.test_stat, self._profile, method, self._clipped)
+        self._method.check_reach(size)
+        statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
         side = side if self._problem.box.upper[0] > 0 else -1
         return find_limits(statistic, size, expected, side).result
 
@@ -197,6 +205,7 @@ class EFTCalculator:
             self._chosen[point[0]] = choose_at(self._statistic, point)
         chosen = self._chosen[point[0]]
         self.method_used, self.method_reason = chosen.statistic.name, chosen.reason
+        self._latest = chosen.statistic
         return chosen.statistic
 
     def _point(self, poi_test: float) -> Array:

@@ -18,10 +18,12 @@ _Names = tuple[str, ...]
     "--poi", "pois", multiple=True, metavar="C", help="A coefficient to fit; by default the POI."
 )
 @options.profile
-@click.option("--seed", default=0, help="For the search for the global minimum.")
 @with_job
-def fit(job: Job, pois: _Names, profile: _Names, seed: int) -> None:
+@options.with_method()
+def fit(job: Job, method: Any, pois: _Names, profile: _Names) -> None:
     """The global fit: parameters, other minima, yields, goodness of fit.
+
+    With --method toys or auto, the p-value of the goodness of fit comes from toys.
 
     \b
     Example:
@@ -32,7 +34,7 @@ def fit(job: Job, pois: _Names, profile: _Names, seed: int) -> None:
         names = job.unfixed()
     others = job.profiled(profile)
     job.show(
-        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, seed=seed)
+        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, method=method)
     )
 
 

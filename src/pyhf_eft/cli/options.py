@@ -77,7 +77,7 @@ method = click.option(
     help="The distribution of q; auto takes the cheapest whose assumptions hold.",
 )
 _SAMPLING = [
-    click.option("--seed", default=0, help="For toys and sampled distributions."),
+    click.option("--seed", default=0, help="For toys, sampled distributions and searches."),
     click.option(
         "--precision", default=0.002, help="Error to aim for in a sampled p-value near 0.05."
     ),

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,15 @@ def check_range(name: str, value: float, low: float, high: float = math.inf) -> 
     if np.ndim(value) or not (math.isfinite(value) and low <= value <= high):
         raise InputError(f"{name} must be one finite number in [{low:g}, {high:g}], not {value!r}")
     return float(value)
+
+
+class Estimate(NamedTuple):
+    """A probability and its Monte Carlo error."""
+
+    value: float
+    error: float = 0.0
+    #: Whether the toys ran out, so that the value is only an upper bound.
+    is_bound: bool = False
 
 
 class Distribution(ABC):
@@ -105,6 +114,10 @@ class Distribution(ABC):
     def error(self, q: float) -> float:
         """The standard error of ``pvalue(q)``; 0 unless the distribution is sampled."""
         return 0.0
+
+    def estimate(self, q: float) -> Estimate:
+        """The p-value with its error, or an upper bound on it if no toys reach q."""
+        return Estimate(self.pvalue(q), self.error(q))
 
     def _isf(self, p: float) -> float:
         if p == 0:

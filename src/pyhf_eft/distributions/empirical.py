@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
-from pyhf_eft.distributions.base import Distribution
+from pyhf_eft.distributions.base import Distribution, Estimate
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.polynomial import Array
 
 #: Toy fits resolve q to this, so closer values are ties. Without nuisance parameters q is
 #: discrete, and ties carry real probability.
 TIE = 1e-5
+#: The toys that must lie beyond a critical value for it to be located.
+IN_THE_TAIL = 5
 
 
 class Empirical(Distribution):
@@ -32,8 +35,20 @@ class Empirical(Distribution):
         """(k + 1)/(n + 1) for k of n toys at or above q: the data count as one more toy."""
         if q == math.inf and self.values[-1] < q:
             return 0.0
-        above = len(self.values) - int(np.searchsorted(self.values, q - TIE))
-        return (above + 1) / (len(self.values) + 1)
+        return (self.reaching(q) + 1) / (len(self.values) + 1)
+
+    def reaching(self, q: float) -> int:
+        """The number of toys at or above q."""
+        return len(self.values) - int(np.searchsorted(self.values, q - TIE))
+
+    def bound(self, q: float) -> Estimate:
+        """The upper bound on the p-value at 95% confidence (Clopper and Pearson)."""
+        above, count = self.reaching(q), len(self.values)
+        p = float(special.betaincinv(above + 1, count - above, 0.95)) if above < count else 1.0
+        return Estimate(p, p, True)
+
+    def estimate(self, q: float) -> Estimate:
+        return super().estimate(q) if q == math.inf or self.reaching(q) else self.bound(q)
 
     def error(self, q: float) -> float:
         p = self.pvalue(q)

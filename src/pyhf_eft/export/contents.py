@@ -7,8 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from pyhf_eft.export.diagnostics import fit_sheets, impact_sheets
-from pyhf_eft.export.sheet import CSV, HEPDATA, LATEX, Level, Measured, Name, Rounded, Set, Sheet
-from pyhf_eft.results.base import Result, few
+from pyhf_eft.export.sheet import (
+    CSV,
+    HEPDATA,
+    LATEX,
+    Level,
+    Measured,
+    Name,
+    Rounded,
+    Set,
+    Sheet,
+    probability,
+)
+from pyhf_eft.results.base import Result, SMTest, few
+from pyhf_eft.results.caveats import without_advice
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.results.coverage import Coverage
 from pyhf_eft.results.eigenbasis import Eigenbasis
@@ -50,7 +62,9 @@ def _joined(parts: Sequence[tuple[Result, Sheet]]) -> Sheet:
         keys=[*first.keys, *varying],
         rows=rows,
         settings=[(key, value) for key, value in settings[0].items() if key not in varying],
-        warnings=list(dict.fromkeys(note for result, _ in parts for note in result.warnings)),
+        warnings=list(
+            dict.fromkeys(without_advice(note) for result, _ in parts for note in result.warnings)
+        ),
     )
 
 
@@ -77,14 +91,33 @@ def _interval(result: Interval) -> Iterator[Sheet]:
         "observed": None if result.blind else own,
         "expected": own if result.blind else expected,
         "Wilks": Set(result.wilks_intervals, width),
-        "SM p-value": Measured(result.sm.pvalue, result.sm.pvalue_error or None),
+        **_pvalue(result.sm, "SM "),
     }
     text = "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
-    yield Sheet("Confidence sets", text, list(about), [row], details=["Wilks", "SM p-value"])
-    scan = zip(result.scan.values, result.scan.q, result.scan.critical, strict=True)
-    rows = [{**about, "value": c, "q": q, "critical value": critical} for c, q, critical in scan]
-    text = "The profile likelihood ratio q, and the value above which it excludes."
+    details = ["Wilks", "SM p-value", "SM significance"]
+    yield Sheet("Confidence sets", text, list(about), [row], details=details)
+    scan = result.scan
+    # Results that were saved before scans said so are approximate if their ends have errors.
+    usual = "approximate" if scan.approximate or any(map(any, result.errors)) else "exact"
+    rows = [
+        {**about, "value": c, "q": q, "critical value": critical}
+        | {"critical value is": "measured" if c in scan.measured_at else usual}
+        for c, q, critical in zip(scan.values, scan.q, scan.critical, strict=True)
+    ]
+    text = (
+        "The profile likelihood ratio q, and the value above which it excludes. A sampled critical "
+        "value is measured near the ends of the set, and is only an approximate curve elsewhere."
+    )
     yield Sheet("Likelihood scans", text, [*about, "value"], rows, [HEPDATA])
+
+
+def _pvalue(test: SMTest | PointTest, prefix: str = "") -> dict[str, Any]:
+    """The cells of a p-value and its significance."""
+    size, is_bound = test.significance, test.pvalue_is_bound
+    return {
+        f"{prefix}p-value": probability(test.pvalue, test.pvalue_error, is_bound),
+        f"{prefix}significance": f"> {size:.1f}" if is_bound else size,
+    }
 
 
 def _limit(result: Limit) -> Iterator[Sheet]:
@@ -136,10 +169,10 @@ def _test(result: PointTest) -> Iterator[Sheet]:
     row = {
         "point": assignments(result.point),
         "q": result.q,
-        "p-value": Measured(result.pvalue, result.pvalue_error or None),
+        **_pvalue(result),
         "Wilks p-value": result.wilks_pvalue,
         "CLb": result.clb,
-        "CLs": result.cls,
+        "CLs": probability(result.cls, 0.0, result._cls_is_bound),
     }
     yield Sheet("Tests", "Two-sided tests of points.", ["point"], [row])
 

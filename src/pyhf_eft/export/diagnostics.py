@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Rounded, Set, Sheet
+from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Rounded, Set, Sheet, probability
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.impacts import Impacts, Variation
 from pyhf_eft.results.tables import resolution
@@ -42,7 +42,7 @@ def fit_sheets(result: GlobalFit) -> Iterator[Sheet]:
         "test": "saturated",
         "statistic": test.statistic,
         "dof": test.dof,
-        "p-value": test.pvalue,
+        "p-value": probability(test.pvalue, test.pvalue_error, test.pvalue_is_bound),
     }
     yield Sheet("Goodness of fit", "The goodness of fit.", ["test"], [row])
     place = {name: index for index, name in enumerate(result.parameters)}

@@ -25,6 +25,11 @@ class Measured(NamedTuple):
     error: float | None
 
 
+def probability(value: float | None, error: float, is_bound: bool) -> Measured | str:
+    """The cell of a probability, or of an upper bound on it."""
+    return f"< {value:.2g}" if is_bound else Measured(value, error or None)
+
+
 class Rounded(NamedTuple):
     """A value that is printed to three digits of ``width``."""
 

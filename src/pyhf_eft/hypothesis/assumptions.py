@@ -6,7 +6,7 @@ docs/validation.md has the coverage measurements behind the thresholds.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import Array, format_monomial
+from pyhf_eft.results.caveats import Caveat
 
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06
@@ -39,24 +40,40 @@ class Concern(NamedTuple):
 
     cause: str
     remedy: str
+    kind: str = ""
 
     def __str__(self) -> str:
         return f"{self.cause} {ADVICE}, which here means --method {self.remedy}."
 
 
+def concern_warnings(found: Sequence[Concern]) -> list[str]:
+    """The causes. The last one names the method that removes them all."""
+    if not found:
+        return []
+    remedy = "toys" if any(concern.remedy == "toys" for concern in found) else "corrected"
+    texts = [*(concern.cause for concern in found[:-1]), str(found[-1]._replace(remedy=remedy))]
+    return [
+        Caveat(text, f"{concern.kind}, {remedy}")
+        for text, concern in zip(texts, found, strict=True)
+    ]
+
+
 def effective_events(fit: Fit) -> tuple[float, str]:
     """The count of one Poisson bin that is as skewed as the least Gaussian template's score.
 
-    Also returns the bin that contributes most.
+    Auxiliary measurements that are counts add to that skew. Also returns which count adds most.
     """
-    information = fit.information
+    likelihood, information = fit.likelihood, fit.information
     lengths = np.linalg.norm(information.root, axis=0)
-    if not fit.likelihood.counts or not lengths.any():
+    if not likelihood.counts or not lengths.any():
         return math.inf, ""
-    scores = information.scores / np.where(lengths > 0, lengths, np.inf)
-    skews = np.abs(scores) ** 3 / information.weights[:, None]
+    counts = likelihood.noise.counts
+    means = likelihood.expected(fit.m, fit.theta)[counts]
+    means[: len(likelihood.bins)] = 1 / information.weights
+    scores = likelihood.scores(information)[counts] / np.where(lengths > 0, lengths, np.inf)
+    skews = np.abs(scores) ** 3 * means[:, None]
     worst = skews[:, skews.sum(axis=0).argmax()]
-    return max(float(worst.sum()), 1e-100) ** -2, fit.likelihood.bins[worst.argmax()]
+    return max(float(worst.sum()), 1e-100) ** -2, likelihood.name_of(int(counts[worst.argmax()]))
 
 
 def _filled_empty_bin(problem: Problem, fit: Fit) -> str | None:
@@ -85,23 +102,25 @@ def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern
     if method == "toys" or not valid or not problem.likelihood.counts:
         return []
     empty = (_filled_empty_bin(problem, fit) for fit in valid)
-    found = [Concern(cause, "toys") for cause in empty if cause and method != "wilks"][:1]
+    found = [Concern(cause, "toys", "empty bin") for cause in empty if cause and method != "wilks"][
+        :1
+    ]
     shift, fit = max(((np.linalg.norm(mean_shift(f)), f) for f in valid), key=lambda pair: pair[0])
     if shift > (LARGE_SHIFT if method == "corrected" else SMALL_SHIFT):
         cause = (
             f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ at "
             f"{problem.describe(fit.c)}, so the coverage may be off by more than a point."
         )
-        found.append(Concern(cause, "toys" if shift > LARGE_SHIFT else "corrected"))
+        found.append(Concern(cause, "toys" if shift > LARGE_SHIFT else "corrected", "mean shift"))
     (events, name), fit = min(((effective_events(f), f) for f in valid), key=lambda pair: pair[0])
     if events < FEW_EVENTS:
         cause = (
             f"Few events carry the sensitivity at {problem.describe(fit.c)}: in effect "
-            f"{events:.2g}, chiefly in bin {name}."
+            f"{events:.2g}, chiefly in {name}."
         )
-        found.append(Concern(cause, "toys"))
+        found.append(Concern(cause, "toys", "few events"))
     causes = (_at_bound(problem, fit) for fit in valid)
-    return found + [Concern(cause, "toys") for cause in causes if cause][:1]
+    return found + [Concern(cause, "toys", "at bound") for cause in causes if cause][:1]
 
 
 def _at_bound(problem: Problem, fit: Fit) -> str | None:
@@ -141,11 +160,12 @@ def construction_warnings(fits: Iterable[Fit]) -> list[str]:
     shift = max((np.linalg.norm(mean_shift(fit)) for fit in valid), default=0.0)
     if shift <= HUGE_SHIFT:
         return []
-    return [
+    text = (
         f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ, so the distribution of q "
         "depends on their true values. Toys take the fitted ones, and a 95% set has then been "
         "measured to cover from 91% to 98%. Look for one-sided variations that are only noise."
-    ]
+    )
+    return [Caveat(text, "true nuisance parameters", float(shift))]
 
 
 def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
@@ -164,7 +184,7 @@ def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
 def search_doubts(profile: Profile) -> list[str]:
     """The warnings for searches that may have missed a minimum."""
     found, problem = profile.found, profile.problem
-    messages = weak_minimum(found, "The global minimum")
+    messages = weak_minimum(found)
     if found.out_of_budget:
         messages.append(
             "The search could not prove that it found every minimum and piece, since it ran out of "
@@ -174,21 +194,25 @@ def search_doubts(profile: Profile) -> list[str]:
     places = [problem.describe(point) for point in profile.unconverged if profile.q(point) > 1]
     if places or not found.converged:
         which = f"fit at {places[0]}" if places else "global fit"
-        messages.append(
+        text = (
             f"The {which} ran out of steps, so q is not reliable there, and a value may be "
             "excluded wrongly. State bounds on the coefficients."
         )
+        messages.append(Caveat(text, "out of steps"))
     return messages
 
 
-def weak_minimum(found: Found, what: str) -> list[str]:
-    """The warning for a minimum that too few independent searches have reached."""
+def weak_minimum(found: Found, place: str = "") -> list[str]:
+    """The warning for a minimum, global or at a place, that too few searches reached."""
     if found.reached is None or found.reached >= ENOUGH:
         return []
-    return [
+    what = f"The minimum at {place}" if place else "The global minimum"
+    text = (
         f"{what} was reached by only {found.reached} of {found.started} independent searches, so "
         "there may be a lower one. Compare with the result of another --seed (Method(seed=...))."
-    ]
+    )
+    # Every q rests on the global minimum, so that is the worst one to miss.
+    return [Caveat(text, "weak minimum", -found.reached if place else math.inf)]
 
 
 def profiling_warnings(problem: Problem, method: str) -> list[str]:
@@ -199,8 +223,5 @@ def profiling_warnings(problem: Problem, method: str) -> list[str]:
     if method == "wilks" or not (curved or bounded):
         return []
     return [
-        "The distribution of q depends on the true values of the profiled coefficients, and their "
-        "fitted values stand in. A 95% set has then been measured to cover as little as 94%, and "
-        "up to 99.9% when the truth is near the SM, where it is wider than it need be. Measure "
-        "it with 'coverage --refit' (refit=True)."
+        "The distribution of q takes the profiled coefficients' fitted values as the true ones."
     ]

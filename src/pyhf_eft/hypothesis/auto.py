@@ -6,15 +6,20 @@ from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy import special
 
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.tilting import DISTANCES
 from pyhf_eft.polynomial import Array
 
 _T = TypeVar("_T")
 
 GAUSSIAN = "The measurement is Gaussian."
+#: From this significance on, a p-value of the SM counts as evidence. The checks of the asymptotic
+#: methods were measured at 95% only, and do not vouch for such a tail.
+_EVIDENCE = 3.0
 
 
 class Chosen(Generic[_T]):
@@ -54,6 +59,17 @@ def choose(
             return Chosen(statistic, result, reason)
 
 
+def far_tail(statistic: Statistic) -> list[Concern]:
+    """Why ``auto`` takes toys for a small p-value of the SM, even if all other checks pass."""
+    problem = statistic.problem
+    if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
+        return []
+    significance = -special.ndtri(statistic.pvalue(problem.sm).value)
+    if not _EVIDENCE < significance < DISTANCES[-1]:
+        return []
+    return [Concern(f"The p-value of the SM is beyond {_EVIDENCE:g}σ.", "toys")]
+
+
 def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
     """The statistic for the p-value and CLs of one point, once its fits are established."""
     problem, profile = statistic.problem, statistic.profile
@@ -64,6 +80,7 @@ def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
     valid = [one for one in points if np.isfinite(profile.at(one).deviance)]
 
     def check(chosen: Statistic, _: None) -> list[Concern]:
-        return chosen.concerns(valid, [point] if len(valid) == 2 else [])
+        found = chosen.concerns(valid, [point] if len(valid) == 2 else [])
+        return found or ([] if point.any() else far_tail(chosen))
 
     return choose(statistic, lambda chosen: None, check)

@@ -6,11 +6,12 @@ import math
 import numbers
 import os
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from tqdm import tqdm
 
+from pyhf_eft.distributions.empirical import IN_THE_TAIL
 from pyhf_eft.distributions.sampled import DEFAULT_PRECISION
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.runner import Runner
@@ -19,8 +20,6 @@ from pyhf_eft.fitting.problem import Problem
 METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
 #: The variance of one toy's verdict at p = 0.05.
 _VARIANCE = 0.05 * 0.95
-#: The toys that must lie beyond the critical value for it to be located.
-_IN_THE_TAIL = 5
 
 
 class _Default(float):
@@ -35,8 +34,8 @@ class Method:
         name: Where the distribution of q comes from. ``"asymptotic"`` is the paper's (§3 to §5),
             extended to any terms. ``"corrected"`` adds the shift of the mean that non-linear
             nuisance parameters cause. ``"toys"`` fits toys of the full likelihood. ``"auto"``
-            takes the first of those three whose assumptions hold, and fits only the toys that
-            matter. ``"wilks"`` is χ², for comparison.
+            takes the first of those three whose assumptions hold, and weights its toys so
+            that they reach far tails. ``"wilks"`` is χ², for comparison.
         seed: Seeds the toys, the sampled distribution of the general surface, and the search for
             the global minimum. Results depend on it alone, not on where the work runs.
         precision: The standard error to aim for in a sampled p-value near 0.05. If it is given,
@@ -86,18 +85,11 @@ class Method:
 
     def check_reach(self, size: float) -> None:
         """Refuse a test of this size if the toys could not locate its critical value."""
-        if self.name == "toys" and self.toys * size < _IN_THE_TAIL - 1e-9:
+        if self.name == "toys" and self.toys * size < IN_THE_TAIL - 1e-9:
             raise InputError(
                 f"{self.toys} toys cannot resolve a p-value of {size:.3g}; "
-                f"use at least {_IN_THE_TAIL / size:.0f}"
+                f"use at least {IN_THE_TAIL / size:.0f}"
             )
-
-    def _reaching(self, size: float) -> Method:
-        """The method for a test of this size: ``auto`` takes more toys if it needs them."""
-        self.check_reach(size)
-        if self.name != "auto":
-            return self
-        return replace(self, toys=max(self.toys, math.ceil(4 * _IN_THE_TAIL / size)))
 
     @property
     def _plain_toys(self) -> float:

@@ -7,16 +7,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pyhf_eft.distributions.base import Distribution, normal_pdf
+from pyhf_eft.distributions.base import Distribution, Estimate, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
-from pyhf_eft.distributions.empirical import Empirical
+from pyhf_eft.distributions.empirical import IN_THE_TAIL, Empirical
 from pyhf_eft.distributions.sampled import ROUGH, Sampling
-from pyhf_eft.distributions.stratified import Stratified
+from pyhf_eft.distributions.weighted import Weighted
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
@@ -24,6 +23,7 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.assumptions import (
     Concern,
     best_fit_warnings,
+    concern_warnings,
     concerns,
     construction_warnings,
     profiling_warnings,
@@ -32,7 +32,9 @@ from pyhf_eft.hypothesis.assumptions import (
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.signal_systematics import cls_concerns
 from pyhf_eft.hypothesis.toys.job import BATCH, Side
+from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning, weights_warning
 from pyhf_eft.hypothesis.toys.run import Toys
+from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
 
 #: The expected band in pyhf's order, as standard deviations of q under the SM.
@@ -47,13 +49,6 @@ _LARGEST_Q = 1e12
 _EXACT_FIT = 1e-12
 
 _Key = tuple[float, ...]
-
-
-class Estimate(NamedTuple):
-    """A probability and its Monte Carlo error."""
-
-    value: float
-    error: float = 0.0
 
 
 class Statistic(ABC):
@@ -74,6 +69,7 @@ class Statistic(ABC):
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
         # These do not depend on the method, so all copies share them.
         self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
+        self._tilted: dict[_Key, tuple[Fit, TiltedToys]] = {}
 
     @abstractmethod
     def observed(self, point: Array) -> float:
@@ -88,37 +84,43 @@ class Statistic(ABC):
         if np.isinf(self.profile.at(point).deviance):
             # Outside the model: these make every p-value 0, observed or expected.
             return ChiSquare(dof=int(not np.array_equal(point, truth)))
-        key, fit = (*point.tolist(), *truth.tolist()), self.truth(truth)
+        key = (*point.tolist(), *truth.tolist(), self._share_at(point, truth) * self.is_weighted)
+        fit = self.truth(truth)
         if key not in self._cache or self._cache[key][0] is not fit:
             self._cache[key] = fit, self._distribution(point, truth)
-        found = self._cache[key][1]
-        if isinstance(found, Stratified):  # copies that spend differently share it
-            found.plain = self._share_at(point, truth) * self.method._plain_toys
-        return found
+        return self._cache[key][1]
 
     def pvalue(self, point: Array) -> Estimate:
         """P(q ≥ observed) at the tested point, which is pyhf's CLs+b."""
         q = self.observed(point)
-        distribution = self.distribution(point)
-        return Estimate(distribution.pvalue(q), distribution.error(q))
+        return self.distribution(point).estimate(q)
 
     def clb(self, point: Array) -> Estimate:
-        """P(q ≥ observed) for data generated at the SM, without its error."""
-        return Estimate(self.distribution(point, self.problem.sm).pvalue(self.observed(point)))
+        """P(q ≥ observed) for data generated at the SM."""
+        return self.distribution(point, self.problem.sm).estimate(self.observed(point))
 
     def cls(self, point: Array, nsigma: int | None = None) -> Estimate:
-        """CLs, observed or expected at one line of the band."""
+        """CLs for a limit, observed or expected at one line of the band.
+
+        It is a bound if so few plain toys reach q that they could not locate the limit.
+        """
         own, sm = self.distribution(point), self.distribution(point, self.problem.sm)
         q = self.observed(point) if nsigma is None else sm.expected_value(nsigma)
-        value = cls_ratio(q, own, sm)
-        if not own.sampled or not 0 < value < 1:
-            return Estimate(value)
+        found = cls_of(q, own, sm, IN_THE_TAIL)
+        value = found.value
+        if found.is_bound or not own.sampled or not 0 < value < 1:
+            return found
         p = own.pvalue(q)
         if nsigma is None:
             from_sm = sm.error(q) / sm.pvalue(q)
         else:  # CLb is given, so its error moves √q, and with that CLs+b
             from_sm = sm.error(q) / normal_pdf(nsigma) * 2 * normal_pdf(significance(p)) / p
         return Estimate(value, value * math.hypot(own.error(q) / p, from_sm))
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether it takes the weighted toys of ``auto``."""
+        return self.name == "toys" and self.method.name == "auto"
 
     @property
     def sampled(self) -> bool:
@@ -183,7 +185,7 @@ class Statistic(ABC):
     def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
         """What to say about a result that rests on these tested points."""
         points = list(points)
-        messages = [*self.problem.notes, *map(str, self.concerns(points, with_cls))]
+        messages = [*self.problem.notes, *concern_warnings(self.concerns(points, with_cls))]
         if self.name == "toys":
             messages += construction_warnings(map(self.profile.at, points))
         messages += run_off_warnings(self.profile, points)
@@ -191,10 +193,20 @@ class Statistic(ABC):
         return messages + best_fit_warnings(self.profile) + self.failures()
 
     def failures(self) -> list[str]:
-        """The warning for toys whose fits failed, if any did."""
-        toys = [one for _, one in self._cache.values() if isinstance(one, Empirical | Stratified)]
+        """The warnings for toys whose fits failed, and for weights that cannot be trusted."""
+        used = [one for _, one in self._cache.values()]
+        toys: list[Empirical | TiltedToys] = [one for one in used if isinstance(one, Empirical)]
+        toys += [one for _, one in self._tilted.values()]
         failed = sum(one.failed for one in toys)
-        return [failure_message(failed, sum(one.fitted for one in toys))] if failed else []
+        messages = [failure_warning(failed, sum(one.fitted for one in toys))] if failed else []
+        weighted = (one for one in used if isinstance(one, Weighted))
+        return messages + [weights_warning(p) for one in weighted for p in one.doubtful]
+
+    def ran_out(self, what: str) -> str:
+        """The warning for a probability that is only a bound."""
+        if self.is_weighted:
+            return ran_out_warning(what, "Use --method corrected for an estimate.")
+        return ran_out_warning(what, "Use --method auto (method='auto'), which reaches far tails.")
 
     def truth(self, truth: Array) -> Fit:
         """The fit at which data are generated."""
@@ -225,28 +237,31 @@ class Statistic(ABC):
         entropy = method.seed, int(elsewhere)
         toys = Toys(self.problem, self.runner, point, self.truth(truth), entropy, side)
         if method.name == "auto":
-            share = self._share_at(point, truth)
-            return toys.fit_some(share * method._plain_toys, share)
+            key, fit = (*point.tolist(), *truth.tolist()), self.truth(truth)
+            if key not in self._tilted or self._tilted[key][0] is not fit:
+                self._tilted[key] = fit, toys.tilted(method._plain_toys)
+            plain = self._share_at(point, truth) * method._plain_toys
+            return Weighted(self._tilted[key][1], plain, self.observed(point))
         count = min(BATCH * math.ceil(self._share * method.toys / BATCH), method.toys)
         return Empirical(toys.fit_all(count, count / method.toys)[:, 0])
 
 
-def cls_ratio(q: float, own: Distribution, sm: Distribution) -> float:
-    """min(1, CLs+b / CLb). Where both vanish the tested point is the more distant, so it is 0."""
+def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Estimate:
+    """min(1, CLs+b / CLb), without its error. It is a bound if fewer plain toys reach q.
+
+    Where both vanish the tested point is the more distant, so it is 0.
+    """
     if own is sm:
-        return 1.0
+        return Estimate(1.0)
+    is_short = isinstance(own, Empirical) and q < math.inf and own.reaching(q) < fewest
+    if own.name == "toys" and (is_short or own.estimate(q).is_bound or sm.estimate(q).is_bound):
+        above = own.bound(q) if isinstance(own, Empirical) else own.estimate(q)
+        bound = 1.0 if sm.estimate(q).is_bound else min(above.value / sm.pvalue(q), 1.0)
+        return Estimate(bound, bound, True)
     top, bottom = own.log_pvalue(q), sm.log_pvalue(q)
-    return 0.0 if top == -math.inf else math.exp(min(top - bottom, 0.0))
+    return Estimate(0.0 if top == -math.inf else math.exp(min(top - bottom, 0.0)))
 
 
 def significance(p: float) -> float:
     """The √q at which χ²₁ has this p-value: a scale on which scans are nearly straight."""
     return -float(special.ndtri(max(p, 1e-300) / 2))
-
-
-def failure_message(failed: int, total: int) -> str:
-    """The warning for toys whose fits failed."""
-    return (
-        f"The fits of {failed} of {total} toys failed, also when retried. They are left out, "
-        f"which can move a probability by up to {failed / total:.2g}."
-    )

@@ -19,6 +19,7 @@ from pyhf_eft.inversion.line_ends import (
 )
 from pyhf_eft.inversion.line_scan import Scan, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.results.limit import CLsScan, Range
 
 #: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
@@ -104,13 +105,13 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     # Only the median of the band is sure to matter as much as the observed limit.
     judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
-    notes = _end_warnings(ends, statistic.problem.tested[0])
+    notes = _end_warnings(ends, statistic.problem.tested[0]) + _ran_out(ends, statistic)
     notes += scan_warnings(inversion, scan, [end for pair in ends for end in pair])
     notes += statistic.warnings([*points, point_of(0.0)], judged)
     if any(inversion.approximately(Statistic.clb, float(c[0])).value < _UNLIKELY for c in points):
         notes.append(
             f"At the limit the data are unlikely under the SM too (CLb < {_UNLIKELY:g}), so CLs is "
-            "a ratio of two far tails and can be very weak. Check the model, and see 'interval'."
+            "a ratio of two far tails and can be very weak. Check the model."
         )
     nothing = Boundary(0.0, 0.0, "bound")
     pairs = [(nothing if side > 0 else pair[0], nothing if side < 0 else pair[-1]) for pair in ends]
@@ -118,11 +119,16 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         ranges=[Range(low.value, high.value, low.error, high.error) for low, high in pairs],
         scan=CLsScan(tuple(values), curves[0], tuple(curves[1:])),
         distribution=inversion.distribution,
-        warnings=list(dict.fromkeys(notes)),
+        warnings=notes,
         points=[*points, point_of(0.0)],
         ends=judged,
         complete=scan.finished and profile.found.complete and statistic.asimov.found.complete,
-        shortfalls=search_warnings(inversion, scan) + search_doubts(profile) + statistic.failures(),
+        shortfalls=[
+            *search_warnings(inversion, scan),
+            *search_doubts(profile),
+            *statistic.failures(),
+            *_ran_out(ends, statistic),
+        ],
     )
 
 
@@ -134,11 +140,33 @@ def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
             # A bound at the SM only says that the coefficient has one sign.
             if end.kind != "crossing" and (end.value or end.kind != "bound"):
                 lines.setdefault(end, []).append(line)
-    messages = []
+    groups: dict[str, list[Boundary]] = {}
     for end, names in lines.items():
         which = "" if len(names) == len(ends) else f" ({', '.join(names)} only)"
-        messages += end_warning(end, f"limit of {name}{which}")
-    return messages
+        groups.setdefault(which, []).append(end)
+    texts = [
+        t for which, own in groups.items() for t in end_warning(own, f"limit of {name}{which}")
+    ]
+    return [" ".join(texts)] if texts else []
+
+
+def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[str]:
+    """Say at which lines the toys were too few to locate a limit."""
+    bounds = {
+        line: max(end.bound for end in pair) for line, pair in zip(_LINES, ends, strict=False)
+    }
+    if not any(bounds.values()):
+        return []
+    lines, worst = ", ".join(line for line, bound in bounds.items() if bound), max(bounds.values())
+    shown = f"only that CLs is below {worst:.2g}" if worst < 1 else "no bound on CLs below 1"
+    text = (
+        f"The toys ran out at the limit of {statistic.problem.tested[0]} ({lines}). They show "
+        f"{shown} there, so that limit is an asymptotic estimate."
+    )
+    remedy = (
+        "" if statistic.is_weighted else " Use --method auto (method='auto'), which reaches it."
+    )
+    return [Caveat(text + remedy, "toys ran out")]
 
 
 def _ends(

@@ -64,21 +64,22 @@ class Sets:
     def warnings(self) -> list[str]:
         """Which ends are not plain crossings, and what went wrong in the scan."""
         what = f"set of {self.inversion.statistic.problem.tested[0]}"
-        messages = [message for end in self.ours for message in end_warning(end, what)]
-        return messages + scan_warnings(self.inversion, self.scan, self.ours)
+        return end_warning(self.ours, what) + scan_warnings(self.inversion, self.scan, self.ours)
 
     def trace(self) -> ProfileScan:
         """q and its critical value along the scan."""
         ends = [end.value for end in self.ours if end.kind == "crossing"]
-        values = sorted({*self.scan.nodes, *ends})
+        is_noisy, measured = self.inversion.is_noisy, self.inversion.measured_at
+        values = sorted({*self.scan.nodes, *ends, *measured})
         q = np.array([self.inversion.statistic.observed(point_of(c)) for c in values])
         critical = np.array(
             [self.inversion.critical(c, self.size) / self.crossings.ratio(c) ** 2 for c in values]
         )
-        if ends and self.inversion.is_noisy:
+        if ends and is_noisy:
             at = np.searchsorted(values, ends)
             critical += np.interp(values, ends, np.nan_to_num(q[at] - critical[at]))
-        return ProfileScan(tuple(values), tuple(q.tolist()), tuple(critical.tolist()))
+        curves = tuple(q.tolist()), tuple(critical.tolist())
+        return ProfileScan(tuple(values), *curves, is_noisy, tuple(measured))
 
 
 def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets]]:

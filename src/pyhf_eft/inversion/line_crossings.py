@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from scipy import optimize
 
-from pyhf_eft.hypothesis.statistic import Estimate, significance
+from pyhf_eft.distributions.base import Estimate
+from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.inversion.line_root import root_between
 
 #: A probability as a function of the coefficient. NaN means that there is none at that value.
@@ -27,6 +28,8 @@ class End(NamedTuple):
 
     value: float
     error: float
+    #: If toys ran out there, the upper bound on the probability that they give; otherwise 0.
+    bound: float = 0.0
 
 
 class Crossings(NamedTuple):

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 from scipy import special
 
+from pyhf_eft.distributions.base import Estimate
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
-from pyhf_eft.hypothesis.statistic import Estimate, Statistic
+from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.caveats import Caveat
 
 Quantity = Callable[[Statistic, Array], Estimate]
 
@@ -50,6 +52,12 @@ class Inversion:
     def is_noisy(self) -> bool:
         """Whether the p-values met so far have a Monte Carlo error."""
         return self.statistic.name == "toys" or self._by_wilks or self.approximation.sampled
+
+    @property
+    def measured_at(self) -> list[float]:
+        """The values at which a noisy quantity was evaluated in full."""
+        signs = (-1, 1) if self.statistic.problem.is_even else (1,)
+        return sorted({sign * c for c, full in self._visited.items() if full for sign in signs})
 
     @property
     def distribution(self) -> str:
@@ -141,6 +149,8 @@ class Boundary(NamedTuple):
     value: float
     error: float
     kind: str
+    #: If toys ran out there, the upper bound on the probability that they give; otherwise 0.
+    bound: float = 0.0
 
 
 def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
@@ -148,8 +158,8 @@ def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
     ends = [
         Boundary(float(c), 0.0, "edge")
         if scan.at_edge(c)
-        else Boundary(float(c), error, "crossing")
-        for c, error in found.ends
+        else Boundary(float(c), error, "crossing", bound)
+        for c, error, bound in found.ends
     ]
     if found.accepted[0]:
         ends.insert(
@@ -163,14 +173,18 @@ def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
     return ends
 
 
-def end_warning(end: Boundary, what: str) -> list[str]:
-    """Say so if an end of ``what``, such as "set of c", is not a plain crossing."""
-    texts = {
-        "unbounded": f"is unbounded {'below' if end.value < 0 else 'above'}",
-        "bound": f"ends at its bound, {end.value:g}",
-        "edge": f"ends at {end.value:.4g}, where a yield reaches 0",
-    }
-    return [f"The {what} {texts[end.kind]}."] if end.kind in texts else []
+def end_warning(ends: Sequence[Boundary], what: str) -> list[str]:
+    """Say which ends of ``what``, such as "set of c", are not plain crossings."""
+    parts = []
+    for end in ends:
+        if end.kind == "unbounded":
+            parts.append(f"is unbounded {'below' if end.value < 0 else 'above'}")
+        elif end.kind == "bound":
+            parts.append(f"ends at its bound, {end.value:g}")
+        elif end.kind == "edge":
+            parts.append(f"ends at {end.value:.4g}, where a yield reaches 0")
+    text = ", and ".join(parts).replace("below, and is unbounded", "below and unbounded")
+    return [f"The {what} {text}."] if parts else []
 
 
 def search_warnings(inversion: Inversion, scan: Scan) -> list[str]:
@@ -178,11 +192,11 @@ def search_warnings(inversion: Inversion, scan: Scan) -> list[str]:
     if scan.finished:
         return list(inversion.notes)
     name = inversion.statistic.problem.tested[0]
-    return [
-        *inversion.notes,
+    text = (
         f"The scan of {name} stopped at its limit of {len(scan.nodes)} values, so a narrow "
-        f"piece or hole may be missed. State bounds on {name} to scan a smaller range.",
-    ]
+        f"piece or hole may be missed. State bounds on {name} to scan a smaller range."
+    )
+    return [*inversion.notes, Caveat(text, "scan stopped")]
 
 
 def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[str]:
@@ -191,9 +205,13 @@ def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) ->
     name = profile.problem.tested[0]
     values = [float(profile.best.c[0]), *(end.value for end in ends if math.isfinite(end.value))]
     low, high = min(values), max(values)
-    return messages + [
-        f"The yield in bin {where} turns negative for {name} between {left:.4g} and {right:.4g} "
-        "(with all else at the best fit). Values with a negative yield are outside the model."
-        for left, right, where in negative_ranges(profile.problem, profile.best)
-        if right > low - _NEAR * (high - low) and left < high + _NEAR * (high - low)
-    ]
+    for left, right, where in negative_ranges(profile.problem, profile.best):
+        distance = max(left - high, low - right)
+        if distance < _NEAR * (high - low):
+            text = (
+                f"The yield in bin {where} turns negative for {name} between {left:.4g} and "
+                f"{right:.4g} (with all else at the best fit). Values with a negative yield are "
+                "outside the model."
+            )
+            messages.append(Caveat(text, "negative yield", -distance))
+    return messages

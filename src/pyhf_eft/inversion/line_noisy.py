@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.base import normal_pdf
+from pyhf_eft.distributions.base import Estimate, normal_pdf
 from pyhf_eft.execution.progress import Progress
-from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, Estimate, significance
+from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, significance
 from pyhf_eft.inversion.line_crossings import (
     CLOSE,
     Choice,
@@ -74,6 +74,8 @@ class _Measured(NamedTuple):
     log_ratio: float
     error: float
     full: bool
+    #: If toys ran out, the upper bound on the probability that they give; otherwise 0.
+    bound: float
 
 
 def noisy_crossings(
@@ -104,7 +106,7 @@ def noisy_crossings(
         c, full = min(wanted, key=lambda step: step[1])
         line.measure(*((line.instead_of(c), True) if noisy.sparing else (c, full)))
         count += 1
-    ends = [End(c, line.error(i, c)) for i, c in zip(cells, values, strict=True)]
+    ends = [End(c, line.error(i, c), line.bound(c)) for i, c in zip(cells, values, strict=True)]
     return Crossings(ends, (bool(margins[0] > 0), bool(margins[-1] > 0)), not wanted, line.ratio)
 
 
@@ -154,13 +156,18 @@ class _Line:
         estimate = noisy.evaluate(at, full)
         noisy.visited[at] = full or noisy.visited.get(at, False)
         # The error that the estimate would have right at the level.
-        error = estimate.error * math.sqrt(self._size / max(*estimate, 1e-300))
+        error = estimate.error * math.sqrt(self._size / max(estimate.value, estimate.error, 1e-300))
         for value in {c, -c} if noisy.even else {c}:
             if self.x[0] <= value <= self.x[-1]:
                 base = max(float(np.interp(value, self.x, self._base)), _LEAST)
                 log_ratio = math.log(max(significance(estimate.value), _LEAST) / base)
+                if estimate.is_bound:  # it overrules the approximation only if that lies above it
+                    log_ratio = max(log_ratio, math.log(self.ratio(value)))
                 self._measured[value] = _Measured(
-                    log_ratio, error / (2 * normal_pdf(self._level)), full
+                    log_ratio,
+                    error / (2 * normal_pdf(self._level)),
+                    full,
+                    estimate.value if estimate.is_bound else 0.0,
                 )
         self._used = sorted(
             at
@@ -216,6 +223,13 @@ class _Line:
         if not math.isfinite(unknown) or max(self._base[i : i + 2]) >= _IMPOSSIBLE:
             return 0.0
         return float(math.hypot(error, unknown) * (self.x[i + 1] - self.x[i]) / rise)
+
+    def bound(self, c: float) -> float:
+        """The upper bound of the nearest full measurement, if that leaves the level open."""
+        offsets = self._offsets(c, full=True)
+        nearest = min(offsets, key=lambda at: abs(offsets[at]), default=None)
+        bound = 0.0 if nearest is None else self._measured[nearest].bound
+        return bound if bound > self._size else 0.0
 
     def _offsets(self, c: float, full: bool) -> dict[float, float]:
         places = [at for at, one in self._measured.items() if one.full or not full]

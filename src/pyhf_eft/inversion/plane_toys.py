@@ -48,7 +48,7 @@ class ToyCorrection:
         statistic.runner.progress.expect(len(points) * (1.0 if full else ROUGH_SHARE + 2))
         self._test.correction = None
         cheap = self._test(points)[:, 1]
-        p, errors = np.array([statistic.pvalue(point) for point in points]).T
+        p, errors = np.array([statistic.pvalue(point)[:2] for point in points]).T
         found = np.array([significance(value) for value in p])
         self._points, self._logs = (
             points,

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
 from pyhf_eft.ratios import HORIZON, INFINITE, Basis, Ratios
 
@@ -57,6 +58,8 @@ class Likelihood(ABC):
     counts = False
     #: Whether pyhf clips the yields so that none can be negative.
     is_clipped = False
+    #: How the data scatter around the Asimov data.
+    noise: Noise
 
     def __init__(
         self,
@@ -125,9 +128,9 @@ class Likelihood(ABC):
     def expected(self, m: Array, theta: Array) -> Array:
         """The Asimov data at one point, auxiliary data included."""
 
-    @abstractmethod
     def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
         """Random data sets generated at one point, auxiliary data included."""
+        return self.noise.draw(np.tile(self.expected(m, theta), (count, 1)), rng)
 
     @abstractmethod
     def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
@@ -140,6 +143,14 @@ class Likelihood(ABC):
         """Where data sets lie from the Asimov data of one point, in the space of its surface."""
         left = data - self.expected(m, theta)
         return left if information.is_sparse else left @ information.frame
+
+    def scores(self, information: Linearisation) -> Array:
+        """How each profiled monomial's score depends on each datum, auxiliary ones included."""
+        return information.scores
+
+    def name_of(self, datum: int) -> str:
+        """What a message calls the datum at this position."""
+        return f"bin {self.bins[datum]}"
 
     @abstractmethod
     def linearise(self, m: Array, theta: Array) -> Linearisation:

@@ -16,6 +16,7 @@ from pyhf_eft.likelihood.base import Likelihood, Nuisances
 from pyhf_eft.likelihood.bin_errors import BinErrors
 from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints, Terms, half_deviance
 from pyhf_eft.likelihood.information import Layout, Linearisation
+from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
@@ -26,8 +27,6 @@ _LEAST_RATE = 1e-6
 #: processor's cache holds, and at the very most.
 _CACHED, _LARGEST = 2**16, 2**23
 _MAX_ROWS = 64
-#: NumPy refuses Poisson means above this, whose relative spread is below 10⁻⁹ anyway.
-_LARGEST_MEAN = 1e18
 
 
 class BinnedLikelihood(Likelihood):
@@ -61,6 +60,8 @@ class BinnedLikelihood(Likelihood):
         self._normal, self._poisson = (
             by_slot[constraints.kind[by_slot] == kind] for kind in (NORMAL, POISSON)
         )
+        counts = np.concatenate([np.arange(len(bins)), constraints.slot[self._poisson]])
+        self.noise = Noise(counts, constraints.slot[self._normal], constraints.size[self._normal])
 
     @property
     def cost(self) -> int:
@@ -87,16 +88,6 @@ class BinnedLikelihood(Likelihood):
         data[slot[self._poisson]] = theta[self._poisson] * size[self._poisson]
         return data
 
-    def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
-        data, (_, slot, size) = np.tile(self.expected(m, theta), (count, 1)), self.constraints
-        noise = rng.standard_normal((count, len(self._normal)))
-        data[:, slot[self._normal]] += size[self._normal] * noise
-        counted = np.concatenate([np.arange(len(self.bins)), slot[self._poisson]])
-        means = data[:, counted]
-        drawn = rng.poisson(np.minimum(means, _LARGEST_MEAN))
-        data[:, counted] = np.where(means < _LARGEST_MEAN, drawn, means)
-        return data
-
     def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
         values, slopes = np.empty(len(m)), np.zeros((len(m), m.shape[1] + theta.shape[1]))
         data = np.array(np.broadcast_to(data, (len(m), data.shape[1])), order="C")
@@ -109,14 +100,23 @@ class BinnedLikelihood(Likelihood):
         return values, slopes[:, : m.shape[1]], slopes[:, m.shape[1] :]
 
     def centres(self, information: Linearisation, m: Array, theta: Array, data: Array) -> Array:
-        left, (kind, slot, size) = data - self.expected(m, theta), self.constraints
-        # The score of each profiled monomial is linear in the counts and the auxiliary data.
-        per_datum = np.where(
-            kind == NONE, 0.0, information.prior / np.where(kind == POISSON, size, 1.0)
+        return (
+            (data - self.expected(m, theta)) @ self.scores(information) @ information.inverse_root
         )
-        scores = left[:, : len(self.bins)] @ information.scores
-        scores -= left[:, slot] @ (per_datum[:, None] * information.response)
-        return scores @ information.inverse_root
+
+    def scores(self, information: Linearisation) -> Array:
+        (kind, slot, size), is_measured = self.constraints, self.constraints.kind != NONE
+        per_datum = information.prior / np.where(kind == POISSON, size, 1.0)
+        scores = np.zeros((len(self._template), len(self.monomials)))
+        scores[: len(self.bins)] = information.scores
+        scores[slot[is_measured]] = -(per_datum[:, None] * information.response)[is_measured]
+        return scores
+
+    def name_of(self, datum: int) -> str:
+        if datum < len(self.bins):
+            return super().name_of(datum)
+        owner = np.argmax((self.constraints.slot == datum) & (self.constraints.kind != NONE))
+        return f"the auxiliary measurement of {self.nuisances.names[owner]}"
 
     def linearise(self, m: Array, theta: Array) -> Linearisation:
         ((_, points),) = self._evaluated(m[None], theta[None], slopes=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
 from pyhf_eft.likelihood.information import Layout, Linearisation
+from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Product, Ratios, common_basis
 from pyhf_eft.workspace.covariance import Whitening
@@ -31,6 +32,7 @@ class GaussianLikelihood(Likelihood):
         if size < len(bins):
             bins = [f"combination {index}" for index in range(size)]
         super().__init__(coefficients, monomials, basis, bins, Nuisances.none())
+        self.noise = Noise(np.arange(0), np.arange(size), np.ones(size))
         self._whiten, self._constant = whiten, terms[()]
         self._terms = whiten(table).T if monomials else np.zeros((size, 0))
         self._linearisation = Linearisation(
@@ -56,9 +58,6 @@ class GaussianLikelihood(Likelihood):
 
     def expected(self, m: Array, theta: Array) -> Array:
         return self.rates(m, theta)
-
-    def sample(self, m: Array, theta: Array, rng: np.random.Generator, count: int) -> Array:
-        return self.rates(m, theta) + rng.standard_normal((count, len(self.bins)))
 
     def deviance(self, m: Array, theta: Array, data: Array) -> tuple[Array, Array, Array]:
         pulls = self.rates(m, theta) - data

@@ -78,7 +78,8 @@ def interval(
     own = kind or ("expected" if widest.blind else "observed")
     curve(widest.scan, color="black", label=own, zorder=3)
     for one, critical in zip(results, criticals, strict=True):
-        ax.plot(x, critical, color=BLUE, label="critical value")
+        label = "critical value, approximate" if one.scan.approximate else "critical value"
+        ax.plot(x, critical, color=BLUE, label=label)
         _name_level(ax, one.cl, x, critical)
         if wilks:
             ax.axhline(special.chdtri(1, 1 - one.cl), **style.METHODS["wilks"])

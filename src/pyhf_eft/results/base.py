@@ -14,9 +14,10 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from pyhf_eft._version import __version__
-from pyhf_eft.results.tables import Table, terminal_width
+from pyhf_eft.results.tables import Table, probability, sigmas, terminal_width
 
 #: Rises when a key changes its meaning or goes. JSON that states none, as 0.1.0's, is version 1.
 FORMAT_VERSION = 2
@@ -167,6 +168,11 @@ def jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def significance_of(pvalue: float | None) -> float | None:
+    """Φ⁻¹(1 − p): the p-value in standard deviations, one-sided as in a claim of discovery."""
+    return None if pvalue is None else 0.0 - float(special.ndtri(pvalue))
+
+
 @dataclass(frozen=True)
 class SMTest:
     """The test of the coefficients at 0. A p-value is None where the result's warnings say why."""
@@ -175,3 +181,16 @@ class SMTest:
     pvalue: float | None
     pvalue_error: float
     wilks_pvalue: float | None
+    #: Whether the toys ran out, so that the p-value is only an upper bound.
+    pvalue_is_bound: bool = False
+    #: Φ⁻¹(1 − p). It always follows from the p-value.
+    significance: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "significance", significance_of(self.pvalue))
+
+    def _text(self) -> str:
+        """The p-value with its significance."""
+        p = probability(self.pvalue, self.pvalue_error, self.pvalue_is_bound, 2)
+        size = sigmas(self.significance, self.pvalue_is_bound)
+        return p if size == "-" else f"{p} ({size})"

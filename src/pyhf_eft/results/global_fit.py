@@ -58,15 +58,19 @@ class Yield:
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
-    """−2 ln L above that of the saturated model, and its p-value by χ²."""
+    """−2 ln L above that of the saturated model, and its p-value by χ² or by toys."""
 
     statistic: float
     dof: int
-    #: None if no degree of freedom is left.
+    #: By χ², it is None if no degree of freedom is left.
     pvalue: float | None
     #: Square terms and bounds leave the degrees of freedom uncertain. With many events, the
-    #: true p-value lies in this range.
+    #: true p-value lies in this range. Toys need none.
     pvalue_range: tuple[float, float] | None
+    #: The Monte Carlo error, and whether no toy fitted as badly, so that the p-value is a bound.
+    pvalue_error: float = 0.0
+    pvalue_is_bound: bool = False
+    by_toys: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -89,7 +93,8 @@ class GlobalFit(Result):
         yields: For each ``bin``: ``observed``, ``prefit`` and ``postfit``, with ``data_error``,
             ``prefit_error`` and ``postfit_error``. The last is propagated linearly.
         goodness_of_fit: The saturated ``statistic``, with ``dof``, ``pvalue`` and
-            ``pvalue_range``.
+            ``pvalue_range``. If it is ``by_toys``, ``pvalue_error`` and ``pvalue_is_bound`` take
+            the place of the range.
         complete: Whether no minimum can be missing. That can be
             shown only for a polynomial Gaussian measurement.
 
@@ -199,6 +204,9 @@ class GlobalFit(Result):
     def _goodness(self) -> str:
         test = self.goodness_of_fit
         text = f"Goodness of fit: {test.statistic:.2f} for {test.dof} degrees of freedom"
+        if test.by_toys:
+            p = tables.probability(test.pvalue, test.pvalue_error, test.pvalue_is_bound)
+            return f"Goodness of fit: {test.statistic:.2f}, p-value {p} by toys."
         if test.pvalue is None or test.pvalue_range is None:
             return f"{text}, so there is no p-value."
         low, high = (f"{value:.2g}" for value in test.pvalue_range)

@@ -12,6 +12,10 @@ from pyhf_eft.results.tables import Table
 
 Pieces = tuple[tuple[float, float], ...]
 
+#: The power below which an exclusion says nothing about a coefficient. It is that of a value which
+#: only a downward fluctuation of 1σ excludes (arXiv:1105.3166).
+LEAST_POWER = 0.16
+
 
 def as_pieces(ends: Sequence[Any]) -> tuple[tuple[Any, Any], ...]:
     """The ends of a set, or something of each, in pairs."""
@@ -24,8 +28,11 @@ class ProfileScan:
 
     values: tuple[float, ...]
     q: tuple[float, ...]
-    #: Where the distribution is sampled, a rough estimate shifted to meet q at the set's ends.
     critical: tuple[float, ...]
+    #: Whether the distribution is sampled. The critical value is then measured only near the ends
+    #: of the set, at these values. Elsewhere it is a rough curve, shifted to meet q at the ends.
+    approximate: bool = False
+    measured_at: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -50,12 +57,17 @@ class Interval(Result):
         intervals: The pieces of the set, as ``((low, high), ...)``.
         errors: The Monte Carlo error of each end; 0 where the distribution is exact.
         ends: What each end is: "crossing", "bound", "edge" (a yield reaches 0) or "unbounded".
+        power: For each end, the probability that it is excluded if the SM is true; None at an end
+            that is no crossing. The result warns if no end has 0.16. It is a rough number where
+            the distribution is sampled, and None in results that were saved without it.
         wilks_intervals: The set by Wilks' theorem.
         expected_intervals: The set on SM Asimov data; None if it was skipped.
         expected_wilks_intervals: The same by Wilks' theorem.
-        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error`` and ``wilks_pvalue``.
+        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error``, ``pvalue_is_bound``,
+            ``significance`` and ``wilks_pvalue``, as in a :class:`PointTest`.
         distribution: The name of the distribution of q that was used.
-        scan: ``q`` and its ``critical`` value at the scanned ``values``.
+        scan: ``q`` and its ``critical`` value at the scanned ``values``. If that curve is
+            ``approximate``, ``measured_at`` says where it was measured.
         expected_scan: ``q`` of the SM Asimov data at its own ``values``; None if it was skipped.
         complete: Whether no piece of a set can be missing. That can be
             shown only for a polynomial Gaussian measurement.
@@ -87,6 +99,11 @@ class Interval(Result):
     scan: ProfileScan
     expected_scan: ExpectedScan | None = None
     complete: bool = False
+    power: tuple[tuple[float | None, float | None], ...] | None = None
+
+    @property
+    def _powers(self) -> list[float]:
+        return [power for piece in self.power or () for power in piece if power is not None]
 
     def _table(self) -> Table:
         return interval_table([self])
@@ -99,6 +116,7 @@ def interval_table(results: Sequence[Interval]) -> Table:
     hidden = {
         "MC error": not any(any(map(any, result.errors)) for result in results),
         "expected": first.blind or first.expected_intervals is None,
+        "power at the ends": all(max(r._powers, default=1) >= LEAST_POWER for r in results),
         "method": len(methods) == 1,
     }
     rows = [_cells(result, mixed) for result in results]
@@ -130,10 +148,11 @@ def _cells(result: Interval, mixed: bool) -> dict[str, str]:
     return {
         "coefficient": f"{result.poi} (profiled)" if mixed and result.profiled else result.poi,
         "best fit": tables.to_resolution(result.best_fit, width),
-        "SM p-value": tables.number(result.sm.pvalue, result.sm.pvalue_error, 2),
+        "SM p-value": result.sm._text(),
         "CL": tables.percent(result.cl),
         "set": tables.pieces(result.intervals, width),
         "MC error": f"± {error:.2g}" if error else "-",
+        "power at the ends": ", ".join(map(tables.decimals, result._powers)) or "-",
         "Wilks set": tables.pieces(result.wilks_intervals, width),
         "expected": tables.pieces(result.expected_intervals or (), width),
         "method": result.method_used,

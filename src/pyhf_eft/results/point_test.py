@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable
+from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable, significance_of
 from pyhf_eft.results.tables import Table
 from pyhf_eft.results.tail import Tail, tail_of
 
@@ -23,6 +23,9 @@ class PointTest(Result):
         q: The test statistic; infinite outside the model.
         pvalue: P(q ≥ observed), which is pyhf's CLs+b.
         pvalue_error: Its Monte Carlo error.
+        pvalue_is_bound: Whether the toys ran out, so that ``pvalue`` and ``cls`` are only upper
+            bounds. With plain toys they hold at 95% confidence.
+        significance: Φ⁻¹(1 − ``pvalue``), one-sided as in a claim of discovery.
         wilks_pvalue: The p-value by χ² with one degree of freedom for each tested coefficient.
         clb: P(q ≥ observed) under the SM; None where the warnings say why.
         cls: ``pvalue`` over ``clb``, at most 1; None with it.
@@ -59,6 +62,12 @@ class PointTest(Result):
     q_distribution: QDistribution | None = field(default=None, metadata=NOT_IN_JSON, compare=False)
     tail: Tail | None = field(default=None, compare=False)
     complete: bool = False
+    pvalue_is_bound: bool = False
+    significance: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "significance", significance_of(self.pvalue))
 
     def to_dict(self) -> dict[str, Any]:
         """JSON's types only, with the ``tail`` in place of the distribution itself."""
@@ -69,13 +78,18 @@ class PointTest(Result):
             return self.tail
         return tail_of(self.q_distribution, len(self.point), len(self.profiled), self.q, for_plot)
 
+    @property
+    def _cls_is_bound(self) -> bool:
+        return self.pvalue_is_bound and self.cls is not None and self.cls < 1
+
     def _table(self) -> Table:
         rows = [
             ["q", tables.number(self.q, digits=4)],
-            ["p-value", tables.number(self.pvalue, self.pvalue_error)],
+            ["p-value", tables.probability(self.pvalue, self.pvalue_error, self.pvalue_is_bound)],
+            ["significance", tables.sigmas(self.significance, self.pvalue_is_bound)],
             ["Wilks p-value", tables.number(self.wilks_pvalue)],
             ["CLb", tables.number(self.clb)],
-            ["CLs", tables.number(self.cls)],
+            ["CLs", tables.probability(self.cls, 0.0, self._cls_is_bound)],
             ["best fit", tables.assignments(self.best_fit)],
             ["distribution", self.distribution],
         ]

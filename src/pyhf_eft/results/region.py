@@ -60,7 +60,8 @@ class Region(Result):
         contours: For each level ``cl``: the ``islands``, the ``wilks_islands``, and the
             ``expected_islands`` on SM Asimov data, or None. An island has an ``outline``,
             ``holes`` and an ``area``.
-        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error`` and ``wilks_pvalue``.
+        sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error``, ``pvalue_is_bound``,
+            ``significance`` and ``wilks_pvalue``, as in a :class:`PointTest`.
         distribution: The name of the distribution of q that was used.
         complete: Whether no island can be missing. That can be
             shown only for a polynomial Gaussian measurement.
@@ -110,7 +111,7 @@ class Region(Result):
         best = tables.assignments(dict(zip(self.pois, self.best_fit, strict=True)))
         title = (
             f"Region with best fit {best}, SM p-value "
-            f"{tables.number(self.sm.pvalue, self.sm.pvalue_error, 2)}, "
+            f"{self.sm._text()}, "
             f"distribution {self.distribution} {self._setting()}"
         )
         header = [

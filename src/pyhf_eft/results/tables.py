@@ -148,6 +148,22 @@ def number(value: float | None, error: float = 0.0, digits: int = 3) -> str:
     return f"{value + 0.0:.{digits}g}"
 
 
+def probability(value: float | None, error: float, is_bound: bool, digits: int = 3) -> str:
+    """A probability with its error, or an upper bound on it.
+
+    >>> probability(0.0015, 0.0015, True), probability(0.0481, 0.0021, False)
+    ('< 0.0015', '0.0481 ± 0.0021')
+    """
+    return f"< {value:.2g}" if is_bound else number(value, error, digits)
+
+
+def sigmas(significance: float | None, is_bound: bool = False) -> str:
+    """A significance. An upper bound on a p-value is a lower bound on it."""
+    if significance is None or not math.isfinite(significance):
+        return "-"
+    return f"{'> ' if is_bound else ''}{round(significance, 1) + 0.0:.1f}σ"
+
+
 def measured(value: float, error: float) -> str:
     """A number with an error of two digits, both written to the same place.
 

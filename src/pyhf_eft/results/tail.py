@@ -13,8 +13,6 @@ from pyhf_eft.results.base import QDistribution
 #: The curve runs down to this p-value by Wilks' theorem, or a little past the observed q.
 LEAST_PVALUE, _PAST = 1e-3, 1.2
 _POINTS = 60
-#: Draws from toys that are fitted already cost nothing. Asking for ``sf`` would fit more.
-_FROM_TOYS = 200_000
 #: A draw on the general surface is a search, whose cost grows with the coefficients. Up to so
 #: many of them, so many draws add little to the run that is saved. With more, none are made.
 _FROM_SURFACE = {4: 2000, 12: 250}
@@ -43,15 +41,15 @@ def tail_of(
 ) -> Tail | None:
     """The curve for so many tested and profiled coefficients; None if it would be costly."""
     q = q_values(tested, observed)
-    if distribution.name not in ("toys", "surface"):
-        return Tail(q, tuple(distribution.sf(q).tolist()), None)
-    if distribution.name == "toys":
-        count = _FROM_TOYS
-    elif for_plot:
+    if distribution.name != "surface":
+        # The ``sf`` of weighted toys would fit more of them.
+        sf = getattr(distribution, "rough_sf", distribution.sf)
+        return Tail(q, tuple(np.asarray(sf(q)).tolist()), None)
+    if for_plot:
         count = _FOR_PLOT
     else:
         count = next((n for most, n in _FROM_SURFACE.items() if tested + profiled <= most), 0)
     if not count:
         return None
     above = count - np.searchsorted(np.sort(distribution.rvs(count, 0)), q, side="right")
-    return Tail(q, tuple((above / count).tolist()), None if distribution.name == "toys" else count)
+    return Tail(q, tuple((above / count).tolist()), count)

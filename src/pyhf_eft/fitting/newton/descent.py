@@ -24,7 +24,14 @@ from pyhf_eft.fitting.newton.hessian import (
     solve,
 )
 from pyhf_eft.fitting.newton.memory import remember, solve_remembering
-from pyhf_eft.fitting.newton.runaway import RADIUS, STRAIGHT, bend, is_runaway, straighten
+from pyhf_eft.fitting.newton.runaway import (
+    RADIUS,
+    STRAIGHT,
+    add_logarithmic_curvature,
+    bend,
+    is_runaway,
+    straighten,
+)
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.walls import confine
 from pyhf_eft.likelihood.arrays import Points
@@ -199,6 +206,8 @@ def _move(
         least = _LEAST_CURVATURE / max(fit.x[size + j] ** 2, 1.0)
         damping = (now.stiffness - 1) * prior if count + j < columns else 0.0
         room.diagonal[size + j] = max(prior + own, _KEPT_CURVATURE * prior, least) + damping
+    if now.runaway:
+        add_logarithmic_curvature(settings, fit.x, terms.by_theta, room.diagonal)
     return factorise(h, room, fit.free, fit.gradient, now.radius)
 
 

@@ -42,6 +42,14 @@ def straighten(settings: Settings, x: Array, block: Array) -> None:
 
 
 @compiled
+def add_logarithmic_curvature(settings: Settings, x: Array, slopes: Array, diagonal: Array) -> None:
+    """A constraint with a slope in k is curved in ln k, even if it is straight in k itself."""
+    for j in settings.undoing:
+        if x[j] > 0:
+            diagonal[j] += max(slopes[j - len(settings.scale)] / x[j], 0.0)
+
+
+@compiled
 def bend(settings: Settings, x: Array, step: Array) -> None:
     """Turn a step into that of the same slope in the logarithms."""
     for j, scale in enumerate(settings.scale):

@@ -53,12 +53,15 @@ class ToyJob:
     #: Whether to add each toy's own ``asymptotic`` and ``corrected`` p-values as columns.
     refit: bool = False
 
+    @cached_property
+    def asimov(self) -> Array:
+        """The means of the toys."""
+        return self.likelihood.expected(self.likelihood.basis(self.c[None])[0], self.theta)
+
     def data(self, batch: int, count: int = BATCH) -> Array:
         """The data sets of one batch."""
         rng = np.random.default_rng([*self.entropy, batch])
-        return self.likelihood.sample(
-            self.likelihood.basis(self.c[None])[0], self.theta, rng, count
-        )
+        return self.likelihood.noise.draw(np.tile(self.asimov, (count, 1)), rng)
 
     def run(self, task: tuple[int, int]) -> Array:
         """The rows of the first toys of a batch, given its number and how many."""
@@ -95,7 +98,7 @@ class ToyJob:
 
     def approximate(self, data: Array) -> Array:
         """The statistic of each data set in the Gaussian limit, which needs no fit."""
-        truth = Fit(self.likelihood, self.c, self.theta, 0.0)
+        truth = self._truth
         z = self.likelihood.centres(truth.information, truth.m, self.theta, data)
         geometry = geometry_at(truth, self.box, self.point, shifted=False)
         q, best = geometry.statistic(z)
@@ -103,8 +106,28 @@ class ToyJob:
             return q
         return np.where(self._position(best) > self._position(self.point[None]), 0.0, q)
 
+    @single_threaded
+    def slopes(self, data: Array) -> tuple[Array, Array]:
+        """The statistic of each data set, and the slopes in the data of its likelihood ratio."""
+        held, free = self.fits(data)
+        q, likelihood = self._statistic(data, held, free), self.likelihood
+        means = np.tile(self.asimov, (2, len(data), 1))
+        for row in np.flatnonzero(q > 0):
+            for which, fits in enumerate((free, held)):
+                c, theta = np.split(fits.x[row], [len(self.c)])
+                means[which, row] = likelihood.expected(likelihood.basis(c[None])[0], theta)
+        return q, likelihood.noise.slopes(means[0], means[1])
+
     def _rows(self, data: Array) -> Array:
         held, free = self.fits(data)
+        q = self._statistic(data, held, free)
+        if not self.refit:
+            return q[:, None]
+        return np.array(
+            [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
+        )
+
+    def _statistic(self, data: Array, held: Minima, free: Minima) -> Array:
         converged = held.converged & free.converged
         with np.errstate(invalid="ignore"):
             q = held.deviance - np.minimum(free.deviance, held.deviance)
@@ -118,12 +141,7 @@ class ToyJob:
                     q[beyond] = held.deviance[beyond] - sm.deviance
                     converged[beyond] &= sm.converged
                 q[position > self._position(self.point[None])] = 0.0
-        q = np.where(converged, np.where(q < TIE, 0.0, q), np.nan)
-        if not self.refit:
-            return q[:, None]
-        return np.array(
-            [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
-        )
+        return np.where(converged, np.where(q < TIE, 0.0, q), np.nan)
 
     def _position(self, c: Array) -> Array:
         assert self.side
@@ -134,8 +152,8 @@ class ToyJob:
         return Fitter(self.likelihood, TOLERANCE) if self.likelihood.counts else None
 
     @cached_property
-    def _asimov(self) -> Array:
-        return self.likelihood.expected(self.likelihood.basis(self.c[None])[0], self.theta)
+    def _truth(self) -> Fit:
+        return Fit(self.likelihood, self.c, self.theta, 0.0)
 
     @cached_property
     def _tested(self) -> ToyFitter:
@@ -147,16 +165,16 @@ class ToyJob:
 
     @cached_property
     def _free(self) -> ToyFitter:
-        return ToyFitter(self._fitter, self._tested.reference, self.box, self._asimov)
+        return ToyFitter(self._fitter, self._tested.reference, self.box, self.asimov)
 
     def _holding(self, point: Array) -> ToyFitter:
         """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
         c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
         if self._fitter and not np.array_equal(c, self.c):
-            start = self._fitter.normalised(np.append(c, theta)[None], self._asimov)
-            theta = self._fitter.minima(start, Box(c, c), self._asimov).x[0, len(c) :]
+            start = self._fitter.normalised(np.append(c, theta)[None], self.asimov)
+            theta = self._fitter.minima(start, Box(c, c), self.asimov).x[0, len(c) :]
         box = self.box.fixing(np.arange(len(c)) < len(point), c)
-        return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self._asimov)
+        return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self.asimov)
 
     def _held_search(self, fitter: ToyFitter, data: Array) -> Search | SurfaceSearch:
         x = np.tile(fitter.reference.x, (len(data), 1))
@@ -176,6 +194,13 @@ class ToyJob:
 
         plain = pvalue(False)
         return [plain, pvalue(True) if len(fit.theta) else plain]
+
+
+class GoodnessJob(ToyJob):
+    """Toys whose statistic is −2 ln L of the global fit, above that of the saturated model."""
+
+    def _statistic(self, data: Array, held: Minima, free: Minima) -> Array:
+        return np.where(free.converged, np.minimum(free.deviance, held.deviance), np.nan)
 
 
 def _tail_first(held: Array, free: Array) -> Array:

@@ -1,0 +1,81 @@
+"""How data scatter around their means: each datum is an independent Poisson count or Gaussian.
+
+Both are exponential families. The logarithm of a likelihood ratio is therefore linear in the data,
+and its slopes say how to tilt the means so that the ratio becomes large.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_eft.polynomial import Array
+
+#: NumPy refuses Poisson means above this, whose relative spread is below 10⁻⁹ anyway.
+_LARGEST_MEAN = 1e18
+#: Poisson means count as at least this, so that they have a logarithm.
+_LEAST_MEAN = 1e-100
+#: A tilt multiplies its slopes by a factor between e to the minus and the plus of this. For the
+#: slopes of a toy's q, the factor is about the distance of the tilt over √q.
+_LOG_STRENGTH = 7.0
+#: So many halvings of that range find the factor to 0.1%.
+_HALVINGS = 14
+
+
+class Noise(NamedTuple):
+    """Which data scatter, and how. The others are the auxiliary data of fixed parameters."""
+
+    #: The positions of the Poisson counts, and of the Gaussian data.
+    counts: Array
+    normal: Array
+    #: The standard deviation of each Gaussian datum.
+    widths: Array
+
+    def draw(self, means: Array, rng: np.random.Generator) -> Array:
+        """One random data set for each row of means."""
+        data, rates = means.copy(), means[:, self.counts]
+        data[:, self.normal] += self.widths * rng.standard_normal((len(means), len(self.normal)))
+        drawn = rng.poisson(np.minimum(rates, _LARGEST_MEAN))
+        data[:, self.counts] = np.where(rates < _LARGEST_MEAN, drawn, rates)
+        return data
+
+    def deviations(self, means: Array) -> Array:
+        """The standard deviation of each datum."""
+        deviations = np.zeros(len(means))
+        deviations[self.counts], deviations[self.normal] = np.sqrt(means[self.counts]), self.widths
+        return deviations
+
+    def slopes(self, means: Array, reference: Array) -> Array:
+        """The slopes in the data of ln L(means) − ln L(reference), for each row of means."""
+        slopes = np.zeros(means.shape)
+        top, bottom = (np.maximum(x[..., self.counts], _LEAST_MEAN) for x in (means, reference))
+        slopes[:, self.counts] = np.log(top / bottom)
+        slopes[:, self.normal] = (means - reference)[:, self.normal] / self.widths**2
+        return slopes
+
+    def log_ratios(self, data: Array, means: Array, reference: Array) -> Array:
+        """ln L(means) − ln L(reference), with the data sets as rows and the means as columns."""
+        slopes, shifts = self.slopes(means, reference), means - reference
+        at_reference = slopes[:, self.counts] @ reference[self.counts]
+        at_reference -= shifts[:, self.counts].sum(axis=1)
+        at_reference -= np.sum((shifts[:, self.normal] / self.widths) ** 2, axis=1) / 2
+        return (data - reference) @ slopes.T + at_reference
+
+    def tilted(self, reference: Array, slopes: Array, distance: float) -> Array:
+        """The means that lie so many standard deviations from the reference, along each row.
+
+        The squared distance is twice the Kullback–Leibler divergence. A tilt that only lowers
+        counts may fall short of it, since they end at 0.
+        """
+        log_strength = np.zeros(len(slopes))
+        for step in _LOG_STRENGTH / 2.0 ** np.arange(1, _HALVINGS + 1):
+            tilt = np.exp(log_strength)[:, None] * slopes
+            means, rates = np.tile(reference, (len(slopes), 1)), reference[self.counts]
+            logs = np.minimum(tilt[:, self.counts], -np.log(_LEAST_MEAN))
+            pulls = tilt[:, self.normal] * self.widths
+            means[:, self.counts] = rates * np.exp(logs)
+            means[:, self.normal] += pulls * self.widths
+            squared = 2 * (np.exp(logs) * logs - np.expm1(logs)) @ rates + np.sum(pulls**2, axis=1)
+            log_strength += np.where(squared < distance**2, step, -step)
+        return means
