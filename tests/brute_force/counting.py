@@ -123,11 +123,12 @@ def compare(seed):
         warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
         options = {"cl": model.cl, "method": method, "expected": False}
         found = pyhf_eft.interval(*model.pair, **options)
-        limit = pyhf_eft.limit(*model.pair, **options).observed
+        limits = pyhf_eft.limit(*model.pair, **options)
         at = found.intervals[-1][1] * np.random.default_rng(seed).uniform(0.3, 1.6)
         test = pyhf_eft.test_point(*model.pair, {"c": at}, method=method)
-    if "toys" not in (found.method_used, test.method_used):
+    if {found.method_used, limits.method_used, test.method_used} != {"toys"}:
         return {}
+    limit = limits.observed
     reach = max(abs(at), 1.4 * np.abs([*np.ravel(found.intervals), limit.lower, limit.upper]).max())
     model.tables(reach)
     pulls = {"p-value": [], "set": [], "limit": [], "misjudged": []}
@@ -135,7 +136,7 @@ def compare(seed):
         exact = model.tail(c, c)
         if result.pvalue_is_bound:
             pulls["p-value"].append(0.0 if exact <= result.pvalue else np.inf)
-        elif result.pvalue_error or (found if c == 0 else test).method_used == "toys":
+        else:
             pulls["p-value"].append((result.pvalue - exact) / (result.pvalue_error + 1e-6))
     grid = np.linspace(max(-reach, model.low), reach, 701)
     p = np.array([model.tail(c, c) for c in grid])

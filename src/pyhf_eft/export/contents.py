@@ -106,7 +106,7 @@ def _interval(result: Interval) -> Iterator[Sheet]:
     ]
     text = (
         "The profile likelihood ratio q, and the value above which it excludes. A sampled critical "
-        "value is measured near the ends of the set, and is only an approximate curve elsewhere."
+        "value is measured at the ends of the set, and is only an approximate curve elsewhere."
     )
     yield Sheet("Likelihood scans", text, [*about, "value"], rows, [HEPDATA])
 

@@ -69,8 +69,7 @@ class Sets:
     def trace(self) -> ProfileScan:
         """q and its critical value along the scan."""
         ends = [end.value for end in self.ours if end.kind == "crossing"]
-        is_noisy, measured = self.inversion.is_noisy, self.inversion.measured_at
-        values = sorted({*self.scan.nodes, *ends, *measured})
+        is_noisy, values = self.inversion.is_noisy, sorted({*self.scan.nodes, *ends})
         q = np.array([self.inversion.statistic.observed(point_of(c)) for c in values])
         critical = np.array(
             [self.inversion.critical(c, self.size) / self.crossings.ratio(c) ** 2 for c in values]
@@ -79,7 +78,7 @@ class Sets:
             at = np.searchsorted(values, ends)
             critical += np.interp(values, ends, np.nan_to_num(q[at] - critical[at]))
         curves = tuple(q.tolist()), tuple(critical.tolist())
-        return ProfileScan(tuple(values), *curves, is_noisy, tuple(measured))
+        return ProfileScan(tuple(values), *curves, is_noisy, tuple(ends) if is_noisy else ())
 
 
 def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets]]:
@@ -111,7 +110,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         _establish(statistic, theirs)
         if profile.revision != revision or scan.misses_minima():  # q has changed
             continue
-        ours = [inversion.crossings(pvalue, scan.nodes, size) for size in sizes]
+        ours = [inversion.ends_of_set(pvalue, scan.nodes, size) for size in sizes]
         _establish(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= _GROWTH

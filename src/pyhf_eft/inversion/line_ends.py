@@ -16,6 +16,7 @@ from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
+from pyhf_eft.inversion.line_stepped import has_jumps, stepped_crossings
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
 
@@ -54,12 +55,6 @@ class Inversion:
         return self.statistic.name == "toys" or self._by_wilks or self.approximation.sampled
 
     @property
-    def measured_at(self) -> list[float]:
-        """The values at which a noisy quantity was evaluated in full."""
-        signs = (-1, 1) if self.statistic.problem.is_even else (1,)
-        return sorted({sign * c for c, full in self._visited.items() if full for sign in signs})
-
-    @property
     def distribution(self) -> str:
         """The names of the distributions used."""
         names = self.statistic.names or self._rough.names or self.approximation.names
@@ -74,6 +69,21 @@ class Inversion:
                 return quantity(self._wilks, point_of(c))
             self._gap = error
             return Estimate(math.nan)
+
+    def ends_of_set(self, pvalue: Quantity, nodes: Sequence[float], size: float) -> Crossings:
+        """Where the p-value crosses ``size``. CLs is smoother, since its jumps mostly cancel."""
+        statistic, method = self.statistic, self.statistic.method
+        if statistic.name != "toys" or not has_jumps(statistic.profile.best):
+            return self.crossings(pvalue, nodes, size)
+
+        def measure(c: float, full: bool) -> Estimate:
+            point = point_of(abs(c) if statistic.problem.is_even else c)
+            return pvalue(statistic if full else self._rough, point)
+
+        toys = method._plain_toys if statistic.is_weighted else method.toys
+        approximation = functools.partial(self.approximately, pvalue)
+        error = math.sqrt(size * (1 - size) / toys)
+        return stepped_crossings(measure, approximation, nodes, size, error)
 
     def crossings(
         self,

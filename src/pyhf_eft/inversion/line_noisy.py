@@ -218,11 +218,14 @@ class _Line:
     def error(self, i: int, c: float) -> float:
         """Of the crossing in a cell, in units of the coefficient."""
         unknown, error = self._unknown(c)
-        rise = abs(self._base[i + 1] - self._base[i]) * self.ratio(c)
-        rise = rise or abs(self.margin(self.x[i + 1]) - self.margin(self.x[i]))
         if not math.isfinite(unknown) or max(self._base[i : i + 2]) >= _IMPOSSIBLE:
             return 0.0
-        return float(math.hypot(error, unknown) * (self.x[i + 1] - self.x[i]) / rise)
+        width = self.x[i + 1] - self.x[i]
+        slope = abs(self._base[i + 1] - self._base[i]) * self.ratio(c) / width
+        # The curve is flatter than its approximation where the ratio falls.
+        low, high = max(c - width / 4, self.x[i]), min(c + width / 4, self.x[i + 1])
+        slope = min(slope or math.inf, abs(self.margin(high) - self.margin(low)) / (high - low))
+        return float(math.hypot(error, unknown) / slope) if slope else float(width)
 
     def bound(self, c: float) -> float:
         """The upper bound of the nearest full measurement, if that leaves the level open."""

@@ -29,8 +29,8 @@ class ProfileScan:
     values: tuple[float, ...]
     q: tuple[float, ...]
     critical: tuple[float, ...]
-    #: Whether the distribution is sampled. The critical value is then measured only near the ends
-    #: of the set, at these values. Elsewhere it is a rough curve, shifted to meet q at the ends.
+    #: Whether the distribution is sampled. The critical value is then measured only at these
+    #: values, the ends of the set, where it equals q. Elsewhere it is a rough curve through them.
     approximate: bool = False
     measured_at: tuple[float, ...] = ()
 

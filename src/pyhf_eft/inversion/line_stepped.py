@@ -1,0 +1,102 @@
+"""Find where a noisy p-value that jumps crosses a level along one coefficient.
+
+With few events, the p-value jumps whenever an outcome changes places with the observed one, and it
+can be flat between its jumps. No smooth curve predicts that. So it is measured at every node near
+the level, and each end is found by bisection between a value that is clearly accepted and one that
+is clearly excluded. The end is the middle of that bracket, and its error follows from the width.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from pyhf_eft.distributions.base import Estimate, normal_pdf
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.hypothesis.statistic import significance
+from pyhf_eft.inversion.line_crossings import Crossings, Curve, End
+
+#: Jumps below this are small beside the usual error of a p-value.
+_SMALL_JUMP = 0.002
+#: A node is measured if the approximation is within this many σ of the level there.
+_NEAR = 1.0
+#: A verdict is clear if the p-value differs from the level by this many of its errors. Without a
+#: jump, a bracket is then twice as many errors of its end wide.
+_CLEAR = 1.5
+#: A rough measurement needs no full one after it if it differs by this many of its errors.
+_CLEAR_IF_ROUGH = 4.0
+#: A cell is at least this many σ long, even if the approximation is level across it.
+_LEAST_RISE = 0.3
+#: A gap within a bracket is not halved once it is this share of the whole, which it hardly widens.
+_SMALL_GAP = 0.2
+
+
+def has_jumps(fit: Fit) -> bool:
+    """Whether toys near this fit repeat their outcomes often enough for the p-value to jump."""
+    if not fit.likelihood.counts:
+        return False
+    information = fit.information
+    # This is the probability that two toys have the same counts, and so the size of a usual jump.
+    jump = np.prod(special.i0e(2 * np.maximum(information.rates, 0.0)))
+    # Auxiliary data that move the yields by about one event smooth the jumps away.
+    effects = np.append(np.sum(information.shared**2, axis=0), information.local**2)
+    variance = np.sum(effects[information.prior > 0] / information.prior[information.prior > 0])
+    return bool(jump * math.exp(-2 * math.pi**2 * variance) > _SMALL_JUMP)
+
+
+def stepped_crossings(
+    measure: Callable[[float, bool], Estimate],
+    approximation: Curve,
+    nodes: Sequence[float],
+    size: float,
+    error: float,
+) -> Crossings:
+    """The crossings. ``measure`` is rough, or full with this ``error`` at the level."""
+    level = significance(size)
+    base = {c: significance(p) for c in nodes if not math.isnan(p := approximation(c).value)}
+    pulls: dict[float, float] = {}
+
+    def pull(c: float) -> float:
+        """By how many errors the value is accepted."""
+        if c not in pulls:
+            found = measure(c, False)
+            if abs(found.value - size) < _CLEAR_IF_ROUGH * max(found.error, error):
+                found = measure(c, True)
+            pulls[c] = (found.value - size) / (min(found.error, error) or error)
+        return pulls[c]
+
+    def verdict(c: float) -> float:
+        is_measured = c in pulls or abs(base[c] - level) < _NEAR
+        return pull(c) if is_measured else math.copysign(math.inf, level - base[c])
+
+    x = list(base)
+    while True:
+        clear = [c for c in x if abs(verdict(c)) > _CLEAR or c in (x[0], x[-1])]
+        cells = [(a, b) for a, b in pairwise(clear) if (verdict(a) > 0) != (verdict(b) > 0)]
+        unmeasured = [c for cell in cells for c in cell if c not in pulls]
+        if not unmeasured:
+            break
+        pull(unmeasured[0])
+    ends = []
+    for low, high in cells:
+        rise = max(min(abs(base[high] - base[low]), 1.0), _LEAST_RISE)
+        # This is the error that the end would have without jumps.
+        resolution = (high - low) * error / (2 * normal_pdf(level) * rise)
+        points = [c for c in x if low <= c <= high]
+        while True:
+            gaps = {0: points[1] - points[0], len(points) - 2: points[-1] - points[-2]}
+            i = max(gaps, key=gaps.__getitem__)
+            if gaps[i] <= max(resolution, _SMALL_GAP * (points[-1] - points[0])):
+                break
+            middle = points[i] + gaps[i] / 2
+            points.insert(i + 1, middle)
+            if abs(pull(middle)) > _CLEAR:
+                is_like_low = (pull(middle) > 0) == (pull(low) > 0)
+                points = points[i + 1 :] if is_like_low else points[: i + 2]
+        spread = max((points[-1] - points[0]) / (2 * _CLEAR), resolution)
+        ends.append(End((points[0] + points[-1]) / 2, spread))
+    return Crossings(ends, (verdict(x[0]) > 0, verdict(x[-1]) > 0))
