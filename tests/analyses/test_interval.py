@@ -211,7 +211,7 @@ def test_negative_yields_are_outside_the_model(nuisance, observed):
 def test_negative_square_term_closes_the_model_on_both_sides():
     result = interval(counting([3, 50], [5.0, 50.0], {"c": [0.0, 0.01], "c*c": [-1.0, 0.0]}))
     assert np.abs(result.intervals).max() < 1
-    assert said(result, "between 1 and inf")
+    assert said(result, "turns negative for c between")
 
 
 def test_empty_bins_and_bins_that_only_a_term_fills():
@@ -326,7 +326,7 @@ def test_profiled_set():
     data, model = inputs(CROSSED)
     result = pyhf_eft.interval(data, model, profile="all", expected=False)
     assert (result.profiled, result.distribution) == (("b",), "surface")
-    assert said(result, "coverage --refit")
+    assert said(result, "fitted values as the true ones")
     starts = np.linspace(-6, 6, 7)
     least = brute_minimum(
         lambda x: -2 * model.logpdf(x, data)[0], [[a, b] for a in starts for b in starts]

@@ -167,5 +167,7 @@ def test_a_scan_of_the_asimov_data_that_stops_early_is_reported(analysis, monkey
         lambda scan: subdivide(scan) and scan._profile.problem.data.any(),
     )
     result = analysis(*inputs(gaussian([1.0, 0.5], {"c": [1, 0], "c*c": [0, 1]})))
-    assert said(result, "On the Asimov data: The scan of c stopped")
+    # A limit's own scan covers the Asimov data too, so it reports that itself.
+    place = "On the Asimov data: " if analysis is pyhf_eft.interval else ""
+    assert said(result, f"{place}The scan of c stopped")
     assert not result.complete

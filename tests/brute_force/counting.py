@@ -12,6 +12,8 @@ import pyhf_eft
 
 #: A result agrees if it is within this many of its stated errors.
 ERRORS = 4.0
+#: Values of q that are this close count as equal, as docs/method.md says.
+_TIE = 1e-5
 
 
 class Counting:
@@ -110,7 +112,7 @@ class Counting:
     def tail(self, c, truth):
         """P(q ≥ observed) for the test of c, on data that are generated at ``truth``."""
         q = 2 * (self.best - self.log_likelihood(np.array([c]), self.counts)[:, 0])
-        means, counts = self.means(truth, self.observed), self.counts[1:][q[1:] >= q[0] - 2e-5]
+        means, counts = self.means(truth, self.observed), self.counts[1:][q[1:] >= q[0] - _TIE]
         logs = special.xlogy(counts, means) - means - special.gammaln(counts + 1)
         return float(np.exp(logs.sum(axis=1)).sum())
 

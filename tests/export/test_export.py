@@ -43,7 +43,7 @@ def test_latex_has_the_pieces_the_open_ends_and_the_warnings(tmp_path):
     assert r"-1.000\times10^{-9}] \cup [1.000\times10^{-9}" in text
     assert r"{z} & 95\% & " in text
     assert r"$(-\infty, \infty)$" in text
-    assert "% Warning: The set of z is unbounded below." in text
+    assert "% Warning: The set of z is unbounded below and unbounded above." in text
 
 
 def test_csv_keeps_every_digit_and_tells_results_apart(tmp_path):

@@ -4,12 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 from support import counting, fault, gaussian, inputs, modifier
 
 import pyhf_eft
 from pyhf_eft import Method
-from pyhf_eft.distributions.stratified import Stratified
 
 
 def lopsided(even):
@@ -69,21 +68,6 @@ def test_toy_pvalues_are_the_exact_sums(pair, value):
         result = pyhf_eft.test_point(data, model, {"c": value}, method=Method(name, toys=10_000))
         assert abs(result.pvalue - exact) < 3.5 * result.pvalue_error < 0.012
         assert not any("failed" in note for note in result.warnings)
-
-
-@pytest.mark.parametrize("scatter", [0.05, 0.5, 3.0])
-def test_fitting_only_some_toys_is_unbiased_and_states_its_error(scatter):
-    t, plain, estimates = 3.84 * (1 + scatter**2), 1000, []
-    for seed in range(120):
-        z, noise = np.random.default_rng(seed).standard_normal((2, 4 * plain))
-        toys = Stratified(z**2, ((z + scatter * noise) ** 2).__getitem__, plain)
-        estimates.append((toys.pvalue(t), toys.error(t), toys.fitted))
-    values, errors, fitted = np.transpose(estimates)
-    aim = np.sqrt(0.05 * 0.95 / plain)
-    assert values.mean() == pytest.approx(special.chdtrc(1, 3.84), abs=4 * aim / np.sqrt(120))
-    assert values.std() == pytest.approx(errors.mean(), rel=0.2)
-    assert errors.mean() < 1.1 * aim
-    assert fitted.mean() < plain * (0.25 if scatter < 0.1 else 1.3)
 
 
 def test_a_region_by_toys_is_the_exact_one():

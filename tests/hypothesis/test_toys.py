@@ -27,6 +27,7 @@ from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys import fits
 from pyhf_eft.hypothesis.toys.job import ToyJob
+from pyhf_eft.hypothesis.toys.run import Toys
 
 DIBOSON = EXAMPLES / "diboson.json"
 
@@ -201,13 +202,13 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
 @pytest.mark.parametrize("function", [pyhf_eft.interval, pyhf_eft.limit])
 def test_failed_toys_of_the_asimov_data_are_reported_too(monkeypatch, function):
-    run = ToyJob.run
+    fit_all = Toys.fit_all
 
-    def first_fails(self, *task):
-        rows = run(self, *task)
-        rows[0] = np.nan
+    def first_fails(self, *arguments):
+        rows = fit_all(self, *arguments)
+        rows[0] = rows[0] if self._observed.any() else np.nan
         return rows
 
-    monkeypatch.setattr(ToyJob, "run", first_fails)
+    monkeypatch.setattr(Toys, "fit_all", first_fails)
     result = function(*inputs(gaussian([0.5], {"c": 1.0})), method=Method("toys", toys=200))
     assert any(note.startswith("On the Asimov data: The fits of") for note in result.warnings)

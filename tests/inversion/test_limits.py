@@ -73,7 +73,7 @@ def test_limits_are_unbounded_where_a_systematic_can_undo_the_terms():
 def test_the_warning_names_the_unbounded_lines():
     result = pyhf_eft.limit(*fault("cls_template"), test_stat="qtilde")
     assert [line.upper == math.inf for line in result.expected] == [False] * 4 + [True]
-    assert "The limit of c (+2σ only) is unbounded above." in result.warnings
+    assert "The limit of c (+2σ only) is unbounded below and unbounded above." in result.warnings
 
 
 @pytest.mark.parametrize("pair", [lambda: fault("free_normalisation"), lambda: case("2Ljets")])

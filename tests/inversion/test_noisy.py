@@ -7,10 +7,10 @@ from support import counting, gaussian, inputs
 
 import pyhf_eft
 from pyhf_eft import Method
+from pyhf_eft.distributions.base import Estimate
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.statistic import Estimate
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 
@@ -39,7 +39,7 @@ def test_an_expected_cls_states_the_error_of_its_quantile(nsigma):
     profile = Profile(set_up(*inputs(gaussian([0.0], {"c": [1.0]})), None))
     point = np.array([2.0 - nsigma])
     methods = (Method("toys", toys=2000, seed=seed, progress=False) for seed in range(60))
-    values, errors = np.transpose([TwoSided(profile, m).cls(point, nsigma) for m in methods])
+    values, errors = np.transpose([TwoSided(profile, m).cls(point, nsigma)[:2] for m in methods])
     assert errors.mean() == pytest.approx(values.std(), rel=0.25)
 
 

@@ -15,8 +15,8 @@ RELEASES = sorted(path.parent for path in record.HERE.glob("*/commands.json"))
 #: Where the product may choose other points or words. Their keys are still compared.
 FREE = {"versions", "warnings", "scan", "sigma_c2_scan", "outline", "holes"}
 FREE |= {"expected_scan", "searches", "tail"}
-#: These hold the work at points that a search chose, and the product may choose others.
-MAY_GROW = {"region_sampled.toys"}
+#: These hold points or toys that the product chose, and it may choose others.
+MAY_GROW = {"region_sampled.toys", "test_auto.toys"}
 
 
 def commands(kind):
@@ -103,6 +103,11 @@ def test_results_keep_their_keys_and_numbers_and_checkpoints_resume(release, nam
                 np.abs(np.subtract(after["intervals"], before["intervals"])) < before["errors"]
             )
             after.update(intervals=before["intervals"], errors=before["errors"])
+    if old.get("method") == "auto" and old.get("pvalue_error"):  # it may choose other toys
+        error = np.hypot(old["pvalue_error"], result["pvalue_error"])
+        for key in ("pvalue", "clb", "cls"):
+            assert abs(result[key] - old[key]) < 3 * error
+        result.update({key: old[key] for key in ("pvalue", "pvalue_error", "clb", "cls")})
     assert_contains(result, old, rel=1e-3, abs=1e-4)
     for checkpoint in release.glob("*.toys"):
         now, then = Path(checkpoint.name).read_bytes(), checkpoint.read_bytes()

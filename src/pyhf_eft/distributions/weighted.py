@@ -1,11 +1,12 @@
 """The distribution of q in weighted toys: importance sampling, from the bulk to the far tail.
 
 Toys come in batches from a series of stages. Stage 0 is the hypothesis itself, and each later one
-is tilted farther into the tail of q. A p-value takes the stages up to the first whose toys often
-exceed the observed q, and then more batches until it is precise enough. All these toys count as one
-sample of the mixture of their stages (the balance heuristic of Veach and Guibas; see chapter 9 of
-Owen, Monte Carlo theory, methods and examples). A poor stage therefore costs precision, and not
-accuracy. Which batches a p-value takes depends on its q alone, not on what was asked before.
+is tilted farther into the tail of q. A p-value takes the first stage whose toys often exceed the
+observed q, and as many of its batches as its precision needs. Each toy is weighted by its
+likelihood under the hypothesis over that under its stage, so a poor stage costs precision and not
+accuracy (Owen, Monte Carlo theory, methods and examples, chapter 9). The toys of earlier stages do
+not count: they have steered the later ones, and would bias the result. Which batches a p-value
+takes depends on its q alone, and not on what was asked before.
 """
 
 from __future__ import annotations
@@ -23,9 +24,10 @@ from pyhf_eft.polynomial import Array
 #: A batch is chosen evenly from this many times as many toys, ranked by a cheap prediction of q.
 #: That lowers the variance by up to the same factor.
 CANDIDATES = 8
-#: A stage is far enough out if this share of its toys reaches the threshold.
-_OFTEN = 0.2
-#: If fewer toys than this of the last stage reach the threshold, there is only a bound.
+#: A stage is far enough out if this share of its first batch exceeds the threshold. Below that,
+#: the next stage is the more precise.
+_OFTEN = 0.15
+#: If fewer toys than this in the first batch of the last stage exceed it, there is only a bound.
 _FEWEST = 5
 #: The aim is the error of plain toys. Below the first p-value it is their relative error there,
 #: which is 0.03σ at 5σ for 2000 toys. Above the second, which decides nothing, it is their error
@@ -35,18 +37,16 @@ _SMALL_PVALUE, _LARGE_PVALUE = 0.02, 0.5
 _ENOUGH = 1.2
 #: An error cannot be trusted if one toy makes up more than this share of the p-value.
 _LARGEST_SHARE = 0.25
-#: The most rounds of adding batches. Each at most triples a stage, since its variance is rough.
-_ROUNDS, _GROWTH = 8, 3
-#: A p-value gets no more batches once it has this many toys for each plain one, or the second
-#: number of toys if that is more.
+#: The batches grow by at most this factor at a time, since the variance of a few is rough.
+_GROWTH = 3
+#: A p-value gets at most this many toys for each plain one, or the second number if that is more.
 _BUDGET, _LEAST_BUDGET = 1.25, 1200
 
 
 class Sample(NamedTuple):
-    """A row for each batch, stage by stage, with its toys in the order of their predicted q."""
+    """A row for each batch of one stage, with its toys in the order of their predicted q."""
 
-    #: The number of batches of each stage.
-    counts: tuple[int, ...]
+    stage: int
     #: q is NaN where a fit failed, and such a toy has the weight 0.
     q: Array
     #: The probability that each toy stands for.
@@ -56,6 +56,10 @@ class Sample(NamedTuple):
         """The weights of the toys above t, and 0 for the others."""
         return self.weights * (self.q > t)
 
+    def sf(self, t: float) -> float:
+        """P(q > t)."""
+        return min(float(self.beyond(t).sum()), 1.0)
+
     def quantile(self, p: float) -> float:
         """The least q of a toy above which the weights sum to p or less."""
         q, weights = self.q[self.weights > 0], self.weights[self.weights > 0]
@@ -63,51 +67,53 @@ class Sample(NamedTuple):
         place = int(np.searchsorted(np.cumsum(weights[order]), p * (1 + 1e-9), side="right"))
         return float(q[order[min(place, len(q) - 1)]])
 
-    def variances(self, t: float) -> Array:
-        """What each stage adds to the variance of P(q > t).
+    def variance(self, t: float) -> float:
+        """The variance of P(q > t).
 
         Neighbours in a batch have nearly the same prediction, so their differences show the
         variance of the choice among the candidates. Those themselves are a plain random sample.
         """
         terms = self.beyond(t)
-        choice = np.mean(np.diff(terms) ** 2, axis=1) / 2
-        each = terms.shape[1] * ((1 - 1 / CANDIDATES) * choice + terms.var(axis=1) / CANDIDATES)
+        choice = np.mean(np.diff(terms) ** 2) / 2
+        variance = terms.size * ((1 - 1 / CANDIDATES) * choice + terms.var() / CANDIDATES)
         # Toys that all agree prove no more than that about one in their number would not.
-        each += (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / (2 * len(each))
-        return np.add.reduceat(each, np.cumsum([0, *self.counts[:-1]]))
+        return float(variance + (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / 2)
 
-    @property
-    def last_stage(self) -> Array:
-        """q in the first batch of the last stage, from the highest down, without failed toys."""
-        q = self.q[-self.counts[-1]]
-        return -np.sort(-q[~np.isnan(q)])
+    def lumpiness(self, t: float) -> float:
+        """The largest share of one toy in P(q > t), over the largest that can be trusted."""
+        terms = self.beyond(t)
+        return float(terms.max() / terms.sum()) / _LARGEST_SHARE
+
+    def reaching(self, t: float) -> int:
+        """The number of toys above t in the first batch."""
+        return int(np.sum(self.q[0] > t))
+
+    def suits(self, t: float) -> bool:
+        """Whether this stage is far enough out for P(q > t)."""
+        return self.reaching(t) >= _OFTEN * self.q.shape[1]
 
 
 class Stages(Protocol):
     """Where the toys come from."""
 
-    #: The number of toys whose fit was tried so far, and of those whose fit failed.
-    fitted: int
-    failed: int
-
     def has(self, stage: int) -> bool:
         """Whether this stage exists, given that the ones before it do."""
 
-    def sample(self, counts: Sequence[int]) -> Sample:
-        """The first so many batches of each stage."""
+    def sample(self, stage: int, batches: int) -> Sample:
+        """The first so many batches of a stage."""
 
 
 class Weighted(Distribution):
     """A p-value is as precise as that of ``plain`` toys, and more so in the tail.
 
-    ``typical`` is the q whose toys give random values, and a rough curve without further fits.
+    ``observed`` is the q whose toys are fitted anyway, and which ``rough_sf`` can therefore use.
     """
 
     name = "toys"
     sampled = True
 
-    def __init__(self, stages: Stages, plain: float, typical: float) -> None:
-        self.stages, self._plain, self._typical = stages, plain, typical
+    def __init__(self, stages: Stages, plain: float, observed: float) -> None:
+        self.stages, self._plain, self._observed = stages, plain, observed
         self._samples: dict[float, Sample] = {}
         #: The p-values given so far whose weights cannot be trusted.
         self.doubtful: list[Estimate] = []
@@ -115,20 +121,18 @@ class Weighted(Distribution):
     def estimate(self, q: float) -> Estimate:
         if q <= TIE:
             return Estimate(1.0)
-        t = q - TIE
+        t = _below(q)
         sample = self._for(t)
-        if q == math.inf and not np.any(sample.q == q):
+        if q == math.inf and not sample.sf(t):
             return Estimate(0.0)
-        highest = sample.last_stage[:_FEWEST]
-        is_bound = len(sample.counts) > 1 and highest[-1] < t
-        t = min(highest[-1] - TIE if is_bound else t, np.finfo(float).max)
-        p, error = min(float(sample.beyond(t).sum()), 1.0), math.sqrt(sample.variances(t).sum())
-        if is_bound or not p:
-            bound = min(p + 2 * error, 1.0) if p else 3 / sample.q.size
+        if sample.reaching(t) < _FEWEST:
+            t = _below(-np.sort(-sample.q[0])[_FEWEST - 1])
+            bound = min(sample.sf(t) + 2 * math.sqrt(sample.variance(t)), 1.0)
             return Estimate(bound, bound, True)
-        if self._lumpiness(sample, t) > 1 or error**2 > 4 * self._aim(p):
-            self.doubtful.append(Estimate(p, error))
-        return Estimate(p, error)
+        found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
+        if sample.lumpiness(t) > 1 or found.error > 2 * math.sqrt(self._aim(found.value)):
+            self.doubtful.append(found)
+        return found
 
     def pvalue(self, q: float) -> float:
         return self.estimate(q).value
@@ -136,66 +140,50 @@ class Weighted(Distribution):
     def error(self, q: float) -> float:
         return self.estimate(q).error
 
-    def rough_sf(self, q: Sequence[float]) -> list[float]:
-        """``sf`` from the toys of the typical q alone."""
-        sample = self._for(self._typical - TIE)
-        return [float(sample.beyond(t).sum() / sample.weights.sum()) for t in q]
+    def rough_sf(self, q: Sequence[float]) -> Array:
+        """``sf`` at rising values, from the toys that the observed p-value has needed."""
+        last = self._for(_below(self._observed))
+        samples = [*(self.stages.sample(stage, 1) for stage in range(last.stage)), last]
+        curve = [next((one for one in samples if one.suits(t)), last).sf(t) for t in q]
+        return np.minimum.accumulate(curve)
 
     def _sf(self, t: float) -> float:
-        return min(float(self._for(t).beyond(t).sum()), 1.0)
+        return self._for(t).sf(t)
 
     def _isf(self, p: float) -> float:
-        return self._gather(lambda sample: sample.quantile(p) - TIE).quantile(p)
+        return self._gather(lambda sample: _below(sample.quantile(p))).quantile(p)
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
-        _, q, weights = self._for(self._typical - TIE)
-        return rng.choice(q.ravel(), count, p=weights.ravel() / weights.sum())
+        batch = self.stages.sample(0, 1).q.size
+        q = self.stages.sample(0, math.ceil(self._plain / batch)).q
+        return rng.choice(q[~np.isnan(q)], count)
 
     def _for(self, t: float) -> Sample:
         if t not in self._samples:
-            finite = min(t, np.finfo(float).max)
-            self._samples[t] = self._gather(lambda _: finite)
+            self._samples[t] = self._gather(lambda _: t)
         return self._samples[t]
 
     def _gather(self, threshold: Callable[[Sample], float]) -> Sample:
         """The toys for P(q > t), where the toys so far may say what t is."""
-        sample = self.stages.sample([1])
-        while np.mean(sample.last_stage > threshold(sample)) < _OFTEN:
-            if not self.stages.has(len(sample.counts)):
+        sample = self.stages.sample(0, 1)
+        while not sample.suits(threshold(sample)) and self.stages.has(sample.stage + 1):
+            sample = self.stages.sample(sample.stage + 1, 1)
+        most = math.ceil(max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.size)
+        while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _FEWEST:
+            batches, aim = len(sample.q), _ENOUGH * self._aim(sample.sf(t))
+            excess = max(sample.variance(t) / aim, sample.lumpiness(t))
+            wanted = min(math.ceil(excess * batches), _GROWTH * batches, most)
+            if wanted <= batches:
                 break
-            sample = self.stages.sample([*sample.counts, 1])
-        for _ in range(_ROUNDS):
-            counts = self._wanted(sample, threshold(sample))
-            if counts == sample.counts:
-                break
-            sample = self.stages.sample(counts)
+            sample = self.stages.sample(sample.stage, wanted)
         return sample
-
-    def _wanted(self, sample: Sample, t: float) -> tuple[int, ...]:
-        """The batches of each stage that would reach the aim at the least cost (Neyman)."""
-        counts, variances = np.array(sample.counts), sample.variances(t)
-        room = max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.shape[1] - counts.sum()
-        if t < 0 or room < 1 or np.sum(sample.last_stage > t) < _FEWEST:
-            return sample.counts
-        aim = self._aim(float(sample.beyond(t).sum()))
-        excess = max(variances.sum() / (_ENOUGH * aim), self._lumpiness(sample, t))
-        if excess <= 1:
-            return sample.counts
-        wanted = counts.copy()
-        for _ in range(int(room)):
-            gains = variances * counts / (wanted * (wanted + 1)) * (wanted < _GROWTH * counts)
-            if variances @ (counts / wanted) <= variances.sum() / excess or not gains.any():
-                break
-            wanted[gains.argmax()] += 1
-        return tuple(wanted.tolist())
 
     def _aim(self, p: float) -> float:
         """The variance to aim for."""
         like = min(max(p, _SMALL_PVALUE), _LARGE_PVALUE)
         return like * (1 - like) / self._plain * min(p / like, 1.0) ** 2
 
-    @staticmethod
-    def _lumpiness(sample: Sample, t: float) -> float:
-        """The largest share of one toy in P(q > t), over the largest that can be trusted."""
-        terms = sample.beyond(t)
-        return float(terms.max() / terms.sum()) / _LARGEST_SHARE
+
+def _below(q: float) -> float:
+    """The threshold above which lie the toys that tie with q or exceed it."""
+    return min(q - TIE, float(np.finfo(float).max))

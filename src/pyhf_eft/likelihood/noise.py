@@ -68,14 +68,14 @@ class Noise(NamedTuple):
         The squared distance is twice the Kullback–Leibler divergence. A tilt that only lowers
         counts may fall short of it, since they end at 0.
         """
-        log_strength = np.zeros(len(slopes))
+        rates, of_counts = reference[self.counts], slopes[:, self.counts]
+        of_normal = np.sum((slopes[:, self.normal] * self.widths) ** 2, axis=1)
+        strength = np.ones(len(slopes))
         for step in _LOG_STRENGTH / 2.0 ** np.arange(1, _HALVINGS + 1):
-            tilt = np.exp(log_strength)[:, None] * slopes
-            means, rates = np.tile(reference, (len(slopes), 1)), reference[self.counts]
-            logs = np.minimum(tilt[:, self.counts], -np.log(_LEAST_MEAN))
-            pulls = tilt[:, self.normal] * self.widths
-            means[:, self.counts] = rates * np.exp(logs)
-            means[:, self.normal] += pulls * self.widths
-            squared = 2 * (np.exp(logs) * logs - np.expm1(logs)) @ rates + np.sum(pulls**2, axis=1)
-            log_strength += np.where(squared < distance**2, step, -step)
+            logs = np.minimum(strength[:, None] * of_counts, -np.log(_LEAST_MEAN))
+            squared = 2 * (np.exp(logs) * logs - np.expm1(logs)) @ rates + strength**2 * of_normal
+            strength *= np.exp(np.where(squared < distance**2, step, -step))
+        means, tilts = np.tile(reference, (len(slopes), 1)), strength[:, None] * slopes
+        means[:, self.counts] *= np.exp(np.minimum(tilts[:, self.counts], -np.log(_LEAST_MEAN)))
+        means[:, self.normal] += tilts[:, self.normal] * self.widths**2
         return means
