@@ -1,12 +1,12 @@
 """The distribution of q in weighted toys: importance sampling, from the bulk to the far tail.
 
 Toys come in batches from a series of stages. Stage 0 is the hypothesis itself, and each later one
-is tilted farther into the tail of q. A p-value takes the first stage whose toys often exceed the
-observed q, and as many of its batches as its precision needs. Each toy is weighted by its
-likelihood under the hypothesis over that under its stage, so a poor stage costs precision and not
-accuracy (Owen, Monte Carlo theory, methods and examples, chapter 9). The toys of earlier stages do
-not count: they have steered the later ones, and would bias the result. Which batches a p-value
-takes depends on its q alone, and not on what was asked before.
+is tilted farther into the tail of q. A p-value tries the stages until the toys of one often exceed
+the observed q. It takes the best of those, and as many of its batches as its precision needs. Each
+toy is weighted by its likelihood under the hypothesis over that under its stage, so a poor stage
+costs precision and not accuracy (Owen, Monte Carlo theory, methods and examples, chapter 9). The
+toys of earlier stages do not count: they have steered the later ones, and would bias the result.
+Which batches a p-value takes depends on its q alone, and not on what was asked before.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ CANDIDATES = 8
 #: A stage is far enough out if this share of its first batch exceeds the threshold. Below that,
 #: the next stage is the more precise.
 _OFTEN = 0.15
-#: If fewer toys than this in the first batch of the last stage exceed it, there is only a bound.
+#: If fewer toys than this in the first batch of each stage exceed it, there is only a bound.
 _FEWEST = 5
 #: The aim is the error of plain toys. Below the first p-value it is their relative error there,
 #: which is 0.03σ at 5σ for 2000 toys. Above the second, which decides nothing, it is their error
@@ -88,6 +88,21 @@ class Sample(NamedTuple):
         """The number of toys above t in the first batch."""
         return int(np.sum(self.q[0] > t))
 
+    def effective(self, t: float) -> float:
+        """The number of toys with equal weights that are worth as much as those above t (Kish)."""
+        terms = self.beyond(t)
+        return float(1 / np.sum((terms / terms.sum()) ** 2))
+
+    @property
+    def reach(self) -> float:
+        """The highest q that enough toys of the first batch reach."""
+        return float(-np.sort(-self.q[0])[_FEWEST - 1])
+
+    def bound(self) -> float:
+        """An upper bound on the probability of any q that too few toys reach."""
+        t = _below(self.reach)
+        return min(self.sf(t) + 2 * math.sqrt(self.variance(t)), 1.0)
+
     def suits(self, t: float) -> bool:
         """Whether this stage is far enough out for P(q > t)."""
         return self.reaching(t) >= _OFTEN * self.q.shape[1]
@@ -126,8 +141,7 @@ class Weighted(Distribution):
         if q == math.inf and not sample.sf(t):
             return Estimate(0.0)
         if sample.reaching(t) < _FEWEST:
-            t = _below(-np.sort(-sample.q[0])[_FEWEST - 1])
-            bound = min(sample.sf(t) + 2 * math.sqrt(sample.variance(t)), 1.0)
+            bound = sample.bound()
             return Estimate(bound, bound, True)
         found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
         if sample.lumpiness(t) > 1 or found.error > 2 * math.sqrt(self._aim(found.value)):
@@ -165,9 +179,14 @@ class Weighted(Distribution):
 
     def _gather(self, threshold: Callable[[Sample], float]) -> Sample:
         """The toys for P(q > t), where the toys so far may say what t is."""
-        sample = self.stages.sample(0, 1)
-        while not sample.suits(threshold(sample)) and self.stages.has(sample.stage + 1):
-            sample = self.stages.sample(sample.stage + 1, 1)
+        tried = [self.stages.sample(0, 1)]
+        while not tried[-1].suits(threshold(tried[-1])) and self.stages.has(len(tried)):
+            tried.append(self.stages.sample(len(tried), 1))
+        usable = [one for one in tried if one.reaching(threshold(one)) >= _FEWEST]
+        if not usable:
+            # A stage that reaches no farther than an earlier one has lost the tail.
+            return max(tried, key=lambda one: one.reach)
+        sample = max(usable, key=lambda one: one.effective(threshold(one)))
         most = math.ceil(max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.size)
         while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _FEWEST:
             batches, aim = len(sample.q), _ENOUGH * self._aim(sample.sf(t))

@@ -126,12 +126,14 @@ class GaussianLimit:
 
         The two effects may differ by a few standard deviations, or by half of the effect here.
         """
-        own, weights = self.information, self.information.weights
-        effect, change = (
-            weights @ own.shared**2,
-            weights @ (fit.information.shared - own.shared) ** 2,
-        )
-        return bool(np.all(change <= np.maximum(_LINEAR**2 * own.prior[: len(effect)], effect / 4)))
+        own, other = self.information, fit.information
+
+        def squared(shared: Array, local: Array) -> Array:
+            return np.append(own.weights @ shared**2, own.weights[own.layout.bins] * local**2)
+
+        effect = squared(own.shared, own.local)
+        change = squared(other.shared - own.shared, other.local - own.local)
+        return bool(np.all(change <= np.maximum(_LINEAR**2 * own.prior, effect / 4)))
 
     def starts(self, c: Array, old: Array) -> Array:
         """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""

@@ -116,7 +116,10 @@ class ToyJob:
             for which, fits in enumerate((free, held)):
                 c, theta = np.split(fits.x[row], [len(self.c)])
                 means[which, row] = likelihood.expected(likelihood.basis(c[None])[0], theta)
-        return q, likelihood.noise.slopes(means[0], means[1])
+        slopes, counts = likelihood.noise.slopes(means[0], means[1]), likelihood.noise.counts
+        # A first event changes both fits too much for the slope at 0 to say that it would raise q.
+        slopes[:, counts] = np.minimum(slopes[:, counts], np.where(data[:, counts] < 1, 0, np.inf))
+        return q, slopes
 
     def _rows(self, data: Array) -> Array:
         held, free = self.fits(data)

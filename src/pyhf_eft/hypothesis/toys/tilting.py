@@ -46,7 +46,7 @@ class _Stage(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """The q of each toy and its likelihood ratio, and the data of those with the highest q."""
+    """q and the likelihood ratio by predicted rank, and the data of the toys with the highest q."""
 
     q: Array
     weights: Array
@@ -95,7 +95,8 @@ class TiltedToys:
         return Sample(stage, q, weights * is_fitted / is_fitted.sum())
 
     def _add(self, labels: list[_Label], stage: _Stage) -> None:
-        data = {label: self._draw(label, stage) for label in labels}
+        drawn = {label: self._draw(label, stage) for label in labels}
+        data = {label: toys for label, (toys, _) in drawn.items()}
         rows = self._fit(data) if self._fit else np.vstack(list(map(self._job.rows, data.values())))
         self.fitted, self.failed = self.fitted + rows.size, self.failed + int(np.isnan(rows).sum())
         for (label, toys), q in zip(data.items(), rows.reshape(len(data), _BATCH), strict=True):
@@ -104,15 +105,22 @@ class TiltedToys:
             weights = np.exp(-largest) / (np.exp(logs - largest[:, None]) @ stage.shares)
             # Only a first batch steers, and the data of all would fill the memory.
             highest = np.argsort(-q, kind="stable")[: 0 if label[1] else _PARENTS]
-            self._batches[label] = _Batch(q, weights, toys[highest])
+            by_rank = np.argsort(drawn[label][1])
+            self._batches[label] = _Batch(q[by_rank], weights[by_rank], toys[highest])
 
-    def _draw(self, label: _Label, stage: _Stage) -> Array:
-        """Rank many candidates by their predicted q, and take one of every few at random."""
+    def _draw(self, label: _Label, stage: _Stage) -> tuple[Array, Array]:
+        """Rank many candidates by their predicted q, and take one of every few at random.
+
+        Returns those and their ranks. They come in random order, since the search tries further
+        starts on the first toys before it spends them on all.
+        """
         rng = np.random.default_rng([*self._job.entropy, *label, 1])
         tilts = np.searchsorted(np.cumsum(stage.shares[:-1]), rng.random(CANDIDATES * _BATCH))
         candidates = self._noise.draw(stage.means[tilts], rng)
-        ranks = CANDIDATES * np.arange(_BATCH) + rng.integers(CANDIDATES, size=_BATCH)
-        return candidates[np.argsort(self._job.approximate(candidates), kind="stable")[ranks]]
+        ranks = CANDIDATES * rng.permutation(_BATCH) + rng.integers(CANDIDATES, size=_BATCH)
+        return candidates[
+            np.argsort(self._job.approximate(candidates), kind="stable")[ranks]
+        ], ranks
 
     def _stage(self, number: int) -> _Stage:
         """It is built anew for each use, since its means are large and a scan has many stages."""
