@@ -1,6 +1,7 @@
 """Check ``auto`` and its toys on the suite, for docs/validation.md.
 
 python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors] [band] [minima]
+                                  [tails] [profiled]
 """
 
 import sys
@@ -13,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 import numpy as np
 from brute_force.toys import missed_minima
 from coverage_tables import FILES, SHARED, header, inputs, row
+from scipy import special
 
 import pyhf_eft
 from pyhf_eft import Method
@@ -122,8 +124,44 @@ def minima():
         row(name, str(toys), f"{100 * missed:.1f}%", f"{change:+.3f}", f"{100 * p:.2f}%")
 
 
+def tails(seeds=20):
+    """The significance at the SM by ``auto``, at values of q that a million plain toys reach."""
+    header("Likelihood", "q", "A million toys", "`auto`, mean", "Its scatter", "Its stated error")
+    for name in ("tutorial", "DV_muon", "sbottom"):
+        profile, sm = Profile(set_up(*inputs(*SUITE[name]), None)), np.zeros(1)
+        plain = TwoSided(profile, Method("toys", toys=10**6, progress=False)).distribution(sm)
+        methods = (Method("auto", seed=seed, progress=False) for seed in range(1, seeds + 1))
+        autos = [TwoSided(profile, method).using("toys").distribution(sm) for method in methods]
+        for q in [*plain.isf([1e-2, 1e-3, 5e-5]).round(1), autos[0].isf(1e-9).round(1)]:
+            p, error = np.transpose([one.estimate(q)[:2] for one in (plain, *autos)])
+            z = -special.ndtri(p)
+            error = error * np.sqrt(2 * np.pi) * np.exp(z**2 / 2)
+            theirs = f"{z[0]:.2f} ± {error[0]:.2f}" if plain.reaching(q) else "None reach it"
+            ours = f"{z[1:].mean():.2f}", f"{z[1:].std(ddof=1):.3f}", f"{error[1:].mean():.3f}"
+            row(name, f"{q:g}", theirs, *ours)
+
+
+def profiled(experiments=500):
+    """Each experiment is judged at its own fit of the nine profiled coefficients."""
+    header("Truth", "Wilks", "Ours")
+    pair, options = (
+        inputs(*SHARED.glob("cases/smefit_top10.json*")),
+        {"profile": "all", "blind": True},
+    )
+    method = Method(toys=experiments, progress=False)
+    for name in ("O8qt", "OtG", "OtZ"):
+        found = pyhf_eft.interval(*pair, poi=name, method=method, expected=False, **options)
+        values = [float(f"{found.intervals[-1][1]:.2g}"), *([0.0] if name == "O8qt" else [])]
+        at = {name: values}
+        for one in pyhf_eft.coverage(
+            *pair, at, cl=[0.95], refit=True, method=method, **options
+        ).results:
+            shares = (f"{100 * share:.1f}" for share in (one.wilks_coverage, one.coverage))
+            row(f"{name} = {one.point[name]:g}", *shares)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    for part in (suite, construction, ratios, errors, band, minima):
+    for part in (suite, construction, ratios, errors, band, minima, tails, profiled):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()
