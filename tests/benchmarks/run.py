@@ -1,6 +1,7 @@
 """Time pyhf-eft beside its last release and its peers on one core, for docs/performance.md.
 
-    python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [datacards] [--alone]
+    python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [datacard] [large_card]
+                                   [--alone]
 
 It needs Linux, a git checkout, the published inputs, the test extras and ``pip install nextstat``.
 It takes about an hour. ``--alone`` leaves out the release and the peers.
@@ -38,7 +39,8 @@ def work(function, *arguments, released=False):
     path = [f"{FOLDER.name}/src"] if released else [str(ROOT / "src")]
     settings = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
     settings["PYTHONPATH"] = os.pathsep.join([*path, str(HERE.parent)])
-    call = [sys.executable, HERE / "work.py", function, json.dumps(arguments, default=str)]
+    script = [HERE / "command.py"] if function == "command" else [HERE / "work.py", function]
+    call = [sys.executable, *script, json.dumps(arguments, default=str)]
     start = time.perf_counter()
     output = subprocess.check_output(call, env=os.environ | settings, text=True)
     printed, _, last = output.rstrip().rpartition("\n")
@@ -155,7 +157,12 @@ def sizes():
         whole(what, name, f"{FOLDER.name}/large.json", *options)
 
 
-def datacards():
+def alone(what, *arguments):
+    record = work("command", *arguments)
+    row(what, show(record["seconds"]), f"{record['megabytes']:.0f} MB")
+
+
+def datacard():
     card, ww = shared("data/cards/ww/datacard.txt"), f"{FOLDER.name}/ww.json"
     released_header("The WW card")
     beside_released("`import combine`", "command", "import", "combine", card, "-o", ww)
@@ -173,15 +180,16 @@ def datacards():
     for what, together in (("One local fit, alone", 1), ("One of 48 that run together", 48)):
         versus(what, work("local_fit", ww, together)["seconds"], "JAX and BFGS", script)
 
-    def alone(what, *arguments):
-        record = work("command", *arguments)
-        row(what, show(record["seconds"]), f"{record['megabytes']:.0f} MB")
-
     header("Whole command", "Time", "Memory")
     profiled = "--profile=all", "--no-expected"
     alone("WW: `fit --profile all`", "fit", ww, "--poi=cW", "--profile=all")
     alone("WW: cW profiled, by Wilks", "interval", ww, "--poi=cW", *profiled, "--method=wilks")
     alone("WW: cW profiled, by our distribution", "interval", ww, "--poi=cW", *profiled)
+
+
+def large_card():
+    header("Whole command", "Time", "Memory")
+    profiled = "--profile=all", "--no-expected"
     made, top = top_card.TopCard(), f"{FOLDER.name}/top.json"
     scaled, scaling = made.write_scaled(FOLDER.name)
     forms = {"scaling": [scaled, "--scaling", scaling]}
@@ -199,6 +207,6 @@ if __name__ == "__main__":
     for released in (False, True):  # Each version compiles its engine here, if need be.
         options = {"poi": "cW", "profile": "all", "expected": False}
         work("analysis", "interval", "diboson", {}, options, released=released)
-    parts = (suite, fits, coefficients, sizes, datacards)
+    parts = (suite, fits, coefficients, sizes, datacard, large_card)
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

@@ -63,13 +63,6 @@ def analysis(function, name, method, options):
     return {"seconds": timed(lambda: analyse(data, model, method=method, **options))}
 
 
-def command(*arguments):
-    from pyhf_eft.cli import main
-
-    main(list(arguments), standalone_mode=False)
-    return {}
-
-
 def global_fit(name):
     """From the nominal parameters, with the search for second minima."""
     from pyhf_eft.fitting.local_fit import Fitter
