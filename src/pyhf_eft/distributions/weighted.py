@@ -144,7 +144,7 @@ class Weighted(Distribution):
             bound = sample.bound()
             return Estimate(bound, bound, True)
         found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
-        if sample.lumpiness(t) > 1 or found.error > 2 * math.sqrt(self._aim(found.value)):
+        if sample.lumpiness(t) > 1 or found.error**2 > 4 * aimed_variance(found.value, self._plain):
             self.doubtful.append(found)
         return found
 
@@ -189,7 +189,7 @@ class Weighted(Distribution):
         sample = max(usable, key=lambda one: one.effective(threshold(one)))
         most = math.ceil(max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.size)
         while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _FEWEST:
-            batches, aim = len(sample.q), _ENOUGH * self._aim(sample.sf(t))
+            batches, aim = len(sample.q), _ENOUGH * aimed_variance(sample.sf(t), self._plain)
             excess = max(sample.variance(t) / aim, sample.lumpiness(t))
             wanted = min(math.ceil(excess * batches), _GROWTH * batches, most)
             if wanted <= batches:
@@ -197,10 +197,11 @@ class Weighted(Distribution):
             sample = self.stages.sample(sample.stage, wanted)
         return sample
 
-    def _aim(self, p: float) -> float:
-        """The variance to aim for."""
-        like = min(max(p, _SMALL_PVALUE), _LARGE_PVALUE)
-        return like * (1 - like) / self._plain * min(p / like, 1.0) ** 2
+
+def aimed_variance(p: float, plain: float) -> float:
+    """The variance to aim for in this p-value, given a number of plain toys."""
+    like = min(max(p, _SMALL_PVALUE), _LARGE_PVALUE)
+    return like * (1 - like) / plain * min(p / like, 1.0) ** 2
 
 
 def _below(q: float) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from scipy import special
 
 from pyhf_eft.distributions.base import Estimate
+from pyhf_eft.distributions.weighted import aimed_variance
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.hypothesis.statistic import Statistic
@@ -80,10 +81,11 @@ class Inversion:
             point = point_of(abs(c) if statistic.problem.is_even else c)
             return pvalue(statistic if full else self._rough, point)
 
-        toys = method._plain_toys if statistic.is_weighted else method.toys
+        variance = size * (1 - size) / method.toys
+        if statistic.is_weighted:
+            variance = aimed_variance(size, method._plain_toys)
         approximation = functools.partial(self.approximately, pvalue)
-        error = math.sqrt(size * (1 - size) / toys)
-        return stepped_crossings(measure, approximation, nodes, size, error)
+        return stepped_crossings(measure, approximation, nodes, size, math.sqrt(variance))
 
     def crossings(
         self,

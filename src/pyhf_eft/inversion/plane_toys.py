@@ -11,6 +11,7 @@ from pyhf_eft.distributions.base import normal_pdf
 from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, Statistic, significance
 from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.caveats import Caveat
 
 #: The points of each level's outline at which toys are run, roughly and in full.
 _ROUGH_POINTS, _POINTS = 10, 20
@@ -71,10 +72,11 @@ class ToyCorrection:
         jumps = jumps[jumps > _ERRORS * np.hypot(self._errors, self._errors[nearest])]
         if not np.any(jumps > _JUMP):
             return []
-        return [
+        text = (
             f"Between neighbouring points of the outline toys differ by {jumps.max():.1f}σ, "
             "so it is rough there. Check single points with 'test'."
-        ]
+        )
+        return [Caveat(text, "rough outline")]
 
     def _distances(self, points: Array) -> Array:
         return np.linalg.norm((points[:, None] - self._points) / self._widths, axis=2)
