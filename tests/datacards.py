@@ -136,6 +136,9 @@ class Analysis:
                 nominal = nominal * (self.scaling @ [1, r] @ [1, r])
             shape = nominal * np.exp(change) if self.kind == "shapeN" else nominal + change
             shape = np.maximum(shape, 1e-9)
+            # Combine restores the integral of a scaled process too, which the importer warns of.
+            if self.kind == "shapeN" and (p or self.scaling is None):
+                shape = shape * nominal.sum() / shape.sum()
             templates.append(shape if self.mc else shape * self.rates[p] / shape.sum())
         control = 50 * norm * 1.9**lumi + 2.0 * side * asym_pow(free, 0.7, 1.1)
         return factors, np.array(templates), control

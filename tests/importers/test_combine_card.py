@@ -228,7 +228,7 @@ def test_any_damage_gives_a_model_or_one_message(read, tmp_path, seed):
         ("r rateParam * bkg 1", "parameter of interest too"),
         ("x param 1 -0.1/+0.2", "two different widths"),
         ("x param 1 0", "must be positive"),
-        ("lumi lnN - 1.1 - -", "on line 10 too"),
+        ("lumi lnU - 1.1 - -", "the lnN of line 10 too"),
         ("x lnN 1,05 - - -", "write a decimal point"),
         ("x lnN -1.1 - - -", "must be positive"),
         ("x lnN 1e300 - - -", "too far from 1"),
@@ -363,6 +363,12 @@ def test_negative_bins_count_as_zero(read, more, kept):
         (f"{COUNTING}* autoMCStats 0", "does nothing.*: a, b"),
         (f"{COUNTING}x rateParam a bkg 1\nx rateParam b bkg 2", "line 12: .*of line 11"),
         (f"{COUNTING}x rateParam a bkg 1 [0,2]\nx param 1 0.1", r"line 12: .*\[0.6, 1.4\]"),
+        (
+            f"{COUNTING}y rateParam a bkg 1\nx rateParam b bkg 1 [0,2]\nx rateParam a bkg 1",
+            "line 13: .*Combine reads this line first",
+        ),
+        (f"{COUNTING}nuisance edit freeze x\nx lnN - 1.1 - -", "does not know it yet"),
+        (COUNTING.replace("sig", "ggHH_kl_1_kt_1"), "no coefficient scales ggHH_kl_1_kt_1"),
         (COUNTING.replace("bkg", "quad_cW"), "no coefficient scales quad_cW"),
         (COUNTING.replace("sig", "sm").replace("bkg", "sm_lin_quad_c"), "missing.*quad_c in a"),
         (TEMPLATES.replace("bkg", "empty"), "empty.*: a/empty"),
@@ -385,6 +391,44 @@ def test_coefficients_without_a_mixed_template_do_not_interfere(read):
         read(text.replace(" quad_y", " quad_z"))
     with pytest.raises(InputError, match=r"line 6: 'k_x' is a parameter of interest"):
         read(f"{text}k_x param 0 1")
+
+
+def test_each_channel_has_its_own_operators_and_any_name_that_ends_in_sm_is_the_sm(read):
+    workspace = read("""bin A B
+    observation 100 100
+    bin A A A A B B B B B B
+    process sm WZsm sm_lin_quad_x quad_x sm sm_lin_quad_x quad_x sm_lin_quad_y quad_y \
+sm_lin_quad_mixed_x_y
+    process 1 7 2 3 1 2 3 4 5 6
+    rate 60 40 130 20 100 115 10 103 2 125
+    """)
+    x, y = 0.7, -1.3
+    expected = [100 + 10 * x + 20 * x**2, 100 + 5 * x + 10 * x**2 + y + 2 * y**2 + 7 * x * y]
+    assert workspace.model().expected_data([x, y]) == pytest.approx(expected)
+
+
+def test_a_name_on_two_lines_is_one_parameter(read):
+    twice = read(COUNTING + "lumi lnN 0.9/1.2 1.1 - -").model()
+    once = read(COUNTING.replace("1.02 - 1.02", f"{0.9 / 1.02}/{1.2 * 1.02} 1.1 1.02")).model()
+    for pull in (-1.5, 0.2, 2.0):
+        pars = [pull if name == "lumi" else 1.0 for name in once.config.par_names]
+        assert twice.expected_data(pars) == pytest.approx(once.expected_data(pars))
+
+
+def test_a_signal_without_a_pattern_floats_unless_it_is_frozen(read):
+    text = COUNTING.replace("0 1 0 1", "0 -1 0 -1")
+    with pytest.warns(InputWarning, match="float with r"):
+        assert not settings(read(text, signals={"sig": "mu"}))["r"].get("fixed")
+    assert settings(read(text, signals={"sig": "mu"}, freeze="r"))["r"]["fixed"]
+    with pytest.raises(InputError, match="is the parameter of interest"):
+        read(text, freeze="r")
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize("path", ["/gone/user/h.root", "../old/h.root"])
+def test_a_root_file_that_has_moved_is_found_beside_the_card(read, path):
+    with pytest.warns(InputWarning, match="is read in its place"):
+        assert read(TEMPLATES.replace("h.root", path)) == read(TEMPLATES)
 
 
 def test_groups_and_freezing(read, tmp_path):
@@ -433,7 +477,7 @@ def test_a_pickle_is_not_opened(read):
 def test_the_command():
     arguments = ["import", "combine", "-", "--signal", "a/sig=ra", "--bounds", "r=-2:inf"]
     result = CliRunner().invoke(main, [*arguments, "--freeze", "lumi"], input=COUNTING)
-    assert result.stderr == "standard input: 2 channels, 2 bins; no EFT terms; POI ra\n"
+    assert result.stderr.endswith("\nstandard input: 2 channels, 2 bins; no EFT terms; POI ra\n")
     found = settings(json.loads(result.stdout))
     assert (found["ra"]["bounds"], found["r"]["bounds"]) == ([[0, 20]], [[-2, 1e30]])
     assert found["lumi"]["fixed"]

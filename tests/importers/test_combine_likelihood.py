@@ -1,6 +1,7 @@
 """An imported card has Combine's likelihood: by its formulas, and by its stored results."""
 
 import itertools
+import contextlib
 import json
 import re
 import warnings
@@ -138,7 +139,9 @@ def test_an_interference_model_scales_the_nominal_histogram(tmp_path, kind, mc):
         "parameters": ["r[0,-9,20]", "k[2]"],
         "scaling": rows,
     }
-    workspace = combine(analysis.write(tmp_path), scaling=[entry])
+    warns = pytest.warns(pyhf_eft.InputWarning, match="unscaled integral")
+    with warns if kind == "shapeN" else contextlib.nullcontext():
+        workspace = combine(analysis.write(tmp_path), scaling=[entry])
     assert workspace.coefficients == ["r"]
     compare_yields(analysis, workspace.model(), 7, rel=1e-8)
     change = q_at(workspace, "r", 2.5) - q_at(workspace, "r", 0.5)

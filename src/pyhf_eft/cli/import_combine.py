@@ -26,7 +26,7 @@ from pyhf_eft.results.tables import printable
     "--freeze",
     multiple=True,
     metavar="NAME",
-    help="Fix a group or a nuisance parameter at its nominal value. Repeatable.",
+    help="Fix a group, nuisance parameter or signal strength at its nominal value. Repeatable.",
 )
 @click.option(
     "--bounds",

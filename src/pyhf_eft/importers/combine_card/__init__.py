@@ -16,6 +16,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.combine_card.card import Card
 from pyhf_eft.importers.combine_card.channels import read_channels
 from pyhf_eft.importers.combine_card.interference import interference
+from pyhf_eft.importers.combine_card.lines import warn
 from pyhf_eft.importers.combine_card.measurement import measurement
 from pyhf_eft.importers.combine_card.parser import read_card
 from pyhf_eft.importers.combine_card.physics import (
@@ -49,8 +50,8 @@ def combine(
         mass: What ``$MASS`` stands for.
         signals: The signal strength of the processes that match each shell-style pattern,
             ``PROCESS`` or ``BIN/PROCESS``, in place of ``r``. The first is the POI.
-        freeze: The groups and nuisance parameters to fix at their nominal values. The Monte Carlo
-            errors are the group ``"autoMCStats"``.
+        freeze: The groups, nuisance parameters and signal strengths to fix at their nominal values.
+            The Monte Carlo errors are the group ``"autoMCStats"``.
         bounds: ``(low, high)`` for each of these parameters, in place of Combine's range.
 
     Returns:
@@ -77,6 +78,11 @@ def combine(
         raise InputError(f"the card must be the name of a file, not a {type(card).__name__}")
     parsed = read_card(card)
     physics = _physics(parsed, scaling, signals)
+    if signals and "r" in physics.bounds and "r" not in (*signals.values(), *as_names(freeze)):
+        warn(
+            f"{parsed.process_line}: the signals that no pattern names float with r. Combine's "
+            "multiSignalModel would hold them at 1; for that, add --freeze r (freeze='r')."
+        )
     with closing(Shapes(parsed.shapes, Path(card).parent, _mass(mass))) as shapes:
         channels, observations = read_channels(parsed, shapes, physics)
     spec: dict[str, Any] = {"channels": channels, "observations": observations}

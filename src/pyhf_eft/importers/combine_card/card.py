@@ -82,6 +82,8 @@ class Card:
     #: The ``shapes`` lines by channel and process; either may be ``*``.
     shapes: dict[tuple[str, str], Line]
     nuisances: dict[str, Nuisance] = field(default_factory=dict)
+    #: The number of such lines, since a name may be on several.
+    nuisance_lines: int = 0
     rate_parameters: dict[str, Parameter] = field(default_factory=dict)
     constraints: dict[str, Parameter] = field(default_factory=dict)
     mc_stats: dict[str, MCStats] = field(default_factory=dict)

@@ -57,7 +57,11 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
     for found, what in (
         (empty, "these histograms are empty, so their processes are left out"),
         (cut, "negative bins count as 0, as in Combine, in"),
-        (impossible, "fits may fail, because events are observed but none expected in"),
+        (
+            impossible,
+            "fits may fail without --floor 1e-9, which is what Combine does, because events are "
+            "observed but none expected in",
+        ),
         (counted, "autoMCStats does nothing in the bins without histograms"),
     ):
         if found:
@@ -103,6 +107,13 @@ def _samples(card: Card, process: Process, scale: Scale, names: set[str]) -> lis
     at_sm, eft = _scaling(card, process, scale)
     # Combine adds linear morphs and Gaussian errors after it has scaled the nominal histogram.
     logs = [_changed(m, at_sm, 0.0) for m in process.morphs if m["data"].get("log")]
+    for morph in logs:
+        del morph["data"]["normalise"]
+    if logs:
+        warn(
+            f"{scale.source}: {process.column} has a shapeN. Combine then restores its unscaled "
+            "integral, so that the scaling changes only its shape. Here it changes the yield too."
+        )
     added = [_changed(m, 1.0, process.nominal) for m in process.morphs if not m["data"].get("log")]
     added += [m for m in process.mc_errors if m["type"] == "binerror"]
     common = [*process.factors, *(m for m in process.mc_errors if m["type"] == "bincount")]

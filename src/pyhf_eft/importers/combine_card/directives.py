@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 
 from pyhf_eft.exceptions import unknown
-from pyhf_eft.importers.combine_card.card import Card, Effect, MCStats, Nuisance, Parameter
+from pyhf_eft.importers.combine_card.card import Card, Column, Effect, MCStats, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.lines import Line, is_dashes, is_number, quoted, warn
 
 #: For histograms, the names with a 2 are the same. With a ?, one without templates is an lnN.
 _SHAPES = [shape + end for shape in ("shape", "shape2", "shapeN", "shapeN2") for end in ("", "?")]
+#: These have the same constraint, so one name may be on lines of several of them.
+_GAUSSIAN = {"lnN", *_SHAPES}
 _REFUSED = {
     **dict.fromkeys(("gmM", "trG", "unif", "dFD", "dFD2"), "use lnN, lnU or gmN"),
     **dict.fromkeys(("shapeL", "shapeL2", "shapeU"), "use shape or shapeN"),
@@ -59,10 +61,11 @@ def _nuisance(card: Card, line: Line) -> None:
             raise line.error("the number of events of a gmN is negative")
     nuisance, size = Nuisance(line, name, kind, count), len(card.columns)
     first = card.nuisances.setdefault(name, nuisance)
-    if first is not nuisance:
+    card.nuisance_lines += 1
+    if (first.kind, first.count) != (kind, count) and not {first.kind, kind} <= _GAUSSIAN:
         raise line.error(
-            f"{quoted(name)} is on line {first.line.position} too; merge the two lines, with the "
-            "type 'shape?' if one is an lnN and the other a shape"
+            f"{quoted(name)} is the {first.kind} of line {first.line.position} too, and one "
+            "parameter cannot have two constraints"
         )
     # Text may follow without a #, but one more entry means that the columns have slipped.
     if len(words) < size or (len(words) > size and _is_entry(words[size])):
@@ -79,7 +82,27 @@ def _nuisance(card: Card, line: Line) -> None:
             continue
         if min(values) <= 0:
             raise line.error(f"{what} is {quoted(word)}, but must be positive")
-        column.effects.append(Effect(nuisance, *reversed(values)))
+        effect = Effect(nuisance, *reversed(values))
+        column.effects.append(effect if first is nuisance else _joined(column, effect))
+
+
+def _joined(column: Column, effect: Effect) -> Effect:
+    """The effect of a name's later line, which takes the place of an earlier one on this column."""
+    nuisance = effect.nuisance
+    earlier = next((one for one in column.effects if one.nuisance.name == nuisance.name), None)
+    if earlier is None:
+        return effect
+    if not {earlier.nuisance.kind, nuisance.kind} <= {"lnN", "lnU"}:
+        raise nuisance.line.error(
+            f"{quoted(nuisance.name)} acts on {column} on line {earlier.nuisance.line.position} "
+            "too, and only lnN and lnU can act twice"
+        )
+    column.effects.remove(earlier)
+    # The logarithm of the factor is linear in those of the two κ, so they simply multiply.
+    down = (earlier.down or 1 / earlier.value) * (effect.down or 1 / effect.value)
+    return Effect(
+        nuisance, earlier.value * effect.value, down if earlier.down or effect.down else None
+    )
 
 
 def _is_entry(word: str) -> bool:
@@ -111,6 +134,16 @@ def _rate_parameter(card: Card, line: Line) -> None:
         if not any(_matches(other, process) for other in processes):
             raise line.error(unknown("process", process, processes))
         warn(f"{line}: the bin {quoted(channel)} has no {quoted(process)}, so this does nothing.")
+    starts = (card.rate_parameters[other].line for c in columns for other in c.rate_parameters[:1])
+    if (
+        first.bounds
+        and not parameter.bounds
+        and any(s.position < first.line.position for s in starts)
+    ):
+        warn(
+            f"{line}: {quoted(name)} keeps the range of line {first.line.position}. Combine reads "
+            "this line first, and gives it none."
+        )
     for column in columns:
         if name in column.rate_parameters:
             raise line.error(f"{quoted(name)} scales {column} already, and would count twice")
@@ -179,6 +212,8 @@ def _edit(card: Card, line: Line) -> None:
         raise line.error("write 'nuisance edit freeze NAME [ifexists]'")
     if words[1] in known:
         card.frozen.add(words[1])
+        if known[words[1]].position > line.position:
+            warn(f"{line}: {quoted(words[1])} is frozen, but Combine does not know it yet here.")
     elif set(words[1]) & set(".*+?|[](){}^$\\"):
         raise line.error("regular expressions are not evaluated; freeze each name, or a group")
     elif not words[2:]:

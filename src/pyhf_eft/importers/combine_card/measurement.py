@@ -8,7 +8,7 @@ from typing import Any
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.combine_card.card import MC_GROUP, Card
 from pyhf_eft.importers.combine_card.lines import quoted, warn
-from pyhf_eft.importers.combine_card.physics import Physics
+from pyhf_eft.importers.combine_card.physics import STRENGTH_BOUNDS, Physics
 from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.combine_modifiers import WIDE
 from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
@@ -38,7 +38,11 @@ def measurement(
         warn(f"{card.rate_line.source}: these change no yield, and are left out: {listing(idle)}.")
     settings |= {name: _setting(card, name) for name in lines if name in used}
     per_bin = [name for name, kind in kinds.items() if kind in ("binerror", "bincount")]
-    for name in _frozen(card, freeze, per_bin):
+    strengths = [name for name in freeze if physics.bounds.get(name) == STRENGTH_BOUNDS]
+    if poi in strengths:
+        raise InputError(f"cannot freeze {quoted(poi)}, which is the parameter of interest")
+    others = [name for name in freeze if name not in strengths]
+    for name in [*strengths, *_frozen(card, others, per_bin)]:
         if name in used:
             settings.setdefault(name, {})["fixed"] = True
     parameters = [{"name": name, **setting} for name, setting in settings.items() if setting]

@@ -16,6 +16,6 @@ def read_card(path: str | os.PathLike[str]) -> Card:
     read_directives(card, rest)
     # Combine does not count the parameters of a card that edits them.
     if card.kmax_line and all(line.words[1] != "edit" for line in rest):
-        count = len(card.nuisances) + len(card.constraints)
+        count = card.nuisance_lines + len(card.constraints)
         check_count(card.kmax_line, count, "nuisance parameters")
     return card

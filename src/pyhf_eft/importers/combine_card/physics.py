@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any
@@ -18,12 +19,14 @@ from pyhf_eft.workspace.names import listing
 #: Combine's range of a signal strength.
 STRENGTH_BOUNDS = (0.0, 20.0)
 
-#: The templates of AnalyticAnomalousCoupling. Each may have a prefix that ends in ``_``.
+#: The templates of AnalyticAnomalousCoupling. Each may have a prefix that ends in ``_``, and any
+#: other name that ends in ``sm`` is the SM.
 _TEMPLATE = re.compile(
-    r"(?:.*?_)??(?:(sm_lin_quad_mixed|sm_lin_quad|quad_mixed|quad)_(.+)|(sm))", re.DOTALL
+    r"(?:.*?_)??(?:(sm_lin_quad_mixed|sm_lin_quad|quad_mixed|quad)_(.+)|.*(sm))", re.DOTALL
 )
-#: Names that other versions of that model give a meaning.
-_LOOKS_LIKE_EFT = re.compile(r"_sm|(^|_)(lin|linear|quad|quadratic|w1|wm1|w11)_")
+#: Names that other versions of that model give a meaning, and those of the basis templates of
+#: Higgs pair production.
+_LOOKS_LIKE_EFT = re.compile(r"_sm|(^|_)(lin|linear|quad|quadratic|w1|wm1|w11|kl|C2V)_")
 
 
 @dataclass(frozen=True)
@@ -108,12 +111,24 @@ def anomalous_couplings(card: Card) -> Physics:
             raise place.error(f"{quoted(name)} is a parameter of interest too; rename it")
     _warn_of_unread_names(card, templates)
     mixed = {template for template in templates.values() if len(template[1]) == 2}
-    _warn_of_gaps(card, templates, names, mixed)
-    scales = {process: _weight(*template, names, mixed) for process, template in templates.items()}
-    return Physics(
-        dict.fromkeys(names),
-        {(c.channel, c.process): scales[c.process] for c in card.columns if c.process in scales},
-    )
+    present: dict[str, dict[str, tuple[str, Monomial]]] = {}
+    for column in card.columns:
+        if column.process in templates:
+            present.setdefault(column.channel, {})[column.process] = templates[column.process]
+    scales: dict[tuple[str, str], Scale] = {}
+    gaps = []
+    weight = functools.cache(_weight)
+    for channel, there in present.items():
+        # As in AnomalousCouplingEFTNegative_comb, an operator without templates leaves a bin alone.
+        used = {name for _, own in there.values() for name in own}
+        active = tuple(name for name in names if name in used)
+        pairs = frozenset(template for template in mixed if used.issuperset(template[1]))
+        scales |= {(channel, p): weight(*template, active, pairs) for p, template in there.items()}
+        needed = {("sm", ()), *itertools.product(("sm_lin_quad", "quad"), zip(active)), *pairs}
+        missing = sorted(needed.difference(there.values()))
+        gaps += [f"{'_'.join((kind, *own))} in {channel}" for kind, own in missing]
+    _warn_of_gaps(line, names, mixed, gaps)
+    return Physics(dict.fromkeys(names), scales)
 
 
 def _operators(line: Line, process: str, kind: str, text: str, names: list[str]) -> Monomial:
@@ -135,7 +150,7 @@ def _operators(line: Line, process: str, kind: str, text: str, names: list[str])
 
 
 def _weight(
-    kind: str, own: Monomial, names: list[str], mixed: Collection[tuple[str, Monomial]]
+    kind: str, own: Monomial, names: Sequence[str], mixed: Collection[tuple[str, Monomial]]
 ) -> Scale:
     """Each mixed template holds other templates once more, which their weights take away."""
     terms: dict[Monomial, float] = {}
@@ -161,36 +176,19 @@ def _weight(
 
 
 def _warn_of_gaps(
-    card: Card,
-    templates: Mapping[str, tuple[str, Monomial]],
-    names: list[str],
-    mixed: set[tuple[str, Monomial]],
+    line: Line, names: list[str], mixed: set[tuple[str, Monomial]], gaps: list[str]
 ) -> None:
     pairs = {pair for _, pair in mixed}
     absent = [pair for pair in itertools.combinations(sorted(names), 2) if pair not in pairs]
     if absent:
         warn(
-            f"{card.process_line}: there is no mixed template, and so no cross term, for "
+            f"{line}: there is no mixed template, and so no cross term, for "
             f"{listing(map(format_monomial, absent))}. Fits of one coefficient are not affected."
         )
-    needed = {
-        ("sm", ()),
-        *((k, (name,)) for name in names for k in ("sm_lin_quad", "quad")),
-        *mixed,
-    }
-    present: dict[str, set[tuple[str, Monomial]]] = {}
-    for column in card.columns:
-        if column.process in templates:
-            present.setdefault(column.channel, set()).add(templates[column.process])
-    gaps = [
-        f"{'_'.join((kind, *own))} in {channel}"
-        for channel, there in present.items()
-        for kind, own in sorted(needed - there)
-    ]
     if gaps:
         warn(
-            f"{card.process_line}: these templates are missing, and count as empty, as in Combine: "
-            f"{listing(gaps)}. If an operator leaves a bin alone, its sm_lin_quad must equal sm."
+            f"{line}: these templates are missing, and count as empty, as in Combine: "
+            f"{listing(gaps)}. An operator that leaves a bin alone needs no template there."
         )
 
 
@@ -199,6 +197,7 @@ def _warn_of_unread_names(card: Card, read: Collection[str]) -> None:
     doubtful = [p for p in processes if p not in read and _LOOKS_LIKE_EFT.search(p)]
     if doubtful:
         warn(
-            f"{card.process_line}: no coefficient scales {listing(doubtful)}. EFT templates are "
+            f"{card.process_line}: no coefficient scales {listing(doubtful)}, although these look "
+            "like the templates of a physics model. Those that are read are "
             "named sm, sm_lin_quad_X, quad_X and sm_lin_quad_mixed_X_Y."
         )

@@ -168,7 +168,7 @@ def _add_shape(
         data["scale"] = effect.value
     if nuisance.kind.startswith("shapeN"):
         data["log"] = True
-    if mc_stats is None:
+    if mc_stats is None or "log" in data:
         data["normalise"] = True
     if process.morphs and process.morphs[0]["data"].get("log") != data.get("log"):
         raise nuisance.line.error(

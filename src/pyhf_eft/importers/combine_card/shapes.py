@@ -6,7 +6,7 @@ import re
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -112,10 +112,16 @@ class Shapes:
     def _path(self, line: Line, file: str) -> Path:
         if "://" in file:
             raise line.error(f"{quoted(file)} is not a local file; copy it next to the card")
+        parts = PurePosixPath(file).parts
+        tails = [self._folder.joinpath(*parts[cut:]) for cut in range(1, len(parts))]
         try:
-            found = [path for path in (self._folder / file, Path(file)) if path.is_file()]
+            found = [path for path in (self._folder / file, Path(file)) if _is_file(path)]
+            moved = None if found else next(filter(_is_file, tails), None)
         except OSError as error:
             raise line.error(f"cannot read {quoted(file)}: {error.strerror}") from None
+        if moved:
+            warn(f"{line}: there is no file {file}, so {moved} is read in its place.")
+            return moved
         if not found:
             raise line.error(f"there is no file {file}, next to the card or in the current folder")
         if not found[0].samefile(found[-1]):
@@ -163,6 +169,14 @@ class Shapes:
         if self._numbers > MAX_NUMBERS:
             raise line.error(f"the histograms hold more than the limit of {MAX_NUMBERS:,} bins")
         return Histogram(line, name, *found, float(found[0].sum()))
+
+
+def _is_file(path: Path) -> bool:
+    """A path in the folder of another user is as good as absent."""
+    try:
+        return path.is_file()
+    except PermissionError:
+        return False
 
 
 def _contents(
