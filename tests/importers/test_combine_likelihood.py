@@ -1,7 +1,7 @@
 """An imported card has Combine's likelihood: by its formulas, and by its stored results."""
 
-import itertools
 import contextlib
+import itertools
 import json
 import re
 import warnings

@@ -197,13 +197,11 @@ def _outermost(
     if len(inward) == 1:
         return Boundary(0.0, 0.0, "bound")
     upper = inward[0] > 0
-    found = inversion.crossings(
-        line,
-        sorted(inward),
-        size,
-        lambda cells: cells[-1:] if upper else cells[:1],
-        share,
-    )
+    nodes, side = sorted(inward), 1 if upper else -1
+    if share is None:
+        found = inversion.observed_crossings(line, nodes, size, side)
+    else:
+        found = inversion.crossings(line, nodes, size, side, share)
     accepted = (found.accepted[0] and not upper, found.accepted[1] and upper)
     if not scan.encloses(accepted):
         return None

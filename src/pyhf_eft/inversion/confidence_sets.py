@@ -110,7 +110,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         _establish(statistic, theirs)
         if profile.revision != revision or scan.misses_minima():  # q has changed
             continue
-        ours = [inversion.ends_of_set(pvalue, scan.nodes, size) for size in sizes]
+        ours = [inversion.observed_crossings(pvalue, scan.nodes, size) for size in sizes]
         _establish(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= _GROWTH

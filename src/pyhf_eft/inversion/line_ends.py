@@ -14,7 +14,7 @@ from pyhf_eft.distributions.weighted import aimed_variance
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.inversion.line_crossings import Choice, Crossings, exact_crossings
+from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
 from pyhf_eft.inversion.line_stepped import has_jumps, stepped_crossings
@@ -71,31 +71,44 @@ class Inversion:
             self._gap = error
             return Estimate(math.nan)
 
-    def ends_of_set(self, pvalue: Quantity, nodes: Sequence[float], size: float) -> Crossings:
-        """Where the p-value crosses ``size``. CLs is smoother, since its jumps mostly cancel."""
+    def observed_crossings(
+        self, quantity: Quantity, nodes: Sequence[float], size: float, side: int = 0
+    ) -> Crossings:
+        """The same as ``crossings`` for the data, whose p-value and CLs may jump.
+
+        Plain toys for a limit may run out, which only the search of a smooth curve can make up for.
+        """
         statistic, method = self.statistic, self.statistic.method
-        if statistic.name != "toys" or not has_jumps(statistic.profile.best):
-            return self.crossings(pvalue, nodes, size)
+        is_stepped = statistic.is_weighted if side else statistic.name == "toys"
+        if not (is_stepped and has_jumps(statistic.profile.best)):
+            return self.crossings(quantity, nodes, size, side)
 
         def measure(c: float, full: bool) -> Estimate:
             point = point_of(abs(c) if statistic.problem.is_even else c)
-            return pvalue(statistic if full else self._rough, point)
+            return quantity(statistic if full else self._rough, point)
 
         variance = size * (1 - size) / method.toys
         if statistic.is_weighted:
             variance = aimed_variance(size, method._plain_toys)
-        approximation = functools.partial(self.approximately, pvalue)
-        return stepped_crossings(measure, approximation, nodes, size, math.sqrt(variance))
+        approximation = functools.partial(self.approximately, quantity)
+        return stepped_crossings(measure, approximation, nodes, size, math.sqrt(variance), side)
 
     def crossings(
         self,
         quantity: Quantity,
         nodes: Sequence[float],
         size: float,
-        choose: Choice = list,
+        side: int = 0,
         share: float | None = None,
     ) -> Crossings:
-        """Where the quantity crosses ``size``. An expected one gets a ``share`` of the toys."""
+        """Where the quantity crosses ``size``; with ``side`` = ±1, only the outermost place.
+
+        An expected quantity gets a ``share`` of the toys.
+        """
+
+        def choose(cells: list[int]) -> list[int]:
+            return cells[-1:] if side > 0 else cells[:1] if side < 0 else cells
+
         statistic = self.statistic.sparing(share) if share else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
         if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:

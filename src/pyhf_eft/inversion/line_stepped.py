@@ -1,4 +1,4 @@
-"""Find where a noisy p-value that jumps crosses a level along one coefficient.
+"""Find where a noisy p-value or CLs that jumps crosses a level along one coefficient.
 
 With few events, the p-value jumps whenever an outcome changes places with the observed one, and it
 can be flat between its jumps. No smooth curve predicts that. So it is measured at every node near
@@ -9,8 +9,8 @@ is clearly excluded. The end is the middle of that bracket, and its error follow
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice, pairwise
 
 import numpy as np
 from scipy import special
@@ -26,7 +26,7 @@ _SMALL_JUMP = 0.002
 _NEAR = 1.0
 #: A verdict is clear if the p-value differs from the level by this many of its errors. Without a
 #: jump, a bracket is then twice as many errors of its end wide.
-_CLEAR = 1.5
+_CLEAR = 2.0
 #: A rough measurement needs no full one after it if it differs by this many of its errors.
 _CLEAR_IF_ROUGH = 4.0
 #: A cell is at least this many σ long, even if the approximation is level across it.
@@ -54,10 +54,15 @@ def stepped_crossings(
     nodes: Sequence[float],
     size: float,
     error: float,
+    side: int = 0,
 ) -> Crossings:
-    """The crossings. ``measure`` is rough, or full with this ``error`` at the level."""
+    """The crossings, or with ``side`` = ±1 only the highest or the lowest one.
+
+    ``measure`` is rough or full. ``error`` is that of a full p-value at the level.
+    """
     level = significance(size)
     base = {c: significance(p) for c in nodes if not math.isnan(p := approximation(c).value)}
+    x = list(base)
     pulls: dict[float, float] = {}
 
     def pull(c: float) -> float:
@@ -66,17 +71,24 @@ def stepped_crossings(
             found = measure(c, False)
             if abs(found.value - size) < _CLEAR_IF_ROUGH * max(found.error, error):
                 found = measure(c, True)
-            pulls[c] = (found.value - size) / (min(found.error, error) or error)
+            at_level = found.error * math.sqrt(size / max(found.value, size))
+            pulls[c] = (found.value - size) / (at_level or error)
         return pulls[c]
 
     def verdict(c: float) -> float:
         is_measured = c in pulls or abs(base[c] - level) < _NEAR
         return pull(c) if is_measured else math.copysign(math.inf, level - base[c])
 
-    x = list(base)
+    def crossed() -> Iterator[list[float]]:
+        """It measures no further than it is asked to."""
+        inward = x[::-1] if side > 0 else x
+        clear = (c for c in inward if c in (x[0], x[-1]) or abs(verdict(c)) > _CLEAR)
+        return (
+            sorted(ab) for ab in pairwise(clear) if (verdict(ab[0]) > 0) != (verdict(ab[1]) > 0)
+        )
+
     while True:
-        clear = [c for c in x if abs(verdict(c)) > _CLEAR or c in (x[0], x[-1])]
-        cells = [(a, b) for a, b in pairwise(clear) if (verdict(a) > 0) != (verdict(b) > 0)]
+        cells = list(islice(crossed(), 1 if side else None))
         unmeasured = [c for cell in cells for c in cell if c not in pulls]
         if not unmeasured:
             break
@@ -98,5 +110,5 @@ def stepped_crossings(
                 is_like_low = (pull(middle) > 0) == (pull(low) > 0)
                 points = points[i + 1 :] if is_like_low else points[: i + 2]
         spread = max((points[-1] - points[0]) / (2 * _CLEAR), resolution)
-        ends.append(End((points[0] + points[-1]) / 2, spread))
+        ends.append(End((points[0] + points[-1]) / 2, float(spread)))
     return Crossings(ends, (verdict(x[0]) > 0, verdict(x[-1]) > 0))
