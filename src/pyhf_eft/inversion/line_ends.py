@@ -80,7 +80,8 @@ class Inversion:
         """
         statistic, method = self.statistic, self.statistic.method
         is_stepped = statistic.is_weighted if side else statistic.name == "toys"
-        if not (is_stepped and has_jumps(statistic.profile.best)):
+        fits = (statistic.profile.at(point_of(c)) for c in nodes)
+        if not (is_stepped and any(map(has_jumps, fits))):
             return self.crossings(quantity, nodes, size, side)
 
         def measure(c: float, full: bool) -> Estimate:

@@ -37,7 +37,7 @@ _SMALL_GAP = 0.2
 
 def has_jumps(fit: Fit) -> bool:
     """Whether toys near this fit repeat their outcomes often enough for the p-value to jump."""
-    if not fit.likelihood.counts:
+    if not fit.likelihood.counts or math.isinf(fit.deviance):
         return False
     information = fit.information
     # This is the probability that two toys have the same counts, and so the size of a usual jump.
