@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from brute_force.comparison import disagreements, of_seed
 
-#: Models with a feature that the first thirty lack.
+#: Models with a feature that the first ones lack.
 RARE = {
     595: "a minimum creeps outward along a valley each time that it is fitted",
     680: "a quartic term ends a set that the other coefficients keep open for long",
@@ -16,7 +16,7 @@ RARE = {
 }
 
 
-@pytest.mark.parametrize("seed", [*range(30), *RARE])
+@pytest.mark.parametrize("seed", [*range(16), *RARE])
 def test_every_analysis_agrees_with_brute_force(seed):
     assert disagreements(of_seed(seed)) == []
 

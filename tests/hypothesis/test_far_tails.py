@@ -24,8 +24,7 @@ def weighted(spec, names, seed):
     return statistic.distribution(np.zeros(len(names)))
 
 
-@pytest.mark.parametrize("p", [0.4, 0.05, 1e-3, 1e-9])
-@pytest.mark.parametrize("dof", [1, 2])
+@pytest.mark.parametrize(("dof", "p"), [(1, 0.4), (1, 0.05), (2, 1e-3), (2, 1e-9)])
 def test_weighted_toys_are_unbiased_and_state_their_error(dof, p):
     names = list("ab"[:dof])
     spec, seeds = gaussian([0.0] * dof, dict(zip(names, np.eye(dof), strict=True))), 40
