@@ -139,8 +139,7 @@ class EFTCalculator:
         found = statistic.distribution(point), statistic.distribution(point, other)
         notes += statistic.warnings([point], [] if self.test_stat == "q0" else [point])
         self.warnings = one_of_each(notes)
-        # Repeating the first message of each kind lets Python show it once along a scan.
-        announce(self._said.setdefault(kind_of(message), message) for message in notes)
+        announce(self._as_first_said(notes))
         return found
 
     @single_threaded
@@ -158,7 +157,7 @@ class EFTCalculator:
             if clsb.is_bound or clb.is_bound:
                 notes.append(self._latest.ran_out("a probability that is returned"))
             self.warnings = one_of_each([*self.warnings, *notes])
-            announce(self._said.setdefault(kind_of(message), message) for message in notes)
+            announce(self._as_first_said(notes))
         return _tensor(clsb.value), _tensor(clb.value), _tensor(cls.value)
 
     @single_threaded
@@ -199,6 +198,10 @@ class EFTCalculator:
         statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
         side = side if self._problem.box.upper[0] > 0 else -1
         return find_limits(statistic, size, expected, side).result
+
+    def _as_first_said(self, messages: Sequence[str]) -> list[str]:
+        """Repeating the first message of each kind lets Python show it once along a scan."""
+        return [self._said.setdefault(kind_of(message), message) for message in messages]
 
     def _statistic_at(self, point: Array) -> Statistic:
         if point[0] not in self._chosen:

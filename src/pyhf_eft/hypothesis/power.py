@@ -23,16 +23,16 @@ def powers(
 
     At an end the observed q is the critical value, so the power there is CLb.
     """
-    problem, rough, nothing = statistic.problem, statistic.rough(), [None for _ in ends]
+    problem, rough = statistic.problem, statistic.rough()
     if not problem.allows(problem.sm) or math.isinf(statistic.observed(problem.sm)):
-        return list(nothing), []
+        return [None] * len(ends), []
     try:
         found = [
             None if c is None else rough.clb(np.array([abs(c) if problem.is_even else c])).value
             for c in ends
         ]
     except ComputationError as error:
-        return list(nothing), [f"The power at the ends is not known: {error}"]
+        return [None] * len(ends), [f"The power at the ends is not known: {error}"]
     return found, power_warnings(problem, found)
 
 

@@ -105,7 +105,8 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     # Only the median of the band is sure to matter as much as the observed limit.
     judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
-    notes = _end_warnings(ends, statistic.problem.tested[0]) + _ran_out(ends, statistic)
+    ran_out = _ran_out(ends, statistic)
+    notes = _end_warnings(ends, statistic.problem.tested[0]) + ran_out
     notes += scan_warnings(inversion, scan, [end for pair in ends for end in pair])
     notes += statistic.warnings([*points, point_of(0.0)], judged)
     if any(inversion.approximately(Statistic.clb, float(c[0])).value < _UNLIKELY for c in points):
@@ -127,7 +128,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
             *search_warnings(inversion, scan),
             *search_doubts(profile),
             *statistic.failures(),
-            *_ran_out(ends, statistic),
+            *ran_out,
         ],
     )
 

@@ -58,10 +58,12 @@ class ToyJob:
         """The means of the toys."""
         return self.likelihood.expected(self.likelihood.basis(self.c[None])[0], self.theta)
 
-    def data(self, batch: int, count: int = BATCH) -> Array:
+    def data(self, batch: int) -> Array:
         """The data sets of one batch."""
         rng = np.random.default_rng([*self.entropy, batch])
-        return self.likelihood.noise.draw(np.tile(self.asimov, (count, 1)), rng)
+        return self.likelihood.sample(
+            self.likelihood.basis(self.c[None])[0], self.theta, rng, BATCH
+        )
 
     def run(self, task: tuple[int, int]) -> Array:
         """The rows of the first toys of a batch, given its number and how many."""
