@@ -35,7 +35,7 @@ def test_samples_and_toys_find_a_mirror_branch_that_random_starts_miss(monkeypat
         z = np.random.default_rng(0).standard_normal((64, len(sampled._centre)))
         c = sampled._solver.solve(z).free
         job = ToyJob(problem.likelihood, problem.box, point, fit.c, fit.theta, (0, 0))
-        toys = job.fits(job.data(0, 64))[1]
+        toys = job.fits(job.data(0)[:64])[1]
         return (c, np.sum((z - sampled._surface(c)) ** 2, axis=1)), (toys.x, toys.deviance)
 
     ours = best_fits()
@@ -91,7 +91,7 @@ def test_toys_whose_pull_undoes_the_terms_find_their_best_fit(value, at_sm):
     problem, point = set_up(*fault("cls_template"), None), np.array([value])
     truth = Profile(problem).at(0 * point if at_sm else point)
     job = ToyJob(problem.likelihood, problem.box, point, truth.c, truth.theta, (0, 1))
-    data = job.data(0, 60)
+    data = job.data(0)[:60]
     c, theta = (
         axis.ravel()
         for axis in np.meshgrid(np.append(0, np.geomspace(0.05, 1e3, 150)), np.linspace(-5, 5, 201))
