@@ -171,7 +171,8 @@ def test_a_lost_or_doubled_entry_or_line_never_passes(read, tmp_path, seed):
         damaged = [[row[:-1]], [[*row, row[-1]]], [row, row]] + ([[]] if index > 3 else [])
         for middle in damaged:
             (tmp_path / "card.txt").write_text(plain(before + middle + after), encoding="utf-8")
-            with pytest.raises(InputError, match=r"card\.txt: line \d+: "):
+            # The tests turn warnings into errors, and an extra entry gives a warning.
+            with pytest.raises((InputError, InputWarning), match=r"card\.txt: line \d+: "):
                 read_card(tmp_path / "card.txt")
 
 
@@ -218,15 +219,22 @@ def test_any_damage_gives_a_model_or_one_message(read, tmp_path, seed):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        ("x rateParam a bkg (@0*@1) y,z", "is a formula"),
-        ("x rateParam a bkg __import__('os') y", "is a formula"),
+        ("x rateParam a bkg (@0*@1) y,z", "unknown parameter 'y'"),
+        ("x rateParam a bkg __import__('os') y", "is none of its arguments"),
         ("x rateParam a bkg file.root:w", "RooWorkspace"),
         ("x rateParam c bkg 1", "unknown bin 'c'"),
         ("x rateParam * bgk 1", "did you mean 'bkg'"),
         ("x rateParam * bkg 3 [0,2]", "outside its range"),
         ("lumi rateParam * bkg 1", "the lnN of line 10 too"),
         ("r rateParam * bkg 1", "parameter of interest too"),
-        ("x param 1 -0.1/+0.2", "two different widths"),
+        ("x rateParam a bkg (1-@0) y", "only products, quotients and powers"),
+        ("x rateParam a bkg (@0* y", "malformed"),
+        ("x rateParam a bkg 1/2*@0 y", "C++ would round"),
+        ("x rateParam a bkg 2*@0 x", "depends on itself"),
+        ("x rateParam a bkg 2*@0 lumi", "can only be a power"),
+        ("x rateParam a bkg 2/0 lumi", "no finite power"),
+        ("x rateParam a bkg (-2) lumi", "their product positive"),
+        ("x param 1 0.1/0.2", "-DOWN/+UP"),
         ("x param 1 0", "must be positive"),
         ("lumi lnU - 1.1 - -", "the lnN of line 10 too"),
         ("x lnN 1,05 - - -", "write a decimal point"),
@@ -237,17 +245,26 @@ def test_any_damage_gives_a_model_or_one_message(read, tmp_path, seed):
         ("x gmN 4 - 2 - -", "4 × 2 is not the rate 4"),
         ("x gmN 4.5 - 1 - -", "not a whole number"),
         ("x gmN 4 - 1/2 - -", "only lnN and lnU"),
-        ("x gmM 0.1 - - -", "cannot be expressed"),
+        ("x gmM 0.1 0.2 - -", "the same width"),
+        ("x gmM 1.3 - - -", "must be below 1"),
+        ("x trG 0.1 - - -", "cannot be expressed"),
         ("x shape 1 - - -", "it has no histogram"),
         ("x discrete", "parametric shapes"),
         ("x flatParam", "parametric shape"),
         ("x[nofloat] lnN 1.1 - - -", "nofloat"),
-        ("nuisance edit drop sig a lumi", "only 'freeze'"),
-        ("nuisance edit freeze lu.*", "regular expressions"),
+        ("nuisance edit dorp sig a lumi", "did you mean 'drop'"),
+        ("nuisance edit drop sig a", "write 'nuisance edit drop PROCESS BIN NAME [ifexists]'"),
+        ("nuisance edit drop sig c lumi", "no process in any bin matches"),
+        ("nuisance edit add sig a lumi lnN 1.1", "add 'addq' or 'overwrite'"),
+        ("nuisance edit add sig a lumi lnN 0.9 addq", "point opposite ways"),
+        ("nuisance edit changepdf lumi shape", "cannot become"),
+        ("nuisance edit merge * * lumi lu.*", "Combine would erase"),
+        ("nuisance edit flip * * lumi", "say which entries"),
+        ("nuisance edit freeze (l+)+x", "very long to match"),
+        ("nuisance edit freeze lu[", "no regular expression"),
         ("g group = lumy", "did you mean 'lumi'"),
         ("g group += lumi", "needs = first"),
         ("c autoMCStats 0", "unknown bin"),
-        ("* autoMCStats 0 0 3", "hist-mode"),
         ("shapes * * FAKE", "cannot follow"),
         ("remark", "put # before"),
     ],
@@ -275,7 +292,6 @@ def test_a_bad_line_is_refused_with_its_number(read, line, cause):
         ("sig", "long", "line 5: .*has 3 bins"),
         ("rate 3", "rate 3.1", "line 7: .*integral 3"),
         ("12", "13", "line 3: .*integral 12"),
-        ("0 1", "2 1", "line 5: no process is a signal"),
         ("-1\n", "-1\nhalf shape? - 1", "line 8: .*no histogram 'bkg_halfDown'"),
         ("-1\n", "-1\nlong shape - 1", "line 8: .*has 3 bins"),
         ("-1\n", "-1\nvoid shape - 1", "line 8: .*integral 0"),
@@ -369,6 +385,13 @@ def test_negative_bins_count_as_zero(read, more, kept):
         ),
         (f"{COUNTING}nuisance edit freeze x\nx lnN - 1.1 - -", "does not know it yet"),
         (COUNTING.replace("sig", "ggHH_kl_1_kt_1"), "no coefficient scales ggHH_kl_1_kt_1"),
+        (COUNTING.replace("sig", "ggHH_kl_1_kt_1_c2_0p35"), "no coefficient scales ggHH"),
+        (COUNTING.replace("sig", "ggH_0PM"), "no coefficient scales ggH_0PM"),
+        (COUNTING.replace("sig", "tt_ctG_m2p5"), "no coefficient scales tt_ctG"),
+        (COUNTING.replace("sig", "WW_lin_cW"), "no coefficient scales WW_lin_cW"),
+        (COUNTING.replace("0 1 0 1", "2 1 2 1"), "line 7: no process is a signal"),
+        (f"{COUNTING}x lnN - 1.1 - - 1.2", "line 11: .*5 entries for 4 columns"),
+        (f"{TEMPLATES}jes shape - 1\n* autoMCStats 0 0 0", "line 9: .*no hist-mode 0"),
         (COUNTING.replace("bkg", "quad_cW"), "no coefficient scales quad_cW"),
         (COUNTING.replace("sig", "sm").replace("bkg", "sm_lin_quad_c"), "missing.*quad_c in a"),
         (TEMPLATES.replace("bkg", "empty"), "empty.*: a/empty"),
@@ -479,7 +502,7 @@ def test_the_command():
     result = CliRunner().invoke(main, [*arguments, "--freeze", "lumi"], input=COUNTING)
     assert result.stderr.endswith("\nstandard input: 2 channels, 2 bins; no EFT terms; POI ra\n")
     found = settings(json.loads(result.stdout))
-    assert (found["ra"]["bounds"], found["r"]["bounds"]) == ([[0, 20]], [[-2, 1e30]])
+    assert (found["ra"]["bounds"], found["r"]["bounds"]) == ([[0, 70]], [[-2, 1e30]])
     assert found["lumi"]["fixed"]
     result = CliRunner().invoke(main, arguments, input=COUNTING.replace("5 7", "5"))
     assert result.exit_code == 2

@@ -363,7 +363,7 @@ def test_an_imported_workspace_can_be_saved_renamed_and_given_terms(tmp_path):
         ("morph", {"hi_data": [1, 2], "lo_data": [1, 2], "log": True}, "must agree in 'log'"),
         ("ratefactor", {"count": 3, "mean": 1}, "not valid"),
         ("ratefactor", {"count": -3}, "must not be negative"),
-        ("binerror", [1, -1], "must not be negative"),
+        ("bincount", [1, -1], "must not be negative"),
         ("bincount", [1], "1 values for 2 bins"),
     ],
 )

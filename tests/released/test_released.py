@@ -68,7 +68,10 @@ def test_arguments_keep_their_order_kind_and_default():
 
 
 def test_flags():
-    assert set(Path("flags.txt").read_text().splitlines()) - set(record.flags()) == set()
+    today = set(record.flags())
+    # A command that takes any number of arguments takes one too.
+    today |= {flag.replace("nargs=-1", "nargs=1") for flag in today}
+    assert set(Path("flags.txt").read_text().splitlines()) - today == set()
 
 
 def test_workspaces_and_measurements_open_whole():
@@ -89,7 +92,13 @@ def test_commands_write_what_they_wrote(name, command):
     """``attach`` reads the stored terms file here."""
     if "import combine card.txt" in command:
         pytest.importorskip("uproot")
-    assert_contains(json.loads(record.run(command)), stored(name), rel=1e-9)
+    new, old = json.loads(record.run(command)), stored(name)
+    if command.startswith("import combine") and old["measurements"][0]["config"]["poi"] == "r":
+        # The range of r may be wider, since a limit could end at its bound.
+        ours, theirs = (w["measurements"][0]["config"]["parameters"][0] for w in (new, old))
+        assert ours["bounds"][0][1] >= theirs["bounds"][0][1]
+        ours["bounds"][0][1] = theirs["bounds"][0][1]
+    assert_contains(new, old, rel=1e-9)
 
 
 @pytest.mark.parametrize(("release", "name", "command"), commands("results"))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+
 import click
 
 import pyhf_eft
@@ -12,7 +14,7 @@ from pyhf_eft.results.tables import printable
 
 
 @click.command()
-@click.argument("card")
+@click.argument("cards", nargs=-1, required=True, metavar="[LABEL=]CARD...")
 @click.option("--scaling", metavar="FILE", help="The scaling.json of an InterferenceModel.")
 @click.option("--mass", metavar="M", help="What $MASS stands for.")
 @click.option(
@@ -36,7 +38,7 @@ from pyhf_eft.results.tables import printable
 )
 @output_option
 def combine(
-    card: str,
+    cards: tuple[str, ...],
     scaling: str | None,
     mass: str | None,
     signals: tuple[str, ...],
@@ -46,6 +48,8 @@ def combine(
 ) -> None:
     """A counting or template datacard of CMS Combine as a workspace.
 
+    Several cards are joined as by combineCards.py, with the labels ch1, ch2, ... by default.
+
     \b
     Example:
       pyhf-eft import combine workspaces/combine/card.txt -o workspace.json
@@ -54,7 +58,7 @@ def combine(
 
     import_pyhf()
     workspace = pyhf_eft.importers.combine(
-        card,
+        [_labelled(card) for card in cards],
         scaling=scaling,
         mass=mass,
         signals=options.pairs(signals, "--signal", "PATTERN=NAME"),
@@ -68,5 +72,11 @@ def combine(
         if workspace.coefficients
         else "no EFT terms"
     )
+    tested = f"POI {poi}" if poi else "no POI"
     sizes = f"{len(workspace.channels)} channels, {sum(workspace.channel_nbins.values())} bins"
-    click.echo(printable(f"{workspace.source}: {sizes}; {content}; POI {poi}"), err=True)
+    click.echo(printable(f"{workspace.source}: {sizes}; {content}; {tested}"), err=True)
+
+
+def _labelled(word: str) -> str | tuple[str, str]:
+    label, equals, path = word.partition("=")
+    return (label, path) if equals and not os.path.exists(word) else word

@@ -31,6 +31,8 @@ class CombineTables(NamedTuple):
     #: For each curve: its column, and 1 / region.
     curve_column: Array
     curve_steepness: Array
+    #: For each curve that is the logarithm of a ratefactor's base: the ``base_parts``. Else zeros.
+    curve_base: Array
     #: The lognormals of each sample, and the morphs that move each cell. In place of a column each
     #: entry has a curve, and its two numbers are the odd and the even part.
     lognormals: Sparse

@@ -1,4 +1,4 @@
-"""Turn the ``lognormal``, ``morph`` and ``binerror`` modifiers of a spec into sparse tables."""
+"""Turn Combine's modifiers into sparse tables, except those that multiply by their parameter."""
 
 from __future__ import annotations
 
@@ -9,7 +9,14 @@ import numpy as np
 
 from pyhf_eft.likelihood.arrays import CombineTables, Sparse
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.combine_modifiers import LOGNORMAL_REGION, Morphing, lognormal_parts
+from pyhf_eft.workspace.combine_modifiers import (
+    LOGNORMAL_REGION,
+    TWO_WIDTHS_REGION,
+    Morphing,
+    base_parts,
+    is_plain_factor,
+    lognormal_parts,
+)
 
 #: A variation has the nominal sum if it differs by less than this share, which is rounding.
 _SAME_SUM = 1e-13
@@ -25,8 +32,8 @@ class CombineCells:
         self, samples: Iterable[tuple[int, Array, Mapping[str, Any]]], starts: Mapping[str, int]
     ) -> None:
         self._starts, self._cells = starts, 0
-        #: The number of each curve, by pyhf's parameter and its steepness.
-        self._curves: dict[tuple[int, float], int] = {}
+        #: The number of each curve, by pyhf's parameter, its steepness and its base.
+        self._curves: dict[tuple[int, float, tuple[float, ...]], int] = {}
         self._options: list[tuple[float, bool, float, bool]] = []
         nothing, no_parts = np.zeros(0, dtype=int), np.zeros((0, 2))
         #: Parts of tables. Each starts with the sample or the cell, the curve, and the two parts.
@@ -41,6 +48,7 @@ class CombineCells:
             # Like pyhf, keep the last of two modifiers with one name and type.
             modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}.values()
             self._add_lognormals([m for m in modifiers if m["type"] == "lognormal"])
+            self._add_powers([m for m in modifiers if m["type"] == "ratefactor"])
             self._add_morphs([m for m in modifiers if m["type"] == "morph"], cells, sample["data"])
             for modifier in modifiers:
                 if modifier["type"] == "binerror":
@@ -53,12 +61,20 @@ class CombineCells:
         self.curve_keys = np.array([curve[0] for curve in self._curves], dtype=int)
 
     def _curve_numbers(self, modifiers: Sequence[Mapping[str, Any]], regions: Array) -> Array:
-        keys = zip(
-            (self._starts[m["name"]] for m in modifiers), (1 / regions).tolist(), strict=True
-        )
-        return np.array(
-            [self._curves.setdefault(key, len(self._curves)) for key in keys], dtype=int
-        )
+        pairs = zip(modifiers, (1 / regions).tolist(), strict=True)
+        return np.array([self._curve(*pair, (0.0, 0.0, 0.0)) for pair in pairs], dtype=int)
+
+    def _curve(self, modifier: Mapping[str, Any], steepness: float, base: tuple[float, ...]) -> int:
+        key = self._starts[modifier["name"]], steepness, base
+        return self._curves.setdefault(key, len(self._curves))
+
+    def _add_powers(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
+        """A power is a lognormal whose curve is the logarithm of the base."""
+        for modifier in modifiers:
+            if not is_plain_factor(modifier):
+                curve = self._curve(modifier, 1 / TWO_WIDTHS_REGION, base_parts(modifier))
+                parts = np.array([[0.0, modifier["data"].get("power", 1)]])
+                self._lognormals.append((np.array([len(self._options)]), np.array([curve]), parts))
 
     def _add_lognormals(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
         curves = self._curve_numbers(modifiers, np.full(len(modifiers), LOGNORMAL_REGION))
@@ -95,7 +111,8 @@ class CombineCells:
         return CombineTables(
             used=bool(self._curves or len(self.error_cells)),
             curve_column=columns[self.curve_keys].astype(np.uint32),
-            curve_steepness=np.array([steepness for _, steepness in self._curves], dtype=float),
+            curve_steepness=np.array([curve[1] for curve in self._curves], dtype=float),
+            curve_base=np.array([curve[2] for curve in self._curves], dtype=float).reshape(-1, 3),
             lognormals=_variations(len(sign), *_by_row(self._lognormals)),
             morphs=_variations(self._cells, *moves),
             sign=sign,

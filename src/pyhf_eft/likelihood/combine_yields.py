@@ -2,16 +2,20 @@
 
 A *curve* is the function even(θ / region) of one parameter. The samples of a card share a few
 hundred curves, so each is evaluated once, and each lognormal or morph only holds the two numbers
-of odd × θ + even × curve. The cells and columns are those of :mod:`pyhf_eft.likelihood.arrays`.
+of odd × θ + even × curve. A ``ratefactor`` with a power or two widths is a lognormal whose curve is
+the logarithm of its base. The cells and columns are those of :mod:`pyhf_eft.likelihood.arrays`.
 """
 
 from __future__ import annotations
 
+import math
+
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, exp, lanes, spread, where
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, exp, lanes, spread, where
 from pyhf_eft.likelihood.arrays import CombineScratch, CombineTables, Scratch, Sparse, Tables
 from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.combine_modifiers import LEAST_BASE
 
 #: The least of even″, near the ends of its region, over its value at 0.
 _SHOULDER = -1 / 3
@@ -56,6 +60,8 @@ def morph_samples(tables: Tables, scratch: Scratch) -> None:
         lanes(room.curves)[2 * c], lanes(room.curves)[2 * c + 1] = theta, even
         lanes(room.slope)[c], lanes(room.bend)[c] = slope * steep, bend * (steep * steep)
         lanes(room.load)[c] = lanes(room.turning)[c] = 0.0
+        if own.curve_base[c, 1] > 0:
+            _take_logarithm(own.curve_base[c], room, c)
     first, lognormals = 0, own.lognormals
     for channel in range(len(tables.channel_bins) - 1):
         low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
@@ -67,6 +73,19 @@ def morph_samples(tables: Tables, scratch: Scratch) -> None:
                 lanes(scratch.norm)[sample] *= exp(_shift(lognormals, sample, room))
             _morph(own, room, tables.nominal, sample, first + sample - low, end, high - low)
         first = end
+
+
+@compiled
+def _take_logarithm(parts: Array, room: CombineScratch, c: int) -> None:
+    """Replace a curve and its derivatives by those of ln(start + odd × θ + even × curve)."""
+    start, odd, even = parts[0], parts[1], parts[2]
+    for lane in range(WIDTH):
+        base = start + odd * room.curves[2 * c, lane] + even * room.curves[2 * c + 1, lane]
+        inverse = 1 / base if base > LEAST_BASE else 0.0
+        slope = (odd + even * room.slope[c, lane]) * inverse
+        room.curves[2 * c + 1, lane] = math.log(max(base, LEAST_BASE))
+        room.bend[c, lane] = even * room.bend[c, lane] * inverse - slope * slope
+        room.slope[c, lane] = slope
 
 
 @compiled
@@ -199,7 +218,8 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
             even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
     for c, j in enumerate(own.curve_column):
         bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
-        even[j] += lanes(room.load)[c] * own.curve_steepness[c] ** 2
+        if own.curve_base[c, 1] == 0:  # A base only rises with θ, so it has no other side.
+            even[j] += lanes(room.load)[c] * own.curve_steepness[c] ** 2
     # At a kink, the minimiser needs the even part as it is.
     if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
         for j in own.curve_column:

@@ -15,10 +15,11 @@ from pyhf_eft.likelihood.combine_tables import CombineCells
 from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import common_basis
+from pyhf_eft.workspace.combine_modifiers import is_plain_factor
 from pyhf_eft.workspace.modifiers import sample_product
 
 #: The modifiers that multiply a bin by their parameter.
-_FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor", "ratefactor", "bincount")
+_FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor", "bincount")
 #: Up and down variations count as asymmetric if their even part is this share of the odd one.
 _ASYMMETRY = 1e-10
 
@@ -90,13 +91,14 @@ class Cells:
                 terms.append((cells[where], keys[which], table[which, where, None]))
             shapes = []
             # Like pyhf, keep the last of two modifiers with one name and type.
-            modifiers = {(m["type"], m["name"]): m["data"] for m in sample["modifiers"]}
-            for (kind, name), data in modifiers.items():
+            modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}
+            for (kind, name), modifier in modifiers.items():
+                data = modifier["data"]
                 if kind == "histosys":
                     shapes.append((self._starts[name], data["hi_data"], data["lo_data"]))
                 elif kind == "normsys" and not data["hi"] == data["lo"] == 1:
                     normsys.append((number, self._starts[name], data["hi"], data["lo"]))
-                elif kind in _FACTORS:
+                elif kind in _FACTORS or (kind == "ratefactor" and is_plain_factor(modifier)):
                     keys = self._factor(kind, name, channel, used.setdefault(name, {}))
                     factors.append((cells, keys, np.zeros((len(cells), 0))))
             if shapes:

@@ -27,7 +27,12 @@ WIDE = 7.0
 #: A Poisson factor reaches up to 1 + (7√N + 30)/N, where its probability is below 10⁻¹² for any N.
 _POISSON_TAIL = 30.0
 #: pyhf's lower bound of a Poisson factor, at which its logarithm is still finite.
-_LEAST_FACTOR = 1e-10
+LEAST_FACTOR = 1e-10
+#: The two sides of a ``ratefactor`` with two widths are joined within this |θ|, since fits stall at
+#: a sharp corner. That changes −2 ln L by about 0.001 at most.
+TWO_WIDTHS_REGION = 0.1
+#: Only a positive number has every power, so the base of one counts as at least this.
+LEAST_BASE = 1e-30
 
 #: As for normsys and histosys, so that all four types can share a parameter.
 _PULL = {
@@ -43,6 +48,8 @@ _FLAT = {key: value for key, value in _PULL.items() if key != "auxdata"} | {
     "paramset_type": "unconstrained",
     "bounds": ((-1.0, 1.0),),
 }
+#: As for normfactor, so that the two types can share a parameter.
+_FREE = _FLAT | {"inits": (1.0,), "bounds": ((0, 10),)}
 
 
 def check_values(modifier: Spec, sample: Spec) -> None:
@@ -52,9 +59,9 @@ def check_values(modifier: Spec, sample: Spec) -> None:
         if isinstance(values, list) and len(values) != bins:
             raise InputError(f"{key!r} has {len(values)} values for {bins} bins")
         least = min(values) if isinstance(values, list) else values
-        if key in ("hi", "lo", "scale", "sigma") and least <= 0:
+        if key in ("hi", "lo", "scale", "sigma", "sigma_lo") and least <= 0:
             raise InputError(f"{key!r} is {values} but must be positive")
-        if key in ("data", "count") and least < 0:
+        if key in ("data", "count") and least < 0 and kind != "binerror":
             raise InputError(f"{key!r} must not be negative")
     if kind == "morph":
         first = next(m for m in sample["modifiers"] if m["type"] == "morph")
@@ -105,6 +112,20 @@ def lognormal_parts(modifiers: Sequence[Spec]) -> tuple[Array, Array]:
     return (up - down) / 2, LOGNORMAL_REGION * (up + down) / 2
 
 
+def is_plain_factor(modifier: Spec) -> bool:
+    """Whether a ``ratefactor`` multiplies by its parameter as it is."""
+    return modifier["data"].get("power", 1) == 1 and "sigma_lo" not in modifier["data"]
+
+
+def base_parts(modifier: Spec) -> tuple[float, float, float]:
+    """A ``ratefactor`` is a power of start + odd × θ + even × even(θ / ``TWO_WIDTHS_REGION``)."""
+    data = modifier["data"]
+    if "sigma_lo" not in data:
+        return 0.0, 1.0, 0.0
+    up, down = data["sigma"], data["sigma_lo"]
+    return data["mean"], (up + down) / 2, TWO_WIDTHS_REGION * (up - down) / 2
+
+
 def _parameter(modifier: Spec) -> dict[str, Any]:
     """What pyhf needs to know of a modifier's parameter."""
     kind, data = modifier["type"], modifier["data"]
@@ -112,6 +133,10 @@ def _parameter(modifier: Spec) -> dict[str, Any]:
         return _FLAT if data.get("flat") else _PULL
     if kind == "ratefactor" and "count" in data:
         return _poisson([data["count"]]) | {"is_scalar": True, "fixed": False}
+    if kind == "ratefactor" and "mean" not in data:
+        return _FREE
+    if kind == "ratefactor" and "sigma_lo" in data:
+        return _PULL
     if kind == "ratefactor":
         mean, sigma = data["mean"], data["sigma"]
         bounds = ((mean - WIDE * sigma, mean + WIDE * sigma),)
@@ -132,7 +157,7 @@ def _poisson(counts: Sequence[float]) -> dict[str, Any]:
         "auxdata": tuple(counts),
         "factors": tuple(n or 1.0 for n in counts),
         "bounds": tuple(
-            (_LEAST_FACTOR, 1 + (WIDE * n**0.5 + _POISSON_TAIL) / n) if n else (0.0, _POISSON_TAIL)
+            (LEAST_FACTOR, 1 + (WIDE * n**0.5 + _POISSON_TAIL) / n) if n else (0.0, _POISSON_TAIL)
             for n in counts
         ),
     }
@@ -196,13 +221,13 @@ class _Applier:
             return None
         tensorlib, _ = pyhf.get_backend()
         pars = tensorlib.einsum("ap->pa", tensorlib.reshape(pars, (self._rows, -1)))
-        neutral = tensorlib.zeros if self.op_code == "addition" else tensorlib.ones
+        ones = {name: tensorlib.ones((size, self._rows)) for name, size in self._sizes.items()}
+        neutral = {name: one * (self.op_code != "addition") for name, one in ones.items()}
 
         def block(channel: str, sample: str) -> Any:
-            shape = (self._sizes[channel], self._rows)
             if (channel, sample) not in self._parts:
-                return neutral(shape)
-            return tensorlib.ones(shape) * self._effect(pars, *self._parts[channel, sample])
+                return neutral[channel]
+            return ones[channel] * self._effect(pars, *self._parts[channel, sample])
 
         rows = [tensorlib.concatenate([block(c, s) for c in self._sizes]) for s in self._samples]
         effects = tensorlib.einsum("sba->sab", tensorlib.stack(rows))
@@ -266,8 +291,21 @@ class _Morph(_Applier):
 class _RateFactor(_Applier):
     name = "ratefactor"
 
+    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
+        return modifiers
+
     def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        return pyhf.get_backend()[0].product(_take(pars, first), axis=0)
+        tensorlib, _ = pyhf.get_backend()
+        product = 1.0
+        for index, modifier in zip(first[:, None], numbers, strict=True):
+            factor = _take(pars, index)
+            if not is_plain_factor(modifier):
+                start, odd, even = np.reshape(base_parts(modifier), (3, 1, 1))
+                shift = _interpolate(factor, odd, even, np.array([TWO_WIDTHS_REGION]))
+                base = tensorlib.clip(shift + start.item(), LEAST_BASE, None)
+                factor = base ** modifier["data"].get("power", 1)
+            product = product * factor
+        return product
 
 
 class _BinError(_Applier):

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from pathlib import Path
 from typing import Any, cast
 
 import pyhf
@@ -15,15 +13,16 @@ from pyhf_eft.builders.settings import configure
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.combine_card.card import Card
 from pyhf_eft.importers.combine_card.channels import read_channels
+from pyhf_eft.importers.combine_card.higgs_pairs import higgs_pairs
 from pyhf_eft.importers.combine_card.interference import interference
 from pyhf_eft.importers.combine_card.lines import warn
 from pyhf_eft.importers.combine_card.measurement import measurement
-from pyhf_eft.importers.combine_card.parser import read_card
-from pyhf_eft.importers.combine_card.physics import (
-    Physics,
+from pyhf_eft.importers.combine_card.parser import Cards, read_cards
+from pyhf_eft.importers.combine_card.physics import Physics, signal_strengths
+from pyhf_eft.importers.combine_card.quadratic_templates import (
     anomalous_couplings,
-    has_templates,
-    signal_strengths,
+    has_anomalous_couplings,
+    top_eft,
 )
 from pyhf_eft.importers.combine_card.shapes import Shapes
 from pyhf_eft.workspace import files
@@ -31,7 +30,7 @@ from pyhf_eft.workspace.histfactory import Workspace
 
 
 def combine(
-    card: str | os.PathLike[str],
+    card: Cards,
     *,
     scaling: files.Source | None = None,
     mass: float | str | None = None,
@@ -42,10 +41,13 @@ def combine(
     """Read a counting or template datacard of CMS Combine, with the same likelihood.
 
     The coefficients come from ``scaling``, or from processes that are named for
-    AnalyticAnomalousCoupling. Without either, the POI is the signal strength ``r``.
+    AnalyticAnomalousCoupling, TopEFT or Higgs pair production. Without those, the POI is the
+    signal strength ``r``.
 
     Args:
         card: The file, or ``"-"`` for standard input. Its ROOT files need the ``combine`` extra.
+            Several are joined as by ``combineCards.py``: a list of files gets the labels ``ch1``,
+            ``ch2`` and so on, and a dict has the label of each.
         scaling: The JSON file of an InterferenceModel, or its content.
         mass: What ``$MASS`` stands for.
         signals: The signal strength of the processes that match each shell-style pattern,
@@ -74,35 +76,35 @@ def combine(
         >>> workspace.coefficients, workspace.model().expected_data([2.0]).tolist()
         (['cW'], [20.0])
     """
-    if not files.is_path(card):
-        raise InputError(f"the card must be the name of a file, not a {type(card).__name__}")
-    parsed = read_card(card)
+    parsed = read_cards(card)
     physics = _physics(parsed, scaling, signals)
     if signals and "r" in physics.bounds and "r" not in (*signals.values(), *as_names(freeze)):
         warn(
             f"{parsed.process_line}: the signals that no pattern names float with r. Combine's "
             "multiSignalModel would hold them at 1; for that, add --freeze r (freeze='r')."
         )
-    with closing(Shapes(parsed.shapes, Path(card).parent, _mass(mass))) as shapes:
+    with closing(Shapes(parsed, _mass(mass))) as shapes:
         channels, observations = read_channels(parsed, shapes, physics)
     spec: dict[str, Any] = {"channels": channels, "observations": observations}
     spec["measurements"] = [measurement(parsed, physics, spec, as_names(freeze))]
-    workspace = Workspace(spec | {"version": pyhf.schema.version}, source=files.label(card))
+    workspace = Workspace(spec | {"version": pyhf.schema.version}, source=parsed.source)
     return cast(Workspace, configure(workspace, bounds=bounds)) if bounds else workspace
 
 
 def _physics(
     card: Card, scaling: files.Source | None, signals: Mapping[str, str] | None
 ) -> Physics:
-    if signals and (scaling is not None or has_templates(card)):
+    if signals and (scaling is not None or has_anomalous_couplings(card)):
         raise card.process_line.error("a card with EFT terms has no signal strengths to name")
-    if has_templates(card):
+    if has_anomalous_couplings(card):
         if scaling is not None:
             raise card.process_line.error("these processes are EFT templates, so give no scaling")
         return anomalous_couplings(card)
     if scaling is not None:
         return interference(card, scaling)
-    return signal_strengths(card, signals or {})
+    if signals:
+        return signal_strengths(card, signals)
+    return top_eft(card) or higgs_pairs(card) or signal_strengths(card, {})
 
 
 def _mass(mass: float | str | None) -> str | None:

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from pyhf_eft.importers.combine_card.lines import Line
+from pyhf_eft.importers.combine_card.formulas import Formula
+from pyhf_eft.importers.combine_card.lines import Line, quoted
+from pyhf_eft.workspace.names import listing
 
 #: A rate or an observation that stands for the integral of its histogram.
 INTEGRAL = -1.0
 #: The group of all parameters that ``autoMCStats`` makes.
 MC_GROUP = "autoMCStats"
+#: For histograms, the names with a 2 are the same. With a ?, one without templates is an lnN.
+SHAPES = [shape + end for shape in ("shape", "shape2", "shapeN", "shapeN2") for end in ("", "?")]
+#: These have no constraint but their range, from −1 to 1.
+FLAT = {"lnU", "shapeU"}
 
 
 @dataclass(frozen=True)
@@ -19,8 +25,13 @@ class Nuisance:
     line: Line
     name: str
     kind: str
-    #: The N of ``gmN N``.
-    count: int = 0
+    #: The N of ``gmN N``, or the relative width of a ``gmM``.
+    size: float = 0
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether its parameter has a standard normal constraint."""
+        return self.kind in ("lnN", *SHAPES)
 
 
 @dataclass(frozen=True)
@@ -30,16 +41,24 @@ class Effect:
     nuisance: Nuisance
     value: float
     down: float | None = None
+    #: What its histograms are named after, if a ``nuisance edit`` has given it another name.
+    templates: str | None = None
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A ``rateParam``, or with a ``sigma`` a ``param``."""
+    """A ``rateParam`` or an ``extArg``, or with ``widths`` a ``param``."""
 
     line: Line
     value: float
     bounds: tuple[float, float] | None
-    sigma: float | None = None
+    #: Below and above the value.
+    widths: tuple[float, float] | None = None
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether it has two different widths."""
+        return self.widths is not None and self.widths[0] != self.widths[1]
 
 
 @dataclass(frozen=True)
@@ -49,8 +68,8 @@ class MCStats:
     line: Line
     threshold: float
     include_signal: bool
-    #: Whether a shape variation changes the yield as a log-normal, which is hist-mode 1.
-    splits_norm: bool
+    #: With 1 a shape variation changes the yield as a log-normal, and with 2 as the morph does.
+    hist_mode: int
 
 
 @dataclass
@@ -61,8 +80,10 @@ class Column:
     process: str
     is_signal: bool
     rate: float
-    effects: list[Effect] = field(default_factory=list)
+    effects: dict[str, Effect] = field(default_factory=dict)
     rate_parameters: list[str] = field(default_factory=list)
+    #: The product of those, in terms of parameters that are no formulas.
+    factor: Formula = field(default_factory=Formula)
 
     def __str__(self) -> str:
         return f"process {self.process!r} in bin {self.channel!r}"
@@ -85,13 +106,45 @@ class Card:
     #: The number of such lines, since a name may be on several.
     nuisance_lines: int = 0
     rate_parameters: dict[str, Parameter] = field(default_factory=dict)
+    #: The ``rateParam`` lines that are formulas.
+    formulas: dict[str, tuple[Line, Formula]] = field(default_factory=dict)
     constraints: dict[str, Parameter] = field(default_factory=dict)
     mc_stats: dict[str, MCStats] = field(default_factory=dict)
     groups: dict[str, list[str]] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
+    #: The ``nuisance edit`` lines that name no bin, and so act on all cards of a combination.
+    global_edits: list[Line] = field(default_factory=list)
+    #: In a combination: the card that each channel came from, and its name there.
+    origins: dict[str, tuple[Card, str]] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, Line]:
         """The line that defines each parameter."""
         others = {name: p.line for name, p in (self.constraints | self.rate_parameters).items()}
         return {name: nuisance.line for name, nuisance in self.nuisances.items()} | others
+
+    @property
+    def source(self) -> str:
+        """What messages call the card, or the cards of a combination."""
+        cards = [card for card, _ in self.origins.values()] or [self]
+        return listing(dict.fromkeys(card.rate_line.source for card in cards))
+
+    def origin(self, channel: str) -> Card:
+        """The card whose header has this channel, and so its ``shapes`` lines."""
+        return self.origins[channel][0] if self.origins else self
+
+    def own_name(self, channel: str) -> str:
+        """What that card calls the channel."""
+        return self.origins[channel][1] if self.origins else channel
+
+    def declare(self, nuisance: Nuisance) -> None:
+        """Add a parameter, unless it is there already with the same constraint."""
+        first = self.nuisances.setdefault(nuisance.name, nuisance)
+        kinds = {first.kind, nuisance.kind}
+        is_same = len(kinds) == 1 and first.size == nuisance.size
+        if not (is_same or (first.is_gaussian and nuisance.is_gaussian) or kinds <= FLAT):
+            place = first.line.seen_from(nuisance.line)
+            raise nuisance.line.error(
+                f"{quoted(nuisance.name)} is the {first.kind} of {place} too, and one parameter "
+                "cannot have two constraints"
+            )

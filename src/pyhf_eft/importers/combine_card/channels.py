@@ -33,16 +33,17 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
     channels, observations, taken = [], [], {*card.parameters, *physics.bounds}
     empty, cut, impossible, counted = [], [], [], []
     for name, own in columns.items():
+        origin = card.origin(name)
         observed, has_shapes = _observed(card, name, shapes)
         processes = []
         for column in own:
             if process := read_process(card, column, shapes):
-                _check_bins(card, process, len(observed), has_shapes)
+                _check_bins(origin, process, len(observed), has_shapes)
                 processes.append(process)
             elif column.rate:
                 empty.append(f"{name}/{column.process}")
         if not processes:
-            raise card.rate_line.error(f"no process has events in bin {quoted(name)}")
+            raise origin.rate_line.error(f"no process has events in bin {quoted(name)}")
         if name in card.mc_stats and not has_shapes:
             counted.append(name)
         elif name in card.mc_stats and card.mc_stats[name].threshold >= 0:
@@ -65,13 +66,13 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
         (counted, "autoMCStats does nothing in the bins without histograms"),
     ):
         if found:
-            warn(f"{card.rate_line.source}: {what}: {listing(found)}.")
+            warn(f"{card.source}: {what}: {listing(found)}.")
     return channels, observations
 
 
 def _observed(card: Card, channel: str, shapes: Shapes) -> tuple[Array, bool]:
     """The counts of a channel, and whether they are a histogram."""
-    stated, line = card.observed[channel], card.observation_line
+    stated, line = card.observed[channel], card.origin(channel).observation_line
     histogram = shapes.nominal(channel, "data_obs")
     if histogram is None:
         if stated == INTEGRAL:
@@ -103,7 +104,8 @@ def _samples(card: Card, process: Process, scale: Scale, names: set[str]) -> lis
     if scale.by_bin is None:
         morphs = [_changed(morph, scale.sign, 0.0) for morph in process.morphs]
         modifiers = [*scale.modifiers, *process.factors, *morphs, *process.mc_errors]
-        return [_sample(name, scale.sign * process.nominal, modifiers)]
+        samples = [_sample(name, scale.sign * process.nominal, modifiers)]
+        return samples + ([_offset(process, scale.offset, names)] if scale.offset else [])
     at_sm, eft = _scaling(card, process, scale)
     # Combine adds linear morphs and Gaussian errors after it has scaled the nominal histogram.
     logs = [_changed(m, at_sm, 0.0) for m in process.morphs if m["data"].get("log")]
@@ -123,6 +125,18 @@ def _samples(card: Card, process: Process, scale: Scale, names: set[str]) -> lis
         names.add(shifts)
         samples.append(_sample(shifts, np.zeros(len(at_sm)), [*common, *added]))
     return samples
+
+
+def _offset(process: Process, weight: float, names: set[str]) -> Spec:
+    """A multiple of a process that shares all of its parameters."""
+    name = unused(f"{process.column.process}_offset", names)
+    names.add(name)
+    morphs = [_changed(morph, weight, 0.0) for morph in process.morphs]
+    errors = [
+        m | {"data": weight * m["data"] + 0.0} if m["type"] == "binerror" else m
+        for m in process.mc_errors
+    ]
+    return _sample(name, weight * process.nominal, [*process.factors, *morphs, *errors])
 
 
 def _scaling(card: Card, process: Process, scale: Scale) -> tuple[Array, list[Modifier]]:

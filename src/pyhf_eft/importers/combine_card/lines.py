@@ -9,6 +9,7 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.workspace import files
@@ -40,6 +41,11 @@ def is_dashes(word: str) -> bool:
     return not word.strip("-")
 
 
+def matches(name: str, pattern: str) -> bool:
+    """Whether a name fits a word, which is a shell-style pattern only if it has a ``*``."""
+    return name == pattern or ("*" in pattern and fnmatchcase(name, pattern))
+
+
 def warn(message: str) -> None:
     """Tell the user what was left out or changed."""
     warnings.warn(message, InputWarning, stacklevel=2)
@@ -55,6 +61,10 @@ class Line:
 
     def __str__(self) -> str:
         return f"{self.source}: line {self.position}"
+
+    def seen_from(self, other: Line) -> str:
+        """Its place, for a message about another line."""
+        return f"line {self.position}" + (f" of {self.source}" * (self.source != other.source))
 
     def error(self, cause: str) -> InputError:
         """The error to raise for this line."""

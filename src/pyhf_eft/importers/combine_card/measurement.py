@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.importers.combine_card.card import MC_GROUP, Card
+from pyhf_eft.importers.combine_card.card import FLAT, MC_GROUP, Card, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.lines import quoted, warn
-from pyhf_eft.importers.combine_card.physics import STRENGTH_BOUNDS, Physics
+from pyhf_eft.importers.combine_card.physics import Physics
 from pyhf_eft.workspace.coefficients import NO_BOUND
-from pyhf_eft.workspace.combine_modifiers import WIDE
+from pyhf_eft.workspace.combine_modifiers import LEAST_FACTOR, WIDE, is_plain_factor
 from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
 
 #: Combine's range of a ``shape`` and of a ``param``, in standard deviations.
 _NARROW = 4.0
+#: Combine's range of a ``gmM``: so many widths around 1, and above this value.
+_GAMMA_REACH, _LEAST_GAMMA = 5.0, 0.01
+#: Combine's range of a signal strength, which its limits widen as they need.
+_MOST_STRENGTH = 20.0
+#: So ours reaches to where the signal of a bin is this many times that bin's other events, counted
+#: as at least this many. The limit is well below that, even with a signal error of a factor of 2.
+_HEADROOM = 10.0
 
 
 def measurement(
@@ -30,15 +40,21 @@ def measurement(
         if name in lines:
             raise lines[name].error(f"{quoted(name)} is a parameter of interest too; rename it")
         if name in used:
+            bounds = (0.0, _highest_strength(spec, name)) if physics.are_strengths else bounds
             settings[name] = {"bounds": [bounds]} if bounds else {}
-    if not settings:
+    if physics.bounds and not settings:
         raise card.rate_line.error(f"nothing that {listing(physics.bounds)} scales has any events")
-    poi = next(iter(settings))
+    poi = next(iter(settings), "")
     if idle := [name for name in (*physics.bounds, *lines) if name not in used]:
-        warn(f"{card.rate_line.source}: these change no yield, and are left out: {listing(idle)}.")
-    settings |= {name: _setting(card, name) for name in lines if name in used}
+        warn(f"{card.source}: these change no yield, and are left out: {listing(idle)}.")
+    bases = {
+        m["name"]
+        for m in all_modifiers(spec)
+        if m["type"] == "ratefactor" and not is_plain_factor(m)
+    }
+    settings |= {name: _setting(card, name, name in bases) for name in lines if name in used}
     per_bin = [name for name, kind in kinds.items() if kind in ("binerror", "bincount")]
-    strengths = [name for name in freeze if physics.bounds.get(name) == STRENGTH_BOUNDS]
+    strengths = [name for name in freeze if physics.are_strengths and name in physics.bounds]
     if poi in strengths:
         raise InputError(f"cannot freeze {quoted(poi)}, which is the parameter of interest")
     others = [name for name in freeze if name not in strengths]
@@ -49,24 +65,50 @@ def measurement(
     return {"name": "combine", "config": {"poi": poi, "parameters": parameters}}
 
 
-def _setting(card: Card, name: str) -> dict[str, Any]:
+def _highest_strength(spec: Mapping[str, Any], name: str) -> float:
+    """The upper bound of a signal strength, with one significant digit."""
+    least = math.inf
+    for channel, observed in zip(spec["channels"], spec["observations"], strict=True):
+        yields = np.array([sample["data"] for sample in channel["samples"]])
+        is_own = np.array([name in (m["name"] for m in s["modifiers"]) for s in channel["samples"]])
+        signal, rest = yields[is_own].sum(axis=0), yields[~is_own].sum(axis=0)
+        events = np.maximum(np.maximum(rest, observed["data"]), _HEADROOM)
+        least = min(least, 1 / max(np.max(signal / (_HEADROOM * events)), 1 / NO_BOUND))
+    return max(_MOST_STRENGTH, float(f"{least:.0e}"))
+
+
+def _setting(card: Card, name: str, is_base: bool) -> dict[str, Any]:
+    """``is_base`` says that the parameter has a power or two widths, and so must stay positive."""
     if name in card.nuisances:
-        kind = card.nuisances[name].kind
-        if kind in ("lnU", "gmN"):
-            return {}
-        reach = _NARROW if kind == "shape" else WIDE
-        return {"bounds": [[-reach, reach]]}
-    free, constraint = card.rate_parameters[name], card.constraints.get(name)
-    if constraint is None or constraint.sigma is None:
-        return {"inits": [free.value], "bounds": [free.bounds or (-NO_BOUND, NO_BOUND)]}
-    reach = _NARROW * constraint.sigma
-    bounds = constraint.bounds or (constraint.value - reach, constraint.value + reach)
-    if free.bounds not in (None, bounds):
+        return _nuisance_setting(card.nuisances[name])
+    free, constraint = card.rate_parameters.get(name), card.constraints.get(name)
+    own = constraint or card.rate_parameters[name]
+    low, high = _range(own)
+    if free and constraint and free.bounds not in (None, (low, high)):
         warn(
             f"{constraint.line}: this param sets the range of {quoted(name)} to "
-            f"[{bounds[0]:g}, {bounds[1]:g}], in place of that on line {free.line.position}."
+            f"[{low:g}, {high:g}], in place of that on {free.line.seen_from(constraint.line)}."
         )
-    return {"bounds": [bounds]}
+    low = max(low, LEAST_FACTOR * own.value) if is_base else low
+    if own.widths and own.is_lopsided:
+        low, high = (low - own.value) / own.widths[0], (high - own.value) / own.widths[1]
+    return ({} if constraint else {"inits": [own.value]}) | {"bounds": [(low, high)]}
+
+
+def _range(own: Parameter) -> tuple[float, float]:
+    if own.bounds or own.widths is None:
+        return own.bounds or (-NO_BOUND, NO_BOUND)
+    return own.value - _NARROW * own.widths[0], own.value + _NARROW * own.widths[1]
+
+
+def _nuisance_setting(nuisance: Nuisance) -> dict[str, Any]:
+    if nuisance.kind in ("gmN", *FLAT):
+        return {}
+    if nuisance.kind == "gmM":
+        reach, mode = _GAMMA_REACH * nuisance.size, 1 - nuisance.size**2
+        return {"bounds": [[min(max(1 - reach, _LEAST_GAMMA) / mode, 1), (1 + reach) / mode]]}
+    reach = _NARROW if nuisance.kind == "shape" else WIDE
+    return {"bounds": [[-reach, reach]]}
 
 
 def _frozen(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
@@ -76,7 +118,7 @@ def _frozen(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
     for name in freeze:
         if name not in groups and name not in known:
             cause = unknown("group or parameter to freeze", name, [*groups, *known])
-            raise InputError(f"{card.rate_line.source}: {cause}")
+            raise InputError(f"{card.source}: {cause}")
         if name in known and name not in groups.get(name, [name]):
             raise known[name].error(
                 f"cannot freeze {quoted(name)}, since a group has that name too"

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.importers.combine_card.card import INTEGRAL, Card, Column, Effect, Nuisance
-from pyhf_eft.importers.combine_card.lines import quoted
+from pyhf_eft.importers.combine_card.card import FLAT, INTEGRAL, Card, Column, Effect, Nuisance
+from pyhf_eft.importers.combine_card.lines import quoted, warn
+from pyhf_eft.importers.combine_card.nuisances import LARGEST_LOG
 from pyhf_eft.importers.combine_card.shapes import Histogram, Shapes
 from pyhf_eft.polynomial import Array
 
@@ -21,8 +22,6 @@ _RATE_TOLERANCE, _GMN_TOLERANCE = 0.01, 0.05
 _LEAST_CHANGE = 1e-3
 #: Up to this |ln κ|, pyhf's normsys is κ^θ to 10⁻⁸. Beyond it, a lognormal is.
 _NORMSYS_REACH = 0.25
-#: Beyond this |ln κ|, the factor at the end of θ's range would overflow when squared.
-_LARGEST_LOG = 50.0
 
 
 @dataclass
@@ -50,11 +49,11 @@ def modifier(name: str, kind: str, data: Any = None) -> Modifier:
 
 def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
     """None for a process without events."""
-    gammas = [effect for effect in column.effects if effect.nuisance.kind == "gmN"]
+    gammas = [effect for effect in column.effects.values() if effect.nuisance.kind == "gmN"]
     if column.rate == 0 and not gammas:
         return None
     histogram = shapes.nominal(column.channel, column.process)
-    rate = _rate(card, column, histogram)
+    rate = _rate(card.origin(column.channel), column, histogram)
     if histogram and not histogram.values.any():
         return None
     process = Process(column, np.ones(1), None)
@@ -67,12 +66,20 @@ def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
         rate = _add_gamma(process, gammas, rate)
     if not keeps_integral:
         process.nominal = process.nominal * (rate / process.nominal.sum())
-    for name in column.rate_parameters:
-        _add_rate_parameter(card, process, name)
-    for effect in column.effects:
+    constant = column.factor.constant
+    for name, power in column.factor.powers.items():
+        _add_rate_parameter(card, process, name, power)
+    for effect in column.effects.values():
+        if effect.nuisance.kind == "gmM":
+            constant *= _add_gamma_factor(process, effect.nuisance)
+    process.nominal, rate = constant * process.nominal, constant * rate
+    process.errors = None if process.errors is None else constant * process.errors
+    if not np.isfinite(process.nominal).all():
+        raise card.origin(column.channel).rate_line.error(f"the yield of {column} is not finite")
+    for effect in column.effects.values():
         if effect.nuisance.kind.startswith("shape"):
             _add_shape(card, process, effect, histogram, shapes)
-        elif effect.nuisance.kind != "gmN":
+        elif not effect.nuisance.kind.startswith("gm"):
             _add_lognormal(process, effect.nuisance, effect.value, effect.down)
     if process.is_cut and not process.morphs:  # a morph cuts after it has moved the bins
         cut = np.maximum(process.nominal, 0.0)
@@ -107,39 +114,63 @@ def _add_gamma(process: Process, gammas: list[Effect], rate: float) -> float:
     nuisance, alpha = gammas[-1].nuisance, gammas[-1].value
     if len(gammas) > 1:
         raise nuisance.line.error(f"{process.column} has another gmN already")
-    if abs(alpha * nuisance.count - rate) > max(_GMN_TOLERANCE * max(rate, 1.0), alpha):
+    count = nuisance.size
+    if abs(alpha * count - rate) > max(_GMN_TOLERANCE * max(rate, 1.0), alpha):
         raise nuisance.line.error(
-            f"{nuisance.count} × {alpha:g} is not the rate {rate:g} of {process.column}"
+            f"{count} × {alpha:g} is not the rate {rate:g} of {process.column}"
         )
-    process.factors.append(modifier(nuisance.name, "ratefactor", {"count": nuisance.count}))
-    process.at_start *= (nuisance.count + 1) / max(nuisance.count, 1)
-    return alpha * max(nuisance.count, 1)
+    process.factors.append(modifier(nuisance.name, "ratefactor", {"count": count}))
+    process.at_start *= (count + 1) / max(count, 1)
+    return alpha * max(count, 1)
 
 
-def _add_rate_parameter(card: Card, process: Process, name: str) -> None:
-    parameter = card.constraints.get(name, card.rate_parameters[name])
-    process.at_start *= parameter.value
-    if parameter.sigma is None:
-        process.factors.append(modifier(name, "normfactor"))
-    else:
-        data = {"mean": parameter.value, "sigma": parameter.sigma}
-        process.factors.append(modifier(name, "ratefactor", data))
+def _add_gamma_factor(process: Process, nuisance: Nuisance) -> float:
+    """Add a ``gmM`` in units of its most likely value, and return that value.
+
+    Its density x^(k − 1) e^(−kx), with k = 1 / width², is the Poisson likelihood of k − 1 events.
+    """
+    mode = 1 - nuisance.size**2
+    if not nuisance.size**2 > 0:
+        raise nuisance.line.error("the width of this gmM is too small to compute with")
+    process.factors.append(
+        modifier(nuisance.name, "ratefactor", {"count": mode / nuisance.size**2})
+    )
+    process.at_start /= mode
+    return mode
+
+
+def _add_rate_parameter(card: Card, process: Process, name: str, power: float) -> None:
+    parameter = card.constraints.get(name) or card.rate_parameters[name]
+    data: dict[str, float] = {} if power == 1 else {"power": power}
+    is_ordinary = parameter.value > 0 and abs(power * math.log(parameter.value)) <= LARGEST_LOG
+    if (data or parameter.is_lopsided) and not is_ordinary:
+        raise parameter.line.error(
+            f"{quoted(name)} has a power or two widths, so it must start at a positive value of "
+            "ordinary size"
+        )
+    process.at_start *= parameter.value**power
+    if parameter.widths:
+        data |= {"mean": parameter.value, "sigma": parameter.widths[1]}
+        data |= {"sigma_lo": parameter.widths[0]} if parameter.is_lopsided else {}
+    process.factors.append(
+        modifier(name, "ratefactor", data) if data else modifier(name, "normfactor")
+    )
 
 
 def _add_lognormal(
     process: Process, nuisance: Nuisance, up: float, down: float | None, power: float = 1.0
 ) -> None:
     logs = [power * math.log(up), power * math.log(down) if down else -power * math.log(up)]
-    if max(map(abs, logs)) > _LARGEST_LOG:
+    if max(map(abs, logs)) > LARGEST_LOG:
         raise nuisance.line.error(
             f"the factor of {process.column} is too far from 1 to compute with"
         )
     if not any(logs):
         return
     data: dict[str, Any] = {"hi": up**power, "lo": down**power if down else up**-power}
-    if nuisance.kind == "lnU":
+    if nuisance.kind in FLAT:
         data["flat"] = True
-    is_stock = down is None and nuisance.kind != "lnU" and abs(logs[0]) <= _NORMSYS_REACH
+    is_stock = down is None and nuisance.kind not in FLAT and abs(logs[0]) <= _NORMSYS_REACH
     process.factors.append(modifier(nuisance.name, "normsys" if is_stock else "lognormal", data))
 
 
@@ -149,7 +180,7 @@ def _add_shape(
     """A morph between templates of the nominal integral, and a log-normal for their integrals."""
     nuisance, column = effect.nuisance, process.column
     found = [
-        shapes.varied(column.channel, column.process, nuisance.name + side)
+        shapes.varied(column.channel, column.process, (effect.templates or nuisance.name) + side)
         for side in ("Up", "Down")
     ]
     if nuisance.kind.endswith("?") and all(isinstance(side, str) for side in found):
@@ -159,7 +190,12 @@ def _add_shape(
         raise nuisance.line.error(f"{column} has templates, so its entry cannot be down/up")
     (up, high), (down, low) = (_relative(nuisance, column, histogram, side) for side in found)
     mc_stats, total = card.mc_stats.get(column.channel), process.nominal.sum()
-    if mc_stats is None or mc_stats.splits_norm:
+    if mc_stats and mc_stats.hist_mode not in (1, 2):
+        warn(
+            f"{mc_stats.line}: Combine has no hist-mode {mc_stats.hist_mode}, and would not read "
+            "the shape variations. Here they are read as with hist-mode 1."
+        )
+    if mc_stats is None or mc_stats.hist_mode != 2:
         if max(abs(high - 1), abs(low - 1)) >= _LEAST_CHANGE:
             _add_lognormal(process, nuisance, high, low, effect.value)
         up, down = up / high, down / low
@@ -168,6 +204,8 @@ def _add_shape(
         data["scale"] = effect.value
     if nuisance.kind.startswith("shapeN"):
         data["log"] = True
+    if nuisance.kind in FLAT:
+        data["flat"] = True
     if mc_stats is None or "log" in data:
         data["normalise"] = True
     if process.morphs and process.morphs[0]["data"].get("log") != data.get("log"):

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import OrderedDict
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
 
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.importers.combine_card.card import Card
 from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
+from pyhf_eft.importers.combine_card.root_file import RootFile
 from pyhf_eft.importers.combine_card.th1 import HISTOGRAMS, values_and_squares
 from pyhf_eft.polynomial import Array
 
@@ -23,8 +23,7 @@ MAX_NUMBERS = 10_000_000
 #: Room for the contents, errors, edges and labels of that many bins.
 _MAX_OBJECT_BYTES = 100 * MAX_BINS
 #: Well below what systems allow one process.
-_OPEN_FILES = 16
-_FOLDERS = ("TDirectory", "TDirectoryFile")
+_OPEN_FILES = 64
 _KEYWORD = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS|\w*)")
 
 
@@ -43,24 +42,26 @@ class Histogram:
 class Shapes:
     """Finds histograms, and keeps the files open until :meth:`close`."""
 
-    def __init__(self, lines: Mapping[tuple[str, str], Line], folder: Path, mass: str | None):
-        self._lines, self._folder, self._mass = lines, folder, mass
-        self._paths: dict[str, str] = {}
-        self._open: OrderedDict[str, tuple[BinaryIO, Any]] = OrderedDict()
+    def __init__(self, card: Card, mass: str | None):
+        self._card, self._mass = card, mass
+        #: The path of each file, by the card that names it and by its name there.
+        self._paths: dict[tuple[str, str], str] = {}
+        self._open: OrderedDict[str, RootFile] = OrderedDict()
         self._numbers = 0
 
     def close(self) -> None:
         """Close all files."""
         while self._open:
-            self._open.popitem()[1][0].close()
+            self._open.popitem()[1].stream.close()
 
     def line(self, channel: str, process: str) -> Line | None:
         """The ``shapes`` line of a process, in Combine's order; None if it is only counted."""
+        lines, channel = self._card.origin(channel).shapes, self._card.own_name(channel)
         for key in ((channel, process), (channel, "*"), ("*", process), ("*", "*")):
-            if key in self._lines:
-                return None if self._lines[key].words[3] == "FAKE" else self._lines[key]
-        if self._lines:
-            raise next(iter(self._lines.values())).error(
+            if key in lines:
+                return None if lines[key].words[3] == "FAKE" else lines[key]
+        if lines:
+            raise next(iter(lines.values())).error(
                 f"no 'shapes' line covers {quoted(process)} in bin {quoted(channel)}; "
                 f"for a counting bin, add 'shapes * {channel} FAKE'"
             )
@@ -91,6 +92,7 @@ class Shapes:
     def _names(
         self, line: Line, pattern: str, channel: str, process: str, systematic: str
     ) -> tuple[str, str]:
+        channel = self._card.own_name(channel)
         values = {"PROCESS": process, "CHANNEL": channel, "SYSTEMATIC": systematic}
 
         def value(match: re.Match[str]) -> str:
@@ -112,10 +114,10 @@ class Shapes:
     def _path(self, line: Line, file: str) -> Path:
         if "://" in file:
             raise line.error(f"{quoted(file)} is not a local file; copy it next to the card")
-        parts = PurePosixPath(file).parts
-        tails = [self._folder.joinpath(*parts[cut:]) for cut in range(1, len(parts))]
+        parts, folder = PurePosixPath(file).parts, Path(line.source).parent
+        tails = [folder.joinpath(*parts[cut:]) for cut in range(1, len(parts))]
         try:
-            found = [path for path in (self._folder / file, Path(file)) if _is_file(path)]
+            found = [path for path in (folder / file, Path(file)) if _is_file(path)]
             moved = None if found else next(filter(_is_file, tails), None)
         except OSError as error:
             raise line.error(f"cannot read {quoted(file)}: {error.strerror}") from None
@@ -130,32 +132,23 @@ class Shapes:
             )
         return found[0]
 
-    def _top(self, line: Line, path: str) -> tuple[BinaryIO, Any]:
-        """An open file, and uproot's view of its top folder."""
+    def _file(self, line: Line, path: str) -> RootFile:
         if path not in self._open:
+            if len(self._open) == _OPEN_FILES:
+                self._open.popitem(last=False)[1].stream.close()
             try:
-                import uproot
+                self._open[path] = RootFile(path)
             except ImportError:
                 advice = "pip install 'pyhf-eft[combine]'"
                 raise line.error(f"ROOT files need uproot: {advice}") from None
-            if len(self._open) == _OPEN_FILES:
-                self._open.popitem(last=False)[1][0].close()
-            # Given a name, uproot would take parts of it as an address or an object.
-            stream = Path(path).open("rb")  # noqa: SIM115
-            try:
-                top = uproot.open(stream, object_cache=None, array_cache=None, use_threads=False)
-                self._open[path] = stream, top
-            except Exception:
-                stream.close()
-                raise
         self._open.move_to_end(path)
         return self._open[path]
 
     def _read(self, line: Line, file: str, name: str, with_errors: bool) -> Histogram | None:
-        if file not in self._paths:
-            self._paths[file] = str(self._path(line, file))
+        if (line.source, file) not in self._paths:
+            self._paths[line.source, file] = str(self._path(line, file))
         try:
-            found = _contents(*self._top(line, self._paths[file]), name, with_errors)
+            found = _contents(self._file(line, self._paths[line.source, file]), name, with_errors)
         except InputError:
             raise
         except Exception as error:  # a damaged file raises whatever its decompressor does
@@ -180,25 +173,18 @@ def _is_file(path: Path) -> bool:
 
 
 def _contents(
-    stream: BinaryIO, folder: Any, name: str, with_errors: bool
+    file: RootFile, name: str, with_errors: bool
 ) -> tuple[Array, Array | None] | str | None:
     """Values and errors, or what is wrong with the object; None if there is none."""
-    *folders, last = [part for part in name.split("/") if part] or [""]
-    try:
-        for part in folders:
-            key = folder.key(part)
-            if key.fClassName not in _FOLDERS:
-                return None
-            folder = key.get()
-        key = folder.key(last)
-    except KeyError:
+    key = file.key(name)
+    if key is None:
         return None
     if key.fClassName not in HISTOGRAMS:
         return f"is a {key.fClassName}, but only TH1 can be read"
     too_large = f"has more than the limit of {MAX_BINS:,} bins"
     if key.fObjlen > _MAX_OBJECT_BYTES:
         return too_large
-    values, squares = values_and_squares(key, stream)
+    values, squares = values_and_squares(key, file.stream)
     # Without a sum of squared weights, ROOT takes the content as the variance.
     errors = np.sqrt(np.abs(squares if len(squares) else values)) if with_errors else None
     if len(values) > MAX_BINS:
