@@ -76,7 +76,7 @@ def test_matrices_for_some_of_the_errors():
     stat, sys = CORRELATION * np.outer(STAT, STAT), np.outer(SYS, SYS)
     shifts = document(
         [variable("bin", [1, 2, 3]), variable("source", ["JES"] * 3)],
-        [variable("up", ["-10%", -2, ""]), variable("down", [4, "", 1])],
+        [variable("up", ["-10%", -4, ""]), variable("down", [4, "", 2])],
     )
     for options in (
         {"covariance": [matrix(stat), matrix(sys)]},
@@ -88,10 +88,11 @@ def test_matrices_for_some_of_the_errors():
     assert covariance(correlation=("total", matrix(CORRELATION))) == pytest.approx(COVARIANCE)
 
 
+@pytest.mark.filterwarnings("ignore:Asymmetric.*bin 3")
 def test_a_signed_breakdown():
     errors = {
         "stat": ["5%", "10 %", 1],
-        "sys,JES Statistical1": [(2, -2), (-1, 1), ("", 0.5)],
+        "sys,JES Statistical1": [(2, -2), (-1, 1), ("", 1)],
         "sys,lumi": [(1.1, 0.9), 1, "+10%"],
     }
     with pytest.warns(InputWarning, match="'stat' as independent in each bin"):
@@ -233,3 +234,123 @@ def test_published_errors_in_per_cent():
         stat = published("ins1516191", f"{name}.yaml", percent=True, ignore="sys", **options)
     first, second = 0.045 * 3.17e-3, 0.044 * 3.07e-3
     assert stat.covariance[:2, 0] == pytest.approx([first**2, -0.232 * first * second], abs=0)
+
+
+@pytest.mark.parametrize(
+    ("names", "method"),
+    [
+        (["0-50", "50 – 100", "100--300"], "by the numbers"),
+        (
+            [rf"${a} \leq p_{{T}}^{{j1}} < {b}$" for a, b in ((0, 50), (50, 100), (100, 300))],
+            "by the n",
+        ),
+        ([25, 75, 200], "by the numbers"),
+    ],
+)
+def test_labels_that_are_spelled_differently(names, method):
+    with pytest.warns(InputWarning, match=f"matched {method}.*50-100 is .*--matrix-bins"):
+        result = importers.hepdata(table(), PREDICTION, covariance=matrix(COVARIANCE, names))
+    assert result.covariance == pytest.approx(COVARIANCE)
+    assert f"bins matched {method}" in result["description"]
+
+
+def test_labels_without_numbers_go_by_position_unless_that_is_unclear():
+    names = ["soft", "medium", "hard"]
+    with pytest.warns(InputWarning, match="by position: 0-50 is soft; 50-100 is medium"):
+        assert covariance(covariance=matrix(COVARIANCE, names, TRIANGLE)) == pytest.approx(
+            COVARIANCE
+        )
+    with pytest.raises(InputError, match="different orders"):
+        covariance(covariance=matrix(COVARIANCE, names))
+    stated = covariance(covariance=matrix(COVARIANCE, names), matrix_bins=[3, 1, 2])
+    assert stated == pytest.approx(COVARIANCE)
+    shifted = ["50-100", "100-300", "300-900"]
+    with pytest.raises(InputError, match="300-900 is none of the measurement's"):
+        covariance(covariance=matrix(COVARIANCE, shifted, TRIANGLE))
+
+
+def test_a_matrix_that_lacks_a_bin():
+    expected = np.diag(STAT**2) + np.outer(SYS, SYS)
+    expected[0, 1] = expected[1, 0] = expected[0, 1] + 0.5 * STAT[0] * STAT[1]
+    with pytest.warns(InputWarning, match="not in .*: 100-300. Their errors 'stat'"):
+        found = covariance(
+            correlation=("stat", matrix(CORRELATION, pairs=TRIANGLE[:3])), correlated="sys"
+        )
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("label", "is_independent"),
+    [
+        *((x, True) for x in ("Uncorrelated syst.", "uncor sys", "Simulation statistics", "stat")),
+        *((x, True) for x in ("Signal MC stat", "UnfoldMCstat", "sys,MC-stat", "Stat. unc.")),
+        *((x, False) for x in ("RelativeStatEC", "JES Statistical1", "Final state radiation")),
+    ],
+)
+def test_which_labels_are_independent(label, is_independent):
+    others = {f"source {i}": [0.1, 0.1, -0.1] for i in range(12)}
+    with pytest.warns(InputWarning, match="'source 11'"):
+        found = covariance(table(**{label: STAT.tolist(), "Data stat": [1, 1, 1]}, **others))
+    assert found[0, 1] == pytest.approx(0.12 + (0 if is_independent else 6))
+
+
+def test_one_rule_for_one_sided_errors():
+    for empty in ("", 0):
+        with pytest.warns(InputWarning, match="100% larger"):
+            found = covariance(table(sys=[(empty, -3), 1, 1]), uncorrelated="sys")
+        assert found[0, 0] == pytest.approx(1.5**2)
+
+
+def record(folder, names, bins, **options):
+    """A measurement of shared/data/matrices, with what it warned of."""
+    folder = shared(f"data/matrices/{folder}")
+
+    def file(ending):
+        return next(folder.glob(f"*{ending}*"))
+
+    for key in options.keys() & {"covariance", "correlation", "breakdown"}:
+        label, _, ending = options[key].rpartition("=")
+        options[key] = (label or None, file(ending))
+    prediction = {"units": "relative", "sm": [1] * bins, "terms": {"c": 0.1}}
+    with pytest.warns(InputWarning) as told:
+        result = importers.hepdata([file(name) for name in names], prediction, **options)
+    errors = np.sqrt(result.covariance.diagonal())
+    return (
+        errors,
+        result.covariance / np.outer(errors, errors),
+        " ".join(str(w.message) for w in told),
+    )
+
+
+def test_published_matrices_with_other_labels():
+    errors, correlation, _ = record("ins1303905", ["_17"], 4, correlation="_34")
+    assert [errors[0], *correlation[0, 1:3]] == pytest.approx([0.09, -0.11, -0.14])
+    errors, _, told = record("ins1303905", ["_17"], 4, breakdown="_26")
+    assert errors[0] == pytest.approx(
+        0.59 * np.linalg.norm([9, 5.9, 0.5, 1.55, 1.2, 1.7, 9.4, 0.5]) / 100
+    )
+    assert "'Data statistical', 'Monte Carlo statistical' as independent" in told
+    assert "'Total systematic', 'Total' as sums" in told
+    _, correlation, _ = record("ins1978840", ["fig15"], 12, correlation="total=fig16", column=1)
+    assert correlation[0, [11, 7, 3]] == pytest.approx([0.043, -0.023, 0.078])
+
+
+def test_published_matrices_of_several_columns_or_tables():
+    errors, correlation, _ = record("cms_zpt_8tev", ["2"], 50, covariance="4", column="all")
+    assert errors[[0, 10, 40]] == pytest.approx([0.2807, 0.2811, 0.1065], rel=2e-3)
+    options = {"covariance": "4", "column": 2, "matrix_bins": range(11, 21)}
+    assert record("cms_zpt_8tev", ["2"], 10, **options)[1] == pytest.approx(
+        correlation[10:20, 10:20]
+    )
+    errors, correlation, _ = record(
+        "ins1512299", ["d01", "d02", "d03", "d04"], 40, correlation="d05"
+    )
+    assert [errors[10], correlation[0, 2]] == pytest.approx([0.1980013, 0.6031224])
+
+
+def test_published_tables_whose_roles_are_guessed():
+    told = record("cms_jet_13tev", ["xsec"], 22, correlation="all uncorr*=correlations")[2]
+    assert "2787-3103. Their errors 'all uncorr. unc. 1'" in told
+    told = record("atlas_wj_8tev", ["13"], 16, column=1, correlation="Stat=14")[2]
+    assert "takes 'BkgMCstat', 'UnfoldMCstat' as independent" in told
+    assert " more" not in told

@@ -220,3 +220,12 @@ def test_global_fits(runcard, case):
         best, errors = linear_fit(result, list(printed))
         ours = np.column_stack([list(best.values()), errors])
         assert ours == pytest.approx(np.array(list(printed.values())), abs=5.01e-4)
+
+
+def test_the_runcard_of_a_uv_model(card):
+    more = (
+        "uv_couplings: True\nModel name: S1\nUV Collection: Granada\nUV model: 5\nfloat64: True\n"
+    )
+    assert importers.smefit_runcard(card(more=more)) == importers.smefit_runcard(card())
+    with pytest.raises(InputError, match="renamed Opd to OpBox"):
+        importers.smefit_runcard(card(OB, f"{OB}\n  Opd: {{constrain: [{{Oa: 2}}]}}", more=more))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from typing import Any
 
 import click
@@ -132,7 +133,7 @@ def eft2obs(
 
 
 @import_.command()
-@click.argument("table")
+@click.argument("table", nargs=-1, required=True)
 @click.option("--prediction", required=True, metavar="FILE", help="A terms file with 'sm'.")
 @click.option(
     "--covariance",
@@ -160,8 +161,18 @@ def eft2obs(
 )
 @click.option("--ignore", multiple=True, metavar="LABEL", help="Errors to leave out. Repeatable.")
 @click.option("--percent/--absolute", default=None, help="What errors without a % sign are.")
-@click.option("--column", metavar="NAME", help="The dependent variable, or its number from 1.")
-@click.option("--matrix-column", metavar="NAME", help="The same in the matrix tables.")
+@click.option(
+    "--column",
+    multiple=True,
+    metavar="NAME",
+    help="The dependent variable, its number from 1, or 'all'. Repeatable.",
+)
+@click.option("--matrix-column", metavar="NAME", help="The dependent variable of the matrices.")
+@click.option(
+    "--matrix-bins",
+    metavar="N,N-N,...",
+    help="The position in the matrices of each bin, from 1, or 0 for none.",
+)
 @click.option(
     "--units",
     type=click.Choice(["relative", "absolute", "events"]),
@@ -172,7 +183,8 @@ def eft2obs(
 def hepdata(linear: bool, output: str, **choices: Any) -> None:
     """A HEPData table and your prediction as a Gaussian measurement.
 
-    A LABEL may be a pattern, such as 'sys*'.
+    The bins of several tables or columns follow each other. A LABEL may be a pattern, such as
+    'sys*'.
 
     \b
     Example:
@@ -181,7 +193,21 @@ def hepdata(linear: bool, output: str, **choices: Any) -> None:
     """
     for kind in ("covariance", "correlation", "breakdown"):
         choices[kind] = [_labelled(text) for text in choices[kind]]
+    if choices["matrix_bins"] is not None:
+        choices["matrix_bins"] = _positions(choices["matrix_bins"])
     _write(pyhf_eft.importers.hepdata(**choices), linear, output)
+
+
+def _positions(text: str) -> list[int]:
+    """Whole numbers and ranges of them, which may run backwards."""
+    positions: list[int] = []
+    for word in text.split(","):
+        match = re.fullmatch(r" *([0-9]{1,4})(?:[-:]([0-9]{1,4}))? *", word)
+        if match is None:
+            raise InputError(f"--matrix-bins takes numbers and ranges, as in 11-20,0, not {word!r}")
+        first, last = int(match[1]), int(match[2] or match[1])
+        positions += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    return positions
 
 
 def _labelled(text: str) -> tuple[str | None, str]:

@@ -13,7 +13,7 @@ from pyhf_eft.builders.rotations import read_rotation
 from pyhf_eft.builders.substitution import Substitution
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.importers.from_smefit import DataSet, join, read_data_set
-from pyhf_eft.importers.runcards import Entry, Runcard, read_runcard
+from pyhf_eft.importers.runcards import RENAMED, Entry, Runcard, read_runcard
 from pyhf_eft.polynomial import Terms, coefficient_names, format_monomial, parse_terms
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
@@ -135,6 +135,8 @@ def _in_free_coefficients(terms: Terms, card: Runcard, reduced: bool) -> Terms:
     names = coefficient_names(terms)
     used = {c for name in names for c in coefficient_names(card.relations.get(name, {}))}
     absent = [name for name in card.relations if name not in {*names, *used}]
+    if old := next((name for name in absent if name in RENAMED), None):
+        raise InputError(f"/coefficients/{old}: SMEFiT has renamed {old} to {RENAMED[old]}")
     if absent and not (card.uv_couplings or reduced):
         raise InputError(
             f"/coefficients/{absent[0]}: no data set has a term of it: "

@@ -28,7 +28,12 @@ _READ = """coefficients cutoff_scale data_path datasets default_order order pair
 #: Settings of SMEFiT's samplers, priors and output, which leave the likelihood as it is.
 _SAMPLING = """bounds cluster_num_live_points const_efficiency ceff efr frac_remain has_posterior
     initial_temp lepsilon maxiter mc_minimiser n_samples nlive replica restarts result_ID
-    result_path store_raw target_evidence_unc target_post_unc toll use_bounds vectorized"""
+    result_path store_raw target_evidence_unc target_post_unc toll use_bounds vectorized
+    float64 restart_temp_ratio"""
+#: What the runcards of UV models say about the model, for people.
+_DESCRIPTIONS = ("Model name", "UV Collection", "UV model")
+#: Operators that SMEFiT has renamed. It refuses the old names, which its tables no longer have.
+RENAMED = {"Opd": "OpBox"}
 #: SMEFiT reads YAML 1.1, in which these words are booleans too.
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -107,7 +112,7 @@ def read_runcard(source: files.Source) -> Runcard:
 
 
 def _check_keys(card: Mapping[str, Any]) -> None:
-    known = [*_READ.split(), *_SAMPLING.split(), *_REFUSED]
+    known = [*_READ.split(), *_SAMPLING.split(), *_DESCRIPTIONS, *_REFUSED]
     for key, value in card.items():
         if key in _REFUSED and value is not None and value is not False:
             raise InputError(f"/{key}: {_REFUSED[key]} is not supported")

@@ -1,4 +1,4 @@
-"""The bins, values and errors of one column of a HEPData table."""
+"""The bins, values and errors of the columns of HEPData tables."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from pyhf_eft.workspace.schema import check_ours
 #: A row's place along one independent variable: (low, high), (value,) or (text,).
 Place: TypeAlias = tuple[Any, ...]
 
+#: In place of a column, this stands for all that have errors.
+ALL = "all"
 #: A covariance of this size takes 32 MB, and seconds to diagonalise.
 MAX_BINS = 2000
 #: The errors times the bins; it bounds their memory.
@@ -34,7 +36,7 @@ _PER_CENT = re.compile(r"%|per ?cent|\bpct\b", re.I)
 
 @dataclass(frozen=True)
 class Column:
-    """A dependent variable, in the rows that have a value."""
+    """A dependent variable, or several one after the other, in the rows that have a value."""
 
     name: str
     #: The place of every row, and the number that a column called "bin" gives it, if any.
@@ -45,11 +47,15 @@ class Column:
     values: Array
     #: By label: the absolute shifts up and down, with shape (2, bins).
     errors: dict[str, Array]
+    #: If it is made of several: the name of the one that each row is from.
+    parts: Sequence[str] = ()
 
     @property
     def labels(self) -> list[str]:
         """A name for every row."""
         names = [",".join(map(describe, row)) for row in self.places]
+        if self.parts:
+            names = [f"{part}:{name}" for part, name in zip(self.parts, names, strict=True)]
         if len(set(names)) == len(names) and all(names):
             return names
         return [f"bin {index}" for index in range(len(names))]
@@ -85,7 +91,7 @@ def choose(table: Any, wanted: str | int | None, option: str) -> int:
     variables = table["dependent_variables"]
     names = [str(one["header"]["name"]) for one in variables]
     if wanted is None:
-        found = [i for i, one in enumerate(variables) if any(map(_errors, one["values"]))]
+        found = _measured(table)
     else:
         found = [i for i, name in enumerate(names) if str(wanted) == str(i + 1)]
         found = found or [i for i, name in enumerate(names) if name == wanted]
@@ -98,35 +104,87 @@ def choose(table: Any, wanted: str | int | None, option: str) -> int:
     return found[0]
 
 
-def read_column(source: files.Source, wanted: str | int | None, percent: bool | None) -> Column:
-    """One column. ``percent`` says whether errors without a % sign are in per cent."""
-    table = read_table(source)
-    with in_file(source, "table"):
-        index = choose(table, wanted, "--column (column=)")
-        variable, path = table["dependent_variables"][index], f"/dependent_variables/{index}/values"
-        cells = variable["values"]
-        if len(cells) > MAX_BINS:
-            raise InputError(f"{path}: {len(cells)} rows are above the limit of {MAX_BINS} bins")
-        for row, cell in enumerate(cells):
-            if cell.get("value") is None:
-                raise InputError(f"{path}/{row}: there is no 'value'; write '-' for an empty bin")
-        kept = [row for row, cell in enumerate(cells) if not is_missing(cell.get("value"))]
-        if not kept:
-            raise InputError(f"{path}: no row has a value")
-        values = np.array([number(cells[row]["value"], f"{path}/{row}/value") for row in kept])
-        errors: dict[str, Array] = {}
-        for position, row in enumerate(kept):
-            shifts = _shifts(cells[row], values[position], percent, f"{path}/{row}/errors")
-            for label, pair in shifts.items():
-                if label not in errors:
-                    errors[label] = np.zeros((2, len(kept)))
-                errors[label][:, position] = pair
-                if len(errors) * len(kept) > MAX_ERRORS:
-                    raise InputError(f"{path}: more errors than the limit of {MAX_ERRORS}")
-        if percent is None:
-            _check_units(cells, kept, values, errors, path)
-        name = str(variable["header"]["name"])
-        return Column(name, places(table), _bin_numbers(table, len(cells)), kept, values, errors)
+def _measured(table: Any) -> list[int]:
+    """The dependent variables that have values with errors."""
+    return [
+        index
+        for index, variable in enumerate(table["dependent_variables"])
+        if any(_errors(cell) and not is_missing(cell.get("value")) for cell in variable["values"])
+    ]
+
+
+def read_columns(
+    sources: Sequence[files.Source], wanted: Sequence[str | int | None], percent: bool | None
+) -> Column:
+    """These columns of each table, one after the other. ``"all"`` stands for those with errors.
+
+    ``percent`` says whether errors without a % sign are in per cent.
+    """
+    found: list[tuple[str, Column]] = []
+    for count, source in enumerate(sources, 1):
+        table = read_table(source)
+        with in_file(source, "table"):
+            names = [str(one["header"]["name"]) for one in table["dependent_variables"]]
+            if list(wanted) == [ALL] and ALL not in names:
+                indices = _measured(table) or list(range(len(names)))
+            else:
+                option = f"--column (column=), or say {ALL} to join them"
+                indices = [choose(table, one, option) for one in wanted]
+            for index in indices:
+                part = [f"table {count}"] * (len(sources) > 1)
+                part += [f"column {index + 1}"] * (len(indices) > 1)
+                found.append((" ".join(part), _column(table, index, percent)))
+                if sum(len(column.places) for _, column in found) > MAX_BINS:
+                    raise InputError(f"the columns have more than the limit of {MAX_BINS} bins")
+    return _joined(found) if len(found) > 1 else found[0][1]
+
+
+def _joined(parts: Sequence[tuple[str, Column]]) -> Column:
+    """Errors with one label are one source in all parts."""
+    whole = [column for _, column in parts]
+    starts = np.cumsum([0, *(len(column.places) for column in whole)]).tolist()
+    labels = dict.fromkeys(label for column in whole for label in column.errors)
+    if len(labels) * starts[-1] > MAX_ERRORS:
+        raise InputError(f"the columns have more errors than the limit of {MAX_ERRORS}")
+    return Column(
+        name=", ".join(dict.fromkeys(column.name for column in whole)),
+        places=[place for column in whole for place in column.places],
+        numbers=[one for column in whole for one in column.numbers],
+        kept=[start + row for start, one in zip(starts, whole, strict=False) for row in one.kept],
+        values=np.concatenate([column.values for column in whole]),
+        errors={
+            label: np.hstack([one.errors.get(label, np.zeros((2, len(one.kept)))) for one in whole])
+            for label in labels
+        },
+        parts=[name for name, column in parts for _ in column.places],
+    )
+
+
+def _column(table: Any, index: int, percent: bool | None) -> Column:
+    variable, path = table["dependent_variables"][index], f"/dependent_variables/{index}/values"
+    cells = variable["values"]
+    if len(cells) > MAX_BINS:
+        raise InputError(f"{path}: {len(cells)} rows are above the limit of {MAX_BINS} bins")
+    for row, cell in enumerate(cells):
+        if cell.get("value") is None:
+            raise InputError(f"{path}/{row}: there is no 'value'; write '-' for an empty bin")
+    kept = [row for row, cell in enumerate(cells) if not is_missing(cell.get("value"))]
+    if not kept:
+        raise InputError(f"{path}: no row has a value")
+    values = np.array([number(cells[row]["value"], f"{path}/{row}/value") for row in kept])
+    errors: dict[str, Array] = {}
+    for position, row in enumerate(kept):
+        shifts = _shifts(cells[row], values[position], percent, f"{path}/{row}/errors")
+        for label, pair in shifts.items():
+            if label not in errors:
+                errors[label] = np.zeros((2, len(kept)))
+            errors[label][:, position] = pair
+            if len(errors) * len(kept) > MAX_ERRORS:
+                raise InputError(f"{path}: more errors than the limit of {MAX_ERRORS}")
+    if percent is None:
+        _check_units(cells, kept, values, errors, path)
+    name = str(variable["header"]["name"])
+    return Column(name, places(table), _bin_numbers(table, len(cells)), kept, values, errors)
 
 
 def places(table: Any) -> list[tuple[Place, ...]]:
@@ -139,6 +197,16 @@ def places(table: Any) -> list[tuple[Place, ...]]:
         for index, variable in enumerate(table["independent_variables"])
     ]
     return list(zip(*axes, strict=True)) or [()] * len(table["dependent_variables"][0]["values"])
+
+
+def heading(variable: Any) -> Place:
+    """The place that the heading of a dependent variable names."""
+    return _place({"value": variable["header"]["name"]}, "")
+
+
+def says_per_cent(label: str) -> bool:
+    """Whether a label gives per cent as the unit, and not a size as in "lumi 2%"."""
+    return bool(_PER_CENT.search(label)) and not re.search(r"[0-9] ?%", label)
 
 
 def describe(place: Place) -> str:
@@ -162,16 +230,14 @@ def number(value: Any, path: str) -> float:
 def absolute_shifts(
     plus: Any, minus: Any, value: float, percent: bool | None, path: str
 ) -> tuple[float, float]:
-    """The shifts of a value up and down. An empty side mirrors the other."""
+    """The shifts of a value up and down. An empty side is 0, but None mirrors the other."""
 
     def size(text: Any) -> float:
-        bare = str(text).strip().removesuffix("%")
+        bare = "0" if is_missing(text) else str(text).strip().removesuffix("%")
         is_relative = percent or bare != str(text).strip()
         return number(bare, path) * (value / 100 if is_relative else 1.0)
 
-    if is_missing(plus):
-        return (0.0, 0.0) if is_missing(minus) else (-size(minus), size(minus))
-    return size(plus), -size(plus) if is_missing(minus) else size(minus)
+    return size(plus), -size(plus) if minus is None else size(minus)
 
 
 def symmetrised(pair: Array) -> Array:
@@ -204,14 +270,14 @@ def _errors(cell: Mapping[str, Any]) -> Any:
     return cell.get("errors") or []
 
 
-def _sides(error: Any, path: str) -> tuple[Any, Any]:
+def sides(error: Any, path: str) -> tuple[Any, Any]:
     """The texts of the shifts up and down; the second is None for a symmetric error."""
     if isinstance(error, dict) and ("symerror" in error) != ("asymerror" in error):
         if "symerror" in error:
             return error["symerror"], None
-        sides = error["asymerror"]
-        if isinstance(sides, dict) and sides.keys() == {"plus", "minus"}:
-            return sides["plus"], sides["minus"]
+        both = error["asymerror"]
+        if isinstance(both, dict) and both.keys() == {"plus", "minus"}:
+            return both["plus"], "" if both["minus"] is None else both["minus"]
     raise InputError(f"{path}: give either 'symerror', or 'asymerror' with 'plus' and 'minus'")
 
 
@@ -223,7 +289,7 @@ def _shifts(
     shifts: dict[str, tuple[float, float]] = {}
     for index, error in enumerate(_errors(cell)):
         place = f"{path}/{index}"
-        pair = absolute_shifts(*_sides(error, place), value, percent, place)
+        pair = absolute_shifts(*sides(error, place), value, percent, place)
         first = label = str(error.get("label") or "").strip() or "error"
         repeats = 1
         while label in shifts:
@@ -240,9 +306,8 @@ def _check_units(
     advice = "say --percent or --absolute (percent=True or False)"
     for row in kept:
         for index, error in enumerate(_errors(cells[row])):
-            sides = [str(side) for side in _sides(error, path) if _number(side)]
             label = str(error.get("label"))
-            if sides and _PER_CENT.search(label) and not re.search(r"[0-9] ?%", label):
+            if any(map(_number, sides(error, path))) and says_per_cent(label):
                 raise InputError(
                     f"{path}/{row}/errors/{index}: the label {label!r} says per cent, but the "
                     f"number has no % sign; {advice}"

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.importers.from_hepdata import sources
+from pyhf_eft.importers.from_hepdata.bins import BY_LABEL
 from pyhf_eft.importers.from_hepdata.columns import Column, symmetrised
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import MAX_DIAGONAL_ERROR
@@ -24,26 +24,20 @@ _AGREE = 0.1
 #: A covariance whose errors are off by this factor is of something else, or in other units.
 _FOREIGN = 2.0
 
-#: Not every "stat": that of a calibration, as in "JES Statistical1", moves all bins together.
-_INDEPENDENT = re.compile(
-    r"^(syst?[\W_]*)?((mc|data|bkg|background)[\W_]*)?stat(s|istics?|istical)?(?![a-z])|uncor", re.I
-)
-#: Labels that name no source, so that they are sums over many.
-_LUMP = re.compile(
-    r"(syst?|systematics?|exp|error|unc|uncertainty)\W*(unc\w*|err\w*|\d+)?\W*", re.I
-)
-_SUM = re.compile(r"(?<![a-z])tot(al)?(?![a-z])|stat.*(\+|plus).*sys", re.I)
-
 
 @dataclass(frozen=True)
 class Matrix:
     """A covariance or correlation, and the errors that the user says it stands for."""
 
     source: str
-    values: Array
-    #: "covariance", "correlation", or "breakdown" for the covariance that one gives.
+    #: "covariance", "correlation" or "breakdown".
     kind: str
     label: str | None
+    #: How its bins were matched.
+    matched: str
+    #: It has NaN for the bins that it lacks. A breakdown has its ``shifts`` instead.
+    values: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    shifts: Mapping[str, Array] = field(default_factory=dict)
 
 
 def build_covariance(
@@ -54,14 +48,19 @@ def build_covariance(
     ``patterns`` has the labels that the user calls "correlated", "uncorrelated" and "ignored".
     """
     shifts = {label: symmetrised(pair) for label, pair in column.errors.items()}
-    roles = _roles(list(shifts), patterns)
+    listed = [label for matrix in matrices for label in matrix.shifts]
+    stated = sources.stated_roles([*shifts, *listed], patterns)
+    roles = {label: stated[label] for label in shifts if label in stated}
+    clauses: list[str] = []
     left = {label: shift for label, shift in shifts.items() if roles.get(label) != "ignored"}
     claimed: dict[str | None, list[Matrix]] = {}
     for matrix in matrices:
+        if matrix.shifts:
+            matrix = _summed(matrix, stated, clauses)
         claimed.setdefault(matrix.label, []).append(matrix)
     if len(claimed) > 1 and claimed.keys() & {None, TOTAL}:
         raise InputError("with several matrices, say which error each stands for, as stat=FILE")
-    covariance, clauses = np.zeros((len(column.values),) * 2), []
+    covariance = np.zeros((len(column.values),) * 2)
     used: list[str] = []
     for label, group in claimed.items():
         with located(listing((matrix.source for matrix in group), " + ")):
@@ -71,47 +70,41 @@ def build_covariance(
             used += errors
         kind = " and ".join(dict.fromkeys(matrix.kind for matrix in group))
         clauses.append(f"{kind} table for {', '.join(errors) or 'all errors'}")
+        methods = dict.fromkeys(matrix.matched for matrix in group if matrix.matched != BY_LABEL)
+        clauses += [f"bins matched {method}" for method in methods]
     if not (matrices or left):
         raise InputError("the column has no errors; give its --covariance (covariance=)")
-    roles |= _assumed({k: v for k, v in left.items() if k not in roles}, shifts)
-    for label, shift in left.items():
-        covariance += np.outer(shift, shift) if roles[label] == "correlated" else np.diag(shift**2)
-    for role in patterns:
-        if labels := [label for label in shifts if roles.get(label) == role]:
-            clauses.append(f"{role}: {', '.join(labels)}")
+    roles |= sources.assumed_roles({k: v for k, v in left.items() if k not in roles}, shifts)
+    covariance += sources.covariance_of(left, roles, len(covariance))
+    clauses += _by_role({label: roles[label] for label in shifts if label in roles})
     if covariance.diagonal().min() <= 0:
         raise InputError(f"bin {column.kept[covariance.diagonal().argmin()] + 1} has no error")
     _warn_of_asymmetry(column, [*used, *left], covariance)
     return covariance, clauses
 
 
-def _matching(pattern: str, labels: Sequence[str]) -> list[str]:
-    found = [pattern] if pattern in labels else [x for x in labels if fnmatchcase(x, pattern)]
-    if not found:
-        raise InputError(unknown("error label", pattern, labels))
-    return found
+def _summed(breakdown: Matrix, stated: Mapping[str, str], clauses: list[str]) -> Matrix:
+    """A breakdown with its covariance. The clauses learn of the sources that are not correlated."""
+    shifts = {label: symmetrised(pair) for label, pair in breakdown.shifts.items()}
+    roles = sources.breakdown_roles(breakdown.source, shifts, stated)
+    clauses += _by_role({label: role for label, role in roles.items() if role != "correlated"})
+    bins = len(next(iter(shifts.values())))
+    return replace(breakdown, values=sources.covariance_of(shifts, roles, bins))
 
 
-def _roles(labels: Sequence[str], patterns: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """A label that is spelled out wins over a pattern."""
-    spelled: dict[str, set[str]] = {}
-    matched: dict[str, set[str]] = {}
-    for role, texts in patterns.items():
-        for text in texts:
-            for label in _matching(text, labels):
-                (spelled if label == text else matched).setdefault(label, set()).add(role)
-    roles = matched | spelled
-    for label, found in roles.items():
-        if len(found) > 1:
-            raise InputError(f"the error {label!r} is called {' and '.join(sorted(found))}")
-    return {label: min(found) for label, found in roles.items()}
+def _by_role(roles: Mapping[str, str]) -> list[str]:
+    return [
+        f"{role}: {', '.join(label for label in roles if roles[label] == role)}"
+        for role in ("correlated", "uncorrelated", "ignored")
+        if role in roles.values()
+    ]
 
 
 def _covered(label: str | None, left: Mapping[str, Array], roles: Mapping[str, str]) -> list[str]:
     """The errors that a matrix stands for: by default, all that the user gave no other role."""
     if label is None or (label == TOTAL and TOTAL not in left):
         return [name for name in left if name not in roles]
-    found = _matching(label, list(left))
+    found = sources.matching(label, list(left))
     if clash := [name for name in found if name in roles]:
         raise InputError(f"it stands for {clash[0]!r}, which is called {roles[clash[0]]} too")
     return found
@@ -123,11 +116,14 @@ def _from_matrices(group: Sequence[Matrix], errors: Mapping[str, Array], column:
     totals = [name for name in errors if name.casefold() in ("total", "tot")]
     parts = totals[:1] or list(errors)
     widths = np.sqrt(sum((errors[name] ** 2 for name in parts), np.zeros(len(column.values))))
+    coverage = np.sum([~np.isnan(matrix.values.diagonal()) for matrix in group], axis=0)
+    values, has = np.nansum([matrix.values for matrix in group], axis=0), coverage > 0
+    beyond = _beyond(group, errors, column, np.where(has, 0.0, widths), has)
     if not any(matrix.kind == "correlation" for matrix in group):
-        covariance = np.sum([matrix.values for matrix in group], axis=0)
-        _check_covariance(group, np.sqrt(covariance.diagonal()), widths, errors)
-        return covariance
-    if len(group) > 1:
+        covered = {name: shift[has] for name, shift in errors.items()}
+        _check_covariance(group, np.sqrt(values.diagonal())[has], widths[has], covered)
+        return values + beyond
+    if coverage.max() > 1 or {matrix.kind for matrix in group} != {"correlation"}:
         raise InputError("say which error each of these stands for, as stat=FILE")
     if not errors:
         raise InputError("a correlation needs errors, and the column has none for it")
@@ -137,19 +133,36 @@ def _from_matrices(group: Sequence[Matrix], errors: Mapping[str, Array], column:
             f"--correlation {next(iter(errors))}=FILE for one, or {TOTAL}=FILE for their sum"
         )
     if len(parts) > 1:
-        _refuse_sums(parts)
-    unit = _unit_diagonal(first.values)
+        sources.refuse_sums(parts)
+    unit = _unit_diagonal(values[np.ix_(has, has)])
     if unit is None:
         raise InputError(
             "the diagonal of a correlation must be 1, or 100 in per cent; if this is a covariance, "
             "say --covariance"
         )
-    return first.values / unit * np.outer(widths, widths)
+    return values / unit * np.outer(widths, widths) + beyond
+
+
+def _beyond(
+    group: Sequence[Matrix], errors: Mapping[str, Array], column: Column, widths: Array, has: Array
+) -> Array:
+    """The covariance of these errors in the bins that no matrix has."""
+    if not has.all():
+        labels = column.labels
+        lacking = ", ".join(labels[column.kept[position]] for position in np.flatnonzero(~has))
+        warnings.warn(
+            f"These bins are not in {listing(matrix.source for matrix in group)}: {lacking}. Their "
+            f"errors {', '.join(map(repr, errors))} are taken as independent of all other bins. To "
+            "do without that guess, leave them out of a fit with --drop-bins.",
+            InputWarning,
+            stacklevel=5,
+        )
+    return np.diag(widths**2)
 
 
 def _unit_diagonal(matrix: Array) -> float | None:
     units = (
-        u for u in (1.0, 100.0) if np.abs(matrix.diagonal() / u - 1).max() < MAX_DIAGONAL_ERROR
+        u for u in (1.0, 100.0) if np.nanmax(np.abs(matrix.diagonal() / u - 1)) < MAX_DIAGONAL_ERROR
     )
     return next(units, None)
 
@@ -188,46 +201,6 @@ def _check_covariance(
         InputWarning,
         stacklevel=5,
     )
-
-
-def _refuse_sums(labels: Sequence[str]) -> None:
-    for label in labels:
-        if _SUM.search(label):
-            raise InputError(
-                f"the error {label!r} may be the sum of others, which would then count twice; "
-                "leave out one or the others with --ignore LABEL (ignore=)"
-            )
-
-
-def _assumed(errors: Mapping[str, Array], every: Mapping[str, Array]) -> dict[str, str]:
-    """The roles that labels and signs make plain: a signed breakdown lists single sources."""
-    if len(every) > 1:
-        _refuse_sums(list(errors))
-    if all(len(shift) == 1 for shift in errors.values()):
-        return dict.fromkeys(errors, "uncorrelated")
-    independent = [k for k in errors if _INDEPENDENT.search(k) and "sys" not in k.lower()[1:]]
-    sources = [label for label in errors if label not in independent]
-    signed = any((shift < 0).any() for shift in every.values())
-    unclear = [k for k in sources if not signed or _LUMP.fullmatch(k) or _SUM.search(k)]
-    if unclear:
-        raise InputError(
-            f"the table does not say how the errors {listing(map(repr, unclear))} are correlated "
-            "between bins; give a --covariance, --correlation or --breakdown table, or say "
-            "--correlated LABEL or --uncorrelated LABEL"
-        )
-    parts = []
-    if independent:
-        parts.append(f"{listing(map(repr, independent))} as independent in each bin")
-    if sources:
-        parts.append(f"each of {listing(map(repr, sources))} as fully correlated between bins")
-    warnings.warn(
-        f"Without a matrix, the covariance takes {', and '.join(parts)}. Unfolding correlates "
-        "statistical errors too. To confirm or change this, say --uncorrelated, --correlated or "
-        "--correlation.",
-        InputWarning,
-        stacklevel=4,
-    )
-    return dict.fromkeys(independent, "uncorrelated") | dict.fromkeys(sources, "correlated")
 
 
 def _warn_of_asymmetry(column: Column, used: Sequence[str], covariance: Array) -> None:

@@ -10,10 +10,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pyhf_eft.builders.editing import as_names
-from pyhf_eft.exceptions import InputWarning
-from pyhf_eft.importers.from_hepdata.columns import Column, read_column
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.importers.from_hepdata.breakdowns import read_breakdown
+from pyhf_eft.importers.from_hepdata.columns import Column, read_columns
 from pyhf_eft.importers.from_hepdata.errors import Matrix, build_covariance
-from pyhf_eft.importers.from_hepdata.matrices import read_breakdown, read_matrix
+from pyhf_eft.importers.from_hepdata.matrices import read_matrix
 from pyhf_eft.importers.from_hepdata.prediction import read_prediction
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace import files
@@ -33,7 +34,7 @@ _CONSTRAINED = 0.01
 
 
 def hepdata(
-    table: files.Source,
+    table: files.Source | Sequence[files.Source],
     prediction: files.Source,
     *,
     covariance: Matrices = None,
@@ -43,14 +44,16 @@ def hepdata(
     uncorrelated: str | Sequence[str] = (),
     ignore: str | Sequence[str] = (),
     percent: bool | None = None,
-    column: str | int | None = None,
+    column: str | int | Sequence[str | int] | None = None,
     matrix_column: str | int | None = None,
+    matrix_bins: Sequence[int] | None = None,
     units: str | None = None,
 ) -> GaussianMeasurement:
     """A Gaussian measurement from a HEPData table. An ambiguous table is refused with the remedy.
 
     Args:
-        table: A data file in HEPData's submission format (YAML or JSON), or its content.
+        table: A data file in HEPData's submission format (YAML or JSON), or its content. The
+            bins of a list of those follow each other.
         prediction: A terms file or table with an ``sm`` entry, in the table's units and order.
         covariance: A table that replaces all errors, ``(label, table)`` for one that replaces the
             errors with that label or pattern, or a list of those, which are summed.
@@ -63,7 +66,10 @@ def hepdata(
         percent: Whether errors without a % sign are in per cent. By default they are absolute,
             and refused if that looks wrong.
         column: The dependent variable, by name or number from 1; by default the one with errors.
-        matrix_column: The same in the matrix tables.
+            The bins of a list of those follow each other, and ``"all"`` takes each with errors.
+        matrix_column: The dependent variable of the matrix tables.
+        matrix_bins: For each row of the measurement, the position of its bin in the matrices and
+            breakdowns, from 1, or 0 for none. By default their labels decide.
         units: ``"relative"`` or ``"absolute"``, for terms whose file does not say.
 
     Returns:
@@ -80,16 +86,22 @@ def hepdata(
         >>> hepdata(table, prediction, uncorrelated="stat", correlated="lumi")["covariance"]
         [[25.0, 8.0], [8.0, 13.0]]
     """
-    source, measured = files.label(table, "table"), read_column(table, column, percent)
-    matrices = []
+    parts = list(table) if isinstance(table, list | tuple) else [table]
+    if not parts:
+        raise InputError("give at least one table")
+    source = listing(files.label(part, "table") for part in parts)
+    wanted: Any = column if isinstance(column, list | tuple) else [column]
+    measured, matrices = read_columns(parts, wanted or [None], percent), []
     tables = {"covariance": covariance, "correlation": correlation, "breakdown": breakdown}
     for kind, given in tables.items():
         for label, one in _labelled(given):
+            name = files.label(one, f"the {kind}")
             if kind == "breakdown":
-                values = read_breakdown(one, measured, percent)
+                shifts, matched = read_breakdown(one, measured, percent, matrix_bins)
+                matrices.append(Matrix(name, kind, label, matched, shifts=shifts))
             else:
-                values = read_matrix(one, measured, matrix_column)
-            matrices.append(Matrix(files.label(one, kind), values, kind, label))
+                values, matched = read_matrix(one, measured, matrix_column, matrix_bins)
+                matrices.append(Matrix(name, kind, label, matched, values))
     spec = read_prediction(prediction, units, measured)
     patterns = {"correlated": correlated, "uncorrelated": uncorrelated, "ignored": ignore}
     with located(source):

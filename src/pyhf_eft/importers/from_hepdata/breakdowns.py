@@ -1,0 +1,100 @@
+"""A table of the shift of each bin by each source of error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.importers.from_hepdata import columns
+from pyhf_eft.importers.from_hepdata.bins import Key, pair_bins
+from pyhf_eft.importers.from_hepdata.columns import Column
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.lines import in_file
+
+
+class _Entry(NamedTuple):
+    """One source in one bin, as it is written."""
+
+    bin: Key
+    source: str
+    #: The shifts up and down; the second is None for a symmetric one.
+    sides: tuple[Any, Any]
+    #: The label and heading that could say that it is in per cent.
+    units: str
+    path: str
+
+
+def read_breakdown(
+    source: files.Source, measured: Column, percent: bool | None, stated: Sequence[int] | None
+) -> tuple[dict[str, Array], str]:
+    """The shifts of each source, as in ``Column.errors``, and how the bins were matched."""
+    table = columns.read_table(source)
+    with in_file(source, "breakdown"):
+        has_bin_columns = len(table["independent_variables"]) == 1
+        entries = list(_by_column(table) if has_bin_columns else _by_row(table))
+        labels = list(dict.fromkeys(entry.bin for entry in entries))
+        if not labels:
+            raise InputError("the breakdown has no shifts")
+        pairing = pair_bins(labels, measured, stated, files.label(source, "the breakdown"))
+        positions = {row: position for position, row in enumerate(measured.kept)}
+        names = dict.fromkeys(entry.source for entry in entries)
+        if len(names) * len(positions) > columns.MAX_ERRORS:
+            raise InputError(f"more errors than the limit of {columns.MAX_ERRORS}")
+        shifts = {name: np.full((2, len(positions)), np.nan) for name in names}
+        for entry in entries:
+            if (row := pairing.rows.get(entry.bin)) not in positions:
+                continue
+            cell, value = shifts[entry.source][:, positions[row]], measured.values[positions[row]]
+            if not np.isnan(cell[0]):
+                raise InputError(f"{entry.path}: this source is given twice for bin {row + 1}")
+            is_relative = columns.says_per_cent(entry.units) if percent is None else percent
+            cell[:] = columns.absolute_shifts(*entry.sides, value, is_relative, entry.path)
+        for name, pair in shifts.items():
+            if np.isnan(pair).any():
+                row = measured.kept[np.isnan(pair[0]).argmax()]
+                raise InputError(f"there is no entry for {name!r} in bin {row + 1}")
+    return shifts, pairing.method
+
+
+def _by_row(table: Any) -> Iterator[_Entry]:
+    """A row for each bin and source."""
+    variables, places = table["dependent_variables"], columns.places(table)
+    if len(places[0]) < 2 or len(variables) > 2:
+        raise InputError(
+            "a breakdown has a row for each source and a column for each bin. Or it has the bin "
+            "and then the source as its independent variables, and one column of shifts, or two "
+            "for up and down"
+        )
+    for row, place in enumerate(places):
+        plus, minus, *_ = [*(one["values"][row].get("value", "") for one in variables), None]
+        path = f"/dependent_variables/0/values/{row}"
+        yield _Entry(
+            place[:-1], columns.describe(place[-1]), (plus, minus), _units(variables[0]), path
+        )
+
+
+def _by_column(table: Any) -> Iterator[_Entry]:
+    """A row for each source, and a column for each bin. A shift is a cell's error, or its value."""
+    variables = table["dependent_variables"]
+    for row, (place,) in enumerate(columns.places(table)):
+        cells = [variable["values"][row] for variable in variables]
+        if not any(
+            cell.get("errors") or not columns.is_missing(cell.get("value")) for cell in cells
+        ):
+            continue  # This row is a gap or a heading.
+        for index, (variable, cell) in enumerate(zip(variables, cells, strict=True)):
+            path, errors = f"/dependent_variables/{index}/values/{row}", cell.get("errors") or []
+            if not isinstance(errors, list) or len(errors) > 1:
+                raise InputError(f"{path}: a cell of a breakdown may have only one error")
+            sides = columns.sides(errors[0], path) if errors else (cell.get("value"), None)
+            units = f"{_units(variable)} {errors[0].get('label') if errors else ''}"
+            key = (columns.heading(variable),)
+            yield _Entry(key, columns.describe(place), sides, units, path)
+
+
+def _units(variable: Any) -> str:
+    return f"{variable['header']['name']} {variable['header'].get('units')}"
