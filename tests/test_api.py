@@ -27,7 +27,7 @@ PUBLIC = {
 #: A module may import from its own part of the package and from lower layers.
 LAYERS = [
     {"_version", "exceptions"},
-    {"polynomial", "atomic"},
+    {"polynomial", "atomic", "reading"},
     {"subspace", "ratios", "results"},
     {"workspace"},
     {"execution", "compiled"},

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 
 from pyhf_eft.exceptions import InputError
@@ -11,21 +12,30 @@ from pyhf_eft.exceptions import InputError
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace a file in one step, so that a failure leaves the old one whole."""
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    write_all({Path(path): content})
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """Replace several files. None is touched until all have been written beside their places."""
+    moves: dict[Path, Path] = {}
     try:
-        if target.exists() and not target.is_file():
-            target.write_bytes(content)  # a pipe or device must not be replaced
-            return
-        with temporary.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            temporary.chmod(target.stat().st_mode)
-        os.replace(temporary, target)
+        for path, content in contents.items():
+            if path.exists() and not path.is_file():
+                path.write_bytes(content)  # A pipe or a device must not be replaced.
+                continue
+            target = Path(os.path.realpath(path))
+            temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+            moves[temporary] = target
+            with temporary.open("xb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                temporary.chmod(target.stat().st_mode)
+        for temporary, path in moves.items():
+            os.replace(temporary, path)
     except OSError as error:
         raise InputError(f"{path}: cannot write: {error.strerror}") from None
     finally:
-        if os.path.exists(temporary):
+        for temporary in filter(os.path.exists, moves):
             temporary.unlink()

@@ -23,6 +23,8 @@ Terms: TypeAlias = dict[Monomial, Array]
 MAX_DEGREE = 12
 #: All quadratic terms of 440 coefficients; it bounds the memory that a file can ask for.
 MAX_TERMS = 100_000
+#: The most terms times coefficients, which is enough for those. Their exponents take 400 MB.
+MAX_EXPONENTS = 50_000_000
 
 #: Raised digits after a name. In raised brackets, as in cHq⁽³⁾, they are part of the name.
 SUPERSCRIPT_POWER = re.compile(r"(?<![⁽⁻⁺⁰¹²³⁴-⁹])[⁰¹²³⁴-⁹]+")
@@ -131,8 +133,17 @@ def ordered(monomials: Iterable[Monomial]) -> list[Monomial]:
 
 def powers_of(monomials: Sequence[Monomial], names: Sequence[str]) -> Array:
     """The exponent of each name (column) in each monomial (row)."""
-    rows = [[monomial.count(name) for name in names] for monomial in monomials]
-    return np.array(rows, dtype=int).reshape(len(monomials), len(names))
+    if len(monomials) * len(names) > MAX_EXPONENTS:
+        raise InputError(
+            f"{len(monomials):,} terms times {len(names):,} coefficients are above the limit of "
+            f"{MAX_EXPONENTS:,}; choose fewer coefficients with --keep (build.keep)"
+        )
+    columns = {name: column for column, name in enumerate(names)}
+    powers = np.zeros((len(monomials), len(names)), dtype=int)
+    for row, monomial in enumerate(monomials):
+        for name in filter(columns.__contains__, monomial):
+            powers[row, columns[name]] += 1
+    return powers
 
 
 def real_roots(series: Array) -> Array:

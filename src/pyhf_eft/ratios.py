@@ -60,13 +60,21 @@ class Product(NamedTuple):
                 factors.append({(): 1 / terms[()]})
         return Product(self.bins, factors, divisors)
 
-    def without_cross_terms(self) -> Product:
-        """The same wherever only one coefficient differs from 0."""
-        factors, divisors = (
-            [{m: values for m, values in terms.items() if len(set(m)) < 2} for terms in part]
-            for part in (self.factors, self.divisors)
-        )
-        return Product(self.bins, factors, divisors)
+    def each_alone(self) -> dict[str, Terms]:
+        """For each coefficient, the :meth:`expanded` product while all others are 0.
+
+        The name "" has the product without any. This goes through the terms only once.
+        """
+        polynomials = [*self.factors, *self.divisors]
+        constants = [{m: v for m, v in terms.items() if not m} for terms in polynomials]
+        own: dict[str, list[Terms]] = {"": constants}
+        for index, terms in enumerate(polynomials):
+            for monomial in (m for m in terms if len(set(m)) == 1):
+                parts = own.setdefault(monomial[0], [dict(constant) for constant in constants])
+                parts[index][monomial] = terms[monomial]
+        count = len(self.factors)
+        products = {name: Product(self.bins, p[:count], p[count:]) for name, p in own.items()}
+        return {name: one.restricted([name], {}).expanded() for name, one in products.items()}
 
     def expanded(self) -> Terms:
         """The factors multiplied out, and the divisors to first order, which serves for scales."""

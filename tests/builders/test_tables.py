@@ -3,7 +3,7 @@
 import pytest
 from support import sample, workspace
 
-from pyhf_eft import InputError, build
+from pyhf_eft import InputError, InputWarning, build
 
 STOCK = workspace([9, 9, 9], sample("s", [10.0, 20.0, 40.0]))
 TERMS = {"cW": [0.5, -1.25, 3.0], "cW*cW": [2.0, 1500.0, 0.001]}
@@ -32,6 +32,12 @@ def written(tmp_path):
         "Terms, as of May;;;\n;;;\n;a;b;c\ncW;0,5;-1,25;3\n;;;\ncW*cW;2;1.500;1,0E-03\n;;;\n",
         "sep=;\ncW;cW*cW\n0,5;2\n-1,25;1 500\n3;0,001\n",
         "# made up\nWW terms\n\ncW\tcW*cW\t\n0,5\t2\t\n-1,25\t1500\t\n3\t0,001\t\n",
+        "xmin,xmax,lin_cW,quad_cW\n0,50,0.5,2\n50,80,-1.25,1500\n80,99,3,0.001\n",
+        "pT_low [GeV],width,cW,cW_sq\n0,50,0.5,2\n50,30,-1.25,1500\n80,19,3,0.001\n",
+        "a,b,cW,cW*cW\n0,50,0.5,2\n50,80,-1.25,1500\n80,99,3,0.001\n",
+        "# made up\n# cW,cW*cW\n0.5,2\n-1.25,1500\n3,1e-3\n",
+        "# cW cW*cW\n5.0e-01 2.0e+00\n-1.25e+00 1.5e+03\n3.0e+00 1.0e-03\n",
+        "  cW    cW*cW \n 0.5   2\n-1.25  1500\n 3   0.001\n",
         "channel,bin,cW,cW*cW\nSR,1,0.5,2\nSR,2,-1.25,1500\nSR,3,3,0.001\n",
     ],
 )
@@ -64,6 +70,10 @@ def test_a_single_term(written, text):
         ("bin,cW\n2,2\n1,4\n3,5", "bin 1 comes after bin 2"),
         ("SM,cW\n10,2\n20,4\n40,5", "'SM' is not a term"),
         ("cW,cW_err\n10,2\n20,4\n40,5", "'cW_err' is not a term"),
+        ("cW,cW2\n1.5,2\n3,4\n4,5", r"'cW2' looks like a term.*'cW2\^1'"),
+        ("cW,cG,cW_cG\n1.5,2,1\n3,4,1\n4,5,1", "'cW_cG' looks like a term"),
+        ("cW,nominal\n1.5,2\n3,4\n4,5", "'nominal' is not a term"),
+        ("cW,sumw2\n1.5,2\n3,4\n4,5", "'sumw2' is not a term"),
         (",a,b,c\nx,1,2,3\ny,1,2,3\nz,1,2,3", "the rows or the columns"),
         ("cW,0,5,-1,25,3", "5 values for 3 bins"),
     ],
@@ -71,6 +81,20 @@ def test_a_single_term(written, text):
 def test_bad_tables(written, text, message):
     with pytest.raises(InputError, match=rf"table\.csv: .*{message}"):
         build.attach(STOCK, "s", written(text), units="events")
+
+
+@pytest.mark.parametrize(
+    "heading", ["cW,cW2^1,cG", "cW,cW2,cW2*cW2", "c1,c12,c_left", "g_max,xmin,xmin*xmin"]
+)
+def test_headings_that_plainly_are_coefficients(written, heading):
+    path = written(f"{heading}\n1.5,2,1\n3,4,2\n4,5,4")
+    names = {text.partition("*")[0].removesuffix("^1") for text in heading.split(",")}
+    assert set(build.attach(STOCK, "s", path, units="events").coefficients) == names
+
+
+def test_an_unusual_heading_is_named(written):
+    with pytest.warns(InputWarning, match="count as coefficients: purity"):
+        build.attach(STOCK, "s", written("cW,purity\n1.5,2\n3,4\n4,5"), units="events")
 
 
 @pytest.mark.parametrize(

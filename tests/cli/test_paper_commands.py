@@ -2,6 +2,7 @@ import json
 import shlex
 from pathlib import Path
 
+import pyhf
 import pytest
 from click.testing import CliRunner
 from support import EXAMPLES, gaussian
@@ -99,3 +100,21 @@ def test_bad_input(command, message):
     result = run(command)
     assert (result.exit_code, result.stdout) == (2, "")
     assert message in result.stderr
+
+
+def test_a_result_knows_how_its_model_was_changed():
+    run(
+        "attach eft.json --sample top --terms - --units relative --fix mu=1 -o both.json",
+        input="c: 1",
+    )
+    assert run(f"edit eft.json --linear {BREAKDOWN} -o edited.json").exit_code == 0
+    by_flags = document(f"asimov eft.json --linear {BREAKDOWN}")["changes"]
+    expected = {"fixed mu=1", "linear terms", "stat. only", "fixed qcd_scale=0.5", "without SR[3]"}
+    assert set(document("asimov edited.json")["changes"]) == set(by_flags) == expected
+    assert document("inspect both.json --floor 0")["changes"] == ["fixed mu=1", "floor 0"]
+    stock = pyhf_eft.build.configure(EXAMPLES / "stock.json", stat_only=True)
+    assert pyhf.Workspace(dict(stock)).model().config.poi_name == "mu"
+    model = pyhf_eft.Workspace.build(stock.model(), stock.data(stock.model())).model()
+    assert pyhf_eft.fit(stock.data(model), model).changes == ("stat. only",)
+    linear = pyhf_eft.build.keep("abc.json", linear=True)
+    assert pyhf_eft.interval([1, 2, 3], linear.model()).changes == ("linear terms",)

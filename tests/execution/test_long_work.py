@@ -1,5 +1,6 @@
 """Workers, checkpoints and progress, for toys and for many coefficients."""
 
+import inspect
 import json
 import os
 import shutil
@@ -224,3 +225,62 @@ def test_ctrl_c_prints_the_finished_rows_and_the_same_command_resumes(tmp_path, 
     assert "fT0" not in stopped.stdout
     assert CliRunner().invoke(main, arguments).stdout == whole
     assert computed == ["cHWB", "cW", "cW", "fT0"]
+
+
+#: For each setting of a run, a value other than that in ``checkpointed``.
+OTHER_SETTINGS = {
+    "name": "auto",
+    "seed": 1,
+    "precision": 0.004,
+    "toys": 400,
+    "cl": 0.68,
+    "expected": True,
+    "blind": True,
+    "profile": "b",
+    "poi": "b",
+}
+
+
+def checkpointed(**changed):
+    own = {"name": "toys", "precision": 0.002, "toys": 200, "progress": False}
+    own |= {key: changed.pop(key) for key in (*own, "seed", "checkpoint") if key in changed}
+    spec = gaussian([1.0, 2.0, 0.5], {"a": [1, 0, 0], "a*a": [0, 1, 0], "b": [1, 0, 1]})
+    options = {"poi": "a", "expected": False} | changed
+    return pyhf_eft.interval(*inputs(spec), method=Method(**own), **options)
+
+
+def test_every_setting_is_tried_below():
+    arguments = {
+        *inspect.signature(Method).parameters,
+        *inspect.signature(pyhf_eft.interval).parameters,
+    }
+    elsewhere = {"data", "model", "method", "jobs", "client", "checkpoint", "progress"}
+    assert arguments - elsewhere == OTHER_SETTINGS.keys()
+
+
+@pytest.mark.parametrize("key", OTHER_SETTINGS)
+def test_a_checkpoint_never_gives_the_result_of_other_settings(tmp_path, key):
+    path, other = tmp_path / "run.toys", {key: OTHER_SETTINGS[key]}
+    checkpointed(checkpoint=path)
+    size = path.stat().st_size
+    if key == "seed":
+        with pytest.raises(InputError, match="another seed"):
+            checkpointed(checkpoint=path, **other)
+    else:
+        assert checkpointed(checkpoint=path, **other).to_dict() == checkpointed(**other).to_dict()
+        assert path.stat().st_size > size
+
+
+def test_work_of_another_version_is_used_with_a_warning(tmp_path):
+    path = tmp_path / "run.toys"
+    first = checkpointed(checkpoint=path)
+    path.write_text(path.read_text().replace(pyhf_eft.__version__, "0.0"))
+    again = checkpointed(checkpoint=path)
+    assert again.intervals == first.intervals
+    (new,) = set(again.warnings) - set(first.warnings)
+    assert "another version" in new
+
+
+def test_methods_that_aim_at_other_errors_differ():
+    assert Method("auto") != Method("auto", precision=0.002)
+    assert Method("auto") == Method("auto", toys=2000)

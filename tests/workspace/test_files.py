@@ -62,7 +62,7 @@ def test_size_limits(tmp_path, monkeypatch):
     (tmp_path / "aliases.yaml").write_text("\n".join(lines))
     with pytest.raises(InputError, match="aliases expand"):
         pyhf_eft.load(tmp_path / "aliases.yaml")
-    monkeypatch.setattr(files, "MAX_BYTES", 2**20)
+    monkeypatch.setattr("pyhf_eft.reading.MAX_BYTES", 2**20)
     (tmp_path / "big.gz").write_bytes(gzip.compress(b" " * 2**21))
     with pytest.raises(InputError, match="larger than the limit of 1 MiB"):
         pyhf_eft.load(tmp_path / "big.gz")

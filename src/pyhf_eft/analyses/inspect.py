@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.asimov import kind_of
+from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
@@ -26,6 +27,7 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.ratios import Ratios
 from pyhf_eft.results.inspection import CoefficientSummary, Inspection
+from pyhf_eft.workspace.changes import changes_of
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
 from pyhf_eft.workspace.validation import input_warnings
@@ -83,7 +85,7 @@ def inspect(model: Any) -> Inspection:
     every = ordered(set().union(*distinct.values()))
     present = {key: set(coefficient_names(ms)) for key, ms in distinct.items() if key}
     summaries = []
-    for name in names:
+    for name in Progress(True).each("inspect", names, "coefficients"):
         problem = set_up(None, model, name, blind=True, held={n: 0.0 for n in names if n != name})
         # On these data the fit is known without fitting.
         fit = Fit(problem.likelihood, np.zeros(1), problem.likelihood.nuisances.nominal, 0.0)
@@ -118,6 +120,7 @@ def inspect(model: Any) -> Inspection:
         seed=Method.seed,
         profiled=(),
         blind=True,
+        changes=changes_of(model),
         warnings=tuple(dict.fromkeys(notes)),
     )
 

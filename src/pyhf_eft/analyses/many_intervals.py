@@ -20,6 +20,7 @@ from pyhf_eft.fitting.problem import Problem, set_up, tested_names
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.results.interval import Interval
 from pyhf_eft.results.stored import restore, store
+from pyhf_eft.workspace.changes import changes_of
 
 #: The coefficient to test, or None for the model's own, and those to profile.
 Row = tuple[str | None, str | Sequence[str]]
@@ -79,8 +80,7 @@ def each_interval(
     """The position and the results of each row as it finishes. A row may come again, mended."""
     method = request.method
     method.check_reach(1 - max(request.levels))
-    quiet = replace(method, jobs=1, client=None, checkpoint=None, progress=False)
-    work = _Work(data, model, replace(request, method=quiet))
+    work = _Work(data, model, replace(request, method=method._for_a_task()))
     first = work.problem(rows[0])
     for poi, _ in rows[1:]:  # a slip in the last name must not cost the hours before it
         tested_names(model, poi)
@@ -91,34 +91,42 @@ def each_interval(
         return work.solve(first if row is rows[0] else work.problem(row), known, inner)
 
     hints = _shared_minima(first, rows, request)
-    settings = (
+    settings = {**vars(request), "method": method._settings}
+    earlier = method._earlier_settings and (
         rows,
         request.levels,
         request.expected,
-        method.name,
-        method.precision,
-        method._plain_toys,
+        *method._earlier_settings,
     )
     records: dict[int, Mapping[str, Any]] = {}
+
+    def restored(number: int, *notes: str) -> list[Interval]:
+        results = (restore(Interval, result) for result in records[number]["results"])
+        return [
+            replace(
+                one,
+                warnings=tuple(dict.fromkeys([*one.warnings, *runner.warnings, *notes])),
+                changes=changes_of(model),
+            )
+            for one in results
+        ]
+
     waiting = list(range(len(rows)))
     for attempt in range(_ATTEMPTS):
         tasks = {(number, 1): (rows[number], hints) for number in waiting}
-        job = functools.partial(digest, "intervals", first.roles, settings, attempt)
-        finished = runner.each(job, work, tasks, here)
+        job = functools.partial(digest, "intervals", first.roles, rows, settings, attempt)
+        earlier_job = functools.partial(digest, "intervals", first.roles, earlier, attempt)
+        finished = runner.each(job, work, tasks, here, earlier_job)
         with closing(finished), _counted(runner, len(tasks)) as count:
             for (number, _), (record,) in finished:
                 records[number] = record
                 count()
-                yield number, [restore(Interval, result) for result in record["results"]]
+                yield number, restored(number)
         waiting, hints = _too_high(records)
         if not waiting:
             return
     for number in waiting:
-        results = (restore(Interval, result) for result in records[number]["results"])
-        yield (
-            number,
-            [replace(r, warnings=(*r.warnings, _TOO_HIGH), complete=False) for r in results],
-        )
+        yield number, [replace(one, complete=False) for one in restored(number, _TOO_HIGH)]
 
 
 def _minima(profile: Profile) -> _Hints:

@@ -14,6 +14,7 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
 from pyhf_eft.results.caveats import one_of_each
+from pyhf_eft.workspace.changes import changes_of
 
 
 def provenance(
@@ -25,6 +26,7 @@ def provenance(
         "seed": method.seed,
         "profiled": problem.profiled,
         "blind": blind,
+        "changes": changes_of(problem.model),
         "warnings": one_of_each(messages),
     }
 
@@ -36,6 +38,7 @@ def provenance_of(
     statistic = chosen.statistic
     profile, problem, notes = statistic.profile, statistic.problem, list(messages)
     evidence = {problem.describe(point): profile.evidence(point) for point in points}
+    notes += statistic.runner.warnings
     for place, found in evidence.items():
         notes += weak_minimum(found, place)
     counts = [found.reached for found in evidence.values() if found.reached is not None]

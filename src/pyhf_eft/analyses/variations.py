@@ -98,16 +98,18 @@ def variations(
     problem, method, runner = statistic.problem, statistic.method, statistic.runner
     # Toys keep the economy of auto. Otherwise every set takes the method of the first.
     name = method.name if statistic.name == "toys" else statistic.name
-    quiet = replace(method, name=name, jobs=1, client=None, checkpoint=None, progress=False)
+    quiet = replace(method._for_a_task(), name=name)
     known, minima = None, _distinct(statistic.profile)
     with suppress(AsymptoticsError):  # a scan steps over a value without a distribution
         known = KnownSet.of(nominal)
     level, keys = 1 - nominal.size, list(tasks)
     work = _Work(problem.model, problem, quiet, statistic.name, level, known, minima)
     places = [(key, list(fixed)) for key, fixed in tasks.items()]
-    settings = places, level, method.name, method.precision, method._plain_toys
-    job = functools.partial(digest, "impacts", problem.roles, settings)
-    finished = runner.each(job, work, {(n, 1): tasks[key] for n, key in enumerate(keys)})
+    job = functools.partial(digest, "impacts", problem.roles, places, level, method._settings)
+    earlier = method._earlier_settings and (places, level, *method._earlier_settings)
+    earlier_job = functools.partial(digest, "impacts", problem.roles, earlier)
+    labelled = {(number, 1): tasks[key] for number, key in enumerate(keys)}
+    finished = runner.each(job, work, labelled, earlier_job=earlier_job)
     records = {}
     with closing(finished), runner.progress.stage("impacts", len(keys), "sets"):
         for (number, _), (record,) in finished:

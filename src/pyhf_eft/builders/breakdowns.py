@@ -12,6 +12,7 @@ import numpy as np
 from pyhf_eft.builders.editing import Spec, as_loaded, as_names
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.modifiers import all_modifiers, spec_coefficients
@@ -54,6 +55,8 @@ def drop_bins(
             _from_measurement(spec, as_names(patterns))
         else:
             _from_workspace(spec, as_names(patterns))
+    if as_names(patterns):
+        record(spec, f"without {' '.join(as_names(patterns))}")
     return type(loaded)(spec, source=loaded.source)
 
 

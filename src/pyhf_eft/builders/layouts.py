@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
+from pyhf_eft.builders.headings import BIN, ERROR, TOTAL, Headings
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import parse_monomial
 from pyhf_eft.workspace import files
@@ -15,12 +16,9 @@ from pyhf_eft.workspace.spreadsheets import Cell, Sheet, read_sheet_or_document
 
 # Headings, in any case.
 _TERM = re.compile(r"(term|monomial|coefficient|operator|parameter|wc|name)s?", re.I)
-_BIN = re.compile(r"bins?([ _].*)?|index|label|(low|high|lower|upper)([ _]?edge)?|edges?", re.I)
 _SAMPLE = re.compile(r"(name|sample|process|benchmark|point)s?", re.I)
 _YIELD = re.compile(r"(bin|yield)s?([ _\d].*)?", re.I)
 _RANGE = re.compile(r"[-−\[(<>≤≥]* ?\d")
-_ERROR = re.compile(r"(.*[ _\d])?(err|errors?|unc|uncertainty)([ _\d].*)?", re.I)
-_TOTAL = re.compile(r"totals?|sum", re.I)
 _NUMBERED = re.compile(r"(?:bin|yield|err|error)[ _]?(\d+)", re.I)
 
 
@@ -47,7 +45,7 @@ def read_benchmarks(source: files.Source) -> Any:
     with located(files.label(source)):
         heading, *rows = (content if _benchmarks_are_rows(content) else content.transposed()).rows
         for cell in (cell for row in content.rows for cell in row):
-            if _TOTAL.fullmatch(cell.text):
+            if TOTAL.fullmatch(cell.text):
                 raise InputError(f"line {cell.line}: leave {cell.text!r} out of the table")
         roles = _roles(heading)
         for key in ("yields", "errors"):
@@ -69,27 +67,41 @@ def _terms(sheet: Sheet, with_sm: bool = False) -> dict[str, list[float]]:
     if not sheet.rows[0]:
         raise InputError("the table has no terms")
     rows = (sheet if _terms_are_rows(sheet) else sheet.transposed()).rows
-    terms: dict[str, list[float]] = {}
+    headings, named = Headings([row[0].text for row in rows]), []
     for index, (name, *cells) in enumerate(rows):
         is_heading = index == 0 and (not name.text or _TERM.fullmatch(name.text))
-        if is_heading or _BIN.fullmatch(name.text):
-            _check_order(cells)
-            continue
+        if is_heading or headings.labels_bins(name.text) or _are_edges(rows, index):
+            _check_order([] if "width" in name.text.casefold() else cells)
+        else:
+            named.append((index, name, cells))
+    is_sm = {name.text for _, name, _ in named if with_sm and name.text.upper() == "SM"}
+    terms: dict[str, list[float]] = {}
+    for index, name, cells in named:
         with located(f"line {name.line}"):
-            parse_monomial(name.text)
-            if name.text in terms:
-                raise InputError(f"the term {name.text!r} is given twice")
-            is_stray_sm = name.text.upper() == "SM" and not with_sm
-            if is_stray_sm or any(p.fullmatch(name.text) for p in (_TOTAL, _ERROR)):
-                raise InputError(f"{name.text!r} is not a term; leave it out of the table")
+            monomial = name.text if name.text in is_sm else headings.monomial(name.text)
+            if monomial in terms:
+                raise InputError(f"the term {monomial!r} is given twice")
             like_labels = _counts(cells) or all(cell.value is None for cell in cells)
             if index == 0 and len(rows) > 1 and like_labels:
                 raise InputError(
                     f"cannot tell whether {name.text!r} is a term or labels the bins; call it "
                     "'bin' if it does, and otherwise put labels under that heading before it"
                 )
-        terms[name.text] = [cell.number() for cell in cells]
+        terms[monomial] = [cell.number() for cell in cells]
+    headings.warn_of_unusual([name.text for _, name, _ in named if name.text not in is_sm])
     return terms
+
+
+def _are_edges(rows: Sequence[Sequence[Cell]], index: int) -> bool:
+    """Whether the first two rows are edges, whatever they are called, and this is one of them.
+
+    Then each bin starts where the one before it ends. One such equality could be chance.
+    """
+    if index > 1 or len(rows) < 3 or len(rows[0]) < 4:
+        return False
+    low, high = ([cell.value for cell in row[1:]] for row in rows[:2])
+    numbers = [value for value in low if value is not None]
+    return low[1:] == high[:-1] and low == sorted(set(numbers))
 
 
 def _terms_are_rows(sheet: Sheet) -> bool:
@@ -104,7 +116,7 @@ def _terms_are_rows(sheet: Sheet) -> bool:
         return _has_product(side)
     if _TERM.fullmatch(corner.text):
         return True
-    if _BIN.fullmatch(corner.text):
+    if BIN.fullmatch(corner.text):
         return False
     if not named_top:  # one has a malformed name, which reading it will report
         return sum(c.value is None for c in side) >= sum(c.value is None for c in top)
@@ -116,7 +128,7 @@ def _terms_are_rows(sheet: Sheet) -> bool:
 
 def _could_be_terms(cells: Sequence[Cell]) -> bool:
     names = [cell.text for cell in cells if not _YIELD.fullmatch(cell.text)]
-    return bool(names) and all(_degree(name) or _BIN.fullmatch(name) for name in names)
+    return bool(names) and all(_degree(name) or BIN.fullmatch(name) for name in names)
 
 
 def _has_product(cells: Sequence[Cell]) -> bool:
@@ -171,7 +183,7 @@ def _roles(heading: Sequence[Cell]) -> list[str]:
             roles.append("name")
         elif not cell.text:
             raise InputError(f"line {cell.line}: some values have no heading")
-        elif _ERROR.fullmatch(cell.text):
+        elif ERROR.fullmatch(cell.text):
             roles.append("errors")
         elif _YIELD.fullmatch(cell.text) or _RANGE.match(cell.text):
             roles.append("yields")

@@ -12,6 +12,7 @@ from pyhf_eft.builders.substitution import CANCELLED
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.modifiers import RELATIVE_TYPES, template_monomial
@@ -73,6 +74,8 @@ def keep(
             config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
         if config.get("poi") in gone:
             config["poi"] = min(left)
+    if linear:
+        record(spec, "linear terms")
     return type(loaded)(spec, source=loaded.source)
 
 

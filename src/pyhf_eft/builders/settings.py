@@ -10,6 +10,7 @@ import numpy as np
 from pyhf_eft.builders.editing import Spec, as_loaded, separate_staterror
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.coefficients import NO_BOUND
 from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
@@ -48,7 +49,7 @@ def configure(
             errors included. Free normalisations stay free.
 
     Returns:
-        The changed copy.
+        The changed copy. It notes ``fix`` and ``stat_only``, and its results repeat that.
 
     Example:
         >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW": 0.3}}
@@ -58,6 +59,35 @@ def configure(
     loaded = as_loaded(workspace)
     if split_staterror:
         loaded = _split_staterrors(loaded)
+    spec = _configured(loaded, poi, fix or {}, bounds or {}, stat_only)
+    if stat_only:
+        record(spec, "stat. only")
+    if fix:
+        held = (
+            name if value is None else f"{name}={_value(name, value):.15g}"
+            for name, value in fix.items()
+        )
+        record(spec, f"fixed {' '.join(held)}")
+    return type(loaded)(spec, source=loaded.source)
+
+
+def define_settings(
+    loaded: Workspace | GaussianMeasurement,
+    poi: str | None = None,
+    fix: Mapping[str, float | None] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+) -> Workspace | GaussianMeasurement:
+    """The same for a model that is being built, whose settings are therefore no change."""
+    return type(loaded)(_configured(loaded, poi, fix or {}, bounds or {}), source=loaded.source)
+
+
+def _configured(
+    loaded: Workspace | GaussianMeasurement,
+    poi: str | None,
+    fix: Mapping[str, float | None],
+    bounds: Mapping[str, Sequence[float]],
+    stat_only: bool = False,
+) -> Spec:
     spec, stock = files.read(loaded), set()
     if isinstance(loaded, Workspace):
         stock = {name for name, kind in loaded.modifiers if kind not in EFT_TYPES}
@@ -65,9 +95,9 @@ def configure(
     else:
         configs = [spec]
     with located(loaded.source):
-        ranges = {name: _range(name, pair) for name, pair in (bounds or {}).items()}
+        ranges = {name: _range(name, pair) for name, pair in bounds.items()}
         known = [*loaded.coefficients, *sorted(stock)]
-        values = _held(fix or {}, known)
+        values = _held(fix, known)
         if stat_only:
             values = dict.fromkeys(_constrained(loaded)) | values
         names = list(dict.fromkeys([*values, *ranges]))
@@ -95,7 +125,7 @@ def configure(
             if name in stock:
                 with located(loaded.source):
                     _fit_to(parameter, setting, value is not None, name in ranges)
-    return type(loaded)(spec, source=loaded.source)
+    return spec
 
 
 def _held(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:

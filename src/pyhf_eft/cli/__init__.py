@@ -6,6 +6,7 @@ Everything heavy is imported inside the commands, so that ``--help`` answers at 
 from __future__ import annotations
 
 import atexit
+import errno
 import gc
 import os
 import re
@@ -16,19 +17,23 @@ from typing import Any
 import click
 
 from pyhf_eft._version import __version__
-from pyhf_eft.cli import analyse, bases, convert, diagnose, imports, options, publish, repeats
+from pyhf_eft.cli import analyse, bases, checks, convert, diagnose, imports, options, publish
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
 from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
 
-class _Main(repeats.Group):
+class _Main(checks.Group):
     """Shows each warning once on standard error, and turns errors into a message and a code."""
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         # Collecting among the libraries' objects, above all at exit, is a quarter of a short run.
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
-        return super().__call__(*arguments, **options)
+        try:
+            return super().__call__(*arguments, **options)
+        except OSError as error:  # This is for --help, which click writes before any command runs.
+            _report(_failure(error))
+            sys.exit(1)
 
     def invoke(self, ctx: click.Context) -> Any:
         shown: set[str] = set()
@@ -49,14 +54,37 @@ class _Main(repeats.Group):
                 result = super().invoke(ctx)
                 if options.CHECKPOINT in ctx.meta and not _has_checkpoint(ctx):
                     show("Nothing here runs toys or samples, so it ignores --checkpoint.")
+                sys.stdout.flush()
                 return result
             except EFTError as error:
-                click.echo(wrapped(f"error: {error}", terminal_width(sys.stderr)), err=True)
+                _report(str(error))
                 ctx.exit(2 if isinstance(error, InputError) else 1)
+            except OSError as error:
+                _report(_failure(error))
+                ctx.exit(1)
+            except MemoryError:
+                _report("out of memory; keep fewer coefficients or bins, or run fewer --jobs")
+                ctx.exit(1)
             except KeyboardInterrupt:
                 resumes = "; the same command resumes from the checkpoint"
                 click.echo(f"interrupted{resumes if _has_checkpoint(ctx) else ''}", err=True)
                 ctx.exit(130)
+
+
+def _report(message: str) -> None:
+    click.echo(wrapped(f"error: {message}", terminal_width(sys.stderr)), err=True)
+
+
+def _failure(error: OSError) -> str:
+    """The message for a failure of the system, such as a full disk or a closed pipe."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python would try once more at exit, and print a second message.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    is_output = error.filename is None and error.errno in (errno.EPIPE, errno.ENOSPC, errno.EFBIG)
+    place = "cannot write the output" if is_output else error.filename
+    return ": ".join(str(part) for part in (place, error.strerror or error) if part)
 
 
 def _has_checkpoint(context: click.Context) -> bool:

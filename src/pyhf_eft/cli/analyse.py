@@ -63,7 +63,7 @@ def _report_intervals(job: Job, method: Any, rows: dict[int, Any]) -> None:
     from pyhf_eft.results.base import header, versions
     from pyhf_eft.results.interval import interval_table
 
-    results = [job.marked(result) for number in sorted(rows) for result in rows[number]]
+    results = [result for number in sorted(rows) for result in rows[number]]
     document = {
         **header("interval"),
         "results": [result.to_dict() for result in results],

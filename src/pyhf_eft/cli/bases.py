@@ -65,8 +65,10 @@ def to_eigenbasis(
 
     The table goes to standard error if ``quiet``.
     """
+    from pyhf_eft.builders.settings import define_settings
+
     held = {name: value for name, value in fixed.items() if not name.startswith("EV")}
-    workspace = pyhf_eft.build.configure(workspace, fix=held)
+    workspace = define_settings(workspace, fix=held)
     result = pyhf_eft.eigenbasis(workspace.model(poi_name=None), count)
     click.echo(dataclasses.replace(result._table(), warnings=()).text(terminal_width()), err=quiet)
     for message in result.warnings:

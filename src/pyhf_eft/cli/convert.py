@@ -10,13 +10,20 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import bases, options
+from pyhf_eft.cli.outputs import MODEL, TERMS, Output
 from pyhf_eft.results.tables import printable
 
 _Names = tuple[str, ...]
 
-output_option = click.option(
-    "-o", "--output", default="-", metavar="FILE", help="Where to write; - is standard output."
-)
+
+def _output(kind: str) -> Any:
+    what = "Where to write; - is standard output."
+    return click.option(
+        "-o", "--output", cls=Output, kind=kind, default="-", metavar="FILE", help=what
+    )
+
+
+output_option = _output(MODEL)
 name_option = click.option("--name", default="eft", help="The name of the new modifier.")
 _channel = click.option(
     "--channel", "channels", multiple=True, metavar="NAME", help="Only in this channel. Repeatable."
@@ -51,6 +58,8 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
         bounds: _Names,
         **rest: Any,
     ) -> None:
+        from pyhf_eft.builders.settings import define_settings
+
         build, fixed, limits = (
             pyhf_eft.build,
             options.fixes(fix),
@@ -64,10 +73,12 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
         early = {name: value for name, value in fixed.items() if name in strengths}
         room = {name: pair for name, pair in limits.items() if name in early}
         directions = rest.pop("directions", None)
-        edited = edit(build.configure(before, fix=early, bounds=room) if early else before, **rest)
+        edited = edit(define_settings(before, fix=early, bounds=room) if early else before, **rest)
         if directions is not None:
             edited = bases.to_eigenbasis(edited, directions, fixed, quiet=output == "-")
-        after = build.configure(edited, poi=poi, fix=fixed, bounds=limits)
+        # What attach and mark hold is part of the model that they build, and no change to it.
+        configure: Any = build.configure if edit.__name__ == "edit" else define_settings
+        after = configure(edited, poi=poi, fix=fixed, bounds=limits)
         pyhf_eft.save(build.patch(before, after) if as_patch else after, output)
 
     return command
@@ -182,7 +193,7 @@ def edit(
     default="events",
     help="Of the terms written.",
 )
-@output_option
+@_output(TERMS)
 def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
     """Derive terms from samples simulated at benchmark points.
 

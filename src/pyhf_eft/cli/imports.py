@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import pyhf_eft
-from pyhf_eft.cli import import_combine, options, repeats
+from pyhf_eft.cli import checks, import_combine, options
 from pyhf_eft.cli.convert import attach_and_report, name_option, output_option
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import printable
@@ -17,7 +17,7 @@ from pyhf_eft.results.tables import printable
 _Names = tuple[str, ...]
 
 
-@click.group("import", cls=repeats.Group)
+@click.group("import", cls=checks.Group)
 def import_() -> None:
     """Convert the files of other tools.
 

@@ -16,6 +16,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
+from pyhf_eft.cli.outputs import FIGURE, Output
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import Table, terminal_width
 
@@ -36,7 +37,13 @@ _OPTIONS = [
     click.option("--floor", type=float, metavar="V", help="Raise any bin's total yield to V."),
     click.option("--blind", is_flag=True, help="Use SM Asimov data in place of the observations."),
     click.option("--json", "as_json", is_flag=True, help="Write JSON in place of a table."),
-    click.option("--plot", metavar="FILE", help="Also save a plot (.png, .pdf, .svg)."),
+    click.option(
+        "--plot",
+        cls=Output,
+        kind=FIGURE,
+        metavar="FILE",
+        help="Also save a plot (.png, .pdf, .svg).",
+    ),
     options.labels,
     options.wilks,
 ]
@@ -120,22 +127,8 @@ class Job:
         others = (name for name in self.workspace.coefficients if name not in self._fixed)
         return [*(name for name in names if name != "all"), *others]
 
-    def marked(self, result: Any) -> Any:
-        """The result with a record of what the options changed in the model."""
-        changes = []
-        if self.linear:
-            changes.append("linear terms")
-        if self.stat_only:
-            changes.append("stat. only")
-        if self.fix:
-            changes.append(f"fixed {' '.join(self.fix)}")
-        if self.drop_bins:
-            changes.append(f"without {' '.join(self.drop_bins)}")
-        return dataclasses.replace(result, changes=tuple(changes))
-
     def show(self, result: Any) -> None:
         """Report one result."""
-        result = self.marked(result)
         self.report([result], result._table(), result.to_dict() if self.as_json else None)
 
     def report(self, results: Sequence[Any], table: Table, document: Any) -> None:

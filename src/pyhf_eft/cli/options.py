@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import pyhf_eft
+from pyhf_eft.cli import outputs
 from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.exceptions import InputError, InputWarning
 
@@ -92,7 +93,11 @@ _WORK = [
         "--scheduler", "client", metavar="ADDRESS", help="Run long work on this Dask scheduler."
     ),
     click.option(
-        "--checkpoint", metavar="FILE", help="Keep finished work here, and resume from it."
+        "--checkpoint",
+        cls=outputs.Output,
+        kind=outputs.CHECKPOINT,
+        metavar="FILE",
+        help="Keep finished work here, and resume from it.",
     ),
 ]
 

@@ -9,6 +9,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
+from pyhf_eft.cli.outputs import CSV, FIGURE, LATEX, Output
 from pyhf_eft.exceptions import EFTWarning, InputError
 from pyhf_eft.results.tables import printable
 
@@ -28,7 +29,15 @@ def _loaded(sources: tuple[str, ...]) -> list[Any]:
 
 @click.command()
 @_saved
-@click.option("-o", "--output", required=True, metavar="FILE", help="A .png, .pdf or .svg file.")
+@click.option(
+    "-o",
+    "--output",
+    cls=Output,
+    kind=FIGURE,
+    required=True,
+    metavar="FILE",
+    help="A .png, .pdf or .svg file.",
+)
 @options.labels
 @options.wilks
 def plot(sources: tuple[str, ...], output: str, labels: str | None, wilks: bool | None) -> None:
@@ -43,8 +52,8 @@ def plot(sources: tuple[str, ...], output: str, labels: str | None, wilks: bool 
 
 @click.command()
 @_saved
-@click.option("--latex", metavar="FILE", help="Write LaTeX tables.")
-@click.option("--csv", metavar="FILE", help="Write CSV.")
+@click.option("--latex", cls=Output, kind=LATEX, metavar="FILE", help="Write LaTeX tables.")
+@click.option("--csv", cls=Output, kind=CSV, metavar="FILE", help="Write CSV.")
 @click.option("--hepdata", metavar="DIR", help="Write a HEPData submission; needs that extra.")
 @options.labels
 def export(

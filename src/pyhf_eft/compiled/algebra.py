@@ -6,10 +6,10 @@ from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.internals import cgutils
 from pyhf_eft.compiled.lanes import WIDTH, add_up, read, spread, write
 from pyhf_eft.polynomial import Array
 

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pyhf_eft.compiled.internals import NO_RUNTIME, cgutils
 from pyhf_eft.polynomial import Array
 
 WIDTH = 8
@@ -26,6 +26,7 @@ LaneArray = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _ALIGNMENT = 8 * WIDTH
+_INLINED = {**NO_RUNTIME, "forceinline": True}
 
 
 def empty_lanes(*shape: int) -> Array:
@@ -84,7 +85,7 @@ def _define(operators: tuple[Any, ...], result: Any, emit: Callable[..., Any]) -
             return lambda a, b: instruction(a, b)
 
     for one in operators:
-        overload(one, jit_options={"_nrt": False, "forceinline": True})(implementation)
+        overload(one, jit_options=_INLINED)(implementation)
 
 
 _FUSE = ("contract",)
@@ -224,13 +225,13 @@ def _add_up(builder: Any, vector: Any) -> Any:
 add_up: Any = intrinsic(lambda context, vector: _emitting(types.float64, _add_up, vector))
 
 
-@overload(operator.getitem, jit_options={"_nrt": False, "forceinline": True})
+@overload(operator.getitem, jit_options=_INLINED)
 def _get(array, index):  # type: ignore[no-untyped-def]
     if array == _array:
         return lambda array, index: _load(array, index)
 
 
-@overload(operator.setitem, jit_options={"_nrt": False, "forceinline": True})
+@overload(operator.setitem, jit_options=_INLINED)
 def _set(array, index, value):  # type: ignore[no-untyped-def]
     if array == _array:
         return lambda array, index, value: _store(array, index, value)

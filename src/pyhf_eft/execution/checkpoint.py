@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft._version import __version__
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError
 
@@ -31,6 +32,8 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], model: str, seed: int) -> None:
         self._path = Path(path)
+        #: Whether a job that was loaded had tasks from another version of the package.
+        self.is_from_elsewhere = False
         header = {"format": FORMAT, "version": VERSION, "model": model, "seed": seed}
         try:
             if not self._path.exists() or not self._path.stat().st_size:
@@ -52,6 +55,7 @@ class Checkpoint:
         """A job's finished tasks."""
         with self._path.open("rb") as stream:
             records = [_record(line) for line in stream if job.encode() in line[:100]]
+        self.is_from_elsewhere |= any(one and one.get("by") != __version__ for one in records)
         return {
             (record["batch"], len(record["rows"])): record["rows"]
             for record in records
@@ -63,7 +67,7 @@ class Checkpoint:
         values = rows
         if isinstance(rows, np.ndarray):
             values = [[x if math.isfinite(x) else str(x) for x in row] for row in rows.tolist()]
-        line = json.dumps({"job": job, "batch": batch, "rows": values})
+        line = json.dumps({"job": job, "batch": batch, "rows": values, "by": __version__})
         try:
             with self._path.open("ab") as stream:
                 stream.write(b"\n" + line.encode())

@@ -21,6 +21,10 @@ _Task = TypeVar("_Task")
 #: Local processes take about this many seconds to start, so work runs here until it has taken as
 #: long.
 WORTH_WORKERS = 3.0
+_FROM_ELSEWHERE = (
+    "The checkpoint holds work of another version of pyhf-eft, which is used as it is, without any "
+    "correction made since. To compute it again, name a new file."
+)
 
 
 class Runner:
@@ -47,21 +51,31 @@ class Runner:
             return None
         return Checkpoint(self._path, *self._identity())
 
+    @property
+    def warnings(self) -> list[str]:
+        """What results that rest on the work so far should say."""
+        return [_FROM_ELSEWHERE] if self._checkpoint and self._checkpoint.is_from_elsewhere else []
+
     def each(
         self,
         job: Callable[[], str],
         work: Callable[[_Task], Rows],
         tasks: Mapping[Label, _Task],
         here: Callable[[_Task], Rows] | None = None,
+        earlier_job: Callable[[], str] | None = None,
     ) -> Generator[tuple[Label, Rows], None, None]:
         """The rows of each task as it finishes, first those that the checkpoint holds.
 
         A task's label is its number and how many rows it gives. ``job`` gives the digest of all
         else that they depend on. ``here`` replaces ``work`` for the tasks that run in this process.
+        ``earlier_job`` gives the digest under which earlier versions filed the same tasks.
         """
         checkpoint, waiting = self._checkpoint, dict(tasks)
         key = job() if checkpoint else ""
-        for label, rows in checkpoint.load(key).items() if checkpoint else ():
+        stored = checkpoint.load(key) if checkpoint else {}
+        if checkpoint and earlier_job and not stored.keys() >= waiting.keys():
+            stored = checkpoint.load(earlier_job()) | stored
+        for label, rows in stored.items():
             if label in waiting:
                 del waiting[label]
                 yield label, rows

@@ -72,7 +72,7 @@ def _settings(result: Result) -> dict[str, str]:
     settings = {
         "data": "SM Asimov" if result.blind else "observed",
         "profiled": few(result.profiled) or "none",
-        "model": ", ".join(result.changes) or "full",
+        "model": ", ".join(result.changes) or "as given",
     }
     if isinstance(result, GlobalFit):
         return {"fitted": few(result.pois), **settings}

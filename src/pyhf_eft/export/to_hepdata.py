@@ -7,20 +7,23 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from pyhf_eft.atomic import write_bytes
-from pyhf_eft.exceptions import ComputationError, InputError
+from pyhf_eft.atomic import write_all
+from pyhf_eft.exceptions import ComputationError, InputError, InputWarning
 from pyhf_eft.export.contents import sheets
 from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Sheet
+from pyhf_eft.reading import read_text
 from pyhf_eft.results.labels import Label, Labels, read_labels
-from pyhf_eft.results.saved import Results
+from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import percent, printable
 
+_INDEX = "submission.yaml"
 #: Significant digits: enough for a narrow piece far from 0, and for a yield of millions.
 _DIGITS = 8
 #: HEPData refuses text that reads as a range of numbers, such as a bin called "0-50".
@@ -32,6 +35,7 @@ def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels 
 
     Beside the tables of the other formats, it holds the scans of q and the correlations. Add
     the abstract, the keywords and each table's place in the paper to its ``submission.yaml``.
+    They stay when you export to that folder again, and so do the files that you list there.
 
     Args:
         results: A result, a file that ``--json`` wrote, or several.
@@ -55,18 +59,57 @@ def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels 
         import hepdata_lib
     except ImportError:
         raise InputError("this needs hepdata-lib: pip install 'pyhf-eft[hepdata]'") from None
-    names, submission = read_labels(labels), hepdata_lib.Submission()
+    results, target = gathered(results), Path(output)
+    names, submission = read_labels(labels, results), hepdata_lib.Submission()
     header = {
         "comment": "Results of pyhf-eft, by the method of arXiv:2207.01350.",
         "additional_resources": submission.additional_resources,
     }
     # Submission.create_files would also replace submission.tar.gz in the working directory.
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "submission.yaml").write_text(yaml.safe_dump(header, explicit_start=True))
-        for sheet in sheets(results, HEPDATA):
-            _table(hepdata_lib, sheet.flat(), names).write_output(folder)
-        _validate(folder)
-        _copy({path.name: path.read_bytes() for path in Path(folder).iterdir()}, Path(output))
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, _INDEX).write_text(yaml.safe_dump(header, explicit_start=True))
+            for sheet in sheets(results, HEPDATA):
+                _table(hepdata_lib, sheet.flat(), names).write_output(folder)
+            if (target / _INDEX).exists():
+                _keep_additions(target, Path(folder))
+            _validate(folder)
+            _copy({path.name: path.read_bytes() for path in Path(folder).iterdir()}, target)
+    except OSError as error:
+        place = error.filename or "the temporary folder"
+        raise InputError(f"{place}: cannot write: {error.strerror}") from None
+
+
+def _keep_additions(earlier: Path, fresh: Path) -> None:
+    """Carry over what the user has added to an earlier submission."""
+    try:
+        documents = list(filter(None, yaml.safe_load_all(read_text(earlier / _INDEX))))
+        old = {document.get("name"): document for document in documents}
+        resources = list(_resources(documents))
+    except (InputError, yaml.YAMLError, AttributeError, TypeError, LookupError, RecursionError):
+        raise InputError(f"{earlier / _INDEX} is no submission; mend it, or move it away") from None
+    merged = []
+    for new in yaml.safe_load_all((fresh / _INDEX).read_bytes()):
+        before = old.get(new.get("name"), {})
+        own = {key: new[key] for key in ("description", "data_file") if key in new}
+        told = [str(one.get("description")).partition(" Warning: ")[0] for one in (before, new)]
+        if before and told[0] != told[1]:
+            warnings.warn(
+                f"The description of {new.get('name')} is written anew. It was: {told[0]}",
+                InputWarning,
+                stacklevel=3,
+            )
+        merged.append(new | before | own)
+    text = yaml.safe_dump_all(merged, explicit_start=True, allow_unicode=True, sort_keys=False)
+    (fresh / _INDEX).write_text(text, encoding="utf-8")
+    for path in earlier.iterdir():
+        if path.name in resources and not (fresh / path.name).exists():
+            (fresh / path.name).write_bytes(path.read_bytes())
+
+
+def _resources(documents: list[Any]) -> Iterator[str]:
+    for document in documents:
+        yield from (one["location"] for one in document.get("additional_resources") or ())
 
 
 def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
@@ -141,5 +184,4 @@ def _copy(contents: Mapping[str, bytes], target: Path) -> None:
         raise InputError(
             f"{target} holds {others[0]}, which is no part of this submission; use an empty folder"
         )
-    for name, content in contents.items():
-        write_bytes(target / name, content)
+    write_all({target / name: content for name, content in contents.items()})

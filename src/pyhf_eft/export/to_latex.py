@@ -14,7 +14,7 @@ from pyhf_eft.export.contents import sheets
 from pyhf_eft.export.sheet import LATEX, Level, Measured, Name, Rounded, Set, Sheet
 from pyhf_eft.results import tables
 from pyhf_eft.results.labels import Label, Labels, read_labels
-from pyhf_eft.results.saved import Results
+from pyhf_eft.results.saved import Results, gathered
 
 #: A longer table would not fit a page, and goes on in another.
 _ROWS = 32
@@ -27,6 +27,7 @@ _OPENING = r"""% Written by pyhf-eft. Compile this file as it is, or \input it i
 \expandafter\ifx\csname @nodocument\endcsname\relax \def\pyhfeftend{}\else
 \documentclass{article}\addtolength{\textwidth}{6cm}\addtolength{\hoffset}{-3cm}
 \begin{document}\def\pyhfeftend{\end{document}}\fi
+\providecommand{\text}{\textrm}
 """
 _GREEK = """alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
     tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"""
@@ -76,7 +77,8 @@ def latex(results: Results, output: str | os.PathLike[str], *, labels: Labels = 
         ...     print(pathlib.Path(folder, "sets.tex").read_text().splitlines()[-5])
         {c\_W} & 95\% & $1.000$ & $[0.020, 1.980]$ & $[-0.980, 0.980]$ \\
     """
-    names, lines = read_labels(labels), [_OPENING]
+    results = gathered(results)
+    names, lines = read_labels(labels, results), [_OPENING]
     for sheet in sheets(results, LATEX):
         lines += [f"% Warning: {_ascii(warning)}" for warning in sheet.warnings]
         for first in range(0, len(sheet.rows), _ROWS):
@@ -102,6 +104,19 @@ def escaped(text: str) -> str:
         else:
             parts.append(c if c.isascii() else f"[U+{ord(c):04X}]")
     return re.sub("-(?=-)", "-{}", "".join(parts))
+
+
+def _in_ascii(label: str) -> str:
+    """A user's LaTeX, with commands for the characters that pdfLaTeX would not know."""
+    pieces = re.split(r"(?<!\\)(\$)", unicodedata.normalize("NFC", label))
+    for index, piece in enumerate(pieces):
+        form = r"\textrm{{{}}}" if index % 4 == 2 else "{}"  # The third of four is mathematics.
+        words = (c if c.isascii() else escaped(c) for c in piece)
+        pieces[index] = "".join(
+            word if len(word) == 1 or word.startswith(r"\ensuremath") else form.format(word)
+            for word in words
+        )
+    return "".join(pieces)
 
 
 def _ascii(text: str) -> str:
@@ -143,7 +158,7 @@ def _row(cells: Sequence[str]) -> str:
 def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
     # Braces keep a leading [ or * from being read as an option of the line break before it.
     if isinstance(cell, Name):
-        label, unit = labels.get(cell, Label())
+        label, unit = map(_in_ascii, labels.get(cell, Label()))
         return f"{{{label or escaped(cell)}}}" + (f" [{unit}]" if unit else "")
     if isinstance(cell, str):
         return f"{{{escaped(cell)}}}"

@@ -17,6 +17,7 @@ from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.tables import assignments
+from pyhf_eft.workspace.changes import without_record
 
 FLOOR = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
 
@@ -130,7 +131,9 @@ class Problem:
         """Identifies the model, to tell whether a checkpoint belongs to it."""
         main = getattr(self.model, "main_model", None)
         settings = [getattr(main, key, None) for key in ("clip_bin_data", "clip_sample_data")]
-        return digest(self.model.spec, self.model.config.modifier_settings, settings)
+        return digest(
+            without_record(self.model.spec), self.model.config.modifier_settings, settings
+        )
 
 
 def coefficients_of(model: Any) -> list[str]:

@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 from tqdm import tqdm
@@ -20,6 +20,9 @@ from pyhf_eft.fitting.problem import Problem
 METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
 #: The variance of one toy's verdict at p = 0.05.
 _VARIANCE = 0.05 * 0.95
+#: The fields that say where and how work runs, with their values for a task on a worker. Results
+#: may depend on any other field.
+_EXECUTION: dict[str, Any] = {"jobs": 1, "client": None, "checkpoint": None, "progress": False}
 
 
 class _Default(float):
@@ -60,6 +63,8 @@ class Method:
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool = True
+    #: For ``auto``: the number of plain toys whose error it aims for.
+    _aim: float | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.name not in METHODS:
@@ -73,6 +78,7 @@ class Method:
             raise InputError("jobs must be positive, or -1 for all cores")
         if not 1e-4 <= self.precision <= 0.05:
             raise InputError(f"precision must be between 0.0001 and 0.05, not {self.precision!r}")
+        object.__setattr__(self, "_aim", self._plain_toys if self.name == "auto" else None)
 
     @classmethod
     def of(cls, method: str | Method) -> Method:
@@ -97,6 +103,22 @@ class Method:
         if isinstance(self.precision, _Default):
             return self.toys
         return max(_VARIANCE / self.precision**2, self.toys if self.toys > Method.toys else 0)
+
+    @property
+    def _settings(self) -> dict[str, Any]:
+        """All that a result can depend on, for the key of a checkpoint. New fields join unasked."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _EXECUTION}
+
+    @property
+    def _earlier_settings(self) -> tuple[str, float, float] | None:
+        """What stood for those before version 0.3.0; None where that left out the toys."""
+        if self.name == "toys" and not isinstance(self.precision, _Default):
+            return None
+        return self.name, self.precision, self._plain_toys
+
+    def _for_a_task(self) -> Method:
+        """The same for work that is itself a task, and so runs in one process and silently."""
+        return replace(self, **_EXECUTION)
 
     def _runner(self, problem: Problem) -> Runner:
         def identity() -> tuple[str, int]:

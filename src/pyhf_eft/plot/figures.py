@@ -12,7 +12,7 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.plot import bars, checks, diagnostics, directions, sets
 from pyhf_eft.plot.style import require_matplotlib
 from pyhf_eft.plot.variants import variants
-from pyhf_eft.results.labels import Labels
+from pyhf_eft.results.labels import Labels, read_labels
 from pyhf_eft.results.saved import Results, gathered
 
 if TYPE_CHECKING:
@@ -59,7 +59,7 @@ def save(
         raise InputError(f"results of {' and '.join(kinds)} cannot share a figure")
     if len(found) > 1 and kinds[0] not in ("interval", "region"):
         raise InputError(f"a figure shows one result of {kinds[0]}; plot them one by one")
-    buffer = io.BytesIO()
+    buffer, labels = io.BytesIO(), read_labels(labels, found)
     figure = _drawn(kinds[0], found, labels, {} if wilks is None else {"wilks": wilks})
     figure.savefig(buffer, format=Path(output).suffix[1:].lower(), dpi=150)
     write_bytes(output, buffer.getvalue())

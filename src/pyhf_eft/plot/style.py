@@ -108,7 +108,7 @@ class Names:
 
 
 def changes(result: Result) -> str:
-    """What the command line changed in the model, as lines of a legend."""
+    """What was changed in the model, as lines of a legend."""
     return textwrap.fill(", ".join(result.changes), _LEGEND_WIDTH).replace("$", r"\$")
 
 

@@ -19,7 +19,7 @@ from scipy import special
 from pyhf_eft._version import __version__
 from pyhf_eft.results.tables import Table, probability, sigmas, terminal_width
 
-#: Rises when a key changes its meaning or goes. JSON that states none, as 0.1.0's, is version 1.
+#: Rises when a key changes its meaning or goes. JSON that states none is version 1.
 FORMAT_VERSION = 2
 #: Marks a field that holds an object to compute with.
 NOT_IN_JSON = {"json": False}
@@ -64,8 +64,8 @@ class Result(ABC):
         method_used: What ``auto`` chose. For any other method, itself.
         method_reason: Why ``auto`` chose it; else None.
         searches: How well the minima are established; None if there was no need to search.
-        changes: What the command line changed in the model, such as ``"stat. only"``. Titles,
-            legends and exported tables show it. In Python, set it with ``dataclasses.replace``.
+        changes: What flags, ``edit`` or the functions of ``build`` changed in the model, such as
+            ``"stat. only"``. Titles, legends and exported tables show it.
     """
 
     #: What its JSON calls this kind of result: the name of the command.

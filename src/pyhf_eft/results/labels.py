@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import difflib
 import json
 import os
 import re
-from collections.abc import Mapping
-from pathlib import Path
+import unicodedata
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import yaml
 
-from pyhf_eft.exceptions import InputError
+from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.reading import read_text
+from pyhf_eft.results.base import Result
 
 #: ``{name: label}`` or ``{name: {"label": ..., "unit": ...}}``, or a YAML or JSON file with that.
 Labels: TypeAlias = "Mapping[str, Any] | str | os.PathLike[str] | None"
 
 _FORM = "write NAME: LABEL, or NAME: {label: LABEL, unit: UNIT}"
+#: A name in a file is taken for a slip if it is this similar to one of the results', from 0 to 1.
+_SIMILAR = 0.75
 
 
 class Label(NamedTuple):
@@ -26,24 +32,55 @@ class Label(NamedTuple):
     unit: str = ""
 
 
-def read_labels(labels: Labels) -> dict[str, Label]:
-    """The checked label of each name."""
+def read_labels(labels: Labels, results: Sequence[Result] = ()) -> dict[str, Label]:
+    """The checked label of each name. Those that seem mistyped for the results get a warning."""
     where, content = "labels", labels or {}
     if isinstance(content, str | os.PathLike):
         where = os.fspath(content)
         content = _read(where)
     if not isinstance(content, Mapping):
         raise InputError(f"{where}: {_FORM}")
-    return {name: _label(entry, f"{where}: {name}") for name, entry in content.items()}
+    found = {
+        unicodedata.normalize("NFC", str(name).strip()): _label(entry, f"{where}: {name}")
+        for name, entry in content.items()
+    }
+    if found and results:
+        _warn_of_slips(where, found, set(_texts([result.to_dict() for result in results])))
+    return found
+
+
+def _warn_of_slips(where: str, labels: Mapping[str, Label], names: set[str]) -> None:
+    """One file serves many results, so a name that they lack matters only if it is like theirs."""
+    unlabelled = {name.casefold(): name for name in sorted(names.difference(labels))}
+    for key in labels.keys() - names:
+        for near in difflib.get_close_matches(key.casefold(), unlabelled, n=1, cutoff=_SIMILAR):
+            warnings.warn(
+                f"{where}: there is a label for {key!r} but none for {unlabelled[near]!r}; check "
+                "its spelling.",
+                InputWarning,
+                stacklevel=4,
+            )
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """Every text in a result's JSON, which includes all of its names."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict):
+        yield from _texts([*value, *value.values()])
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item)
 
 
 def _read(path: str) -> Any:
     try:
-        raw = Path(path).read_bytes()
+        text = read_text(path).replace("\u00a0", " ")
+        is_json = path.lower().removesuffix(".gz").endswith(".json")
         # The base loader keeps names such as "no" and "1e3" as text.
-        return json.loads(raw) if path.endswith(".json") else yaml.load(raw, yaml.BaseLoader)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read: {error.strerror}") from None
+        return json.loads(text) if is_json else yaml.load(text, yaml.BaseLoader)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError, yaml.YAMLError) as error:
         raise InputError(
             f"{path}: {' '.join(str(error).split())}. In YAML, put LaTeX in single quotes"
@@ -57,6 +94,7 @@ def _label(entry: Any, where: str) -> Label:
         entry = Label(**entry)
     if not isinstance(entry, Label) or not all(isinstance(text, str) for text in entry):
         raise InputError(f"{where}: {_FORM}")
+    entry = Label(*(re.sub("[\u00a0\u2009\u202f]", " ", text) for text in entry))
     for text in entry:
         bare = re.sub(r"\\.", "", text)
         if not text.isprintable():

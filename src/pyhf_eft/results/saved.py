@@ -7,14 +7,13 @@ import functools
 import json
 import math
 import os
-import sys
 import types
 import typing
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.reading import read_text
 from pyhf_eft.results.base import FORMAT_VERSION, Result
 from pyhf_eft.results.constants import Constants
 from pyhf_eft.results.coverage import Coverage
@@ -97,10 +96,9 @@ def gathered(results: Results) -> list[Result]:
 
 
 def _read(path: str) -> Any:
+    text = read_text(path)
     try:
-        return json.loads(sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}") from None
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid JSON ({error}); save a result with --json") from None
 

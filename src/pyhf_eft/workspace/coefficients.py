@@ -15,6 +15,7 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import Array, Terms, reach
+from pyhf_eft.workspace.changes import is_record
 from pyhf_eft.workspace.documents import pointer
 from pyhf_eft.workspace.schema import check_ours
 
@@ -55,6 +56,8 @@ def check_settings(
     folded = [name.casefold() for name in coefficients]
     for index, setting in enumerate(settings):
         name, here = setting["name"], [*path, index]
+        if is_record(setting):
+            continue
         if name not in coefficients:
             # pyhf allows settings for parameters that only a patch brings, but a name that
             # resembles a coefficient's is a slip, which would silently lose its bounds.

@@ -2,37 +2,25 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
-import io
 import json
 import os
 import sys
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.reading import read_text
 from pyhf_eft.workspace import documents, yaml12
 
 #: A file name, ``"-"`` for standard input, or the content itself.
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]"
 
-#: Bounds the memory that a file, or what it unpacks to, can ask for.
-MAX_BYTES = 256 * 2**20
-
 #: A workspace has its modifiers at this depth.
 _MODIFIER_DEPTH = 6
 _ONE_LINE = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def is_path(source: object) -> bool:
@@ -70,11 +58,6 @@ def peek(source: Source) -> Any:
         return source
     except InputError as error:
         raise InputError(f"{label(source)}: {error}") from None
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a file, unpacked and decoded as the file itself marks it."""
-    return _decode(_read_bytes(path))
 
 
 def suffix(path: str | os.PathLike[str]) -> str:
@@ -119,37 +102,6 @@ def _laid_out(value: Any, depth: int) -> str:
         lines = [_laid_out(item, depth + 1) for item in value]
     (opening, closing), margin = "{}" if isinstance(value, dict) else "[]", "\n" + " " * depth
     return f"{opening}{margin} {f',{margin} '.join(lines)}{margin}{closing}"
-
-
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
-    try:
-        if path == "-":
-            raw = sys.stdin.buffer.read(MAX_BYTES + 1)
-        else:
-            with open(path, "rb") as stream:
-                raw = stream.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read: {error.strerror}") from None
-    if raw[:2] == b"\x1f\x8b" and len(raw) <= MAX_BYTES:
-        try:
-            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"the gzip data are truncated or damaged ({error})") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"larger than the limit of {MAX_BYTES // 2**20} MiB (uncompressed)")
-    return raw
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    try:
-        return raw.decode(encoding or json.detect_encoding(raw)).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"line {line}: not valid {error.encoding} text ({error.reason}); "
-            "the file is truncated, or needs saving as UTF-8"
-        ) from None
 
 
 def parse(text: str, extension: str) -> Any:

@@ -90,7 +90,7 @@ class GaussianMeasurement(dict[str, Any]):
         """The terms; with ratios, the linear ones of the whole prediction."""
         if not (self.get("factors") or self.get("divisors")):
             return self.terms
-        each = (self._prediction.restricted([name], {}).expanded() for name in self.coefficients)
+        each = self._prediction.each_alone().values()
         return {m: values for terms in each for m, values in terms.items() if len(m) == 1}
 
     def model(
@@ -206,9 +206,9 @@ class GaussianModel:
             }
         )
         settings = {setting["name"]: setting for setting in measurement.get("parameters", [])}
-        coefficients = {}
+        coefficients, alone = {}, self.prediction.each_alone()
         for name in names:
-            terms = self.prediction.restricted([name], {}).expanded()
+            terms = alone.get(name, alone[""])
             pulls = {monomial: self.whiten(values) for monomial, values in terms.items()}
             coefficients[name] = describe(settings.get(name, {}), pulls, pulls)
         self.config.set_coefficients(coefficients)

@@ -10,6 +10,7 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import is_record
 from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.documents import Copied, collection_paused
 from pyhf_eft.workspace.model import Model
@@ -249,4 +250,4 @@ def _settings(model: Any) -> list[dict[str, Any]]:
                 setting["fixed"] = parameter.suggested_fixed[0]
         if len(setting) > 1:
             settings.append(setting)
-    return settings
+    return settings + list(filter(is_record, stated.values()))

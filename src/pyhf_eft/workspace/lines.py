@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import yaml
 
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.reading import read_text
 from pyhf_eft.workspace import files
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -33,7 +34,7 @@ def _line(source: files.Source, message: str) -> int | None:
     if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
         return None
     try:
-        node = yaml.compose(files.read_text(source).replace("\t", " "), _LOADER)
+        node = yaml.compose(read_text(source).replace("\t", " "), _LOADER)
     except (yaml.YAMLError, InputError):
         return None
     line = None

@@ -83,11 +83,11 @@ def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
     result = {}
     every = (terms for _, _, product in samples for terms in (*product.factors, *product.divisors))
     names = coefficient_names(monomial for terms in every for monomial in terms)
-    samples = [(bins, nominal, product.without_cross_terms()) for bins, nominal, product in samples]
+    alone = [(bins, nominal, product.each_alone()) for bins, nominal, product in samples]
     for name in names:
         yields: Terms = {(): np.zeros(edges[-1])}
-        for bins, nominal, product in samples:
-            for monomial, values in product.restricted([name], {}).expanded().items():
+        for bins, nominal, products in alone:
+            for monomial, values in products.get(name, products[""]).items():
                 yields.setdefault(monomial, np.zeros(edges[-1]))[bins] += nominal * values
         variance = np.maximum(yields[()], 1.0)
         loose = variance + (_GENEROUS * yields[()]) ** 2

@@ -53,7 +53,7 @@ def name_warnings(spellings: Iterable[str]) -> list[str]:
             f"{by_case['sm'][0]!r} counts as a coefficient, which is 0 unless it is tested. If it "
             "is the SM prediction, leave it out of the terms."
         )
-    products = [name for name in sorted(names) if _looks_like_a_term(name, names)]
+    products = [name for name in sorted(names) if looks_like_a_term(name, names)]
     if products:
         messages.append(
             "These names look like terms of other coefficients, but count as coefficients of "
@@ -68,7 +68,8 @@ def name_warnings(spellings: Iterable[str]) -> list[str]:
     return messages
 
 
-def _looks_like_a_term(name: str, names: Collection[str]) -> bool:
+def looks_like_a_term(name: str, names: Collection[str]) -> bool:
+    """Whether a name is another spelling of a term in the other ``names``."""
     match = _TERM_OF.fullmatch(name)
     if match and (match[1] or match[2]) in names:
         return True

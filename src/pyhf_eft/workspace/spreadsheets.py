@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.reading import read_text
 from pyhf_eft.workspace import documents, files
 from pyhf_eft.workspace.schema import located
 
@@ -55,7 +56,7 @@ def read_sheet_or_document(source: files.Source, default: str) -> Any:
     if not isinstance(source, str | os.PathLike):
         return files.read(source, default)
     with located(files.label(source)):
-        text, suffix = files.read_text(source), files.suffix(source)
+        text, suffix = read_text(source), files.suffix(source)
         if _is_table(text, suffix):
             return _sheet(text)
         return documents.plain(files.parse(text, suffix))
@@ -77,6 +78,8 @@ def _sheet(text: str) -> Sheet:
     # A title may hold any mark, but only the delimiter splits the last row and most others.
     delimiter = next((mark for mark, rows in candidates.items() if _splits(rows)), None)
     rows = candidates[delimiter or next(iter(candidates))]
+    if delimiter is None and _is_aligned(spaced := _split(text.replace("\t", " "), " ")):
+        rows = spaced
     while len(rows) > 1 and _is_title(rows[0][1], rows[1][1], rows[-1][1]):
         rows = rows[1:]
     decimal = _decimal_mark(rows, delimiter)
@@ -96,11 +99,29 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         rows = [(reader.line_num, [documents.plain(cell.strip()) for cell in r]) for r in reader]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: not a valid table: {error}") from None
-    return [(line, cells) for line, cells in rows if any(cells) and not _is_comment(cells)]
+    rows = [
+        (line, list(filter(None, cells)) if delimiter == " " else cells) for line, cells in rows
+    ]
+    rows = [(line, cells) for line, cells in rows if any(cells)]
+    first = next((i for i, (_, cells) in enumerate(rows) if not cells[0].startswith("#")), 0)
+    if first and all(map(_digits, rows[first][1])):
+        # NumPy writes the headings as a comment, right above the numbers.
+        line, (corner, *others) = rows[first - 1]
+        corner = corner.lstrip("# ")
+        rows[first - 1] = line, [corner, *others] if corner or delimiter != " " else others
+    return [
+        (line, cells) for line, cells in rows if any(cells) and not _is_comment(cells, delimiter)
+    ]
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not any(cells[1:])
+def _is_comment(cells: list[str], delimiter: str) -> bool:
+    return cells[0].startswith("#") and (delimiter == " " or not any(cells[1:]))
+
+
+def _is_aligned(rows: list[tuple[int, list[str]]]) -> bool:
+    """Whether spaces split all rows alike, which those in a title or in "1 500" would not."""
+    widths = {len(cells) for _, cells in rows}
+    return len(widths) == 1 and widths != {1}
 
 
 def _splits(rows: list[tuple[int, list[str]]]) -> bool:

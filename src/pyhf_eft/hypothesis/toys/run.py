@@ -40,14 +40,9 @@ class Toys:
         self._job = kind(likelihood, problem.box, point, truth.c, truth.theta, entropy, side, refit)
         self._description = f"toys at {problem.describe(point)}"
         # The key holds inputs only: fitted values differ in their last digits between machines.
-        self._key = (
-            problem.roles,
-            point,
-            truth.c[problem.mask],
-            entropy[1],
-            side and side.tilde,
-            refit,
-        )
+        # The toys of the goodness of fit are generated at the best fit, which is no input.
+        places = (point, truth.c[problem.mask]) if kind is ToyJob else (kind.__name__,)
+        self._key = problem.roles, *places, entropy[1], side and side.tilde, refit
 
     def fit_all(self, count: int, weight: float = 1.0) -> Array:
         """One row for each of so many toys. ``weight`` is their share in the progress."""

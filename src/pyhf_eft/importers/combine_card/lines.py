@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.reading import read_text
 from pyhf_eft.workspace import files
 from pyhf_eft.workspace.schema import located
 
@@ -104,7 +105,7 @@ def read_lines(path: str | os.PathLike[str]) -> list[Line]:
     """The lines that say something: not those that are blank, a comment or a rule."""
     source = files.label(path)
     with located(source):
-        text = files.read_text(path)
+        text = read_text(path)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_TYPED)
     rows = re.split(r"\r*\n|\r", text, maxsplit=MAX_LINES)

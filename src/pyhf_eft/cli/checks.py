@@ -1,4 +1,4 @@
-"""Refuse an option that is given twice but takes one value. click would keep only the last."""
+"""The checks that every command's options pass before it runs."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections import Counter
 
 import click
 
+from pyhf_eft.cli import outputs
 from pyhf_eft.exceptions import InputError
 
 
@@ -17,12 +18,16 @@ class Group(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and not isinstance(command, click.Group):
-            _check(command, click.Context(command, ctx, name, resilient_parsing=True), rest)
+            context = click.Context(command, ctx, name, resilient_parsing=True)
+            words, _, given = command.make_parser(context).parse_args(list(rest))
+            _check_repeats(given, rest)
+            if words.get("help") is not True:
+                outputs.check(command, words)
         return name, command, rest
 
 
-def _check(command: click.Command, ctx: click.Context, args: list[str]) -> None:
-    _, _, given = command.make_parser(ctx).parse_args(list(args))
+def _check_repeats(given: list[click.Parameter], args: list[str]) -> None:
+    """Refuse an option that takes one value but is given twice. click would keep only the last."""
     for option, count in Counter(given).items():
         if count == 1 or not isinstance(option, click.Option) or option.multiple:
             continue

@@ -1,0 +1,45 @@
+"""The record of how a model was changed, such as "stat. only", which its results repeat.
+
+Each change is an entry in a measurement's ``parameters`` that has only a name. pyhf ignores an
+entry without a parameter, so a stock workspace stays one. The record follows the settings through
+files, patches and combinations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+_PREFIX = "changed: "
+
+
+def record(spec: dict[str, Any], change: str) -> None:
+    """Note a change in every measurement of a workspace, or in a Gaussian measurement."""
+    entry = {"name": _PREFIX + change}
+    for config in [one["config"] for one in spec.get("measurements", [])] or [spec]:
+        if entry not in config.setdefault("parameters", []):
+            config["parameters"].append(dict(entry))
+
+
+def is_record(setting: Mapping[str, Any]) -> bool:
+    """Whether an entry of ``parameters`` is such a note."""
+    return len(setting) == 1 and setting["name"].startswith(_PREFIX)
+
+
+def changes_of(model: Any) -> tuple[str, ...]:
+    """What was changed in a model, in that order."""
+    settings: Iterable[Mapping[str, Any]] = model.spec.get("parameters", [])
+    found = [setting["name"].removeprefix(_PREFIX) for setting in settings if is_record(setting)]
+    floor = getattr(getattr(model, "main_model", None), "clip_bin_data", None)
+    return (*found, *([] if floor is None else [f"floor {floor:g}"]))
+
+
+def without_record(spec: Mapping[str, Any]) -> dict[str, Any]:
+    """The spec of a model as it would be if its changes had not been noted."""
+    settings = spec.get("parameters", [])
+    kept = [setting for setting in settings if not is_record(setting)]
+    if len(kept) == len(settings):
+        return dict(spec)
+    rest = {key: value for key, value in spec.items() if key != "parameters"}
+    # Only a Gaussian measurement can do without the key.
+    return rest | {"parameters": kept} if kept or "channels" in spec else rest
