@@ -63,7 +63,7 @@ def test_imports_point_one_way():
 
 @pytest.mark.parametrize("part", ["plot", "export"])
 def test_figures_and_tables_see_only_results(part):
-    allowed = {part, "results", "polynomial", "exceptions", "atomic"}
+    allowed = {part, "results", "polynomial", "exceptions", "atomic", "reading"}
     for path in (Path(pyhf_eft.__file__).parent / part).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):

@@ -40,7 +40,7 @@ def test_a_breakdown_is_the_edited_file_and_is_recorded(command):
     assert run(f"edit eft.json {BREAKDOWN} -o edited.json").exit_code == 0
     direct, edited = document(f"{command} eft.json {BREAKDOWN}"), document(f"{command} edited.json")
     assert direct["changes"] == ["stat. only", "fixed qcd_scale=0.5", "without SR[3]"]
-    assert direct | {"changes": []} == edited != document(f"{command} eft.json")
+    assert direct == edited != document(f"{command} eft.json")
 
 
 def test_a_fixed_coefficient_is_neither_tested_nor_profiled():
@@ -109,9 +109,9 @@ def test_a_result_knows_how_its_model_was_changed():
     )
     assert run(f"edit eft.json --linear {BREAKDOWN} -o edited.json").exit_code == 0
     by_flags = document(f"asimov eft.json --linear {BREAKDOWN}")["changes"]
-    expected = {"fixed mu=1", "linear terms", "stat. only", "fixed qcd_scale=0.5", "without SR[3]"}
+    expected = {"linear terms", "stat. only", "fixed qcd_scale=0.5", "without SR[3]"}
     assert set(document("asimov edited.json")["changes"]) == set(by_flags) == expected
-    assert document("inspect both.json --floor 0")["changes"] == ["fixed mu=1", "floor 0"]
+    assert document("inspect both.json --floor 0")["changes"] == ["floor 0"]
     stock = pyhf_eft.build.configure(EXAMPLES / "stock.json", stat_only=True)
     assert pyhf.Workspace(dict(stock)).model().config.poi_name == "mu"
     model = pyhf_eft.Workspace.build(stock.model(), stock.data(stock.model())).model()

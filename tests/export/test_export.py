@@ -52,7 +52,7 @@ def test_csv_keeps_every_digit_and_tells_results_apart(tmp_path):
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text(encoding="utf-8").splitlines()))
     ends = [(float(row["observed_lower"]), float(row["observed_upper"])) for row in rows]
     assert ends == [*full.intervals, *full.intervals, *flat.intervals]
-    assert [row["model"] for row in rows] == ["full"] * 2 + ["stat. only"] * 2 + ["full"]
+    assert [row["model"] for row in rows] == ["as given"] * 2 + ["stat. only"] * 2 + ["as given"]
     assert (rows[0]["coefficient"], float(rows[0]["cl"])) == (f"'{ODD_NAME}", 0.95)
     assert "unbounded" in rows[-1]["warnings"]
 

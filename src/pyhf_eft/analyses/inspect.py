@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.asimov import kind_of
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
@@ -32,6 +33,8 @@ from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.modifiers import sample_factors
 from pyhf_eft.workspace.validation import input_warnings
 
+#: The time grows with the square of the number of coefficients, and is about 20 s for so many.
+MAX_COEFFICIENTS = 1000
 #: q at the ends of a 95% Wilks set.
 _CRITICAL = 3.841
 #: A negative yield within so many times the range is mentioned.
@@ -65,6 +68,11 @@ def inspect(model: Any) -> Inspection:
     gaussian = isinstance(model, GaussianModel)
     notes = [] if gaussian else input_warnings(model.spec["channels"])
     names = coefficients_of(model)
+    if len(names) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"{len(names):,} coefficients are above the limit of {MAX_COEFFICIENTS:,} for inspect; "
+            "choose some with --keep (build.keep)"
+        )
     if gaussian:
         monomials = {
             "": [

@@ -125,14 +125,19 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
         yields = _columns(document, "yields")
         errors = _columns(document, "errors") if any("errors" in b for b in document) else None
         monomials, design = _design(document, degree)
-        lengths = np.linalg.norm(design, axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            lengths = np.linalg.norm(design, axis=0)
+            weights = np.ones(yields.shape) if errors is None else _weights(errors)
+            if not np.isfinite([*lengths, np.linalg.norm([weights, yields * weights])]).all():
+                raise InputError(
+                    "a point, a yield or an error is too large or small to compute with"
+                )
         span = column_span(unit_columns(design).T)
         known = np.sum(span**2, axis=1) > 1 - _OUTSIDE_SPAN
         if not known[0] or known.sum() < 2:
             missing = listing(map(format_monomial, monomials[1:])) if known[0] else "the SM yield"
             raise InputError(f"the points cannot determine {missing}")
     reduced = unit_columns(design) @ span
-    weights = np.ones(yields.shape) if errors is None else _weights(errors)
     fitted = np.array(
         [
             np.linalg.lstsq(reduced * w[:, None], y * w, rcond=None)[0]

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import forget
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.loading import load
@@ -82,6 +83,7 @@ def finish(spec: Spec, source: str) -> Workspace:
         if old in names or not names:
             continue
         config["poi"] = names[0]
+        forget(config, f"fixed {old}=1")  # From here on, that is part of the model.
         fixed = any(p["name"] == old and p.get("fixed") for p in config["parameters"])
         if (old, "normfactor") in workspace.modifiers and not fixed:
             warnings.warn(

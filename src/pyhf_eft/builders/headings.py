@@ -73,7 +73,7 @@ class Headings:
         return text
 
     def warn_of_unusual(self, texts: Sequence[str]) -> None:
-        """Name those of these headings that count as coefficients, although nothing shows that they are."""
+        """Name those that count as coefficients, although nothing shows that they are."""
         bare = (text for text in texts if _names(text) == (text,))
         if unusual := [
             text for text in bare if not (text in self._declared or _USUAL.fullmatch(text))

@@ -54,7 +54,8 @@ class Runner:
     @property
     def warnings(self) -> list[str]:
         """What results that rest on the work so far should say."""
-        return [_FROM_ELSEWHERE] if self._checkpoint and self._checkpoint.is_from_elsewhere else []
+        opened = vars(self).get("_checkpoint")  # Opening it here would create its file.
+        return [_FROM_ELSEWHERE] if opened and opened.is_from_elsewhere else []
 
     def each(
         self,

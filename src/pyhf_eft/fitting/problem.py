@@ -176,12 +176,12 @@ def set_up(
     profiled = tuple(sorted({*free, *asked} - {*names, *held}))
     active = (*names, *profiled)
 
-    notes = list(getattr(model, "notes", ()))
+    notes, placed = list(getattr(model, "notes", ())), {*active, *held}
     for name, coefficient in coefficients.items():
         value = parameters.values[start[name]]
         if name in held or value == coefficient.start:
             parameters.values[start[name]] = held.get(name, coefficient.value)
-        if name not in (*active, *held) and (value := parameters.values[start[name]]):
+        if name not in placed and (value := parameters.values[start[name]]):
             notes.append(f"{name} is held at {value:g}, not at 0, also in the SM hypothesis.")
     box = Box(
         *np.array([_physical(name, coefficients, parameters, start[name]) for name in active]).T

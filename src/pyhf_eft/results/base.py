@@ -7,7 +7,7 @@ import functools
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any, ClassVar, Protocol
@@ -86,6 +86,10 @@ class Result(ABC):
 
     @abstractmethod
     def _table(self) -> Table: ...
+
+    def _parallel_lists(self) -> list[tuple[Sized, ...]]:
+        """Groups of its lists that must be equally long, to check a saved result by."""
+        return []
 
     def to_dict(self) -> dict[str, Any]:
         """JSON's types only: infinite values become None. ``load_result`` reads it back."""

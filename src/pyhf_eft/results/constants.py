@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -78,6 +79,10 @@ class Constants(Result):
         if self.q_distribution is None:
             return self.tail
         return tail_of(self.q_distribution, len(self.point), len(self.profiled), 0.0, for_plot)
+
+    def _parallel_lists(self) -> list[tuple[Sized, ...]]:
+        constants = self.L, self.N, self.sigma_c2
+        return [(self.point, *(each for each in constants if isinstance(each, tuple)))]
 
     def _table(self) -> Table:
         def cell(value: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -140,6 +141,9 @@ class GlobalFit(Result):
             best_twice_nll=math.nan,
             goodness_of_fit=math.nan if pvalue is None else pvalue,
         )
+
+    def _parallel_lists(self) -> list[tuple[Sized, ...]]:
+        return [(self.parameters, self.pars, self.correlation, *self.correlation)]
 
     def _table(self) -> Table:
         coefficients = (*self.pois, *self.profiled)

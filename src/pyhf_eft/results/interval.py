@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -104,6 +104,11 @@ class Interval(Result):
     @property
     def _powers(self) -> list[float]:
         return [power for piece in self.power or () for power in piece if power is not None]
+
+    def _parallel_lists(self) -> list[tuple[Sized, ...]]:
+        scan, expected = self.scan, self.expected_scan or ExpectedScan((), ())
+        pieces = self.intervals, self.errors, self.ends, self.power or self.ends
+        return [pieces, (scan.values, scan.q, scan.critical), (expected.values, expected.q)]
 
     def _table(self) -> Table:
         return interval_table([self])

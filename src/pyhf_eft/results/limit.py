@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 
 from pyhf_eft.results import tables
@@ -72,6 +73,9 @@ class Limit(Result):
     distribution: str
     scan: CLsScan
     complete: bool = False
+
+    def _parallel_lists(self) -> list[tuple[Sized, ...]]:
+        return [(self.scan.values, self.scan.observed, *self.scan.expected)]
 
     def _table(self) -> Table:
         names = ("expected -2σ", "expected -1σ", "expected median", "expected +1σ", "expected +2σ")

@@ -7,6 +7,7 @@ import functools
 import json
 import math
 import os
+import sys
 import types
 import typing
 from collections.abc import Iterable, Mapping
@@ -118,22 +119,36 @@ def _result(document: Any, place: str) -> Result:
     _check_version(document)
     for key, kind in _BY_KEY.items():
         if document.get("result_type", kind._type if key in document else None) == kind._type:
-            return typing.cast(Result, _value(kind, document, place, "", math.nan))
+            return _whole(_value(kind, document, place, "", math.nan), place)
     raise InputError("this is no result; save one with --json")
+
+
+def _whole(result: Result, place: str) -> Result:
+    """The result, if its parts fit together. Each part has the right type already."""
+    try:
+        if all(len(set(map(len, lists))) == 1 for lists in result._parallel_lists()):
+            result._table()  # This looks up every name, and needs what must not be empty.
+            return result
+    except (ArithmeticError, LookupError, TypeError, ValueError):
+        pass
+    raise InputError(f"{place or '/'}: the parts of this result do not fit together; it is damaged")
 
 
 def _value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
     """What is stored at a place, checked against the annotation ``kind``."""
     parts, origin = typing.get_args(kind), typing.get_origin(kind)
-    if kind is Any:
-        return tuple(stored) if isinstance(stored, list) else stored
+    if kind is Any:  # This is a number or None, for one coefficient or for each.
+        number = float | None
+        kind = tuple[number, ...] if isinstance(stored, list) else number
+        return _value(kind, stored, place, field, null)
     if isinstance(kind, types.UnionType):
         return None if stored is None else _value(parts[0], stored, place, field, null)
     if kind is float and stored is None:
         return null
-    if kind is float and type(stored) in (int, float):
+    is_number = type(stored) is float or (type(stored) is int and abs(stored) <= sys.float_info.max)
+    if kind is float and is_number:
         return float(stored)
-    if type(stored) is kind:
+    if type(stored) is kind and (is_number or kind is not int):
         return stored
     if dataclasses.is_dataclass(kind) and isinstance(stored, Mapping):
         return _instance(kind, stored, place)

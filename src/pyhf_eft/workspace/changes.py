@@ -11,6 +11,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 _PREFIX = "changed: "
+#: Changes are listed in this order of their first words, whatever order they were made in.
+_ORDER = ("linear", "stat.", "fixed", "without")
 
 
 def record(spec: dict[str, Any], change: str) -> None:
@@ -21,15 +23,23 @@ def record(spec: dict[str, Any], change: str) -> None:
             config["parameters"].append(dict(entry))
 
 
+def forget(config: dict[str, Any], change: str) -> None:
+    """Take a change out of one measurement's record."""
+    config["parameters"] = [
+        one for one in config["parameters"] if one != {"name": _PREFIX + change}
+    ]
+
+
 def is_record(setting: Mapping[str, Any]) -> bool:
     """Whether an entry of ``parameters`` is such a note."""
     return len(setting) == 1 and setting["name"].startswith(_PREFIX)
 
 
 def changes_of(model: Any) -> tuple[str, ...]:
-    """What was changed in a model, in that order."""
+    """What was changed in a model."""
     settings: Iterable[Mapping[str, Any]] = model.spec.get("parameters", [])
     found = [setting["name"].removeprefix(_PREFIX) for setting in settings if is_record(setting)]
+    found.sort(key=lambda change: [*map(change.startswith, _ORDER), True].index(True))
     floor = getattr(getattr(model, "main_model", None), "clip_bin_data", None)
     return (*found, *([] if floor is None else [f"floor {floor:g}"]))
 

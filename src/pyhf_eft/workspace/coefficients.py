@@ -26,6 +26,8 @@ _WIDE = 200.0
 # The same in the coefficient's own unit, if it does not act alone.
 _DEFAULT_START = 0.01
 _DEFAULT_WIDE = 100.0
+#: The square of a larger term, summed over the bins, would not be finite.
+_LARGEST = 1e150
 #: JSON has no infinity, so a stated bound this large stands for none.
 NO_BOUND = 1e30
 
@@ -117,6 +119,8 @@ def _reach(pulls: Terms, distance: float, default: float) -> float:
     rows: Array = np.zeros((max(map(len, pulls)) + 1, len(next(iter(pulls.values())))))
     for monomial, values in pulls.items():
         rows[len(monomial)] = values
+    if not np.abs(rows).max() < _LARGEST:
+        raise InputError("the yields or their terms are too large to compute with")
     found = reach(rows, distance)
     return float(f"{found:.2g}") if math.isfinite(found) else default
 
