@@ -14,13 +14,13 @@ PUBLIC = {
         Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
         distributions hypotest importers inspect interval limit load plot region register save
         test_point unregister upper_limit GlobalFit Impacts example export fit impacts
-        load_result Eigenbasis eigenbasis""",
+        load_result Eigenbasis eigenbasis Intervals""",
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure define derive drop_bins keep mark patch rotate",
     pyhf_eft.importers: "combine eft2obs eft2obs_terms hepdata smefit smefit_runcard stxs",
     pyhf_eft.plot: """asimov coverage fit impacts inspect interval limit region save summary
-        eigenbasis test_point toys""",
+        eigenbasis test_point toys against reach""",
     pyhf_eft.export: "csv hepdata latex",
 }
 

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from pyhf_eft.results.global_fit import GlobalFit
     from pyhf_eft.results.impacts import Impacts
     from pyhf_eft.results.inspection import Inspection
-    from pyhf_eft.results.interval import Interval
+    from pyhf_eft.results.interval import Interval, Intervals
     from pyhf_eft.results.limit import Limit
     from pyhf_eft.results.point_test import PointTest
     from pyhf_eft.results.region import Region
@@ -73,7 +73,7 @@ _HOMES = {
     "results.global_fit": ("GlobalFit",),
     "results.impacts": ("Impacts",),
     "results.inspection": ("Inspection",),
-    "results.interval": ("Interval",),
+    "results.interval": ("Interval", "Intervals"),
     "results.limit": ("Limit",),
     "results.point_test": ("PointTest",),
     "results.region": ("Region",),
@@ -102,6 +102,7 @@ __all__ = [
     "InputWarning",
     "Inspection",
     "Interval",
+    "Intervals",
     "Limit",
     "Method",
     "PatchSet",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import gzip
 import os
+import sys
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,6 +15,16 @@ from pyhf_eft.exceptions import InputError
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
     """Replace a file in one step, so that a failure leaves the old one whole."""
     write_all({Path(path): content})
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """The same for text, gzipped if the name ends in ``.gz``. ``"-"`` is standard output."""
+    if path == "-":
+        sys.stdout.write(text)
+    elif os.fspath(path).endswith(".gz"):
+        write_bytes(path, gzip.compress(text.encode(), mtime=0))
+    else:
+        write_bytes(path, text.encode())
 
 
 def write_all(contents: Mapping[Path, bytes]) -> None:

@@ -61,6 +61,25 @@ def test_from_saved_results_to_a_figure_and_tables():
     assert "Impacts," in Path("a.csv").read_text(encoding="utf-8")
 
 
+@pytest.mark.parametrize("command", ["interval abc.json", "fit abc.json", "test abc.json --at a=1"])
+def test_a_result_is_saved_while_it_is_printed_and_can_be_shown_again(command):
+    printed = run(f"{command} --name ee -o saved.json").stdout
+    assert "ee" in printed.splitlines()[0]
+    assert run("show saved.json").stdout == printed
+    assert Path("saved.json").read_text() == run(f"{command} --name ee --json").stdout
+
+
+def test_names_tell_results_apart_in_one_table_and_one_figure():
+    pytest.importorskip("matplotlib")
+    for name in ("ee", "both"):
+        assert run(f"interval abc.json --poi a --name {name} -o {name}.json").exit_code == 0
+    rows = run("show ee.json both.json").stdout.splitlines()[3:]
+    assert [row.split()[:2] for row in rows] == [["a", "ee"], ["a", "both"]]
+    assert run("plot ee.json both.json -o a.svg").exit_code == 0
+    assert run("export ee.json both.json --latex a.tex").exit_code == 0
+    assert all("both" in Path(name).read_text() for name in ("a.svg", "a.tex"))
+
+
 def test_saved_warnings_are_shown_again():
     saved = run("interval - --json", input=json.dumps(gaussian([1.0], {"c": 0.0}))).stdout
     assert "unbounded above" in run("export - --latex a.tex", input=saved).stderr

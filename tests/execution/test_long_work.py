@@ -17,9 +17,11 @@ from click.testing import CliRunner
 from support import (
     EXAMPLES,
     ROOT,
+    counting,
     coverage,
     gaussian,
     inputs,
+    modifier,
 )
 
 import pyhf_eft
@@ -239,6 +241,17 @@ OTHER_SETTINGS = {
     "profile": "b",
     "poi": "b",
 }
+#: The same for the options that change the model.
+OTHER_MODELS = {
+    "keep": {"keep": "a"},
+    "linear": {"linear": True},
+    "fix": {"fix": {"norm": 0.5}},
+    "stat_only": {"stat_only": True},
+    "at_best_fit": {"stat_only": True, "at_best_fit": True},
+    "drop_bins": {"drop_bins": "SR[0]"},
+    "floor": {"floor": 90.0},
+    "lumi_scale": {"blind": True, "lumi_scale": 2},
+}
 
 
 def checkpointed(**changed):
@@ -255,7 +268,20 @@ def test_every_setting_is_tried_below():
         *inspect.signature(pyhf_eft.interval).parameters,
     }
     elsewhere = {"data", "model", "method", "jobs", "client", "checkpoint", "progress"}
-    assert arguments - elsewhere == OTHER_SETTINGS.keys()
+    elsewhere.add("individual")  # It adds rows, each of which has its own profile.
+    assert arguments - elsewhere == {*OTHER_SETTINGS, *OTHER_MODELS}
+
+
+@pytest.mark.filterwarnings("ignore::pyhf_eft.EFTWarning")
+def test_a_checkpoint_never_gives_the_result_of_another_model(tmp_path):
+    terms = {"a": [0.1, 0.2], "a*a": [0, 0.1], "b": [0.1, 0]}
+    norm = modifier("normsys", "norm", {"hi": 1.1, "lo": 0.9})
+    data, model = inputs(counting([108, 95], [100.0, 100.0], terms, norm, poi="a"))
+    kept = Method("asymptotic", checkpoint=tmp_path / "run.toys")
+    pyhf_eft.interval(data, model, method=kept)
+    for options in OTHER_MODELS.values():
+        with pytest.raises(InputError, match="another model"):
+            pyhf_eft.interval(data, model, method=kept, **options)
 
 
 @pytest.mark.parametrize("key", OTHER_SETTINGS)

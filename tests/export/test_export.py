@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 import subprocess
 import sys
@@ -6,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 import yaml
-from support import ODD_NAME, every_result
+from support import ODD_NAME, counting, every_result, gaussian, inputs, modifier
 
 import pyhf_eft
 from pyhf_eft import export
@@ -41,9 +42,30 @@ def test_latex_has_the_pieces_the_open_ends_and_the_warnings(tmp_path):
     export.latex([two, results[2]], tmp_path / "a.tex")
     text = (tmp_path / "a.tex").read_text()
     assert r"-1.000\times10^{-9}] \cup [1.000\times10^{-9}" in text
-    assert r"{z} & 95\% & " in text
-    assert r"$(-\infty, \infty)$" in text
+    assert r"{z} & -- & $(-\infty, \infty)$ & $(-\infty, \infty)$ \\" in text
     assert "% Warning: The set of z is unbounded below and unbounded above." in text
+
+
+def test_the_table_of_sets_has_a_row_for_each_coefficient(tmp_path):
+    data, model = inputs(gaussian([1, 2], {"a": [1, 0], "b": [1, 1]}))
+    results = pyhf_eft.interval(data, model, poi=["a", "b"], profile="all", individual=True)
+    export.latex(results, tmp_path / "a.tex")
+    text = (tmp_path / "a.tex").read_text()
+    (row,) = (line for line in text.splitlines() if line.startswith("{a} &"))
+    numbers = [float(x) for x in re.findall(r"-?\d+\.\d+", row)]
+    z, wider = 1.96, 1.96 * 2**0.5
+    wanted = [1, 1 - z, 1 + z, -z, z, -1, -1 - wider, -1 + wider, -wider, wider]
+    assert numbers == pytest.approx(wanted, abs=0.006)
+    assert text.index("Individual") < text.index("Profiled") < text.index("Observed")
+
+
+def test_a_saved_fit_without_errors_is_exported(tmp_path):
+    norm = modifier("normsys", "norm", {"hi": 1.1, "lo": 0.9})
+    saved = pyhf_eft.fit(*inputs(counting([110, 60], [100.0, 50.0], {"c": [0, 1]}, norm))).to_dict()
+    saved["parameters"]["norm"] |= {"error": None, "constraint": None}
+    export.latex(pyhf_eft.load_result(saved), tmp_path / "a.tex")
+    text = (tmp_path / "a.tex").read_text()
+    assert text.index("{c} &") < text.index("{norm} &")
 
 
 def test_csv_keeps_every_digit_and_tells_results_apart(tmp_path):

@@ -19,6 +19,13 @@ def _closed():
     pyplot.close("all")
 
 
+def drawn(name):
+    """What the plot of this name takes."""
+    if name == "against":
+        return [replace(every_result()["interval"], name=number) for number in ("1", "2")]
+    return every_result()["summary" if name == "reach" else name]
+
+
 def texts(ax):
     return [text.get_text() for text in ax.figure.findobj(pyplot.Text)]
 
@@ -30,14 +37,14 @@ def line(ax, label):
 @pytest.mark.parametrize("name", DRAWN)
 def test_names_are_drawn_as_text_on_the_given_axes(name):
     figure, ax = pyplot.subplots()
-    assert getattr(plot, name)(every_result()[name], ax) is ax
+    assert getattr(plot, name)(drawn(name), ax) is ax
     figure.savefig(io.BytesIO(), format="svg")
     assert any(ODD_NAME in text.replace(r"\$", "$") for text in texts(ax))
 
 
 @pytest.mark.parametrize("name", DRAWN)
 def test_labels_replace_names(name):
-    ax = getattr(plot, name)(every_result()[name], labels={ODD_NAME: "$c_W$"})
+    ax = getattr(plot, name)(drawn(name), labels={ODD_NAME: "$c_W$"})
     assert any("$c_W$" in text for text in texts(ax))
     assert not any("bad" in text for text in texts(ax))
 
@@ -55,7 +62,8 @@ def test_the_legend_is_clear_of_the_header_and_the_data(name, experiment):
     legend = ax.get_legend().get_window_extent()
     assert header
     assert not legend.count_overlaps(header)
-    for artist in (*ax.lines, *ax.patches):
+    # The curves and the shading of a scan fill the frame, and only its critical value stays clear.
+    for artist in [line(ax, "critical value")] if name == "interval" else (*ax.lines, *ax.patches):
         assert not artist.get_window_extent().count_overlaps([legend, *header])
 
 
@@ -69,8 +77,12 @@ def test_the_sets_end_where_the_curves_cross():
     for label, pieces in (("observed", result.intervals), ("expected", result.expected_intervals)):
         crossings = x[np.flatnonzero(np.diff(line(ax, label).get_ydata() < critical))]
         assert crossings == pytest.approx(np.ravel(pieces), abs=0.01)
-    shaded = [one.get_paths()[0].get_extents().intervalx for one in ax.collections]
+    ax.figure.draw_without_rendering()
+    boxes = [one.get_window_extent() for one in ax.patches]
+    shaded = [box.transformed(ax.transData.inverted()).intervalx for box in boxes]
     assert np.ravel(shaded) == pytest.approx(np.ravel(result.intervals))
+    assert [box.height for box in boxes] == pytest.approx([ax.bbox.height] * 2)
+    assert np.nanmax(line(ax, "observed").get_ydata()) > ax.get_ylim()[1]
 
 
 def test_the_expected_region_is_the_blind_one():
@@ -89,7 +101,7 @@ def test_the_switch_for_wilks(name):
         assert any("Wilks" in text for text in texts(ax)) == wilks
 
 
-def test_scale_factors_multiply_the_bars_and_no_marker_covers_one():
+def test_scale_factors_multiply_the_bars_but_not_their_numbers():
     terms = {"a": [1, 0, 0], "b": [0, 100, 0], "c": [0, 0, 1e-6]}
     results = pyhf_eft.interval(
         *inputs(gaussian([0, 0, 0], terms)), poi=["a", "b", "c"], profile="all"
@@ -104,15 +116,13 @@ def test_scale_factors_multiply_the_bars_and_no_marker_covers_one():
     ax.figure.draw_without_rendering()
     bars = [one for one in ax.lines if one.get_label().startswith("observed")]
     assert [bar.get_xdata()[1] for bar in bars] == pytest.approx([1.96] * 3, abs=1e-3)
-    boxes = [bar.get_window_extent().padded(bar.get_linewidth()) for bar in bars]
-    marks = [one.get_window_extent() for one in ax.lines if one.get_label() == "best fit"]
-    assert [mark.count_overlaps(boxes) for mark in marks] == [0] * 3
+    assert {"[−2.0, 2.0]", "[−0.020, 0.020]"} <= set(texts(ax))
 
 
 def test_results_share_a_figure_only_if_they_can_be_told_apart(tmp_path):
     full, limit = every_result()["interval"], every_result()["limit"]
     ax = plot.interval([full, replace(full, changes=("stat. only",))])
-    assert {"full model", "stat. only"} <= set(texts(ax))
+    assert {"observed, full model", "stat. only"} <= set(texts(ax))
     for results, message in [
         ([full, full], "apart"),
         ([full, limit], "share"),

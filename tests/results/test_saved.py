@@ -35,7 +35,7 @@ def test_every_result_comes_back_whole():
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.name}")
-@pytest.mark.filterwarnings("ignore:.*a label for 'cW' but none for 'chw'")
+@pytest.mark.filterwarnings("ignore:.*but none for 'chw'")
 def test_the_released_files_load_plot_and_export(path, tmp_path):
     old = json.loads(path.read_text())
     old = old["results"][0] if "interval" in path.name else old

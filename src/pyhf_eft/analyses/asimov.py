@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
-from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.hypothesis.assumptions import effective_events
@@ -29,6 +30,7 @@ from pyhf_eft.results.constants import Constants
 from pyhf_eft.subspace import column_span, unit_columns
 
 
+@with_options
 @single_threaded
 def asimov(
     data: Any,
@@ -67,7 +69,7 @@ def asimov(
     at = dict(at or {})
     names = [poi] if isinstance(poi, str) else list(at if poi is None or not len(poi) else poi)
     held = {name: value for name, value in at.items() if name not in names}
-    problem = set_up(data, model, names or None, profile, blind=blind, held=held)
+    problem = prepare_problem(data, model, names or None, profile, blind=blind, held=held)
     point = problem.point([at.get(name, 0.0) for name in problem.tested])
     result = constants_at(TwoSided(Profile(problem), Method()), point, blind)
     announce(result.warnings)

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.empirical import Empirical
 from pyhf_eft.exceptions import AsymptoticsError, InputError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.statistic import Statistic
@@ -33,6 +34,7 @@ _SHARED = (
 )
 
 
+@with_options
 @single_threaded
 def coverage(
     data: Any,
@@ -78,7 +80,7 @@ def coverage(
         True
     """
     levels, method = confidence_levels(cl), replace(Method.of(method), name="toys")
-    problem = set_up(data, model, list(at), profile, blind=blind)
+    problem = prepare_problem(data, model, list(at), profile, blind=blind)
     points = [
         problem.point(values) for values in itertools.product(*map(np.atleast_1d, at.values()))
     ]

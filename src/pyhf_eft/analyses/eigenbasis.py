@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
@@ -27,6 +28,7 @@ _DEGENERATE = 1e-3
 _ROUNDING = 1e-14
 
 
+@with_options
 @single_threaded
 def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
     """Diagonalise the expected information at the SM, with the nuisance parameters profiled.

@@ -10,15 +10,20 @@ import numpy as np
 
 from pyhf_eft.analyses.curvature import Curvature, curvature, fitted_nuisances
 from pyhf_eft.analyses.goodness import goodness_of_fit
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance
-from pyhf_eft.analyses.yields import bin_yields
+from pyhf_eft.analyses.yields import bin_yields, prediction_at
+from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.flat_directions import determined
-from pyhf_eft.fitting.problem import coefficients_of, set_up
+from pyhf_eft.fitting.problem import Problem, coefficients_of
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.assumptions import best_fit_warnings
 from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.inversion.confidence_sets import find_sets
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
 from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
@@ -28,10 +33,13 @@ from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
 _SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
 #: A point is no minimum if one of this many starts right beside it leads lower.
 _NUDGES = 4
+#: The level of the set at whose ends the prediction is given.
+_LEVEL = 0.95
 #: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
 _DECIMALS = 8
 
 
+@with_options
 @single_threaded
 def fit(
     data: Any,
@@ -42,6 +50,7 @@ def fit(
     blind: bool = False,
     seed: int = 0,
     method: str | Method = "asymptotic",
+    ends: bool | None = None,
 ) -> GlobalFit:
     """The global fit: parameters, errors, correlations, other minima, yields, goodness of fit.
 
@@ -58,6 +67,9 @@ def fit(
             the seed of the method.
         method: With ``"toys"`` or ``"auto"``, the p-value of the goodness of fit comes from toys,
             and otherwise from χ². A :class:`Method` adds settings.
+        ends: Whether to add the prediction at the ends of the first coefficient's 95% set, for the
+            figure. That takes as long as the set, so by default it is done only if no other
+            coefficient is free.
 
     Returns:
         A :class:`GlobalFit`.
@@ -78,8 +90,11 @@ def fit(
     method = replace(method, seed=seed or method.seed)
     if poi is None and hasattr(model, "config") and model.config.poi_name is None:
         poi = coefficients_of(model) or None
-    problem = set_up(data, model, poi, profile, blind=blind)
+    problem = prepare_problem(data, model, poi, profile, blind=blind)
     fits = Profile(problem, method.seed)
+    if ends is None:
+        ends = len(problem.likelihood.coefficients) == 1
+    limits = _ends(problem, method) if ends else []
     best, reached = fits.best, fits.found.reached
     values, flat = determined(best, problem.box)
     found = curvature(fits)
@@ -94,12 +109,39 @@ def fit(
         yields=bin_yields(fits, found.covariance, None if blind else data),
         goodness_of_fit=goodness,
         complete=fits.found.complete,
+        held=tuple(name for name in coefficients_of(model) if _is_at_zero(problem, name)),
+        at_ends=tuple(prediction_at(fits, c, _LEVEL) for c in limits),
         method_used="toys" if goodness.by_toys else method.name,
         searches=None if reached is None else Searches(fits.found.started, reached, None),
         **provenance(problem, method, blind, notes),
     )
     announce(result.warnings)
     return result
+
+
+def _ends(problem: Problem, method: Method) -> list[Array]:
+    """All free coefficients at the outermost ends of the first one's set; none if that fails."""
+    first = replace(
+        problem, tested=problem.tested[:1], profiled=(*problem.tested[1:], *problem.profiled)
+    )
+    # This is only a guide for the eye, so it runs no toys.
+    quick = Method(
+        "asymptotic" if method.name in ("toys", "auto") else method.name,
+        seed=method.seed,
+        progress=method.progress,
+    )
+    profile = Profile(first, method.seed)
+    try:
+        (sets,) = find_sets(TwoSided(profile, quick), [_LEVEL]).result
+    except ComputationError:
+        return []
+    outermost = sets.ours[:1] + sets.ours[-1:]
+    return [profile.at(np.array([end.value])).c for end in outermost if end.kind == "crossing"]
+
+
+def _is_at_zero(problem: Problem, name: str) -> bool:
+    value = problem.parameters.values[problem.model.config.par_slice(name).start]
+    return name not in problem.likelihood.coefficients and not value
 
 
 def _parameters(profile: Profile, c: Array, found: Curvature) -> dict[str, Parameter]:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.curvature import curvature, fitted_nuisances
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.analyses.variations import Fixed, variations
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Problem, set_up
+from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.two_sided import TwoSided
@@ -27,6 +29,7 @@ from pyhf_eft.workspace.patterns import matches, matching
 ALL_CONSTRAINED = "all constrained"
 
 
+@with_options
 @single_threaded
 def impacts(
     data: Any,
@@ -82,7 +85,7 @@ def impacts(
     (level,) = confidence_levels([cl])
     method = Method.of(method)
     method.check_reach(1 - level)
-    problem = set_up(data, model, poi and [poi], profile, blind=blind)
+    problem = prepare_problem(data, model, poi and [poi], profile, blind=blind)
     names = problem.likelihood.nuisances.names
     if not names:
         raise InputError("the model has no free nuisance parameter, so there are no impacts")

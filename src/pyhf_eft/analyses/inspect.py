@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.asimov import kind_of
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
@@ -45,6 +46,7 @@ _OUTSIDE = 100.0
 _PRECISION = 1e-3
 
 
+@with_options
 @single_threaded
 def inspect(model: Any) -> Inspection:
     """Summarise each coefficient on SM Asimov data, with the warnings that apply to the model.

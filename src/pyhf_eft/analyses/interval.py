@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 
-from pyhf_eft.analyses.many_intervals import each_interval
+from pyhf_eft.analyses.many_intervals import each_interval, rows_for
 from pyhf_eft.analyses.one_interval import Request
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.hypothesis.method import Method, confidence_levels
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.interval import Interval, Intervals
 
 
 @overload
@@ -27,6 +28,8 @@ def interval(
     method: str | Method = ...,
     expected: bool = ...,
     blind: bool = ...,
+    individual: Literal[False] = ...,
+    **options: Any,
 ) -> Interval: ...
 @overload
 def interval(
@@ -39,7 +42,10 @@ def interval(
     method: str | Method = ...,
     expected: bool = ...,
     blind: bool = ...,
-) -> tuple[Interval, ...]: ...
+    individual: bool = ...,
+    **options: Any,
+) -> Intervals: ...
+@with_options
 @single_threaded
 def interval(
     data: Any,
@@ -51,7 +57,8 @@ def interval(
     method: str | Method = "asymptotic",
     expected: bool = True,
     blind: bool = False,
-) -> Interval | tuple[Interval, ...]:
+    individual: bool = False,
+) -> Interval | Intervals:
     """The confidence set of a coefficient, with every piece of it.
 
     A value c is in the set if P(q ≥ q_obs) > 1 − ``cl`` for data generated at c, where q is the
@@ -69,10 +76,12 @@ def interval(
             settings.
         expected: Whether to compute the sets on SM Asimov data too, which doubles the time.
         blind: Whether those data replace the observations; ``data`` may then be None.
+        individual: Whether to give each set without profiling too, before the profiled one.
 
     Returns:
-        An :class:`Interval`. If ``poi`` or ``cl`` is a sequence, a tuple of them, by coefficient
-        and then by level. Read its ``warnings`` before you quote it.
+        An :class:`Interval`. If ``poi`` or ``cl`` is a sequence, or with ``individual``, the tuple
+        :class:`Intervals`, by coefficient and then by level. Read the ``warnings`` before you quote
+        a set.
 
     Example:
         >>> import pyhf_eft
@@ -89,7 +98,8 @@ def interval(
         raise InputError("no coefficient was named")
     request = Request(confidence_levels(cl), Method.of(method), expected, blind)
     profiled = profile if isinstance(profile, str) else [str(name) for name in profile]
-    rows = dict(each_interval(data, model, [(name, profiled) for name in names], request))
-    results = tuple(result for number in sorted(rows) for result in rows[number])
+    done = dict(each_interval(data, model, rows_for(names, profiled, individual), request))
+    results = Intervals(result for number in sorted(done) for result in done[number])
     announce(note for result in results for note in result.warnings)
-    return results if np.ndim(cl) or not (poi is None or isinstance(poi, str)) else results[0]
+    is_one = not (np.ndim(cl) or individual) and (poi is None or isinstance(poi, str))
+    return results[0] if is_one else results

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.one_sided import statistic_for
@@ -18,6 +19,7 @@ from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.limit import Limit
 
 
+@with_options
 @single_threaded
 def limit(
     data: Any,
@@ -66,7 +68,7 @@ def limit(
     (level,) = confidence_levels([cl])
     method = Method.of(method)
     method.check_reach(1 - level)
-    problem = set_up(data, model, poi and [poi], profile, blind=blind)
+    problem = prepare_problem(data, model, poi and [poi], profile, blind=blind)
     statistic = limit_statistic(test_stat, Profile(problem, method.seed), method)
     chosen = find_limits(statistic, 1 - level, expected)
     found = chosen.result

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.analyses.held import prepare_problem
 from pyhf_eft.analyses.one_interval import Request, intervals_of, is_linear, linear_intervals
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Problem, set_up, tested_names
+from pyhf_eft.fitting.problem import Problem, tested_names
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.results.interval import Interval
 from pyhf_eft.results.stored import restore, store
@@ -49,7 +50,9 @@ class _Work:
     @single_threaded
     def problem(self, row: Row) -> Problem:
         poi, profile = row
-        return set_up(self.data, self.model, poi and [poi], profile, blind=self.request.blind)
+        return prepare_problem(
+            self.data, self.model, poi and [poi], profile, blind=self.request.blind
+        )
 
     def __call__(self, task: tuple[Row, _Hints]) -> list[Any]:
         row, hints = task
@@ -72,6 +75,14 @@ class _Work:
                 "deviance": profile.best.deviance,
             }
         ]
+
+
+def rows_for(
+    names: Sequence[str | None], profile: str | Sequence[str], individual: bool
+) -> list[Row]:
+    """A row for each coefficient, and with ``individual`` one without profiling before it."""
+    profiles = [(), profile] if individual and len(profile) else [profile]
+    return [(name, others) for name in names for others in profiles]
 
 
 def each_interval(

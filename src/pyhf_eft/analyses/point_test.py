@@ -8,11 +8,12 @@ from typing import Any
 
 from scipy import special
 
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
-from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import choose_at, far_tail
 from pyhf_eft.hypothesis.method import Method
@@ -26,6 +27,7 @@ from pyhf_eft.results.point_test import PointTest
 _ENOUGH = 1.1
 
 
+@with_options
 @single_threaded
 def test_point(
     data: Any,
@@ -62,7 +64,7 @@ def test_point(
         (4.0, 0.0228, 0.0455)
     """
     method = Method.of(method)
-    problem = set_up(data, model, list(at), profile, blind=blind)
+    problem = prepare_problem(data, model, list(at), profile, blind=blind)
     point, fits = problem.point(list(at.values())), Profile(problem, method.seed)
     statistic: Statistic = TwoSided(fits, method)
     with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.options import with_options
 from pyhf_eft.analyses.point_test import sm_test
 from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
-from pyhf_eft.fitting.problem import Problem, set_up
+from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import choose
 from pyhf_eft.hypothesis.method import Method, confidence_levels
@@ -27,6 +29,7 @@ from pyhf_eft.results.region import Contour, Region
 _USUAL_COST = 100
 
 
+@with_options
 @single_threaded
 def region(
     data: Any,
@@ -75,7 +78,7 @@ def region(
     method.check_reach(1 - max(levels))
     if isinstance(pois, str) or len(pois) != 2:
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
-    problem = set_up(data, model, pois, profile, blind=blind)
+    problem = prepare_problem(data, model, pois, profile, blind=blind)
     given = None if ranges is None else [_window(problem, ranges)]
     statistic: Statistic = TwoSided(Profile(problem, method.seed), method)
     known = [problem.sm] if problem.allows(problem.sm) else []

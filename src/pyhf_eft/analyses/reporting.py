@@ -52,7 +52,7 @@ def provenance_of(
     }
 
 
-def announce(messages: Iterable[str], stacklevel: int = 4) -> None:
+def announce(messages: Iterable[str], stacklevel: int = 5) -> None:
     """Raise a result's warnings too, for scripts that read only its numbers."""
     for message in one_of_each(messages):
         warnings.warn(message, ResultWarning, stacklevel=stacklevel)

@@ -9,7 +9,7 @@ import numpy as np
 from pyhf_eft.analyses.curvature import constraints
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.global_fit import Yield
+from pyhf_eft.results.global_fit import Prediction, Yield
 from pyhf_eft.workspace.covariance import read_covariance
 
 #: The step for the slopes of a Gaussian prediction, in scales; exact for square terms.
@@ -27,6 +27,16 @@ def bin_yields(profile: Profile, covariance: Array, data: Any) -> tuple[Yield, .
     band = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0))
     rows = np.transpose([*values, band]).tolist()
     return tuple(Yield(name, *row) for name, row in zip(names, rows, strict=True))
+
+
+def prediction_at(profile: Profile, c: Array, cl: float) -> Prediction:
+    """The yields at these coefficients, with the nuisance parameters at the global fit."""
+    problem, likelihood, theta = profile.problem, profile.problem.likelihood, profile.best.theta
+    if likelihood.counts:
+        yields = likelihood.rates(likelihood.basis.monomials(c[None]), theta[None])[0]
+    else:
+        yields = np.asarray(problem.model.expected_data(problem.pars(c, theta)), dtype=float)
+    return Prediction(problem.tested[0], float(c[0]), cl, tuple(yields.tolist()))
 
 
 def _counts(profile: Profile) -> list[Array]:

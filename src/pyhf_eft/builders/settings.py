@@ -63,12 +63,14 @@ def configure(
     if stat_only:
         record(spec, "stat. only")
     if fix:
-        held = (
-            name if value is None else f"{name}={_value(name, value):.15g}"
-            for name, value in fix.items()
-        )
-        record(spec, f"fixed {' '.join(held)}")
+        record(spec, describe_fixes(fix))
     return type(loaded)(spec, source=loaded.source)
+
+
+def describe_fixes(fix: Mapping[str, float | None]) -> str:
+    """The change that holding these parameters is."""
+    held = (name if v is None else f"{name}={_value(name, v):.15g}" for name, v in fix.items())
+    return f"fixed {' '.join(held)}"
 
 
 def define_settings(
@@ -99,7 +101,7 @@ def _configured(
         known = [*loaded.coefficients, *sorted(stock)]
         values = _held(fix, known)
         if stat_only:
-            values = dict.fromkeys(_constrained(loaded)) | values
+            values = dict.fromkeys(constrained_names(loaded)) | values
         names = list(dict.fromkeys([*values, *ranges]))
         for name in [*names, poi] if poi else names:
             if name not in known:
@@ -140,7 +142,8 @@ def _held(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, fl
     return values
 
 
-def _constrained(loaded: Workspace | GaussianMeasurement) -> list[str]:
+def constrained_names(loaded: Workspace | GaussianMeasurement) -> list[str]:
+    """The parameters that have an auxiliary measurement."""
     if not isinstance(loaded, Workspace):
         raise InputError(
             "a Gaussian measurement has one covariance, so its statistical part is not known; "

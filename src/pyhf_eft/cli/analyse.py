@@ -40,40 +40,28 @@ def interval(
     Example:
       pyhf-eft interval workspaces/diboson.json --poi cW --cl 0.68 --cl 0.95
     """
-    from pyhf_eft.analyses.many_intervals import each_interval
+    from pyhf_eft.analyses.many_intervals import each_interval, rows_for
     from pyhf_eft.analyses.one_interval import Request
     from pyhf_eft.hypothesis.method import confidence_levels
 
     names: Any = job.tested(list(dict.fromkeys(pois)) or job.unfixed()) or [None]
-    profiled = job.profiled(profile)
-    profiles = [(), profiled] if individual and profiled else [profiled]
-    rows = [(name, others) for name in names for others in profiles]
+    rows = rows_for(names, job.profiled(profile), individual)
     request, done = Request(confidence_levels(cl), method, expected, job.blind), {}
     try:
         for number, results in each_interval(*job.inputs, rows, request):
             done[number] = results
     except KeyboardInterrupt:
         if done:
-            _report_intervals(replace(job, plot=None), method, done)
+            _report_intervals(replace(job, plot=None, output=None), done)
         raise
-    _report_intervals(job, method, done)
+    _report_intervals(job, done)
 
 
-def _report_intervals(job: Job, method: Any, rows: dict[int, Any]) -> None:
-    from pyhf_eft.results.base import header, versions
-    from pyhf_eft.results.interval import interval_table
-
-    results = [result for number in sorted(rows) for result in rows[number]]
-    document = {
-        **header("interval"),
-        "results": [result.to_dict() for result in results],
-        "method": method.name,
-        "seed": method.seed,
-        "versions": versions(),
-    }
+def _report_intervals(job: Job, rows: dict[int, Any]) -> None:
+    results = pyhf_eft.Intervals(job.named(result) for n in sorted(rows) for result in rows[n])
     # A coefficient with nothing left to profile has the same individual and profiled set.
     distinct = {(result.poi, result.cl, result.profiled): result for result in results}
-    job.report(list(distinct.values()), interval_table(results), document)
+    job.report(results, list(distinct.values()))
 
 
 @click.command()

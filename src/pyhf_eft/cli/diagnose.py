@@ -18,9 +18,14 @@ _Names = tuple[str, ...]
     "--poi", "pois", multiple=True, metavar="C", help="A coefficient to fit; by default the POI."
 )
 @options.profile
+@click.option(
+    "--ends/--no-ends",
+    default=None,
+    help="Add the prediction at the ends of the set; by default if one coefficient is free.",
+)
 @with_job
 @options.with_method()
-def fit(job: Job, method: Any, pois: _Names, profile: _Names) -> None:
+def fit(job: Job, pois: _Names, profile: _Names, **choices: Any) -> None:
     """The global fit: parameters, other minima, yields, goodness of fit.
 
     With --method toys or auto, the p-value of the goodness of fit comes from toys.
@@ -34,7 +39,7 @@ def fit(job: Job, method: Any, pois: _Names, profile: _Names) -> None:
         names = job.unfixed()
     others = job.profiled(profile)
     job.show(
-        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, method=method)
+        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, **choices)
     )
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-import math
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
@@ -16,10 +14,13 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
-from pyhf_eft.cli.outputs import FIGURE, Output
+from pyhf_eft.cli.outputs import FIGURE, RESULT, Output
+from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import Table, terminal_width
 
+#: These commands never look at the observations.
+_ALWAYS_BLIND = ("inspect", "eigenbasis")
 _OPTIONS = [
     options.files,
     options.patches,
@@ -33,9 +34,26 @@ _OPTIONS = [
     options.linear,
     options.fix,
     options.stat_only,
+    click.option(
+        "--at-best-fit", is_flag=True, help="Hold those at the global fit, not at nominal values."
+    ),
     options.drop_bins,
     click.option("--floor", type=float, metavar="V", help="Raise any bin's total yield to V."),
     click.option("--blind", is_flag=True, help="Use SM Asimov data in place of the observations."),
+    click.option(
+        "--lumi-scale", type=float, metavar="X", help="With --blind: X times the luminosity."
+    ),
+    click.option(
+        "--name", "title", metavar="TEXT", help="What legends and tables call the result."
+    ),
+    click.option(
+        "-o",
+        "--output",
+        cls=Output,
+        kind=RESULT,
+        metavar="FILE",
+        help="Also save the result as JSON.",
+    ),
     click.option("--json", "as_json", is_flag=True, help="Write JSON in place of a table."),
     click.option(
         "--plot",
@@ -61,48 +79,54 @@ class Job:
     linear: bool
     fix: tuple[str, ...]
     stat_only: bool
+    at_best_fit: bool
     drop_bins: tuple[str, ...]
     floor: float | None
     blind: bool
+    lumi_scale: float | None
+    title: str | None
+    output: str | None
     as_json: bool
     plot: str | None
     labels: str | None
     wilks: bool | None
+    frame: dict[str, Any]
 
-    @cached_property
+    @property
     def workspace(self) -> Any:
-        self._check_plot()
-        build, fixed = pyhf_eft.build, options.fixes(self.fix)
-        loaded = pyhf_eft.load(*self.sources, patches=self.patches, independent=self.independent)
-        if self.keep or self.linear:
-            loaded = build.keep(loaded, self.keep or None, linear=self.linear)
-        if fixed or self.stat_only:
-            loaded = build.configure(loaded, fix=fixed, stat_only=self.stat_only)
-        return build.drop_bins(loaded, self.drop_bins) if self.drop_bins else loaded
+        return self._changed[0]
 
-    @cached_property
+    @property
     def model(self) -> Any:
-        if self.floor is not None and not 0 <= self.floor < math.inf:
-            raise InputError(f"--floor must be a finite yield of at least 0, not {self.floor:g}")
-        workspace = self.workspace
-        if not isinstance(workspace, pyhf_eft.Workspace):
-            if self.floor is not None:
-                raise InputError(
-                    "--floor is for workspaces; a Gaussian measurement may predict any value"
-                )
-            return workspace.model(self.measurement)
-        # A background-only workspace names a POI that only a signal patch brings.
-        model = workspace.model(self.measurement, poi_name=None, clip_bin_data=self.floor)
-        name = self.measurement or workspace.measurement_names[0]
-        poi = workspace["measurements"][workspace.measurement_names.index(name)]["config"]["poi"]
-        if poi in model.config.parameters:
-            model.config.set_poi(poi)
-        return model
+        return self._changed[1]
 
     @property
     def inputs(self) -> tuple[Any, Any]:
         """The (data, model) that every function takes."""
         return None if self.blind else self.workspace.data(self.model), self.model
+
+    @cached_property
+    def _changed(self) -> tuple[Any, Any]:
+        from pyhf_eft.analyses.options import Options
+
+        self._check_plot()
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
+        own["fix"] = options.fixes(self.fix)
+        changes, context = Options(**own), click.get_current_context()
+        changes.check(self.blind or context.command.name in _ALWAYS_BLIND)
+        loaded = pyhf_eft.load(*self.sources, patches=self.patches, independent=self.independent)
+        return changes.applied(loaded, self._model_of, context.params.get("seed", 0))
+
+    def _model_of(self, workspace: Any, **settings: Any) -> Any:
+        if not isinstance(workspace, pyhf_eft.Workspace):
+            return workspace.model(self.measurement)
+        # A background-only workspace names a POI that only a signal patch brings.
+        model = workspace.model(self.measurement, poi_name=None, **settings)
+        name = self.measurement or workspace.measurement_names[0]
+        poi = workspace["measurements"][workspace.measurement_names.index(name)]["config"]["poi"]
+        if poi in model.config.parameters:
+            model.config.set_poi(poi)
+        return model
 
     def tested(self, names: Sequence[str]) -> Sequence[str]:
         """The coefficients that were named, checked against ``--fix``; none means the POI."""
@@ -127,20 +151,26 @@ class Job:
         others = (name for name in self.workspace.coefficients if name not in self._fixed)
         return [*(name for name in names if name != "all"), *others]
 
+    def named(self, result: Any) -> Any:
+        """The result with its ``--name``."""
+        return dataclasses.replace(result, name=self.title)
+
     def show(self, result: Any) -> None:
         """Report one result."""
-        self.report([result], result._table(), result.to_dict() if self.as_json else None)
+        self.report(self.named(result))
 
-    def report(self, results: Sequence[Any], table: Table, document: Any) -> None:
-        """Print the results and their warnings, then save the plot."""
-        if self.as_json:
-            click.echo(json.dumps(document, indent=2, allow_nan=False))
+    def report(self, result: Any, drawn: Any = None) -> None:
+        """Save and print a result or a tuple of them, and then draw it, or else ``drawn``."""
+        if self.output not in (None, "-"):
+            result.save(self.output)
+        if self.as_json or self.output == "-":
+            click.echo(result.to_json())
+            _warn(result._table())
         else:
-            click.echo(dataclasses.replace(table, warnings=()).text(terminal_width(sys.stdout)))
-        for message in table.warnings:
-            warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
+            echo_table(result._table())
         if self.plot:
-            pyhf_eft.plot.save(results, self.plot, labels=self.labels, wilks=self.wilks)
+            look = {"labels": self.labels, "wilks": self.wilks, **self.frame}
+            pyhf_eft.plot.save(drawn or result, self.plot, **look)
 
     @cached_property
     def _fixed(self) -> set[str]:
@@ -158,12 +188,35 @@ class Job:
         """Fail before any computing if the plot could not be made."""
         if self.plot:
             from pyhf_eft.plot.figures import check_target
+            from pyhf_eft.plot.frame import Frame
             from pyhf_eft.plot.style import Names
 
             check_target(self.plot)
             Names(self.labels)
+            Frame(**self.frame)
         elif self.labels is not None or self.wilks is not None:
             raise InputError("--labels and --wilks are for a figure; give --plot FILE too")
+        elif self.frame:
+            raise InputError(f"--{next(iter(self.frame))} is for a figure; give --plot FILE too")
 
 
-with_job = options.gathered(_OPTIONS, [field.name for field in dataclasses.fields(Job)], "job", Job)
+def echo_table(table: Table) -> None:
+    """Print a table, and its warnings on standard error."""
+    click.echo(dataclasses.replace(table, warnings=()).text(terminal_width(sys.stdout)))
+    _warn(table)
+
+
+def _warn(table: Table) -> None:
+    for message in table.warnings:
+        warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
+
+
+def _job(**values: Any) -> Job:
+    import_pyhf()
+    return Job(**values)
+
+
+def with_job(command: options.Command) -> options.Command:
+    """Add the options of a :class:`Job` to a command, and pass it as ``job``."""
+    keys = [field.name for field in dataclasses.fields(Job)]
+    return options.with_frame(options.gathered(_OPTIONS, keys, "job", _job)(command))

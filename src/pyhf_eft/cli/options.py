@@ -57,6 +57,16 @@ wilks = click.option(
     default=None,
     help="Whether a figure shows what Wilks' theorem gives; by default all but the bars do.",
 )
+_FRAME = [
+    click.option(
+        "--experiment", metavar="NAME", help="Such as ATLAS or CMS: its style and header."
+    ),
+    click.option("--status", metavar="TEXT", help="For the header, such as Preliminary."),
+    click.option("--lumi", type=float, metavar="X", help="For the header, in inverse fb."),
+    click.option("--energy", type=float, metavar="X", help="For the header, in TeV."),
+    click.option("--xlim", metavar="A:B", help="The range of the horizontal axis."),
+    click.option("--ylim", metavar="A:B", help="The range of the vertical axis."),
+]
 one_poi = click.option(
     "--poi", metavar="C", help="The coefficient; by default the measurement's POI."
 )
@@ -110,7 +120,6 @@ def gathered(
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**values: Any) -> None:
-            import_pyhf()
             own = {key: values.pop(key) for key in keys if key in values}
             command(**values, **{into: make(**own)})
 
@@ -129,7 +138,41 @@ def with_method(choice: bool = True) -> Callable[[Command], Command]:
     return gathered(options, keys, "method", _method)
 
 
+def _frame(**values: Any) -> dict[str, Any]:
+    """The arguments of ``plot.save`` that were given."""
+    given = {key: value for key, value in values.items() if value is not None}
+    for key in given.keys() & {"xlim", "ylim"}:
+        given[key] = numbers(given[key], ":", f"--{key}", 2)
+    return given
+
+
+def _reach(reach: bool, couplings: tuple[float, ...]) -> Any:
+    return couplings or reach
+
+
+with_frame = gathered(
+    _FRAME, ("experiment", "status", "lumi", "energy", "xlim", "ylim"), "frame", _frame
+)
+with_reach = gathered(
+    [
+        click.option("--reach", is_flag=True, help="Turn sets into lower limits on the scale."),
+        click.option(
+            "--coupling",
+            "couplings",
+            type=float,
+            multiple=True,
+            metavar="C",
+            help="--reach for this coupling; by default 0.01, 1 and (4 pi)^2. Repeatable.",
+        ),
+    ],
+    ("reach", "couplings"),
+    "reach",
+    _reach,
+)
+
+
 def _method(name: str = "toys", **values: Any) -> Any:
+    import_pyhf()
     context = click.get_current_context()
     source = context.get_parameter_source
     given = {k: v for k, v in values.items() if source(k) is not click.core.ParameterSource.DEFAULT}

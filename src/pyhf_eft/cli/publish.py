@@ -1,4 +1,4 @@
-"""The commands that turn saved results into figures and tables, and write out the examples."""
+"""The commands that print, draw and export saved results, and write out the examples."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
+from pyhf_eft.cli.job import echo_table
 from pyhf_eft.cli.outputs import CSV, FIGURE, LATEX, Output
 from pyhf_eft.exceptions import EFTWarning, InputError
 from pyhf_eft.results.tables import printable
@@ -40,14 +41,37 @@ def _loaded(sources: tuple[str, ...]) -> list[Any]:
 )
 @options.labels
 @options.wilks
-def plot(sources: tuple[str, ...], output: str, labels: str | None, wilks: bool | None) -> None:
-    """Draw results that --json saved. It needs the plot extra.
+@click.option("--against", metavar="TITLE", help="Draw sets against their names, read as numbers.")
+@options.with_reach
+@options.with_frame
+def plot(sources: tuple[str, ...], output: str, frame: dict[str, Any], **choices: Any) -> None:
+    """Draw saved results. It needs the plot extra.
 
     \b
     Example:
       pyhf-eft plot workspaces/saved/cW.json --labels workspaces/labels.yaml -o scan.pdf
     """
-    pyhf_eft.plot.save(_loaded(sources), output, labels=labels, wilks=wilks)
+    pyhf_eft.plot.save(_loaded(sources), output, **choices, **frame)
+
+
+@click.command()
+@_saved
+def show(sources: tuple[str, ...]) -> None:
+    """Print saved results. Confidence sets share one table.
+
+    \b
+    Example:
+      pyhf-eft show workspaces/saved/cW.json
+    """
+    from pyhf_eft.results.saved import gathered
+
+    results = gathered(sources)
+    sets = pyhf_eft.Intervals(one for one in results if isinstance(one, pyhf_eft.Interval))
+    others = [one for one in results if not isinstance(one, pyhf_eft.Interval)]
+    shown: list[Any] = [sets, *others] if sets else others
+    for number, result in enumerate(shown):
+        click.echo("\n" * bool(number), nl=False)
+        echo_table(result._table())
 
 
 @click.command()
@@ -56,14 +80,15 @@ def plot(sources: tuple[str, ...], output: str, labels: str | None, wilks: bool 
 @click.option("--csv", cls=Output, kind=CSV, metavar="FILE", help="Write CSV.")
 @click.option("--hepdata", metavar="DIR", help="Write a HEPData submission; needs that extra.")
 @options.labels
+@options.with_reach
 def export(
     sources: tuple[str, ...],
     latex: str | None,
     csv: str | None,
     hepdata: str | None,
-    labels: str | None,
+    **choices: Any,
 ) -> None:
-    """Tables for a paper, from results that --json saved.
+    """Tables for a paper, from saved results.
 
     \b
     Example:
@@ -73,11 +98,11 @@ def export(
         raise InputError("give --latex FILE, --csv FILE or --hepdata DIR")
     results = _loaded(sources)
     if hepdata:
-        pyhf_eft.export.hepdata(results, hepdata, labels=labels)
+        pyhf_eft.export.hepdata(results, hepdata, **choices)
     if latex:
-        pyhf_eft.export.latex(results, latex, labels=labels)
+        pyhf_eft.export.latex(results, latex, **choices)
     if csv:
-        pyhf_eft.export.csv(results, csv)
+        pyhf_eft.export.csv(results, csv, **choices)
 
 
 @click.command()
@@ -94,4 +119,4 @@ def example(name: str | None, output: str) -> None:
     click.echo(printable(str(paths[0]) if len(paths) == 1 else f"{len(paths)} files in {output}"))
 
 
-COMMANDS = (plot, export, example)
+COMMANDS = (show, plot, export, example)

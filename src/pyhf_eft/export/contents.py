@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from pyhf_eft.export.diagnostics import fit_sheets, impact_sheets
+from pyhf_eft.export.paper_tables import reach_tables, sets_table
 from pyhf_eft.export.sheet import (
     CSV,
     HEPDATA,
@@ -27,8 +28,10 @@ from pyhf_eft.results.eigenbasis import Eigenbasis
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.inspection import Inspection
 from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.labels import Label
 from pyhf_eft.results.limit import Limit, Range
 from pyhf_eft.results.point_test import PointTest
+from pyhf_eft.results.reach import Reach, couplings_of, only_sets
 from pyhf_eft.results.region import Region, extent
 from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import assignments, resolution
@@ -38,14 +41,38 @@ _BAND = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
 _PRINTED = 0.1
 
 
-def sheets(results: Results, form: str) -> list[Sheet]:
+def sheets(
+    results: Results, form: str, labels: Mapping[str, Label] | None = None, reach: Reach = False
+) -> list[Sheet]:
     """The tables for one format. Results of one kind share theirs."""
+    found, couplings = gathered(results), couplings_of(reach)
+    each = [(result, sheet) for result in found for sheet in _CONTENTS[result._type](result)]
+    sets = [result for result in found if isinstance(result, Interval)]
+    printed = [sets_table(sets)] if sets else []
+    if couplings:
+        table, long = reach_tables(sets or only_sets(found, "--reach"), labels or {}, couplings)
+        printed.append(table)
+        each += zip(sets, long, strict=True)
     parts: dict[str, list[tuple[Result, Sheet]]] = {}
-    for result in gathered(results):
-        for sheet in _CONTENTS[result._type](result):
-            if form in sheet.formats and sheet.rows:
-                parts.setdefault(sheet.name, []).append((result, sheet))
-    return [_joined(alike) for alike in parts.values()]
+    for result, sheet in each:
+        if form in sheet.formats and sheet.rows:
+            parts.setdefault(sheet.name, []).append((result, sheet))
+    first = [_with_settings(sheet, sets) for sheet in printed if form in sheet.formats]
+    return first + [_joined(alike) for alike in parts.values()]
+
+
+def _with_settings(sheet: Sheet, results: Sequence[Result]) -> Sheet:
+    """The table with what all of its results share, and with their warnings."""
+    settings = [_settings(result) for result in results]
+    shared = [
+        (key, value)
+        for key, value in settings[0].items()
+        if all(own[key] == value for own in settings)
+    ]
+    notes = (without_advice(note) for result in results for note in result.warnings)
+    return replace(
+        sheet, settings=[pair for pair in shared if pair[1]], warnings=list(dict.fromkeys(notes))
+    )
 
 
 def _joined(parts: Sequence[tuple[Result, Sheet]]) -> Sheet:
@@ -57,19 +84,13 @@ def _joined(parts: Sequence[tuple[Result, Sheet]]) -> Sheet:
         for (_, sheet), own in zip(parts, settings, strict=True)
         for row in sheet.rows
     ]
-    return replace(
-        first,
-        keys=[*first.keys, *varying],
-        rows=rows,
-        settings=[(key, value) for key, value in settings[0].items() if key not in varying],
-        warnings=list(
-            dict.fromkeys(without_advice(note) for result, _ in parts for note in result.warnings)
-        ),
-    )
+    joined = replace(first, keys=[*first.keys, *varying], rows=rows)
+    return _with_settings(joined, [result for result, _ in parts])
 
 
 def _settings(result: Result) -> dict[str, str]:
     settings = {
+        "name": result.name or "",
         "data": "SM Asimov" if result.blind else "observed",
         "profiled": few(result.profiled) or "none",
         "model": ", ".join(result.changes) or "as given",
@@ -94,8 +115,7 @@ def _interval(result: Interval) -> Iterator[Sheet]:
         **_pvalue(result.sm, "SM "),
     }
     text = "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
-    details = ["Wilks", "SM p-value", "SM significance"]
-    yield Sheet("Confidence sets", text, list(about), [row], details=details)
+    yield Sheet("Confidence sets", text, list(about), [row], [CSV, HEPDATA])
     scan = result.scan
     # Results that were saved before scans said so are approximate if their ends have errors.
     usual = "approximate" if scan.approximate or any(map(any, result.errors)) else "exact"

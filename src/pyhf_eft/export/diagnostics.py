@@ -5,7 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Rounded, Set, Sheet, probability
+from pyhf_eft.export.sheet import (
+    CSV,
+    HEPDATA,
+    LATEX,
+    ROWS_ON_A_PAGE,
+    BareName,
+    Level,
+    Measured,
+    Name,
+    Rounded,
+    Set,
+    Sheet,
+    probability,
+)
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.impacts import Impacts, Variation
 from pyhf_eft.results.tables import resolution
@@ -13,16 +26,20 @@ from pyhf_eft.results.tables import resolution
 
 def fit_sheets(result: GlobalFit) -> Iterator[Sheet]:
     """Parameters, yields, minima, the goodness of fit and correlations."""
-    free = {Name(name): one for name, one in result.parameters.items() if not one.fixed}
+    free = {Name(name): result.parameters[name] for name in result._ranked()}
     rows: list[dict[str, Any]] = [
         {"parameter": name, "value": Measured(one.value, one.error), **_pull(one)}
         for name, one in free.items()
     ]
     text = "The free parameters at the global minimum, with errors from the Hessian."
-    yield Sheet("Fitted parameters", text, ["parameter"], rows, errors="Hessian")
+    yield Sheet("Fitted parameters", text, ["parameter"], rows, [CSV, HEPDATA], errors="Hessian")
+    shown = max(ROWS_ON_A_PAGE, len(result.pois) + len(result.profiled))
+    if len(rows) > shown:
+        text += f" Of {len(rows)}, the coefficients and those pulled most are shown."
+    yield Sheet("Fitted parameters", text, ["parameter"], rows[:shown], [LATEX])
     rows = [
         {
-            "bin": Name(one.bin),
+            "bin": BareName(one.bin),
             "in data": int(one.observed) if one.observed.is_integer() else one.observed,
             "pre-fit": Measured(one.prefit, one.prefit_error or None),
             "post-fit": Measured(one.postfit, one.postfit_error or None),
@@ -91,6 +108,6 @@ def impact_sheets(result: Impacts) -> Iterator[Sheet]:
 
 
 def _pull(parameter: Any) -> dict[str, Any]:
-    if parameter.pull is None:
-        return {}
-    return {"pull": Rounded(parameter.pull, 1.0), "constraint": Rounded(parameter.constraint, 1.0)}
+    """A saved result has no constraint where the Hessian gave no error."""
+    values = {"pull": parameter.pull, "constraint": parameter.constraint}
+    return {key: Rounded(value, 1.0) for key, value in values.items() if value is not None}

@@ -8,10 +8,20 @@ from typing import Any, NamedTuple
 
 #: The formats. A table of many numbers is left out of those that it does not suit.
 LATEX, CSV, HEPDATA = "latex", "csv", "hepdata"
+#: A longer table would not fit a page, and goes on in another.
+ROWS_ON_A_PAGE = 32
 
 
 class Name(str):
     """The name of a coefficient, parameter or bin, which a user's label may replace."""
+
+    has_unit = True
+
+
+class BareName(Name):
+    """The same in a row whose numbers are not in that name's unit."""
+
+    has_unit = False
 
 
 class Level(float):

@@ -11,6 +11,8 @@ from typing import Any
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.export.contents import sheets
 from pyhf_eft.export.sheet import CSV, Measured
+from pyhf_eft.results.labels import Labels, read_labels
+from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results
 from pyhf_eft.results.tables import printable
 
@@ -18,7 +20,9 @@ from pyhf_eft.results.tables import printable
 _FORMULA = ("=", "+", "-", "@")
 
 
-def csv(results: Results, output: str | os.PathLike[str]) -> None:
+def csv(
+    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+) -> None:
     """Write results as CSV, with all their digits and one row for each piece of a set.
 
     The first column names the table that a row belongs to, and the last holds the warnings. A
@@ -27,6 +31,8 @@ def csv(results: Results, output: str | os.PathLike[str]) -> None:
     Args:
         results: A result, a file that ``--json`` wrote, or several.
         output: The file, which is replaced in one step.
+        labels: The labels by name, or a file of them. Only ``reach`` uses them.
+        reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
 
     Returns:
         None.
@@ -41,7 +47,7 @@ def csv(results: Results, output: str | os.PathLike[str]) -> None:
         ['table', 'coefficient', 'cl', 'piece', 'best_fit', 'observed_lower']
     """
     rows = []
-    for sheet in sheets(results, CSV):
+    for sheet in sheets(results, CSV, read_labels(labels), reach):
         flat = sheet.flat()
         columns, shared = flat.columns, {key: _text(value) for key, value in sheet.settings}
         for row in flat.rows:

@@ -20,6 +20,7 @@ from pyhf_eft.export.contents import sheets
 from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Sheet
 from pyhf_eft.reading import read_text
 from pyhf_eft.results.labels import Label, Labels, read_labels
+from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import percent, printable
 
@@ -30,7 +31,9 @@ _DIGITS = 8
 _RANGE = re.compile(r"([+-]?\d[\d.]*(?:[eE][+-]?\d+)?\s*)-(\s*[+-]?\d[\d.]*(?:[eE][+-]?\d+)?)")
 
 
-def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels = None) -> None:
+def hepdata(
+    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+) -> None:
     """Write results as a HEPData submission. It needs the ``hepdata`` extra.
 
     Beside the tables of the other formats, it holds the scans of q and the correlations. Add
@@ -42,6 +45,7 @@ def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels 
         output: The folder. It must hold no other files than those that are written, since
             HEPData refuses a submission with files that it does not list.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
 
     Returns:
         None.
@@ -69,7 +73,7 @@ def hepdata(results: Results, output: str | os.PathLike[str], *, labels: Labels 
     try:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, _INDEX).write_text(yaml.safe_dump(header, explicit_start=True))
-            for sheet in sheets(results, HEPDATA):
+            for sheet in sheets(results, HEPDATA, names, reach):
                 _table(hepdata_lib, sheet.flat(), names).write_output(folder)
             if (target / _INDEX).exists():
                 _keep_additions(target, Path(folder))
@@ -136,8 +140,8 @@ def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
 
 def _value(cell: Any, labels: Mapping[str, Label]) -> Any:
     if isinstance(cell, Name):
-        label, unit = labels.get(cell, Label())
-        return (label or _text(cell)) + (f" [{unit}]" if unit else "")
+        label, unit, *_ = labels.get(cell, Label())
+        return (label or _text(cell)) + (f" [{unit}]" if unit and cell.has_unit else "")
     if isinstance(cell, str):
         return _text(cell)
     if isinstance(cell, Level):

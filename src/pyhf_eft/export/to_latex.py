@@ -6,20 +6,23 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import accumulate, groupby
 from typing import Any
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.export.contents import sheets
-from pyhf_eft.export.sheet import LATEX, Level, Measured, Name, Rounded, Set, Sheet
+from pyhf_eft.export.sheet import LATEX, ROWS_ON_A_PAGE, Level, Measured, Name, Rounded, Set, Sheet
 from pyhf_eft.results import tables
 from pyhf_eft.results.labels import Label, Labels, read_labels
+from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
 
-#: A longer table would not fit a page, and goes on in another.
-_ROWS = 32
 #: In a table with more columns than this, each piece of a set gets a line, to fit the page.
 _ROOMY = 5
+#: Groups of columns beyond this many go into a further table.
+_COLUMNS = 7
 #: The significant digits of a number without an error.
 _DIGITS = 4
 #: \@nodocument is \relax once a document has begun.
@@ -55,15 +58,19 @@ _ACCENTS = dict(
 )
 
 
-def latex(results: Results, output: str | os.PathLike[str], *, labels: Labels = None) -> None:
+def latex(
+    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+) -> None:
     r"""Write results as LaTeX tables, which compile alone or by ``\input`` in a paper.
 
-    Numbers are rounded as in the printed tables, and warnings become comments.
+    Sets have one row for each coefficient. Numbers are rounded as in the printed tables, and
+    warnings become comments.
 
     Args:
         results: A result, a file that ``--json`` wrote, or several.
         output: The file, which is replaced in one step.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
+        reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
 
     Returns:
         None.
@@ -75,14 +82,14 @@ def latex(results: Results, output: str | os.PathLike[str], *, labels: Labels = 
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     pyhf_eft.export.latex(result, f"{folder}/sets.tex")
         ...     print(pathlib.Path(folder, "sets.tex").read_text().splitlines()[-5])
-        {c\_W} & 95\% & $1.000$ & $[0.020, 1.980]$ & $[-0.980, 0.980]$ \\
+        {c\_W} & $1.000$ & $[0.020, 1.980]$ & $[-0.980, 0.980]$ \\
     """
     results = gathered(results)
     names, lines = read_labels(labels, results), [_OPENING]
-    for sheet in sheets(results, LATEX):
+    for sheet in sheets(results, LATEX, names, reach):
         lines += [f"% Warning: {_ascii(warning)}" for warning in sheet.warnings]
-        for first in range(0, len(sheet.rows), _ROWS):
-            lines += _table(sheet, first, names)
+        for number, part in enumerate(_parts(sheet)):
+            lines += _table(part, number > 0, names)
     write_bytes(output, "\n".join([*lines, "\\pyhfeftend\n"]).encode())
 
 
@@ -123,27 +130,72 @@ def _ascii(text: str) -> str:
     return tables.printable(text).replace("σ", " sigma").encode("ascii", "replace").decode()
 
 
-def _table(sheet: Sheet, first: int, labels: Mapping[str, Label]) -> list[str]:
-    columns = [heading for heading in sheet.columns if heading not in sheet.details]
+def _parts(sheet: Sheet) -> Iterator[Sheet]:
+    """The table in parts that fit a page. Columns under one top heading stay together."""
+    groups: list[list[str]] = [[]]
+    others = [one for one in sheet.columns if one not in (*sheet.keys, *sheet.details)]
+    for _, under in groupby(others, lambda heading: heading.partition("\n")[0]):
+        own = list(under)
+        if groups[-1] and len(groups[-1]) + len(own) > _COLUMNS and "\n" in own[0]:
+            groups.append([])
+        groups[-1] += own
+    for group in groups:
+        rows: list[dict[str, Any]] = []
+        height, columns = 0, [*sheet.keys, *group]
+        for row in sheet.rows:
+            lines = max([1, *(len(row[c].pieces) for c in group if isinstance(row.get(c), Set))])
+            if rows and height + lines > ROWS_ON_A_PAGE:
+                yield replace(sheet, rows=rows)
+                rows, height = [], 0
+            rows.append({heading: row.get(heading) for heading in columns})
+            height += lines
+        yield replace(sheet, rows=rows)
+
+
+def _table(sheet: Sheet, is_continued: bool, labels: Mapping[str, Label]) -> list[str]:
+    columns = sheet.columns
     settings = "; ".join(f"{key}: {value}" for key, value in sheet.settings)
     caption = f"{sheet.description} {_capitalised(settings)}." if settings else sheet.description
-    if first:
+    if is_continued:
         caption = f"{sheet.name}, continued."
     kinds = "".join("l" if heading in sheet.keys else "c" for heading in columns)
+    size = (
+        "scriptsize"
+        if len(columns) > _COLUMNS - 1
+        else "footnotesize"
+        if len(columns) > _ROOMY
+        else "small"
+    )
     return [
-        r"\begin{table}[htbp]\centering\small",
+        rf"\begin{{table}}[htbp]\centering\{size}",
         r"\renewcommand{\arraystretch}{1.2}\setlength{\tabcolsep}{4pt}",
         rf"\caption{{{escaped(caption)}}}\medskip",
         rf"\begin{{tabular}}{{{kinds}}}\hline",
-        _row([escaped(_capitalised(heading)) for heading in columns]) + r" \hline",
+        "\n".join(_heading_rows(columns)) + r" \hline",
         *(
             _row([_cell(row.get(heading), labels, len(columns) > _ROOMY) for heading in columns])
-            for row in sheet.rows[first : first + _ROWS]
+            for row in sheet.rows
         ),
         r"\hline\end{tabular}",
         r"\end{table}",
         "",
     ]
+
+
+def _heading_rows(columns: Sequence[str]) -> Iterator[str]:
+    """Headings may have several lines. Neighbours share the upper ones that they have in common."""
+    depth = max(heading.count("\n") for heading in columns) + 1
+    stacks = [([""] * depth + heading.split("\n"))[-depth:] for heading in columns]
+    for line in range(depth - 1):
+        tops = [
+            (top[-1], len(list(under))) for top, under in groupby(s[: line + 1] for s in stacks)
+        ]
+        if any(text for text, _ in tops):
+            ends = accumulate(count for _, count in tops)
+            spans = [(end - n + 1, end) for (text, n), end in zip(tops, ends, strict=True) if text]
+            cells = [rf"\multicolumn{{{n}}}{{c}}{{{escaped(text)}}}" for text, n in tops]
+            yield _row(cells) + "".join(rf"\cline{{{first}-{last}}}" for first, last in spans)
+    yield _row([escaped(_capitalised(stack[-1])) for stack in stacks])
 
 
 def _capitalised(heading: str) -> str:
@@ -158,8 +210,8 @@ def _row(cells: Sequence[str]) -> str:
 def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
     # Braces keep a leading [ or * from being read as an option of the line break before it.
     if isinstance(cell, Name):
-        label, unit = map(_in_ascii, labels.get(cell, Label()))
-        return f"{{{label or escaped(cell)}}}" + (f" [{unit}]" if unit else "")
+        label, unit = map(_in_ascii, labels.get(cell, Label())[:2])
+        return f"{{{label or escaped(cell)}}}" + (f" [{unit}]" if unit and cell.has_unit else "")
     if isinstance(cell, str):
         return f"{{{escaped(cell)}}}"
     if isinstance(cell, Level):

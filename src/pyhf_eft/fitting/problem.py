@@ -192,11 +192,17 @@ def set_up(
     )
     if blind:
         return problem.blinded()
+    return replace(problem, data=likelihood.encode(checked_data(data, model)))
+
+
+def checked_data(data: Any, model: Any) -> Array:
+    """The observations and the auxiliary data as an array."""
+    config = model.config
     values = _numbers(data, "the data", config.nmaindata + config.nauxdata)
-    if likelihood.counts and values[: config.nmaindata].min() < 0:
-        name = likelihood.bins[values[: config.nmaindata].argmin()]
-        raise InputError(f"the data: bin {name} has a negative count")
-    return replace(problem, data=likelihood.encode(values))
+    if hasattr(model, "main_model") and values[: config.nmaindata].min() < 0:
+        bins = [f"{name}[{i}]" for name, size in config.channel_nbins.items() for i in range(size)]
+        raise InputError(f"the data: bin {bins[values[: len(bins)].argmin()]} has a negative count")
+    return values
 
 
 def tested_names(model: Any, tested: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -6,12 +6,14 @@ plots follow whatever matplotlib style is active, and they leave room for mplhep
 
 from pyhf_eft.plot.bars import inspect, summary
 from pyhf_eft.plot.checks import asimov, coverage, test_point, toys
+from pyhf_eft.plot.comparisons import against, reach
 from pyhf_eft.plot.diagnostics import fit, impacts
 from pyhf_eft.plot.directions import eigenbasis
 from pyhf_eft.plot.figures import save
 from pyhf_eft.plot.sets import interval, limit, region
 
 __all__ = [
+    "against",
     "asimov",
     "coverage",
     "eigenbasis",
@@ -20,6 +22,7 @@ __all__ = [
     "inspect",
     "interval",
     "limit",
+    "reach",
     "region",
     "save",
     "summary",

@@ -11,23 +11,26 @@ import numpy as np
 
 from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import view
-from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, Names
-from pyhf_eft.plot.variants import variants
+from pyhf_eft.plot.style import BLUE, COLOURS, Names
 from pyhf_eft.results.inspection import Inspection
 from pyhf_eft.results.interval import Interval, Pieces
 from pyhf_eft.results.labels import Labels
-from pyhf_eft.results.tables import percent
+from pyhf_eft.results.tables import percent, pieces, resolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = (BLUE, ORANGE, GREEN, style.PURPLE, style.AMBER)
 #: Rows get scale factors if the widest set is this many times the narrowest.
 _UNLIKE = 8
 #: The share of a row that its bars take.
 _FILLED = 0.8
 #: In points: the thinnest bar, what each lower level adds, and the pale expected one behind them.
-_THIN, _THICKER, _EXPECTED = 1.8, 3.0, 9.0
+_THIN, _THICKER, _EXPECTED = 2.0, 3.0, 10.0
+#: A best fit is a ring, so that a bar shorter than it still shows within.
+_BEST_FIT: dict[str, Any] = {"marker": "o", "markersize": 7, "fillstyle": "none", "mew": 1.3}
+_WILKS: dict[str, Any] = {"marker": "|", "markersize": 12}
+#: A set with more pieces has only its outermost ends written beside it.
+_WRITTEN_PIECES = 2
 
 
 def summary(
@@ -40,7 +43,8 @@ def summary(
     """The sets of many coefficients as bars, thicker at lower levels, with the expected ones.
 
     Results that differ in more than the level, such as individual and profiled ones, lie side by
-    side. If the widths differ much, each row is multiplied by a power of ten that it states.
+    side. If the widths differ much, each row is multiplied by a power of ten that it states. The
+    numbers of the set at the highest level stand beside its bar, without that factor.
 
     Args:
         results: The :class:`Interval` results.
@@ -59,13 +63,13 @@ def summary(
         >>> pyhf_eft.plot.summary(result).get_yticklabels()[0].get_text()
         'c'
     """
-    names, lanes = Names(labels), variants(results)
+    names, lanes = Names(labels), style.lanes(results)
     ax, rows = style.axes(ax), list(dict.fromkeys(one.poi for one in results))
     powers = _powers({row: [_shown(r, wilks) for r in results if r.poi == row] for row in rows})
     scaled = (np.multiply(_shown(one, wilks), 10.0 ** powers[one.poi]) for one in results)
-    span = view([(0, 0), *(piece for pieces in scaled for piece in pieces)])
+    span = view([(0, 0), *(piece for each in scaled for piece in each)])
     levels = sorted({one.cl for one in results}, reverse=True)
-    for lane, ((words, alike), color) in enumerate(zip(lanes.items(), cycle(_COLOURS))):
+    for lane, ((words, alike), color) in enumerate(zip(lanes.items(), cycle(COLOURS))):
         for one in alike:
             y = rows.index(one.poi) + _FILLED * ((lane + 0.5) / len(lanes) - 0.5)
             place, level = (ax, y, 10.0 ** powers[one.poi], span), f"{percent(one.cl)} CL"
@@ -77,9 +81,10 @@ def summary(
             if not one.blind:
                 pale: dict[str, Any] = {"color": "#D0D0D0", "linewidth": _EXPECTED, "zorder": 1}
                 _bars(*place, one.expected_intervals or (), label=f"expected, {level}", **pale)
-            _mark(ax, np.multiply(one.best_fit, place[2]), y, "v", "best fit")
+            style.beside(ax, y, _numbers(one), color)
+            _mark(ax, one.best_fit * place[2], y, "best fit", **_BEST_FIT)
             if wilks:
-                _mark(ax, np.ravel(one.wilks_intervals) * place[2], y, "|", f"Wilks, {level}")
+                _mark(ax, np.ravel(one.wilks_intervals) * place[2], y, f"Wilks, {level}", **_WILKS)
     _finish(ax, names, powers, span, names.shared_note(results))
     return ax
 
@@ -114,8 +119,8 @@ def inspect(result: Inspection, ax: Axes | None = None, *, labels: Labels = None
 
 
 def _shown(result: Interval, wilks: bool) -> list[tuple[float, float]]:
-    pieces = [(0.0, 0.0), *result.intervals, *(result.expected_intervals or ())]
-    return [*pieces, *result.wilks_intervals] if wilks else pieces
+    own = [(0.0, 0.0), *result.intervals, *(result.expected_intervals or ())]
+    return [*own, *result.wilks_intervals] if wilks else own
 
 
 def _powers(sets: dict[str, list[Any]]) -> dict[str, int]:
@@ -130,10 +135,10 @@ def _powers(sets: dict[str, list[Any]]) -> dict[str, int]:
 
 
 def _bars(
-    ax: Axes, y: float, factor: float, span: tuple[float, float], pieces: Pieces, **line: Any
+    ax: Axes, y: float, factor: float, span: tuple[float, float], shown: Pieces, **line: Any
 ) -> None:
     """The pieces of one set as bars; an unbounded end gets an arrow head."""
-    for piece in pieces:
+    for piece in shown:
         ends = np.clip(np.multiply(piece, factor), *span)
         ax.plot(ends, [y, y], solid_capstyle="butt", **line)
         for end, value, marker in zip(ends, piece, "<>", strict=True):
@@ -141,17 +146,18 @@ def _bars(
                 ax.plot(end, y, marker, color=line["color"], clip_on=False)
 
 
-def _mark(ax: Axes, x: Any, y: float, marker: str, label: str) -> None:
-    """Small marks just above the bars, where they hide none, however short it is."""
-    from matplotlib.transforms import offset_copy
-
-    figure: Any = ax.figure
-    above = offset_copy(ax.transData, figure, y=_EXPECTED / 2 + 2, units="points")
+def _mark(ax: Axes, x: Any, y: float, label: str, **marker: Any) -> None:
     values = np.ravel(x)[np.isfinite(np.ravel(x))]
     if len(values):
-        size = 3 if marker == "v" else 5
-        line: dict[str, Any] = {"color": "black", "markersize": size, "transform": above}
-        ax.plot(values, [y] * len(values), marker, label=label, **line)
+        ax.plot(values, [y] * len(values), ls="", color="black", label=label, zorder=3, **marker)
+
+
+def _numbers(result: Interval) -> str:
+    own = result.intervals
+    shown = own if len(own) <= _WRITTEN_PIECES else ((own[0][0], own[-1][1]),)
+    text = pieces(shown, 10 * resolution(end for piece in shown for end in piece))
+    text = text.replace("-", "−").replace("e−", "e-").replace("inf", "∞")
+    return text if shown is own else f"{len(own)} pieces in {text}"
 
 
 def _finish(
@@ -159,5 +165,6 @@ def _finish(
 ) -> None:
     ax.vlines(0, -0.5, len(powers) - 0.5, color=style.GREY, linewidth=0.8, zorder=1.5)
     names.on_rows(ax, list(powers), list(powers.values()))
-    ax.set(xlim=span, xlabel="value × scale factor" if any(powers.values()) else "value")
+    title = "Wilson coefficient" + " × factor in brackets" * any(powers.values())
+    ax.set(xlim=span, xlabel=title)
     style.legend(ax, note)

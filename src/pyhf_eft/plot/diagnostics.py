@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.plot import style
-from pyhf_eft.plot.style import BLUE, GREY, ORANGE, SKY, Names
+from pyhf_eft.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Names
 from pyhf_eft.results.base import few
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.impacts import Impacts
@@ -25,6 +25,8 @@ RANKED = 20
 _WIDE = 50
 #: Up to so many bins or channels are named on the axis, and so many of them lie flat.
 _NAMED, _FLAT = 30, 4
+#: The name under which a labels file gives the edges of a Gaussian measurement.
+_MEASUREMENT = "bins"
 _VIEWS = ("lower", "upper", "pulls")
 
 
@@ -32,6 +34,9 @@ def fit(
     result: GlobalFit, ax: Axes | None = None, *, labels: Labels = None, residuals: bool = False
 ) -> Axes:
     """The data in each bin, and the yields before and after the fit with their bands.
+
+    The prediction at the ends of the set is drawn too, if the result has it. A channel's label may
+    have the ``edges`` of its bins; those of a Gaussian measurement go under the name ``bins``.
 
     For pulls, correlations and stacked samples, give ``result.to_cabinetry()`` to cabinetry.
 
@@ -52,7 +57,9 @@ def fit(
         >>> pyhf_eft.plot.fit(result).get_ylabel()
         'yield'
     """
-    names, ax, edges = Names(labels), style.axes(ax), np.arange(len(result.yields) + 1)
+    names, ax, bins = Names(labels), style.axes(ax), [one.bin for one in result.yields]
+    channels = _channels(names, bins)
+    edges = _positions(names, channels)
 
     def column(field: str) -> Any:
         return np.array([getattr(one, field) for one in result.yields])
@@ -65,17 +72,33 @@ def fit(
         dashes = "--" if stage == "prefit" else "-"
         ax.stairs(y, edges, baseline=None, color=color, linestyle=dashes, label=label)
         ax.stairs(y + band, edges, baseline=y - band, fill=True, color=color, alpha=0.2, lw=0)
-    data = edges[1:] - 0.5, (column("observed") - zero) / unit, error / unit
+    for end, color, dashes in zip(result.at_ends, (GREEN, PURPLE), ("-.", ":"), strict=False):
+        label = f"{names.plain(end.coefficient)} = {end.value:.3g} ({percent(end.cl)} CL)"
+        y = (np.array(end.yields) - zero) / unit
+        ax.stairs(y, edges, baseline=None, color=color, linestyle=dashes, lw=1.5, label=label)
+    data = (edges[1:] + edges[:-1]) / 2, (column("observed") - zero) / unit, error / unit
     label = "Asimov data" if result.blind else "data"
     ax.errorbar(*data, fmt="o", color="black", markersize=3, linewidth=1, label=label)
     least, most = column("postfit").min(), max(column("postfit").max(), column("observed").max())
     if not residuals and 0 < _WIDE * least < most:
-        ax.set(yscale="log", ylim=(least / 3, 2 * max(most, column("prefit").max())))
-    ax.set(xlim=(0, edges[-1]), ylabel="(yield − post-fit) / σ" if residuals else "yield")
-    _name_bins(ax, names, [one.bin for one in result.yields])
+        ax.set(
+            yscale="log",
+            ylim=(
+                least / 3,
+                2 * max(most, column("prefit").max(), *(max(end.yields) for end in result.at_ends)),
+            ),
+        )
+    ax.set(xlim=(edges[0], edges[-1]), ylabel="(yield − post-fit) / σ" if residuals else "yield")
+    if len(channels) == 1 and names.label(channels[0][0]).edges:
+        _name_observable(ax, names, channels[0][0], edges)
+    elif all(names.label(name).edges for name, _ in channels):
+        _name_edges(ax, names, channels)
+    else:
+        _name_bins(ax, names, bins)
     if not residuals:
         free = few([names.plain(name) for name in (*result.pois, *result.profiled)])
-        style.legend(ax, f"{free} fitted\n{style.changes(result)}".strip())
+        lines = style.in_legend(result.name or ""), f"{free} fitted", style.changes(result)
+        style.legend(ax, "\n".join(filter(None, lines)))
     return ax
 
 
@@ -120,7 +143,7 @@ def impacts(
         ax.fill_betweenx([-0.5, len(rows) - 0.5], -1, 1, color=SKY, alpha=0.25, lw=0)
         points: dict[str, Any] = {"fmt": "o", "color": "black", "markersize": 4}
         ax.errorbar(pulls[:, 0], y, xerr=pulls[:, 1], label="pull and constraint", **points)
-        ax.set_xlabel(r"$(\hat\theta - \theta_0)\,/\,\Delta\theta$")
+        ax.set_xlabel(r"$(\hat\theta - \theta_0)\,/\,\Delta\theta$", fontsize="medium")
         note = names.note(result)
     else:
         kinds = (
@@ -131,16 +154,71 @@ def impacts(
         for lane, (kind, label, color) in enumerate(kinds):
             shifts = [getattr(getattr(one, kind), f"{show}_shift", np.nan) for one in rows]
             ax.barh(y + 0.27 * (lane - 1), shifts, 0.27, color=color, label=label)
-        ax.set_xlabel(f"shift of the {show} end of {names.plain(result.poi)}")
+        ax.set_xlabel(f"shift of the {show} end\nof {names.plain(result.poi)}", fontsize="medium")
+        ax.ticklabel_format(axis="x", scilimits=(-4, 4))
         note = f"{percent(result.cl)} CL"
     ax.use_sticky_edges = False
     reach = max(map(abs, ax.get_xlim()))
     ax.set_xlim(-reach, reach)
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=3, symmetric=True)
     ax.vlines(0, -0.5, len(rows) - 0.5, color="black", linewidth=0.8)
     names.on_rows(ax, [one.name for one in rows] or [""])
     style.legend(ax, note)
     return ax
+
+
+def _channels(names: Names, bins: list[str]) -> list[tuple[str, int]]:
+    """The name of each channel and its number of bins, checked against the edges in its label."""
+    owners = (name.rpartition("[")[0] if name.endswith("]") else "" for name in bins)
+    channels = [(name or _MEASUREMENT, len(list(own))) for name, own in groupby(owners)]
+    for name, size in channels:
+        if len(edges := names.label(name).edges) not in (0, size + 1):
+            raise InputError(
+                f"the label of {name} has {len(edges)} edges, but its {size} bins need {size + 1}"
+            )
+    return channels
+
+
+def _positions(names: Names, channels: list[tuple[str, int]]) -> Any:
+    """The edges along the axis. Only a lone channel with edges has bins of their true widths.
+
+    An open bin is then as wide as its neighbour.
+    """
+    edges = np.array(names.label(channels[0][0]).edges)
+    if len(channels) > 1 or np.isfinite(edges).sum() < 2:
+        return np.arange(sum(size for _, size in channels) + 1)
+    for outer, inner, further in ((0, 1, 2), (-1, -2, -3)):
+        if np.isinf(edges[outer]):
+            edges[outer] = 2 * edges[inner] - edges[further]
+    return edges
+
+
+def _has_bottom_labels(ax: Axes) -> bool:
+    return bool(ax.xaxis.get_major_ticks(1)[0].label1.get_visible())
+
+
+def _name_observable(ax: Axes, names: Names, channel: str, positions: Any) -> None:
+    stated = names.label(channel).edges
+    if np.isinf(stated).any():
+        ax.set_xticks(positions, [f"{edge:g}".replace("inf", "∞") for edge in stated])
+    if _has_bottom_labels(ax):
+        names.on_axis(ax.xaxis, channel)
+
+
+def _name_edges(ax: Axes, names: Names, channels: list[tuple[str, int]]) -> None:
+    """Write the lower edge of each bin, and each channel's observable below its bins."""
+    lower = [f"{edge:g}" for name, _ in channels for edge in names.label(name).edges[:-1]]
+    ax.set_xticks(range(len(lower)), lower, fontsize="x-small", rotation=90)
+    ax.set_xticks([], minor=True)
+    first = 0
+    for name, size in channels:
+        ax.axvline(first, color=GREY, linewidth=0.8)
+        if _has_bottom_labels(ax):
+            text, properties = names.text(name)
+            below: dict[str, Any] = {"textcoords": "offset fontsize", "ha": "center", "va": "top"}
+            place, system = (first + size / 2, 0), ax.get_xaxis_transform()
+            ax.annotate(text, place, (0, -3), system, fontsize="small", **below, **properties)
+        first += size
 
 
 def _name_bins(ax: Axes, names: Names, bins: list[str]) -> None:
@@ -150,7 +228,7 @@ def _name_bins(ax: Axes, names: Names, bins: list[str]) -> None:
     if len(parts) == 1 and len(bins) <= _NAMED:
         parts = [(name, 1) for name in bins]
     if len(parts) > _NAMED:
-        ax.set_xlabel("bin" if ax.xaxis.get_tick_params().get("labelbottom", True) else "")
+        ax.set_xlabel("bin" if _has_bottom_labels(ax) else "")
         return
     ends = np.cumsum([size for _, size in parts])
     middles = ends - np.array([size for _, size in parts]) / 2

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 import io
+import math
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.plot import bars, checks, diagnostics, directions, sets
+from pyhf_eft.plot import bars, checks, comparisons, diagnostics, directions, sets
+from pyhf_eft.plot.frame import Frame
 from pyhf_eft.plot.style import require_matplotlib
-from pyhf_eft.plot.variants import variants
+from pyhf_eft.results.interval import Interval
 from pyhf_eft.results.labels import Labels, read_labels
+from pyhf_eft.results.reach import Reach, couplings_of, only_sets
 from pyhf_eft.results.saved import Results, gathered
+from pyhf_eft.results.variants import variants
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: In inches, for text of 10 points: one panel, and each row of bars with the room around them.
 _WIDTH, _HEIGHT, _ROW, _AROUND = 6.0, 4.8, 0.28, 2.2
+#: And the numbers beside the bars.
+_NUMBERS = 1.5
 #: And a column of an eigenbasis, with room for a number.
 _COLUMN = 0.34
 
@@ -30,6 +37,14 @@ def save(
     *,
     labels: Labels = None,
     wilks: bool | None = None,
+    against: str | None = None,
+    reach: Reach = False,
+    experiment: str | None = None,
+    status: str | None = None,
+    lumi: float | None = None,
+    energy: float | None = None,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
 ) -> None:
     """Draw results in the way that suits them, without pyplot or a screen, and write the file.
 
@@ -39,6 +54,14 @@ def save(
         output: The file, such as ``"scan.pdf"``, which is replaced in one step.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         wilks: Whether to draw what Wilks' theorem gives too; by default in all but the bars.
+        against: The title of an axis, to draw sets against their names, read as numbers.
+        reach: Whether to draw sets as lower limits on Λ, or the couplings for which to do so.
+        experiment: Such as ``"ATLAS"`` or ``"CMS"``, for its style and header from mplhep.
+        status: What follows that name, such as ``"Preliminary"``.
+        lumi: The integrated luminosity for the header, in fb⁻¹.
+        energy: The energy for the header, in TeV.
+        xlim: The range of the horizontal axis.
+        ylim: The range of the vertical axis.
 
     Returns:
         None.
@@ -53,6 +76,9 @@ def save(
         b'%PDF'
     """
     check_target(output)
+    frame, couplings = Frame(experiment, status, lumi, energy, xlim, ylim), couplings_of(reach)
+    if couplings and against is not None:
+        raise InputError("--reach and --against make different figures; choose one")
     found = gathered(results)
     kinds = list(dict.fromkeys(result._type for result in found))
     if len(kinds) > 1:
@@ -60,8 +86,19 @@ def save(
     if len(found) > 1 and kinds[0] not in ("interval", "region"):
         raise InputError(f"a figure shows one result of {kinds[0]}; plot them one by one")
     buffer, labels = io.BytesIO(), read_labels(labels, found)
-    figure = _drawn(kinds[0], found, labels, {} if wilks is None else {"wilks": wilks})
-    figure.savefig(buffer, format=Path(output).suffix[1:].lower(), dpi=150)
+    with frame.style():
+        if against is not None:
+            figure = _panels(only_sets(found, "--against"), against, labels)
+        elif couplings:
+            intervals = only_sets(found, "--reach")
+            figure = _rows_of(intervals)
+            comparisons.reach(intervals, figure.subplots(), labels=labels, couplings=couplings)
+        else:
+            figure = _drawn(kinds[0], found, labels, {} if wilks is None else {"wilks": wilks})
+        for ax in figure.axes if against is not None else figure.axes[:1]:
+            frame.set_ranges(ax)
+        frame.add_header(figure, above=kinds[0] in ("impacts", "eigenbasis"))
+        figure.savefig(buffer, format=Path(output).suffix[1:].lower(), dpi=150)
     write_bytes(output, buffer.getvalue())
 
 
@@ -79,9 +116,8 @@ def check_target(path: str | os.PathLike[str]) -> None:
 
 def _drawn(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any]) -> Figure:
     first = results[0]
-    if kind == "interval" and (rows := len({result.poi for result in results})) > 1:
-        lanes = len(variants(results))
-        figure = _figure(_WIDTH, _AROUND + _ROW * lanes * (rows + 1))
+    if kind == "interval" and len({result.poi for result in results}) > 1:
+        figure = _rows_of(results)
         bars.summary(results, figure.subplots(), labels=labels, **wilks)
     elif kind == "inspect":
         figure = _figure(_WIDTH, _AROUND + _ROW * len(first.coefficients))
@@ -114,6 +150,29 @@ def _drawn(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any])
         draws: Any = {"interval": sets.interval, "test": checks.test_point, "asimov": checks.asimov}
         subject = results if kind == "interval" else first
         draws[kind](subject, figure.subplots(), labels=labels, **wilks)
+    return figure
+
+
+def _rows_of(results: Sequence[Interval]) -> Figure:
+    """A figure with a row for each coefficient, and a margin for numbers."""
+    rows, lanes = len({result.poi for result in results}), len(variants(results))
+    return _figure(_WIDTH + _NUMBERS, _AROUND + _ROW * (lanes * (rows + 1) + 2))
+
+
+def _panels(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
+    """A panel for each coefficient."""
+    names = list(dict.fromkeys(result.poi for result in results))
+    columns = math.ceil(math.sqrt(len(names)))
+    rows = math.ceil(len(names) / columns)
+    figure = _figure(columns * _WIDTH, rows * _HEIGHT)
+    panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(names))]
+    # Each legend would lay out all panels again, which takes minutes for dozens of them.
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    for name, ax in zip(names, panels, strict=True):
+        own = [result for result in results if result.poi == name]
+        comparisons.against(own, ax, title=title, labels=labels)
+    figure.set_layout_engine("constrained")
     return figure
 
 

@@ -13,7 +13,6 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import smooth, view
 from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, SKY, VERBATIM, YELLOW, Names
-from pyhf_eft.plot.variants import variants
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.interval import Interval
 from pyhf_eft.results.labels import Labels
@@ -25,10 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 600
-#: Curves of q end at this multiple of the highest critical value, below the legend.
+#: Curves go on for so many widths of the view on each side, in case it is widened.
+_BEYOND = 3
+#: The legend of a scan starts at this multiple of the highest critical value.
 _TOP = 1.5
 #: For the results that are drawn over the first.
-_OTHERS = (GREEN, style.PURPLE, style.AMBER)
+_OTHERS = style.COLOURS[2:]
 #: For the levels of a contour, from the highest.
 _DASHES = ("--", ":", "-.")
 
@@ -64,23 +65,27 @@ def interval(
     names, every = Names(labels), [result] if isinstance(result, Interval) else list(result)
     if len({one.poi for one in every}) != 1:
         raise InputError("a scan shows one coefficient; plot.summary shows several")
-    (kind, results), *others = variants(every).items()
+    (kind, results), *others = style.lanes(every).items()
     ax, widest = style.axes(ax), max(results, key=lambda one: one.cl)
     pieces = [p for one in every for p in (*one.intervals, *(one.expected_intervals or ()))]
     low, high = view([*pieces, *widest.wilks_intervals, (0.0, 0.0)], widest.scan.values)
-    x = np.linspace(low, high, _POINTS)
+    x = low + (high - low) * np.linspace(-_BEYOND, 1 + _BEYOND, (1 + 2 * _BEYOND) * _POINTS)
     criticals = [smooth(one.scan.values, one.scan.critical, x) for one in results]
-    top = _TOP * np.nanmax(criticals, initial=special.chdtri(1, 1 - widest.cl))
+    in_view = (low <= x) & (x <= high)
+    top = _TOP * np.nanmax(
+        np.array(criticals)[:, in_view], initial=special.chdtri(1, 1 - widest.cl)
+    )
 
     def curve(scan: Any, **line: Any) -> None:
-        ax.plot(x, _below(smooth(scan.values, scan.q, x), top), **line)
+        ax.plot(x, smooth(scan.values, scan.q, x), **line)
 
-    own = kind or ("expected" if widest.blind else "observed")
+    own = "expected" if widest.blind else "observed"
+    own = kind if own in kind else ", ".join(filter(None, (own, kind)))
     curve(widest.scan, color="black", label=own, zorder=3)
     for one, critical in zip(results, criticals, strict=True):
         label = "critical value, approximate" if one.scan.approximate else "critical value"
         ax.plot(x, critical, color=BLUE, label=label)
-        _name_level(ax, one.cl, x, critical)
+        _name_level(ax, one.cl, critical[in_view])
         if wilks:
             ax.axhline(special.chdtri(1, 1 - one.cl), **style.METHODS["wilks"])
     if widest.expected_scan:
@@ -94,7 +99,7 @@ def interval(
             "linewidth": 0,
         }
         for piece in one.intervals:
-            ax.fill_between(np.clip(piece, low, high), top, label=f"{percent(one.cl)} CL", **shade)
+            ax.axvspan(*np.clip(piece, x[0], x[-1]), label=f"{percent(one.cl)} CL", **shade)
     ax.set(xlim=(low, high), ylim=(0, top), ylabel=r"$q = -2\,\Delta\ln L$")
     names.on_axis(ax.xaxis, widest.poi)
     style.legend(ax, names.shared_note(every))
@@ -172,7 +177,7 @@ def region(
     names, every = Names(labels), [result] if isinstance(result, Region) else list(result)
     if len({one.pois for one in every}) != 1:
         raise InputError("regions in one figure need the same coefficients, in the same order")
-    (kind, (first,)), *others = variants(every).items()
+    (kind, (first,)), *others = style.lanes(every).items()
     ax, own = style.axes(ax), kind or ("expected" if first.blind else "observed")
     contours = sorted(first.contours, key=lambda contour: -contour.cl)
     for index, contour in enumerate(contours):
@@ -198,17 +203,18 @@ def region(
     return ax
 
 
-def _below(y: Array, top: float) -> Array:
-    """The curve up to where it reaches the top."""
-    is_over = np.pad(~(y <= top), 1, constant_values=True)
-    return np.where(is_over[:-2] & is_over[1:-1] & is_over[2:], np.nan, np.minimum(y, top))
-
-
-def _name_level(ax: Axes, level: float, x: Array, critical: Array) -> None:
+def _name_level(ax: Axes, level: float, critical: Array) -> None:
     for first in np.flatnonzero(np.isfinite(critical))[:1]:
-        place, offset = (x[first], critical[first]), (14, 3)
+        place, offset = (0, critical[first]), (14, 3)
         text: dict[str, Any] = {"color": BLUE, "fontsize": "x-small", "va": "bottom", **VERBATIM}
-        ax.annotate(percent(level), place, offset, textcoords="offset points", **text)
+        ax.annotate(
+            percent(level),
+            place,
+            offset,
+            ax.get_yaxis_transform(),
+            textcoords="offset points",
+            **text,
+        )
 
 
 def _draw(ax: Axes, islands: Sequence[Island], **properties: Any) -> None:

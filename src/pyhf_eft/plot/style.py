@@ -5,18 +5,24 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.base import Result, few
 from pyhf_eft.results.labels import Label, Labels, read_labels
+from pyhf_eft.results.variants import variants
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_R = TypeVar("_R", bound=Result)
+
 # From the palette of Okabe and Ito, which is safe for colour-blind readers. Line styles differ too.
 BLUE, ORANGE, GREEN, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#56B4E9", "#F0E442"
 PURPLE, AMBER, GREY = "#CC79A7", "#E69F00", "#777777"
+#: For the results that share a figure, in turn.
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, AMBER, SKY, "#000000")
 METHODS: dict[str, dict[str, Any]] = {
     "wilks": {"color": ORANGE, "linestyle": "--", "label": "Wilks"},
     "asymptotic": {"color": BLUE, "linestyle": "-", "label": "asymptotic"},
@@ -47,14 +53,14 @@ class Names:
         for name, label in self._labels.items():
             try:
                 if not rcParams["text.usetex"]:
-                    MathTextParser("path").parse(" ".join(label))
+                    MathTextParser("path").parse(f"{label.label} {label.unit}")
             except ValueError as error:
                 cause = str(error).strip().splitlines()[-1]
                 raise InputError(f"matplotlib cannot draw the label of {name}: {cause}") from None
 
     def text(self, name: str, power: int = 0) -> tuple[str, dict[str, Any]]:
         """The text and its properties, for values that are multiplied by 10 to this power."""
-        label, unit = self._labels.get(name, Label())
+        label, unit, *_ = self._labels.get(name, Label())
         is_tex = bool(label or unit) or abs(power) > _PLAIN_POWER
         text = label or (name.replace("$", r"\$") if is_tex else name)
         if unit:
@@ -64,6 +70,10 @@ class Names:
         elif power:
             text += f" (× {10.0**power:g})"
         return text, {} if is_tex else VERBATIM
+
+    def label(self, name: str) -> Label:
+        """All that the user has said about a name."""
+        return self._labels.get(name, Label())
 
     def plain(self, name: str) -> str:
         """The label without its unit, or the name, for text that may hold mathematics."""
@@ -88,16 +98,18 @@ class Names:
         lines = [f"{few([self.plain(name) for name in result.profiled])} profiled"]
         if not result.profiled:
             lines = ["no coefficient profiled"]
-        return "\n".join([*lines, *filter(None, [changes(result)])])
+        return "\n".join(filter(None, [in_legend(result.name or ""), *lines, changes(result)]))
 
     def shared_note(self, results: Sequence[Result]) -> str:
         """The same for what several results have in common. The legend tells the rest."""
         first = results[0]
         if len({result.profiled for result in results}) == 1:
-            lines = self.note(first).splitlines()[:1]
+            lines = [self.note(replace(first, name=None, changes=()))]
         else:
             every = sorted({name for result in results for name in result.profiled})
             lines = [f"profiled over {few([self.plain(name) for name in every])}"]
+        if first.name and len({result.name for result in results}) == 1:
+            lines.insert(0, in_legend(first.name))
         if first.changes and len({result.changes for result in results}) == 1:
             lines.append(changes(first))
         return "\n".join(lines)
@@ -109,7 +121,26 @@ class Names:
 
 def changes(result: Result) -> str:
     """What was changed in the model, as lines of a legend."""
-    return textwrap.fill(", ".join(result.changes), _LEGEND_WIDTH).replace("$", r"\$")
+    return in_legend(", ".join(result.changes))
+
+
+def in_legend(text: str) -> str:
+    """Plain text as lines of a legend."""
+    return textwrap.fill(text, _LEGEND_WIDTH).replace("$", r"\$")
+
+
+def lanes(results: Sequence[_R]) -> dict[str, list[_R]]:
+    """The results by what sets them apart, as text for a legend."""
+    return {in_legend(words): alike for words, alike in variants(results).items()}
+
+
+def beside(ax: Axes, y: float, text: str, color: str) -> None:
+    """Write a row's numbers in the margin to the right of the axes."""
+    from matplotlib import rcParams
+
+    size, place = 0.9 * _font_size(rcParams["font.size"]), ax.get_yaxis_transform()
+    offset: dict[str, Any] = {"xytext": (5, 0), "textcoords": "offset points", "va": "center"}
+    ax.annotate(text, (1, y), xycoords=place, color=color, fontsize=size, **offset, **VERBATIM)
 
 
 def require_matplotlib() -> None:
@@ -133,7 +164,8 @@ def axes(ax: Axes | None) -> Axes:
 def legend(ax: Axes, note: str | None = None) -> None:
     """Extend the axes upward, and put the legend on the right of that room.
 
-    It hides no data there, and leaves the left and the top to an experiment's header.
+    Only curves that run out of the frame pass behind it there. It leaves the left and the top to
+    an experiment's header.
     """
     from matplotlib import rcParams
 
@@ -144,7 +176,10 @@ def legend(ax: Axes, note: str | None = None) -> None:
         first.values(),
         first.keys(),
         loc="upper right",
-        frameon=False,
+        frameon=True,
+        framealpha=0.85,
+        facecolor="white",
+        edgecolor="none",
         alignment="left",
         labelspacing=0.3,
         fontsize=size,
@@ -163,7 +198,7 @@ def legend(ax: Axes, note: str | None = None) -> None:
     (bottom, top), ticks = ax.get_ylim(), ax.get_yticks()
     low, high = scale.transform([bottom, top])
     ax.set_ylim(bottom, float(scale.inverted().transform([low + (high - low) / (1 - room)])[0]))
-    if ax.get_yscale() == "log":  # a probability has no values above 1
+    if ax.get_yscale() == "log" and top < 2:  # a probability has no values above 1
         ax.set_yticks([tick for tick in ticks if bottom <= tick <= top])
         ax.set_yticks(
             [tick for tick in ax.get_yticks(minor=True) if bottom <= tick <= top], minor=True

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import json
 import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyhf_eft._version import __version__
+from pyhf_eft.atomic import write_text
 from pyhf_eft.results.tables import Table, probability, sigmas, terminal_width
 
 #: Rises when a key changes its meaning or goes. JSON that states none is version 1.
@@ -66,6 +68,7 @@ class Result(ABC):
         searches: How well the minima are established; None if there was no need to search.
         changes: What flags, ``edit`` or the functions of ``build`` changed in the model, such as
             ``"stat. only"``. Titles, legends and exported tables show it.
+        name: What legends and tables call this result, if it was given one.
     """
 
     #: What its JSON calls this kind of result: the name of the command.
@@ -80,6 +83,7 @@ class Result(ABC):
     method_reason: str | None = None
     searches: Searches | None = None
     changes: tuple[str, ...] = ()
+    name: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method_used", self.method_used or self.method)
@@ -99,6 +103,10 @@ class Result(ABC):
         """``to_dict`` as text."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
+        write_text(path, self.to_json() + "\n")
+
     def _setting(self) -> str:
         """The method and what else a title should say."""
         parts = [f"method: {self.method}"]
@@ -108,7 +116,7 @@ class Result(ABC):
 
     def _conditions(self) -> list[str]:
         """What was profiled, and how the data and the model differ from the input."""
-        parts = []
+        parts = [self.name] if self.name else []
         if self.profiled:
             parts.append(f"profiled: {few(self.profiled)}")
         if self.blind:

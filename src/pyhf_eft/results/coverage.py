@@ -50,7 +50,7 @@ class Coverage(Result):
     """The coverage at each point and level, and the distribution of q at each point.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         results: For each ``point`` and ``cl``: the share of the toys whose set holds the point, as

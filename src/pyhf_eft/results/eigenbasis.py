@@ -32,7 +32,7 @@ class Eigenbasis(Result):
     """The directions, best measured first. ``build.rotate`` takes it, or its JSON.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         coefficients: The coefficients that the directions are made of.

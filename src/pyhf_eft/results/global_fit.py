@@ -58,6 +58,16 @@ class Yield:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """The yield of each bin with a coefficient at an end of its set at the level ``cl``."""
+
+    coefficient: str
+    value: float
+    cl: float
+    yields: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class GoodnessOfFit:
     """−2 ln L above that of the saturated model, and its p-value by χ² or by toys."""
 
@@ -79,7 +89,7 @@ class GlobalFit(Result):
     """The global fit: parameters, other minima, yields, and the goodness of fit.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         pois: The coefficients that were asked for. The ``profiled`` ones are free too.
@@ -98,6 +108,9 @@ class GlobalFit(Result):
             the place of the range.
         complete: Whether no minimum can be missing. That can be
             shown only for a polynomial Gaussian measurement.
+        held: The coefficients that were held at 0.
+        at_ends: For each outermost end of the first coefficient's set: the ``coefficient``, its
+            ``value``, the ``cl`` and the ``yields``, with the nuisance parameters at this fit.
 
     Example:
         >>> import pyhf_eft
@@ -120,6 +133,8 @@ class GlobalFit(Result):
     yields: tuple[Yield, ...]
     goodness_of_fit: GoodnessOfFit
     complete: bool = False
+    held: tuple[str, ...] = ()
+    at_ends: tuple[Prediction, ...] = ()
 
     def to_cabinetry(self) -> Any:
         """This fit for cabinetry's plots of pulls and correlations, and its yields by sample.
@@ -143,9 +158,11 @@ class GlobalFit(Result):
         )
 
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
-        return [(self.parameters, self.pars, self.correlation, *self.correlation)]
+        by_bin = self.yields, *(one.yields for one in self.at_ends)
+        return [(self.parameters, self.pars, self.correlation, *self.correlation), by_bin]
 
-    def _table(self) -> Table:
+    def _ranked(self) -> list[str]:
+        """The free parameters: the coefficients, those without a constraint, and then by pull."""
         coefficients = (*self.pois, *self.profiled)
         free = {name: one for name, one in self.parameters.items() if not one.fixed}
 
@@ -153,7 +170,11 @@ class GlobalFit(Result):
             pull = free[name].pull
             return name not in coefficients, -math.inf if pull is None else -abs(pull)
 
-        names = sorted(free, key=rank)[: len(coefficients) + MAX_ROWS]
+        return sorted(free, key=rank)
+
+    def _table(self) -> Table:
+        free = {name: self.parameters[name] for name in self._ranked()}
+        names = list(free)[: len(self.pois) + len(self.profiled) + MAX_ROWS]
         rows = [
             [
                 name,
@@ -164,6 +185,8 @@ class GlobalFit(Result):
             for name in names
         ]
         notes = [self._goodness(), *self._strongest(), *self._notes()]
+        if self.held:
+            notes.insert(0, f"Held at 0: {few(self.held)}. --profile frees them.")
         if len(names) < len(free):
             notes.append(f"Of {len(free)} free parameters, those pulled most are shown.")
         if len(self.yields) > MAX_ROWS:

@@ -56,7 +56,7 @@ class Impacts(Result):
     """How far each nuisance parameter, and each group of them, moves the ends of a set.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         poi: The coefficient.

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import json
+import os
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pyhf_eft.atomic import write_text
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, SMTest
+from pyhf_eft.results.base import Result, SMTest, header, versions
 from pyhf_eft.results.tables import Table
+from pyhf_eft.results.variants import distinctions
 
 Pieces = tuple[tuple[float, float], ...]
 
@@ -48,7 +52,7 @@ class Interval(Result):
     """The confidence set of one coefficient at one level. Unbounded ends are infinite.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         poi: The coefficient.
@@ -105,6 +109,13 @@ class Interval(Result):
     def _powers(self) -> list[float]:
         return [power for piece in self.power or () for power in piece if power is not None]
 
+    def _sets(self) -> dict[str, Pieces]:
+        """The observed and the expected set, as far as it has them."""
+        if self.blind:
+            return {"expected": self.intervals}
+        expected = {} if self.expected_intervals is None else {"expected": self.expected_intervals}
+        return {"observed": self.intervals, **expected}
+
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
         scan, expected = self.scan, self.expected_scan or ExpectedScan((), ())
         pieces = self.intervals, self.errors, self.ends, self.power or self.ends
@@ -114,24 +125,71 @@ class Interval(Result):
         return interval_table([self])
 
 
+class Intervals(tuple[Interval, ...]):
+    """A tuple of :class:`Interval` results that prints as one table, and saves as one file.
+
+    Adding two gives another, so that results can be compared.
+
+    Example:
+        >>> import pyhf_eft
+        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c": [1.0]}}
+        >>> model = pyhf_eft.load(spec).model()
+        >>> inner, outer = both = pyhf_eft.interval([3.0], model, cl=[0.68, 0.95])
+        >>> pyhf_eft.load_result(both.to_dict()) == (inner, outer)
+        True
+    """
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON of the ``interval`` command, which ``load_result`` reads back."""
+        first = {key: getattr(self[0], key) for key in ("method", "seed", "name")} if self else {}
+        results = [result.to_dict() for result in self]
+        return {**header("interval"), "results": results, **first, "versions": versions()}
+
+    def to_json(self) -> str:
+        """``to_dict`` as text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
+        write_text(path, self.to_json() + "\n")
+
+    def __add__(self, other: Any) -> Any:
+        joined = super().__add__(other)
+        return Intervals(joined) if all(isinstance(one, Interval) for one in joined) else joined
+
+    def _table(self) -> Table:
+        return interval_table(self)
+
+    def __repr__(self) -> str:
+        return self._table().text(tables.terminal_width()) if self else "()"
+
+    def _repr_html_(self) -> str | None:
+        return self._table().html() if self else None
+
+
 def interval_table(results: Sequence[Interval]) -> Table:
     """Several sets in one table."""
     first, mixed = results[0], len({bool(result.profiled) for result in results}) > 1
     methods = {result.method_used for result in results}
+    words, is_blind = distinctions(results, but=["profile"]), all(one.blind for one in results)
     hidden = {
         "MC error": not any(any(map(any, result.errors)) for result in results),
-        "expected": first.blind or first.expected_intervals is None,
+        "result": not any(words),
+        "expected": all(result.blind or result.expected_intervals is None for result in results),
         "power at the ends": all(max(r._powers, default=1) >= LEAST_POWER for r in results),
         "method": len(methods) == 1,
     }
-    rows = [_cells(result, mixed) for result in results]
+    rows = [_cells(result, mixed, own) for result, own in zip(results, words, strict=True)]
     shown = [key for key in rows[0] if not hidden.get(key)]
-    titles = {"set": "expected set" if first.blind else "set", "expected": "expected set"}
+    titles = {"set": "expected set" if is_blind else "set", "expected": "expected set"}
     # With several coefficients, each is profiled in the others' rows.
     setting = replace(
         first,
         profiled=tuple(sorted({name for result in results for name in result.profiled})),
         method_used=first.method_used if len(methods) == 1 else first.method,
+        blind=is_blind,
+        changes=tuple(one for one in first.changes if all(one in r.changes for r in results)),
+        name=first.name if len({result.name for result in results}) == 1 else None,
     )._setting()
     return Table(
         f"Confidence sets {setting}",
@@ -143,15 +201,16 @@ def interval_table(results: Sequence[Interval]) -> Table:
                 note for result in results for note in result._notes(f" for {result.poi}")
             )
         ),
-        keys=(0, shown.index("CL")),
+        keys=[shown.index(key) for key in ("coefficient", "result", "CL") if key in shown],
     )
 
 
-def _cells(result: Interval, mixed: bool) -> dict[str, str]:
+def _cells(result: Interval, mixed: bool, words: str) -> dict[str, str]:
     width = tables.resolution(end for piece in result.intervals for end in piece)
     error = max(map(max, result.errors))
     return {
         "coefficient": f"{result.poi} (profiled)" if mixed and result.profiled else result.poi,
+        "result": words,
         "best fit": tables.to_resolution(result.best_fit, width),
         "SM p-value": result.sm._text(),
         "CL": tables.percent(result.cl),
@@ -159,7 +218,7 @@ def _cells(result: Interval, mixed: bool) -> dict[str, str]:
         "MC error": f"± {error:.2g}" if error else "-",
         "power at the ends": ", ".join(map(tables.decimals, result._powers)) or "-",
         "Wilks set": tables.pieces(result.wilks_intervals, width),
-        "expected": tables.pieces(result.expected_intervals or (), width),
+        "expected": tables.pieces(result._sets().get("expected", ()), width) or "-",
         "method": result.method_used,
         "distribution": result.distribution,
     }

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import difflib
 import json
+import math
 import os
 import re
 import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import yaml
@@ -20,7 +22,7 @@ from pyhf_eft.results.base import Result
 #: ``{name: label}`` or ``{name: {"label": ..., "unit": ...}}``, or a YAML or JSON file with that.
 Labels: TypeAlias = "Mapping[str, Any] | str | os.PathLike[str] | None"
 
-_FORM = "write NAME: LABEL, or NAME: {label: LABEL, unit: UNIT}"
+_FORM = "write NAME: LABEL, or NAME: {label: LABEL, unit: UNIT, dimension: D, edges: [...]}"
 #: A name in a file is taken for a slip if it is this similar to one of the results', from 0 to 1.
 _SIMILAR = 0.75
 
@@ -30,6 +32,10 @@ class Label(NamedTuple):
 
     label: str = ""
     unit: str = ""
+    #: For a coefficient: the dimension of its operator.
+    dimension: int = 6
+    #: For a channel: the edges of its bins. The label and the unit are then of their observable.
+    edges: tuple[float, ...] = ()
 
 
 def read_labels(labels: Labels, results: Sequence[Result] = ()) -> dict[str, Label]:
@@ -63,8 +69,9 @@ def _warn_of_slips(where: str, labels: Mapping[str, Label], names: set[str]) -> 
 
 
 def _texts(value: Any) -> Iterator[str]:
-    """Every text in a result's JSON, which includes all of its names."""
+    """Every text in a result's JSON, which includes its names, and the channel of each bin."""
     if isinstance(value, str):
+        yield value.rpartition("[")[0] or value
         yield value
     elif isinstance(value, dict):
         yield from _texts([*value, *value.values()])
@@ -92,10 +99,10 @@ def _label(entry: Any, where: str) -> Label:
         entry = Label(entry)
     elif isinstance(entry, Mapping) and set(entry) <= set(Label._fields):
         entry = Label(**entry)
-    if not isinstance(entry, Label) or not all(isinstance(text, str) for text in entry):
+    if not isinstance(entry, Label) or not all(isinstance(text, str) for text in entry[:2]):
         raise InputError(f"{where}: {_FORM}")
-    entry = Label(*(re.sub("[\u00a0\u2009\u202f]", " ", text) for text in entry))
-    for text in entry:
+    label, unit = (re.sub("[\u00a0\u2009\u202f]", " ", text) for text in (entry.label, entry.unit))
+    for text in (label, unit):
         bare = re.sub(r"\\.", "", text)
         if not text.isprintable():
             raise InputError(f"{where}: {text!r} has a control character; use single quotes")
@@ -103,4 +110,17 @@ def _label(entry: Any, where: str) -> Label:
             raise InputError(f"{where}: the dollar signs or braces of {text!r} do not pair up")
         if re.search(r"[_^&#%]", "".join(bare.split("$")[::2])):
             raise InputError(f"{where}: {text!r} has _ ^ & # or % outside $...$")
-    return entry
+    if str(entry.dimension) not in map(str, range(5, 100)):
+        raise InputError(f"{where}: the dimension must be a whole number of at least 5")
+    return Label(label, unit, int(entry.dimension), _edges(entry.edges, where))
+
+
+def _edges(given: Any, where: str) -> tuple[float, ...]:
+    """The first and the last may be infinite, which YAML spells ``.inf``."""
+    try:
+        edges = tuple(float(str(edge).replace(".inf", "inf")) for edge in given)
+    except (TypeError, ValueError):
+        edges = (math.nan, math.nan)
+    if isinstance(given, str) or len(edges) == 1 or not all(a < b for a, b in pairwise(edges)):
+        raise InputError(f"{where}: the edges must be a list of rising numbers")
+    return edges

@@ -35,7 +35,7 @@ class Limit(Result):
     """The outermost values of a coefficient at which CLs exceeds 1 − CL.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         poi: The coefficient.

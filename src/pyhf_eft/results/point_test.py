@@ -16,7 +16,7 @@ class PointTest(Result):
     """The two-sided test of a point.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         point: The tested value of each coefficient.

@@ -52,7 +52,7 @@ class Region(Result):
     """The joint confidence region of two coefficients, as polygons in their plane.
 
     Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches`` and ``changes``, which its base class explains.
+    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         pois: The two coefficients.

@@ -7,10 +7,11 @@ import functools
 import json
 import math
 import os
+import re
 import sys
 import types
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError
@@ -22,10 +23,11 @@ from pyhf_eft.results.eigenbasis import Eigenbasis
 from pyhf_eft.results.global_fit import GlobalFit
 from pyhf_eft.results.impacts import Impacts
 from pyhf_eft.results.inspection import Inspection
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.interval import Interval, Intervals
 from pyhf_eft.results.limit import Limit
 from pyhf_eft.results.point_test import PointTest
 from pyhf_eft.results.region import Region
+from pyhf_eft.results.variants import are_distinct
 
 #: A result, the name of a file that holds some, or several of either.
 Results: TypeAlias = "Result | str | os.PathLike[str] | Iterable[Results]"
@@ -58,7 +60,7 @@ def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
 
     Returns:
         The result, with infinite values and NaN back in place of JSON's nulls. The file of the
-        ``interval`` command gives a tuple of :class:`Interval`.
+        ``interval`` command gives the tuple :class:`Intervals`.
 
     Example:
         >>> import pyhf_eft
@@ -76,24 +78,42 @@ def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
         _check_version(document)
         if isinstance(document.get("results"), list) and "histograms" not in document:
             items = enumerate(document["results"])
-            return tuple(_result(item, f"/results/{index}") for index, item in items)
+            found = [_result(item, f"/results/{index}") for index, item in items]
+            if not all(isinstance(result, Interval) for result in found):
+                raise InputError("/results: only results of interval belong here")
+            return Intervals(typing.cast(list[Interval], found))
         return _result(document, "")
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
 def gathered(results: Results) -> list[Result]:
-    """Results and files of them as one list, which is not empty."""
-    if isinstance(results, Result):
-        return [results]
-    if isinstance(results, str | os.PathLike | Mapping):
-        return gathered(load_result(results))
-    if not isinstance(results, Iterable):
-        raise InputError(f"a result or its file is needed, not a {type(results).__name__}")
-    found = [result for item in results for result in gathered(item)]
+    """Results and files of them as one list, which is not empty.
+
+    If nothing else tells some apart, those without a name are named after their files.
+    """
+    pairs = list(_with_files(results, None))
+    found = [result for result, _ in pairs]
     if not found:
         raise InputError("no result was given")
-    return found
+    if are_distinct(found) or len({file for _, file in pairs}) == 1:
+        return found
+    return [dataclasses.replace(result, name=result.name or file) for result, file in pairs]
+
+
+def _with_files(results: Results, file: str | None) -> Iterator[tuple[Result, str | None]]:
+    if isinstance(results, Result):
+        yield results, file
+    elif isinstance(results, Mapping):
+        yield from _with_files(load_result(results), None)
+    elif isinstance(results, str | os.PathLike):
+        stem = re.sub(r"(\.json)?(\.gz)?$", "", os.path.normpath(results), count=1)
+        yield from _with_files(load_result(results), stem)
+    elif isinstance(results, Iterable):
+        for item in results:
+            yield from _with_files(item, file)
+    else:
+        raise InputError(f"a result or its file is needed, not a {type(results).__name__}")
 
 
 def _read(path: str) -> Any:

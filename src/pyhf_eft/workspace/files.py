@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import gzip
 import json
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pyhf_eft.atomic import write_bytes
+from pyhf_eft.atomic import write_text
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
 from pyhf_eft.workspace import documents, yaml12
@@ -65,8 +63,8 @@ def suffix(path: str | os.PathLike[str]) -> str:
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
-def save(document: Mapping[str, Any] | Sequence[Any], path: str | os.PathLike[str]) -> None:
-    """Write a workspace, measurement, terms file or patch as JSON.
+def save(document: Any, path: str | os.PathLike[str]) -> None:
+    """Write a workspace, measurement, terms file, patch or result as JSON.
 
     Args:
         document: What to write. Tuples and NumPy arrays become lists.
@@ -82,13 +80,10 @@ def save(document: Mapping[str, Any] | Sequence[Any], path: str | os.PathLike[st
          }
         }
     """
-    text = _laid_out(read(document, "document"), 0) + "\n"
-    if path == "-":
-        sys.stdout.write(text)
-    elif os.fspath(path).endswith(".gz"):
-        write_bytes(path, gzip.compress(text.encode(), mtime=0))
+    if hasattr(document, "to_json"):
+        write_text(path, document.to_json() + "\n")
     else:
-        write_bytes(path, text.encode())
+        write_text(path, _laid_out(read(document, "document"), 0) + "\n")
 
 
 def _laid_out(value: Any, depth: int) -> str:

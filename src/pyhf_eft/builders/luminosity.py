@@ -1,0 +1,45 @@
+"""Project a workspace to another luminosity."""
+
+from __future__ import annotations
+
+import math
+import numbers
+
+import numpy as np
+
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.workspace import files
+from pyhf_eft.workspace.changes import record
+from pyhf_eft.workspace.gaussian import GaussianMeasurement
+from pyhf_eft.workspace.histfactory import Workspace
+from pyhf_eft.workspace.modifiers import all_samples
+
+#: The modifiers whose data are errors in events, and those that hold varied yields.
+_ERRORS, _TEMPLATES = ("staterror", "shapesys", "binerror"), ("histosys", "morph")
+
+
+def scale_luminosity(loaded: Workspace | GaussianMeasurement, factor: float) -> Workspace:
+    """Multiply all yields by a factor, and keep every relative error.
+
+    That holds for Monte Carlo errors too, and for those from the counts of a control sample that is
+    only a constraint, such as a ``shapesys``. A control region that is a channel grows with the
+    rest.
+    """
+    if not isinstance(loaded, Workspace):
+        raise InputError(
+            "a Gaussian measurement has one covariance, so the part of it that shrinks with more "
+            "luminosity is not known; write a measurement with the projected errors"
+        )
+    if not isinstance(factor, numbers.Real) or not 0 < factor < math.inf:
+        raise InputError(f"the scale of the luminosity must be a positive number, not {factor!r}")
+    spec = files.read(loaded)
+    for holder in (*all_samples(spec), *spec["observations"]):
+        holder["data"] = np.multiply(holder["data"], factor)
+        for modifier in holder.get("modifiers", ()):
+            if modifier["type"] in _ERRORS:
+                modifier["data"] = np.multiply(modifier["data"], factor)
+            elif modifier["type"] in _TEMPLATES:
+                for side in ("hi_data", "lo_data"):
+                    modifier["data"][side] = np.multiply(modifier["data"][side], factor)
+    record(spec, f"luminosity × {factor:.6g}")
+    return Workspace(spec, source=loaded.source)

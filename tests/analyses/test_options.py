@@ -1,0 +1,145 @@
+"""The options that change a model, as arguments in Python."""
+
+import json
+
+import numpy as np
+import pyhf
+import pytest
+from click.testing import CliRunner
+from scipy import optimize, stats
+from support import EXAMPLES, counting, gaussian, inputs, modifier, published, random_workspace
+
+import pyhf_eft
+from pyhf_eft import build
+from pyhf_eft.builders.luminosity import scale_luminosity
+from pyhf_eft.cli import main
+
+TERMS = {"c": [0.05, 0.2, 0.1], "c*c": [0.0, 0.01, 0.02]}
+NORM = modifier("normsys", "norm", {"hi": 1.2, "lo": 0.8})
+SM, OBSERVED = np.array([1000.0, 400.0, 100.0]), [1150, 470, 118]
+
+
+def pulled():
+    """Data that need the normalisation to go up by 15%."""
+    return inputs(counting(OBSERVED, SM, TERMS, NORM))
+
+
+def test_at_the_best_fit_is_the_likelihood_with_pyhf_s_fitted_values():
+    data, model = pulled()
+    best = pyhf.infer.mle.fit(data, model, tolerance=1e-12)
+    index = model.config.par_slice("c").start
+
+    def q(c):
+        pars = np.where(np.arange(len(best)) == index, c, best)
+        return 2 * (model.logpdf(best, data)[0] - model.logpdf(pars, data)[0])
+
+    ends = [
+        optimize.brentq(lambda c: q(c) - stats.chi2.ppf(0.95, 1), best[index], best[index] + side)
+        for side in (-2, 2)
+    ]
+    for options in ({"stat_only": True}, {"fix": "norm"}):
+        result = pyhf_eft.interval(data, model, at_best_fit=True, method="wilks", **options)
+        assert result.best_fit == pytest.approx(best[index], abs=1e-3)
+        assert np.ravel(result.intervals) == pytest.approx(ends, abs=2e-3)
+        assert result.changes[0].endswith("at the best fit")
+
+
+def test_nominal_values_warn_only_if_they_do_not_fit():
+    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data.*--at-best-fit"):
+        assert pyhf_eft.interval(*pulled(), stat_only=True).intervals[0][0] > 0
+    fitting = inputs(counting([1003, 398, 101], SM, TERMS, NORM))
+    assert not pyhf_eft.interval(*fitting, stat_only=True).warnings
+
+
+def test_the_false_signal_of_ttgamma_goes_at_the_best_fit():
+    data, model = published("ttgamma", eft=True)
+    asked = {"at": {"ctZ": 0}, "stat_only": True}
+    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data"):
+        assert pyhf_eft.test_point(data, model, **asked).pvalue < 1e-8
+    assert pyhf_eft.test_point(data, model, at_best_fit=True, **asked).pvalue > 0.02
+
+
+def test_a_projection_is_the_workspace_with_more_events():
+    def made(factor):
+        error = modifier("staterror", "mc", list(0.03 * factor * SM))
+        return inputs(counting(OBSERVED, factor * SM, TERMS, NORM, error))
+
+    projected = pyhf_eft.interval(*made(1), blind=True, lumi_scale=20)
+    direct = pyhf_eft.interval(*made(20), blind=True)
+    assert np.ravel(projected.intervals) == pytest.approx(np.ravel(direct.intervals), rel=1e-6)
+    assert projected.changes == ("luminosity × 20",)
+
+
+@pytest.mark.parametrize("source", [0, 1, "combine_a", "combine_b"])
+def test_a_projection_scales_the_yields_of_every_modifier_and_keeps_the_constraints(source):
+    path = EXAMPLES.parent / f"tests/faults/{source}.json"
+    loaded = pyhf_eft.load(path if path.exists() else random_workspace(source))
+    old, new = loaded.model(), scale_luminosity(loaded, 7).model()
+    pars = np.add(
+        old.config.suggested_init(), np.random.default_rng(0).uniform(-0.1, 0.1, old.config.npars)
+    )
+    assert new.expected_actualdata(pars) == pytest.approx(7 * old.expected_actualdata(pars))
+    assert new.constraint_logpdf(np.array(new.config.auxdata), pars) == pytest.approx(
+        old.constraint_logpdf(np.array(old.config.auxdata), pars)
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--linear --keep cW", {"linear": True, "keep": "cW"}),
+        (
+            "--stat-only --at-best-fit --name stat",
+            {"stat_only": 1, "at_best_fit": 1, "name": "stat"},
+        ),
+        ("--fix jes=1 --drop-bins WZ_mT", {"fix": {"jes": 1}, "drop_bins": "WZ_mT"}),
+        ("--blind --lumi-scale 3 --floor 0", {"blind": True, "lumi_scale": 3, "floor": 0}),
+    ],
+)
+def test_an_argument_does_what_its_flag_does(flags, options):
+    path = EXAMPLES / "diboson.json"
+    command = ["test", str(path), "--at", "cW=0.3", "--json", *flags.split()]
+    theirs = json.loads(CliRunner().invoke(main, command, catch_exceptions=False).stdout)
+    ours = pyhf_eft.test_point(*inputs(path), {"cW": 0.3}, **options).to_dict()
+    assert ours["pvalue"] == pytest.approx(theirs["pvalue"], rel=1e-6)
+    assert (ours["changes"], ours["name"]) == (theirs["changes"], theirs["name"])
+
+
+def test_options_keep_the_data_that_were_passed():
+    _, model = pulled()
+    toy = [1000, 400, 100, 0.7]
+    edited = build.keep(counting(toy[:3], SM, TERMS, NORM), linear=True).model()
+    found = pyhf_eft.interval(toy, model, linear=True).intervals
+    assert found == pyhf_eft.interval(toy, edited).intervals
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lumi_scale": 2}, "needs --blind"),
+        ({"lumi_scale": 2, "blind": True}, "has one covariance"),
+        ({"at_best_fit": True}, "needs --stat-only"),
+        ({"floor": 1}, "is for workspaces"),
+    ],
+)
+def test_options_that_cannot_be_met_are_refused(options, message):
+    with pytest.raises(pyhf_eft.InputError, match=message):
+        pyhf_eft.interval(*inputs(gaussian([1], {"c": [1]})), **options)
+
+
+def test_several_sets_are_a_tuple_that_prints_and_saves_as_one(tmp_path):
+    data, model = inputs(gaussian([1, 2], {"a": [1, 0], "b": [1, 1]}))
+    results = pyhf_eft.interval(data, model, poi=["a", "b"], profile="all", individual=True)
+    assert isinstance(results, tuple)
+    assert [(one.poi, one.profiled) for one in results][:2] == [("a", ()), ("a", ("b",))]
+    assert [one.best_fit for one in results] == pytest.approx([1, -1, 1.5, 2])
+    assert str(results).count("Confidence sets") == results._repr_html_().count("<table") == 1
+    results.save(tmp_path / "sets.json")
+    assert str(pyhf_eft.load_result(tmp_path / "sets.json")) == str(results)
+
+
+def test_the_fit_names_what_it_held_and_predicts_the_yields_at_the_ends():
+    result = pyhf_eft.fit(*inputs(gaussian([1, 2], {"a": [1, 0], "b": [1, 1]}, poi="a")))
+    assert "Held at 0: b." in str(result)
+    ends = 1 + stats.norm.ppf([0.025, 0.975])
+    assert [end.yields[0] for end in result.at_ends] == pytest.approx(ends, abs=1e-4)
