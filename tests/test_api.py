@@ -31,6 +31,7 @@ LAYERS = [
     {"subspace", "ratios", "results"},
     {"workspace"},
     {"execution", "compiled"},
+    {"surfaces"},
     {"likelihood", "distributions", "builders"},
     {"fitting"},
     {"hypothesis"},

@@ -33,22 +33,22 @@ if TYPE_CHECKING:
     from pyhf_eft.calculator.functions import hypotest, upper_limit
     from pyhf_eft.calculator.registration import register, unregister
     from pyhf_eft.hypothesis.method import Method
-    from pyhf_eft.results.constants import Constants
-    from pyhf_eft.results.coverage import Coverage
-    from pyhf_eft.results.eigenbasis import Eigenbasis
-    from pyhf_eft.results.global_fit import GlobalFit
-    from pyhf_eft.results.impacts import Impacts
-    from pyhf_eft.results.inspection import Inspection
-    from pyhf_eft.results.interval import Interval, Intervals
-    from pyhf_eft.results.limit import Limit
-    from pyhf_eft.results.point_test import PointTest
-    from pyhf_eft.results.region import Region
+    from pyhf_eft.results.kinds.constants import Constants
+    from pyhf_eft.results.kinds.coverage import Coverage
+    from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
+    from pyhf_eft.results.kinds.global_fit import GlobalFit
+    from pyhf_eft.results.kinds.impacts import Impacts
+    from pyhf_eft.results.kinds.inspection import Inspection
+    from pyhf_eft.results.kinds.interval import Interval, Intervals
+    from pyhf_eft.results.kinds.limit import Limit
+    from pyhf_eft.results.kinds.point_test import PointTest
+    from pyhf_eft.results.kinds.region import Region
     from pyhf_eft.results.saved import load_result
     from pyhf_eft.workspace.examples import example
-    from pyhf_eft.workspace.files import save
     from pyhf_eft.workspace.gaussian import GaussianMeasurement
     from pyhf_eft.workspace.histfactory import PatchSet, Workspace
     from pyhf_eft.workspace.loading import load
+    from pyhf_eft.workspace.storage.files import save
 
 # Importing pyhf takes a second, so names load on first use and `--help` answers at once.
 _MODULES = ("build", "distributions", "export", "importers", "plot")
@@ -67,19 +67,19 @@ _HOMES = {
     "calculator.functions": ("hypotest", "upper_limit"),
     "calculator.registration": ("register", "unregister"),
     "hypothesis.method": ("Method",),
-    "results.constants": ("Constants",),
-    "results.coverage": ("Coverage",),
-    "results.eigenbasis": ("Eigenbasis",),
-    "results.global_fit": ("GlobalFit",),
-    "results.impacts": ("Impacts",),
-    "results.inspection": ("Inspection",),
-    "results.interval": ("Interval", "Intervals"),
-    "results.limit": ("Limit",),
-    "results.point_test": ("PointTest",),
-    "results.region": ("Region",),
+    "results.kinds.constants": ("Constants",),
+    "results.kinds.coverage": ("Coverage",),
+    "results.kinds.eigenbasis": ("Eigenbasis",),
+    "results.kinds.global_fit": ("GlobalFit",),
+    "results.kinds.impacts": ("Impacts",),
+    "results.kinds.inspection": ("Inspection",),
+    "results.kinds.interval": ("Interval", "Intervals"),
+    "results.kinds.limit": ("Limit",),
+    "results.kinds.point_test": ("PointTest",),
+    "results.kinds.region": ("Region",),
     "results.saved": ("load_result",),
     "workspace.examples": ("example",),
-    "workspace.files": ("save",),
+    "workspace.storage.files": ("save",),
     "workspace.gaussian": ("GaussianMeasurement",),
     "workspace.histfactory": ("PatchSet", "Workspace"),
     "workspace.loading": ("load",),

@@ -7,7 +7,7 @@ from support import EXAMPLES, counting, gaussian, inputs, modifier, pyhf_minimum
 
 import pyhf_eft
 from pyhf_eft import build
-from pyhf_eft.analyses.moved_sets import KnownSet
+from pyhf_eft.analyses.diagnostics.moved_sets import KnownSet
 
 
 def normsys(name, size):

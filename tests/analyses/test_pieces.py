@@ -9,11 +9,11 @@ from support import ROOT, case, counting, fault, gaussian, inputs, modifier, sai
 
 import pyhf_eft
 from pyhf_eft.analyses import many_intervals
-from pyhf_eft.distributions import enclosure, lowest
 from pyhf_eft.fitting import search
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.inversion import line_scan
+from pyhf_eft.surfaces import enclosure, lowest
 
 PROFILED = {"poi": "a", "profile": "all"}
 

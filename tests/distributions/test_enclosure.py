@@ -5,10 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 
-from pyhf_eft.distributions.descent.bounds import Expansion
-from pyhf_eft.distributions.enclosure import enclose
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Polynomial
+from pyhf_eft.surfaces.descent.bounds import Expansion
+from pyhf_eft.surfaces.enclosure import enclose
+from pyhf_eft.surfaces.surface import Surface
 
 
 def random_polynomial(rng, size, degree, rows):

@@ -7,9 +7,9 @@ from support import brute_minimum, brute_q, within
 
 from pyhf_eft.distributions.sampled import Sampled, Sampling
 from pyhf_eft.distributions.shape import Geometry
-from pyhf_eft.distributions.solutions import Solver
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Polynomial
+from pyhf_eft.surfaces.solutions import Solver
+from pyhf_eft.surfaces.surface import Surface
 
 INF = np.inf
 

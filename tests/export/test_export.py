@@ -11,8 +11,8 @@ from support import ODD_NAME, counting, every_result, gaussian, inputs, modifier
 
 import pyhf_eft
 from pyhf_eft import export
-from pyhf_eft.results.interval import ProfileScan
-from pyhf_eft.results.region import Contour, Island
+from pyhf_eft.results.kinds.interval import ProfileScan
+from pyhf_eft.results.kinds.region import Contour, Island
 
 NAMES = [r"\input{absent}", "[1]", "*", "a^b~c", "é中ω²", "a\nb", "=1+1", "1e3", "no", "0-50"]
 

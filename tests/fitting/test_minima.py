@@ -9,11 +9,11 @@ from scipy import special
 from support import case, fault, gaussian, inputs, modifier, sample, shared, workspace
 
 import pyhf_eft
-from pyhf_eft.distributions import lowest
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys.job import ToyJob
 from pyhf_eft.hypothesis.two_sided import TwoSided
+from pyhf_eft.surfaces import lowest
 
 
 @pytest.mark.parametrize("number", range(4))

@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 from support import every_result
 
-from pyhf_eft.results.interval import interval_table
+from pyhf_eft.results.kinds.interval import interval_table
 from pyhf_eft.results.tables import Table
 
 

@@ -9,7 +9,7 @@ from support import EXAMPLES, gaussian
 
 import pyhf_eft
 from pyhf_eft import InputError
-from pyhf_eft.workspace import documents, files
+from pyhf_eft.workspace.storage import documents, files
 
 SPEC = gaussian([1e-3, 2.0], {"c_φ": [1.0, 2e-5], "c_φ * λ": [0.5, 1.0]}, bins=["no", "2020-01-01"])
 TEXT = json.dumps(SPEC, indent=1, ensure_ascii=False)

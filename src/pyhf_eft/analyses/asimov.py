@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
@@ -26,7 +26,7 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.line_root import root
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.ratios import Ratios
-from pyhf_eft.results.constants import Constants
+from pyhf_eft.results.kinds.constants import Constants
 from pyhf_eft.subspace import column_span, unit_columns
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.empirical import Empirical
 from pyhf_eft.exceptions import AsymptoticsError, InputError
@@ -26,7 +26,7 @@ from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat, one_of_each
-from pyhf_eft.results.coverage import Coverage, Histogram, PointCoverage
+from pyhf_eft.results.kinds.coverage import Coverage, Histogram, PointCoverage
 
 _SHARED = (
     "All toys are judged by the distribution at the generating values of the profiled "

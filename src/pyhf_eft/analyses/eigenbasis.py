@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit
@@ -18,7 +18,7 @@ from pyhf_eft.fitting.gaussian_limit import softened
 from pyhf_eft.fitting.problem import Problem, set_up
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.eigenbasis import Direction, Eigenbasis
+from pyhf_eft.results.kinds.eigenbasis import Direction, Eigenbasis
 from pyhf_eft.subspace import FLAT
 from pyhf_eft.workspace.names import listing
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.curvature import Curvature, curvature, fitted_nuisances
-from pyhf_eft.analyses.goodness import goodness_of_fit
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance
-from pyhf_eft.analyses.yields import bin_yields, prediction_at
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance
+from pyhf_eft.analyses.diagnostics.curvature import Curvature, curvature, fitted_nuisances
+from pyhf_eft.analyses.diagnostics.goodness import goodness_of_fit
+from pyhf_eft.analyses.diagnostics.yields import bin_yields, prediction_at
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit, evaluated
@@ -26,7 +26,7 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import find_sets
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
-from pyhf_eft.results.global_fit import GlobalFit, Minimum, Parameter
+from pyhf_eft.results.kinds.global_fit import GlobalFit, Minimum, Parameter
 
 #: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
 #: by more scales than the second.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.curvature import curvature, fitted_nuisances
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance_of
-from pyhf_eft.analyses.variations import Fixed, variations
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance_of
+from pyhf_eft.analyses.diagnostics.curvature import curvature, fitted_nuisances
+from pyhf_eft.analyses.diagnostics.variations import Fixed, variations
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Problem
@@ -20,9 +20,9 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
-from pyhf_eft.results.global_fit import Parameter
-from pyhf_eft.results.impacts import GroupImpact, Impact, Impacts
-from pyhf_eft.results.interval import as_pieces
+from pyhf_eft.results.kinds.global_fit import Parameter
+from pyhf_eft.results.kinds.impacts import GroupImpact, Impact, Impacts
+from pyhf_eft.results.kinds.interval import as_pieces
 from pyhf_eft.workspace.patterns import matches, matching
 
 #: The group that is always there. Its set is the statistical part of the result.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.asimov import kind_of
-from pyhf_eft.analyses.options import with_options
+from pyhf_eft.analyses.common.options import with_options
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
@@ -28,11 +28,11 @@ from pyhf_eft.polynomial import (
     squared_norm,
 )
 from pyhf_eft.ratios import Ratios
-from pyhf_eft.results.inspection import CoefficientSummary, Inspection
-from pyhf_eft.workspace.changes import changes_of
+from pyhf_eft.results.kinds.inspection import CoefficientSummary, Inspection
 from pyhf_eft.workspace.gaussian import GaussianModel
-from pyhf_eft.workspace.modifiers import sample_factors
-from pyhf_eft.workspace.validation import input_warnings
+from pyhf_eft.workspace.pyhf_model.modifiers import sample_factors
+from pyhf_eft.workspace.pyhf_model.validation import input_warnings
+from pyhf_eft.workspace.storage.changes import changes_of
 
 #: The time grows with the square of the number of coefficients, and is about 20 s for so many.
 MAX_COEFFICIENTS = 1000

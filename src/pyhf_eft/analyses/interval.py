@@ -7,14 +7,14 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce
 from pyhf_eft.analyses.many_intervals import each_interval, rows_for
 from pyhf_eft.analyses.one_interval import Request
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.hypothesis.method import Method, confidence_levels
-from pyhf_eft.results.interval import Interval, Intervals
+from pyhf_eft.results.kinds.interval import Interval, Intervals
 
 
 @overload

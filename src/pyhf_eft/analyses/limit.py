@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.profile import Profile
@@ -16,7 +16,7 @@ from pyhf_eft.hypothesis.one_sided import statistic_for
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.cls_limits import find_limits
 from pyhf_eft.results.caveats import elsewhere
-from pyhf_eft.results.limit import Limit
+from pyhf_eft.results.kinds.limit import Limit
 
 
 @with_options

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.held import prepare_problem
+from pyhf_eft.analyses.common.held import prepare_problem
 from pyhf_eft.analyses.one_interval import Request, intervals_of, is_linear, linear_intervals
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.progress import Progress
@@ -19,9 +19,9 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Problem, tested_names
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.kinds.interval import Interval
 from pyhf_eft.results.stored import restore, store
-from pyhf_eft.workspace.changes import changes_of
+from pyhf_eft.workspace.storage.changes import changes_of
 
 #: The coefficient to test, or None for the model's own, and those to profile.
 Row = tuple[str | None, str | Sequence[str]]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pyhf_eft.analyses.common.reporting import provenance, provenance_of
 from pyhf_eft.analyses.point_test import sm_test
-from pyhf_eft.analyses.reporting import provenance, provenance_of
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.flat_directions import determined
@@ -26,7 +26,7 @@ from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.inversion.line_ends import Boundary
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.caveats import elsewhere
-from pyhf_eft.results.interval import ExpectedScan, Interval, ProfileScan, as_pieces
+from pyhf_eft.results.kinds.interval import ExpectedScan, Interval, ProfileScan, as_pieces
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
 
 #: What one set counts in the progress, in p-values: the scan, and two ends.

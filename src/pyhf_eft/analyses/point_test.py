@@ -8,9 +8,9 @@ from typing import Any
 
 from scipy import special
 
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
-from pyhf_eft.analyses.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance_of
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
@@ -21,7 +21,7 @@ from pyhf_eft.hypothesis.statistic import Statistic, cls_of
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import SMTest
-from pyhf_eft.results.point_test import PointTest
+from pyhf_eft.results.kinds.point_test import PointTest
 
 #: An estimated error may exceed its goal by this factor, being uncertain itself.
 _ENOUGH = 1.1

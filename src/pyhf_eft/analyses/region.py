@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.held import prepare_problem
-from pyhf_eft.analyses.options import with_options
+from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.reporting import announce, provenance_of
 from pyhf_eft.analyses.point_test import sm_test
-from pyhf_eft.analyses.reporting import announce, provenance_of
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
@@ -23,7 +23,7 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.plane_grid import Window
 from pyhf_eft.inversion.plane_outlines import Outlines, find_outlines
 from pyhf_eft.results.caveats import Caveat, elsewhere
-from pyhf_eft.results.region import Contour, Region
+from pyhf_eft.results.kinds.region import Contour, Region
 
 #: What a region usually counts in the progress, in p-values.
 _USUAL_COST = 100

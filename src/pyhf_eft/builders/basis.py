@@ -15,19 +15,19 @@ from pyhf_eft.builders.substitution import Substitution
 from pyhf_eft.builders.templates import substitute_templates
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import coefficient_names, format_monomial, parse_monomial, parse_terms
-from pyhf_eft.results.eigenbasis import Eigenbasis
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.coefficients import NO_BOUND
+from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import (
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
+from pyhf_eft.workspace.pyhf_model.modifiers import (
     RELATIVE_TYPES,
     all_modifiers,
     all_samples,
     spec_coefficients,
 )
-from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import located
 
 
 def define(

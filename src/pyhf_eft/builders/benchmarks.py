@@ -23,9 +23,9 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.results import tables
 from pyhf_eft.subspace import column_span, unit_columns
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.names import listing, name_warnings
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 #: The quadratic terms of 98 coefficients; it bounds the memory and time of the fit.
 MAX_UNKNOWNS = 5000

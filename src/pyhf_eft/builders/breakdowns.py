@@ -11,14 +11,14 @@ import numpy as np
 
 from pyhf_eft.builders.editing import Spec, as_loaded, as_names
 from pyhf_eft.exceptions import InputError, InputWarning
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patterns import matches, matching
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.pyhf_model.modifiers import all_modifiers, spec_coefficients
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import record
+from pyhf_eft.workspace.storage.schema import located
 
 #: The modifiers with one parameter for each bin, and the keys of their settings that follow.
 _PER_BIN = ("staterror", "shapesys", "shapefactor", "binerror", "bincount")

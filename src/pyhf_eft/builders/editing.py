@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import forget
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.loading import load
 from pyhf_eft.workspace.names import unused
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import forget
 
 Spec = dict[str, Any]
 

@@ -10,9 +10,9 @@ from typing import Any
 from pyhf_eft.builders.headings import BIN, ERROR, TOTAL, Headings
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import parse_monomial
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.schema import located
-from pyhf_eft.workspace.spreadsheets import Cell, Sheet, read_sheet_or_document
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import located
+from pyhf_eft.workspace.storage.spreadsheets import Cell, Sheet, read_sheet_or_document
 
 # Headings, in any case.
 _TERM = re.compile(r"(term|monomial|coefficient|operator|parameter|wc|name)s?", re.I)

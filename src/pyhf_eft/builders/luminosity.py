@@ -8,11 +8,11 @@ import numbers
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import all_samples
+from pyhf_eft.workspace.pyhf_model.modifiers import all_samples
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import record
 
 #: The modifiers whose data are errors in events, and those that hold varied yields.
 _ERRORS, _TEMPLATES = ("staterror", "shapesys", "binerror"), ("histosys", "morph")

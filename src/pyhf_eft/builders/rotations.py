@@ -11,12 +11,12 @@ import numpy as np
 from pyhf_eft.builders.expressions import Expression
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array, parse_monomial
-from pyhf_eft.results.eigenbasis import Eigenbasis
+from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
 from pyhf_eft.subspace import unit_columns
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
-from pyhf_eft.workspace.schema import check_ours, located
-from pyhf_eft.workspace.spreadsheets import Sheet, read_sheet_or_document
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours, located
+from pyhf_eft.workspace.storage.spreadsheets import Sheet, read_sheet_or_document
 
 #: Rows and columns of a rotation: above the 2499 coefficients of dimension 6.
 MAX_SIZE = 2500

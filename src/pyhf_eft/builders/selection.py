@@ -11,12 +11,12 @@ from pyhf_eft.builders.editing import RATIO_KEYS, Spec, as_loaded, as_names
 from pyhf_eft.builders.substitution import CANCELLED
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import record
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import RELATIVE_TYPES, template_monomial
 from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.pyhf_model.modifiers import RELATIVE_TYPES, template_monomial
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import record
 
 
 def keep(

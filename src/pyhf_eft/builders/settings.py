@@ -9,16 +9,16 @@ import numpy as np
 
 from pyhf_eft.builders.editing import Spec, as_loaded, separate_staterror
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import record
-from pyhf_eft.workspace.coefficients import NO_BOUND
-from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import EFT_TYPES, template_monomial
 from pyhf_eft.workspace.patterns import matching
-from pyhf_eft.workspace.schema import located
-from pyhf_eft.workspace.staterrors import groups
+from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
+from pyhf_eft.workspace.pyhf_model.staterrors import groups
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import record
+from pyhf_eft.workspace.storage.schema import located
 
 #: The modifiers whose parameters have an auxiliary measurement.
 _CONSTRAINED = ("histosys", "lumi", "normsys", "shapesys", "staterror", *COMBINE_SET)

@@ -14,9 +14,14 @@ from pyhf_eft.builders.expressions import Expression
 from pyhf_eft.builders.substitution import Substitution
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import Monomial, format_monomial
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, all_samples, template_monomial
 from pyhf_eft.workspace.names import listing, unused
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.pyhf_model.modifiers import (
+    EFT_TYPES,
+    all_modifiers,
+    all_samples,
+    template_monomial,
+)
+from pyhf_eft.workspace.storage.schema import located
 
 #: pyhf's tables grow with samples times modifiers, and beyond this no longer fit in memory.
 MAX_SAMPLES = 5000

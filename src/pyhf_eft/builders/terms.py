@@ -12,12 +12,12 @@ from pyhf_eft.builders.editing import Spec, editable, find, finish, separate_sta
 from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import EFT_TYPES, template_monomial
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
-from pyhf_eft.workspace.staterrors import groups
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
+from pyhf_eft.workspace.pyhf_model.staterrors import groups
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 UNITS = ("relative", "events")
 #: The modifiers that a template takes over from its sample as they are.

@@ -12,8 +12,8 @@ import pyhf
 from pyhf.infer.calculators import HypoTestFitResults
 
 from pyhf_eft.analyses.asimov import constants_at
+from pyhf_eft.analyses.common.reporting import announce
 from pyhf_eft.analyses.limit import limit_statistic
-from pyhf_eft.analyses.reporting import announce
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.digest import digest
@@ -28,7 +28,7 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.cls_limits import Limits, find_limits
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat, kind_of, one_of_each
-from pyhf_eft.results.constants import Constants
+from pyhf_eft.results.kinds.constants import Constants
 
 _BASES = ("normal", "clipped_normal")
 _KEPT = 4

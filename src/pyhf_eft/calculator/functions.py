@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_eft.analyses.reporting import announce
+from pyhf_eft.analyses.common.reporting import announce
 from pyhf_eft.calculator.core import EFTCalculator
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.hypothesis.method import confidence_levels

@@ -260,7 +260,7 @@ def stxs(samples: _Names, linear: bool, output: str, **choices: Any) -> None:
 
 def _report_samples(workspace: Any) -> None:
     """Name every sample without terms, since a Higgs sample among them would stay as in the SM."""
-    from pyhf_eft.workspace.modifiers import EFT_TYPES, all_samples
+    from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_samples
 
     without = dict.fromkeys(
         sample["name"]

@@ -107,7 +107,7 @@ class Job:
 
     @cached_property
     def _changed(self) -> tuple[Any, Any]:
-        from pyhf_eft.analyses.options import Options
+        from pyhf_eft.analyses.common.options import Options
 
         self._check_plot()
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}

@@ -77,7 +77,7 @@ def _check_replacement(place: str, path: str, kind: str, inputs: list[str]) -> N
 def kind_of(path: str) -> str | None:
     """What a file is, by its content; None if it is nothing that we write."""
     from pyhf_eft import reading
-    from pyhf_eft.workspace import files
+    from pyhf_eft.workspace.storage import files
 
     try:
         content = reading.read_bytes(path)

@@ -14,14 +14,14 @@ import scipy  # It imports scipy.stats, which is slow, only when that is used.
 from scipy import optimize, special
 
 from pyhf_eft.distributions.base import ZERO, Distribution
-from pyhf_eft.distributions.lowest import branches, lowest
-from pyhf_eft.distributions.nearest import Radial, maximise
-from pyhf_eft.distributions.solutions import RESOLUTION, Earlier, Solutions, Solver
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.lowest import branches, lowest
+from pyhf_eft.surfaces.nearest import Radial, maximise
+from pyhf_eft.surfaces.solutions import RESOLUTION, Earlier, Solutions, Solver
+from pyhf_eft.surfaces.surface import Surface
 
 #: The standard error at p = 0.05 that the default sample sizes reach.
 DEFAULT_PRECISION = 0.002

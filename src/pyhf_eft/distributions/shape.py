@@ -11,15 +11,15 @@ import numpy as np
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.half_line import Line
-from pyhf_eft.distributions.lowest import lowest
 from pyhf_eft.distributions.parabola import Parabola
 from pyhf_eft.distributions.sampled import Sampled, Sampling
-from pyhf_eft.distributions.solutions import rough_solutions
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.distributions.wedge import Wedge
 from pyhf_eft.polynomial import Array, Polynomial, squared_norm, value_range
 from pyhf_eft.ratios import Basis, Ratios
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.surfaces.lowest import lowest
+from pyhf_eft.surfaces.solutions import rough_solutions
+from pyhf_eft.surfaces.surface import Surface
 
 #: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
 _FAR = 12.0

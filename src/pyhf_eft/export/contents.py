@@ -22,17 +22,17 @@ from pyhf_eft.export.sheet import (
 )
 from pyhf_eft.results.base import Result, SMTest, few
 from pyhf_eft.results.caveats import without_advice
-from pyhf_eft.results.constants import Constants
-from pyhf_eft.results.coverage import Coverage
-from pyhf_eft.results.eigenbasis import Eigenbasis
-from pyhf_eft.results.global_fit import GlobalFit
-from pyhf_eft.results.inspection import Inspection
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.kinds.constants import Constants
+from pyhf_eft.results.kinds.coverage import Coverage
+from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
+from pyhf_eft.results.kinds.global_fit import GlobalFit
+from pyhf_eft.results.kinds.inspection import Inspection
+from pyhf_eft.results.kinds.interval import Interval
+from pyhf_eft.results.kinds.limit import Limit, Range
+from pyhf_eft.results.kinds.point_test import PointTest
+from pyhf_eft.results.kinds.region import Region, extent
 from pyhf_eft.results.labels import Label
-from pyhf_eft.results.limit import Limit, Range
-from pyhf_eft.results.point_test import PointTest
 from pyhf_eft.results.reach import Reach, couplings_of, only_sets
-from pyhf_eft.results.region import Region, extent
 from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import assignments, resolution
 

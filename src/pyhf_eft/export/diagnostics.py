@@ -19,8 +19,8 @@ from pyhf_eft.export.sheet import (
     Sheet,
     probability,
 )
-from pyhf_eft.results.global_fit import GlobalFit
-from pyhf_eft.results.impacts import Impacts, Variation
+from pyhf_eft.results.kinds.global_fit import GlobalFit
+from pyhf_eft.results.kinds.impacts import Impacts, Variation
 from pyhf_eft.results.tables import resolution
 
 

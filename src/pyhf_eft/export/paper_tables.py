@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyhf_eft.export.sheet import CSV, HEPDATA, LATEX, BareName, Level, Name, Rounded, Set, Sheet
-from pyhf_eft.results.interval import Interval, Pieces
+from pyhf_eft.results.kinds.interval import Interval, Pieces
 from pyhf_eft.results.labels import Label
 from pyhf_eft.results.reach import CONVENTION, coupling_name, lowest_scale
 from pyhf_eft.results.tables import percent, resolution

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from pyhf_eft.distributions.base import ZERO
-from pyhf_eft.distributions.lowest import CHAINS
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
@@ -16,6 +15,7 @@ from pyhf_eft.fitting.global_search import Found, affordable, as_fits
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.lowest import CHAINS
 
 #: Minima up to this far above the lowest are followed, since they can be the lowest nearby.
 FOLLOWED_UP_TO = 10.0

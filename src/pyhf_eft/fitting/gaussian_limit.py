@@ -8,14 +8,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_eft.distributions.enclosure import Enclosure, can_enclose, enclose
-from pyhf_eft.distributions.lowest import Lowest, enclosed, lowest, lowest_near, solved
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.enclosure import Enclosure, can_enclose, enclose
+from pyhf_eft.surfaces.lowest import Lowest, enclosed, lowest, lowest_near, solved
+from pyhf_eft.surfaces.surface import Surface
 
 #: Up to this many standard deviations from a fit, θ follows the coefficients about linearly.
 _LINEAR = 4.0

@@ -12,8 +12,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyhf_eft.distributions.enclosure import can_enclose
-from pyhf_eft.distributions.lowest import CHAINS, ENOUGH, Lowest
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
@@ -22,6 +20,8 @@ from pyhf_eft.fitting.search import PATIENCE, SIGNIFICANT, Budget, Search
 from pyhf_eft.fitting.starts import scattered
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.enclosure import can_enclose
+from pyhf_eft.surfaces.lowest import CHAINS, ENOUGH, Lowest
 
 #: Minima up to this far above the lowest are looked for, unless a scan asks for more. It is beyond
 #: 5σ in one dimension.

@@ -17,7 +17,7 @@ from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.tables import assignments
-from pyhf_eft.workspace.changes import without_record
+from pyhf_eft.workspace.storage.changes import without_record
 
 FLOOR = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
 

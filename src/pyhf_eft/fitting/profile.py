@@ -11,7 +11,6 @@ from itertools import compress
 import numpy as np
 
 from pyhf_eft.distributions.base import ZERO
-from pyhf_eft.distributions.lowest import ENOUGH, EQUALLY_LOW
 from pyhf_eft.fitting.conditional import BRANCHES, FOLLOWED_UP_TO, conditional_minima
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.free_fits import FreeFits
@@ -21,6 +20,7 @@ from pyhf_eft.fitting.neighbours import nearest_pairs
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Ratios
+from pyhf_eft.surfaces.lowest import ENOUGH, EQUALLY_LOW
 
 _Key = tuple[float, ...]
 

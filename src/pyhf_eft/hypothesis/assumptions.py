@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.lowest import ENOUGH
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.global_search import Found
@@ -20,6 +19,7 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.results.caveats import Caveat
+from pyhf_eft.surfaces.lowest import ENOUGH
 
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06

@@ -13,7 +13,7 @@ import numpy as np
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.fitting.problem import Problem, coefficients_of
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.results.interval import LEAST_POWER
+from pyhf_eft.results.kinds.interval import LEAST_POWER
 
 
 def powers(

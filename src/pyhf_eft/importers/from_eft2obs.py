@@ -20,10 +20,10 @@ from pyhf_eft.importers.scalings import (
     warn_of_positions,
 )
 from pyhf_eft.polynomial import Array, format_monomial, ordered
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import located
 
 UNMATCHED = ("drop", "sm")
 

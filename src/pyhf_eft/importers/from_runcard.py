@@ -15,10 +15,10 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.importers.from_smefit import DataSet, join, read_data_set
 from pyhf_eft.importers.runcards import RENAMED, Entry, Runcard, read_runcard
 from pyhf_eft.polynomial import Terms, coefficient_names, format_monomial, parse_terms
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
-from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
 
 Folder: TypeAlias = "str | os.PathLike[str] | None"
 

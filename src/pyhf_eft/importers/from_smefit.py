@@ -12,11 +12,11 @@ from scipy import linalg
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Terms, parse_terms
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement, stack_terms
-from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 _UNCORRELATED = ("UNCORR", "THEORYUNCORR")
 _WITHIN_SET = ("CORR", "THEORYCORR")

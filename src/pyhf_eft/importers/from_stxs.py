@@ -13,13 +13,13 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.importers.measured import keep_bins, read_measurement
 from pyhf_eft.importers.stxs_equations import TOTAL, Equation, Equations, read_equations
 from pyhf_eft.polynomial import format_monomial, ordered
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.lines import in_file
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_samples
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_samples
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import located
 
 UNMATCHED = ("drop", "sm")
 

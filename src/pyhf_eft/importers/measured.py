@@ -11,7 +11,7 @@ from pyhf_eft.builders.editing import RATIO_KEYS
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import read_covariance
-from pyhf_eft.workspace.schema import check_ours
+from pyhf_eft.workspace.storage.schema import check_ours
 
 # Distances are the median of |a - b| / (|a| + |b|). The values are plainly near one reading if
 # they are within a factor 1.7 of it, and off the other by a factor 2.3 and three times as far.

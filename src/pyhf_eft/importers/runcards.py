@@ -13,10 +13,10 @@ from pyhf_eft.builders.expressions import Expression
 from pyhf_eft.builders.substitution import Substitution
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import MAX_DEGREE, coefficient_names, multiply, parse_monomial
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 _REFUSED = {
     "rge": "the running of the coefficients with the scale (RGE)",

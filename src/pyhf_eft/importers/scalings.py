@@ -11,9 +11,9 @@ import numpy as np
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Monomial, format_monomial, parse_monomial
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 Scalings: TypeAlias = "files.Source | Sequence[files.Source]"
 

@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import MAX_TERMS, Monomial, format_monomial, parse_monomial
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 #: The terms of one cross section or width, relative to the SM.
 Equation: TypeAlias = dict[Monomial, float]

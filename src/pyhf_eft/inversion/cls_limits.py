@@ -20,7 +20,7 @@ from pyhf_eft.inversion.line_ends import (
 from pyhf_eft.inversion.line_scan import Scan, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
-from pyhf_eft.results.limit import CLsScan, Range
+from pyhf_eft.results.kinds.limit import CLsScan, Range
 
 #: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
 _STEP = 0.8

@@ -22,7 +22,7 @@ from pyhf_eft.inversion.line_ends import (
 )
 from pyhf_eft.inversion.line_scan import Scan, ceiling_for, first_ceiling, point_of
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.interval import ProfileScan
+from pyhf_eft.results.kinds.interval import ProfileScan
 
 #: The spacing of the scan in σ.
 _STEP = 0.3

@@ -15,7 +15,7 @@ from pyhf_eft.inversion.plane_grid import Grid, Window
 from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.inversion.plane_toys import ToyCorrection
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.region import Island
+from pyhf_eft.results.kinds.region import Island
 
 #: Toys move the outline, so they are first run roughly this often, and then once in full.
 _ROUGH_ROUNDS = 2

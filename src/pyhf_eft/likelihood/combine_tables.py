@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_eft.likelihood.arrays import CombineTables, Sparse
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.combine_modifiers import (
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
     LOGNORMAL_REGION,
     TWO_WIDTHS_REGION,
     Morphing,

@@ -15,7 +15,7 @@ from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, exp, lanes, 
 from pyhf_eft.likelihood.arrays import CombineScratch, CombineTables, Scratch, Sparse, Tables
 from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.combine_modifiers import LEAST_BASE
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_BASE
 
 #: The least of even″, near the ends of its region, over its value at 0.
 _SHOULDER = -1 / 3

@@ -13,7 +13,7 @@ from pyhf_eft.likelihood.arrays import Points, Tables
 from pyhf_eft.likelihood.bin_errors import BinErrors
 from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.modifiers import EFT_TYPES
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES
 
 
 def through_pyhf(model: Any, function: Any, pars: Array) -> Any:

@@ -16,10 +16,10 @@ from pyhf_eft.likelihood.fallback import PyhfYields, through_pyhf
 from pyhf_eft.likelihood.tables import Cells
 from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
-from pyhf_eft.workspace.deferred import Deferred
-from pyhf_eft.workspace.model import Model
-from pyhf_eft.workspace.modifiers import MODIFIER_SET
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.deferred import Deferred
+from pyhf_eft.workspace.pyhf_model.model import Model
+from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET
 
 _KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **COMBINE_SET}
 _PER_BIN = ("staterror", "shapesys", "binerror", "bincount")

@@ -15,8 +15,8 @@ from pyhf_eft.likelihood.combine_tables import CombineCells
 from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import common_basis
-from pyhf_eft.workspace.combine_modifiers import is_plain_factor
-from pyhf_eft.workspace.modifiers import sample_product
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import is_plain_factor
+from pyhf_eft.workspace.pyhf_model.modifiers import sample_product
 
 #: The modifiers that multiply a bin by their parameter.
 _FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor", "bincount")

@@ -12,8 +12,8 @@ import numpy as np
 from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import view
 from pyhf_eft.plot.style import BLUE, COLOURS, Names
-from pyhf_eft.results.inspection import Inspection
-from pyhf_eft.results.interval import Interval, Pieces
+from pyhf_eft.results.kinds.inspection import Inspection
+from pyhf_eft.results.kinds.interval import Interval, Pieces
 from pyhf_eft.results.labels import Labels
 from pyhf_eft.results.tables import percent, pieces, resolution
 

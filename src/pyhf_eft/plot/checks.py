@@ -9,10 +9,10 @@ from scipy import special
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.plot.style import BLUE, GREY, METHODS, VERBATIM, Names, axes, legend
-from pyhf_eft.results.constants import Constants
-from pyhf_eft.results.coverage import Coverage
+from pyhf_eft.results.kinds.constants import Constants
+from pyhf_eft.results.kinds.coverage import Coverage
+from pyhf_eft.results.kinds.point_test import PointTest
 from pyhf_eft.results.labels import Labels
-from pyhf_eft.results.point_test import PointTest
 from pyhf_eft.results.tables import assignments, percent
 from pyhf_eft.results.tail import LEAST_PVALUE, q_values
 

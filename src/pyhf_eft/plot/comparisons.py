@@ -14,7 +14,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import view
 from pyhf_eft.plot.style import COLOURS, Names
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.kinds.interval import Interval
 from pyhf_eft.results.labels import Label, Labels, read_labels
 from pyhf_eft.results.reach import COUPLINGS, coupling_name, couplings_of, lowest_scale
 from pyhf_eft.results.tables import percent

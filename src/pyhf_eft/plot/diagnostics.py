@@ -11,8 +11,8 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.plot import style
 from pyhf_eft.plot.style import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, Names
 from pyhf_eft.results.base import few
-from pyhf_eft.results.global_fit import GlobalFit
-from pyhf_eft.results.impacts import Impacts
+from pyhf_eft.results.kinds.global_fit import GlobalFit
+from pyhf_eft.results.kinds.impacts import Impacts
 from pyhf_eft.results.labels import Labels
 from pyhf_eft.results.tables import percent
 

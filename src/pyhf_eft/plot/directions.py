@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyhf_eft.plot.style import VERBATIM, Names, axes
-from pyhf_eft.results.eigenbasis import Eigenbasis
+from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
 from pyhf_eft.results.labels import Labels
 from pyhf_eft.results.tables import number
 

@@ -14,7 +14,7 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.plot import bars, checks, comparisons, diagnostics, directions, sets
 from pyhf_eft.plot.frame import Frame
 from pyhf_eft.plot.style import require_matplotlib
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.kinds.interval import Interval
 from pyhf_eft.results.labels import Labels, read_labels
 from pyhf_eft.results.reach import Reach, couplings_of, only_sets
 from pyhf_eft.results.saved import Results, gathered

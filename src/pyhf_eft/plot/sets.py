@@ -14,10 +14,10 @@ from pyhf_eft.plot import style
 from pyhf_eft.plot.ranges import smooth, view
 from pyhf_eft.plot.style import BLUE, GREEN, ORANGE, SKY, VERBATIM, YELLOW, Names
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.interval import Interval
+from pyhf_eft.results.kinds.interval import Interval
+from pyhf_eft.results.kinds.limit import Limit
+from pyhf_eft.results.kinds.region import Island, Region
 from pyhf_eft.results.labels import Labels
-from pyhf_eft.results.limit import Limit
-from pyhf_eft.results.region import Island, Region
 from pyhf_eft.results.tables import percent
 
 if TYPE_CHECKING:

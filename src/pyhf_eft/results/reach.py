@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.base import Result
-from pyhf_eft.results.interval import Interval, Pieces
+from pyhf_eft.results.kinds.interval import Interval, Pieces
 from pyhf_eft.results.labels import Label
 
 #: True for the usual couplings, or those to use.

@@ -17,16 +17,16 @@ from typing import Any, TypeAlias
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
 from pyhf_eft.results.base import FORMAT_VERSION, Result
-from pyhf_eft.results.constants import Constants
-from pyhf_eft.results.coverage import Coverage
-from pyhf_eft.results.eigenbasis import Eigenbasis
-from pyhf_eft.results.global_fit import GlobalFit
-from pyhf_eft.results.impacts import Impacts
-from pyhf_eft.results.inspection import Inspection
-from pyhf_eft.results.interval import Interval, Intervals
-from pyhf_eft.results.limit import Limit
-from pyhf_eft.results.point_test import PointTest
-from pyhf_eft.results.region import Region
+from pyhf_eft.results.kinds.constants import Constants
+from pyhf_eft.results.kinds.coverage import Coverage
+from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
+from pyhf_eft.results.kinds.global_fit import GlobalFit
+from pyhf_eft.results.kinds.impacts import Impacts
+from pyhf_eft.results.kinds.inspection import Inspection
+from pyhf_eft.results.kinds.interval import Interval, Intervals
+from pyhf_eft.results.kinds.limit import Limit
+from pyhf_eft.results.kinds.point_test import PointTest
+from pyhf_eft.results.kinds.region import Region
 from pyhf_eft.results.variants import are_distinct
 
 #: A result, the name of a file that holds some, or several of either.

@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyhf_eft.exceptions import InputError, InputWarning
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.coefficients import merge_settings
 from pyhf_eft.workspace.histfactory import Workspace
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers
 from pyhf_eft.workspace.names import listing, unused
+from pyhf_eft.workspace.pyhf_model.coefficients import merge_settings
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers
+from pyhf_eft.workspace.storage import files
 
 Spec = dict[str, Any]
 

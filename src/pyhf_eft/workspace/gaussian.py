@@ -23,12 +23,17 @@ from pyhf_eft.polynomial import (
     powers_of,
 )
 from pyhf_eft.ratios import Product
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.coefficients import Config, check_settings, describe, merge_settings
 from pyhf_eft.workspace.covariance import Whitening, read_covariance
-from pyhf_eft.workspace.modifiers import PARAMETER
 from pyhf_eft.workspace.names import listing, name_warnings
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.pyhf_model.coefficients import (
+    Config,
+    check_settings,
+    describe,
+    merge_settings,
+)
+from pyhf_eft.workspace.pyhf_model.modifiers import PARAMETER
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 _RELATIVE = ("factors", "divisors")
 

@@ -9,17 +9,17 @@ from typing import Any
 import pyhf
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.changes import is_record
-from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
-from pyhf_eft.workspace.documents import Copied, collection_paused
-from pyhf_eft.workspace.model import Model
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch
 from pyhf_eft.workspace.pruning import prune_and_rename
-from pyhf_eft.workspace.schema import located
-from pyhf_eft.workspace.validation import check_workspace, input_warnings
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.model import Model
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
+from pyhf_eft.workspace.pyhf_model.validation import check_workspace, input_warnings
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import is_record
+from pyhf_eft.workspace.storage.documents import Copied, collection_paused
+from pyhf_eft.workspace.storage.schema import located
 
 
 class Workspace(pyhf.Workspace):

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.combination import combine_workspaces
-from pyhf_eft.workspace.documents import collection_paused, plain
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch, is_patch
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.documents import collection_paused, plain
+from pyhf_eft.workspace.storage.schema import located
 
 _GAUSSIAN_KEYS = {"observed", "sm", "covariance", "terms"}
 

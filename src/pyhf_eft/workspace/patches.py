@@ -10,9 +10,9 @@ import jsonpatch
 import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.workspace import documents, files
-from pyhf_eft.workspace.model import PYHF_ERRORS
-from pyhf_eft.workspace.schema import check_stock, located
+from pyhf_eft.workspace.pyhf_model.model import PYHF_ERRORS
+from pyhf_eft.workspace.storage import documents, files
+from pyhf_eft.workspace.storage.schema import check_stock, located
 
 
 def is_patch(document: Any) -> bool:

@@ -10,16 +10,16 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import format_monomial, parse_monomial
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.model import PYHF_ERRORS
-from pyhf_eft.workspace.modifiers import (
+from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.pyhf_model.model import PYHF_ERRORS
+from pyhf_eft.workspace.pyhf_model.modifiers import (
     RELATIVE_TYPES,
     all_modifiers,
     all_samples,
     spec_coefficients,
     template_monomial,
 )
-from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.storage import files
 
 Spec = dict[str, Any]
 

@@ -9,8 +9,6 @@ from __future__ import annotations
 import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE
-from pyhf_eft.distributions.lowest import branches
-from pyhf_eft.distributions.nearest import Maxima, Nearest, maximise
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
@@ -20,6 +18,8 @@ from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.search import SIGNIFICANT, Budget, Search
 from pyhf_eft.fitting.starts import has_large_variations
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.lowest import branches
+from pyhf_eft.surfaces.nearest import Maxima, Nearest, maximise
 
 #: The fit of a toy has converged when it expects to lower −2 ln L by less than this.
 TOLERANCE = 1e-6

@@ -25,8 +25,8 @@ from pyhf_eft.importers.combine_card.quadratic_templates import (
     top_eft,
 )
 from pyhf_eft.importers.combine_card.shapes import Shapes
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.histfactory import Workspace
+from pyhf_eft.workspace.storage import files
 
 
 def combine(

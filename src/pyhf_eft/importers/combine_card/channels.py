@@ -15,8 +15,8 @@ from pyhf_eft.importers.combine_card.physics import Physics, Scale
 from pyhf_eft.importers.combine_card.processes import Modifier, Process, modifier, read_process
 from pyhf_eft.importers.combine_card.shapes import Shapes
 from pyhf_eft.polynomial import Array, format_monomial
-from pyhf_eft.workspace.documents import collection_paused
 from pyhf_eft.workspace.names import listing, unused
+from pyhf_eft.workspace.storage.documents import collection_paused
 
 Spec = dict[str, Any]
 

@@ -13,9 +13,9 @@ from pyhf_eft.importers.combine_card.card import Card
 from pyhf_eft.importers.combine_card.lines import is_number, quoted, warn
 from pyhf_eft.importers.combine_card.physics import Physics, Scale, is_name
 from pyhf_eft.polynomial import Terms, coefficient_names
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 _VARIABLE = re.compile(r"([^\[\]\s]+)\s*(?:\[([^\[\]]*)\])?")
 

@@ -13,8 +13,8 @@ from fnmatch import fnmatchcase
 
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.reading import read_text
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import located
 
 #: Several times the largest combinations, and low enough to be read in seconds.
 MAX_LINES = 100_000

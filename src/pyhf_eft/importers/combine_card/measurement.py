@@ -12,10 +12,10 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.combine_card.card import FLAT, MC_GROUP, Card, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.lines import quoted, warn
 from pyhf_eft.importers.combine_card.physics import Physics
-from pyhf_eft.workspace.coefficients import NO_BOUND
-from pyhf_eft.workspace.combine_modifiers import LEAST_FACTOR, WIDE, is_plain_factor
-from pyhf_eft.workspace.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_FACTOR, WIDE, is_plain_factor
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 
 #: Combine's range of a ``shape`` and of a ``param``, in standard deviations.
 _NARROW = 4.0

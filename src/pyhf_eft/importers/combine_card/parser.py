@@ -13,7 +13,7 @@ from pyhf_eft.importers.combine_card.header import MAX_COLUMNS, check_count, rea
 from pyhf_eft.importers.combine_card.joining import join
 from pyhf_eft.importers.combine_card.lines import read_lines
 from pyhf_eft.importers.combine_card.rate_parameters import multiply_out
-from pyhf_eft.workspace import files
+from pyhf_eft.workspace.storage import files
 
 _Path: TypeAlias = str | os.PathLike[str]
 #: One file, or several. Each of those may be a pair of a label and a file.

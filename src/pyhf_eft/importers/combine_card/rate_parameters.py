@@ -10,7 +10,7 @@ from pyhf_eft.importers.combine_card.card import Card, Column, Effect, Nuisance,
 from pyhf_eft.importers.combine_card.formulas import Formula, parameter, parse_formula
 from pyhf_eft.importers.combine_card.lines import Line, is_number, matches, quoted, warn
 from pyhf_eft.importers.combine_card.nuisances import LARGEST_LOG, add_effect
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage.schema import located
 
 
 def read_rate_parameter(card: Card, line: Line) -> None:

@@ -12,8 +12,8 @@ from pyhf_eft.importers.from_hepdata import columns
 from pyhf_eft.importers.from_hepdata.bins import Key, pair_bins
 from pyhf_eft.importers.from_hepdata.columns import Column
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
 
 
 class _Entry(NamedTuple):

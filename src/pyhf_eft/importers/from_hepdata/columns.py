@@ -12,10 +12,10 @@ import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import check_ours
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours
 
 #: A row's place along one independent variable: (low, high), (value,) or (text,).
 Place: TypeAlias = tuple[Any, ...]

@@ -15,7 +15,7 @@ from pyhf_eft.importers.from_hepdata.columns import Column, symmetrised
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import MAX_DIAGONAL_ERROR
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage.schema import located
 
 #: The label that stands for all of a table's errors.
 TOTAL = "total"

@@ -12,9 +12,9 @@ from pyhf_eft.importers.from_hepdata import columns
 from pyhf_eft.importers.from_hepdata.bins import Key, Pairing, pair_bins
 from pyhf_eft.importers.from_hepdata.columns import Column
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.covariance import MAX_ASYMMETRY
-from pyhf_eft.workspace.lines import in_file
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
 
 #: An entry that is repeated may differ by this share: the sixth digit.
 _REPEATED = 1e-5

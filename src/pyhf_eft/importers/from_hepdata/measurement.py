@@ -17,10 +17,10 @@ from pyhf_eft.importers.from_hepdata.errors import Matrix, build_covariance
 from pyhf_eft.importers.from_hepdata.matrices import read_matrix
 from pyhf_eft.importers.from_hepdata.prediction import read_prediction
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace import files
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.schema import located
 
 #: A table, ``(label, table)``, or a list of those.
 Matrices: TypeAlias = "files.Source | None"

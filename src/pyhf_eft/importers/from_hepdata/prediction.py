@@ -11,9 +11,9 @@ from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.from_hepdata.columns import Column
 from pyhf_eft.polynomial import Array, format_monomial, parse_terms
-from pyhf_eft.workspace import files
-from pyhf_eft.workspace.lines import in_file
-from pyhf_eft.workspace.schema import check_ours, located
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.lines import in_file
+from pyhf_eft.workspace.storage.schema import check_ours, located
 
 #: Whether each of the units is relative. Terms files say "events" for absolute terms.
 _RELATIVE = {"relative": True, "absolute": False, "events": False}

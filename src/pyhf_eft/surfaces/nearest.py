@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.surface import Surface
 
 #: A descent ends when it expects to gain less than this.
 _TOLERANCE = 1e-5
@@ -189,7 +189,7 @@ class Maxima:
     def _winners(self, cloud: Array, groups: Array, known: Array) -> tuple[Array, Array]:
         """For each row and each group of the cloud, the best point's index and its score."""
         # Only surfaces that need a search wait for compiled code.
-        from pyhf_eft.distributions.descent.cloud import best_of
+        from pyhf_eft.surfaces.descent.cloud import best_of
 
         d = self.surface(cloud)
         inside = np.isfinite(d.sum(axis=1))

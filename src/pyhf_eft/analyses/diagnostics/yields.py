@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.curvature import constraints
+from pyhf_eft.analyses.diagnostics.curvature import constraints
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.global_fit import Prediction, Yield
+from pyhf_eft.results.kinds.global_fit import Prediction, Yield
 from pyhf_eft.workspace.covariance import read_covariance
 
 #: The step for the slopes of a Gaussian prediction, in scales; exact for square terms.

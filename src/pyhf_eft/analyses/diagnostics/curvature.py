@@ -11,7 +11,7 @@ from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.likelihood.deviance import NONE, NORMAL
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.global_fit import Parameter
+from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.workspace.names import listing
 
 #: The step of the differences of the gradient, in each parameter's own width. Its square is

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import LaneArray, Lanes, spread, sqrt, where
-from pyhf_eft.distributions.descent.tables import Tables
+from pyhf_eft.surfaces.descent.tables import Tables
 
 
 @compiled

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.polynomial import Array, Polynomial
 from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.surfaces.surface import Surface
 
 #: The most non-linear variables. Each one multiplies the number of boxes by about six.
 MAX_VARIABLES = 6
@@ -70,7 +70,7 @@ def enclose(
     ``best`` is any squared distance that is known to be reached. ``effort`` scales the budget.
     """
     # Only surfaces that need a search wait for compiled code.
-    from pyhf_eft.distributions.descent.bounds import Expansion
+    from pyhf_eft.surfaces.descent.bounds import Expansion
 
     curve, lower, upper = surface.curve, surface.lower, surface.upper
     assert isinstance(curve, Polynomial)

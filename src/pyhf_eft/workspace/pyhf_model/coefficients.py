@@ -15,9 +15,9 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import Array, Terms, reach
-from pyhf_eft.workspace.changes import is_record
-from pyhf_eft.workspace.documents import pointer
-from pyhf_eft.workspace.schema import check_ours
+from pyhf_eft.workspace.storage.changes import is_record
+from pyhf_eft.workspace.storage.documents import pointer
+from pyhf_eft.workspace.storage.schema import check_ours
 
 # In standard deviations of the prediction: where a free coefficient starts, and how far out
 # the bounds lie that pyhf's optimisers need.

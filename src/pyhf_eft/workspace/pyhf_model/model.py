@@ -10,13 +10,13 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
-from pyhf_eft.workspace.coefficients import Coefficient, Config, describe
-from pyhf_eft.workspace.combine_modifiers import COMBINE_SET
-from pyhf_eft.workspace.deferred import deferred_modifiers
-from pyhf_eft.workspace.modifiers import MODIFIER_SET, sample_product
-from pyhf_eft.workspace.schema import check_stock
-from pyhf_eft.workspace.staterrors import staterror_warnings
-from pyhf_eft.workspace.validation import check_channels
+from pyhf_eft.workspace.pyhf_model.coefficients import Coefficient, Config, describe
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.deferred import deferred_modifiers
+from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET, sample_product
+from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings
+from pyhf_eft.workspace.pyhf_model.validation import check_channels
+from pyhf_eft.workspace.storage.schema import check_stock
 
 #: The systematic error per bin that is assumed when deriving wide bounds.
 _GENEROUS = 0.2

@@ -32,8 +32,8 @@ from pyhf_eft.compiled.lanes import (
     sqrt,
     where,
 )
-from pyhf_eft.distributions.descent.tables import closure
 from pyhf_eft.polynomial import Array, Polynomial
+from pyhf_eft.surfaces.descent.tables import closure
 
 #: The sweeps of coordinate descent in the least-squares fit. Any number gives a valid bound.
 _SWEEPS = 3

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result
-from pyhf_eft.results.global_fit import MAX_ROWS
-from pyhf_eft.results.interval import Pieces
+from pyhf_eft.results.kinds.global_fit import MAX_ROWS
+from pyhf_eft.results.kinds.interval import Pieces
 from pyhf_eft.results.tables import Table
 
 #: Shifts are printed to three digits of this share of the set's span.

@@ -14,7 +14,7 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
 from pyhf_eft.results.caveats import one_of_each
-from pyhf_eft.workspace.changes import changes_of
+from pyhf_eft.workspace.storage.changes import changes_of
 
 
 def provenance(

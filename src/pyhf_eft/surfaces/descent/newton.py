@@ -22,10 +22,10 @@ from pyhf_eft.compiled.lanes import (
     where,
 )
 from pyhf_eft.compiled.references import by_reference
-from pyhf_eft.distributions.descent.algebra import add_jacobian, cholesky, gram, solve, transposed
-from pyhf_eft.distributions.descent.products import Products, derivatives, values
-from pyhf_eft.distributions.descent.tables import PANEL, Tables, multiply
 from pyhf_eft.polynomial import Array
+from pyhf_eft.surfaces.descent.algebra import add_jacobian, cholesky, gram, solve, transposed
+from pyhf_eft.surfaces.descent.products import Products, derivatives, values
+from pyhf_eft.surfaces.descent.tables import PANEL, Tables, multiply
 
 #: The damping, in units of each variable's scale: at first, at least, after a first failure, and
 #: where a start gives up.

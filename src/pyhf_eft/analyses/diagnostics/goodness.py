@@ -14,7 +14,7 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.toys.job import GoodnessJob
 from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning
 from pyhf_eft.hypothesis.toys.run import Toys
-from pyhf_eft.results.global_fit import GoodnessOfFit
+from pyhf_eft.results.kinds.global_fit import GoodnessOfFit
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace.names import listing
 

@@ -10,7 +10,7 @@ import yaml
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
-from pyhf_eft.workspace import files
+from pyhf_eft.workspace.storage import files
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 

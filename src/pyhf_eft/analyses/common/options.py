@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pyhf_eft.analyses.held import Held
+from pyhf_eft.analyses.common.held import Held
 from pyhf_eft.builders.breakdowns import drop_bins
 from pyhf_eft.builders.editing import as_names
 from pyhf_eft.builders.luminosity import scale_luminosity
@@ -22,11 +22,11 @@ from pyhf_eft.builders.settings import configure, constrained_names, describe_fi
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.fitting.problem import checked_data
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.interval import Intervals
-from pyhf_eft.workspace.changes import record
+from pyhf_eft.results.kinds.interval import Intervals
 from pyhf_eft.workspace.gaussian import GaussianMeasurement, GaussianModel
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.patterns import matches, matching
+from pyhf_eft.workspace.storage.changes import record
 
 _R = TypeVar("_R")
 

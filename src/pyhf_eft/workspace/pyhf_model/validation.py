@@ -10,13 +10,18 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import parse_monomial
-from pyhf_eft.workspace.coefficients import check_settings
-from pyhf_eft.workspace.combine_modifiers import COMBINE_SET, check_values
-from pyhf_eft.workspace.documents import pointer
-from pyhf_eft.workspace.modifiers import EFT_TYPES, RELATIVE_TYPES, all_modifiers, modifier_terms
 from pyhf_eft.workspace.names import name_warnings
-from pyhf_eft.workspace.schema import check_ours, check_stock
-from pyhf_eft.workspace.staterrors import staterror_warnings
+from pyhf_eft.workspace.pyhf_model.coefficients import check_settings
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET, check_values
+from pyhf_eft.workspace.pyhf_model.modifiers import (
+    EFT_TYPES,
+    RELATIVE_TYPES,
+    all_modifiers,
+    modifier_terms,
+)
+from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings
+from pyhf_eft.workspace.storage.documents import pointer
+from pyhf_eft.workspace.storage.schema import check_ours, check_stock
 
 Spec = Mapping[str, Any]
 

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 from pyhf_eft.atomic import write_text
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
-from pyhf_eft.workspace import documents, yaml12
+from pyhf_eft.workspace.storage import documents, yaml12
 
 #: A file name, ``"-"`` for standard input, or the content itself.
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]"

@@ -9,7 +9,9 @@ import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import LaneArray, Lanes, empty_lanes, lanes, spread, where
-from pyhf_eft.distributions.descent.tables import (
+from pyhf_eft.polynomial import Array
+from pyhf_eft.ratios import Basis, Ratios
+from pyhf_eft.surfaces.descent.tables import (
     PANEL,
     Panels,
     Tables,
@@ -17,8 +19,6 @@ from pyhf_eft.distributions.descent.tables import (
     panels_of,
     tables_of,
 )
-from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import Basis, Ratios
 
 
 class Products(NamedTuple):

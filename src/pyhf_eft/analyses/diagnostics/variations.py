@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.moved_sets import KnownSet
+from pyhf_eft.analyses.diagnostics.moved_sets import KnownSet
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
@@ -23,8 +23,8 @@ from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
-from pyhf_eft.results.impacts import Variation
-from pyhf_eft.results.interval import as_pieces
+from pyhf_eft.results.kinds.impacts import Variation
+from pyhf_eft.results.kinds.interval import as_pieces
 from pyhf_eft.results.stored import store
 from pyhf_eft.workspace.names import listing
 

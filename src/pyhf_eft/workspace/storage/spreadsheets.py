@@ -11,8 +11,8 @@ from typing import Any
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
-from pyhf_eft.workspace import documents, files
-from pyhf_eft.workspace.schema import located
+from pyhf_eft.workspace.storage import documents, files
+from pyhf_eft.workspace.storage.schema import located
 
 _SUFFIXES = (".csv", ".tsv", ".tab")
 #: In order of preference: a comma may be a decimal one, so it comes last.

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyhf_eft.distributions.solvable import Solvable
 from pyhf_eft.polynomial import Array, squared_norm, stationary_points
 from pyhf_eft.ratios import Basis, Ratios
+from pyhf_eft.surfaces.solvable import Solvable
 
 if TYPE_CHECKING:
-    from pyhf_eft.distributions.descent.products import Products
-    from pyhf_eft.distributions.descent.tables import Tables
+    from pyhf_eft.surfaces.descent.products import Products
+    from pyhf_eft.surfaces.descent.tables import Tables
 
 #: Points that are closer than this many scales in every variable are the same.
 SAME_POINT = 0.02
@@ -151,7 +151,7 @@ class Surface:
         is not going to reach the score in ``rivals`` ends early.
         """
         # Only surfaces that need a search wait for compiled code.
-        from pyhf_eft.distributions.descent.newton import Scratch, Search, descend
+        from pyhf_eft.surfaces.descent.newton import Scratch, Search, descend
 
         points, scores = (
             np.clip(starts, self.lower, self.upper, order="C"),
@@ -174,7 +174,7 @@ class Surface:
 
     @property
     def _stages(self) -> tuple[Tables, Products]:
-        from pyhf_eft.distributions.descent.products import stages_of
+        from pyhf_eft.surfaces.descent.products import stages_of
 
         if "stages" not in self._shared:
             self._shared["stages"] = stages_of(self.curve)

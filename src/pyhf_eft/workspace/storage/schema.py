@@ -14,7 +14,7 @@ import jsonschema
 import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.workspace.documents import pointer
+from pyhf_eft.workspace.storage.documents import pointer
 
 _NUMBERS = {"type": "number"}
 _MODIFIER_OUTLINE = {

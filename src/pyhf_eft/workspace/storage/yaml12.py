@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.workspace import documents
+from pyhf_eft.workspace.storage import documents
 
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TAG = "tag:yaml.org,2002:"

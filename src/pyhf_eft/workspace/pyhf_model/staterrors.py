@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.workspace.modifiers import template_monomial
 from pyhf_eft.workspace.names import listing
+from pyhf_eft.workspace.pyhf_model.modifiers import template_monomial
 
 
 @dataclass

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.nearest import Maxima, Nearest, maximise
-from pyhf_eft.distributions.surface import Surface
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Ratios
+from pyhf_eft.surfaces.nearest import Maxima, Nearest, maximise
+from pyhf_eft.surfaces.surface import Surface
 
 #: The search resolves q to about this.
 RESOLUTION = 1e-5

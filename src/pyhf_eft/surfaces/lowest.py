@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.enclosure import Enclosure
-from pyhf_eft.distributions.surface import SAME_POINT, Surface
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Ratios
+from pyhf_eft.surfaces.enclosure import Enclosure
+from pyhf_eft.surfaces.surface import SAME_POINT, Surface
 
 #: The chains, and how many independent searches must reach a minimum to establish it.
 CHAINS, ENOUGH = 16, 3

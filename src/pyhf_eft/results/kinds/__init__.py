@@ -1,0 +1,1 @@
+"""The result of each analysis, with the table that prints it."""

@@ -1,0 +1,1 @@
+"""The pyhf model of a workspace: the added modifiers, their parameters, and their checks."""

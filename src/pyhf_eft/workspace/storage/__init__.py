@@ -1,0 +1,1 @@
+"""Documents as plain data: how they are read, checked against their schema, and written."""
