@@ -19,7 +19,7 @@ _LEAST_MEAN = 1e-100
 #: A tilt multiplies its slopes by a factor between e to the minus and the plus of this. For the
 #: slopes of a toy's q, the factor is about the distance of the tilt over √q.
 _LOG_STRENGTH = 7.0
-#: So many halvings of that range find the factor to 0.1%.
+#: The steps of the bisection over that range, which find the factor to 0.1%.
 _HALVINGS = 14
 
 

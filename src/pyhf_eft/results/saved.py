@@ -126,7 +126,7 @@ def _read(path: str) -> Any:
 
 def _check_version(document: Any) -> None:
     if not isinstance(document, Mapping):
-        raise InputError("this is no result; save one with --json")
+        raise InputError("this is no result; save one with -o FILE")
     version = document.get("format_version", 1)
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
@@ -140,7 +140,7 @@ def _result(document: Any, place: str) -> Result:
     for key, kind in _BY_KEY.items():
         if document.get("result_type", kind._type if key in document else None) == kind._type:
             return _whole(_value(kind, document, place, "", math.nan), place)
-    raise InputError("this is no result; save one with --json")
+    raise InputError("this is no result; save one with -o FILE")
 
 
 def _whole(result: Result, place: str) -> Result:

@@ -26,9 +26,9 @@ from pyhf_eft.polynomial import Array
 DISTANCES = (0.0, 2.0, 3.5, 5.0, 6.5, 8.0)
 #: The toys of a batch. They are enough to steer the next stage, and an easy p-value needs no more.
 _BATCH = 104
-#: So many toys with the highest q give the slopes for the next stage.
+#: The number of toys, those with the highest q, whose slopes give the tilts of the next stage.
 _PARENTS = 24
-#: So many bins are tried with one event more. A batch would not show such an event in a bin
+#: The most bins that are tried with one event more. A batch would not show such an event in a bin
 #: that expects far less than one, and yet it can make up most of a tail.
 _RARE_EVENTS = 7
 #: This share of a stage is the stage before, so that no weight is far above what it was there.

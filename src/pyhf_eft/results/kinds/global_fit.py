@@ -16,8 +16,10 @@ from pyhf_eft.results.tables import Table
 
 #: The printed tables stop at so many rows, which fit a screen or two. The JSON has all.
 MAX_ROWS = 30
-#: So many of the strongest correlations are printed, and so many coefficients of each minimum.
-_CORRELATIONS, _COEFFICIENTS = 5, 6
+#: The number of correlations that are printed, strongest first. They fill about two lines.
+_CORRELATIONS = 5
+#: The most coefficients that are printed for a minimum, so that its row fits a terminal.
+_COEFFICIENTS = 6
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,129 @@
+"""The compiled vectors, linear algebra, Hessian and walls, each against NumPy or SciPy."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import optimize
+
+from pyhf_eft.compiled import algebra
+from pyhf_eft.compiled.internals import NO_RUNTIME
+from pyhf_eft.compiled.lanes import (
+    WIDTH,
+    absolute,
+    add_up,
+    empty_lanes,
+    exp,
+    lanes,
+    sqrt,
+    transpose,
+    where,
+)
+from pyhf_eft.fitting.newton.hessian import Hessian, Room, factorise, hessian_of, solve
+from pyhf_eft.fitting.newton.walls import Walls, confine
+
+#: The building blocks count no references to arrays, so their callers must not count any either.
+entry = numba.njit(**NO_RUNTIME)
+
+
+@entry
+def _in_lanes(given, results, transposed):
+    x, out = lanes(given), lanes(results)
+    out[0] = (x[0] + 2.0) * x[1] - x[2] / x[3]
+    out[1] = exp(x[0]) + sqrt(absolute(x[1]))
+    out[2] = where((x[0] < x[1]) & (x[2] >= 0.0) | (x[3] > 1.0), x[4], x[5])
+    transpose(x, 0, lanes(transposed))
+    return add_up(x[6])
+
+
+def test_lanes_compute_as_arrays_do():
+    x, results, transposed = empty_lanes(WIDTH), empty_lanes(3), empty_lanes(WIDTH)
+    x[:] = np.random.default_rng(0).normal(size=x.shape)
+    assert _in_lanes(x, results, transposed) == pytest.approx(x[6].sum())
+    assert results[0] == pytest.approx((x[0] + 2) * x[1] - x[2] / x[3])
+    assert results[1] == pytest.approx(np.exp(x[0]) + np.sqrt(abs(x[1])))
+    assert (results[2] == np.where((x[0] < x[1]) & (x[2] >= 0) | (x[3] > 1), x[4], x[5])).all()
+    assert (transposed == x.T).all()
+
+
+@entry
+def _on_rows(a, b, rows):
+    algebra.add_multiple(rows[0], 2.0, a)
+    algebra.set_multiple(rows[1], 3.0, a)
+    algebra.fill(rows[2, : len(a)], 4.0)
+    return algebra.dot(a, b)
+
+
+@pytest.mark.parametrize("length", [0, 1, WIDTH - 1, WIDTH, WIDTH + 1, 3 * WIDTH + 5])
+def test_rows_of_any_length_leave_their_neighbours_alone(length):
+    a, b = np.random.default_rng(length).normal(size=(2, length + WIDTH))
+    a[length:] = b[length:] = np.nan
+    rows = np.ones((3, length + WIDTH))
+    assert _on_rows(a[:length], b, rows) == pytest.approx(a[:length] @ b[:length])
+    own = a[:length]
+    assert rows[:, :length] == pytest.approx(np.array([1 + 2 * own, 3 * own, 4 + 0 * own]))
+    assert (rows[:, length:] == 1).all()
+
+
+@entry
+def _solve_normal_equations(rows, matrix, vector):
+    algebra.gram(rows, matrix)
+    is_positive = algebra.cholesky(matrix, len(vector))
+    algebra.solve_lower(matrix, vector, len(vector))
+    algebra.solve_upper(matrix, vector, len(vector))
+    return is_positive
+
+
+@pytest.mark.parametrize("size", [1, 5, 19])
+def test_the_cholesky_factor_solves_and_knows_a_singular_matrix(size):
+    rng = np.random.default_rng(size)
+    rows, vector = rng.normal(size=(size, size + 3)), rng.normal(size=size)
+    wanted, matrix = np.linalg.solve(rows @ rows.T, vector), np.zeros((size, size))
+    assert _solve_normal_equations(rows, matrix, vector)
+    assert np.tril(matrix) == pytest.approx(np.linalg.cholesky(rows @ rows.T))
+    assert vector == pytest.approx(wanted)
+    rows[0] = 0
+    assert not _solve_normal_equations(rows, matrix, vector)
+
+
+@entry
+def _newton_step(hessians, room, walls, free, step, confined, push):
+    hessian = hessian_of(hessians, 0)
+    is_factorised = factorise(hessian, room, free, step, np.inf)
+    solve(hessian, room, step, 0)
+    algebra.set_multiple(confined, 1.0, step)
+    confine(hessian, room, 0, walls, confined, push)
+    return is_factorised
+
+
+@pytest.mark.parametrize(("bins", "direct", "shared"), [(9, 5, 5), (4, 3, 11), (12, 2, 7)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_newton_step_and_its_walls_against_dense_algebra(bins, direct, shared, seed):
+    rng, coefficients = np.random.default_rng(seed), 2
+    local_bins = rng.integers(bins, size=6)
+    size = shared + len(local_bins)
+    hessians = Hessian.empty(1, bins, direct, shared, len(local_bins))
+    room, walls = Room.of(hessians, local_bins, coefficients), Walls.empty(size, bins)
+    hessians.jacobian[:], hessians.local[:] = rng.normal(size=(bins, shared)), rng.normal(size=6)
+    hessians.weight[:], room.diagonal[:] = rng.uniform(0.5, 2, bins), rng.uniform(0.5, 2, size)
+    room.block[:], room.units[:] = [[0.3, 0.1], [0.1, 0.2]], 1.0
+
+    jacobian = np.hstack([hessians.jacobian[0], np.eye(bins)[:, local_bins] * hessians.local])
+    dense = jacobian.T * hessians.weight @ jacobian + np.diag(room.diagonal)
+    dense[:coefficients, :coefficients] += room.block
+    free = np.arange(size) != rng.integers(size)
+    dense, wanted = dense[np.ix_(free, free)], 3 * rng.normal(size=size) * free
+    normals = np.vstack([np.eye(size), -np.eye(size), jacobian])[:, free]
+    walls.least[:] = -rng.uniform(0.2, 2, len(normals))
+
+    step, confined = wanted.copy(), np.zeros(size)
+    assert _newton_step(hessians, room, walls, free * 1.0, step, confined, np.zeros(bins))
+    assert step[free] == pytest.approx(np.linalg.solve(dense, wanted[free]))
+    assert step[~free] == confined[~free] == 0
+    assert (normals @ step[free] < walls.least).any()
+
+    # The confined step is the minimum of a convex problem if it is allowed, and if its gradient is
+    # a sum of the normals of the walls that it touches, with no negative weight.
+    slack = normals @ confined[free] - walls.least
+    assert slack.min() > -1e-7
+    _, residual = optimize.nnls(normals[slack < 1e-7].T, dense @ confined[free] - wanted[free])
+    assert residual < 1e-6
