@@ -32,6 +32,7 @@ def three_errors(rng, count):
 
 @pytest.mark.parametrize("count", [0.0, 1.0, 30.0])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SciPy 1.11
 def test_one_evaluation_finds_the_best_bin_errors(seed, count):
     rng = np.random.default_rng(seed)
     loaded, sizes, bounds = three_errors(rng, count)
