@@ -129,10 +129,11 @@ def test_no_file_is_replaced_unless_all_could_be_written(monkeypatch):
     assert contents() == before
 
 
-def failing(*words, stdout=None, preexec_fn=None, **environment):
-    call = [sys.executable, "-m", "pyhf_eft", *words]
-    settings = {"stdout": stdout, "env": os.environ | environment, "preexec_fn": preexec_fn}
-    result = subprocess.run(call, stderr=subprocess.PIPE, text=True, **settings)
+def failing(*words, stdout=None, first="pass", **environment):
+    """The one message of a command, in a process that runs the statement ``first`` beforehand."""
+    code = f"{first}; import runpy; runpy.run_module('pyhf_eft', run_name='__main__')"
+    settings = {"stdout": stdout, "stderr": subprocess.PIPE, "env": os.environ | environment}
+    result = subprocess.run([sys.executable, "-B", "-c", code, *words], text=True, **settings)
     assert result.returncode in (1, 2)
     (message,) = result.stderr.splitlines()
     return message
@@ -153,14 +154,11 @@ def test_failures_of_the_system_give_one_message(monkeypatch):
 
 
 def test_an_export_to_a_full_disk_gives_one_message():
-    resource = pytest.importorskip("resource")
+    pytest.importorskip("resource")
     pytest.importorskip("hepdata_lib")
-
-    def limited():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-
+    limited = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
     before = contents()
-    message = failing("export", "r.json", "--hepdata", "out", preexec_fn=limited)
+    message = failing("export", "r.json", "--hepdata", "out", first=limited)
     assert ("cannot write" in message, contents()) == (True, before)
 
 
