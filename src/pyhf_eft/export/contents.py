@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyhf_eft.export.diagnostics import fit_sheets, impact_sheets
-from pyhf_eft.export.paper_tables import reach_tables, sets_table
+from pyhf_eft.export.paper_tables import SETS_CAPTION, reach_tables, sets_table
 from pyhf_eft.export.sheet import (
     CSV,
     HEPDATA,
@@ -114,8 +114,7 @@ def _interval(result: Interval) -> Iterator[Sheet]:
         "Wilks": Set(result.wilks_intervals, width),
         **_pvalue(result.sm, "SM "),
     }
-    text = "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
-    yield Sheet("Confidence sets", text, list(about), [row], [CSV, HEPDATA])
+    yield Sheet("Confidence sets", SETS_CAPTION, list(about), [row], [CSV, HEPDATA])
     scan = result.scan
     # Results that were saved before scans said so are approximate if their ends have errors.
     usual = "approximate" if scan.approximate or any(map(any, result.errors)) else "exact"

@@ -15,6 +15,9 @@ from pyhf_eft.results.reach import CONVENTION, coupling_name, lowest_scale
 from pyhf_eft.results.tables import percent, resolution
 from pyhf_eft.results.variants import distinctions
 
+SETS_CAPTION = (
+    "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
+)
 #: The cells of one set of a result, by the last line of their headings.
 _Cells = Callable[[Interval, str, Pieces], Mapping[str, Any]]
 
@@ -28,8 +31,7 @@ def sets_table(results: Sequence[Interval]) -> Sheet:
         best = {"\nbest fit": Rounded(result.best_fit, width)} if kind == "observed" else {}
         return best | {f"{percent(result.cl)} CL\n{kind}": own}
 
-    text = "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
-    return Sheet("Confidence sets", text, ["coefficient"], _rows(results, cells), [LATEX])
+    return Sheet("Confidence sets", SETS_CAPTION, ["coefficient"], _rows(results, cells), [LATEX])
 
 
 def reach_tables(

@@ -179,11 +179,7 @@ def _panels(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
 def _figure(width: float, height: float) -> Figure:
     """It grows with the text of the active style."""
     from matplotlib import rcParams
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
     scale = max(rcParams["font.size"] / 10, 1.0) ** 0.7
-    figure = Figure(figsize=(scale * width, scale * height), layout="constrained")
-    # Early releases of mplhep measure their text with the renderer of the figure's canvas.
-    FigureCanvasAgg(figure)
-    return figure
+    return Figure(figsize=(scale * width, scale * height), layout="constrained")

@@ -53,8 +53,24 @@ class QDistribution(Protocol):
     def rvs(self, size: Any = None, random_state: Any = None) -> Any: ...
 
 
+class Saveable(ABC):
+    """Whatever is saved as the JSON that ``load_result`` reads back."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """Its content in JSON's types."""
+
+    def to_json(self) -> str:
+        """``to_dict`` as text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
+        write_text(path, self.to_json() + "\n")
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Result(ABC):
+class Result(Saveable):
     """A frozen result. It prints as a table and converts to strict JSON.
 
     Attributes:
@@ -98,14 +114,6 @@ class Result(ABC):
     def to_dict(self) -> dict[str, Any]:
         """JSON's types only: infinite values become None. ``load_result`` reads it back."""
         return {**header(self._type), **jsonable(self), "versions": versions()}
-
-    def to_json(self) -> str:
-        """``to_dict`` as text."""
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
-        write_text(path, self.to_json() + "\n")
 
     def _setting(self) -> str:
         """The method and what else a title should say."""

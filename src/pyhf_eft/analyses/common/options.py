@@ -65,6 +65,11 @@ class Options:
             dict(self.fix) if isinstance(self.fix, Mapping) else dict.fromkeys(as_names(self.fix))
         )
 
+    @property
+    def _fitted(self) -> list[str]:
+        """The patterns of ``fix`` that take their values from the global fit."""
+        return [name for name, value in self.fixes.items() if self.at_best_fit and value is None]
+
     def check(self, blind: bool) -> None:
         """Refuse options that do not go together."""
         if self.floor is not None and not 0 <= self.floor < math.inf:
@@ -88,15 +93,15 @@ class Options:
             loaded = keep(loaded, self.keep if len(self.keep) else None, linear=self.linear)
         if self.lumi_scale is not None:
             loaded = scale_luminosity(loaded, self.lumi_scale)
-        stated = {k: v for k, v in self.fixes.items() if not (self.at_best_fit and v is None)}
+        stated = {k: v for k, v in self.fixes.items() if k not in self._fitted}
         free = configure(loaded, fix=stated) if stated else loaded
         loaded = (
             configure(free, stat_only=True) if self.stat_only and not self.at_best_fit else free
         )
-        names = self._held_at_best_fit(loaded, stated) if self.at_best_fit else []
+        names = self._held_at_best_fit(loaded) if self.at_best_fit else []
         loaded = self._without_bins(loaded)
         if self.at_best_fit:
-            loaded = type(loaded)(self._recorded(dict(loaded), stated), source=loaded.source)
+            loaded = type(loaded)(self._recorded(dict(loaded)), source=loaded.source)
         model = build(loaded, **floor)
         if self.at_best_fit:
             model.held = Held(seed, at_best_fit=tuple(names))
@@ -110,30 +115,28 @@ class Options:
     def _without_bins(self, loaded: Any) -> Any:
         return drop_bins(loaded, self.drop_bins) if len(self.drop_bins) else loaded
 
-    def _held_at_best_fit(self, loaded: Any, stated: Mapping[str, Any]) -> list[str]:
+    def _held_at_best_fit(self, loaded: Any) -> list[str]:
         known = [*loaded.coefficients, *dict(getattr(loaded, "modifiers", ()))]
-        patterns = [pattern for pattern in self.fixes if pattern not in stated]
-        names = [name for pattern in patterns for name in matching(pattern, known, "parameter")]
+        names = [name for pattern in self._fitted for name in matching(pattern, known, "parameter")]
         return names + (constrained_names(loaded) if self.stat_only else [])
 
-    def _recorded(self, spec: dict[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    def _recorded(self, spec: dict[str, Any]) -> dict[str, Any]:
         spec = copy.deepcopy(spec)
         if self.stat_only:
             record(spec, "stat. only at the best fit")
-        if patterns := {k: v for k, v in self.fixes.items() if k not in stated}:
-            record(spec, f"{describe_fixes(patterns)} at the best fit")
+        if self._fitted:
+            record(spec, f"{describe_fixes(dict.fromkeys(self._fitted))} at the best fit")
         return spec
 
 
 def with_options(function: Callable[..., _R]) -> Callable[..., _R]:
     """Give an analysis the fields of :class:`Options`, and ``name``, as further arguments."""
     signature, added = inspect.signature(function), inspect.signature(Options).parameters
-    own = [one for one in signature.parameters.values() if one.kind != one.VAR_KEYWORD]
 
     @functools.wraps(function)
     def analysis(*arguments: Any, name: str | None = None, **keywords: Any) -> _R:
         chosen = {f.name: keywords.pop(f.name) for f in fields(Options) if f.name in keywords}
-        bound = signature.replace(parameters=own).bind(*arguments, **keywords)
+        bound = signature.bind(*arguments, **keywords)
         if any(_is_set(value) for value in chosen.values()):
             _change_model(
                 bound.arguments, Options(**chosen), is_blind="data" not in signature.parameters
@@ -148,7 +151,8 @@ def with_options(function: Callable[..., _R]) -> Callable[..., _R]:
     name = inspect.Parameter(
         "name", inspect.Parameter.KEYWORD_ONLY, default=None, annotation="str | None"
     )
-    vars(analysis)["__signature__"] = signature.replace(parameters=[*own, name, *added.values()])
+    every = [*signature.parameters.values(), name, *added.values()]
+    vars(analysis)["__signature__"] = signature.replace(parameters=every)
     text = inspect.cleandoc(function.__doc__ or "")
     more = textwrap.indent(_DOCUMENTATION, " " * 4)
     analysis.__doc__ = text.replace("\n\nReturns:", f"\n{more}\nReturns:", 1)

@@ -124,6 +124,11 @@ class Card:
         return {name: nuisance.line for name, nuisance in self.nuisances.items()} | others
 
     @property
+    def processes(self) -> list[str]:
+        """The names of the processes, each once, in the order of the columns."""
+        return list(dict.fromkeys(column.process for column in self.columns))
+
+    @property
     def source(self) -> str:
         """What messages call the card, or the cards of a combination."""
         cards = [card for card, _ in self.origins.values()] or [self]

@@ -193,7 +193,7 @@ def _check_apart(line: Line, names: str, targets: Sequence[str]) -> None:
 
 
 def _columns(card: Card, line: Line, process: str, channel: str) -> list[Column]:
-    processes = selected(line, process, {column.process for column in card.columns})
+    processes = selected(line, process, card.processes)
     channels = selected(line, channel.replace("+", r"\+"), card.observed)
     return [c for c in card.columns if c.channel in channels and c.process in processes]
 

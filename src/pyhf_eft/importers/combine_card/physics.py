@@ -92,8 +92,7 @@ def signal_strengths(card: Card, signals: Mapping[str, str]) -> Physics:
 
 def warn_of_unread_names(card: Card, read: Collection[str]) -> None:
     """Name the processes, other than those ``read``, that seem meant for another physics model."""
-    processes = dict.fromkeys(column.process for column in card.columns)
-    doubtful = [p for p in processes if p not in read and _LOOKS_LIKE_A_TEMPLATE.search(p)]
+    doubtful = [p for p in card.processes if p not in read and _LOOKS_LIKE_A_TEMPLATE.search(p)]
     if doubtful:
         warn(
             f"{card.process_line}: no coefficient scales {listing(doubtful)}, although these look "

@@ -45,7 +45,7 @@ def has_anomalous_couplings(card: Card) -> bool:
 
 def anomalous_couplings(card: Card) -> Physics:
     """The weights of AnalyticAnomalousCoupling."""
-    matches = (_ANOMALOUS.fullmatch(process) for process in _processes(card))
+    matches = (_ANOMALOUS.fullmatch(process) for process in card.processes)
     found = {m[0]: _Name("", m[1] or m[3], m[2] or "") for m in matches if m}
     theirs = {"r", *(f"k_{text}" for _, kind, text in found.values() if kind == "sm_lin_quad")}
     for name, place in card.parameters.items():
@@ -56,7 +56,7 @@ def anomalous_couplings(card: Card) -> Physics:
 
 def top_eft(card: Card) -> Physics | None:
     """The weights of TopEFT; None if the processes are not named for it."""
-    matches = (_TOP.fullmatch(process) for process in _processes(card))
+    matches = (_TOP.fullmatch(process) for process in card.processes)
     found = {m[0]: _Name(m[1], _TOP_KINDS[m[2] or m[4]], m[3] or "") for m in matches if m}
     families = dict.fromkeys(name.family for name in found.values() if name.kind == "sm_lin_quad")
     if not set(families).intersection(_TOP_PROCESSES):
@@ -66,10 +66,6 @@ def top_eft(card: Card) -> Physics | None:
         "them: lin_X holds the whole yield at X = 1, and quad_mixed_X_Y that at X = Y = 1."
     )
     return _weights(card, found, {kind: word for word, kind in _TOP_KINDS.items()})
-
-
-def _processes(card: Card) -> list[str]:
-    return list(dict.fromkeys(column.process for column in card.columns))
 
 
 def _weights(card: Card, found: Mapping[str, _Name], spelling: Mapping[str, str]) -> Physics:

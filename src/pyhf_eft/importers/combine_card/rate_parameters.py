@@ -154,9 +154,8 @@ def _columns(card: Card, line: Line, channel: str, process: str) -> list[Column]
         raise line.error(unknown("bin", channel, card.observed))
     columns = [column for column in in_channel if matches(column.process, process)]
     if not columns:
-        processes = dict.fromkeys(column.process for column in card.columns)
-        if not any(matches(other, process) for other in processes):
-            raise line.error(unknown("process", process, processes))
+        if not any(matches(other, process) for other in card.processes):
+            raise line.error(unknown("process", process, card.processes))
         warn(f"{line}: the bin {quoted(channel)} has no {quoted(process)}, so this does nothing.")
     return columns
 

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import json
-import os
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyhf_eft.atomic import write_text
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, SMTest, header, versions
+from pyhf_eft.results.base import Result, Saveable, SMTest, header, versions
 from pyhf_eft.results.tables import Table
 from pyhf_eft.results.variants import distinctions
 
@@ -125,7 +122,7 @@ class Interval(Result):
         return interval_table([self])
 
 
-class Intervals(tuple[Interval, ...]):
+class Intervals(tuple[Interval, ...], Saveable):
     """A tuple of :class:`Interval` results that prints as one table, and saves as one file.
 
     Adding two gives another, so that results can be compared.
@@ -144,14 +141,6 @@ class Intervals(tuple[Interval, ...]):
         first = {key: getattr(self[0], key) for key in ("method", "seed", "name")} if self else {}
         results = [result.to_dict() for result in self]
         return {**header("interval"), "results": results, **first, "versions": versions()}
-
-    def to_json(self) -> str:
-        """``to_dict`` as text."""
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
-        write_text(path, self.to_json() + "\n")
 
     def __add__(self, other: Any) -> Any:
         joined = super().__add__(other)
