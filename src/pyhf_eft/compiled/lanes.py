@@ -17,6 +17,7 @@ from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 from pyhf_eft.compiled.internals import NO_RUNTIME, cgutils
+from pyhf_eft.compiled.references import writes_no_field
 from pyhf_eft.polynomial import Array
 
 WIDTH = 8
@@ -142,7 +143,7 @@ def _load(context: Any, array: Any, index: Any) -> Any:
 def _store(context: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _vectors(context, builder, signature, values)[2]
-        builder.store(vector, builder.gep(values[0], [values[1]]), align=8)
+        writes_no_field(builder.store(vector, builder.gep(values[0], [values[1]]), align=8))
 
     return types.none(array, types.intp, value), generate
 
@@ -196,8 +197,15 @@ def _read(context: Any, array: Any, first: Any, stop: Any) -> Any:
 @intrinsic
 def _write(context: Any, array: Any, first: Any, stop: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        window = _window(context, builder, signature, values)
-        _call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", ir.VoidType(), values[3], *window)
+        pointer, alignment, mask = _window(context, builder, signature, values)
+        is_whole = builder.extract_element(mask, ir.IntType(32)(WIDTH - 1))
+        # A masked store takes twenty times as long as a plain one on AMD's processors.
+        with builder.if_else(is_whole, likely=True) as (whole, partial):
+            with whole:
+                writes_no_field(builder.store(values[3], pointer, align=8))
+            with partial:
+                name, arguments = f"llvm.masked.store.v{WIDTH}f64.p0", (pointer, alignment, mask)
+                writes_no_field(_call(builder, name, ir.VoidType(), values[3], *arguments))
 
     signature = types.none(array, types.intp, types.intp, _lanes)
     return (signature, generate) if _contiguous(array) else None

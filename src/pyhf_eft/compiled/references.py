@@ -47,7 +47,22 @@ class _Fields(AttributeTemplate):
 def _load_field(context: Any, builder: Any, kind: Any, address: Any, name: str) -> Any:
     index, field = kind.field(name)
     pointer = cgutils.gep_inbounds(builder, address, 0, index)
-    return pointer if isinstance(field, _Reference) else builder.load(pointer)
+    if isinstance(field, _Reference):
+        return pointer
+    value = builder.load(pointer)
+    value.set_metadata("alias.scope", _field_scope(builder.module))
+    return value
+
+
+def _field_scope(module: Any) -> Any:
+    """LLVM's alias scope of all fields of tuples that are passed by reference."""
+    domain = module.add_metadata(["pyhf_eft"])
+    return module.add_metadata([module.add_metadata(["fields", domain])])
+
+
+def writes_no_field(instruction: Any) -> None:
+    """Tell LLVM that a store goes into an array's data, so that loops need not reload fields."""
+    instruction.set_metadata("noalias", _field_scope(instruction.module))
 
 
 @intrinsic

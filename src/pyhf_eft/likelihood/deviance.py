@@ -74,8 +74,9 @@ def half_deviance(
         size, datum = constraints.size[j], data[constraints.slot[j]]
         value, slope, curvature = 0.0, 0.0, 0.0
         if constraints.kind[j] == NORMAL:
-            pull = (theta[j] - datum) / size
-            value, slope, curvature = 0.5 * pull * pull, pull / size, 1 / (size * size)
+            curvature = 1 / (size * size)
+            slope = (theta[j] - datum) * curvature
+            value = 0.5 * (theta[j] - datum) * slope
         elif constraints.kind[j] == POISSON:
             value, slope, curvature = poisson(theta[j] * size, datum, floor)
             slope, curvature = slope * size, curvature * size * size

@@ -6,6 +6,7 @@ parameters that multiply it as they are. :mod:`pyhf_eft.likelihood.arrays` descr
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 
 from pyhf_eft.compiled.inner import compiled
@@ -265,8 +266,20 @@ class CompiledYields:
 
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
+        # Allocating the working memory takes longer than a small fit, so each thread keeps its own.
+        self._scratches: dict[tuple[int, int], Scratch] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy allocates its own working memory."""
+        return {**vars(self), "_scratches": {}}
 
     def evaluator(self, points: Points, slopes: bool, errors: BinErrors) -> Callable[[Array], None]:
         """A function that fills in the rows of ``points`` that it is told, for one thread."""
-        scratch, call = Scratch.of(self.tables, points), repeated(evaluate, self)
+        key = threading.get_ident(), points.data.shape[1]
+        if key not in self._scratches:
+            self._scratches[key] = Scratch.of(self.tables, points)
+        scratch, call = self._scratches[key], repeated(evaluate, self)
+        # Idle lanes are computed too, and what an earlier call left there could change rounding.
+        for inputs in (scratch.x, scratch.force, scratch.data):
+            inputs[:] = 0.0
         return lambda rows: call(self.tables, errors, points, rows, scratch, slopes)
