@@ -265,7 +265,7 @@ class Polynomial:
             scales[i] = reach(self.along(moved, int(i)), distance)
         return np.where(np.isfinite(scales), scales, default)
 
-    def horizon(self, distance: float) -> Array:
+    def sizes_at(self, distance: float) -> Array:
         """How far each variable can go before a term of it, alone or with others, is this long.
 
         One that never acts gets the distance itself.

@@ -28,10 +28,10 @@ from pyhf_eft.polynomial import (
 
 #: The *horizon* of a coefficient is where its terms multiply a yield by this. A normalisation that
 #: undoes them is then still above 10⁻¹⁰, which is pyhf's lower bound of a staterror.
-HORIZON = 1e8
+SEARCH_LIMIT_FACTOR = 1e8
 #: A coefficient is as good as infinite once a term of it multiplies a yield by this. That leaves
 #: the other coefficients room to follow it before they reach their own horizons.
-INFINITE = 1e6
+INFINITY_FACTOR = 1e6
 #: Factors are multiplied out if that takes no more products than this.
 _FEW_PRODUCTS = 2000
 #: Where one variable is scanned, in its scales on each side: steps of 0.7% over eight decades.
@@ -104,8 +104,8 @@ class Ratios:
         #: in it, and else 3.
         self.powers: Array = 2 * (used @ (inner.powers > 0)) + (used @ (inner.powers % 2 > 0))
         #: The size of each variable at the horizon, and from which it is as good as infinite.
-        self.horizon: Array = inner.horizon(HORIZON)
-        self.infinite: Array = inner.horizon(INFINITE)
+        self.search_limit: Array = inner.sizes_at(SEARCH_LIMIT_FACTOR)
+        self.infinite: Array = inner.sizes_at(INFINITY_FACTOR)
 
     def monomials(self, points: Array) -> Array:
         """The value of each function, with shape (batch, functions)."""

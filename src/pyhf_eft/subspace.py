@@ -7,7 +7,7 @@ import numpy as np
 from pyhf_eft.polynomial import Array
 
 #: A template, or a combination of unit templates, shorter than this counts as 0.
-FLAT = 1e-7
+RANK_TOLERANCE = 1e-7
 
 
 def unit_columns(matrix: Array) -> Array:
@@ -21,4 +21,4 @@ def column_span(unit: Array) -> Array:
     if not unit.size:
         return np.zeros((len(unit), 0))
     vectors, values, _ = np.linalg.svd(unit, full_matrices=False)
-    return vectors[:, values > FLAT]
+    return vectors[:, values > RANK_TOLERANCE]

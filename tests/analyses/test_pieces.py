@@ -136,13 +136,13 @@ def test_a_descent_on_a_surface_that_runs_out_of_steps_is_reported(monkeypatch):
 
 
 def test_the_seed_sets_the_random_starts(monkeypatch):
-    starts, offer = [], search.Search.offer
+    starts, try_starts = [], search.Search.try_starts
 
     def recording(self, rows, x, *rest):
         starts[-1].append(x.tolist())
-        offer(self, rows, x, *rest)
+        try_starts(self, rows, x, *rest)
 
-    monkeypatch.setattr(search.Search, "offer", recording)
+    monkeypatch.setattr(search.Search, "try_starts", recording)
     for seed in (1, 1, 2):
         starts.append([])
         pyhf_eft.fit(*fault("lost_piece_counts"), **PROFILED, seed=seed)

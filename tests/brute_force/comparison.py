@@ -88,7 +88,7 @@ class Comparison:
         if (key := (len(point), id(oracle))) not in self._profiles:
             self._profiles[key] = self._profile(len(point), oracle)
         profile = self._profiles[key]
-        profile.establish(point)
+        profile.search_thoroughly(point)
         return self.point(profile.problem.pars(profile.at(point).c, profile.at(point).theta))
 
     def _profile(self, size, oracle):

@@ -1,4 +1,4 @@
-"""The compiled vectors, linear algebra, Hessian and walls, each against NumPy or SciPy."""
+"""The compiled vectors, linear algebra, Hessian and active set, each against NumPy or SciPy."""
 
 import numba
 import numpy as np
@@ -18,8 +18,8 @@ from pyhf_eft.compiled.lanes import (
     transpose,
     where,
 )
+from pyhf_eft.fitting.newton.active_set import ActiveSet, project_step
 from pyhf_eft.fitting.newton.hessian import Hessian, Room, factorise, hessian_of, solve
-from pyhf_eft.fitting.newton.walls import Walls, confine
 
 #: The building blocks count no references to arrays, so their callers must not count any either.
 entry = numba.njit(**NO_RUNTIME)
@@ -86,23 +86,23 @@ def test_the_cholesky_factor_solves_and_knows_a_singular_matrix(size):
 
 
 @entry
-def _newton_step(hessians, room, walls, free, step, confined, push):
+def _newton_step(hessians, room, active_set, free, step, confined, push):
     hessian = hessian_of(hessians, 0)
     is_factorised = factorise(hessian, room, free, step, np.inf)
     solve(hessian, room, step, 0)
     algebra.set_multiple(confined, 1.0, step)
-    confine(hessian, room, 0, walls, confined, push)
+    project_step(hessian, room, 0, active_set, confined, push)
     return is_factorised
 
 
 @pytest.mark.parametrize(("bins", "direct", "shared"), [(9, 5, 5), (4, 3, 11), (12, 2, 7)])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_newton_step_and_its_walls_against_dense_algebra(bins, direct, shared, seed):
+def test_a_newton_step_and_its_active_set_against_dense_algebra(bins, direct, shared, seed):
     rng, coefficients = np.random.default_rng(seed), 2
     local_bins = rng.integers(bins, size=6)
     size = shared + len(local_bins)
     hessians = Hessian.empty(1, bins, direct, shared, len(local_bins))
-    room, walls = Room.of(hessians, local_bins, coefficients), Walls.empty(size, bins)
+    room, active_set = Room.of(hessians, local_bins, coefficients), ActiveSet.empty(size, bins)
     hessians.jacobian[:], hessians.local[:] = rng.normal(size=(bins, shared)), rng.normal(size=6)
     hessians.weight[:], room.diagonal[:] = rng.uniform(0.5, 2, bins), rng.uniform(0.5, 2, size)
     room.block[:], room.units[:] = [[0.3, 0.1], [0.1, 0.2]], 1.0
@@ -113,17 +113,17 @@ def test_a_newton_step_and_its_walls_against_dense_algebra(bins, direct, shared,
     free = np.arange(size) != rng.integers(size)
     dense, wanted = dense[np.ix_(free, free)], 3 * rng.normal(size=size) * free
     normals = np.vstack([np.eye(size), -np.eye(size), jacobian])[:, free]
-    walls.least[:] = -rng.uniform(0.2, 2, len(normals))
+    active_set.least[:] = -rng.uniform(0.2, 2, len(normals))
 
     step, confined = wanted.copy(), np.zeros(size)
-    assert _newton_step(hessians, room, walls, free * 1.0, step, confined, np.zeros(bins))
+    assert _newton_step(hessians, room, active_set, free * 1.0, step, confined, np.zeros(bins))
     assert step[free] == pytest.approx(np.linalg.solve(dense, wanted[free]))
     assert step[~free] == confined[~free] == 0
-    assert (normals @ step[free] < walls.least).any()
+    assert (normals @ step[free] < active_set.least).any()
 
     # The confined step is the minimum of a convex problem if it is allowed, and if its gradient is
     # a sum of the normals of the walls that it touches, with no negative weight.
-    slack = normals @ confined[free] - walls.least
+    slack = normals @ confined[free] - active_set.least
     assert slack.min() > -1e-7
     _, residual = optimize.nnls(normals[slack < 1e-7].T, dense @ confined[free] - wanted[free])
     assert residual < 1e-6

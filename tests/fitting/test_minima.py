@@ -27,7 +27,7 @@ def test_samples_and_toys_find_a_mirror_branch_that_random_starts_miss(monkeypat
     """Near OtZ = 0.88 the prediction is within half a σ of that at −0.8, so noise picks either."""
     problem, point = set_up(*case("smefit_global"), ["OtZ"], "all"), np.array([-0.8])
     profile = Profile(problem)
-    profile.establish(point)
+    profile.search_thoroughly(point)
     fit = profile.at(point)
 
     def best_fits():

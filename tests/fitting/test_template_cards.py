@@ -49,7 +49,7 @@ def test_one_evaluation_finds_the_best_bin_errors(seed, count):
         deviance, np.transpose(bounds)[1], bounds=bounds, constraints=positive, tol=1e-13
     )
     start, box = np.array([[c, 3.0, -2.0, 0.1]]), problem.box.fixing(problem.mask, np.array([c]))
-    found = problem.fitter.rough(start, box, problem.data, patience=1)
+    found = problem.fitter.rough(start, box, problem.data, max_evaluations=1)
     assert found.x[0, 1:] == pytest.approx(expected.x, abs=1e-5)
 
 

@@ -183,8 +183,8 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
     descend, minuit = Newton.__call__, Fitter._minuit
 
-    def never_converges(self, x, lower, upper, data, tolerance, *patience):
-        found = descend(self, x, lower, upper, data, tolerance, *patience)
+    def never_converges(self, x, lower, upper, data, tolerance, *max_evaluations):
+        found = descend(self, x, lower, upper, data, tolerance, *max_evaluations)
         found.converged[:] &= tolerance not in (fits.TOLERANCE, local_fit._LAST_TOLERANCE)
         return found
 

@@ -25,7 +25,7 @@ def test_a_crossing_between_a_point_nearby_and_one_far_out_on_a_plateau():
     def evaluate(c, full):
         return Estimate(2 * special.ndtr(-true(c)), 0.012)
 
-    noisy = Noisy(evaluate, Runner().progress, visited={2.5: True, 500.0: True}, sparing=True)
+    noisy = Noisy(evaluate, Runner().progress, visited={2.5: True, 500.0: True}, always_full=True)
     nodes = np.geomspace(0.1, 500, 14).tolist()
     found = noisy_crossings(noisy, lambda c: Estimate(2 * special.ndtr(-base(c))), nodes, 0.05)
     (end,) = found.ends

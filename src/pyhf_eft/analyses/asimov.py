@@ -156,4 +156,4 @@ def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
         # Capped, since outside the model it would be infinite.
         return min(math.sqrt(max(found.deviance, 0.0)), 10.0) - 1
 
-    return root(excess, 0.0, guess, 1e-7 * guess, (0.0, float(likelihood.horizon[index])))
+    return root(excess, 0.0, guess, 1e-7 * guess, (0.0, float(likelihood.search_limit[index])))

@@ -88,7 +88,7 @@ def coverage(
     runner, asymptotic = method._runner(problem), replace(method, name="asymptotic")
     statistics = [TwoSided(Profile(problem, method.seed), asymptotic, runner) for _ in points]
     for point, statistic in zip(points, statistics, strict=True):
-        statistic.profile.establish(point)
+        statistic.profile.search_thoroughly(point)
         if math.isinf(statistic.observed(point)):
             raise InputError(problem.outside(point))
     results: list[PointCoverage] = []

@@ -14,12 +14,12 @@ from pyhf_eft.analyses.common.reporting import announce, provenance
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit
-from pyhf_eft.fitting.gaussian_limit import softened
+from pyhf_eft.fitting.gaussian_limit import regularised_information
 from pyhf_eft.fitting.problem import Problem, set_up
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.eigenbasis import Direction, Eigenbasis
-from pyhf_eft.subspace import FLAT
+from pyhf_eft.subspace import RANK_TOLERANCE
 from pyhf_eft.workspace.names import listing
 
 #: Eigenvalues closer than this share are equal to the digits that terms are published with.
@@ -94,12 +94,12 @@ def _diagonalise(problem: Problem) -> tuple[Array, Array]:
     likelihood, size = problem.likelihood, len(problem.tested)
     # On Asimov data the fit is known without fitting.
     fit = Fit(likelihood, problem.sm, likelihood.nuisances.nominal, 0.0)
-    information = softened(fit, problem.data)
+    information = regularised_information(fit, problem.data)
     slopes = information.terms @ likelihood.basis.slopes(fit.c)
     unprofiled = np.sqrt(information.weights @ slopes**2)
     # The singular values of the root keep twice the digits of the matrix's own eigenvalues.
     root: Any = np.linalg.qr(information.absorb(slopes)[1], mode="r")
-    acting = np.linalg.norm(root, axis=0) > FLAT * unprofiled
+    acting = np.linalg.norm(root, axis=0) > RANK_TOLERANCE * unprofiled
     rank = int(acting.sum())
     values, vectors = np.zeros(size), np.zeros((size, size))
     vectors[rank:, ~acting] = np.eye(size - rank)
@@ -107,7 +107,7 @@ def _diagonalise(problem: Problem) -> tuple[Array, Array]:
         _, singular, vectors[:rank, acting] = np.linalg.svd(root[:, acting])
         values[: len(singular)] = singular**2
     vectors[np.abs(vectors) < _ROUNDING] = 0.0
-    floor = FLAT * np.abs(vectors) @ unprofiled + _ROUNDING * unprofiled.max()
+    floor = RANK_TOLERANCE * np.abs(vectors) @ unprofiled + _ROUNDING * unprofiled.max()
     values[values <= floor**2] = 0.0
     order = np.argsort(-values, kind="stable")
     largest = vectors[np.arange(size), np.abs(vectors).argmax(axis=1)]

@@ -14,7 +14,7 @@ from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
-from pyhf_eft.fitting.gaussian_limit import softened
+from pyhf_eft.fitting.gaussian_limit import regularised_information
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.fitting.problem import Problem, coefficients_of, set_up
 from pyhf_eft.hypothesis.assumptions import concerns
@@ -139,7 +139,9 @@ def _reach(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
     """The outermost value on one side that is 1.96σ from the SM, and the term that leads there."""
     if not fit.information.root.any():
         return side * math.inf, "none"
-    series = fit.likelihood.basis.along(fit.c, 0) @ softened(fit, problem.data).root.T
+    series = (
+        fit.likelihood.basis.along(fit.c, 0) @ regularised_information(fit, problem.data).root.T
+    )
     equation = squared_norm(series)
     equation[0] = -_CRITICAL
     value = float(real_roots(equation)[0 if side < 0 else -1])

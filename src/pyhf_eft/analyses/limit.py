@@ -77,7 +77,7 @@ def limit(
     if expected and not blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
         forecast = find_limits(
-            statistic.using(chosen.statistic.name).sparing(), 1 - level, expected=False
+            statistic.using(chosen.statistic.name).for_expected_limit(), 1 - level, expected=False
         )
         asimov, complete = forecast.result.ranges[0], complete and forecast.result.complete
         notes += elsewhere("On the Asimov data", forecast.result.shortfalls)

@@ -27,7 +27,7 @@ from pyhf_eft.inversion.line_ends import Boundary
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.kinds.interval import ExpectedScan, Interval, ProfileScan, as_pieces
-from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: What one set counts in the progress, in p-values: the scan, and two ends.
 _SET_COST = 3.5
@@ -114,7 +114,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
     others = column_span(unit_columns(templates[:, 1:]))
     own = templates[:, 0] - others @ (others.T @ templates[:, 0])
     length, best, error = float(np.linalg.norm(own)), math.nan, math.inf
-    if length > FLAT * np.linalg.norm(templates[:, 0]):
+    if length > RANK_TOLERANCE * np.linalg.norm(templates[:, 0]):
         best, error = float(own @ problem.data) / length**2, 1 / length
     is_flat, kind = math.isinf(error), "unbounded" if math.isinf(error) else "crossing"
     centre, q = (0.0, 0.0) if is_flat else (best, (best / error) ** 2)

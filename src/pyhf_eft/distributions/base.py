@@ -16,7 +16,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
 
 #: A q below the precision of a fit counts as 0.
-ZERO = 1e-8
+Q_RESOLUTION = 1e-8
 ROOT_2PI = math.sqrt(2 * math.pi)
 
 
@@ -100,7 +100,7 @@ class Distribution(ABC):
 
     def pvalue(self, q: float) -> float:
         """P(q ≥ observed), which is 1 at q = 0 whether or not there is an atom."""
-        return 1.0 if q < ZERO else float(self.sf(q))
+        return 1.0 if q < Q_RESOLUTION else float(self.sf(q))
 
     def log_pvalue(self, q: float) -> float:
         """The logarithm of ``pvalue(q)``, or −∞."""

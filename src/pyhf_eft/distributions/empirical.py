@@ -13,9 +13,9 @@ from pyhf_eft.polynomial import Array
 
 #: Toy fits resolve q to this, so closer values are ties. Without nuisance parameters q is
 #: discrete, and ties carry real probability.
-TIE = 1e-5
+TIE_TOLERANCE = 1e-5
 #: The toys that must lie beyond a critical value for it to be located.
-IN_THE_TAIL = 5
+MIN_TOYS_IN_TAIL = 5
 
 
 class Empirical(Distribution):
@@ -39,7 +39,7 @@ class Empirical(Distribution):
 
     def reaching(self, q: float) -> int:
         """The number of toys at or above q."""
-        return len(self.values) - int(np.searchsorted(self.values, q - TIE))
+        return len(self.values) - int(np.searchsorted(self.values, q - TIE_TOLERANCE))
 
     def bound(self, q: float) -> Estimate:
         """The upper bound on the p-value at 95% confidence (Clopper and Pearson)."""

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # It imports scipy.stats, which is slow, only when that is used.
 from scipy import optimize, special
 
-from pyhf_eft.distributions.base import ZERO, Distribution
+from pyhf_eft.distributions.base import Q_RESOLUTION, Distribution
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.execution.threads import single_threaded
@@ -32,7 +32,7 @@ _FEW = 10
 #: Its weights must add up to so many times the largest, or their spread says nothing of the error.
 _LEAST_WEIGHTS = 2.5
 #: The precision of sampled p-values that only steer a search, or are averaged over toys.
-ROUGH = 0.008
+ROUGH_PRECISION = 0.008
 #: The samples for the usual precision. Where the radial integral is exact, fewer will do; but the
 #: radius varies more with direction the more dimensions the surface leaves empty.
 _COUNTED = 8192
@@ -118,12 +118,12 @@ class Sampled(Distribution):
                 np.sum(d * d, axis=1),
                 np.maximum(2 * np.sum(self._directions * d, axis=1), 1e-50),
             )
-            previous, t = t, ZERO
-            if excess(ZERO, *args) > 0:
-                t = optimize.brentq(excess, ZERO, 2 * special.chdtri(size, p), args)
+            previous, t = t, Q_RESOLUTION
+            if excess(Q_RESOLUTION, *args) > 0:
+                t = optimize.brentq(excess, Q_RESOLUTION, 2 * special.chdtri(size, p), args)
             if abs(t - previous) < 0.03 * t:
                 break
-        return t if t > ZERO else 0.0
+        return t if t > Q_RESOLUTION else 0.0
 
     @cached_property
     def _solver(self) -> Solver:
@@ -204,7 +204,7 @@ class Sampled(Distribution):
 
     def _radii(self, t: float) -> Array:
         """For each direction: 1/r, that with what the search may miss, and the best point."""
-        work = partial(_inverse_radii, self._surface, max(t, ZERO), self._effort)
+        work = partial(_inverse_radii, self._surface, max(t, Q_RESOLUTION), self._effort)
         directions = self._directions
         tasks = {label: directions[rows] for label, rows in self._chunks().items()}
         return self._run(("radial", f"{t:.6g}"), work, tasks)

@@ -16,7 +16,7 @@ from pyhf_eft.distributions.sampled import Sampled, Sampling
 from pyhf_eft.distributions.wedge import Wedge
 from pyhf_eft.polynomial import Array, Polynomial, squared_norm, value_range
 from pyhf_eft.ratios import Basis, Ratios
-from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 from pyhf_eft.surfaces.lowest import lowest
 from pyhf_eft.surfaces.solutions import rough_solutions
 from pyhf_eft.surfaces.surface import Surface
@@ -140,7 +140,7 @@ class Geometry:
         surface, rng = self._surface(), np.random.default_rng(0)
         d = surface(surface.seeds(rng, 3 * len(self.root) + 32))
         d = d[np.isfinite(d).all(axis=1)]
-        span = column_span(unit_columns(d[np.linalg.norm(d, axis=1) > FLAT].T))
+        span = column_span(unit_columns(d[np.linalg.norm(d, axis=1) > RANK_TOLERANCE].T))
         shape = replace(self, root=span.T @ self.root, offset=span.T @ self.offset)
         if not len(shape.root):
             return ChiSquare(dof=int(self.tested.sum()))
@@ -173,7 +173,7 @@ class Geometry:
         """The surface seen across the directions ``out``."""
         unit = unit_columns(self.root)
         left = unit - out @ (out.T @ unit)
-        live = np.linalg.norm(left, axis=0) > FLAT
+        live = np.linalg.norm(left, axis=0) > RANK_TOLERANCE
 
         frame = np.linalg.qr(out, mode="complete")[0][:, out.shape[1] :]
         return replace(self, root=frame.T @ self.root * live, offset=frame.T @ self.offset)

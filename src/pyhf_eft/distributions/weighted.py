@@ -18,7 +18,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pyhf_eft.distributions.base import Distribution, Estimate
-from pyhf_eft.distributions.empirical import TIE
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE
 from pyhf_eft.polynomial import Array
 
 #: A batch is chosen evenly from this many times as many toys, ranked by a cheap prediction of q.
@@ -79,7 +79,7 @@ class Sample(NamedTuple):
         # Toys that all agree prove no more than that about one in their number would not.
         return float(variance + (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / 2)
 
-    def lumpiness(self, t: float) -> float:
+    def weight_excess(self, t: float) -> float:
         """The largest share of one toy in P(q > t), over the largest that can be trusted."""
         terms = self.beyond(t)
         return float(terms.max() / terms.sum()) / _LARGEST_SHARE
@@ -134,7 +134,7 @@ class Weighted(Distribution):
         self.doubtful: list[Estimate] = []
 
     def estimate(self, q: float) -> Estimate:
-        if q <= TIE:
+        if q <= TIE_TOLERANCE:
             return Estimate(1.0)
         t = _below(q)
         sample = self._for(t)
@@ -144,7 +144,9 @@ class Weighted(Distribution):
             bound = sample.bound()
             return Estimate(bound, bound, True)
         found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
-        if sample.lumpiness(t) > 1 or found.error**2 > 4 * aimed_variance(found.value, self._plain):
+        if sample.weight_excess(t) > 1 or found.error**2 > 4 * aimed_variance(
+            found.value, self._plain
+        ):
             self.doubtful.append(found)
         return found
 
@@ -190,7 +192,7 @@ class Weighted(Distribution):
         most = math.ceil(max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.size)
         while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _FEWEST:
             batches, aim = len(sample.q), _ENOUGH * aimed_variance(sample.sf(t), self._plain)
-            excess = max(sample.variance(t) / aim, sample.lumpiness(t))
+            excess = max(sample.variance(t) / aim, sample.weight_excess(t))
             wanted = min(math.ceil(excess * batches), _GROWTH * batches, most)
             if wanted <= batches:
                 break
@@ -206,4 +208,4 @@ def aimed_variance(p: float, plain: float) -> float:
 
 def _below(q: float) -> float:
     """The threshold above which lie the toys that tie with q or exceed it."""
-    return min(q - TIE, float(np.finfo(float).max))
+    return min(q - TIE_TOLERANCE, float(np.finfo(float).max))

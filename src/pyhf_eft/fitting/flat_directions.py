@@ -9,7 +9,7 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Basis
-from pyhf_eft.subspace import FLAT
+from pyhf_eft.subspace import RANK_TOLERANCE
 
 #: A direction without slope is followed for this many scales. It is flat if the other directions
 #: can bring the prediction back to within the second number of σ, in so many steps.
@@ -33,7 +33,7 @@ def flat_directions(fit: Fit, box: Box) -> Array:
     units = np.diag(scale)[movable]
     slopes = np.vstack([curve.slopes(fit.c) @ units.T, np.zeros((len(units),) * 2)])
     _, values, vectors = np.linalg.svd(slopes, full_matrices=False)
-    steep, level = vectors[values > FLAT] @ units, vectors[values <= FLAT]
+    steep, level = vectors[values > RANK_TOLERANCE] @ units, vectors[values <= RANK_TOLERANCE]
     if not len(level):
         return np.zeros((0, len(scale)))
     pivots = np.sort(linalg.qr(level, pivoting=True)[2][: len(level)])

@@ -9,12 +9,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_eft.distributions.base import ZERO
+from pyhf_eft.distributions.base import Q_RESOLUTION
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.first_fit import first_fit
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
-from pyhf_eft.fitting.global_search import WINDOW, Found, as_fits, search_counts, search_surface
+from pyhf_eft.fitting.global_search import (
+    MAX_MINIMUM_Q,
+    Found,
+    as_fits,
+    search_counts,
+    search_surface,
+)
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
@@ -48,7 +54,7 @@ class FreeFits:
     @property
     def best(self) -> Fit:
         """The global fit."""
-        return (self.known if self.known.fits else self.up_to(WINDOW)).fits[0]
+        return (self.known if self.known.fits else self.up_to(MAX_MINIMUM_Q)).fits[0]
 
     def up_to(self, window: float) -> Found:
         """The minima up to at least this q."""
@@ -69,16 +75,16 @@ class FreeFits:
         if fit.deviance < self.best.deviance * (1 - 1e-12) - _LOWER:
             self._search_all([fit, *self.known.fits], self._window)
 
-    def release(self, fits: Sequence[Fit]) -> None:
+    def refit_freely(self, fits: Sequence[Fit]) -> None:
         """Free the tested coefficients of conditional fits, and add the minima they lead to."""
         problem, valid = self._problem, [fit for fit in fits if math.isfinite(fit.deviance)]
         if not valid or self.known.complete or not self._window:
             return
         best, starts = self.best, np.array([fit.x for fit in (*self.known.fits, *valid)])
         if problem.likelihood.counts:
-            budget = Budget(self._window, sides=0, minima=len(starts))
+            budget = Budget(self._window, second_minima=0, minima=len(starts))
             search = Search(problem.fitter, starts[:1], problem.box, problem.data, budget)
-            search.offer(np.zeros(len(starts) - 1, dtype=int), starts[1:])
+            search.try_starts(np.zeros(len(starts) - 1, dtype=int), starts[1:])
             (found,) = search.run().fits()
         else:
             limit = self.known.limits[0]
@@ -87,13 +93,13 @@ class FreeFits:
         self.check(found[0])
 
     def _search_all(self, known: Sequence[Fit], window: float) -> None:
-        before, first, self._window = self.known.fits[:1], self.first, max(window, WINDOW)
+        before, first, self._window = self.known.fits[:1], self.first, max(window, MAX_MINIMUM_Q)
         hints = [replace(first, c=c, linearisation=None) for c in self._hints]
         effort = 1.0 if known else _FIRST_EFFORT
         found = self.search(self._problem.box, [*known, first, *hints], self._window, effort)
         # Among equal minima the earlier best fit stays, and else the SM is preferred.
         for fit in (*before, first):
-            if fit.deviance < found.fits[0].deviance + ZERO / 10:
+            if fit.deviance < found.fits[0].deviance + Q_RESOLUTION / 10:
                 found = replace(found, fits=_led_by(fit, found.fits))
                 break
         self.known = found

@@ -14,7 +14,7 @@ from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import Enclosure, can_enclose, enclose
-from pyhf_eft.surfaces.lowest import Lowest, enclosed, lowest, lowest_near, solved
+from pyhf_eft.surfaces.lowest import SurfaceMinima, enclosed, lowest, minima_near, solved
 from pyhf_eft.surfaces.surface import Surface
 
 #: Up to this many standard deviations from a fit, θ follows the coefficients about linearly.
@@ -25,7 +25,7 @@ _APPROXIMATE_EFFORT = 0.1
 _APART = 0.1
 
 
-def softened(fit: Fit, data: Array) -> Linearisation:
+def regularised_information(fit: Fit, data: Array) -> Linearisation:
     """The information with no empty bin weighing more than one that expects one event.
 
     In a bin without events the deviance is linear in the rate, however small that is, while the
@@ -46,7 +46,7 @@ class GaussianLimit:
     """
 
     def __init__(self, fit: Fit, box: Box, data: Array) -> None:
-        self.fit, self.data, self.information = fit, data, softened(fit, data)
+        self.fit, self.data, self.information = fit, data, regularised_information(fit, data)
         #: The boxes of the last ``search``, and the squared distance up to which they hold all.
         self._enclosure: Enclosure | None = None
         self._enclosed_up_to = 0.0
@@ -74,7 +74,7 @@ class GaussianLimit:
         """Whether ``search`` has left boxes that hold every low point."""
         return self._enclosure is not None
 
-    def search(self, hints: Sequence[Array], window: float, seed: int) -> Lowest:
+    def search(self, hints: Sequence[Array], window: float, seed: int) -> SurfaceMinima:
         """The minima: all within the window of the lowest, if the surface can be enclosed."""
         surface, likelihood, starts = (
             self.surface,
@@ -84,18 +84,18 @@ class GaussianLimit:
         if (exact := solved(surface, self.target)) is not None:
             return exact
         if can_enclose(surface):
-            best = lowest_near(surface, self.target, starts).distances[0]
+            best = minima_near(surface, self.target, starts).distances[0]
             effort = _APPROXIMATE_EFFORT if likelihood.counts else 1.0
-            boxes = enclose(surface, self.target, likelihood.horizon, best, window, effort)
+            boxes = enclose(surface, self.target, likelihood.search_limit, best, window, effort)
             if boxes.finished:
                 found = enclosed(surface, self.target, boxes, starts)
                 self._enclosure = boxes.thinned() if likelihood.counts else boxes
                 self._enclosed_up_to = found.distances[0] + window
                 return found
             starts = np.vstack([starts, boxes.points])
-        return lowest(surface, self.target, starts, seed, likelihood.horizon)
+        return lowest(surface, self.target, starts, seed, likelihood.search_limit)
 
-    def minima(self, box: Box, hints: Array, seed: int | None = None) -> Lowest:
+    def minima(self, box: Box, hints: Array, seed: int | None = None) -> SurfaceMinima:
         """The minima in a part of the box, after ``search``. A seed adds random chains."""
         surface = self.surface.within(box.lower, box.upper)
         if (exact := solved(surface, self.target)) is not None:
@@ -104,7 +104,7 @@ class GaussianLimit:
             found = enclosed(surface, self.target, self._enclosure, hints)
             return found._replace(complete=bool(found.distances[0] <= self._enclosed_up_to))
         if seed is None:
-            return lowest_near(surface, self.target, hints)
+            return minima_near(surface, self.target, hints)
         return lowest(surface, self.target, hints, seed)
 
     def other_starts(self, box: Box, x: Array, window: float) -> Array:
@@ -116,7 +116,7 @@ class GaussianLimit:
         others = found.points[is_other & (found.distances <= found.distances[0] + window)]
         return self.starts(others, np.tile(self.fit.x, (len(others), 1)))
 
-    def foresees(self, fitter: Fitter, fit: Fit) -> bool:
+    def predicts_nuisances(self, fitter: Fitter, fit: Fit) -> bool:
         """Whether the nuisance parameters of another fit are about where this limit puts them."""
         theta = self.starts(fit.c[None], self.fit.x[None])[0, len(fit.c) :]
         return bool(fitter.separation(theta, fit.theta) <= 1)
@@ -137,7 +137,7 @@ class GaussianLimit:
 
     def starts(self, c: Array, old: Array) -> Array:
         """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""
-        basis, c = self.fit.likelihood.basis, self.surface.nudged(c)
+        basis, c = self.fit.likelihood.basis, self.surface.displaced(c)
         old_c, theta = np.hsplit(old, [len(self.fit.c)])
         moves = (basis.monomials(c) - basis.monomials(old_c)) @ self.information.response.T
         # A free normalisation that would have to change by its own size does not follow linearly.

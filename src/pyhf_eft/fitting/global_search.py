@@ -16,16 +16,16 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.local_fit import Fitter
-from pyhf_eft.fitting.search import PATIENCE, SIGNIFICANT, Budget, Search
+from pyhf_eft.fitting.search import RANDOM_START_EVALUATIONS, SIGNIFICANT_GAIN, Budget, Search
 from pyhf_eft.fitting.starts import scattered
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import can_enclose
-from pyhf_eft.surfaces.lowest import CHAINS, ENOUGH, Lowest
+from pyhf_eft.surfaces.lowest import CHAINS, MIN_AGREEING_SEARCHES, SurfaceMinima
 
 #: Minima up to this far above the lowest are looked for, unless a scan asks for more. It is beyond
 #: 5σ in one dimension.
-WINDOW = 30.0
+MAX_MINIMUM_Q = 30.0
 #: The ``Likelihood.cost`` of all the fits that one step of a search may take: some milliseconds.
 _WORK = 2e4
 #: The fewest and the most starts of one step, however costly or cheap a fit is.
@@ -63,7 +63,9 @@ class Found:
     limits: list[GaussianLimit] = field(default_factory=list)
 
 
-def affordable(likelihood: Likelihood, effort: float = 1.0, fewest: int = _FEWEST_STARTS) -> int:
+def affordable_starts(
+    likelihood: Likelihood, effort: float = 1.0, fewest: int = _FEWEST_STARTS
+) -> int:
     """How many starts one step of a search may take. It depends on the size of the model alone."""
     return int(np.clip(effort * _WORK / likelihood.cost, fewest, _MOST_STARTS))
 
@@ -75,7 +77,7 @@ def search_surface(limit: GaussianLimit, hints: Sequence[Array], window: float, 
     return replace(as_fits(limit, found, window), out_of_budget=gave_up, limits=[limit])
 
 
-def as_fits(limit: GaussianLimit, found: Lowest, window: float) -> Found:
+def as_fits(limit: GaussianLimit, found: SurfaceMinima, window: float) -> Found:
     """The minima of a Gaussian measurement's surface that are within a window of the lowest."""
     near = found.points[found.distances <= found.distances[0] + window]
     started = 0 if found.reached is None else CHAINS
@@ -94,34 +96,34 @@ def search_counts(
 ) -> Found:
     """The minima of a HistFactory likelihood, from some fits that may be near them."""
     starts, rng = np.array([fit.x for fit in known]), np.random.default_rng(seed)
-    count, is_free = affordable(fitter.likelihood, effort), np.any(box.lower < box.upper)
+    count, is_free = affordable_starts(fitter.likelihood, effort), np.any(box.lower < box.upper)
     search = Search(fitter, starts[:1], box, data, Budget(window, minima=2 * count))
     limits: list[GaussianLimit] = []
 
-    def offer(starts: Array) -> list[Fit]:
-        search.offer(np.zeros(len(starts), dtype=int), starts)
+    def try_starts(starts: Array) -> list[Fit]:
+        search.try_starts(np.zeros(len(starts), dtype=int), starts)
         return search.run().fits()[0]
 
     def explore(fits: list[Fit]) -> list[Fit]:
-        while is_free and len(limits) < _MAX_LIMITS and (fit := _unforeseen(fitter, fits, limits)):
+        while is_free and len(limits) < _MAX_LIMITS and (fit := _unpredicted(fitter, fits, limits)):
             limits.append(limit := GaussianLimit(fit, box, data))
             found = limit.search([one.c for one in fits], window, seed)
             near = found.points[found.distances <= found.distances[0] + window]
             c = near[: 2 * count]
-            fits = offer(fitter.normalised(limit.starts(c, np.tile(fit.x, (len(c), 1))), data))
+            fits = try_starts(fitter.normalised(limit.starts(c, np.tile(fit.x, (len(c), 1))), data))
         return fits
 
-    fits, depths = explore(offer(starts[1:])), np.zeros(0)
-    budget = Budget(WINDOW, sides=max(count // _SIDES, 1), minima=_KEPT)
+    fits, depths = explore(try_starts(starts[1:])), np.zeros(0)
+    budget = Budget(MAX_MINIMUM_Q, second_minima=max(count // _SIDES, 1), minima=_KEPT)
     for multiple in _ROUNDS if effort >= 1 else _ROUNDS[:1]:
         others = _independent_searches(fitter, multiple * count, budget, box, data, rng)
         if others is None:
             return Found(fits, limits=limits)
-        _, x, deviance = others.met()
+        _, x, deviance = others.all_minima()
         depths = np.append(depths, others.best.deviance)
-        fits = explore(offer(x[deviance < fits[0].deviance + window]))
-        reached = int(np.sum(depths <= fits[0].deviance + SIGNIFICANT))
-        if reached >= ENOUGH and _unseen(depths) <= _UNSEEN:
+        fits = explore(try_starts(x[deviance < fits[0].deviance + window]))
+        reached = int(np.sum(depths <= fits[0].deviance + SIGNIFICANT_GAIN))
+        if reached >= MIN_AGREEING_SEARCHES and _unseen(depths) <= _UNSEEN:
             break
     return Found(fits, len(depths), reached, limits=limits)
 
@@ -132,14 +134,14 @@ def _unseen(depths: Array) -> float:
     That is the share of the searches so far whose depth no other one reached.
     """
     finite = np.sort(depths[np.isfinite(depths)])
-    is_apart = np.diff(finite, prepend=-np.inf, append=np.inf) > SIGNIFICANT
+    is_apart = np.diff(finite, prepend=-np.inf, append=np.inf) > SIGNIFICANT_GAIN
     return int(np.sum(is_apart[:-1] & is_apart[1:])) / len(depths)
 
 
-def _unforeseen(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -> Fit | None:
+def _unpredicted(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -> Fit | None:
     """The lowest fit that needs a Gaussian limit of its own."""
     for fit in fits:
-        alike = (limit for limit in limits if limit.foresees(fitter, fit))
+        alike = (limit for limit in limits if limit.predicts_nuisances(fitter, fit))
         if np.isfinite(fit.deviance) and not any(
             limit.fit.deviance < fit.deviance + _RENEWAL for limit in alike
         ):
@@ -159,13 +161,13 @@ def _independent_searches(
     # A start that is held in place at first finds the minima at which pulls undo the terms.
     c, held = starts[::4, :size], slice(None, None, 4)
     if is_free:
-        starts[held] = fitter.rough(starts[held], Box(c, c), data, PATIENCE).x
+        starts[held] = fitter.rough(starts[held], Box(c, c), data, RANDOM_START_EVALUATIONS).x
     search = Search(fitter.roughly(), starts, box, data, budget)
     if is_free:
         # Far out the square terms dominate, so the image is taken as seen from the SM.
         limit = GaussianLimit(Fit(likelihood, sm, likelihood.nuisances.nominal, 0.0), box, data)
         ends = search.best.x
         mirrored = np.clip(2 * limit.surface.vertex - ends[:, :size], box.lower, box.upper)
-        search.offer(np.arange(count), limit.starts(mirrored, ends), PATIENCE)
-    search.try_other_sides()
+        search.try_starts(np.arange(count), limit.starts(mirrored, ends), RANDOM_START_EVALUATIONS)
+    search.try_second_minima()
     return search

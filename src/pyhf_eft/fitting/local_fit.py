@@ -41,7 +41,9 @@ class Fitter:
         self.scale = self._newton.scale
         nuisances, places = likelihood.nuisances, np.arange(len(likelihood.nuisances.start))
         #: Which nuisance parameters are free normalisations of the terms.
-        self._undoes = np.isin(self._size + places, self._newton.undoing) & ~nuisances.constrained
+        self._scales_terms = (
+            np.isin(self._size + places, self._newton.term_factors) & ~nuisances.constrained
+        )
         prior = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal).prior
         self._widths = np.where(prior > 0, prior, 1.0) ** -0.5
 
@@ -58,9 +60,13 @@ class Fitter:
             self.retry(found, box, data)
         return found
 
-    def rough(self, starts: Array, box: Box, data: Array, patience: int | None = None) -> Minima:
-        """The same to a loose tolerance. ``patience`` is the most evaluations of each."""
-        return self._brief(starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, patience)
+    def rough(
+        self, starts: Array, box: Box, data: Array, max_evaluations: int | None = None
+    ) -> Minima:
+        """The same to a loose tolerance. ``max_evaluations`` is the most evaluations of each."""
+        return self._brief(
+            starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, max_evaluations
+        )
 
     def normalised(self, starts: Array, data: Array) -> Array:
         """The starts, with the free normalisations fitted first in those far from the data.
@@ -68,7 +74,7 @@ class Fitter:
         Otherwise the first steps would move the coefficients and pull the constrained parameters,
         before a normalisation has had the time to undo the growth of the terms.
         """
-        if not self._undoes.any():
+        if not self._scales_terms.any():
             return starts
         likelihood, (c, theta) = self.likelihood, np.hsplit(starts, [self._size])
         data = np.broadcast_to(data, (len(c), data.shape[-1]))
@@ -88,7 +94,7 @@ class Fitter:
         """
         nuisances = self.likelihood.nuisances
         # A normalisation of the terms matters however small it is, since they can grow to match.
-        least = np.where(self._undoes, 1e-300, np.maximum(np.abs(nuisances.nominal), 1.0))
+        least = np.where(self._scales_terms, 1e-300, np.maximum(np.abs(nuisances.nominal), 1.0))
         sizes = np.maximum(np.maximum(np.abs(first), np.abs(second)), least)
         widths = np.where(nuisances.constrained, self._widths, sizes / 2)
         return np.max(np.abs(first - second) / widths, axis=-1, initial=0.0)

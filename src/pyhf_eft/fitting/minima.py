@@ -20,7 +20,7 @@ class Minima(NamedTuple):
     #: variation. It tells where a second minimum may be.
     even: Array
     #: How many of its trials were too high, which is a sign of a likelihood far from quadratic.
-    setbacks: Array
+    rejected_steps: Array
 
     def rows(self, which: Array) -> Minima:
         """Some of the fits."""

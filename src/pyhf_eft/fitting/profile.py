@@ -10,17 +10,17 @@ from itertools import compress
 
 import numpy as np
 
-from pyhf_eft.distributions.base import ZERO
-from pyhf_eft.fitting.conditional import BRANCHES, FOLLOWED_UP_TO, conditional_minima
+from pyhf_eft.distributions.base import Q_RESOLUTION
+from pyhf_eft.fitting.conditional import MAX_FOLLOWED_MINIMA, MAX_FOLLOWED_Q, conditional_minima
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.free_fits import FreeFits
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
-from pyhf_eft.fitting.global_search import WINDOW, Found
+from pyhf_eft.fitting.global_search import MAX_MINIMUM_Q, Found
 from pyhf_eft.fitting.neighbours import nearest_pairs
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Ratios
-from pyhf_eft.surfaces.lowest import ENOUGH, EQUALLY_LOW
+from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES, SAME_DEPTH
 
 _Key = tuple[float, ...]
 
@@ -68,7 +68,7 @@ class Profile:
     @property
     def found(self) -> Found:
         """The global fit and the other local minima."""
-        return self.free.up_to(WINDOW)
+        return self.free.up_to(MAX_MINIMUM_Q)
 
     @cached_property
     def scale(self) -> Array:
@@ -81,7 +81,7 @@ class Profile:
     def q(self, point: Array) -> float:
         """The test statistic: how far −2 ln L at the point lies above its minimum."""
         q = self._at(point).fits[0].deviance - self.best.deviance
-        return q if q > ZERO + 1e-12 * self.best.deviance else 0.0
+        return q if q > Q_RESOLUTION + 1e-12 * self.best.deviance else 0.0
 
     def at(self, point: Array) -> Fit:
         """The fit with the tested coefficients fixed at ``point``."""
@@ -95,30 +95,34 @@ class Profile:
         sources = [
             [found.fits[0] for found in near]
             + [fit for found in near for fit in found.fits[1:]]
-            + self.free.known.fits[:BRANCHES]
+            + self.free.known.fits[:MAX_FOLLOWED_MINIMA]
             for near in self._neighbours(keys, are_new=True)
         ]
         self._store(dict(zip(keys, self._conditional(keys, sources, self._seed), strict=True)))
         self._share(keys)
 
-    def establish(self, point: Array) -> None:
+    def search_thoroughly(self, point: Array) -> None:
         """Search thoroughly at a point that a result rests on, unless one beside it has been."""
         before, problem = self._at(point), self.problem
         evidence = self.evidence(point)
-        if evidence.complete or (evidence.reached or 0) >= ENOUGH or _key(point) in self._searched:
+        if (
+            evidence.complete
+            or (evidence.reached or 0) >= MIN_AGREEING_SEARCHES
+            or _key(point) in self._searched
+        ):
             return
         self._searched.add(_key(point))
         box = problem.box.fixing(problem.mask, before.fits[0].c)
-        found = self.free.search(box, before.fits, FOLLOWED_UP_TO)
+        found = self.free.search(box, before.fits, MAX_FOLLOWED_Q)
         is_lower = self._is_lower(found, before)
-        fits = (found if is_lower else before).fits[:1] + found.fits[1:BRANCHES]
+        fits = (found if is_lower else before).fits[:1] + found.fits[1:MAX_FOLLOWED_MINIMA]
         self._store({_key(point): replace(found, fits=fits, limits=[])})
         for limit in found.limits:
             self._used(limit.fit)
         if is_lower:
             self._replacements += 1
             self._share([_key(point)])
-        self.free.release(found.fits if is_lower else found.fits[1:])
+        self.free.refit_freely(found.fits if is_lower else found.fits[1:])
 
     def evidence(self, point: Array) -> Found:
         """The search that vouches for the fit at a point: its own, or one right beside it."""
@@ -230,7 +234,7 @@ class Profile:
 
     def _news(self, found: Found, other: Found) -> list[Fit]:
         """The minima of one point that may lead to new ones at another."""
-        is_settled = other.complete or other.fits[0].deviance < self.best.deviance + ZERO
+        is_settled = other.complete or other.fits[0].deviance < self.best.deviance + Q_RESOLUTION
         if is_settled or math.isinf(found.fits[0].deviance):
             return []
         if self.problem.profiled:
@@ -240,7 +244,7 @@ class Profile:
 
     def _is_lower(self, new: Found, old: Found) -> bool:
         first, second = new.fits[0], old.fits[0]
-        least = _CREEP if self.runs_off(first) and self.runs_off(second) else EQUALLY_LOW
+        least = _CREEP if self.runs_off(first) and self.runs_off(second) else SAME_DEPTH
         return first.deviance < second.deviance - least
 
 

@@ -16,7 +16,7 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter, by_row
-from pyhf_eft.fitting.starts import other_sides, scattered
+from pyhf_eft.fitting.starts import scattered, second_minimum_starts
 from pyhf_eft.polynomial import Array
 
 #: A minimum replaces another if it is lower by this many tolerances of the fits.
@@ -24,9 +24,9 @@ _LOWER = 100
 #: The most times in a row that a fit moves to the other side of a lopsided variation.
 _MAX_SWITCHES = 12
 #: A random start is judged after at most this many evaluations.
-PATIENCE = 60
+RANDOM_START_EVALUATIONS = 60
 #: A random start succeeds if it lowers −2 ln L by more than this, which could change a verdict.
-SIGNIFICANT = 0.05
+SIGNIFICANT_GAIN = 0.05
 #: Rough fits are one minimum if they differ by less than this, in the coefficients' scales and
 #: in ``Fitter.separation``.
 _SAME_PLACE = 0.1
@@ -44,7 +44,7 @@ class Budget(NamedTuple):
     #: The further starts that each successful one buys, so that they go on while they pay.
     reward: int = 0
     #: The most other sides that are tried at once, for each row on average.
-    sides: int | None = None
+    second_minima: int | None = None
     #: The most minima of one row that are finished at once, and that are kept.
     minima: int | None = None
 
@@ -64,11 +64,11 @@ class Search:
         #: The rows whose other sides have not been tried since their minimum moved.
         self._is_new = np.ones(len(starts), dtype=bool)
 
-    def offer(self, rows: Array, starts: Array, patience: int | None = None) -> None:
+    def try_starts(self, rows: Array, starts: Array, max_evaluations: int | None = None) -> None:
         """Fit these rows from further starts. Most lose, which shows long before they converge."""
         if not len(rows):
             return
-        rough = self._fitter.rough(starts, *self._of(rows), patience)
+        rough = self._fitter.rough(starts, *self._of(rows), max_evaluations)
         hopeful = self._worth_finishing(rows, rough.x, rough.deviance)
         if not hopeful.any():
             return
@@ -87,13 +87,13 @@ class Search:
         first those whose fits found the likelihood least like a parabola. With an order, only the
         pulls and the coefficients move away from the first start of a row.
         """
-        self.try_other_sides()
+        self.try_second_minima()
         if rng is not None:
             self._try_random_starts(rng, order)
         self._fitter.retry(self.best, self._box, self._data)
         return self
 
-    def met(self, among: Array | None = None) -> tuple[Array, Array, Array]:
+    def all_minima(self, among: Array | None = None) -> tuple[Array, Array, Array]:
         """The row, the place and the deviance of every minimum met, with the lowest ones first."""
         among = np.arange(len(self.best.x)) if among is None else among
         is_asked = np.isin(self._others[0], among)
@@ -107,7 +107,7 @@ class Search:
         best, likelihood = self.best, self._fitter.likelihood
         if must_converge and not best.converged.all():
             raise FitError(self._failure(int(best.converged.argmin())))
-        rows, x, deviance = self.met()
+        rows, x, deviance = self.all_minima()
         is_kept = np.isfinite(deviance) & (deviance < best.deviance[rows] + self._budget.window)
         is_kept[: len(best.x)], deviance = True, np.maximum(deviance, best.deviance[rows])
         kept = np.flatnonzero(is_kept)[self._distinct(rows[is_kept], x[is_kept], deviance[is_kept])]
@@ -117,19 +117,21 @@ class Search:
             found[rows[i]].append(Fit(likelihood, c, theta, float(deviance[i])))
         return found
 
-    def try_other_sides(self) -> None:
+    def try_second_minima(self) -> None:
         for _ in range(_MAX_SWITCHES):
             rows = np.flatnonzero(self._is_new)
             if not len(rows):
                 return
             self._is_new[:] = False
-            which, starts = other_sides(self.best.rows(rows), self._fitter.likelihood.nuisances)
-            most = self._budget.sides and self._budget.sides * len(self._is_new)
-            self.offer(rows[which][:most], starts[:most])
+            which, starts = second_minimum_starts(
+                self.best.rows(rows), self._fitter.likelihood.nuisances
+            )
+            most = self._budget.second_minima and self._budget.second_minima * len(self._is_new)
+            self.try_starts(rows[which][:most], starts[:most])
 
     def _try_random_starts(self, rng: np.random.Generator, order: Array | None) -> None:
         count, used, keeps_theta = len(self.best.x), 0, order is not None
-        order = np.argsort(-self.best.setbacks, kind="stable") if order is None else order
+        order = np.argsort(-self.best.rejected_steps, kind="stable") if order is None else order
         allowed = round(count * self._budget.first_starts)
         most = round(count * self._budget.most_starts)
         while used < min(allowed, most):
@@ -144,13 +146,15 @@ class Search:
             starts = scattered(self._fitter, c, box, data, rng, theta=theta)
             if starts is None:
                 return
-            self.offer(rows, starts, PATIENCE)
-            self.try_other_sides()
-            allowed += self._budget.reward * int(np.sum(self.best.deviance + SIGNIFICANT < before))
+            self.try_starts(rows, starts, RANDOM_START_EVALUATIONS)
+            self.try_second_minima()
+            allowed += self._budget.reward * int(
+                np.sum(self.best.deviance + SIGNIFICANT_GAIN < before)
+            )
 
     def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
         """Which rough fits are within the window, and not where a lower or a finished fit is."""
-        count, met = len(rows), self.met(np.unique(rows))
+        count, met = len(rows), self.all_minima(np.unique(rows))
         rows, x = np.append(rows, met[0]), np.vstack([x, met[1]])
         deviance = np.append(deviance, met[2] - _LOWER * self._fitter.tolerance)
         lowest = np.full(len(self.best.x), np.inf)
@@ -163,7 +167,7 @@ class Search:
         """The lowest fits of each row that are not in the same place as a lower one."""
         likelihood, (c, theta) = self._fitter.likelihood, np.hsplit(x, [self._size])
         c = (
-            np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.horizon, c)
+            np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.search_limit, c)
             / self._fitter.scale
         )
         left, is_distinct = np.lexsort((deviance, rows)), np.zeros(len(rows), dtype=bool)

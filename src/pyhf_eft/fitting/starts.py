@@ -49,7 +49,7 @@ def scattered(
     if not (is_pull.any() or np.any(box.lower < box.upper)):
         return None
     size = fitter.scale * np.max(np.abs(c) / fitter.scale, axis=1, keepdims=True, initial=1.0)
-    farthest = np.maximum(np.sqrt(likelihood.horizon / size) * far, _FARTHEST)
+    farthest = np.maximum(np.sqrt(likelihood.search_limit / size) * far, _FARTHEST)
     c = size * _NEAREST * (farthest / _NEAREST) ** rng.random(rows) * rng.standard_normal(c.shape)
     c = np.clip(np.where((c < box.lower) | (c > box.upper), -c, c), box.lower, box.upper)
     noise = rng.uniform(0, _MAX_SPREAD, rows) * rng.standard_normal((len(c), len(is_pull)))
@@ -75,7 +75,7 @@ def has_large_variations(fit: Fit) -> bool:
     return bool(np.any(second > np.maximum(first, 0.5)))
 
 
-def other_sides(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
+def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
     """Rows of the minima, and starts with parameters moved to where that is worth a fit.
 
     Up and down variations that point the same way can give a minimum on each side of 0, or a

@@ -19,7 +19,7 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.results.caveats import Caveat
-from pyhf_eft.surfaces.lowest import ENOUGH
+from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES
 
 #: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
 SMALL_SHIFT = 0.06
@@ -204,7 +204,7 @@ def search_doubts(profile: Profile) -> list[str]:
 
 def weak_minimum(found: Found, place: str = "") -> list[str]:
     """The warning for a minimum, global or at a place, that too few searches reached."""
-    if found.reached is None or found.reached >= ENOUGH:
+    if found.reached is None or found.reached >= MIN_AGREEING_SEARCHES:
         return []
     what = f"The minimum at {place}" if place else "The global minimum"
     text = (

@@ -76,7 +76,7 @@ def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
     # The fit at the SM may find a lower minimum, which must happen before q is taken.
     points = [point, problem.sm] if problem.allows(problem.sm) else [point]
     for one in points:
-        profile.establish(one)
+        profile.search_thoroughly(one)
     valid = [one for one in points if np.isfinite(profile.at(one).deviance)]
 
     def check(chosen: Statistic, _: None) -> list[Concern]:

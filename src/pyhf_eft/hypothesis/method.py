@@ -11,7 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from pyhf_eft.distributions.empirical import IN_THE_TAIL
+from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL
 from pyhf_eft.distributions.sampled import DEFAULT_PRECISION
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.runner import Runner
@@ -91,10 +91,10 @@ class Method:
 
     def check_reach(self, size: float) -> None:
         """Refuse a test of this size if the toys could not locate its critical value."""
-        if self.name == "toys" and self.toys * size < IN_THE_TAIL - 1e-9:
+        if self.name == "toys" and self.toys * size < MIN_TOYS_IN_TAIL - 1e-9:
             raise InputError(
                 f"{self.toys} toys cannot resolve a p-value of {size:.3g}; "
-                f"use at least {IN_THE_TAIL / size:.0f}"
+                f"use at least {MIN_TOYS_IN_TAIL / size:.0f}"
             )
 
     @property

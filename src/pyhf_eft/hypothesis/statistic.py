@@ -13,8 +13,8 @@ from scipy import special
 
 from pyhf_eft.distributions.base import Distribution, Estimate, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
-from pyhf_eft.distributions.empirical import IN_THE_TAIL, Empirical
-from pyhf_eft.distributions.sampled import ROUGH, Sampling
+from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
+from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
 from pyhf_eft.distributions.weighted import Weighted
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
@@ -106,7 +106,7 @@ class Statistic(ABC):
         """
         own, sm = self.distribution(point), self.distribution(point, self.problem.sm)
         q = self.observed(point) if nsigma is None else sm.expected_value(nsigma)
-        found = cls_of(q, own, sm, IN_THE_TAIL)
+        found = cls_of(q, own, sm, MIN_TOYS_IN_TAIL)
         value = found.value
         if found.is_bound or not own.sampled or not 0 < value < 1:
             return found
@@ -147,11 +147,11 @@ class Statistic(ABC):
     def rough(self) -> Statistic:
         """The same with a small share of the samples or toys."""
         precision = self._sampling.precision / math.sqrt(ROUGH_SHARE)
-        other = self.with_precision(max(ROUGH, precision))
+        other = self.with_precision(max(ROUGH_PRECISION, precision))
         other._share = ROUGH_SHARE
         return other
 
-    def sparing(self, share: float = EXPECTED_SHARE) -> Statistic:
+    def for_expected_limit(self, share: float = EXPECTED_SHARE) -> Statistic:
         """The same for expected limits, on which ``auto`` spends fewer toys. They share results."""
         other = copy.copy(self)
         if self.method.name == "auto":
@@ -159,7 +159,7 @@ class Statistic(ABC):
         return other
 
     @property
-    def is_sparing(self) -> bool:
+    def uses_few_toys(self) -> bool:
         """Whether it fits so few toys that a rough p-value would save nothing."""
         return self._is_expected and self.name == "toys"
 

@@ -17,7 +17,7 @@ from pyhf_eft.inversion.line_ends import (
     scan_warnings,
     search_warnings,
 )
-from pyhf_eft.inversion.line_scan import Scan, first_ceiling, point_of
+from pyhf_eft.inversion.line_scan import Scan, first_max_root_q, point_of
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.results.kinds.limit import CLsScan, Range
@@ -75,13 +75,13 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     lines: list[Quantity] = [Statistic.cls]
     if expected:
         lines += [partial(Statistic.cls, nsigma=n) for n in BAND]
-    profile.establish(statistic.problem.sm)
-    inversion, ceiling = Inversion(statistic), first_ceiling(profile, size)
+    profile.search_thoroughly(statistic.problem.sm)
+    inversion, max_root_q = Inversion(statistic), first_max_root_q(profile, size)
     while True:
-        scan = Scan(profile, ceiling, _STEP, progress)
+        scan = Scan(profile, max_root_q, _STEP, progress)
         # CLs is large wherever the prediction is near that of the SM, however badly both fit.
         reach = _BAND_REACH if expected else 0.0
-        scan.cover(Scan(statistic.asimov, ceiling + reach, _STEP, progress))
+        scan.cover(Scan(statistic.asimov, max_root_q + reach, _STEP, progress))
         revision = profile.revision
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
@@ -94,9 +94,9 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         ends = [found[line] for line in lines]
         for end in ends[0]:
             if end.kind == "crossing":
-                profile.establish(point_of(end.value))
+                profile.search_thoroughly(point_of(end.value))
         if any(len(pair) < len(halves) for pair in ends):
-            ceiling *= 1.5
+            max_root_q *= 1.5
         elif profile.revision == revision and not scan.misses_minima():  # else q has changed
             break
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}

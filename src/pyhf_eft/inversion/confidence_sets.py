@@ -20,7 +20,7 @@ from pyhf_eft.inversion.line_ends import (
     scan_warnings,
     search_warnings,
 )
-from pyhf_eft.inversion.line_scan import Scan, ceiling_for, first_ceiling, point_of
+from pyhf_eft.inversion.line_scan import Scan, critical_root_q_bound, first_max_root_q, point_of
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.interval import ProfileScan
 
@@ -86,7 +86,7 @@ def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets
     problem = statistic.problem
     known = [problem.sm] if problem.allows(problem.sm) else []
     for point in known:
-        statistic.profile.establish(point)
+        statistic.profile.search_thoroughly(point)
     return choose(
         statistic,
         lambda chosen: _sets(chosen, [1 - level for level in levels]),
@@ -98,8 +98,8 @@ def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets
 def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
     profile, inversion, wilks = statistic.profile, Inversion(statistic), statistic.using("wilks")
     height, pvalue = (
-        first_ceiling(profile, min(sizes)),
-        bounded_pvalue(ceiling_for(profile, min(sizes))),
+        first_max_root_q(profile, min(sizes)),
+        bounded_pvalue(critical_root_q_bound(profile, min(sizes))),
     )
     while True:
         scan = Scan(profile, height, _STEP, statistic.runner.progress)
@@ -107,11 +107,11 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         theirs = [
             exact_crossings(lambda c: wilks.pvalue(point_of(c)), scan.nodes, s) for s in sizes
         ]
-        _establish(statistic, theirs)
+        _search_thoroughly(statistic, theirs)
         if profile.revision != revision or scan.misses_minima():  # q has changed
             continue
         ours = [inversion.observed_crossings(pvalue, scan.nodes, size) for size in sizes]
-        _establish(statistic, ours)
+        _search_thoroughly(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= _GROWTH
         elif profile.revision == revision and not scan.misses_minima():
@@ -121,7 +121,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
             ]
 
 
-def _establish(statistic: Statistic, crossings: Sequence[Crossings]) -> None:
+def _search_thoroughly(statistic: Statistic, crossings: Sequence[Crossings]) -> None:
     for found in crossings:
         for end in found.ends:
-            statistic.profile.establish(point_of(end.value))
+            statistic.profile.search_thoroughly(point_of(end.value))

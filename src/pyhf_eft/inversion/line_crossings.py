@@ -18,7 +18,7 @@ Curve = Callable[[float], Estimate]
 Choice = Callable[[list[int]], list[int]]
 
 #: A turning point this close to the level, in σ, may hide an island or a hole.
-CLOSE = 0.35
+NEAR_MISS_MARGIN = 0.35
 #: The share of a cell to which a turning point is located, and a crossing.
 _TURNING_PRECISION, _PRECISION = 0.03, 1e-6
 
@@ -82,6 +82,10 @@ def turning_points(margins: Sequence[float]) -> list[int]:
     found = []
     for i in range(1, len(margins) - 1):
         before, here, after = (m if margins[i] > 0 else -m for m in margins[i - 1 : i + 2])
-        if here < CLOSE and here <= min(before, after) and max(before, after) > here + 1e-4:
+        if (
+            here < NEAR_MISS_MARGIN
+            and here <= min(before, after)
+            and max(before, after) > here + 1e-4
+        ):
             found.append(i)
     return found

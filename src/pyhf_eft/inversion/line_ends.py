@@ -110,7 +110,7 @@ class Inversion:
         def choose(cells: list[int]) -> list[int]:
             return cells[-1:] if side > 0 else cells[:1] if side < 0 else cells
 
-        statistic = self.statistic.sparing(share) if share else self.statistic
+        statistic = self.statistic.for_expected_limit(share) if share else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
         if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:
             raise self._gap
@@ -120,7 +120,7 @@ class Inversion:
 
         def evaluate(c: float, full: bool) -> Estimate:
             if full:
-                self.statistic.profile.establish(point_of(c))
+                self.statistic.profile.search_thoroughly(point_of(c))
             return quantity(statistic if full else self._rough, point_of(c))
 
         if not self.is_noisy:
@@ -131,7 +131,7 @@ class Inversion:
             even=statistic.problem.is_even,
             survey=self._by_wilks,
             visited=self._visited,
-            sparing=statistic.is_sparing,
+            always_full=statistic.uses_few_toys,
             length=self._length,
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
@@ -157,12 +157,12 @@ class Inversion:
             return True
 
 
-def bounded_pvalue(ceiling: float) -> Quantity:
-    """The p-value; beyond √q = ``ceiling``, its χ² upper bound if sampling would be needed."""
+def bounded_pvalue(max_root_q: float) -> Quantity:
+    """The p-value; beyond √q = ``max_root_q``, its χ² upper bound if sampling would be needed."""
 
     def quantity(statistic: Statistic, point: Array) -> Estimate:
         q = statistic.observed(point)
-        if q > ceiling**2 and statistic.name != "toys" and statistic.distribution(point).sampled:
+        if q > max_root_q**2 and statistic.name != "toys" and statistic.distribution(point).sampled:
             return Estimate(float(special.chdtrc(len(statistic.profile.best.information.root), q)))
         return statistic.pvalue(point)
 

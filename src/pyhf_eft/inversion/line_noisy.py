@@ -18,7 +18,7 @@ from pyhf_eft.distributions.base import Estimate, normal_pdf
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, significance
 from pyhf_eft.inversion.line_crossings import (
-    CLOSE,
+    NEAR_MISS_MARGIN,
     Choice,
     Crossings,
     Curve,
@@ -63,7 +63,7 @@ class Noisy:
     visited: dict[float, bool] = field(default_factory=dict)
     #: Whether a full evaluation costs hardly more than a rough one, and a repeated one not much
     #: less. Then all are full, and only those that a crossing needs are repeated.
-    sparing: bool = False
+    always_full: bool = False
     #: How far the prediction moves between two values, in σ.
     length: Callable[[float, float], float] = lambda a, b: math.inf
 
@@ -84,7 +84,7 @@ def noisy_crossings(
     """The crossings, each as precise as one full evaluation right on it would make it."""
     known = {c: value for c in nodes if not math.isnan(value := approximation(c).value)}
     line = _Line(noisy, known, size)
-    for c, full in () if noisy.sparing else line.visited():
+    for c, full in () if noisy.always_full else line.visited():
         line.measure(c, full)
     for c in line.x if noisy.survey else ():
         if line.is_surveyed(c) and line.gap(c) > _SURVEY_STEP:
@@ -98,13 +98,13 @@ def noisy_crossings(
         for i in (*turning_points(margins), 0, -1):
             # Only where it could change the answer: a limit ignores what lies inside its end.
             cell = i % len(margins) - (i != 0)
-            if abs(margins[i]) < CLOSE and cell in choose(sorted({*cells, cell})):
+            if abs(margins[i]) < NEAR_MISS_MARGIN and cell in choose(sorted({*cells, cell})):
                 wanted += line.next_near_miss(line.x[i], abs(margins[i]))
         if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
             break
         noisy.progress.expect(sum(1.0 if full else 1 + ROUGH_SHARE for _, full in wanted))
         c, full = min(wanted, key=lambda step: step[1])
-        line.measure(*((line.instead_of(c), True) if noisy.sparing else (c, full)))
+        line.measure(*((line.instead_of(c), True) if noisy.always_full else (c, full)))
         count += 1
     ends = [End(c, line.error(i, c), line.bound(c)) for i, c in zip(cells, values, strict=True)]
     return Crossings(ends, (bool(margins[0] > 0), bool(margins[-1] > 0)), not wanted, line.ratio)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from pyhf_eft.execution.progress import Progress
-from pyhf_eft.fitting.global_search import affordable
+from pyhf_eft.fitting.global_search import affordable_starts
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
 
@@ -37,7 +37,7 @@ _UNSEEN = 0.02
 _NODE_COST = 0.02
 
 
-def ceiling_for(profile: Profile, size: float) -> float:
+def critical_root_q_bound(profile: Profile, size: float) -> float:
     """The *ceiling*: a √q above which a test of this size excludes, whatever the surface's shape.
 
     q cannot exceed a χ² with rank(G) degrees of freedom.
@@ -46,10 +46,12 @@ def ceiling_for(profile: Profile, size: float) -> float:
     return math.sqrt(special.chdtri(rank, size)) + _MARGIN
 
 
-def first_ceiling(profile: Profile, size: float) -> float:
+def first_max_root_q(profile: Profile, size: float) -> float:
     """How high to scan at first. Profiled coefficients take up most of the rank."""
     likely = math.sqrt(special.chdtri(_PROFILED_DOF * len(profile.problem.tested), size)) + _MARGIN
-    return min(ceiling_for(profile, size), likely if profile.problem.profiled else math.inf)
+    return min(
+        critical_root_q_bound(profile, size), likely if profile.problem.profiled else math.inf
+    )
 
 
 def path_length(profile: Profile, a: float, b: float) -> float:
@@ -70,12 +72,14 @@ def path_length(profile: Profile, a: float, b: float) -> float:
 
 
 class Scan:
-    """Nodes that cover every part of the profile below √q = ``ceiling``, about ``step`` σ apart."""
+    """Nodes about ``step`` σ apart, which cover every part of the profile below ``max_root_q``."""
 
-    def __init__(self, profile: Profile, ceiling: float, step: float, progress: Progress) -> None:
-        self._profile, self._ceiling, self._progress = profile, ceiling, progress
+    def __init__(
+        self, profile: Profile, max_root_q: float, step: float, progress: Progress
+    ) -> None:
+        self._profile, self._max_root_q, self._progress = profile, max_root_q, progress
         problem = profile.problem
-        profile.free.up_to(ceiling**2)
+        profile.free.up_to(max_root_q**2)
         self._bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         self._scale = float(profile.scale[0])
         self._step = step * (_PROFILED_STEPS if problem.profiled else 1.0)
@@ -95,7 +99,7 @@ class Scan:
         while self._add(new) and self.finished:
             self.sides = self._extend(-1), self._extend(1)
             self.finished = self._subdivide() and len(self.nodes) <= _MAX_NODES
-            profile.free.release([profile.at(point_of(c)) for c in self._dips()])
+            profile.free.refit_freely([profile.at(point_of(c)) for c in self._dips()])
             new = self._unseen_minima()
         self._found = profile.found
 
@@ -117,17 +121,19 @@ class Scan:
 
     def _unseen_minima(self) -> list[float]:
         """Where minima below the ceiling are lower than the nodes show. One for each cell."""
-        profile, roots = self._profile, np.minimum(self._roots(), 2 * self._ceiling)
+        profile, roots = self._profile, np.minimum(self._roots(), 2 * self._max_root_q)
         # The last node of an unbounded side stands for all that lies beyond it.
         low, high = (roots[i] if self.sides[i] == "unbounded" else math.inf for i in (0, -1))
         likelihood = profile.problem.likelihood
         by_cell: dict[int, float] = {}
         for fit in profile.found.fits:
             c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
-            if np.any(np.abs(fit.c) > likelihood.horizon):  # No fit at a node could return there.
+            if np.any(
+                np.abs(fit.c) > likelihood.search_limit
+            ):  # No fit at a node could return there.
                 c = float(np.clip(c, -likelihood.infinite[0], likelihood.infinite[0]))
             shown = np.interp(c, self.nodes, roots, left=low, right=high)
-            if root < min(self._ceiling, shown - _UNSEEN) and self._is_new(c, self.nodes):
+            if root < min(self._max_root_q, shown - _UNSEEN) and self._is_new(c, self.nodes):
                 by_cell.setdefault(int(np.searchsorted(self.nodes, c)), c)
         return list(by_cell.values()) if self.finished else []
 
@@ -181,12 +187,12 @@ class Scan:
         end, bound = (0, self._bounds[0]) if side < 0 else (-1, self._bounds[1])
         likelihood, stride = self._profile.problem.likelihood, _FIRST_STRIDE * self._scale
         while (here := self.nodes[end]) != bound:
-            if self._root_q(here) > self._ceiling:
+            if self._root_q(here) > self._max_root_q:
                 return "excluded"
             # A distant island is not unbounded, so the set must reach from halfway there.
             is_far = side * here > likelihood.infinite[0]
-            is_far = is_far and self._root_q(here / 2) <= self._ceiling
-            room = float(likelihood.horizon[0]) - side * here
+            is_far = is_far and self._root_q(here / 2) <= self._max_root_q
+            room = float(likelihood.search_limit[0]) - side * here
             if is_far or room < self._narrowest(here):
                 if math.isinf(bound):
                     return "unbounded"
@@ -208,8 +214,8 @@ class Scan:
             room, places = max(_MAX_NODES - len(self.nodes), 0), self._compact(np.array(self.nodes))
             narrow = 0.0
             if self._profile.problem.profiled and not self._profile.found.complete:
-                cells = _CELLS_PER_FIT * affordable(self._profile.problem.likelihood)
-                narrow = np.ptp(places[self._roots() < self._ceiling]) / cells
+                cells = _CELLS_PER_FIT * affordable_starts(self._profile.problem.likelihood)
+                narrow = np.ptp(places[self._roots() < self._max_root_q]) / cells
             middles = [
                 self._middle(a, b)
                 for (a, b), width in zip(pairwise(self.nodes), np.diff(places), strict=True)
@@ -229,10 +235,10 @@ class Scan:
     def _is_coarse(self, a: float, b: float, may_hide: bool) -> bool:
         """Whether q changes much in a cell, or could rise unseen in one that ``may_hide``."""
         low, high = sorted((self._root_q(a), self._root_q(b)))
-        if low > self._ceiling or b - a < self._narrowest(a):
+        if low > self._max_root_q or b - a < self._narrowest(a):
             return False
         # Where q is well above any usual critical value, wider steps do.
-        step = self._step * max(1.0, low - 2.0) * (2 if high > self._ceiling else 1)
+        step = self._step * max(1.0, low - 2.0) * (2 if high > self._max_root_q else 1)
         if high - low > step or not may_hide:
             return high - low > step
         key = a, b, self._profile.revision

@@ -36,15 +36,15 @@ class _Group(NamedTuple):
     """A window, accepted points in it, and whether its border is excluded."""
 
     window: Window
-    cloud: Array
+    inner_points: Array
     is_closed: bool
 
 
 def island_seeds(test: PlaneTest) -> list[Fit]:
     """The minima that either test accepts at some level, from the best fit outward."""
     profile = test.statistic.profile
-    fits = profile.free.up_to(test.ceiling**2).fits
-    fits = [fit for fit in fits if fit.deviance <= profile.best.deviance + test.ceiling**2]
+    fits = profile.free.up_to(test.max_root_q**2).fits
+    fits = [fit for fit in fits if fit.deviance <= profile.best.deviance + test.max_root_q**2]
     # No window could show a minimum at infinity, and the one nearest to it warns that it is open.
     fits = [fit for fit in fits if not fit.likelihood.is_infinite(fit.c)[:2].any()] or fits[:1]
     is_accepted = test.accepts(np.array([fit.c[:2] for fit in fits]))
@@ -59,19 +59,19 @@ def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
     for fit in seeds:
         if any(group.window.contains(fit.c[:2]) for group in groups):
             continue
-        new = _grown(test, _cloud(profile, fit, root))
+        new = _grown(test, _inner_points(profile, fit, root))
         while met := [group for group in groups if new.window.overlaps(group.window)]:
             if not all(group.is_closed for group in met):
                 break
             groups = [group for group in groups if not new.window.overlaps(group.window)]
-            new = _grown(test, np.vstack([group.cloud for group in (new, *met)]))
+            new = _grown(test, np.vstack([group.inner_points for group in (new, *met)]))
         if met or not (new.is_closed or all(group.is_closed for group in groups)):
             break
         groups.append(new)
     return [group.window for group in groups]
 
 
-def _cloud(profile: Profile, fit: Fit, root: float) -> Array:
+def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
     """Points of the plane around a minimum that its Gaussian limit puts inside the contour."""
     limit = profile.gaussian_limit(fit)
     surface, size = limit.surface, len(fit.c)
@@ -91,16 +91,19 @@ def _cloud(profile: Profile, fit: Fit, root: float) -> Array:
     return np.vstack([fit.c, points[0], points[is_inside]])[:, :2]
 
 
-def _grown(test: PlaneTest, cloud: Array) -> _Group:
+def _grown(test: PlaneTest, inner_points: Array) -> _Group:
     """A window around a cloud, grown until its border is excluded."""
     box = test.statistic.problem.box
-    window, tries = _around(cloud, test.statistic.profile), []
+    window, tries = _around(inner_points, test.statistic.profile), []
     for share in _GROWTH:
         is_open = ~window.on_bounds(box)
         for side, axis in np.argwhere(is_open):
             accepted = _accepted_on_side(test, window, side, axis)
-            is_open[side, axis], cloud = len(accepted) > 0, np.vstack([cloud, accepted])
-        tries.append(_Group(window, cloud, not is_open.any()))
+            is_open[side, axis], inner_points = (
+                len(accepted) > 0,
+                np.vstack([inner_points, accepted]),
+            )
+        tries.append(_Group(window, inner_points, not is_open.any()))
         if not is_open.any():
             return tries[-1]
         growth = share * is_open * (window.high - window.low)
@@ -124,14 +127,14 @@ def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> 
     return points[is_accepted]
 
 
-def _around(cloud: Array, profile: Profile) -> Window:
+def _around(inner_points: Array, profile: Profile) -> Window:
     """A padded window; turned to follow a thin diagonal cloud, unless a bound would then cut it."""
-    box, widths = profile.problem.box, cloud.std(axis=0)
+    box, widths = profile.problem.box, inner_points.std(axis=0)
     frames = [np.eye(2)]
-    if np.all(widths > 0) and abs(np.corrcoef(cloud.T)[0, 1]) > _DIAGONAL:
+    if np.all(widths > 0) and abs(np.corrcoef(inner_points.T)[0, 1]) > _DIAGONAL:
         frames.insert(0, widths[:, None] * np.array([[1.0, -1.0], [1.0, 1.0]]))
     for axes in frames:
-        along = cloud @ np.linalg.inv(axes).T
+        along = inner_points @ np.linalg.inv(axes).T
         pad = _PADDING * np.ptp(along, axis=0)
         pad = np.where(pad > 0, pad, profile.scale[:2])
         window = Window(axes, along.min(axis=0) - pad, along.max(axis=0) + pad)

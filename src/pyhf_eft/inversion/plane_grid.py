@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from pyhf_eft.fitting.box import Box
-from pyhf_eft.inversion.plane_test import OUTSIDE, PlaneTest
+from pyhf_eft.inversion.plane_test import Q_OUTSIDE_MODEL, PlaneTest
 from pyhf_eft.polynomial import Array
 
 #: Cells per side at first, and the least and most times that they are halved.
@@ -98,7 +98,7 @@ class Grid:
         low, high = _corner_range(self.values[..., :2])
         crossed = self._crossed(low, high)
         # A jump to the edge of the model never gets smaller.
-        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < OUTSIDE)]
+        steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < Q_OUTSIDE_MODEL)]
         return (
             bool(np.quantile(steps, _MOST) < _RESOLVED)
             if len(steps)
@@ -111,7 +111,7 @@ class Grid:
         The edge of the model lies somewhere within a cell. The contour is put at the cell's far
         side, since a sliver outside the model does less harm than a valid one left out.
         """
-        outside = self.values[..., 0] ** 2 >= OUTSIDE
+        outside = self.values[..., 0] ** 2 >= Q_OUTSIDE_MODEL
         return np.where(outside, threshold + 1e-6, self.values[..., column])
 
     @property
@@ -132,7 +132,7 @@ class Grid:
         chosen = self._crossed(low - reach, high + reach)
         # Where q is steep, a thin part of the region can pass between the corners.
         steep = ndimage.maximum_filter(
-            np.where(high[..., 0] ** 2 < OUTSIDE, (high - low)[..., 0], 0.0), 3
+            np.where(high[..., 0] ** 2 < Q_OUTSIDE_MODEL, (high - low)[..., 0], 0.0), 3
         )
         top = self._test.thresholds[:, 0].max()
         chosen |= (steep > top) & (low[..., 0] < top + 0.5 * steep)

@@ -73,7 +73,7 @@ def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
             points[[*points.argmin(axis=0), *points.argmax(axis=0)]] if len(points) else points
         )
         for point in extremes:
-            profile.establish(point)
+            profile.search_thoroughly(point)
         if profile.revision == revision:  # else a lower minimum turned up, and q has changed
             lost = _lost(test, places[: len(seeds)], grids, (wilks, ours))
             return Outlines(ours, wilks, grids, extremes, test.gaps[:1], lost)

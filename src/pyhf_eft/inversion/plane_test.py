@@ -14,11 +14,11 @@ from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.hypothesis.statistic import Statistic, significance
-from pyhf_eft.inversion.line_scan import ceiling_for
+from pyhf_eft.inversion.line_scan import critical_root_q_bound
 from pyhf_eft.polynomial import Array
 
 #: The q that stands for a point outside the model.
-OUTSIDE = 1e4
+Q_OUTSIDE_MODEL = 1e4
 #: Below this √q, the significance over it says nothing of the points around.
 _LEAST_ROOT = 0.1
 #: A point is far from every contour if √q is this many times that of Wilks's highest.
@@ -40,11 +40,11 @@ class PlaneTest:
         self.correction: Callable[[Array], Array] | None = None
         self.is_sampled = False
         self.gaps: list[str] = []
-        self.ceiling = ceiling_for(statistic.profile, min(sizes))
+        self.max_root_q = critical_root_q_bound(statistic.profile, min(sizes))
         self._dof = max(len(statistic.profile.best.information.root), 1)
         if statistic.problem.profiled:  # the rank is mostly theirs, and bounds nothing
-            self.ceiling, self._dof = (
-                min(self.ceiling, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
+            self.max_root_q, self._dof = (
+                min(self.max_root_q, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
                 2,
             )
         self._known: dict[tuple[float, ...], float] = {}
@@ -58,10 +58,10 @@ class PlaneTest:
         for first in range(0, len(points), _TOGETHER):
             profile.fit_all(points[first : first + _TOGETHER])
         q = np.array([profile.q(point) for point in points])
-        root = np.sqrt(np.where(np.isinf(q), OUTSIDE, np.minimum(q, OUTSIDE - 1)))
+        root = np.sqrt(np.where(np.isinf(q), Q_OUTSIDE_MODEL, np.minimum(q, Q_OUTSIDE_MODEL - 1)))
         ratios = np.full(len(q), np.nan) if ratios is None else ratios.copy()
         found = np.array([significance(p) for p in special.chdtrc(self._dof, root**2)])
-        wanted = np.isnan(ratios) & (root <= self.ceiling)
+        wanted = np.isnan(ratios) & (root <= self.max_root_q)
         found[wanted] = self._significances(points[wanted], q[wanted])
         found = np.where(np.isnan(ratios), found, ratios * root)
         ratios = np.where(

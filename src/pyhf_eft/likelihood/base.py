@@ -14,7 +14,7 @@ import numpy as np
 from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
-from pyhf_eft.ratios import HORIZON, INFINITE, Basis, Ratios
+from pyhf_eft.ratios import INFINITY_FACTOR, SEARCH_LIMIT_FACTOR, Basis, Ratios
 
 #: A Gaussian measurement need not have an SM yield, so this many σ stand in for one.
 _TYPICAL_YIELD = 1e4
@@ -77,14 +77,14 @@ class Likelihood(ABC):
         self.basis = basis
 
     @cached_property
-    def horizon(self) -> Array:
+    def search_limit(self) -> Array:
         """The size of each coefficient beyond which no search goes."""
-        return self._where_terms_reach(HORIZON)
+        return self._where_terms_reach(SEARCH_LIMIT_FACTOR)
 
     @cached_property
     def infinite(self) -> Array:
         """The size from which each coefficient is as good as infinite."""
-        return self._where_terms_reach(INFINITE)
+        return self._where_terms_reach(INFINITY_FACTOR)
 
     def is_infinite(self, c: Array) -> Array:
         """Which of these values of the coefficients are as good as infinite."""
@@ -93,8 +93,8 @@ class Likelihood(ABC):
     def _where_terms_reach(self, factor: float) -> Array:
         """The size of each coefficient at which a term of it multiplies a yield by this factor."""
         if isinstance(self.basis, Ratios):
-            return self.basis.inner.horizon(factor)
-        return self._relative_terms.horizon(factor if self.counts else factor * _TYPICAL_YIELD)
+            return self.basis.inner.sizes_at(factor)
+        return self._relative_terms.sizes_at(factor if self.counts else factor * _TYPICAL_YIELD)
 
     @cached_property
     def _relative_terms(self) -> Any:
@@ -109,7 +109,7 @@ class Likelihood(ABC):
     def by_monomial(self) -> Likelihood:
         """The same likelihood with each monomial as a coefficient of its own."""
         view = copy.copy(self)
-        for cached in ("horizon", "infinite", "_relative_terms"):
+        for cached in ("search_limit", "infinite", "_relative_terms"):
             vars(view).pop(cached, None)
         names = [format_monomial(monomial) for monomial in self.monomials]
         basis = Polynomial(np.eye(len(names), dtype=int), np.eye(len(names)))

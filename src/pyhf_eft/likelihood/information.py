@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from pyhf_eft.polynomial import Array
-from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: Up to this many terms, dense tables cost little.
 _MANY_TERMS = 200
@@ -91,7 +91,9 @@ class Linearisation:
     @cached_property
     def _absorbed(self) -> tuple[Array, Array]:
         response, left = self.absorb(self.terms)
-        flat = np.linalg.norm(left, axis=0) <= FLAT * np.sqrt(self.weights @ self.terms**2)
+        flat = np.linalg.norm(left, axis=0) <= RANK_TOLERANCE * np.sqrt(
+            self.weights @ self.terms**2
+        )
         return response, np.where(flat, 0.0, left)
 
     @property

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.polynomial import Array, Polynomial
-from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 from pyhf_eft.surfaces.surface import Surface
 
 #: The most non-linear variables. Each one multiplies the number of boxes by about six.
@@ -63,7 +63,12 @@ def can_enclose(surface: Surface) -> bool:
 
 
 def enclose(
-    surface: Surface, target: Array, horizon: Array, best: float, window: float, effort: float = 1.0
+    surface: Surface,
+    target: Array,
+    search_limit: Array,
+    best: float,
+    window: float,
+    effort: float = 1.0,
 ) -> Enclosure:
     """The boxes with a squared distance within ``window`` of the least.
 
@@ -81,11 +86,13 @@ def enclose(
     span = column_span(unit_columns(templates))
     across = np.linalg.qr(span, mode="complete")[0][:, span.shape[1] :]
     table = curve.table @ across
-    table *= (np.linalg.norm(table, axis=1) > FLAT * np.linalg.norm(curve.table, axis=1))[:, None]
+    table *= (np.linalg.norm(table, axis=1) > RANK_TOLERANCE * np.linalg.norm(curve.table, axis=1))[
+        :, None
+    ]
     expansion = Expansion.of(curve.mixed(table), -(surface.origin + target) @ across)
 
     low, high = (
-        np.where(is_straight, 0.0, np.clip(side * horizon, lower, upper)) for side in (-1, 1)
+        np.where(is_straight, 0.0, np.clip(side * search_limit, lower, upper)) for side in (-1, 1)
     )
     centres, halves = (high + low)[None] / 2, (high - low)[None] / 2
     size = min(int(np.sum(low < high)), MAX_VARIABLES)
@@ -115,7 +122,7 @@ def enclose(
     *boxes, least = map(np.concatenate, zip(*final, strict=True))
     centres, halves, points = (array[least <= math.sqrt(best + window)] for array in boxes)
     if is_straight.any():
-        solved = np.linalg.lstsq(templates, (target - surface(points)).T, rcond=FLAT)[0]
+        solved = np.linalg.lstsq(templates, (target - surface(points)).T, rcond=RANK_TOLERANCE)[0]
         points[:, is_straight], halves[:, is_straight] = (
             solved.T * surface.scale[is_straight],
             np.inf,

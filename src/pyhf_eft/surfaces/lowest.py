@@ -18,9 +18,9 @@ from pyhf_eft.surfaces.enclosure import Enclosure
 from pyhf_eft.surfaces.surface import SAME_POINT, Surface
 
 #: The chains, and how many independent searches must reach a minimum to establish it.
-CHAINS, ENOUGH = 16, 3
+CHAINS, MIN_AGREEING_SEARCHES = 16, 3
 #: Minima whose squared distances differ by less than this are equally low.
-EQUALLY_LOW = 1e-4
+SAME_DEPTH = 1e-4
 #: The random starts of each chain for each variable, and the most; and its hops in one round.
 _STARTS, _MAX_STARTS, _HOPS = 3, 12, 4
 #: The starts far out, times the variables: among many, a random start there is of little use.
@@ -44,7 +44,7 @@ _REACH = 12.0
 _BRANCHES = 6
 
 
-class Lowest(NamedTuple):
+class SurfaceMinima(NamedTuple):
     """Distinct local minima and their squared distances, nearest first."""
 
     points: Array
@@ -57,7 +57,7 @@ class Lowest(NamedTuple):
     converged: bool = True
 
 
-def solved(surface: Surface, target: Array) -> Lowest | None:
+def solved(surface: Surface, target: Array) -> SurfaceMinima | None:
     """The minima of a surface that needs no search. Those of a ratio come from a fine grid."""
     points = surface.solve(target)
     if points is None:
@@ -66,7 +66,7 @@ def solved(surface: Surface, target: Array) -> Lowest | None:
     return found._replace(complete=not isinstance(surface.curve, Ratios))
 
 
-def enclosed(surface: Surface, target: Array, enclosure: Enclosure, hints: Array) -> Lowest:
+def enclosed(surface: Surface, target: Array, enclosure: Enclosure, hints: Array) -> SurfaceMinima:
     """The minima in the boxes of an enclosure, which may reach beyond the surface's bounds."""
     starts = np.vstack([hints, enclosure.starts(surface.lower, surface.upper)])
     ends = _descend(surface, target, starts, _SEARCH)[0]
@@ -81,11 +81,11 @@ def lowest(
     target: Array,
     hints: Array | None = None,
     seed: int = 0,
-    horizon: Array | None = None,
-) -> Lowest:
+    search_limit: Array | None = None,
+) -> SurfaceMinima:
     """Solve for the minima, or else run the chains until one is established or the rounds run out.
 
-    ``hints`` are more starts. They count as no chain. With a ``horizon``, there are also
+    ``hints`` are more starts. They count as no chain. With a ``search_limit``, there are also
     starts far out, up to halfway there in the logarithm.
     """
     if (exact := solved(surface, target)) is not None:
@@ -97,18 +97,18 @@ def lowest(
     found = [_descend(surface, target, starts, _SEARCH)]
     points, distances = _best_of_each_chain(*found[0])
     known = np.vstack([*([] if hints is None else hints), surface.anchor])
-    if horizon is not None:
+    if search_limit is not None:
         # Fixed variables far out may need the free ones as far out to cancel them.
         least = np.max(
             np.abs(np.clip(0.0, surface.lower, surface.upper)) / surface.scale, initial=1
         )
         shares = rng.uniform(0, 0.5, (_FAR_STARTS // size, 1))
-        spread = least * surface.scale * (horizon / (least * surface.scale)) ** shares
+        spread = least * surface.scale * (search_limit / (least * surface.scale)) ** shares
         known = np.vstack([known, spread * rng.standard_normal(spread.shape)])
     found.append(_descend(surface, target, known, _SEARCH))
     record, quiet = min(distances.min(), found[1][1].min()), 0
     for _ in range(_MAX_ROUNDS):
-        established = np.sum(distances < record + EQUALLY_LOW) >= ENOUGH
+        established = np.sum(distances < record + SAME_DEPTH) >= MIN_AGREEING_SEARCHES
         if established and quiet >= size // _VARIABLES_PER_ROUND + (size > 2):
             break
         found.append(
@@ -117,14 +117,14 @@ def lowest(
         points, distances = _best_of_each_chain(
             np.vstack([points, found[-1][0]]), np.append(distances, found[-1][1])
         )
-        quiet = quiet + 1 if distances.min() > record - EQUALLY_LOW else 0
+        quiet = quiet + 1 if distances.min() > record - SAME_DEPTH else 0
         record = min(record, distances.min())
-    reached = int(np.sum(distances < record + EQUALLY_LOW))
+    reached = int(np.sum(distances < record + SAME_DEPTH))
     ends = np.vstack([one[0] for one in found])
     return _polished(surface, target, ends, known[0], _KEPT)._replace(reached=reached)
 
 
-def lowest_near(surface: Surface, target: Array, hints: Array) -> Lowest:
+def minima_near(surface: Surface, target: Array, hints: Array) -> SurfaceMinima:
     """The same, but trusting that the lowest minimum is a hop away from one of the hints."""
     points, distances = _descend(surface, target, hints, _SEARCH)
     best = points[np.argsort(distances)[np.arange(CHAINS) % min(len(hints), _HOPS)]]
@@ -132,7 +132,7 @@ def lowest_near(surface: Surface, target: Array, hints: Array) -> Lowest:
     return _polished(surface, target, np.vstack([points, hopped]), hints[0], _KEPT)
 
 
-def branches(surface: Surface, found: Lowest) -> Array:
+def branches(surface: Surface, found: SurfaceMinima) -> Array:
     """Of the minima for noise-free data, those that noise can make the lowest. Lowest first."""
     near = found.points[found.distances <= found.distances[0] + _REACH]
     if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
@@ -168,7 +168,9 @@ def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
     return points[best], distances[best]
 
 
-def _polished(surface: Surface, target: Array, points: Array, near: Array, most: int) -> Lowest:
+def _polished(
+    surface: Surface, target: Array, points: Array, near: Array, most: int
+) -> SurfaceMinima:
     points, distances, *_ = _distinct(surface, target, points, near, most)
     count = len(points) if most > _KEPT else _POLISHED  # an enclosure vouches for all its minima
     for _ in range(_MAX_DESCENTS):
@@ -182,7 +184,7 @@ def _polished(surface: Surface, target: Array, points: Array, near: Array, most:
 
 def _distinct(
     surface: Surface, target: Array, points: Array, near: Array | None, most: int
-) -> Lowest:
+) -> SurfaceMinima:
     """The nearest of the points that are not the same as a nearer one."""
     distances = _distances(surface, target, points)
     # Of equal minima, the one nearest to ``near`` comes first, and then the positive one.
@@ -203,7 +205,7 @@ def _distinct(
         kept = np.union1d(kept, [i for column in cells.T for i in np.unique(column, True)[1]])
         kept = np.array(_apart(kept, places[kept], len(kept)))
     kept = order[kept]
-    return Lowest(points[kept], distances[kept])
+    return SurfaceMinima(points[kept], distances[kept])
 
 
 def _apart(order: Array, places: Array, most: int) -> list[int]:

@@ -82,12 +82,12 @@ def maximise(
     rng = np.random.default_rng(0)
     pilots = min(64 * size * size, 1024)
     seeds = surface.seeds(rng, pilots)
-    cloud = np.concatenate([best.offer(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
+    candidates = np.concatenate([best.try_starts(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
     for starts in hints:
-        best.offer(np.arange(count), starts)
-    best.polish_from(cloud)
+        best.try_starts(np.arange(count), starts)
+    best.polish_from(candidates)
     if branches is not None:
-        best.carry_over(branches)
+        best.try_branches(branches)
     if size == 1:
         return best
     # An audit can miss rare rivals, so some rounds are run whatever it says.
@@ -95,7 +95,7 @@ def maximise(
     for done in range(owed + _MAX_ROUNDS + 1):
         rows = rng.permutation(count)[: min(32 * size, 128)]
         before = best.scores[rows]
-        found = best.offer(np.repeat(rows, 4), surface.seeds(rng, 4 * len(rows)))
+        found = best.try_starts(np.repeat(rows, 4), surface.seeds(rng, 4 * len(rows)))
         best.shortfall = float(np.mean(best.scores[rows] - before) / (best.scores.mean() + 1e-12))
         if done == owed + _MAX_ROUNDS or (
             done >= owed and best.shortfall < goal.tolerated / effort
@@ -104,7 +104,7 @@ def maximise(
         # Every answer is a candidate for every other data point.
         answers = best.points[rng.permutation(count)[:512]]
         best.polish_from(np.concatenate([found, answers]))
-        best.offer(np.arange(count), surface.seeds(rng, count))
+        best.try_starts(np.arange(count), surface.seeds(rng, count))
     return best
 
 
@@ -122,7 +122,7 @@ class Maxima:
         # The last few starts to converge would cost as much as all others, for almost no gain.
         self._steps = 8 + 7 * int(surface.free.sum())
 
-    def offer(self, rows: Array, starts: Array) -> Array:
+    def try_starts(self, rows: Array, starts: Array) -> Array:
         """Polish the starts for their rows, keep improvements, and return where they ended."""
         points, scores = self._descend(rows, starts, self._steps)
         np.maximum.at(self.scores, rows, scores)
@@ -130,18 +130,18 @@ class Maxima:
         self.points[rows[won]] = points[won]
         return points
 
-    def challenge(self, rows: Array, starts: Array) -> None:
+    def try_to_improve(self, rows: Array, starts: Array) -> None:
         """The same for one start in each of some rows, and dropping those that will not win."""
         points, scores = self._descend(rows, starts, self._steps, self.scores[rows])
         won = scores >= self.scores[rows]
         self.points[rows[won]], self.scores[rows[won]] = points[won], scores[won]
 
-    def offer_best_of(self, cloud: Array) -> None:
+    def try_best_of(self, candidates: Array) -> None:
         """Start from each row's best point of the cloud, apart from one that is its own already."""
-        winners, _ = self._winners(cloud, np.zeros(len(cloud), dtype=int), self.scores)
-        self.challenge(np.arange(len(winners)), cloud[winners[:, 0]])
+        winners, _ = self._winners(candidates, np.zeros(len(candidates), dtype=int), self.scores)
+        self.try_to_improve(np.arange(len(winners)), candidates[winners[:, 0]])
 
-    def carry_over(self, branches: Array) -> None:
+    def try_branches(self, branches: Array) -> None:
         """Make the move from the first of the ``branches`` to each other one, or undo it.
 
         Noise shifts the variables much alike on all branches, and the moves of different groups
@@ -157,27 +157,29 @@ class Maxima:
                 self.points + np.where(is_made[:, None], -move, move),
                 self.scores.sum(),
             )
-            self.challenge(pilots, starts[pilots])
+            self.try_to_improve(pilots, starts[pilots])
             if self.scores.sum() - before > _WORTH * len(pilots):
-                self.challenge(rest, starts[rest])
+                self.try_to_improve(rest, starts[rest])
 
-    def polish_from(self, cloud: Array) -> None:
+    def polish_from(self, candidates: Array) -> None:
         """Start from each row's best cloud point, then from the best that lie across a valley."""
-        groups = _groups(cloud / self.surface.scale, min(6 * int(self.surface.free.sum()), 16))
-        winners, scores = self._winners(cloud, groups, np.full(len(self.scores), np.inf))
+        groups = _groups(candidates / self.surface.scale, min(6 * int(self.surface.free.sum()), 16))
+        winners, scores = self._winners(candidates, groups, np.full(len(self.scores), np.inf))
         everyone = np.arange(len(winners))
-        found = self.offer(everyone, cloud[winners[everyone, scores.argmax(axis=1)]])
+        found = self.try_starts(everyone, candidates[winners[everyone, scores.argmax(axis=1)]])
         scores[everyone, scores.argmax(axis=1)] = -np.inf
         for _ in range(1 if self.surface.free.sum() <= 2 else 2):
             # A point whose way to a known maximum does not dip is on that maximum's slope.
             rows, columns = np.nonzero(scores > self.goal.least_start(self.scores)[:, None])
-            halfway = self._descend(rows, (cloud[winners[rows, columns]] + found[rows]) / 2, 0)[1]
+            halfway = self._descend(
+                rows, (candidates[winners[rows, columns]] + found[rows]) / 2, 0
+            )[1]
             same = halfway >= scores[rows, columns] - _TOLERANCE
             scores[rows[same], columns[same]] = -np.inf
             rows = np.flatnonzero(scores.max(axis=1) > self.goal.least_start(self.scores))
             columns = scores[rows].argmax(axis=1)
             scores[rows, columns] = -np.inf
-            found[rows] = self.offer(rows, cloud[winners[rows, columns]])
+            found[rows] = self.try_starts(rows, candidates[winners[rows, columns]])
 
     def _descend(
         self, rows: Array, starts: Array, steps: int, rivals: Array | float = -np.inf
@@ -186,12 +188,12 @@ class Maxima:
             starts, self.goal.data, rows, self._tolerance, steps, self.goal.ratio, rivals
         )
 
-    def _winners(self, cloud: Array, groups: Array, known: Array) -> tuple[Array, Array]:
+    def _winners(self, candidates: Array, groups: Array, known: Array) -> tuple[Array, Array]:
         """For each row and each group of the cloud, the best point's index and its score."""
         # Only surfaces that need a search wait for compiled code.
-        from pyhf_eft.surfaces.descent.cloud import best_of
+        from pyhf_eft.surfaces.descent.candidates import best_of
 
-        d = self.surface(cloud)
+        d = self.surface(candidates)
         inside = np.isfinite(d.sum(axis=1))
         slope, intercept = self.goal.form(np.where(inside[:, None], d, 0.0))
         found = best_of(self.goal.data, slope, np.where(inside, intercept, -np.inf), groups, known)

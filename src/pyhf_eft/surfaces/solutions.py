@@ -59,7 +59,7 @@ class Earlier(NamedTuple):
     """What a search at a tested point nearby has found."""
 
     #: Good points for any data, and the solutions for the first of these very data points.
-    cloud: Array
+    candidates: Array
     own: Solutions | None
 
 
@@ -92,28 +92,32 @@ class Solver:
         free = Maxima(self.surface, goal, tolerance)
         held = Maxima(self.surface.slice(self.tested), goal, tolerance)
         everyone, rng = np.arange(len(goal.data)), np.random.default_rng(0)
-        held.offer(everyone, held.surface.nudged(held.points))
+        held.try_starts(everyone, held.surface.displaced(held.points))
         most = max(round(_MOST_ROUNDS * math.sqrt(self.effort)), _LEAST_ROUNDS)
         if earlier and earlier.own:
-            held.offer(everyone[: len(earlier.own.q)], earlier.own.held)
-            free.offer(everyone[: len(earlier.own.q)], earlier.own.free)
+            held.try_starts(everyone[: len(earlier.own.q)], earlier.own.held)
+            free.try_starts(everyone[: len(earlier.own.q)], earlier.own.free)
             most = max(most // 2, 1) if len(earlier.own.q) == len(everyone) else most
-        free.offer(everyone, self.surface.nudged(held.points))
-        free.carry_over(self.branches)
-        held.challenge(everyone, free.points)
+        free.try_starts(everyone, self.surface.displaced(held.points))
+        free.try_branches(self.branches)
+        held.try_to_improve(everyone, free.points)
         before = held.scores.copy()
-        held.carry_over(self.branches)
+        held.try_branches(self.branches)
         _pass_on(held, before, free)
         history = [free.scores - held.scores]
         for number in range(most):
             one, other = (held, free) if number % 2 else (free, held)
             before, some = one.scores.copy(), everyone[number % _RANDOM_EVERY :: _RANDOM_EVERY]
             seeds = one.surface.seeds(rng, len(some))
-            found = [one.offer(some, seeds), one.points, *([earlier.cloud] if earlier else [])]
+            found = [
+                one.try_starts(some, seeds),
+                one.points,
+                *([earlier.candidates] if earlier else []),
+            ]
             each = min(_CLOUD * len(self.tested), _LARGEST_CLOUD) // len(found)
-            cloud = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
-            one.offer_best_of(np.clip(cloud, one.surface.lower, one.surface.upper))
-            one.challenge(everyone, one.surface.hops(rng, one.points))
+            candidates = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
+            one.try_best_of(np.clip(candidates, one.surface.lower, one.surface.upper))
+            one.try_to_improve(everyone, one.surface.hops(rng, one.points))
             _pass_on(one, before, other)
             history.append(free.scores - held.scores)
             change = np.mean(np.abs(history[-1] - history[-2]))
@@ -129,7 +133,7 @@ class Solver:
 def _pass_on(one: Maxima, before: Array, other: Maxima) -> None:
     """Offer the other search what one has gained since it had these scores."""
     changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)
-    other.challenge(changed, one.points[changed])
+    other.try_to_improve(changed, one.points[changed])
 
 
 def rough_solutions(surface: Surface, tested: Array, z: Array) -> Solutions:

@@ -20,7 +20,7 @@ from pyhf_eft.polynomial import (
     stationary_points,
     value_range,
 )
-from pyhf_eft.subspace import FLAT, column_span, unit_columns
+from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: How many of the equal minima that the signs of purely quadratic coefficients give are listed:
 #: all for six coefficients, and otherwise all signs of the first six.
@@ -66,7 +66,7 @@ class Solvable:
             rows = self.curve.along(at, int(i))
             rows = rows * scale[i] ** np.arange(len(rows))[:, None]
             rows[0], across = 0.0, rows - rows @ span @ span.T
-            seen = np.linalg.norm(across, axis=1) > FLAT * np.linalg.norm(rows, axis=1)
+            seen = np.linalg.norm(across, axis=1) > RANK_TOLERANCE * np.linalg.norm(rows, axis=1)
             series.append(np.vstack([0 * left, (across * seen[:, None])[1:]]))
         ends = np.column_stack([lower - at, upper - at])[self.curved] / scale[self.curved, None]
         across = left - span @ (span.T @ left)
@@ -82,7 +82,7 @@ class Solvable:
         if len(self.linear):
             rest = (target - self.curve(points)).T
             points[:, self.linear] += (
-                np.linalg.lstsq(templates, rest, rcond=FLAT)[0].T * scale[self.linear]
+                np.linalg.lstsq(templates, rest, rcond=RANK_TOLERANCE)[0].T * scale[self.linear]
             )
         return points
 

@@ -108,7 +108,7 @@ class Surface:
             return None
         return self.solvable.minima(target + self.origin, at, self.lower, self.upper, self.scale)
 
-    def nudged(self, points: Array) -> Array:
+    def displaced(self, points: Array) -> Array:
         """Starts just off these points, since no descent leaves a stationary point."""
         step = _NUDGE * np.minimum(self.scale, self.upper - self.lower)
         return np.where(points + step < self.upper, points + step, points - step)

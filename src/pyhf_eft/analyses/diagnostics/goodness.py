@@ -7,7 +7,7 @@ import math
 import numpy as np
 from scipy import special
 
-from pyhf_eft.distributions.empirical import TIE, Empirical
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE, Empirical
 from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method
@@ -32,7 +32,7 @@ def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, li
     if method.name not in ("toys", "auto"):
         return by_chi2, messages
     problem, best, statistic = profile.problem, profile.best, by_chi2.statistic
-    if statistic < TIE:
+    if statistic < TIE_TOLERANCE:
         return GoodnessOfFit(statistic, by_chi2.dof, 1.0, None, by_toys=True), []
     count = method.toys if method.name == "toys" else math.ceil(method._plain_toys)
     entropy = method.seed, _STREAM

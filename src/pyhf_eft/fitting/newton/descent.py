@@ -15,6 +15,7 @@ from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.fitting.newton.active_set import project_step
 from pyhf_eft.fitting.newton.basis import curvature, evaluate, in_coefficients
 from pyhf_eft.fitting.newton.hessian import (
     Hessian,
@@ -33,7 +34,6 @@ from pyhf_eft.fitting.newton.runaway import (
     straighten,
 )
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
-from pyhf_eft.fitting.newton.walls import confine
 from pyhf_eft.likelihood.arrays import Points
 from pyhf_eft.likelihood.deviance import LEAST_RATE, NO_EVENTS, POISSON, Terms, half_deviance
 from pyhf_eft.polynomial import Array
@@ -99,7 +99,12 @@ def advance(
 def _start(batch: Batch, fit: Running, force: Array) -> None:
     now = fit.scalars[0]
     now.row, now.evaluations, now.remembered = batch.next_row[0], 0, 0
-    now.penalty, now.radius, now.length, now.promise = _FIRST_PENALTY, _FIRST_RADIUS, 1.0, math.inf
+    now.penalty, now.radius, now.length, now.expected_fall = (
+        _FIRST_PENALTY,
+        _FIRST_RADIUS,
+        1.0,
+        math.inf,
+    )
     now.stiffness = 1.0
     batch.next_row[0] += 1
     set_multiple(fit.trial, 1.0, batch.x[now.row])
@@ -132,11 +137,13 @@ def _judge(
             return False
         converged = _new_direction(settings, batch, fit, h, points.force[i], work)
     else:
-        batch.setbacks[row] += 1
+        batch.rejected_steps[row] += 1
         _retreat(settings, batch, fit, h, points, i, work, rise)
         # Rounding can keep a fit just short of the tolerance.
         stuck = now.length < 1e-4 and now.violation == 0
-        converged = stuck and now.promise * now.stiffness < 100 * (settings.tolerance + now.noise)
+        converged = stuck and now.expected_fall * now.stiffness < 100 * (
+            settings.tolerance + now.noise
+        )
     batch.converged[row] = converged
     return not converged and now.length > _SHORTEST and now.evaluations < settings.max_evaluations
 
@@ -171,7 +178,7 @@ def _move(
     set_multiple(pushed, 1.0, gradient)
     add_transposed(h, room.local_bins, -1.0, fit.push, pushed)
     # Remembered steps would undo the damping, so a fit learns only while there is none.
-    local = now.promise < _LOCAL and now.stiffness == 1
+    local = now.expected_fall < _LOCAL and now.stiffness == 1
     for j in range(len(fit.x)):
         at_top, at_bottom = fit.x[j] >= batch.upper[row, j], fit.x[j] <= batch.lower[row, j]
         free = 0.0 if (at_top and pushed[j] <= 0) or (at_bottom and pushed[j] >= 0) else 1.0
@@ -230,16 +237,16 @@ def _new_direction(
     now = fit.scalars[0]
     now.length, now.corrections, now.rise = 1.0, 0, math.inf
     goal, remembered = (settings.tolerance + now.noise) / now.stiffness, now.remembered
-    mending = _newton(settings, batch, fit, h, force, work)
+    raises_negative_rate = _newton(settings, batch, fit, h, force, work)
     square = 0.0
     for j, unit in enumerate(work.room.units):
         square += ((fit.trial[j] - fit.x[j]) / unit) ** 2
     # What is merely remembered may neither end a fit nor carry it out of the trust region.
-    if remembered and (now.promise < goal or square > 2 * now.radius**2):
+    if remembered and (now.expected_fall < goal or square > 2 * now.radius**2):
         now.remembered = 0
-        mending = _newton(settings, batch, fit, h, force, work)
+        raises_negative_rate = _newton(settings, batch, fit, h, force, work)
     # At a first point there is no force yet, and so no ``even``.
-    return now.promise < goal and not mending and now.evaluations > 1
+    return now.expected_fall < goal and not raises_negative_rate and now.evaluations > 1
 
 
 @compiled
@@ -251,9 +258,9 @@ def _newton(
     solve_remembering(h, work.room, now.remembered, fit.direction)
     fill(work.step, 0.0)
     fill(fit.predicted, 0.0)
-    mending = _propose(settings, batch, fit, h, force, work)
-    now.promise = now.fall
-    return mending
+    raises_negative_rate = _propose(settings, batch, fit, h, force, work)
+    now.expected_fall = now.fall
+    return raises_negative_rate
 
 
 @compiled
@@ -275,16 +282,16 @@ def _retreat(
     for j, b in enumerate(work.room.local_bins):
         absorbed[b] += points.local[i, j] * (fit.trial[j - local] - points.theta[i, j - local])
     # What the rates did beyond the prediction, and how much of the rise that explains.
-    surprise, square, at_walls, mild = fit.predicted, 0.0, 0.0, rise < 0.5 * now.rise
+    nonlinear, square, at_zero_rates, is_mild = fit.predicted, 0.0, 0.0, rise < 0.5 * now.rise
     for b in range(len(rates)):
-        left = rates[b] - fit.rates[b] - surprise[b]
-        surprise[b] = left + absorbed[b]
-        force[b] = h.weight[b] * surprise[b]
-        square += force[b] * surprise[b]
-        at_walls += now.penalty * abs(surprise[b]) if fit.push[b] > 0 or rates[b] < 0 else 0.0
-        mild &= abs(left) < _MILD * max(fit.rates[b], 1.0)
+        left = rates[b] - fit.rates[b] - nonlinear[b]
+        nonlinear[b] = left + absorbed[b]
+        force[b] = h.weight[b] * nonlinear[b]
+        square += force[b] * nonlinear[b]
+        at_zero_rates += now.penalty * abs(nonlinear[b]) if fit.push[b] > 0 or rates[b] < 0 else 0.0
+        is_mild &= abs(left) < _MILD * max(fit.rates[b], 1.0)
     now.rise = rise
-    if mild and now.corrections < _CORRECTIONS and 0.5 * square + at_walls > 0.5 * rise:
+    if is_mild and now.corrections < _CORRECTIONS and 0.5 * square + at_zero_rates > 0.5 * rise:
         now.corrections += 1
         # The nuisance parameters make up for it if they can, since the valley runs along c.
         if _make_up(h, work, force, len(settings.scale)) < 0.5 * square:
@@ -294,7 +301,7 @@ def _retreat(
         share = now.fall / (2 * (rise + now.fall))
         now.length *= min(share, 0.5) if share > _SHORTENING else _SHORTENING
         now.corrections, now.rise = 0, math.inf
-        fill(surprise, 0.0)
+        fill(nonlinear, 0.0)
         fill(work.step, 0.0)
     _propose(settings, batch, fit, h, force, work)
 
@@ -320,7 +327,7 @@ def _propose(
     whether the step mends a negative rate.
     """
     now = fit.scalars[0]
-    row, size, step, least = now.row, len(fit.x), work.step, work.walls.least
+    row, size, step, least = now.row, len(fit.x), work.step, work.active_set.least
     add_multiple(step, now.length, fit.direction)
     for j in range(size):
         least[j], least[size + j] = batch.lower[row, j] - fit.x[j], fit.x[j] - batch.upper[row, j]
@@ -332,8 +339,8 @@ def _propose(
         elif rate > settings.floor * count:
             allowed = (_KEPT_RATE - 1) * rate
         least[2 * size + b] = allowed - fit.predicted[b]
-    confine(h, work.room, now.remembered, work.walls, step, fit.push)
-    change, left = work.walls.reach[2 * size :], 0.0
+    project_step(h, work.room, now.remembered, work.active_set, step, fit.push)
+    change, left = work.active_set.reach[2 * size :], 0.0
     for b, rate in enumerate(fit.rates):
         pull = h.weight[b] * (change[b] + fit.predicted[b])
         force[b] = fit.by_rate[b] + (pull - fit.push[b]) / now.length

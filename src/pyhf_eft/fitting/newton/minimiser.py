@@ -8,11 +8,11 @@ import numpy as np
 
 from pyhf_eft.compiled.kernels import repeated
 from pyhf_eft.fitting.minima import Minima
+from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
 from pyhf_eft.fitting.newton.hessian import Hessian, Room
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work
-from pyhf_eft.fitting.newton.walls import Walls
 from pyhf_eft.likelihood.binned import BinnedLikelihood
 from pyhf_eft.likelihood.deviance import Terms
 from pyhf_eft.polynomial import Array
@@ -48,9 +48,9 @@ class Newton:
         )
         tables, first = likelihood.yields.tables, len(likelihood.monomials)
         with_terms = np.repeat(np.diff(tables.terms.start) > 0, np.diff(tables.factors.start))
-        undoing = np.unique(tables.factors.column[with_terms]).astype(np.int64) - first
+        term_factors = np.unique(tables.factors.column[with_terms]).astype(np.int64) - first
         #: The places in x of the parameters that multiply the terms.
-        self.undoing = size + undoing[undoing < len(nuisances.start)]
+        self.term_factors = size + term_factors[term_factors < len(nuisances.start)]
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
         self._evaluations = _MAX_EVALUATIONS
@@ -63,7 +63,7 @@ class Newton:
         they cannot settle in a finite minimum that only this curvature makes.
         """
         other = copy.copy(self)
-        other.undoing = self.undoing[:0]
+        other.term_factors = self.term_factors[:0]
         return other
 
     def with_at_most(self, evaluations: int) -> Newton:
@@ -79,24 +79,24 @@ class Newton:
         upper: Array,
         data: Array,
         tolerance: float,
-        patience: int | None = None,
+        max_evaluations: int | None = None,
         held: Array | bool = False,
     ) -> Minima:
         """Descend from each row of x = (c, θ), with c between the same rows of the bounds.
 
-        With ``patience`` it takes only a quick look, of at most so many evaluations. The nuisance
-        parameters in the mask ``held`` stay where they start.
+        With ``max_evaluations`` it makes a single short run, which only shows whether a start is
+        promising. The nuisance parameters in the mask ``held`` stay where they start.
         """
-        nuisances, horizon = self.likelihood.nuisances, self.likelihood.horizon
-        lower, upper = np.clip(-horizon, lower, upper), np.clip(horizon, lower, upper)
-        theta = np.clip(x[:, len(horizon) :], nuisances.lower, nuisances.upper)
+        nuisances, search_limit = self.likelihood.nuisances, self.likelihood.search_limit
+        lower, upper = np.clip(-search_limit, lower, upper), np.clip(search_limit, lower, upper)
+        theta = np.clip(x[:, len(search_limit) :], nuisances.lower, nuisances.upper)
         lower = np.hstack([lower, np.where(held, theta, nuisances.lower)])
         upper = np.hstack([upper, np.where(held, theta, nuisances.upper)])
         batch = self._batch(np.clip(x, lower, upper), lower, upper, data)
-        if patience is not None:
-            self._run(batch, tolerance, _FIRST_FLOOR, patience)
+        if max_evaluations is not None:
+            self._run(batch, tolerance, _FIRST_FLOOR, max_evaluations)
             deviance = np.where(batch.least >= _FIRST_FLOOR, batch.deviance, np.inf)
-            return Minima(batch.x, deviance, batch.converged, batch.even, batch.setbacks)
+            return Minima(batch.x, deviance, batch.converged, batch.even, batch.rejected_steps)
         starts = batch.x.copy()
         self._across_kinks(batch, tolerance, _FIRST_FLOOR)
         floor, again = _FIRST_FLOOR, np.arange(len(x))
@@ -112,10 +112,10 @@ class Newton:
         deviance = np.where(outside, np.inf, batch.deviance)
         # Invalid rates show a point to be outside the model only if the fit converged there, or if
         # a divisor, which θ does not change, is not positive.
-        has_no_ratio = np.isnan(self.likelihood.basis.monomials(batch.x[:, : len(horizon)]))
+        has_no_ratio = np.isnan(self.likelihood.basis.monomials(batch.x[:, : len(search_limit)]))
         # The deviance cannot be negative, so a fit that reaches 0 has converged too.
         converged = batch.converged | has_no_ratio.any(axis=1) | (deviance < tolerance)
-        return Minima(batch.x, deviance, converged, batch.even, batch.setbacks)
+        return Minima(batch.x, deviance, converged, batch.even, batch.rejected_steps)
 
     def _deviance(self, x: Array, data: Array) -> Array:
         c, theta = np.hsplit(x, [len(self.scale)])
@@ -132,7 +132,7 @@ class Newton:
             least=np.zeros(len(x)),
             gradient=np.zeros(x.shape),
             even=np.zeros((len(x), self.likelihood.layout.shared)),
-            setbacks=np.zeros(len(x), dtype=np.int64),
+            rejected_steps=np.zeros(len(x), dtype=np.int64),
             next_row=np.zeros(1, dtype=np.int64),
         )
 
@@ -176,7 +176,7 @@ class Newton:
         hessians = Hessian.empty(fits, bins, self._direct, size - local, local)
         work = Work(
             room=Room.of(hessians, layout.bins, coefficients),
-            walls=Walls.empty(size, bins),
+            active_set=ActiveSet.empty(size, bins),
             terms=Terms.empty(bins, size - coefficients),
             step=np.zeros(size),
             basis=Functions.of(likelihood.basis),
@@ -185,7 +185,7 @@ class Newton:
         settings = Settings(
             likelihood.constraints,
             self.scale,
-            self.undoing,
+            self.term_factors,
             float(tolerance),
             float(floor),
             yields.precision,
@@ -203,7 +203,7 @@ def _is_below(least: Array, floor: float) -> Array:
     return (least < floor) & ((least > 0) | (floor > _LAST_FLOOR))
 
 
-_RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "setbacks")
+_RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "rejected_steps")
 
 
 def _part(batch: Batch, rows: Array) -> Batch:

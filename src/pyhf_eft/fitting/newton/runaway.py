@@ -28,7 +28,7 @@ def is_runaway(settings: Settings, x: Array, free: Array) -> bool:
     large = small = False
     for j, scale in enumerate(settings.scale):
         large |= free[j] > 0 and abs(x[j]) > scale
-    for j in settings.undoing:
+    for j in settings.term_factors:
         small |= free[j] > 0 and 0 < abs(x[j]) < _SHRUNK
     return large and small
 
@@ -44,7 +44,7 @@ def straighten(settings: Settings, x: Array, block: Array) -> None:
 @compiled
 def add_logarithmic_curvature(settings: Settings, x: Array, slopes: Array, diagonal: Array) -> None:
     """A constraint with a slope in k is curved in ln k, even if it is straight in k itself."""
-    for j in settings.undoing:
+    for j in settings.term_factors:
         if x[j] > 0:
             diagonal[j] += max(slopes[j - len(settings.scale)] / x[j], 0.0)
 
@@ -55,6 +55,6 @@ def bend(settings: Settings, x: Array, step: Array) -> None:
     for j, scale in enumerate(settings.scale):
         if abs(x[j]) > scale and abs(step[j]) < _WHOLE * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])
-    for j in settings.undoing:
+    for j in settings.term_factors:
         if abs(step[j]) < _WHOLE * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.hessian import Room
-from pyhf_eft.fitting.newton.walls import Walls
 from pyhf_eft.likelihood.deviance import Constraints, Terms
 from pyhf_eft.polynomial import Array
 
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     gradient: Array
     even: Array
     #: The trials so far that were too high.
-    setbacks: Array
+    rejected_steps: Array
     #: The next row to start, in an array so that compiled code can change it.
     next_row: Array
 
@@ -42,7 +42,7 @@ class Settings(NamedTuple):
     #: How far each coefficient must move to matter.
     scale: Array
     #: The places in x of the parameters that multiply the terms, and so can undo their growth.
-    undoing: Array
+    term_factors: Array
     #: A fit has converged when it expects to lower −2 ln L by less than this.
     tolerance: float
     #: See ``deviance.poisson``.
@@ -65,7 +65,7 @@ _SCALARS = np.dtype(
         ("stiffness", np.float64),
         # The share of the direction that is being tried, the fall in −ln L that the slope
         # predicts for it, and that fall for the whole direction.
-        *((name, np.float64) for name in ("length", "fall", "promise")),
+        *((name, np.float64) for name in ("length", "fall", "expected_fall")),
         # By how much the last trial was too high.
         ("rise", np.float64),
         # Whether a normalisation has shrunk to undo large coefficients; see ``runaway``.
@@ -127,7 +127,7 @@ class Work(NamedTuple):
     """Working space that all fits share."""
 
     room: Room
-    walls: Walls
+    active_set: ActiveSet
     terms: Terms
     step: Array
     basis: Functions

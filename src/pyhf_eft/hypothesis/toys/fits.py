@@ -8,14 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyhf_eft.distributions.empirical import TIE
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
-from pyhf_eft.fitting.global_search import affordable, search_counts
+from pyhf_eft.fitting.global_search import affordable_starts, search_counts
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
-from pyhf_eft.fitting.search import SIGNIFICANT, Budget, Search
+from pyhf_eft.fitting.search import SIGNIFICANT_GAIN, Budget, Search
 from pyhf_eft.fitting.starts import has_large_variations
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.lowest import branches
@@ -56,16 +56,17 @@ class ToyFitter:
         if fitter is not None:
             found = search_counts(fitter, [reference], box, asimov, _REACH, 0, _ASIMOV_EFFORT).fits
             for fit in found:
-                if not any(limit.foresees(fitter, fit) for limit in self._limits):
+                if not any(limit.predicts_nuisances(fitter, fit) for limit in self._limits):
                     self._limits.append(GaussianLimit(fit, box, asimov))
             # Noise can also make a minimum at the SM, where the Asimov data have none, and where
             # a systematic on the terms has no effect.
             sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
             if sm.deviance < found[0].deviance + _REACH and not any(
-                limit.foresees(fitter, sm) and limit.has_effects_of(sm) for limit in self._limits
+                limit.predicts_nuisances(fitter, sm) and limit.has_effects_of(sm)
+                for limit in self._limits
             ):
                 self._limits.insert(1, GaussianLimit(sm, box, asimov))
-            count, share = affordable(reference.likelihood), 0.0
+            count, share = affordable_starts(reference.likelihood), 0.0
             if has_large_variations(reference):
                 share = _SHARE_IF_LARGE
             elif len(self._limits) > 1:
@@ -85,16 +86,16 @@ class ToyFitter:
             return SurfaceSearch(self._limits[0], self._nearest(0, x, data), data)
         rows, starts = self._starts(0, x, data)
         search = Search(self._fitter, starts[: len(x)], self._box, data, self._budget)
-        search.offer(rows[len(x) :], starts[len(x) :])
+        search.try_starts(rows[len(x) :], starts[len(x) :])
         for number, limit in enumerate(self._limits[1:], 1):
             rows, starts = self._starts(number, np.tile(limit.fit.x, (len(x), 1)), data)
             before, is_pilot = search.best.deviance.copy(), rows < _PILOTS
-            search.offer(rows[is_pilot], starts[is_pilot])
-            if np.any(search.best.deviance + SIGNIFICANT < before):
-                search.offer(rows[~is_pilot], starts[~is_pilot])
+            search.try_starts(rows[is_pilot], starts[is_pilot])
+            if np.any(search.best.deviance + SIGNIFICANT_GAIN < before):
+                search.try_starts(rows[~is_pilot], starts[~is_pilot])
         return search
 
-    def nudged(self, x: Array) -> Array:
+    def displaced(self, x: Array) -> Array:
         """Starts just off the points x = (c, θ), which may be stationary."""
         return self._limits[0].starts(x[:, : len(self.reference.c)], x)
 
@@ -109,7 +110,9 @@ class ToyFitter:
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
         for flip in flips[flips.any(axis=1)]:
             mirrored = np.where(flip, 2 * surface.vertex - best.points, best.points)
-            others, scores = surface.descend(mirrored, best.goal.data, everyone, TIE, _STEPS)
+            others, scores = surface.descend(
+                mirrored, best.goal.data, everyone, TIE_TOLERANCE, _STEPS
+            )
             d = surface(others)
             new = np.all(np.linalg.norm(d - np.array(seen), axis=2) > _SAME_PREDICTION, axis=0)
             rows.append(everyone[new & (scores > _SHARE * best.scores - _WINDOW)])
@@ -146,8 +149,8 @@ class SurfaceSearch:
         )[0]
         return Minima(c, deviance, np.ones(len(c), dtype=bool), nothing, np.zeros(len(c), int))
 
-    def offer(self, rows: Array, starts: Array) -> None:
-        self._found.offer(rows, starts)
+    def try_starts(self, rows: Array, starts: Array) -> None:
+        self._found.try_starts(rows, starts)
 
     def run(
         self, rng: np.random.Generator | None = None, order: Array | None = None

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pyhf_eft.distributions.empirical import TIE
-from pyhf_eft.distributions.sampled import ROUGH, Sampling
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE
+from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
@@ -85,17 +85,17 @@ class ToyJob:
         valid = np.isfinite(held.best.deviance)
         x = np.where(valid[:, None], held.best.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
-        above = np.flatnonzero(~(free.best.deviance < held.best.deviance + TIE))
-        free.offer(above, self._free.nudged(x[above]))
+        above = np.flatnonzero(~(free.best.deviance < held.best.deviance + TIE_TOLERANCE))
+        free.try_starts(above, self._free.displaced(x[above]))
         before = free.best.deviance.copy()
         switched = np.flatnonzero(free.run(rng).best.deviance < before)
         # The free fit may have found a branch, in c or θ, that the held one missed.
         again = everyone if len(self.point) < len(self.c) else switched
-        held.offer(again, free.best.x[again])
+        held.try_starts(again, free.best.x[again])
         before = held.best.deviance.copy()
         held.run(rng, _tail_first(before, free.best.deviance))
         lowered = np.flatnonzero(held.best.deviance < before)
-        free.offer(lowered, self._free.nudged(held.best.x[lowered]))
+        free.try_starts(lowered, self._free.displaced(held.best.x[lowered]))
         return held.best, free.run().best
 
     def approximate(self, data: Array) -> Array:
@@ -146,7 +146,7 @@ class ToyJob:
                     q[beyond] = held.deviance[beyond] - sm.deviance
                     converged[beyond] &= sm.converged
                 q[position > self._position(self.point[None])] = 0.0
-        return np.where(converged, np.where(q < TIE, 0.0, q), np.nan)
+        return np.where(converged, np.where(q < TIE_TOLERANCE, 0.0, q), np.nan)
 
     def _position(self, c: Array) -> Array:
         assert self.side
@@ -185,7 +185,7 @@ class ToyJob:
         x = np.tile(fitter.reference.x, (len(data), 1))
         search = fitter.search(x, data)
         if len(self.point) < len(self.c):  # the Gaussian limit may have led away from the truth
-            search.offer(np.arange(len(data)), fitter.nudged(x))
+            search.try_starts(np.arange(len(data)), fitter.displaced(x))
         return search
 
     def _pvalues(self, q: float, x: Array) -> list[float]:
@@ -194,7 +194,7 @@ class ToyJob:
         fit = Fit(self.likelihood, x[: len(self.c)], x[len(self.c) :], 0.0)
 
         def pvalue(shifted: bool) -> float:
-            sampling = Sampling(int(q * 1e3) % _REFIT_SEEDS, ROUGH)
+            sampling = Sampling(int(q * 1e3) % _REFIT_SEEDS, ROUGH_PRECISION)
             return geometry_at(fit, self.box, self.point, shifted).distribution(sampling).pvalue(q)
 
         plain = pvalue(False)

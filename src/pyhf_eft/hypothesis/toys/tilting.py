@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.distributions.empirical import TIE
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE
 from pyhf_eft.distributions.weighted import CANDIDATES, Sample
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.hypothesis.toys.directions import mixture
@@ -143,6 +143,6 @@ class TiltedToys:
         q, slopes = self._job.slopes(
             np.vstack([batch.highest, more_events[likely], self._observed])
         )
-        is_kept = q > TIE
+        is_kept = q > TIE_TOLERANCE
         is_kept[_PARENTS:] &= q[_PARENTS:] >= -np.sort(-batch.q)[_PARENTS - 1]
         return slopes[is_kept]

@@ -15,7 +15,7 @@ MC_GROUP = "autoMCStats"
 #: For histograms, the names with a 2 are the same. With a ?, one without templates is an lnN.
 SHAPES = [shape + end for shape in ("shape", "shape2", "shapeN", "shapeN2") for end in ("", "?")]
 #: These have no constraint but their range, from −1 to 1.
-FLAT = {"lnU", "shapeU"}
+RANK_TOLERANCE = {"lnU", "shapeU"}
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Card:
         first = self.nuisances.setdefault(nuisance.name, nuisance)
         kinds = {first.kind, nuisance.kind}
         is_same = len(kinds) == 1 and first.size == nuisance.size
-        if not (is_same or (first.is_gaussian and nuisance.is_gaussian) or kinds <= FLAT):
+        if not (is_same or (first.is_gaussian and nuisance.is_gaussian) or kinds <= RANK_TOLERANCE):
             place = first.line.seen_from(nuisance.line)
             raise nuisance.line.error(
                 f"{quoted(nuisance.name)} is the {first.kind} of {place} too, and one parameter "

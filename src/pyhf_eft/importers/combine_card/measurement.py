@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.importers.combine_card.card import FLAT, MC_GROUP, Card, Nuisance, Parameter
+from pyhf_eft.importers.combine_card.card import MC_GROUP, RANK_TOLERANCE, Card, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.lines import quoted, warn
 from pyhf_eft.importers.combine_card.physics import Physics
 from pyhf_eft.workspace.names import listing
@@ -102,7 +102,7 @@ def _range(own: Parameter) -> tuple[float, float]:
 
 
 def _nuisance_setting(nuisance: Nuisance) -> dict[str, Any]:
-    if nuisance.kind in ("gmN", *FLAT):
+    if nuisance.kind in ("gmN", *RANK_TOLERANCE):
         return {}
     if nuisance.kind == "gmM":
         reach, mode = _GAMMA_REACH * nuisance.size, 1 - nuisance.size**2

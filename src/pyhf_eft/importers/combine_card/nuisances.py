@@ -4,10 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyhf_eft.importers.combine_card.card import FLAT, SHAPES, Card, Column, Effect, Nuisance
+from pyhf_eft.importers.combine_card.card import (
+    RANK_TOLERANCE,
+    SHAPES,
+    Card,
+    Column,
+    Effect,
+    Nuisance,
+)
 from pyhf_eft.importers.combine_card.lines import Line, is_dashes, is_number, quoted, warn
 
-KINDS = ("lnN", "gmN", "gmM", *sorted(FLAT), *SHAPES)
+KINDS = ("lnN", "gmN", "gmM", *sorted(RANK_TOLERANCE), *SHAPES)
 #: Beyond this |ln κ|, the factor at the end of θ's range would overflow when squared.
 LARGEST_LOG = 50.0
 

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.importers.combine_card.card import FLAT, INTEGRAL, Card, Column, Effect, Nuisance
+from pyhf_eft.importers.combine_card.card import (
+    INTEGRAL,
+    RANK_TOLERANCE,
+    Card,
+    Column,
+    Effect,
+    Nuisance,
+)
 from pyhf_eft.importers.combine_card.lines import quoted, warn
 from pyhf_eft.importers.combine_card.nuisances import LARGEST_LOG
 from pyhf_eft.importers.combine_card.shapes import Histogram, Shapes
@@ -168,9 +175,11 @@ def _add_lognormal(
     if not any(logs):
         return
     data: dict[str, Any] = {"hi": up**power, "lo": down**power if down else up**-power}
-    if nuisance.kind in FLAT:
+    if nuisance.kind in RANK_TOLERANCE:
         data["flat"] = True
-    is_stock = down is None and nuisance.kind not in FLAT and abs(logs[0]) <= _NORMSYS_REACH
+    is_stock = (
+        down is None and nuisance.kind not in RANK_TOLERANCE and abs(logs[0]) <= _NORMSYS_REACH
+    )
     process.factors.append(modifier(nuisance.name, "normsys" if is_stock else "lognormal", data))
 
 
@@ -204,7 +213,7 @@ def _add_shape(
         data["scale"] = effect.value
     if nuisance.kind.startswith("shapeN"):
         data["log"] = True
-    if nuisance.kind in FLAT:
+    if nuisance.kind in RANK_TOLERANCE:
         data["flat"] = True
     if mc_stats is None or "log" in data:
         data["normalise"] = True

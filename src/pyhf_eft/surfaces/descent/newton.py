@@ -60,7 +60,7 @@ class Search(NamedTuple):
     tolerance: float
     steps: int
     #: A start gives up if so many times its step's promise would not bring it to the score to beat.
-    hope: float
+    max_gain_ratio: float
 
 
 class Scratch(NamedTuple):
@@ -230,10 +230,10 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
     d, moved, residual = lanes(scratch.d), lanes(scratch.moved), lanes(scratch.residual)
     slopes, factor = lanes(scratch.slopes), lanes(scratch.factor)
     solve(factor, units, pull, step, size)
-    promise = spread(0.0)
+    expected_gain = spread(0.0)
     for j in range(size):
         trial[j] = c[j] + step[j]
-        promise += pull[j] * step[j]
+        expected_gain += pull[j] * step[j]
 
     # The surface bends away under a straight step. Steering back follows curved valleys.
     _evaluate(tables, scratch, trial, moved)
@@ -259,11 +259,15 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
         c[j] = where(better, trial[j], c[j])
     for row in range(rows):
         d[row] = where(better, moved[row], d[row])
-    going = (promise * (1.0 + damping) > search.tolerance) & (damping < _LARGEST_DAMPING)
-    leaving = where(convex, 0.0, where(better & (promise > _SADDLE * search.tolerance), 1.0, 0.0))
+    going = (expected_gain * (1.0 + damping) > search.tolerance) & (damping < _LARGEST_DAMPING)
+    leaving = where(
+        convex, 0.0, where(better & (expected_gain > _SADDLE * search.tolerance), 1.0, 0.0)
+    )
     state[_SCORE] = _score(search, scratch)
-    beaten = state[_SCORE] + search.hope * promise * (1.0 + damping) < state[_RIVAL]
+    beaten = state[_SCORE] + search.max_gain_ratio * expected_gain * (1.0 + damping) < state[_RIVAL]
     state[_GOING] = where(beaten, 0.0, where(going, 1.0, leaving))
     state[_DAMPING] = where(
-        gain > _GOOD * promise, 0.25 * damping + _LEAST_DAMPING, 5.0 * damping + _RESUMED_DAMPING
+        gain > _GOOD * expected_gain,
+        0.25 * damping + _LEAST_DAMPING,
+        5.0 * damping + _RESUMED_DAMPING,
     )

@@ -31,7 +31,7 @@ _MAX_MET = 40
 _RIDGE = 1e-13
 
 
-class Walls(NamedTuple):
+class ActiveSet(NamedTuple):
     """Wall i is a lower bound, then an upper one, then a bin: normal · step ≥ ``least[i]``."""
 
     least: Array
@@ -51,7 +51,7 @@ class Walls(NamedTuple):
     wanted: Array
 
     @classmethod
-    def empty(cls, parameters: int, bins: int) -> Walls:
+    def empty(cls, parameters: int, bins: int) -> ActiveSet:
         """Working space that all fits share."""
         count, most = 2 * parameters + bins, _MAX_MET
         return cls(
@@ -71,93 +71,101 @@ class Walls(NamedTuple):
 
 
 @compiled
-def confine(
-    h: Hessian, room: Room, remembered: int, walls: Walls, step: Array, push: Array
+def project_step(
+    h: Hessian, room: Room, remembered: int, active_set: ActiveSet, step: Array, push: Array
 ) -> None:
     """Move the step behind the walls. ``push`` gets the multiplier of each bin's wall."""
     size, count = len(step), 0
-    set_multiple(walls.wanted, 1.0, step)
+    set_multiple(active_set.wanted, 1.0, step)
     fill(push, 0.0)
-    for i in range(len(walls.is_met)):
-        walls.is_met[i] = False
+    for i in range(len(active_set.is_met)):
+        active_set.is_met[i] = False
     while True:
-        set_multiple(walls.reach, 1.0, step)
-        set_multiple(walls.reach[size:], -1.0, step)
-        times_jacobian(h, room.local_bins, step, walls.reach[2 * size :])
-        wall = _first_crossed(walls)
-        if wall < 0 or count == len(walls.met):
+        set_multiple(active_set.reach, 1.0, step)
+        set_multiple(active_set.reach[size:], -1.0, step)
+        times_jacobian(h, room.local_bins, step, active_set.reach[2 * size :])
+        inequality = _first_crossed(active_set)
+        if inequality < 0 or count == len(active_set.met):
             break
-        walls.is_met[wall] = True
-        if _meet(h, room, remembered, walls, wall, count):
+        active_set.is_met[inequality] = True
+        if _meet(h, room, remembered, active_set, inequality, count):
             count += 1
-            _balance(walls, count)
-            set_multiple(step, 1.0, walls.wanted)
+            _balance(active_set, count)
+            set_multiple(step, 1.0, active_set.wanted)
             for k in range(count):
-                add_multiple(step, walls.multipliers[k], walls.responses[k])
+                add_multiple(step, active_set.multipliers[k], active_set.responses[k])
     for k in range(count):
-        wall = walls.met[k]
-        if wall >= 2 * size:
-            push[wall - 2 * size] = walls.multipliers[k]
-        elif walls.multipliers[k] > 0:  # overshoot, so that clipping puts it right on the bound
-            step[wall % size] = (1 + 1e-9) * walls.least[wall] * (1.0 if wall < size else -1.0)
+        inequality = active_set.met[k]
+        if inequality >= 2 * size:
+            push[inequality - 2 * size] = active_set.multipliers[k]
+        elif (
+            active_set.multipliers[k] > 0
+        ):  # overshoot, so that clipping puts it right on the bound
+            step[inequality % size] = (
+                (1 + 1e-9) * active_set.least[inequality] * (1.0 if inequality < size else -1.0)
+            )
 
 
 @compiled
-def _first_crossed(walls: Walls) -> int:
+def _first_crossed(active_set: ActiveSet) -> int:
     """Of the walls not met yet, the one that the step crosses first; or −1."""
     first, earliest = -1, 2.0
-    for i in range(len(walls.least)):
-        if walls.reach[i] < walls.least[i] and not walls.is_met[i]:
-            share = walls.least[i] / walls.reach[i] if walls.least[i] < 0 else 0.0
+    for i in range(len(active_set.least)):
+        if active_set.reach[i] < active_set.least[i] and not active_set.is_met[i]:
+            share = active_set.least[i] / active_set.reach[i] if active_set.least[i] < 0 else 0.0
             if share < earliest:
                 first, earliest = i, share
     return first
 
 
 @compiled
-def _meet(h: Hessian, room: Room, remembered: int, walls: Walls, wall: int, count: int) -> bool:
+def _meet(
+    h: Hessian, room: Room, remembered: int, active_set: ActiveSet, inequality: int, count: int
+) -> bool:
     """Take a wall into account. False if no free parameter can move away from it."""
-    size, response = len(walls.wanted), walls.responses[count]
+    size, response = len(active_set.wanted), active_set.responses[count]
     fill(response, 0.0)
-    if wall < 2 * size:
-        response[wall % size] = 1.0 if wall < size else -1.0
+    if inequality < 2 * size:
+        response[inequality % size] = 1.0 if inequality < size else -1.0
     else:
-        set_multiple(response, 1.0, h.jacobian[wall - 2 * size])
+        set_multiple(response, 1.0, h.jacobian[inequality - 2 * size])
         for j, b in enumerate(room.local_bins):
-            if b == wall - 2 * size:
+            if b == inequality - 2 * size:
                 response[h.jacobian.shape[1] + j] = h.local[j]
     normal = room.diagonal  # free again, now that H is factorised
     set_multiple(normal, 1.0, response)
     for j in range(size):
         response[j] *= h.inverse[j] > 0
     solve_remembering(h, room, remembered, response)
-    walls.met[count], walls.multipliers[count] = wall, 0.0
-    walls.shortfalls[count] = walls.least[wall] - dot(normal, walls.wanted)
+    active_set.met[count], active_set.multipliers[count] = inequality, 0.0
+    active_set.shortfalls[count] = active_set.least[inequality] - dot(normal, active_set.wanted)
     for k in range(count + 1):
-        walls.couplings[count, k] = walls.couplings[k, count] = dot(normal, walls.responses[k])
-    return bool(walls.couplings[count, count] > 1e-100)
+        active_set.couplings[count, k] = active_set.couplings[k, count] = dot(
+            normal, active_set.responses[k]
+        )
+    return bool(active_set.couplings[count, count] > 1e-100)
 
 
 @compiled
-def _balance(walls: Walls, count: int) -> None:
+def _balance(active_set: ActiveSet, count: int) -> None:
     """The multipliers u ≥ 0 of the walls met, by Lawson and Hanson's method."""
-    u, pressing, solution = walls.multipliers, walls.pressing, walls.solution
+    u, pressing, solution = active_set.multipliers, active_set.pressing, active_set.solution
     for _ in range(2 * count):
         size, worst, joining = 0, 0.0, -1
         for k in range(count):
-            left = walls.shortfalls[k] - dot(walls.couplings[k, :count], u)
+            left = active_set.shortfalls[k] - dot(active_set.couplings[k, :count], u)
             if u[k] > 0:
                 pressing[size] = k
                 size += 1
-            elif left > 1e-10 * abs(walls.shortfalls[k]):
-                gain = left * left / walls.couplings[k, k]
+            elif left > 1e-10 * abs(active_set.shortfalls[k]):
+                gain = left * left / active_set.couplings[k, k]
                 if gain > worst:
                     worst, joining = gain, k
         if joining < 0:
             return
         pressing[size] = joining
         size += 1
-        while size and _equalities(walls, size):
+        while size and _equalities(active_set, size):
             # Go toward the solution until a multiplier reaches 0, and let that wall go.
             share, leaving = 1.0, -1
             for i in range(size):
@@ -173,15 +181,17 @@ def _balance(walls: Walls, count: int) -> None:
 
 
 @compiled
-def _equalities(walls: Walls, size: int) -> bool:
+def _equalities(active_set: ActiveSet, size: int) -> bool:
     """The multipliers that put the step right on each pressing wall."""
     for i in range(size):
         for k in range(i + 1):
-            walls.factor[i, k] = walls.couplings[walls.pressing[i], walls.pressing[k]]
-        walls.factor[i, i] *= 1 + _RIDGE
-        walls.solution[i] = walls.shortfalls[walls.pressing[i]]
-    if not cholesky(walls.factor, size):
+            active_set.factor[i, k] = active_set.couplings[
+                active_set.pressing[i], active_set.pressing[k]
+            ]
+        active_set.factor[i, i] *= 1 + _RIDGE
+        active_set.solution[i] = active_set.shortfalls[active_set.pressing[i]]
+    if not cholesky(active_set.factor, size):
         return False
-    solve_lower(walls.factor, walls.solution, size)
-    solve_upper(walls.factor, walls.solution, size)
+    solve_lower(active_set.factor, active_set.solution, size)
+    solve_upper(active_set.factor, active_set.solution, size)
     return True
