@@ -19,11 +19,12 @@ Monomial: TypeAlias = tuple[str, ...]
 #: A polynomial by name: the per-bin factor of each monomial.
 Terms: TypeAlias = dict[Monomial, Array]
 
-#: Room for several dimension-8 insertions, and low enough that powers stay finite.
+#: The highest degree of a term. It allows several dimension-8 insertions, and keeps powers finite.
 MAX_DEGREE = 12
-#: All quadratic terms of 440 coefficients; it bounds the memory that a file can ask for.
+#: The most terms, which bounds the memory that a file can ask for. It allows all quadratic terms of
+#: 440 coefficients.
 MAX_TERMS = 100_000
-#: The most terms times coefficients, which is enough for those. Their exponents take 400 MB.
+#: The most terms times coefficients. It allows that same model, whose exponents take 400 MB.
 MAX_EXPONENTS = 50_000_000
 
 #: Raised digits after a name. In raised brackets, as in cHq⁽³⁾, they are part of the name.
@@ -210,7 +211,8 @@ class Polynomial:
         self.variables: int = powers.shape[1]
         degree = max(int(powers.sum(axis=1).max(initial=0)), 1)
         filled = np.cumsum(powers, axis=1)
-        #: For each monomial, the variables to multiply; their number stands for a 1.
+        #: For each monomial, the indices of the variables to multiply. An index equal to the number
+        #: of variables stands for a factor of 1.
         self.factors: Array = (np.arange(degree)[:, None] >= filled[:, None]).sum(axis=2)
 
     def monomials(self, points: Array) -> Array:
@@ -266,9 +268,10 @@ class Polynomial:
         return np.where(np.isfinite(scales), scales, default)
 
     def sizes_at(self, distance: float) -> Array:
-        """How far each variable can go before a term of it, alone or with others, is this long.
+        """Return the size of each variable at which one of its terms reaches this length.
 
-        One that never acts gets the distance itself.
+        In a term with several variables, all grow together in units of their scales. A variable
+        that never acts gets the distance itself.
         """
         scales = self.scales(np.zeros(self.variables))
         lengths = np.linalg.norm(self.table, axis=1) * self.monomials(scales[None])[0]

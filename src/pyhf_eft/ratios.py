@@ -26,15 +26,18 @@ from pyhf_eft.polynomial import (
     restrict,
 )
 
-#: The *horizon* of a coefficient is where its terms multiply a yield by this. A normalisation that
-#: undoes them is then still above 10⁻¹⁰, which is pyhf's lower bound of a staterror.
+#: No search or fit goes beyond the size of a coefficient at which its terms multiply a yield by
+#: this. A normalisation that cancels them is then still above 10⁻¹⁰, pyhf's lower bound of a
+#: staterror.
 SEARCH_LIMIT_FACTOR = 1e8
-#: A coefficient is as good as infinite once a term of it multiplies a yield by this. That leaves
-#: the other coefficients room to follow it before they reach their own horizons.
+#: A coefficient counts as infinite once a term of it multiplies a yield by this. That leaves the
+#: other coefficients room to follow it before they reach their own search limits.
 INFINITY_FACTOR = 1e6
-#: Factors are multiplied out if that takes no more products than this.
-_FEW_PRODUCTS = 2000
-#: Where one variable is scanned, in its scales on each side: steps of 0.7% over eight decades.
+#: Factors are multiplied out if that takes no more products than this. A polynomial can be solved
+#: or enclosed exactly, but its cost grows with the number of its terms.
+_MAX_EXPANDED_PRODUCTS = 2000
+#: The grid on each side along which one variable is scanned, in its scales. Its steps of 0.7% are
+#: below one scale out to 140 scales, and it covers eight decades.
 _GRID = np.geomspace(1e-3, 1e5, 2600)
 
 
@@ -100,10 +103,10 @@ class Ratios:
         self.offset: Array = np.zeros(len(rows))
         self.offset = self.monomials(np.zeros((1, self.variables)))[0]
         used = ((inner.table.T != 0)[rows] & (signs != 0)[..., None]).any(axis=1)
-        #: Stands in for exponents: 0 if a function does not depend on a variable, 2 if it is even
-        #: in it, and else 3.
+        #: This takes the place of a polynomial's exponents. It is 0 if a function does not depend
+        #: on a variable, 2 if it is even in that variable, and 3 otherwise.
         self.powers: Array = 2 * (used @ (inner.powers > 0)) + (used @ (inner.powers % 2 > 0))
-        #: The size of each variable at the horizon, and from which it is as good as infinite.
+        #: The search limit of each variable, and the size above which it counts as infinite.
         self.search_limit: Array = inner.sizes_at(SEARCH_LIMIT_FACTOR)
         self.infinite: Array = inner.sizes_at(INFINITY_FACTOR)
 
@@ -148,7 +151,7 @@ class Ratios:
         return np.nan_to_num(total, posinf=0.0, neginf=0.0) @ self.table
 
     def scales(self, origin: Array, distance: float = 1.0, default: float = 1.0) -> Array:
-        """As for a polynomial, by that series."""
+        """Return the scale of each variable, as for a polynomial, from the Taylor series."""
         return Polynomial.scales(self, origin, distance, default)  # type: ignore[arg-type]
 
     def turns(
@@ -171,7 +174,8 @@ class Ratios:
         low = np.flatnonzero((y[1:-1] < y[:-2] - noise) & (y[1:-1] <= y[2:] + noise))
         high = np.flatnonzero((y[1:-1] > y[:-2] + noise) & (y[1:-1] >= y[2:] - noise))
         left, right = x[np.maximum(low - 1, 0)], x[np.minimum(low + 1, len(x) - 1)]
-        for _ in range(9):  # each round narrows the bracket eight times
+        # Each round narrows the bracket eightfold.
+        for _ in range(9):
             grid = np.linspace(left, right, 17)
             best, each = (
                 distances(grid.ravel()).reshape(grid.shape).argmin(axis=0),
@@ -199,7 +203,7 @@ def common_basis(
     """
     parts = [product.restricted(active, held) for product in products]
     sizes = [[len(terms) for terms in part.factors] for part in parts]
-    large = any(math.prod(size) > max(_FEW_PRODUCTS, *size, 0) for size in sizes)
+    large = any(math.prod(size) > max(_MAX_EXPANDED_PRODUCTS, *size, 0) for size in sizes)
     if large or any(part.divisors for part in parts):
         return _ratio_basis(parts, active)
     expanded = [part.expanded() for part in parts]

@@ -1,4 +1,4 @@
-"""When templates count as absent or as dependent on each other."""
+"""Decide when templates count as absent or as linearly dependent, by their singular values."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
-#: A template, or a combination of unit templates, shorter than this counts as 0.
+#: A template, or a combination of unit templates, counts as 0 if it is shorter than this. Its
+#: information is the square of that, which is within about fifty rounding errors of 0.
 RANK_TOLERANCE = 1e-7
 
 

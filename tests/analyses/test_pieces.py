@@ -126,10 +126,10 @@ def test_a_fit_of_counts_that_runs_out_of_steps_is_an_error(monkeypatch):
 
 def test_a_descent_on_a_surface_that_runs_out_of_steps_is_reported(monkeypatch):
     monkeypatch.setattr(enclosure, "MAX_VARIABLES", 0)
-    monkeypatch.setattr(lowest, "_SEARCH", (1e-5, 1))
-    monkeypatch.setattr(lowest, "_FINAL", (1e-13, 1))
-    monkeypatch.setattr(lowest, "_MAX_DESCENTS", 1)
-    monkeypatch.setattr(lowest, "_STILL_FALLING", 0.0)
+    monkeypatch.setattr(lowest, "_SEARCH_DESCENT", (1e-5, 1))
+    monkeypatch.setattr(lowest, "_FINAL_DESCENT", (1e-13, 1))
+    monkeypatch.setattr(lowest, "_MAX_FINAL_DESCENTS", 1)
+    monkeypatch.setattr(lowest, "_MAX_CONVERGED_FALL", 0.0)
     result = pyhf_eft.test_point(*case("smefit_top10"), {"OtG": 1}, profile="all", method="wilks")
     assert said(result, "ran out of steps")
     assert not result.complete

@@ -123,7 +123,7 @@ def test_a_divisor_of_0_or_less_is_outside_the_model():
 def test_factors_give_the_same_whether_multiplied_out_or_not(monkeypatch):
     spec = {key: value for key, value in MEASUREMENT.items() if key != "divisors"}
     expanded = pyhf_eft.test_point(*inputs(spec), {"a": 0.5, "b": 1.0})
-    monkeypatch.setattr(ratios, "_FEW_PRODUCTS", 0)
+    monkeypatch.setattr(ratios, "_MAX_EXPANDED_PRODUCTS", 0)
     kept = pyhf_eft.test_point(*inputs(spec), {"a": 0.5, "b": 1.0})
     assert kept.q == pytest.approx(expanded.q, abs=1e-6)
     assert kept.pvalue == pytest.approx(expanded.pvalue, abs=6 * kept.pvalue_error)

@@ -185,7 +185,7 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
     def never_converges(self, x, lower, upper, data, tolerance, *max_evaluations):
         found = descend(self, x, lower, upper, data, tolerance, *max_evaluations)
-        found.converged[:] &= tolerance not in (fits.TOLERANCE, local_fit._LAST_TOLERANCE)
+        found.converged[:] &= tolerance not in (fits.TOLERANCE, local_fit._FALLBACK_TOLERANCE)
         return found
 
     def fails_when_high(self, x, lower, upper, data):

@@ -1,1 +1,1 @@
-"""What the compiled code rests on: Numba with its cache, vectors of eight, linear algebra."""
+"""The tools of the compiled code: Numba with a cache on disk, SIMD vectors, and linear algebra."""

@@ -36,7 +36,7 @@ class Folder:
     path: Path
 
     def load(self, key: str) -> bytes | None:
-        """The content; None if it is absent or damaged."""
+        """Return the content for a key, or None if it is absent or damaged."""
         try:
             stored = self._file(key).read_bytes()
         except OSError:
@@ -45,7 +45,10 @@ class Folder:
         return content if hashlib.sha256(content).digest() == checksum else None
 
     def save(self, key: str, content: bytes) -> None:
-        """If that fails, as on a full disk, the next run compiles again."""
+        """Store the content for a key.
+
+        If that fails, as on a full disk, the next run compiles again.
+        """
         with suppress(InputError):
             write_bytes(self._file(key), hashlib.sha256(content).digest() + content)
 
@@ -55,7 +58,7 @@ class Folder:
 
 @functools.cache
 def folder() -> Folder | None:
-    """In the first place that is private and can be written to; None if there is none."""
+    """Return the cache's folder in the first private, writable place, or None if there is none."""
     name = _folder_name()
     for parent in _parents():
         try:
@@ -68,7 +71,7 @@ def folder() -> Folder | None:
 
 
 def _folder_name() -> str:
-    """It stands for all that the code depends on, so that machines can share a file system."""
+    """A name that digests all that the code depends on, so that machines can share a disk."""
     sources = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
     ours = b"".join(s for s in sources if b"pyhf_eft.compiled" in s or b"numba" in s)
     tools = __version__, llvmlite.__version__, sys.version, numba.config.BOUNDSCHECK

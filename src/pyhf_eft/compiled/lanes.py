@@ -1,7 +1,8 @@
-"""Eight numbers that compiled code computes with at once: one *lane* for each toy or start.
+"""SIMD vectors of eight numbers for compiled code, with one *lane* for each toy or start.
 
-They are LLVM vectors, so every operation is a vector instruction on any processor, and a
-kernel reads like one for a single toy. Comparisons give a mask for :func:`where`.
+They are LLVM vectors, so every operation becomes vector instructions on any processor, and a kernel
+reads like one for a single toy. Comparisons give a mask for :func:`where`. Indices into arrays of
+lanes are never checked.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from pyhf_eft.compiled.internals import NO_RUNTIME, cgutils
 from pyhf_eft.compiled.references import writes_no_field
 from pyhf_eft.polynomial import Array
 
+#: The number of lanes, which fills one AVX-512 register or two of AVX2. With four, a single fit was
+#: measured to be 1.5 times as fast, but batches of fits and samples were up to 12% slower.
 WIDTH = 8
 #: In annotations: a vector or a mask, and an array of vectors.
 Lanes = Any
@@ -31,7 +34,7 @@ _INLINED = {**NO_RUNTIME, "forceinline": True}
 
 
 def empty_lanes(*shape: int) -> Array:
-    """Zeroed room for vectors, aligned so that none straddles two cache lines."""
+    """Allocate zeroed vectors, aligned so that none straddles two cache lines."""
     size = math.prod(shape) * WIDTH
     room = np.zeros(size + WIDTH)
     first = -room.__array_interface__["data"][0] % _ALIGNMENT // 8
@@ -43,7 +46,9 @@ class _Type(types.Type):
         super().__init__(name)
 
 
-_lanes, _mask, _array = _Type("lanes"), _Type("lane mask"), _Type("lane array")
+_lanes = _Type("lanes")
+_mask = _Type("lane mask")
+_array = _Type("lane array")
 
 
 @register_model(_Type)
@@ -109,7 +114,9 @@ def _library(name: str) -> Any:
     return intrinsic(lambda context, value: _emitting(_lanes, emit, value))
 
 
-exp, sqrt, absolute = _library("exp"), _library("sqrt"), _library("fabs")
+exp = _library("exp")
+sqrt = _library("sqrt")
+absolute = _library("fabs")
 #: A number in all lanes.
 spread: Any = intrinsic(lambda context, x: _emitting(_lanes, lambda ir, x: x, x))
 #: ``where(mask, a, b)``, as in NumPy.
@@ -156,7 +163,8 @@ def _transpose(context: Any, source: Any, first: Any, target: Any) -> Any:
         rows = [builder.load(builder.gep(start, [i]), align=8) for i in places]
         picks = [[i + k * WIDTH for i in range(j, j + half) for k in (0, 1)] for j in (0, half)]
         masks = [ir.VectorType(ir.IntType(32), WIDTH)(pick) for pick in picks]
-        for _ in range(WIDTH.bit_length() - 1):  # so many perfect shuffles are a transposition
+        # Three perfect shuffles transpose an 8 × 8 matrix.
+        for _ in range(WIDTH.bit_length() - 1):
             pairs = zip(rows[:half], rows[half:], strict=True)
             rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
         for i, row in zip(places, rows, strict=True):

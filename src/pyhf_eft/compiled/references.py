@@ -73,5 +73,6 @@ def _by_reference(context: Any, value: Any) -> Any:
     return _Reference(value)(value), generate
 
 
-#: The tuple, with the same fields. It is valid until the calling function returns.
+#: ``by_reference(value)`` has the same fields as the tuple. It is valid until the calling function
+#: returns.
 by_reference: Callable[[_T], _T] = _by_reference

@@ -1,4 +1,4 @@
-"""What every distribution of q offers."""
+"""The interface of every distribution of q, with quantiles by Brent's method on the tail."""
 
 from __future__ import annotations
 
@@ -15,7 +15,8 @@ from scipy import optimize, special
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
 
-#: A q below the precision of a fit counts as 0.
+#: A q below this counts as 0. It is a hundred times the tolerance of a fit, so that the error of
+#: two fits cannot turn q = 0, which may have a finite probability, into a positive value.
 Q_RESOLUTION = 1e-8
 ROOT_2PI = math.sqrt(2 * math.pi)
 
@@ -26,7 +27,7 @@ def normal_pdf(x: Any) -> Any:
 
 
 def check_range(name: str, value: float, low: float, high: float = math.inf) -> float:
-    """The value as a float, if it is a finite number in [low, high]."""
+    """Return the value as a float, or raise an error unless it is finite and in [low, high]."""
     if np.ndim(value) or not (math.isfinite(value) and low <= value <= high):
         raise InputError(f"{name} must be one finite number in [{low:g}, {high:g}], not {value!r}")
     return float(value)
@@ -64,7 +65,10 @@ class Distribution(ABC):
         """P(q > t) for a finite t ≥ 0."""
 
     def _pdf(self, t: float) -> float:
-        """The density at a finite t > 0; by default averaged over a window, as samples need."""
+        """The density at a finite t > 0.
+
+        The default averages over a window, which suits samples.
+        """
         width = min(t / 2, 0.15 * math.sqrt(t))
         return max(self._sf(t - width) - self._sf(t + width), 0.0) / (2 * width)
 
@@ -128,7 +132,7 @@ class Distribution(ABC):
         seen, goal = self._roots, -float(special.ndtri(p / 2))
 
         def excess(root: float) -> float:
-            # On this scale the function is nearly straight.
+            # The significance is nearly linear in √q, so the root is found in a few steps.
             if root not in seen:
                 seen[root] = -float(special.ndtri(max(self._sf(root * root), 1e-320) / 2))
             return goal - seen[root]
@@ -143,7 +147,7 @@ class Distribution(ABC):
 
     @cached_property
     def _roots(self) -> dict[float, float]:
-        """The significance at each √q that was tried for a quantile. They bracket the next."""
+        """The significance at each √q that was tried for a quantile, to bracket later quantiles."""
         return {}
 
 

@@ -1,4 +1,4 @@
-"""Linear coefficients, where Wilks' theorem holds (paper §3.1 and §4.1)."""
+"""The χ² distribution of linear coefficients, for which Wilks' theorem holds (paper §3.1, §4.1)."""
 
 from __future__ import annotations
 
@@ -37,7 +37,8 @@ class ChiSquare(Distribution):
         if self.noncentrality < 1e-14:
             return float(special.chdtrc(self.dof, t))
         if math.sqrt(self.noncentrality) - math.sqrt(t) > 9:
-            return 1.0  # to double precision; SciPy overflows out here
+            # The result is 1 to double precision, and SciPy would overflow here.
+            return 1.0
         return float(scipy.stats.ncx2.sf(t, self.dof, self.noncentrality))
 
     def _pdf(self, t: float) -> float:

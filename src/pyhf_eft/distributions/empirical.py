@@ -1,4 +1,8 @@
-"""The distribution of q in toys."""
+"""The distribution of q in plain toys.
+
+A p-value is (k + 1)/(n + 1), which is never too small on average (Phipson and Smyth, Stat. Appl.
+Genet. Mol. Biol. 9 (2010) 39). If no toy reaches q, it is a Clopper–Pearson upper bound.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,11 @@ from pyhf_eft.distributions.base import Distribution, Estimate
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.polynomial import Array
 
-#: Toy fits resolve q to this, so closer values are ties. Without nuisance parameters q is
-#: discrete, and ties carry real probability.
+#: Values of q that are closer than this count as equal. It is ten times the tolerance of a toy's
+#: fit. Without nuisance parameters q is discrete, and ties have a real probability.
 TIE_TOLERANCE = 1e-5
-#: The toys that must lie beyond a critical value for it to be located.
+#: The fewest toys beyond a critical value that can locate it. With fewer, the p-value there is
+#: uncertain by half of itself or more.
 MIN_TOYS_IN_TAIL = 5
 
 

@@ -1,4 +1,8 @@
-"""Models that move along a line that may end (paper §3.2 and §5.1)."""
+"""The distribution of q for a model that moves along a line, which may end (paper §3.2, §5.1).
+
+The best fit is the projection of the data onto the line, clipped to its ends. So the tail of q is a
+sum of two normal tails, in closed form.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,7 @@ class Line(Distribution):
         self.name = ("chi2", "half-line", "segment")[ends]
 
     def _crossings(self, t: float) -> list[tuple[float, float]]:
-        """For each side, how far from the centre q reaches t, and dz/dq there."""
+        """For each side, return the distance z from the centre at which q = t, and dz/dq there."""
         root, found = math.sqrt(t), []
         for end, centre in ((self._below, -self._centre), (self._above, self._centre)):
             if root < end:

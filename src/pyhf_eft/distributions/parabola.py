@@ -1,8 +1,9 @@
-"""One coefficient with a linear and a square term (paper §5.2), by one smooth integral.
+"""The distribution of q for one coefficient with a linear and a square term (paper §5.2).
 
-The curve is P(v) = (g v, v²). A data point is labelled by its nearest point v and its distance
-s along the outward normal. q is linear in s, so the integral over s is elementary; the one
-over v is numerical. docs/method.md has the formulas.
+The curve of predictions is the parabola P(v) = (g v, v²). A data point is labelled by its nearest
+point v, and by its distance s along the outward normal. q is linear in s, so the integral over s is
+elementary. The one over v is smooth between known points, and is done by adaptive quadrature to a
+relative 10⁻⁶. This replaces the paper's Algorithm 1, and docs/method.md has the formulas.
 """
 
 from __future__ import annotations
@@ -19,15 +20,23 @@ from pyhf_eft.distributions.half_line import Line
 from pyhf_eft.distributions.quadrature import graded, integrate
 from pyhf_eft.polynomial import Array
 
-#: Panel edges in arc length from the generating point. They widen as the integrand dies away.
-_STEPS = [2.0 + 4.0 * k + 0.5 * k * k for k in range(60)]
-#: A curve narrower than this many σ is a half-line.
-_FOLDED = 1e-10
-#: A curve is a straight line if it is this many σ from its vertex, unless its other arm is within
-#: the second number.
-_STRAIGHT, _OTHER_ARM = 1e5, 200
-#: Below this curvature the density is a finite difference, with the second number as its step.
-_LEAST_CURVATURE, _DENSITY_STEP = 1e-6, 2e-3
+#: The edges of the quadrature's panels, in σ along the curve from the point that generates the
+#: data. The panels widen as the Gaussian integrand dies away.
+_PANEL_EDGES = [2.0 + 4.0 * k + 0.5 * k * k for k in range(60)]
+#: A parabola narrower than this many σ is treated as a half-line. The two distributions then agree
+#: far better than the quadrature's precision.
+_MAX_HALF_LINE_WIDTH = 1e-10
+#: The curve is treated as a straight line where its speed |dP/dv| exceeds this. Its curvature there
+#: is below 10⁻¹⁰ for each σ.
+_MIN_STRAIGHT_SPEED = 1e5
+#: That also requires the other arm of the parabola to be this many σ away, which no data reach.
+_MIN_OTHER_ARM_DISTANCE = 200
+#: Below this curvature the density is a finite difference of the tail. Its own integrand is then a
+#: spike that is too narrow for the quadrature.
+_MIN_DENSITY_CURVATURE = 1e-6
+#: The step in q of that finite difference. It balances the truncation error, which grows as its
+#: square, against the error of the quadrature.
+_DENSITY_STEP = 2e-3
 
 
 class Parabola(Distribution):
@@ -63,9 +72,11 @@ class Parabola(Distribution):
         self._w_true = w = self._root_n * (c_true - c)
         self._centre = g * w + offset[0], w * (2 * v + w) + offset[1]
         h = math.hypot(g, 2 * v)
-        if g * (1 + abs(v) + abs(v + w)) < _FOLDED:
+        if g * (1 + abs(v) + abs(v + w)) < _MAX_HALF_LINE_WIDTH:
             self._line = Line(below=v * v, centre=self._centre[1])
-        elif h > _STRAIGHT and (g > _STRAIGHT or g * abs(v) > _OTHER_ARM):
+        elif h > _MIN_STRAIGHT_SPEED and (
+            g > _MIN_STRAIGHT_SPEED or g * abs(v) > _MIN_OTHER_ARM_DISTANCE
+        ):
             ahead = math.copysign(math.hypot(g * w, w * (2 * v + w)), w)
             self._line = Line(centre=ahead + (g * offset[0] + 2 * v * offset[1]) / h)
 
@@ -111,7 +122,7 @@ class Parabola(Distribution):
     def _pdf(self, t: float) -> float:
         if self._line:
             return self._line._pdf(t)
-        if 2 * self._g < _LEAST_CURVATURE * math.hypot(self._g, 2 * self._v) ** 3:
+        if 2 * self._g < _MIN_DENSITY_CURVATURE * math.hypot(self._g, 2 * self._v) ** 3:
             # On a curve this straight the integrand is a spike too narrow to resolve.
             step = _DENSITY_STEP * min(t, 1.0)
             return max(self._sf(t - step) - self._sf(t + step), 0.0) / (2 * step)
@@ -132,21 +143,23 @@ class Parabola(Distribution):
         start = abs(v_true) * (g + abs(v_true))
         far = 2.5 * (min(root, 40.0) + 4 + math.hypot(*self._offset))
         edges: list[float] = []
-        for step in _STEPS:
+        for step in _PANEL_EDGES:
             for length in (abs(start - step), start + step):
                 v = 2 * length / (g + math.sqrt(g * g + 4 * length))
                 edges += (v - v_t, -v - v_t)
             if step > far:
                 break
         low, high = min(edges), max(edges)
-        if g * abs(v_true) > far:  # the other arm is out of reach
+        # The other arm of the parabola is too far from the data to contribute.
+        if g * abs(v_true) > far:
             own = [w for w in edges if (w + v_t) * v_true > 0]
             if start > step:
                 low, high = min(own), max(own)
         edges.append(0.0)
         edges += graded(-v_t, g / 2, 1 / max(g, 1.0))
         for square in (v_t * v_t + root, v_t * v_t - root):
-            if square > 0:  # kinks, where the level line of q meets the axis
+            # The integrand has kinks where the line q = t meets the axis of the parabola.
+            if square > 0:
                 edges += (math.sqrt(square) - v_t, -math.sqrt(square) - v_t)
         companion = np.eye(4, k=-1)
         companion[0] = (-4 * v_t, -g * g - 4 * v_t * v_t, 0.0, t)
@@ -188,7 +201,7 @@ class Parabola(Distribution):
         if not self._root_n:
             return (self._linear * normal_pdf(self._linear * (values - self._c_true)))[()]
         w = self._w_true + self._root_n * (values - self._c_true)
-        if self._line and self._g < _FOLDED:
+        if self._line and self._g < _MAX_HALF_LINE_WIDTH:
             v = self._v + w
             return (self._root_n * np.abs(v) * normal_pdf(w * (self._v + v) - self._centre[1]))[()]
         _, h, a, b = self._frame(w)

@@ -1,7 +1,8 @@
-"""Adaptive Gauss–Legendre quadrature that evaluates all panels in one call.
+"""Adaptive Gauss–Legendre quadrature that evaluates all panels in one call of the integrand.
 
-SciPy's adaptive rules call the integrand once per point or per panel, which costs more than
-the whole budget of a p-value.
+The error of a panel is estimated from its two highest Legendre coefficients, and panels with too
+large an error are halved. SciPy's adaptive rules call the integrand once for each point or panel,
+which would make a p-value many times slower.
 """
 
 from __future__ import annotations
@@ -12,13 +13,20 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
+#: The points in each panel. A rule of this order resolves a Gaussian over a panel of several σ, so
+#: most integrals need no halving.
 _ORDER = 18
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 # Columns: the integral, and the two highest Legendre coefficients, which gauge its error.
 _RULES = _WEIGHTS[:, None] * np.polynomial.legendre.legvander(_NODES, _ORDER - 1)[:, [0, -2, -1]]
 _RULES[:, 1:] *= _ORDER
+#: The largest estimated error of a panel, relative to the whole integral. It is a tenth of the
+#: precision that the distributions state.
 _TOLERANCE = 1e-7
+#: The most times that a panel is halved. It is then a billionth of its first width.
 _MAX_ROUNDS = 30
+#: The halving also stops if more panels than this need it. That happens only if the integrand is
+#: noisy from rounding, which no halving cures.
 _MAX_PANELS = 2000
 
 

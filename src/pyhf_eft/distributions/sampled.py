@@ -1,4 +1,15 @@
-"""The general case: any polynomial surface, bounds and profiled coefficients, by sampling."""
+"""The distribution of q on any surface, with bounds and profiled coefficients, by sampling.
+
+It is a randomised quasi-Monte Carlo integral over the Gaussian noise (Owen, *Monte Carlo theory,
+methods and examples*, chapter 17). The spread between independent scramblings of Sobol points gives
+the standard error, to which the estimated shortfall of the search for each best fit is added. There
+are two estimators:
+
+- With nothing profiled and data centred on the tested point, the set {q ≤ t} is convex. Only
+  directions are sampled then, and the integral over the radius is exact, also in far tails.
+- Otherwise the samples with q > t are counted. A tail is sampled from a wider Gaussian, with
+  importance weights.
+"""
 
 from __future__ import annotations
 
@@ -23,31 +34,49 @@ from pyhf_eft.surfaces.nearest import Radial, maximise
 from pyhf_eft.surfaces.solutions import RESOLUTION, Earlier, Solutions, Solver
 from pyhf_eft.surfaces.surface import Surface
 
-#: The standard error at p = 0.05 that the default sample sizes reach.
+#: The default standard error of a p-value near 0.05. It moves the end of a 95% set by about 1% of
+#: its distance from the best fit.
 DEFAULT_PRECISION = 0.002
-#: Independent scramblings of the Sobol points; their spread gives the standard error.
+#: The number of independent scramblings. Their spread gives the error to about a fifth of itself,
+#: and more of them would shorten each Sobol sequence and lose its advantage.
 _REPLICATES = 16
-#: With fewer samples above t than this, the tail is sampled from a wider distribution.
-_FEW = 10
-#: Its weights must add up to so many times the largest, or their spread says nothing of the error.
-_LEAST_WEIGHTS = 2.5
-#: The precision of sampled p-values that only steer a search, or are averaged over toys.
+#: With fewer samples above t than this, the count is uncertain by over a third, and the tail is
+#: sampled from a wider Gaussian.
+_MIN_COUNTED_SAMPLES = 10
+#: The weights in such a tail must add up to this many times the largest one. Otherwise one or two
+#: samples make up the result, and their spread says nothing about its error.
+_MIN_WEIGHT_SUM = 2.5
+#: The precision of p-values that only steer a search, or that are averaged over toys. It takes a
+#: sixteenth of the default number of samples.
 ROUGH_PRECISION = 0.008
-#: The samples for the usual precision. Where the radial integral is exact, fewer will do; but the
-#: radius varies more with direction the more dimensions the surface leaves empty.
-_COUNTED = 8192
-_DIRECTIONS = {4: 1024, 8: 2048, math.inf: 4096}
-#: The samples in one task: many, which learn from each other, but few if each is slow.
-_CHUNK, _SLOW_CHUNK, _SLOW_VARIABLES = 2048, 256, 20
-#: With up to this many variables, the random starts of the samples find every branch.
-_FEW_VARIABLES = 4
-#: How many searches are kept to start later ones from, and up to what distance in σ they serve.
-_REMEMBERED, _NEARBY = 12, 2.0
+#: The number of counted samples that reaches the default precision.
+_COUNTED_SAMPLES = 8192
+#: The number of directions that reaches it, by the largest number of dimensions that the surface
+#: leaves empty. The more are empty, the more the radius varies with the direction.
+_DIRECTIONS_BY_CODIMENSION = {4: 1024, 8: 2048, math.inf: 4096}
+#: The samples in one task. They serve as starts for each other, so a task should be large.
+_SAMPLES_PER_TASK = 2048
+#: The samples in one task if each is slow, so that workers and checkpoints get enough tasks.
+_SLOW_SAMPLES_PER_TASK = 256
+#: A sample counts as slow with more variables than this, as in a global fit.
+_MAX_FAST_VARIABLES = 20
+#: With up to this many variables, the random starts of the samples find every branch, so no
+#: separate search for the branches is made.
+_MAX_VARIABLES_WITHOUT_BRANCHES = 4
+#: The most tested points whose solutions are kept as starts. It covers the search for both ends of
+#: a set, and bounds the memory.
+_MAX_REMEMBERED_POINTS = 12
+#: A sample starts from its solution at another tested point up to this many σ away. From farther
+#: away, that is no better a start than any other.
+_MAX_REUSE_DISTANCE = 2.0
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How to sample, and the solutions of earlier tested points, which all copies share."""
+    """The settings of the sampling, and the solutions at earlier tested points.
+
+    All copies share those solutions.
+    """
 
     seed: int = 0
     precision: float = DEFAULT_PRECISION
@@ -79,7 +108,9 @@ class Sampled(Distribution):
         self._radial = not self._profiled and not centre.any()
         spare = len(centre) - len(tested)
         usual = (
-            min(n for most, n in _DIRECTIONS.items() if spare <= most) if self._radial else _COUNTED
+            min(n for most, n in _DIRECTIONS_BY_CODIMENSION.items() if spare <= most)
+            if self._radial
+            else _COUNTED_SAMPLES
         )
         wanted = usual * self._effort**2 / _REPLICATES
         self._each = 2 ** max(math.ceil(math.log2(wanted) - 0.02), 3)
@@ -87,7 +118,7 @@ class Sampled(Distribution):
         self._estimates: dict[float, tuple[float, float]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy does its further work by itself."""
+        """Leave out the runner and the earlier solutions, so that a copy works by itself."""
         return {**vars(self), "_sampling": Sampling(self._seed, self._sampling.precision)}
 
     def using(self, sampling: Sampling) -> Sampled:
@@ -102,7 +133,7 @@ class Sampled(Distribution):
         return 0.0 if self.pvalue(q) == 1 or q == math.inf else self._estimate(q)[1]
 
     def _isf(self, p: float) -> float:
-        if not self._radial and p * _REPLICATES * self._each >= _FEW and p < 1:
+        if not self._radial and p * _REPLICATES * self._each >= _MIN_COUNTED_SAMPLES and p < 1:
             return float(np.quantile(self._sample(1.0).q, 1 - p))
         if not self._radial or p in (0, 1):
             return super()._isf(p)
@@ -127,7 +158,7 @@ class Sampled(Distribution):
 
     @cached_property
     def _solver(self) -> Solver:
-        if not self._profiled or len(self._tested) <= _FEW_VARIABLES:
+        if not self._profiled or len(self._tested) <= _MAX_VARIABLES_WITHOUT_BRANCHES:
             return Solver(self._surface, self._tested, self._effort)
         others = branches(self._surface, lowest(self._surface, self._centre))
         return Solver(self._surface, self._tested, self._effort, others)
@@ -140,7 +171,12 @@ class Sampled(Distribution):
 
     def _chunks(self) -> dict[tuple[int, int], slice]:
         total = _REPLICATES * self._each
-        size = min(_CHUNK if len(self._surface.anchor) <= _SLOW_VARIABLES else _SLOW_CHUNK, total)
+        size = min(
+            _SAMPLES_PER_TASK
+            if len(self._surface.anchor) <= _MAX_FAST_VARIABLES
+            else _SLOW_SAMPLES_PER_TASK,
+            total,
+        )
         return {(i, size): slice(i * size, (i + 1) * size) for i in range(total // size)}
 
     def _run(self, what: Any, work: Callable[[Any], Array], tasks: dict[Any, Any]) -> Array:
@@ -153,7 +189,7 @@ class Sampled(Distribution):
             return sampling.runner.table(lambda: digest(*parts, what), work, tasks, weight)
 
     def _sample(self, variance: float) -> Solutions:
-        """The statistic for noise of this variance."""
+        """Return the solutions for noise of this variance, and compute them if they are new."""
         if variance not in self._samples:
             noise = _noise(len(self._centre), self._each, self._seed)
             z, earlier = self._centre + math.sqrt(variance) * noise, self._earlier(variance)
@@ -162,11 +198,11 @@ class Sampled(Distribution):
             self._samples[variance] = found
             if variance == 1 and self._profiled:
                 self._sampling.earlier.append((self._surface.anchor, self._centre, found))
-                del self._sampling.earlier[:-_REMEMBERED]
+                del self._sampling.earlier[:-_MAX_REMEMBERED_POINTS]
         return self._samples[variance]
 
     def _earlier(self, variance: float) -> Callable[[slice], Earlier | None]:
-        """For some samples, what the search at the nearest tested point so far found."""
+        """A function that gives, for some samples, the solutions at a tested point nearby."""
         surface, centre = self._surface, self._centre
         alike = [
             (np.linalg.norm(surface(anchor[None])[0] + other - centre), found)
@@ -175,15 +211,21 @@ class Sampled(Distribution):
         ]
         if not alike:
             return lambda rows: None
-        # Among those nearby, the one with the most samples.
+        # Of the points nearby, take the one with the most samples. If there is none, take the
+        # nearest.
         distance, found = min(
-            alike, key=lambda one: (one[0] > _NEARBY, -len(one[1].q) * (one[0] <= _NEARBY), one[0])
+            alike,
+            key=lambda one: (
+                one[0] > _MAX_REUSE_DISTANCE,
+                -len(one[1].q) * (one[0] <= _MAX_REUSE_DISTANCE),
+                one[0],
+            ),
         )
 
         def part(rows: slice) -> Earlier:
-            usable = variance == 1 and distance <= _NEARBY and rows.start < len(found.q)
+            usable = variance == 1 and distance <= _MAX_REUSE_DISTANCE and rows.start < len(found.q)
             own = Solutions(*(array[rows] for array in found)) if usable else None
-            return Earlier(found.held[:_SLOW_CHUNK], own)
+            return Earlier(found.held[:_SLOW_SAMPLES_PER_TASK], own)
 
         return part
 
@@ -203,48 +245,49 @@ class Sampled(Distribution):
         return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 
     def _radii(self, t: float) -> Array:
-        """For each direction: 1/r, that with what the search may miss, and the best point."""
+        """A row for each direction: 1/r, 1/r with the search's shortfall, and the best point."""
         work = partial(_inverse_radii, self._surface, max(t, Q_RESOLUTION), self._effort)
         directions = self._directions
         tasks = {label: directions[rows] for label, rows in self._chunks().items()}
         return self._run(("radial", f"{t:.6g}"), work, tasks)
 
     def _by_radius(self, t: float) -> tuple[Array, float]:
-        """Each direction's probability of q > t, and what missed maxima may add to the mean."""
+        """Return P(q > t) along each direction, and what missed optima may add to the mean."""
         squares = np.maximum(self._radii(t)[:, :2], 1e-100) ** -2.0
         shares, deeper = special.chdtrc(len(self._centre), squares).T
         return shares, float(np.mean(deeper - shares))
 
     def _by_counting(self, t: float) -> tuple[Array, float]:
-        """Each sample's weight if its q > t, and what a shallower search changes in the mean."""
-        q, shallow, *_ = self._sample(1.0)
+        """Each sample's weight if its q > t, and how much a shorter search changes the mean."""
+        q, half_depth_q, *_ = self._sample(1.0)
         above = q > t
-        if above.sum() >= _FEW or t < 1:
+        if above.sum() >= _MIN_COUNTED_SAMPLES or t < 1:
             shares = above.astype(float)
             below = q[~above].max(initial=0.0)
             if above.any() and below > 0:
                 # Fade the next sample out, which makes the estimate continuous in t.
                 index = np.flatnonzero(above)[q[above].argmin()]
                 shares[index] = (q[index] - t) / (q[index] - below)
-            return shares, float(np.mean(above) - np.mean(shallow > t))
+            return shares, float(np.mean(above) - np.mean(half_depth_q > t))
         size = len(self._centre)
         noise = _noise(size, self._each, self._seed)
-        # The excess over 1 takes few values, for reuse. In many dimensions it must be small, or
-        # a single sample carries all the weight.
+        # The variance is rounded to a few values, so that its samples can be reused. In many
+        # dimensions it must be near 1, or a single sample would carry all the weight.
         variance = 1 + 2 ** (math.ceil(2 * math.log2(t / size)) / 2)
         exponent = size * math.log(variance) - (variance - 1) * np.sum(noise**2, axis=1)
-        q, shallow, *_ = self._sample(variance)
+        q, half_depth_q, *_ = self._sample(variance)
         shares, before = (
-            np.where(values > t, np.exp(exponent / 2), 0.0) for values in (q, shallow)
+            np.where(values > t, np.exp(exponent / 2), 0.0) for values in (q, half_depth_q)
         )
         top = shares.max()
-        if not top or shares.sum() < _LEAST_WEIGHTS * top:  # the tail is not resolved
+        # The tail is not resolved, so the error is set to a bound on what may have been missed.
+        if not top or shares.sum() < _MIN_WEIGHT_SUM * top:
             unseen = min(1 / len(shares), self._bound(t))
             return max(shares, above.astype(float), key=np.sum), unseen
         return shares, float(np.mean(shares - before))
 
     def _bound(self, t: float) -> float:
-        """q cannot exceed the squared distance of the data from the tested point."""
+        """An upper bound on P(q > t), since q cannot exceed the data's squared distance."""
         reach = max(math.sqrt(t) - float(np.linalg.norm(self._centre)), 0.0)
         return float(special.chdtrc(len(self._centre), reach**2))
 

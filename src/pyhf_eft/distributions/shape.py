@@ -1,4 +1,10 @@
-"""Recognise the shape of a surface, and choose the exact distribution whenever one applies."""
+"""Recognise the shape of a surface, and choose the exact distribution of q if there is one.
+
+The surface is first simplified in ways that leave the distribution unchanged. Terms that the data
+do not see are dropped, and so are bounds that no data reach. Profiled coefficients that span a
+whole line are projected out. What is left is compared with the cases of the paper: a line, a wedge
+and a parabola. Any other surface is sampled.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +27,11 @@ from pyhf_eft.surfaces.lowest import lowest
 from pyhf_eft.surfaces.solutions import rough_solutions
 from pyhf_eft.surfaces.surface import Surface
 
-#: A bound this many standard deviations from the data's mean changes no p-value by 10⁻⁸.
-_FAR = 12.0
-#: Points whose q is below this are as good as the same, and their distance is only noise.
-_SAME = 1e-5
+#: A bound is ignored if it is this many σ from the data's mean. It changes no p-value by 10⁻⁸.
+_MIN_IGNORED_BOUND_DISTANCE = 12.0
+#: This is added to both values of q whose ratio scales the surface. Below it they are noise from
+#: the fits, and the ratio then tends to 1.
+_MIN_RESOLVED_Q = 1e-5
 
 
 class _Segment(NamedTuple):
@@ -63,7 +70,7 @@ class Geometry:
         """The distribution of q."""
         if self.ratios is not None:
             return self._of_ratios(sampling)
-        shape = self._without_idle()
+        shape = self._without_unseen_terms()
         if self.reduced:
             shape = shape._without_far_bounds()._without_linear_nuisances()
         if not shape.tested.any():
@@ -73,19 +80,21 @@ class Geometry:
         return exact or Sampled(shape._surface(), shape.tested, shape._centre(), sampling)
 
     def statistic(self, noise: Array) -> tuple[Array, Array]:
-        """Roughly q for data that lie these rows away from the truth, and each one's best fit."""
+        """Return a rough q, and the best fit, for data that lie these rows away from the truth."""
         if not len(self.root):
             return np.zeros(len(noise)), np.tile(self.point, (len(noise), 1))
         found = rough_solutions(self._surface(), self.tested, self._centre() + noise)
         return found.q, found.free
 
     def with_asimov_q(self, q: float) -> Geometry:
-        """The surface, scaled so that data right at the truth give this q."""
+        """Return the surface scaled so that noise-free data at the truth give this q."""
         surface, truth = self._surface(), self._centre() - self.offset
         own = truth @ truth
         if not self.tested.all():
             own = lowest(surface.slice(self.tested), truth).distances[0]
-        return replace(self, root=self.root * math.sqrt((q + _SAME) / (own + _SAME)))
+        return replace(
+            self, root=self.root * math.sqrt((q + _MIN_RESOLVED_Q) / (own + _MIN_RESOLVED_Q))
+        )
 
     @property
     def _curve(self) -> Basis:
@@ -103,6 +112,7 @@ class Geometry:
         return truth - point + self.offset
 
     def _exact(self) -> Distribution | None:
+        """Return the distribution if the surface is one of the paper's cases, or else None."""
         segments = [self._segment(i) for i in range(len(self.point))]
         straight = [segment for segment in segments if segment]
         centre, rank = self._centre(), len(self.root)
@@ -128,15 +138,19 @@ class Geometry:
         return None
 
     def _line(self) -> Line:
-        """For a surface in one dimension: how far it reaches each way."""
+        """The distribution for a surface in one dimension, from how far it reaches each way."""
         surface, centre = self._surface(), float(self._centre()[0])
-        far = 4 * _FAR + abs(centre)
+        far = 4 * _MIN_IGNORED_BOUND_DISTANCE + abs(centre)
         gaps = [math.sqrt(lowest(surface, np.array([side * far])).distances[0]) for side in (-1, 1)]
         below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
         return Line(below, above, centre)
 
     def _of_ratios(self, sampling: Sampling | None) -> Distribution:
-        """Ratios have no exact shape but the line, and often span far less than their space."""
+        """Return the distribution for ratios, whose only exact case is the line.
+
+        They often span far fewer dimensions than there are functions, so the space is reduced
+        first.
+        """
         surface, rng = self._surface(), np.random.default_rng(0)
         d = surface(surface.seeds(rng, 3 * len(self.root) + 32))
         d = d[np.isfinite(d).all(axis=1)]
@@ -161,7 +175,7 @@ class Geometry:
         )
         return _Segment(span[:, 0], max(-least, 0.0), max(most, 0.0))
 
-    def _without_idle(self) -> Geometry:
+    def _without_unseen_terms(self) -> Geometry:
         """Drop monomials that the data do not see, and coefficients left without any."""
         live = self.root.any(axis=0)
         used = self.powers[live].any(axis=0)
@@ -170,7 +184,7 @@ class Geometry:
         return replace(self, powers=self.powers[live][:, used], root=self.root[:, live], **kept)
 
     def _project(self, out: Array) -> Geometry:
-        """The surface seen across the directions ``out``."""
+        """Return the surface with the directions ``out`` projected out."""
         unit = unit_columns(self.root)
         left = unit - out @ (out.T @ unit)
         live = np.linalg.norm(left, axis=0) > RANK_TOLERANCE
@@ -179,24 +193,26 @@ class Geometry:
         return replace(self, root=frame.T @ self.root * live, offset=frame.T @ self.offset)
 
     def _without_linear_nuisances(self) -> Geometry:
-        """A profiled coefficient that spans a whole line is a nuisance parameter like any other."""
+        """Project out each profiled coefficient that moves the prediction along a whole line."""
         unbounded = ~self.tested & np.isinf(self.lower) & np.isinf(self.upper)
         linear = unbounded & ~self.powers[self.powers.sum(axis=1) > 1].any(axis=0)
-        if linear.any():  # these are often many, and can go all at once
+        # Purely linear coefficients are often many, and are all projected out in one step.
+        if linear.any():
             out = column_span(unit_columns(self.root[:, self.powers[:, linear].any(axis=1)]))
-            return self._project(out)._without_idle()._without_linear_nuisances()
+            return self._project(out)._without_unseen_terms()._without_linear_nuisances()
         for i in np.flatnonzero(~self.tested):
             segment = self._segment(int(i))
             if segment and segment.unbounded:
-                rest = self._project(segment.direction[:, None])._without_idle()
+                rest = self._project(segment.direction[:, None])._without_unseen_terms()
                 return rest._without_linear_nuisances()
         return self
 
     def _without_far_bounds(self) -> Geometry:
         lower, upper = self.lower.copy(), self.upper.copy()
-        far = (_FAR + np.linalg.norm(self.offset)) ** 2
+        far = (_MIN_IGNORED_BOUND_DISTANCE + np.linalg.norm(self.offset)) ** 2
         for i in np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)):
-            # What the coefficient does that no other monomial can undo bounds the distance.
+            # The part of the coefficient's effect that no other monomial can cancel is a lower
+            # bound on the distance to its bound.
             others = self.powers.sum(axis=1) != self.powers[:, i]
             alone = self._project(column_span(unit_columns(self.root[:, others])))
             series = alone._curve.along(self.truth, int(i))

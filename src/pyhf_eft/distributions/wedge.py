@@ -1,7 +1,9 @@
-"""Two coefficients without a cross term: the half-plane (paper §4.2) and the wedge (§4.3).
+"""The distribution of q for two coefficients without a cross term (paper §4.2 and §4.3).
 
-Along each ray from the tested point the radius r(θ) at which q = t has a closed form, and
-P(q > t) is an integral over θ alone. That replaces the paper's Tables 1 and 2.
+The predictions fill a half-plane if one coefficient is purely quadratic, and a wedge if both are.
+Along each ray from the tested point, the radius r(θ) at which q = t has a closed form. P(q > t) is
+then an integral over θ alone, which adaptive quadrature gives to a relative 10⁻⁶. This replaces the
+paper's Tables 1 and 2.
 """
 
 from __future__ import annotations
@@ -17,7 +19,8 @@ from pyhf_eft.distributions.half_line import Line
 from pyhf_eft.distributions.quadrature import graded, integrate
 from pyhf_eft.polynomial import Array
 
-_FAR = 1e100
+#: This stands for an infinite radius. Its square is still a finite number.
+_INFINITE_RADIUS = 1e100
 
 
 class _Edge(NamedTuple):
@@ -79,7 +82,7 @@ class Wedge(Distribution):
         x, y = np.cos(theta), np.sin(theta)
         root = math.sqrt(t)
         inside = np.ones(theta.shape, dtype=bool)
-        radius, slope = np.full(theta.shape, _FAR), np.ones(theta.shape)
+        radius, slope = np.full(theta.shape, _INFINITE_RADIUS), np.ones(theta.shape)
         for edge in self._edges:
             out, along = edge.components(x, y)
             inside &= root * out <= edge.distance
@@ -91,7 +94,7 @@ class Wedge(Distribution):
                 np.where(facing, wide + height, along) + 1e-30
             )
             s = np.maximum(s, edge.start)
-            rate = 2 * np.maximum(height + along * s, 1 / _FAR)
+            rate = 2 * np.maximum(height + along * s, 1 / _INFINITE_RADIUS)
             candidate = (level + s * s) / rate
             slope = np.where(candidate < radius, rate, slope)
             radius = np.minimum(candidate, radius)

@@ -1,12 +1,15 @@
 """The distribution of q in weighted toys: importance sampling, from the bulk to the far tail.
 
-Toys come in batches from a series of stages. Stage 0 is the hypothesis itself, and each later one
-is tilted farther into the tail of q. A p-value tries the stages until the toys of one often exceed
-the observed q. It takes the best of those, and as many of its batches as its precision needs. Each
-toy is weighted by its likelihood under the hypothesis over that under its stage, so a poor stage
-costs precision and not accuracy (Owen, Monte Carlo theory, methods and examples, chapter 9). The
-toys of earlier stages do not count: they have steered the later ones, and would bias the result.
-Which batches a p-value takes depends on its q alone, and not on what was asked before.
+Toys come in batches from a series of sampling distributions, called stages. Stage 0 is the
+hypothesis itself, and each later one is tilted farther into the tail of q. A p-value tries the
+stages until the toys of one often exceed the observed q. It then uses the best stage, with as many
+batches as its precision needs. Which batches it uses depends on its q alone, and not on what was
+computed before.
+
+Each toy is weighted by its likelihood under the hypothesis, over that under its stage. A poor stage
+therefore costs precision and not accuracy (Owen, *Monte Carlo theory, methods and examples*,
+chapter 9). The toys of earlier stages are not counted, since they have steered the later ones and
+would bias the result.
 """
 
 from __future__ import annotations
@@ -21,30 +24,38 @@ from pyhf_eft.distributions.base import Distribution, Estimate
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE
 from pyhf_eft.polynomial import Array
 
-#: A batch is chosen evenly from this many times as many toys, ranked by a cheap prediction of q.
-#: That lowers the variance by up to the same factor.
-CANDIDATES = 8
-#: A stage is far enough out if this share of its first batch exceeds the threshold. Below that,
-#: the next stage is the more precise.
-_OFTEN = 0.15
-#: If fewer toys than this in the first batch of each stage exceed it, there is only a bound.
-_FEWEST = 5
-#: The aim is the error of plain toys. Below the first p-value it is their relative error there,
-#: which is 0.03σ at 5σ for 2000 toys. Above the second, which decides nothing, it is their error
-#: there.
-_SMALL_PVALUE, _LARGE_PVALUE = 0.02, 0.5
-#: A variance may exceed its aim by this factor, since it is uncertain itself.
-_ENOUGH = 1.2
-#: An error cannot be trusted if one toy makes up more than this share of the p-value.
-_LARGEST_SHARE = 0.25
-#: The batches grow by at most this factor at a time, since the variance of a few is rough.
-_GROWTH = 3
-#: A p-value gets at most this many toys for each plain one, or the second number if that is more.
-_BUDGET, _LEAST_BUDGET = 1.25, 1200
+#: Each toy is drawn from this many candidates of similar predicted q, which is stratified sampling.
+#: It lowers the variance by up to the same factor, and the predictions are cheap beside a fit.
+CANDIDATES_PER_TOY = 8
+#: A stage is far enough out if this share of its first batch exceeds the threshold. With a smaller
+#: share, the next stage is the more precise one.
+_MIN_SHARE_ABOVE = 0.15
+#: If no stage has this many toys above the threshold in its first batch, the result is only a
+#: bound. Fewer toys do not show their own error.
+_MIN_TOYS_ABOVE = 5
+#: Below this p-value, the aim is the relative error that plain toys have here. For 2000 toys that
+#: is 0.03σ at 5σ.
+_MIN_PVALUE_AT_PLAIN_ERROR = 0.02
+#: Above this p-value, the aim is the error that plain toys have here. Such a value decides nothing,
+#: so it need not become more precise as it nears 1.
+_MAX_PVALUE_AT_PLAIN_ERROR = 0.5
+#: A variance may exceed its aim by this factor, since its estimate is about that uncertain.
+_MAX_VARIANCE_EXCESS = 1.2
+#: The error is not trusted if one toy makes up more than this share of the p-value. The result then
+#: rests on about four toys, and larger weights may not have been seen.
+_MAX_SHARE_OF_ONE_TOY = 0.25
+#: The number of batches grows by at most this factor at a time, since a few of them give only a
+#: rough variance.
+_MAX_BATCH_GROWTH = 3
+#: A p-value gets at most this many toys for each plain one that was asked for. So even with poor
+#: stages, ``auto`` is hardly slower than plain toys.
+_MAX_TOYS_PER_PLAIN_TOY = 1.25
+#: The budget is at least this many toys, so that a rough p-value can still dilute a large weight.
+_MIN_TOY_BUDGET = 1200
 
 
 class Sample(NamedTuple):
-    """A row for each batch of one stage, with its toys in the order of their predicted q."""
+    """The toys of one stage, with a row for each batch, in the order of their predicted q."""
 
     stage: int
     #: q is NaN where a fit failed, and such a toy has the weight 0.
@@ -70,19 +81,22 @@ class Sample(NamedTuple):
     def variance(self, t: float) -> float:
         """The variance of P(q > t).
 
-        Neighbours in a batch have nearly the same prediction, so their differences show the
-        variance of the choice among the candidates. Those themselves are a plain random sample.
+        It has two parts. Neighbours in a batch have nearly the same predicted q, so their
+        differences show the variance from choosing among the candidates. The candidates themselves
+        are a plain random sample.
         """
         terms = self.beyond(t)
         choice = np.mean(np.diff(terms) ** 2) / 2
-        variance = terms.size * ((1 - 1 / CANDIDATES) * choice + terms.var() / CANDIDATES)
-        # Toys that all agree prove no more than that about one in their number would not.
+        variance = terms.size * (
+            (1 - 1 / CANDIDATES_PER_TOY) * choice + terms.var() / CANDIDATES_PER_TOY
+        )
+        # If all n toys agree, about one in n could still differ. The last term allows for that.
         return float(variance + (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / 2)
 
     def weight_excess(self, t: float) -> float:
-        """The largest share of one toy in P(q > t), over the largest that can be trusted."""
+        """The largest share of one toy in P(q > t), divided by the largest that is trusted."""
         terms = self.beyond(t)
-        return float(terms.max() / terms.sum()) / _LARGEST_SHARE
+        return float(terms.max() / terms.sum()) / _MAX_SHARE_OF_ONE_TOY
 
     def reaching(self, t: float) -> int:
         """The number of toys above t in the first batch."""
@@ -96,7 +110,7 @@ class Sample(NamedTuple):
     @property
     def reach(self) -> float:
         """The highest q that enough toys of the first batch reach."""
-        return float(-np.sort(-self.q[0])[_FEWEST - 1])
+        return float(-np.sort(-self.q[0])[_MIN_TOYS_ABOVE - 1])
 
     def bound(self) -> float:
         """An upper bound on the probability of any q that too few toys reach."""
@@ -105,23 +119,24 @@ class Sample(NamedTuple):
 
     def suits(self, t: float) -> bool:
         """Whether this stage is far enough out for P(q > t)."""
-        return self.reaching(t) >= _OFTEN * self.q.shape[1]
+        return self.reaching(t) >= _MIN_SHARE_ABOVE * self.q.shape[1]
 
 
 class Stages(Protocol):
-    """Where the toys come from."""
+    """The source of the toys, which is ``hypothesis.toys.tilting.TiltedToys``."""
 
     def has(self, stage: int) -> bool:
         """Whether this stage exists, given that the ones before it do."""
 
     def sample(self, stage: int, batches: int) -> Sample:
-        """The first so many batches of a stage."""
+        """Return the first batches of a stage."""
 
 
 class Weighted(Distribution):
-    """A p-value is as precise as that of ``plain`` toys, and more so in the tail.
+    """The distribution from weighted toys.
 
-    ``observed`` is the q whose toys are fitted anyway, and which ``rough_sf`` can therefore use.
+    A p-value is as precise as that of ``plain`` toys without weights, and more precise in the tail.
+    ``observed`` is the q whose toys are fitted anyway, so that ``rough_sf`` can use them.
     """
 
     name = "toys"
@@ -140,7 +155,7 @@ class Weighted(Distribution):
         sample = self._for(t)
         if q == math.inf and not sample.sf(t):
             return Estimate(0.0)
-        if sample.reaching(t) < _FEWEST:
+        if sample.reaching(t) < _MIN_TOYS_ABOVE:
             bound = sample.bound()
             return Estimate(bound, bound, True)
         found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
@@ -180,20 +195,28 @@ class Weighted(Distribution):
         return self._samples[t]
 
     def _gather(self, threshold: Callable[[Sample], float]) -> Sample:
-        """The toys for P(q > t), where the toys so far may say what t is."""
+        """Choose a stage, and fit enough of its toys for P(q > t).
+
+        ``threshold`` gives t from the toys so far, since for a quantile it depends on them.
+        """
         tried = [self.stages.sample(0, 1)]
         while not tried[-1].suits(threshold(tried[-1])) and self.stages.has(len(tried)):
             tried.append(self.stages.sample(len(tried), 1))
-        usable = [one for one in tried if one.reaching(threshold(one)) >= _FEWEST]
+        usable = [one for one in tried if one.reaching(threshold(one)) >= _MIN_TOYS_ABOVE]
         if not usable:
             # A stage that reaches no farther than an earlier one has lost the tail.
             return max(tried, key=lambda one: one.reach)
         sample = max(usable, key=lambda one: one.effective(threshold(one)))
-        most = math.ceil(max(_BUDGET * self._plain, _LEAST_BUDGET) / sample.q.size)
-        while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _FEWEST:
-            batches, aim = len(sample.q), _ENOUGH * aimed_variance(sample.sf(t), self._plain)
+        most = math.ceil(
+            max(_MAX_TOYS_PER_PLAIN_TOY * self._plain, _MIN_TOY_BUDGET) / sample.q.size
+        )
+        while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _MIN_TOYS_ABOVE:
+            batches, aim = (
+                len(sample.q),
+                _MAX_VARIANCE_EXCESS * aimed_variance(sample.sf(t), self._plain),
+            )
             excess = max(sample.variance(t) / aim, sample.weight_excess(t))
-            wanted = min(math.ceil(excess * batches), _GROWTH * batches, most)
+            wanted = min(math.ceil(excess * batches), _MAX_BATCH_GROWTH * batches, most)
             if wanted <= batches:
                 break
             sample = self.stages.sample(sample.stage, wanted)
@@ -202,7 +225,7 @@ class Weighted(Distribution):
 
 def aimed_variance(p: float, plain: float) -> float:
     """The variance to aim for in this p-value, given a number of plain toys."""
-    like = min(max(p, _SMALL_PVALUE), _LARGE_PVALUE)
+    like = min(max(p, _MIN_PVALUE_AT_PLAIN_ERROR), _MAX_PVALUE_AT_PLAIN_ERROR)
     return like * (1 - like) / plain * min(p / like, 1.0) ** 2
 
 

@@ -1,4 +1,10 @@
-"""The minima at many tested points, each followed from the fits nearby."""
+"""Conditional fits at many tested points, by continuation from the fits at points nearby.
+
+Each point starts from the minima of its neighbours, from the minima of the Gaussian limit, and from
+a few random starts. That is cheap enough for the thousands of points of a scan, but it does not
+guarantee the lowest minimum. The points on which a result rests are therefore searched again; see
+``Profile.search_thoroughly``.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +23,22 @@ from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.lowest import CHAINS
 
-#: Minima up to this far above the lowest are followed, since they can be the lowest nearby.
+#: A local minimum is followed to the next point if it lies at most this far above the lowest one.
+#: Neighbouring points differ by about 1 in √q, so a higher minimum is unlikely to be the lowest
+#: there.
 MAX_FOLLOWED_Q = 10.0
-#: The most minima of one point that are followed to the next.
+#: The most minima that are followed from one point to the next. Each costs a fit at every point,
+#: and eight are enough for all the mirror images of three profiled coefficients.
 MAX_FOLLOWED_MINIMA = 8
-#: Random starts for each point: this share of what is affordable, and at most so many.
-_RANDOM_SHARE, _MOST_RANDOM = 1 / 32, 12
-#: The other sides that a point may try, as a multiple of the affordable starts. The points that a
-#: result rests on try them all in the end; see ``Profile.search_thoroughly``.
-_SIDES = 2
+#: The share of ``affordable_starts`` that each point gets as random starts. The smallest models get
+#: two for each point, and large ones get one for every few points.
+_RANDOM_START_SHARE = 1 / 32
+#: The most random starts for each point on average. Successful starts earn more, and this limit
+#: keeps a scan of a likelihood with many minima from taking hours.
+_MAX_RANDOM_STARTS = 12
+#: Each point tries at most this many times ``affordable_starts`` for second minima of nuisance
+#: parameters. A large datacard suggests hundreds, and only the thorough search tries them all.
+_SECOND_MINIMA_FACTOR = 2
 
 
 def conditional_minima(
@@ -36,45 +49,49 @@ def conditional_minima(
     seed: int | None,
     lowest: float,
 ) -> list[Found]:
-    """For each point, from its ``sources``, the best first, and from the minima of the limits.
+    """Return the local minima at each tested point.
 
-    A point whose fit reaches the deviance of the global fit, ``lowest``, needs no further starts.
-    Without a seed these are only further tries at points that have a fit. They then start from
-    their sources alone, and one that fails raises no error.
+    ``sources`` holds, for each point, the fits nearby from which it starts, with the best one
+    first. ``limits`` are the Gaussian limits whose minima give further starts. ``lowest`` is the
+    deviance of the global fit; a point that reaches it needs no further starts.
+
+    A ``seed`` of None marks a second try at points that already have a fit. They then start from
+    their sources alone, and a fit that fails raises no error.
     """
     likelihood, data = problem.likelihood, problem.data
     if not (problem.profiled or len(likelihood.nuisances.start)):
         return [Found([fit], complete=True) for fit in evaluated(likelihood, points, data)]
-    carried = [_carried(point, fits) for point, fits in zip(points, sources, strict=True)]
+    from_sources = [_starts_at(point, fits) for point, fits in zip(points, sources, strict=True)]
     size = len(problem.mask)
-    box = problem.box.fixing(problem.mask, np.array([starts[0, :size] for starts in carried]))
+    box = problem.box.fixing(problem.mask, np.array([starts[0, :size] for starts in from_sources]))
     boxes = [Box(*pair) for pair in zip(box.lower, box.upper, strict=True)]
     if not likelihood.counts:
         may_search = seed is not None and affordable_starts(likelihood) >= CHAINS
         return [
             _on_surface(limits[0], one, starts, seed if may_search else None, lowest)
-            for one, starts in zip(boxes, carried, strict=True)
+            for one, starts in zip(boxes, from_sources, strict=True)
         ]
     fitter, count = problem.fitter, affordable_starts(likelihood, fewest=2)
-    second_minima = 0 if seed is None else _SIDES * count
+    second_minima = 0 if seed is None else _SECOND_MINIMA_FACTOR * count
     budget = Budget(
         MAX_FOLLOWED_Q,
-        _RANDOM_SHARE * count,
-        _MOST_RANDOM,
+        _RANDOM_START_SHARE * count,
+        _MAX_RANDOM_STARTS,
         count,
         second_minima,
         MAX_FOLLOWED_MINIMA,
     )
-    first = fitter.normalised(np.array([starts[0] for starts in carried]), data)
+    first = fitter.normalised(np.array([starts[0] for starts in from_sources]), data)
     search, further = Search(fitter, first, box, data, budget), []
-    for one, starts, best, deviance in zip(boxes, carried, *search.best[:2], strict=True):
+    for one, starts, best, deviance in zip(boxes, from_sources, *search.best[:2], strict=True):
         if deviance < lowest + Q_RESOLUTION:
             further.append(starts[:0])
         elif problem.profiled:
             used = () if seed is None else limits
-            foreseen = [limit.other_starts(one, best, MAX_FOLLOWED_Q) for limit in used]
-            further.append(np.vstack([*foreseen, starts[1:]])[: max(count // 2, 2)])
-        else:  # the fits of neighbours lead elsewhere only if they differ
+            predicted = [limit.other_starts(one, best, MAX_FOLLOWED_Q) for limit in used]
+            further.append(np.vstack([*predicted, starts[1:]])[: max(count // 2, 2)])
+        # A neighbour's fit leads to another minimum only if its θ is clearly different.
+        else:
             differs = fitter.separation(starts[1:, size:], best[size:]) > 1
             further.append(starts[1:][differs][:count])
     owners = np.repeat(np.arange(len(points)), [len(starts) for starts in further])
@@ -85,8 +102,8 @@ def conditional_minima(
     return [Found(fits[:MAX_FOLLOWED_MINIMA], converged=converged) for fits, converged in rows]
 
 
-def _carried(point: Array, fits: Sequence[Fit]) -> Array:
-    """The fits as starts (c, θ) at a tested point."""
+def _starts_at(point: Array, fits: Sequence[Fit]) -> Array:
+    """Turn fits at other points into starts (c, θ) at this tested point."""
     starts = np.array([fit.x for fit in fits])
     starts[:, : len(point)] = point
     return starts
@@ -95,7 +112,9 @@ def _carried(point: Array, fits: Sequence[Fit]) -> Array:
 def _on_surface(
     limit: GaussianLimit, box: Box, hints: Array, seed: int | None, lowest: float
 ) -> Found:
-    # At the SM of the profiled coefficients a divisor is most likely to be positive.
+    """Return the minima of a Gaussian measurement, which need no fit of nuisance parameters."""
+    # The SM of the profiled coefficients is a start too, since a divisor is most likely to be
+    # positive there.
     hints = np.vstack([hints, np.clip(0.0, box.lower, box.upper)])
     found = as_fits(limit, limit.minima(box, hints), np.inf)
     is_open = found.fits[0].deviance > lowest + Q_RESOLUTION and not limit.is_enclosed

@@ -1,4 +1,4 @@
-"""One converged fit."""
+"""The record of one converged fit, with the quantities that are derived from it."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from pyhf_eft.polynomial import Array
 
 @dataclass
 class Fit:
-    """An infinite deviance means that no parameters give valid rates."""
+    """A local minimum. An infinite deviance means that no parameters give valid rates."""
 
     likelihood: Likelihood
     c: Array
     theta: Array
     deviance: float
-    #: Kept to save time; set it to None to save memory.
+    #: The cache of ``information``. It can be set to None to free its memory.
     linearisation: Linearisation | None = None
-    #: Kept by ``mean_shift``.
+    #: The cache of ``hypothesis.mean_shift``.
     shift: Array | None = None
 
     @property
@@ -42,7 +42,7 @@ class Fit:
 
 
 def evaluated(likelihood: Likelihood, points: Array, data: Array) -> list[Fit]:
-    """The fits at these coefficients of a likelihood without nuisance parameters."""
+    """Return the fits at these points for a likelihood that has no nuisance parameters."""
     nothing = np.zeros((len(points), 0))
     deviances = likelihood.deviance(likelihood.basis.monomials(points), nothing, data[None])[0]
     return [Fit(likelihood, *row) for row in zip(points, nothing, deviances.tolist(), strict=True)]

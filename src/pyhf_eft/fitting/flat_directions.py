@@ -1,4 +1,9 @@
-"""Combinations of coefficients along which the prediction does not change."""
+"""Find the combinations of coefficients along which the prediction does not change.
+
+The candidates are the null space of the Jacobian at the fit, by singular value decomposition. A
+square term has no slope at 0 either, so each candidate is then followed for a short distance, with
+Gauss–Newton corrections in the other directions. The test is local to the fit.
+"""
 
 from __future__ import annotations
 
@@ -11,17 +16,25 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Basis
 from pyhf_eft.subspace import RANK_TOLERANCE
 
-#: A direction without slope is followed for this many scales. It is flat if the other directions
-#: can bring the prediction back to within the second number of σ, in so many steps.
-_STEP, _BACK, _CORRECTIONS = 0.1, 1e-6, 6
-#: Smaller parts of a direction are rounding.
-_NEGLIGIBLE = 1e-5
-#: A warning names up to so many directions, and so many coefficients of each.
-_NAMED = 6
+#: A candidate direction is followed for this many scales. A square term then moves the prediction
+#: by about 0.01σ, which is far above ``_MAX_CHANGE``.
+_TRIAL_STEP = 0.1
+#: The direction is flat if the prediction can be brought back to within this many σ. The value lies
+#: just above the tolerance with which ranks are decided.
+_MAX_CHANGE = 1e-6
+#: The number of Gauss–Newton corrections. They converge quadratically, so a few reach rounding.
+_CORRECTIONS = 6
+#: Smaller components of a direction are rounding errors, and would name innocent coefficients.
+_MIN_COMPONENT = 1e-5
+#: The most directions, and coefficients of each, that a warning names and stays readable.
+_MAX_NAMED = 6
 
 
 def flat_directions(fit: Fit, box: Box) -> Array:
-    """One row for each, in units of the coefficients, with as many zeros as elimination gives."""
+    """Return one row for each flat direction, in units of the coefficients.
+
+    The rows are brought to echelon form, so that each involves as few coefficients as possible.
+    """
     basis, root = fit.likelihood.basis, fit.information.search_root
     curve, movable = basis.mixed(root.T), np.flatnonzero((box.lower < fit.c) & (fit.c < box.upper))
     is_linear = basis.powers.sum(axis=1).max(initial=0) <= 1
@@ -38,33 +51,35 @@ def flat_directions(fit: Fit, box: Box) -> Array:
         return np.zeros((0, len(scale)))
     pivots = np.sort(linalg.qr(level, pivoting=True)[2][: len(level)])
     level = np.linalg.solve(level[:, pivots], level)
-    level = np.where(np.abs(level) > _NEGLIGIBLE, level, 0.0) @ units
-    return level[[is_linear or _stays(curve, fit.c, row, steep) for row in level]]
+    level = np.where(np.abs(level) > _MIN_COMPONENT, level, 0.0) @ units
+    return level[[is_linear or _stays_constant(curve, fit.c, row, steep) for row in level]]
 
 
-def _stays(curve: Basis, origin: Array, direction: Array, steep: Array) -> bool:
-    """A square term has no slope at 0 either, but there the prediction does change."""
-    c, goal = origin + _STEP * direction, curve(origin[None])[0]
+def _stays_constant(curve: Basis, origin: Array, direction: Array, steep: Array) -> bool:
+    """Whether steps along the ``steep`` directions can undo the effect of one along this one."""
+    c, goal = origin + _TRIAL_STEP * direction, curve(origin[None])[0]
     for _ in range(_CORRECTIONS if len(steep) else 0):
         c = (
             c
             + np.linalg.lstsq(curve.slopes(c) @ steep.T, goal - curve(c[None])[0], rcond=None)[0]
             @ steep
         )
-    return bool(np.linalg.norm(curve(c[None])[0] - goal) < _BACK)
+    return bool(np.linalg.norm(curve(c[None])[0] - goal) < _MAX_CHANGE)
 
 
 def determined(fit: Fit, box: Box) -> tuple[Array, list[str]]:
-    """The fit's coefficients, with NaN along flat directions, and the warning that names those."""
+    """The fit's coefficients, with NaN in flat directions, and a warning that names those."""
     directions, names = flat_directions(fit, box), fit.likelihood.coefficients
     if not len(directions):
         return fit.c, []
     texts = []
-    for row in directions[:_NAMED]:
+    for row in directions[:_MAX_NAMED]:
         parts = np.flatnonzero(row)
-        terms = [f"{row[i] / row[parts[0]]:+.3g} {names[i]}" for i in parts[1:_NAMED]]
-        texts.append(" ".join([names[parts[0]], *terms, *(["..."] if len(parts) > _NAMED else [])]))
-    more = f"; and {len(directions) - _NAMED} more" if len(directions) > _NAMED else ""
+        terms = [f"{row[i] / row[parts[0]]:+.3g} {names[i]}" for i in parts[1:_MAX_NAMED]]
+        texts.append(
+            " ".join([names[parts[0]], *terms, *(["..."] if len(parts) > _MAX_NAMED else [])])
+        )
+    more = f"; and {len(directions) - _MAX_NAMED} more" if len(directions) > _MAX_NAMED else ""
     message = (
         f"The prediction does not change along {'; '.join(texts)}{more}. No best fit is quoted "
         "for the coefficients in such a flat direction."

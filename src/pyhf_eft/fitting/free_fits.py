@@ -1,4 +1,8 @@
-"""The minima of one data set with all coefficients free, kept up to date as more are met."""
+"""The minima of one data set with all coefficients free, kept up to date during an analysis.
+
+Every q is measured from the global minimum. If any later fit turns out lower, the global search is
+repeated from there, and ``revision`` tells the callers that their values of q are out of date.
+"""
 
 from __future__ import annotations
 
@@ -25,25 +29,29 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
 
-#: The first search for the global minimum is made only once, so it gets this many times the work.
-_FIRST_EFFORT = 5.0
-#: A later fit must be this much below the global one to replace it.
-_LOWER = 1e-5
+#: The first search for the global minimum gets this many times the usual starts. It is made only
+#: once, and every q depends on it.
+_FIRST_SEARCH_EFFORT = 5.0
+#: A later fit replaces the global one if it is lower by this. A smaller gain changes no p-value
+#: noticeably, and would only make the scan start again.
+_MIN_GAIN = 1e-5
 
 
 class FreeFits:
-    """``known`` minima, the global one first, put off the search until the others are needed.
+    """The global fit and the other local minima, which are searched for when first needed.
 
-    ``hints`` are more starts for that search.
+    If minima are ``known`` already, with the global one first, the search is put off until the
+    others are asked for. ``hints`` are further values of the coefficients from which it starts.
     """
 
     def __init__(
         self, problem: Problem, seed: int, known: Sequence[Fit], hints: Sequence[Array]
     ) -> None:
         self._problem, self._seed, self._hints = problem, seed, hints
-        #: The minima so far, and the q up to which they were searched for.
+        #: ``known`` holds the minima so far, and ``_window`` the q up to which they were searched
+        #: for.
         self.known, self._window = Found(list(known)), 0.0
-        #: Counts the times that the global fit was replaced by a lower one.
+        #: The number of times that the global fit has been replaced by a lower one.
         self.revision = 0
 
     @cached_property
@@ -57,13 +65,13 @@ class FreeFits:
         return (self.known if self.known.fits else self.up_to(MAX_MINIMUM_Q)).fits[0]
 
     def up_to(self, window: float) -> Found:
-        """The minima up to at least this q."""
+        """Return the minima, after a search for all those with a q below ``window``."""
         if window > self._window:
             self._search_all(self.known.fits, window)
         return self.known
 
     def search(self, box: Box, known: Sequence[Fit], window: float, effort: float = 1.0) -> Found:
-        """A thorough search within any box, from some fits that may be near its minima."""
+        """Search any box thoroughly, starting from some fits that may be near its minima."""
         problem, seed = self._problem, self._seed
         if problem.likelihood.counts:
             return search_counts(problem.fitter, known, box, problem.data, window, seed, effort)
@@ -71,12 +79,12 @@ class FreeFits:
         return search_surface(limit, [fit.c for fit in known], window, seed)
 
     def check(self, fit: Fit) -> None:
-        """Search again if a fit is lower than the global one."""
-        if fit.deviance < self.best.deviance * (1 - 1e-12) - _LOWER:
+        """Repeat the global search if this fit is lower than the global one."""
+        if fit.deviance < self.best.deviance * (1 - 1e-12) - _MIN_GAIN:
             self._search_all([fit, *self.known.fits], self._window)
 
     def refit_freely(self, fits: Sequence[Fit]) -> None:
-        """Free the tested coefficients of conditional fits, and add the minima they lead to."""
+        """Free the tested coefficients of conditional fits, and add the minima that they reach."""
         problem, valid = self._problem, [fit for fit in fits if math.isfinite(fit.deviance)]
         if not valid or self.known.complete or not self._window:
             return
@@ -95,7 +103,7 @@ class FreeFits:
     def _search_all(self, known: Sequence[Fit], window: float) -> None:
         before, first, self._window = self.known.fits[:1], self.first, max(window, MAX_MINIMUM_Q)
         hints = [replace(first, c=c, linearisation=None) for c in self._hints]
-        effort = 1.0 if known else _FIRST_EFFORT
+        effort = 1.0 if known else _FIRST_SEARCH_EFFORT
         found = self.search(self._problem.box, [*known, first, *hints], self._window, effort)
         # Among equal minima the earlier best fit stays, and else the SM is preferred.
         for fit in (*before, first):
@@ -107,5 +115,5 @@ class FreeFits:
 
 
 def _led_by(best: Fit, fits: list[Fit]) -> list[Fit]:
-    """A list of minima that starts with ``best``, and has no other fit of that same minimum."""
+    """Return the minima with ``best`` in front, and without any other copy of that minimum."""
     return [best, *(fit for fit in fits if not np.allclose(fit.x, best.x, rtol=1e-4, atol=1e-9))]

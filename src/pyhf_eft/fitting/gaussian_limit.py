@@ -1,4 +1,10 @@
-"""The Gaussian limit around a fit: a surface, and the data as a point beside it."""
+"""The Gaussian limit of a likelihood around one fit, which suggests starts for the real fits.
+
+The nuisance parameters are linearised and profiled, but the dependence on the coefficients stays
+exact. The deviance is then the squared distance between a point for the data and the surface of
+predictions, whose minima are cheap to find. For a Gaussian measurement this is exact. For counts it
+is an approximation, which holds while the nuisance parameters stay near those of the fit.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +23,22 @@ from pyhf_eft.surfaces.enclosure import Enclosure, can_enclose, enclose
 from pyhf_eft.surfaces.lowest import SurfaceMinima, enclosed, lowest, minima_near, solved
 from pyhf_eft.surfaces.surface import Surface
 
-#: Up to this many standard deviations from a fit, θ follows the coefficients about linearly.
-_LINEAR = 4.0
-#: The enclosure of an approximate limit proves nothing, so it gets this share of the budget.
-_APPROXIMATE_EFFORT = 0.1
-#: Minima of the limit that are this many scales apart need real fits of their own.
-_APART = 0.1
+#: The linear prediction of θ is trusted for moves of up to this many standard deviations. pyhf's
+#: usual bounds lie at five, and the interpolation is far from linear by then.
+_MAX_LINEAR_PULL = 4.0
+#: For counts an enclosure proves nothing and only suggests starts, so it gets this small share of
+#: its usual budget.
+_COUNTS_ENCLOSURE_EFFORT = 0.1
+#: Minima of the limit get real fits of their own if they are this many scales apart. Closer ones
+#: predict nearly the same yields, and lead to the same fit.
+_MIN_SEPARATION = 0.1
 
 
 def regularised_information(fit: Fit, data: Array) -> Linearisation:
-    """The information with no empty bin weighing more than one that expects one event.
+    """Return the fit's information, with the weight of each empty bin capped at that of one event.
 
-    In a bin without events the deviance is linear in the rate, however small that is, while the
-    Fisher weight grows without limit and would shrink every scale to nothing.
+    In a bin without events the deviance is linear in the rate, however small the rate is. The
+    Fisher weight 1/rate, however, grows without limit, and would shrink every scale to nothing.
     """
     information = fit.information
     rates = information.rates
@@ -40,21 +49,22 @@ def regularised_information(fit: Fit, data: Array) -> Linearisation:
 
 
 class GaussianLimit:
-    """Near the fit, the profiled deviance is |target − surface(c)|² plus a constant.
-
-    For a Gaussian measurement that holds everywhere.
-    """
+    """Near the fit, the profiled deviance is |target − surface(c)|² plus a constant."""
 
     def __init__(self, fit: Fit, box: Box, data: Array) -> None:
         self.fit, self.data, self.information = fit, data, regularised_information(fit, data)
-        #: The boxes of the last ``search``, and the squared distance up to which they hold all.
+        #: The enclosure of the last ``search``. It holds every point whose squared distance is
+        #: below ``_enclosed_up_to``.
         self._enclosure: Enclosure | None = None
         self._enclosed_up_to = 0.0
         curve = fit.likelihood.basis.mixed(self.information.search_root.T)
         self.surface = Surface(curve, fit.c, box.lower, box.upper)
 
     def targets(self, x: Array, data: Array) -> Array:
-        """Each data set's point, from the slope of its deviance at its own x = (c, θ)."""
+        """Return the point that stands for each data set in the space of the surface.
+
+        It is found from the gradient of that data set's deviance at its own row of x = (c, θ).
+        """
         likelihood, information = self.fit.likelihood, self.information
         if not likelihood.counts:
             return likelihood.centres(information, self.fit.m, self.fit.theta, data)
@@ -66,7 +76,7 @@ class GaussianLimit:
 
     @cached_property
     def target(self) -> Array:
-        """The point of the data that the fit was made to."""
+        """The point that stands for the data of the fit."""
         return self.targets(self.fit.x[None], self.data[None])[0]
 
     @property
@@ -75,7 +85,7 @@ class GaussianLimit:
         return self._enclosure is not None
 
     def search(self, hints: Sequence[Array], window: float, seed: int) -> SurfaceMinima:
-        """The minima: all within the window of the lowest, if the surface can be enclosed."""
+        """Return the minima. With an enclosure, these are all within ``window`` of the lowest."""
         surface, likelihood, starts = (
             self.surface,
             self.fit.likelihood,
@@ -85,7 +95,7 @@ class GaussianLimit:
             return exact
         if can_enclose(surface):
             best = minima_near(surface, self.target, starts).distances[0]
-            effort = _APPROXIMATE_EFFORT if likelihood.counts else 1.0
+            effort = _COUNTS_ENCLOSURE_EFFORT if likelihood.counts else 1.0
             boxes = enclose(surface, self.target, likelihood.search_limit, best, window, effort)
             if boxes.finished:
                 found = enclosed(surface, self.target, boxes, starts)
@@ -96,7 +106,11 @@ class GaussianLimit:
         return lowest(surface, self.target, starts, seed, likelihood.search_limit)
 
     def minima(self, box: Box, hints: Array, seed: int | None = None) -> SurfaceMinima:
-        """The minima in a part of the box, after ``search``. A seed adds random chains."""
+        """Return the minima in a part of the box, reusing the enclosure of ``search`` if any.
+
+        Without an enclosure they are searched for near the hints, or by basin hopping if there is a
+        seed.
+        """
         surface = self.surface.within(box.lower, box.upper)
         if (exact := solved(surface, self.target)) is not None:
             return exact
@@ -108,11 +122,11 @@ class GaussianLimit:
         return lowest(surface, self.target, hints, seed)
 
     def other_starts(self, box: Box, x: Array, window: float) -> Array:
-        """Starts at the minima in a part of the box, apart from the one that x = (c, θ) lies in."""
+        """Starts at the minima in a part of the box, except the one in whose basin x lies."""
         surface, c = self.surface.within(box.lower, box.upper), x[None, : len(self.fit.c)]
         found = self.minima(box, c)
         own = surface.descend(c, self.target[None], np.zeros(1), 1e-6, 100)[0]
-        is_other = np.abs((found.points - own) / surface.scale).max(axis=1) > _APART
+        is_other = np.abs((found.points - own) / surface.scale).max(axis=1) > _MIN_SEPARATION
         others = found.points[is_other & (found.distances <= found.distances[0] + window)]
         return self.starts(others, np.tile(self.fit.x, (len(others), 1)))
 
@@ -133,17 +147,21 @@ class GaussianLimit:
 
         effect = squared(own.shared, own.local)
         change = squared(other.shared - own.shared, other.local - own.local)
-        return bool(np.all(change <= np.maximum(_LINEAR**2 * own.prior, effect / 4)))
+        return bool(np.all(change <= np.maximum(_MAX_LINEAR_PULL**2 * own.prior, effect / 4)))
 
     def starts(self, c: Array, old: Array) -> Array:
-        """Points (c, θ) to start fits at: just off c, with θ moved as profiling would move it."""
+        """Return starts (c, θ) for real fits at these coefficients.
+
+        θ is that of the rows of ``old``, moved as profiling would move it. c is displaced a little,
+        in case it is a stationary point.
+        """
         basis, c = self.fit.likelihood.basis, self.surface.displaced(c)
         old_c, theta = np.hsplit(old, [len(self.fit.c)])
         moves = (basis.monomials(c) - basis.monomials(old_c)) @ self.information.response.T
         # A free normalisation that would have to change by its own size does not follow linearly.
         priors = self.information.prior
         widths = np.where(
-            priors > 0, np.maximum(priors, 1e-300) ** -0.5, np.abs(theta) / (2 * _LINEAR)
+            priors > 0, np.maximum(priors, 1e-300) ** -0.5, np.abs(theta) / (2 * _MAX_LINEAR_PULL)
         )
-        linear = np.all(np.abs(moves) <= _LINEAR * widths, axis=1, keepdims=True)
+        linear = np.all(np.abs(moves) <= _MAX_LINEAR_PULL * widths, axis=1, keepdims=True)
         return np.hstack([c, theta - np.where(linear, moves, 0.0)])

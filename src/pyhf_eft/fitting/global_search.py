@@ -1,8 +1,17 @@
-"""All the minima of one data set within a box, among the many that polynomials allow.
+"""The thorough search for all low minima of one data set, with the coefficients in a box.
 
-A Gaussian measurement is its own Gaussian limit, so the minima of that surface are the answer.
-For counts they are the starts of real fits. A minimum whose nuisance parameters no limit foresaw
-gets a limit of its own, and independent searches from random starts look for what none shows.
+A Gaussian measurement is its own Gaussian limit, so the minima of its surface are the answer. They
+are provably complete if the surface can be enclosed; see ``surfaces/enclosure.py``.
+
+For counts the search is a multi-start method in two parts:
+
+- The minima of the Gaussian limit are the starts of real fits. If a fit ends with nuisance
+  parameters that no limit predicted, a new limit is built around it, and the step is repeated.
+- Independent searches from random starts look for minima that no limit shows.
+
+Nothing guarantees the lowest minimum for counts. The result says how many of the independent
+searches reached it, and the analyses warn if they were few. The searches stop early by the estimate
+of unseen species in I. J. Good, Biometrika 40 (1953) 237.
 """
 
 from __future__ import annotations
@@ -17,31 +26,42 @@ from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.search import RANDOM_START_EVALUATIONS, SIGNIFICANT_GAIN, Budget, Search
-from pyhf_eft.fitting.starts import scattered
+from pyhf_eft.fitting.starts import random_starts
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import can_enclose
 from pyhf_eft.surfaces.lowest import CHAINS, MIN_AGREEING_SEARCHES, SurfaceMinima
 
-#: Minima up to this far above the lowest are looked for, unless a scan asks for more. It is beyond
-#: 5σ in one dimension.
+#: Minima with a q up to this are looked for, unless a scan asks for more. A piece of a set around a
+#: higher one is excluded by more than 5σ.
 MAX_MINIMUM_Q = 30.0
-#: The ``Likelihood.cost`` of all the fits that one step of a search may take: some milliseconds.
-_WORK = 2e4
-#: The fewest and the most starts of one step, however costly or cheap a fit is.
-_FEWEST_STARTS, _MOST_STARTS = 4, 64
-#: The most Gaussian limits of one search.
-_MAX_LIMITS = 4
-#: The independent searches of each round, as multiples of what one step can afford.
-_ROUNDS = (1, 3)
-#: The second round is left out if a further search has at most this chance of a new minimum.
-_UNSEEN = 0.1
-#: Each independent search may try one other side for this many affordable starts.
-_SIDES = 4
-#: The minima that each of them hands on.
-_KEPT = 4
-#: The Gaussian limit is renewed at a minimum that is lower than its own fit by more than this.
-_RENEWAL = 1.0
+#: The total ``Likelihood.cost`` of the starts in one step of a search. It takes some milliseconds
+#: for each iteration of the fits, which a scan of hundreds of points can afford.
+_WORK_PER_STEP = 2e4
+#: The fewest starts of one step. Four searches are the fewest among which three can agree after one
+#: has failed.
+_MIN_STARTS = 4
+#: The most starts of one step. A basin that draws a tenth of all starts is then missed once in a
+#: thousand searches.
+_MAX_STARTS = 64
+#: The most Gaussian limits of one search. Each costs a search of its surface and a round of fits,
+#: and the independent searches cover what is left.
+_MAX_GAUSSIAN_LIMITS = 4
+#: The independent searches of the first and the second round, in units of ``affordable_starts``.
+#: Most likelihoods need only the first, so it is the smaller one.
+_SEARCHES_BY_ROUND = (1, 3)
+#: The second round is left out if one more search has at most this chance to end at a new minimum.
+#: Most new minima are higher ones, so the chance of a lower one is much smaller.
+_MAX_CHANCE_OF_NEW_MINIMUM = 0.1
+#: An independent search may try one second minimum of a nuisance parameter for every four
+#: affordable starts. Without a limit, these tries take most of the time on a large datacard.
+_STARTS_PER_SECOND_MINIMUM = 4
+#: The most minima that one independent search reports. Each is fitted again in full, and the lowest
+#: few are the ones that can hold a piece of a set.
+_MINIMA_PER_SEARCH = 4
+#: A minimum gets a new Gaussian limit if it is lower than the fit of an existing one by this. That
+#: is a move of one standard deviation, over which the weights of the bins can change.
+_GAIN_FOR_NEW_LIMIT = 1.0
 
 
 @dataclass(frozen=True)
@@ -49,13 +69,13 @@ class Found:
     """Local minima, lowest first, and the evidence that none is missing."""
 
     fits: list[Fit]
-    #: How many independent searches of the real likelihood started, and reached the first fit.
-    #: The second is None if there were none.
+    #: ``started`` counts the independent searches of the real likelihood, and ``reached`` those
+    #: that ended at the first fit. ``reached`` is None if there were no such searches.
     started: int = 0
     reached: int | None = None
     #: Whether every minimum within the window is provably there.
     complete: bool = False
-    #: Whether that could have been proved with a larger budget.
+    #: Whether the proof of completeness failed only because it ran out of its budget.
     out_of_budget: bool = False
     #: False if the descent to the first fit ran out of steps, so that its deviance is too high.
     converged: bool = True
@@ -64,21 +84,24 @@ class Found:
 
 
 def affordable_starts(
-    likelihood: Likelihood, effort: float = 1.0, fewest: int = _FEWEST_STARTS
+    likelihood: Likelihood, effort: float = 1.0, fewest: int = _MIN_STARTS
 ) -> int:
-    """How many starts one step of a search may take. It depends on the size of the model alone."""
-    return int(np.clip(effort * _WORK / likelihood.cost, fewest, _MOST_STARTS))
+    """Return the number of starts that one step of a search may take.
+
+    It depends on the size of the model and not on a clock, so that results are reproducible.
+    """
+    return int(np.clip(effort * _WORK_PER_STEP / likelihood.cost, fewest, _MAX_STARTS))
 
 
 def search_surface(limit: GaussianLimit, hints: Sequence[Array], window: float, seed: int) -> Found:
-    """The minima of a Gaussian measurement. ``hints`` are coefficients that may be near some."""
+    """The minima of a Gaussian measurement. ``hints`` are values of c that may be near some."""
     found = limit.search(hints, window, seed)
     gave_up = can_enclose(limit.surface) and not found.complete
     return replace(as_fits(limit, found, window), out_of_budget=gave_up, limits=[limit])
 
 
 def as_fits(limit: GaussianLimit, found: SurfaceMinima, window: float) -> Found:
-    """The minima of a Gaussian measurement's surface that are within a window of the lowest."""
+    """Turn the minima of a Gaussian measurement into fits, up to a window above the lowest."""
     near = found.points[found.distances <= found.distances[0] + window]
     started = 0 if found.reached is None else CHAINS
     fits = evaluated(limit.fit.likelihood, near, limit.data)
@@ -94,7 +117,10 @@ def search_counts(
     seed: int,
     effort: float = 1.0,
 ) -> Found:
-    """The minima of a HistFactory likelihood, from some fits that may be near them."""
+    """Return the minima of a HistFactory likelihood, starting from the ``known`` fits.
+
+    Minima up to ``window`` above the lowest are kept. ``effort`` scales the number of starts.
+    """
     starts, rng = np.array([fit.x for fit in known]), np.random.default_rng(seed)
     count, is_free = affordable_starts(fitter.likelihood, effort), np.any(box.lower < box.upper)
     search = Search(fitter, starts[:1], box, data, Budget(window, minima=2 * count))
@@ -104,8 +130,12 @@ def search_counts(
         search.try_starts(np.zeros(len(starts), dtype=int), starts)
         return search.run().fits()[0]
 
-    def explore(fits: list[Fit]) -> list[Fit]:
-        while is_free and len(limits) < _MAX_LIMITS and (fit := _unpredicted(fitter, fits, limits)):
+    def try_gaussian_limits(fits: list[Fit]) -> list[Fit]:
+        while (
+            is_free
+            and len(limits) < _MAX_GAUSSIAN_LIMITS
+            and (fit := _unpredicted(fitter, fits, limits))
+        ):
             limits.append(limit := GaussianLimit(fit, box, data))
             found = limit.search([one.c for one in fits], window, seed)
             near = found.points[found.distances <= found.distances[0] + window]
@@ -113,25 +143,32 @@ def search_counts(
             fits = try_starts(fitter.normalised(limit.starts(c, np.tile(fit.x, (len(c), 1))), data))
         return fits
 
-    fits, depths = explore(try_starts(starts[1:])), np.zeros(0)
-    budget = Budget(MAX_MINIMUM_Q, second_minima=max(count // _SIDES, 1), minima=_KEPT)
-    for multiple in _ROUNDS if effort >= 1 else _ROUNDS[:1]:
+    fits, depths = try_gaussian_limits(try_starts(starts[1:])), np.zeros(0)
+    budget = Budget(
+        MAX_MINIMUM_Q,
+        second_minima=max(count // _STARTS_PER_SECOND_MINIMUM, 1),
+        minima=_MINIMA_PER_SEARCH,
+    )
+    for multiple in _SEARCHES_BY_ROUND if effort >= 1 else _SEARCHES_BY_ROUND[:1]:
         others = _independent_searches(fitter, multiple * count, budget, box, data, rng)
         if others is None:
             return Found(fits, limits=limits)
         _, x, deviance = others.all_minima()
         depths = np.append(depths, others.best.deviance)
-        fits = explore(try_starts(x[deviance < fits[0].deviance + window]))
+        fits = try_gaussian_limits(try_starts(x[deviance < fits[0].deviance + window]))
         reached = int(np.sum(depths <= fits[0].deviance + SIGNIFICANT_GAIN))
-        if reached >= MIN_AGREEING_SEARCHES and _unseen(depths) <= _UNSEEN:
+        if (
+            reached >= MIN_AGREEING_SEARCHES
+            and _chance_of_new_minimum(depths) <= _MAX_CHANCE_OF_NEW_MINIMUM
+        ):
             break
     return Found(fits, len(depths), reached, limits=limits)
 
 
-def _unseen(depths: Array) -> float:
-    """The chance that one more search ends at a new minimum, by Good and Turing's estimate.
+def _chance_of_new_minimum(depths: Array) -> float:
+    """Estimate the chance that one more search ends at a new minimum (Good and Turing).
 
-    That is the share of the searches so far whose depth no other one reached.
+    It is the share of the searches so far that ended at a deviance which no other one reached.
     """
     finite = np.sort(depths[np.isfinite(depths)])
     is_apart = np.diff(finite, prepend=-np.inf, append=np.inf) > SIGNIFICANT_GAIN
@@ -139,11 +176,11 @@ def _unseen(depths: Array) -> float:
 
 
 def _unpredicted(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -> Fit | None:
-    """The lowest fit that needs a Gaussian limit of its own."""
+    """Return the lowest fit that no Gaussian limit predicts, and that so needs one of its own."""
     for fit in fits:
         alike = (limit for limit in limits if limit.predicts_nuisances(fitter, fit))
         if np.isfinite(fit.deviance) and not any(
-            limit.fit.deviance < fit.deviance + _RENEWAL for limit in alike
+            limit.fit.deviance < fit.deviance + _GAIN_FOR_NEW_LIMIT for limit in alike
         ):
             return fit
     return None
@@ -152,19 +189,24 @@ def _unpredicted(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -
 def _independent_searches(
     fitter: Fitter, count: int, budget: Budget, box: Box, data: Array, rng: np.random.Generator
 ) -> Search | None:
-    """Rough searches that each start at random, and then try their mirror image."""
+    """Run rough searches that each start at random, and then try the mirror image of their minimum.
+
+    The result is None if nothing in the model could have a second minimum.
+    """
     likelihood, size, is_free = fitter.likelihood, len(fitter.scale), np.any(box.lower < box.upper)
     sm = np.clip(np.zeros(size), box.lower, box.upper)
-    starts = scattered(fitter, np.tile(sm, (count, 1)), box, data, rng, True)
+    starts = random_starts(fitter, np.tile(sm, (count, 1)), box, data, rng, True)
     if starts is None:
         return None
-    # A start that is held in place at first finds the minima at which pulls undo the terms.
+    # Every fourth start fits its nuisance parameters first, with the coefficients fixed. That finds
+    # the minima in which large pulls cancel the EFT effect.
     c, held = starts[::4, :size], slice(None, None, 4)
     if is_free:
         starts[held] = fitter.rough(starts[held], Box(c, c), data, RANDOM_START_EVALUATIONS).x
     search = Search(fitter.roughly(), starts, box, data, budget)
     if is_free:
-        # Far out the square terms dominate, so the image is taken as seen from the SM.
+        # For large coefficients the square terms dominate, so the image is taken about the turning
+        # point of the surface at the SM.
         limit = GaussianLimit(Fit(likelihood, sm, likelihood.nuisances.nominal, 0.0), box, data)
         ends = search.best.x
         mirrored = np.clip(2 * limit.surface.vertex - ends[:, :size], box.lower, box.upper)

@@ -1,4 +1,10 @@
-"""Local fits of a HistFactory likelihood: certified, retried, or reported as failed."""
+"""Local fits of a HistFactory likelihood, with fallbacks for those that do not converge.
+
+The compiled Gauss–Newton minimiser in ``newton`` makes the fits. If one does not converge, it is
+restarted, and in the end handed to Minuit's MIGRAD (F. James and M. Roos, Comput. Phys. Commun. 10
+(1975) 343). Each fit is therefore either marked as converged, or reported as failed. It is a local
+minimum only; ``search`` looks for the lowest.
+"""
 
 from __future__ import annotations
 
@@ -12,23 +18,31 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.polynomial import Array
 
-#: A fit of the data has converged when it expects to lower −2 ln L by less than this.
+#: A fit of the data has converged when it expects to lower −2 ln L by less than this. The value is
+#: a hundredth of ``Q_RESOLUTION``, so that q = 0 can be told from a small positive q.
 TOLERANCE = 1e-10
-#: A fit cannot reach that in a nearly flat, bent valley. So its last try has this tolerance, which
-#: is far below what could change a p-value.
-_LAST_TOLERANCE = 2e-4
-#: The tolerance of a rough fit, which only has to show whether a start is worth finishing.
+#: The tolerance of the last fallback, since ``TOLERANCE`` is out of reach in a nearly flat, curved
+#: valley. It is still far below what could change a p-value.
+_FALLBACK_TOLERANCE = 2e-4
+#: The tolerance of a rough fit, which only has to show whether a start is worth finishing. It is
+#: well below the gain that counts as significant in a search.
 _ROUGH_TOLERANCE = 3e-3
-#: It also ends after this many evaluations, since one slow fit would keep its whole batch waiting.
-_ROUGH_EVALUATIONS = 150
-#: A start is far from the data if a yield differs from its count by more than this factor.
-_FAR_FACTOR = 8.0
-#: Minuit sees invalid rates as this much above its start.
-_INVALID = 1e6
+#: A rough fit ends after this many evaluations, since one slow fit keeps its whole batch waiting.
+#: Even on a large datacard, most fits have found their basin.
+_MAX_ROUGH_EVALUATIONS = 150
+#: A start has its free normalisations fitted first if a yield differs from its count by more than
+#: this factor. Ordinary steps close a smaller gap quickly.
+_MAX_YIELD_RATIO = 8.0
+#: Minuit needs finite values, so it sees invalid rates as a deviance this far above its start.
+_INVALID_PENALTY = 1e6
 
 
 class Fitter:
-    """Fits of one likelihood. Each method takes one row for each fit, or one for all."""
+    """Makes local fits of one likelihood, many at a time.
+
+    Starts have one row for each fit. The box and the data have one row for each fit, or a single
+    one for all.
+    """
 
     def __init__(self, likelihood: Any, tolerance: float = TOLERANCE) -> None:
         # Only HistFactory needs compiled code, which takes a moment to load.
@@ -36,11 +50,12 @@ class Fitter:
 
         self.likelihood, self.tolerance = likelihood, tolerance
         self._size, self._newton = len(likelihood.coefficients), Newton(likelihood)
-        self._brief = self._newton.with_at_most(_ROUGH_EVALUATIONS)
-        #: How far each coefficient must move to matter.
+        self._short_newton = self._newton.with_at_most(_MAX_ROUGH_EVALUATIONS)
+        #: How far each coefficient must move to change the SM prediction by about one standard
+        #: deviation.
         self.scale = self._newton.scale
         nuisances, places = likelihood.nuisances, np.arange(len(likelihood.nuisances.start))
-        #: Which nuisance parameters are free normalisations of the terms.
+        #: Which nuisance parameters are unconstrained factors of a sample with EFT terms.
         self._scales_terms = (
             np.isin(self._size + places, self._newton.term_factors) & ~nuisances.constrained
         )
@@ -48,13 +63,13 @@ class Fitter:
         self._widths = np.where(prior > 0, prior, 1.0) ** -0.5
 
     def roughly(self) -> Fitter:
-        """The same with a loose tolerance, which only shows whether a start is worth finishing."""
+        """Return a copy all of whose fits are rough ones; see ``rough``."""
         other = copy.copy(self)
-        other.tolerance, other._newton = _ROUGH_TOLERANCE, self._brief
+        other.tolerance, other._newton = _ROUGH_TOLERANCE, self._short_newton
         return other
 
     def minima(self, starts: Array, box: Box, data: Array, retry: bool = True) -> Minima:
-        """The minimum below each start (c, θ). Without ``retry``, Minuit gets no second try."""
+        """Fit from each start (c, θ). With ``retry``, fits that fail go through the fallbacks."""
         found = self._newton(starts, *by_row(len(starts), box, data), self.tolerance)
         if retry:
             self.retry(found, box, data)
@@ -63,16 +78,16 @@ class Fitter:
     def rough(
         self, starts: Array, box: Box, data: Array, max_evaluations: int | None = None
     ) -> Minima:
-        """The same to a loose tolerance. ``max_evaluations`` is the most evaluations of each."""
-        return self._brief(
+        """Fit from each start to a loose tolerance, which shows whether it is worth finishing."""
+        return self._short_newton(
             starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, max_evaluations
         )
 
     def normalised(self, starts: Array, data: Array) -> Array:
-        """The starts, with the free normalisations fitted first in those far from the data.
+        """Return the starts, with the free normalisations fitted in those far from the data.
 
         Otherwise the first steps would move the coefficients and pull the constrained parameters,
-        before a normalisation has had the time to undo the growth of the terms.
+        before a normalisation has had the time to shrink and cancel the growth of the terms.
         """
         if not self._scales_terms.any():
             return starts
@@ -80,7 +95,7 @@ class Fitter:
         data = np.broadcast_to(data, (len(c), data.shape[-1]))
         rates = np.abs(likelihood.rates(likelihood.basis.monomials(c), theta))
         ratios = (rates + 1) / (data[:, : rates.shape[1]] + 1)
-        far = np.flatnonzero(np.any(np.maximum(ratios, 1 / ratios) > _FAR_FACTOR, axis=1))
+        far = np.flatnonzero(np.any(np.maximum(ratios, 1 / ratios) > _MAX_YIELD_RATIO, axis=1))
         starts = starts.copy()
         if len(far):
             own = starts[far], c[far], c[far], data[far], _ROUGH_TOLERANCE
@@ -88,9 +103,9 @@ class Fitter:
         return starts
 
     def separation(self, first: Array, second: Array) -> Array:
-        """The largest difference between rows of θ.
+        """Return the largest difference in any nuisance parameter between rows of θ.
 
-        It is 1 for the width of a constraint, or for a factor of 2 in a free parameter.
+        The unit is the width of its constraint. For an unconstrained parameter it is a factor of 2.
         """
         nuisances = self.likelihood.nuisances
         # A normalisation of the terms matters however small it is, since they can grow to match.
@@ -100,7 +115,11 @@ class Fitter:
         return np.max(np.abs(first - second) / widths, axis=-1, initial=0.0)
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
-        """Continue the fits that did not converge: as before, with plain steps, then by Minuit."""
+        """Continue the fits that did not converge, and store the outcome in ``found``.
+
+        The fallbacks are a restart, a run without logarithmic steps, and then Minuit. A fit whose
+        rates are still invalid minimises the negative rates in place of calling Minuit.
+        """
         lower, upper, data = by_row(len(found.x), box, data)
         for row in np.flatnonzero(~found.converged):
             own = lower[row, None], upper[row, None], data[row, None], self.tolerance
@@ -113,14 +132,14 @@ class Fitter:
                 again.converged[0] |= is_least and np.isinf(again.deviance[0])
             elif not again.converged[0]:
                 x, valid = self._minuit(again.x[0], lower[row], upper[row], data[row])
-                again = self._newton(x[None], *own[:-1], max(self.tolerance, _LAST_TOLERANCE))
+                again = self._newton(x[None], *own[:-1], max(self.tolerance, _FALLBACK_TOLERANCE))
                 again.converged[0] |= valid
             found.put(np.array([row]), again)
 
     def _least_negative(
         self, x: Array, lower: Array, upper: Array, data: Array
     ) -> tuple[Array, bool]:
-        """Minimise the negative rates alone, and say whether that shows that some must stay."""
+        """Minimise the sum of the negative rates, and say whether some rate must stay invalid."""
         likelihood, size = self.likelihood, self._size
 
         def evaluate(point: Array) -> tuple[float, Array]:
@@ -159,7 +178,7 @@ class Fitter:
         lower = np.concatenate([lower, likelihood.nuisances.lower])
         upper = np.concatenate([upper, likelihood.nuisances.upper])
         minuit = iminuit.Minuit(
-            lambda point: min(evaluate(point)[0], start + _INVALID),
+            lambda point: min(evaluate(point)[0], start + _INVALID_PENALTY),
             x,
             grad=lambda p: evaluate(p)[1],
         )
@@ -176,7 +195,7 @@ class Fitter:
 
 
 def by_row(count: int, box: Box, data: Array) -> tuple[Array, Array, Array]:
-    """The lower bounds, the upper bounds and the data, each with one row for each fit."""
+    """Return the lower bounds, the upper bounds and the data, with one row for each fit."""
     lower, upper, data = (
         a if a.shape[:-1] == (count,) else np.broadcast_to(a, (count, a.shape[-1]))
         for a in (box.lower, box.upper, data)

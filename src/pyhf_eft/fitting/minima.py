@@ -1,4 +1,4 @@
-"""What a minimiser returns."""
+"""The outcome of a batch of local fits, as the minimiser returns it."""
 
 from __future__ import annotations
 
@@ -12,27 +12,31 @@ from pyhf_eft.polynomial import Array
 class Minima(NamedTuple):
     """One row for each fit. An infinite deviance means that no parameters give valid rates."""
 
-    #: The point (c, θ) reached, −2 ln L there, and whether it is shown to be a minimum.
+    #: The point (c, θ) that each fit reached, −2 ln L there, and whether the fit converged.
     x: Array
     deviance: Array
     converged: Array
     #: For each shared nuisance parameter, the change of −ln L per unit of the even part of its
-    #: variation. It tells where a second minimum may be.
+    #: variation, (up + down)/2 − nominal. ``starts.py`` predicts second minima from it.
     even: Array
-    #: How many of its trials were too high, which is a sign of a likelihood far from quadratic.
+    #: The number of steps that each fit rejected. Many mean that the likelihood is far from
+    #: quadratic.
     rejected_steps: Array
 
     def rows(self, which: Array) -> Minima:
-        """Some of the fits."""
+        """Return the chosen fits."""
         return Minima(*(array[which] for array in self))
 
     def put(self, which: Array, other: Minima) -> None:
-        """Replace some of the fits."""
+        """Replace the chosen fits by others."""
         for own, new in zip(self, other, strict=True):
             own[which] = new
 
     def improve(self, which: Array, other: Minima, by: float = 0.0) -> Array:
-        """Take the lowest of the other fits for each row, where it is lower; return those rows."""
+        """Replace fits by lower ones, and return the rows that changed.
+
+        Fit i of ``other`` competes for row ``which[i]``, and must be lower by more than ``by``.
+        """
         order = np.argsort(other.deviance, kind="stable")
         rows, first = np.unique(which[order], return_index=True)
         lower = other.deviance[order[first]] < self.deviance[rows] - by

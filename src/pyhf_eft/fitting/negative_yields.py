@@ -1,4 +1,8 @@
-"""Where a coefficient makes a yield negative, which is outside the model."""
+"""Find the values of a coefficient at which a yield is negative, and which the model excludes.
+
+With all other parameters fixed, each yield is a polynomial in the coefficient. Its real roots give
+the ranges exactly. They serve for a warning only, since a fit could move the other parameters.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,10 @@ from pyhf_eft.subspace import unit_columns
 
 
 def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]]:
-    """Where the first coefficient makes a yield negative, with all else as in the fit.
+    """Return the ranges of the first coefficient in which a yield is negative.
 
-    Each range comes with a bin that is negative in it.
+    All other parameters keep their values in the fit. Each range comes with the name of a bin that
+    is negative in it.
     """
     likelihood, information = problem.likelihood, fit.information
     if not likelihood.counts or likelihood.is_clipped or isinstance(likelihood.basis, Ratios):

@@ -1,4 +1,4 @@
-"""Which of the known points lie next to new ones."""
+"""Find the known points that lie next to new ones, by a k-d tree if there are many."""
 
 from __future__ import annotations
 
@@ -7,20 +7,22 @@ from scipy import spatial
 
 from pyhf_eft.polynomial import Array
 
-#: In a plane, which can have very many points, the opposite one is among this many nearest ones.
-_CANDIDATES = 32
+#: In a plane, the neighbour on the opposite side is looked for among this many nearest points. On a
+#: grid they reach about three cells in every direction.
+_MAX_CANDIDATES = 32
 
 
 def nearest_pairs(known: Array, points: Array, but_itself: bool) -> list[list[int]]:
-    """For each point, the row of the nearest known one, and of the nearest on its opposite side.
+    """For each point, return the rows of the nearest known point and of the nearest opposite it.
 
-    Either is left out if there is none. ``but_itself`` ignores a known point at the same place.
+    Either is left out if it does not exist. With ``but_itself``, a known point at the same place is
+    ignored.
     """
     if not len(known):
         return [[] for _ in points]
-    if known.shape[1] > 1 and len(known) > _CANDIDATES:
+    if known.shape[1] > 1 and len(known) > _MAX_CANDIDATES:
         tree = spatial.KDTree(known, compact_nodes=False, balanced_tree=False)
-        rows = np.sort(tree.query(points, _CANDIDATES)[1], axis=1)
+        rows = np.sort(tree.query(points, _MAX_CANDIDATES)[1], axis=1)
     else:
         rows = np.tile(np.arange(len(known)), (len(points), 1))
     gaps, each = known[rows] - points[:, None], np.arange(len(points))

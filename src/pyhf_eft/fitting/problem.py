@@ -1,4 +1,4 @@
-"""From a caller's arguments to a likelihood, its data, and the roles of the coefficients."""
+"""Check a caller's arguments, and turn them into a likelihood, its data and its coefficients."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.tables import assignments
 from pyhf_eft.workspace.storage.changes import without_record
 
-FLOOR = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
+#: The advice that ends each message about a negative yield.
+FLOOR_ADVICE = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
 
 
 @dataclass(frozen=True)
 class Overrides:
-    """pyhf's three optional lists; None keeps what the model suggests."""
+    """pyhf's three optional lists of parameters. None keeps what the model suggests."""
 
     init_pars: Any = None
     par_bounds: Any = None
@@ -33,16 +34,19 @@ class Overrides:
 
 @dataclass(frozen=True)
 class Problem:
-    """The likelihood's coefficients are the tested ones, in order, then the profiled ones."""
+    """What an analysis works on: a likelihood, its data, and the roles of the coefficients.
+
+    The likelihood's coefficients are the tested ones, in order, and then the profiled ones.
+    """
 
     model: Any
     parameters: Parameters
     likelihood: Likelihood
-    #: In the likelihood's encoding.
+    #: The data in the form that the likelihood takes; see ``Likelihood.encode``.
     data: Array
     tested: tuple[str, ...]
     profiled: tuple[str, ...]
-    #: The physical bounds.
+    #: The physical bounds of the coefficients, which are infinite unless the user stated some.
     box: Box
     notes: tuple[str, ...]
 
@@ -69,7 +73,7 @@ class Problem:
         )
 
     def point(self, values: Sequence[Any]) -> Array:
-        """Checked values of the tested coefficients."""
+        """Return the values of the tested coefficients as an array, after checking them."""
         point = _numbers(values, "the tested point", len(self.tested))
         for name, value, low, high in zip(
             self.tested, point, self.box.lower, self.box.upper, strict=False
@@ -81,7 +85,7 @@ class Problem:
         return point
 
     def describe(self, point: Array) -> str:
-        """A tested point in words."""
+        """Return a tested point as text for a message, such as "cW = 0.3"."""
         return assignments(dict(zip(self.tested, point, strict=False)))
 
     def outside(self, point: Array) -> str:
@@ -92,7 +96,7 @@ class Problem:
         )
 
     def blinded(self) -> Problem:
-        """The same with SM Asimov data at the nominal nuisance parameters."""
+        """Return the problem with the Asimov data of the SM at the nominal nuisance parameters."""
         likelihood = self.likelihood
         data = likelihood.expected(
             np.zeros(len(likelihood.monomials)), likelihood.nuisances.nominal
@@ -101,12 +105,12 @@ class Problem:
         if likelihood.counts and yields.min() < 0:
             raise InputError(
                 f"the SM yield in bin {likelihood.bins[yields.argmin()]} is {yields.min():.3g}, "
-                f"so there are no Asimov data. {FLOOR}"
+                f"so there are no Asimov data. {FLOOR_ADVICE}"
             )
         return replace(self, data=data)
 
     def pars(self, c: Array, theta: Array) -> Array:
-        """A point as pyhf's parameter list."""
+        """Return a point (c, θ) as pyhf's list of parameters."""
         pars, config = self.parameters.values.copy(), self.model.config
         pars[[config.par_slice(name).start for name in self.likelihood.coefficients]] = c
         pars[self.likelihood.nuisances.indices] = theta
@@ -114,12 +118,12 @@ class Problem:
 
     @cached_property
     def fitter(self) -> Fitter:
-        """For a likelihood of counts."""
+        """The minimiser of the likelihood, which must be one of counts."""
         return Fitter(self.likelihood)
 
     @property
     def roles(self) -> tuple[Any, ...]:
-        """All that results depend on beside the model. Checkpoints hold digests of it."""
+        """Everything but the model on which results depend. The keys of checkpoints digest it."""
         return self.tested, self.profiled, astuple(self.parameters), self.data
 
     def __getstate__(self) -> dict[str, Any]:
@@ -128,7 +132,7 @@ class Problem:
 
     @cached_property
     def model_digest(self) -> str:
-        """Identifies the model, to tell whether a checkpoint belongs to it."""
+        """A digest of the model, which tells whether a checkpoint belongs to it."""
         main = getattr(self.model, "main_model", None)
         settings = [getattr(main, key, None) for key in ("clip_bin_data", "clip_sample_data")]
         return digest(
@@ -152,7 +156,11 @@ def set_up(
     overrides: Overrides | None = None,
     held: Mapping[str, float] | None = None,
 ) -> Problem:
-    """Check the arguments and prepare the likelihood. ``held`` moves other coefficients off 0."""
+    """Check the arguments and prepare the likelihood.
+
+    ``held`` gives the values of coefficients that are neither tested nor profiled, where they are
+    not 0.
+    """
     if not hasattr(model, "config"):
         raise InputError("the arguments are (data, model), with model = workspace.model()")
     config, overrides, held = model.config, overrides or Overrides(), held or {}
@@ -161,7 +169,8 @@ def set_up(
     parameters = _parameters(model, overrides)
     start = {name: config.par_slice(name).start for name in (*coefficients, *names)}
 
-    # The POI is free only for being the POI, so it rests while another coefficient is tested.
+    # pyhf leaves the POI free only because it is the POI, so it is fixed while another coefficient
+    # is tested.
     free = [
         name
         for name, coefficient in coefficients.items()
@@ -261,7 +270,7 @@ def _parameters(model: Any, overrides: Overrides) -> Parameters:
 def _physical(
     name: str, coefficients: Mapping[str, Any], parameters: Parameters, index: int
 ) -> tuple[float, float]:
-    """A bound is physical unless it is the wide one derived for pyhf's optimisers."""
+    """Return a coefficient's bounds, without the wide ones that only serve pyhf's optimisers."""
     low, high = parameters.lower[index], parameters.upper[index]
     if not low < high:
         raise InputError(f"the bounds of {name!r} leave it no room")

@@ -1,4 +1,10 @@
-"""The profile likelihood of one data set: the global fit, and fits at tested points."""
+"""The profile likelihood of one data set: the global fit, and conditional fits at tested points.
+
+The profile is traced by continuation: each conditional fit starts from the nearest ones made
+before. A new minimum is then offered to the neighbouring points in turn, until none improves. So
+the values of q are consistent with each other, and never negative. When a stored fit is replaced by
+a lower one, ``revision`` changes, and the caller must repeat whatever rested on the old one.
+"""
 
 from __future__ import annotations
 
@@ -24,18 +30,23 @@ from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES, SAME_DEPTH
 
 _Key = tuple[float, ...]
 
-#: A thorough search also holds for a fit whose coefficients are all within this many scales.
-_BESIDE = 0.3
-#: A ratio that runs off to infinity creeps on for ever. Only a gain above this is another minimum.
-_CREEP = 0.2
-#: The numbers that the Jacobians of the fits used last may take up, and their most.
-_KEPT_NUMBERS, _KEPT_FITS = 2**23, 100
+#: A thorough search also counts for a fit whose coefficients are all within this many scales. The
+#: ends of our set and of Wilks's are usually that close, and so need only one search.
+_MAX_SHARED_SEARCH_DISTANCE = 0.3
+#: A fit of ratios that runs off to infinity gains a little each time that it is repeated. Only a
+#: gain above this counts as another minimum, since otherwise a scan would start again for ever.
+_MIN_GAIN_AT_INFINITY = 0.2
+#: The most numbers in the cached Jacobians of recent fits. They then take about 64 MB.
+_MAX_CACHED_NUMBERS = 2**23
+#: The most fits whose Jacobians are cached. A scan along one coefficient has about this many.
+_MAX_CACHED_FITS = 100
 
 
 class Profile:
-    """Fits are cached, and each starts from the nearest ones made before.
+    """The test statistic q and the conditional fits, at any tested points.
 
-    See :class:`FreeFits` for ``known`` and ``hints``.
+    Fits are made when they are first needed, and then cached. See :class:`FreeFits` for ``known``
+    and ``hints``.
     """
 
     def __init__(
@@ -48,7 +59,8 @@ class Profile:
         self.problem, self._seed = problem, seed
         self.free = FreeFits(problem, seed, known, hints)
         self._found: dict[_Key, Found] = {}
-        #: The points with a valid fit, as keys and as rows.
+        #: The tested points that have a fit with valid rates, as dictionary keys and as rows of an
+        #: array.
         self._valid: list[_Key] = []
         self._places = np.zeros((0, len(problem.tested)))
         self._searched: set[_Key] = set()
@@ -57,7 +69,7 @@ class Profile:
 
     @property
     def revision(self) -> int:
-        """Counts the times that a fit was replaced by a lower one, which changes q."""
+        """The number of times that a fit has been replaced by a lower one, which changes q."""
         return self._replacements + self.free.revision
 
     @property
@@ -88,7 +100,7 @@ class Profile:
         return self._used(self._at(point).fits[0])
 
     def fit_all(self, points: Iterable[Array]) -> None:
-        """Make the fits at these points, together where that is faster."""
+        """Make the conditional fits at these points, which is faster together than one by one."""
         keys = [key for key in dict.fromkeys(map(_key, points)) if key not in self._found]
         if not keys:
             return
@@ -102,7 +114,7 @@ class Profile:
         self._share(keys)
 
     def search_thoroughly(self, point: Array) -> None:
-        """Search thoroughly at a point that a result rests on, unless one beside it has been."""
+        """Run a global search at a point on which a result rests, unless one was run beside it."""
         before, problem = self._at(point), self.problem
         evidence = self.evidence(point)
         if (
@@ -125,7 +137,7 @@ class Profile:
         self.free.refit_freely(found.fits if is_lower else found.fits[1:])
 
     def evidence(self, point: Array) -> Found:
-        """The search that vouches for the fit at a point: its own, or one right beside it."""
+        """Return the search that supports the fit at a point: its own, or one right beside it."""
         own = self._at(point)
         if own.complete or own.reached is not None:
             return own
@@ -133,12 +145,14 @@ class Profile:
             found
             for found in self._found.values()
             if found.reached is not None
-            and np.all(np.abs(found.fits[0].c - own.fits[0].c) < _BESIDE * self.scale)
+            and np.all(
+                np.abs(found.fits[0].c - own.fits[0].c) < _MAX_SHARED_SEARCH_DISTANCE * self.scale
+            )
         )
         return max(near, key=lambda found: found.reached or 0, default=own)
 
     def runs_off(self, fit: Fit) -> list[str]:
-        """The profiled coefficients of ratios that are as good as infinite in a fit."""
+        """The names of the profiled coefficients of ratios that count as infinite in a fit."""
         if not isinstance(fit.likelihood.basis, Ratios):
             return []
         far = fit.likelihood.is_infinite(fit.c) & ~self.problem.mask
@@ -174,11 +188,11 @@ class Profile:
         )
 
     def _used(self, fit: Fit) -> Fit:
-        """Only the fits used last keep their Jacobians, which bounds the memory of a long scan."""
+        """Mark a fit as used, and free the Jacobians of the least recently used ones."""
         self._recent.pop(id(fit), None)
         self._recent[id(fit)] = fit
         numbers = (len(fit.likelihood.bins) + len(fit.theta)) * (len(fit.theta) + 1)
-        while len(self._recent) > min(max(_KEPT_NUMBERS // numbers, 2), _KEPT_FITS):
+        while len(self._recent) > min(max(_MAX_CACHED_NUMBERS // numbers, 2), _MAX_CACHED_FITS):
             self._recent.pop(next(iter(self._recent))).linearisation = None
         return fit
 
@@ -192,9 +206,9 @@ class Profile:
         self._places = np.vstack([self._places, *keys])
 
     def _neighbours(self, keys: list[_Key], are_new: bool) -> list[list[Found]]:
-        """For each point, the nearest valid fits, and the nearest on its opposite side.
+        """For each point, return the minima at the nearest valid point and the nearest opposite it.
 
-        A new point can start from the free minima too. Only tested points can learn from others.
+        For points that ``are_new``, the minima of the free fit count as neighbours too.
         """
         if not (keys and (self.problem.profiled or len(self.best.theta))):
             return [[Found([self.best])]] * len(keys)
@@ -212,7 +226,7 @@ class Profile:
         return [[known(row) for row in pair] for pair in pairs]
 
     def _share(self, keys: list[_Key]) -> None:
-        """Offer the minima of these points to their neighbours, and pass on the lower ones."""
+        """Try the minima of these points at their neighbours, and go on from each that improves."""
         size = len(self.problem.tested)
         while keys:
             for key in keys:
@@ -221,9 +235,9 @@ class Profile:
             offers: dict[_Key, list[Fit]] = {}
             for key, near in zip(keys, self._neighbours(keys, are_new=False), strict=True):
                 for other in near:
-                    news = self._news(self._found[key], other)
-                    if news:
-                        offers.setdefault(_key(other.fits[0].c[:size]), []).extend(news)
+                    unshared = self._unshared_minima(self._found[key], other)
+                    if unshared:
+                        offers.setdefault(_key(other.fits[0].c[:size]), []).extend(unshared)
             keys = []
             tried = self._conditional(list(offers), list(offers.values()), None) if offers else []
             for key, found in zip(offers, tried, strict=True):
@@ -232,8 +246,8 @@ class Profile:
                     keys.append(key)
             self._replacements += len(keys)
 
-    def _news(self, found: Found, other: Found) -> list[Fit]:
-        """The minima of one point that may lead to new ones at another."""
+    def _unshared_minima(self, found: Found, other: Found) -> list[Fit]:
+        """Return the minima of one point that may lead to a new minimum at another point."""
         is_settled = other.complete or other.fits[0].deviance < self.best.deviance + Q_RESOLUTION
         if is_settled or math.isinf(found.fits[0].deviance):
             return []
@@ -244,7 +258,9 @@ class Profile:
 
     def _is_lower(self, new: Found, old: Found) -> bool:
         first, second = new.fits[0], old.fits[0]
-        least = _CREEP if self.runs_off(first) and self.runs_off(second) else SAME_DEPTH
+        least = (
+            _MIN_GAIN_AT_INFINITY if self.runs_off(first) and self.runs_off(second) else SAME_DEPTH
+        )
         return first.deviance < second.deviance - least
 
 

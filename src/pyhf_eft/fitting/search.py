@@ -1,9 +1,16 @@
-"""The search for the lowest minimum of a HistFactory likelihood, by local fits from many starts.
+"""A multi-start search for the lowest minimum of a HistFactory likelihood.
 
-It serves the data, the points of a scan and the toys, which differ only in their budget. Each row
-is a data set with a box. Its starts come from the caller, who knows the Gaussian limit or the fits
-nearby, from the other sides of lopsided variations, and from random scatter. No multi-start search
-has a guarantee, so ``global_search`` counts how many independent ones agree.
+One search works on many rows at once, and each row is a data set with a box for the coefficients.
+The observed data, the points of a scan and the toys all use it, with different budgets. Starts come
+from three sources:
+
+- The caller, who knows the Gaussian limit or the fits nearby.
+- The second minima that asymmetric variations can give a nuisance parameter.
+- Random points, which are drawn for as long as they keep finding lower minima.
+
+Each start first gets a rough fit, and is finished only if it reaches a new, low minimum. No
+multi-start search guarantees the lowest minimum, so ``global_search`` counts how many independent
+searches agree. For the family of methods, see Rinnooy Kan and Timmer, Math. Program. 39 (1987) 27.
 """
 
 from __future__ import annotations
@@ -16,41 +23,48 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter, by_row
-from pyhf_eft.fitting.starts import scattered, second_minimum_starts
+from pyhf_eft.fitting.starts import random_starts, second_minimum_starts
 from pyhf_eft.polynomial import Array
 
-#: A minimum replaces another if it is lower by this many tolerances of the fits.
-_LOWER = 100
-#: The most times in a row that a fit moves to the other side of a lopsided variation.
-_MAX_SWITCHES = 12
-#: A random start is judged after at most this many evaluations.
+#: A minimum replaces another if it is lower by this many times the tolerance of the fits. Two fits
+#: of the same minimum can differ by a few tolerances.
+_MIN_GAIN_IN_TOLERANCES = 100
+#: The most rounds in a row in which a fit moves to a second minimum. Each round lowers the
+#: deviance, so this only bounds the time on a model with very many asymmetric variations.
+_MAX_SECOND_MINIMA_ROUNDS = 12
+#: A random start is judged after at most this many evaluations. Most random starts lose, and one
+#: that is still far above the best fit by then rarely catches up.
 RANDOM_START_EVALUATIONS = 60
-#: A random start succeeds if it lowers −2 ln L by more than this, which could change a verdict.
+#: A gain in −2 ln L counts as a new minimum above this. It moves a p-value near 5% by 0.15
+#: percentage points, which is just below the default error of a sampled one.
 SIGNIFICANT_GAIN = 0.05
-#: Rough fits are one minimum if they differ by less than this, in the coefficients' scales and
-#: in ``Fitter.separation``.
-_SAME_PLACE = 0.1
+#: Two fits count as the same minimum if they are closer than this, both in the coefficients' scales
+#: and in ``Fitter.separation``. A rough fit ends about half as far from its minimum.
+_SAME_MINIMUM_DISTANCE = 0.1
 
 
 class Budget(NamedTuple):
-    """What a search may spend."""
+    """The limits on the work of one search."""
 
-    #: Minima up to this far above a row's lowest are finished and kept. It must exceed the error
-    #: of a rough fit.
+    #: Minima up to this far above a row's lowest are finished and kept. The value must exceed the
+    #: error of a rough fit.
     window: float = 0.5
-    #: The random starts for each row on average: to begin with, and at most.
+    #: The number of random starts for each row on average: at first, and at most.
     first_starts: float = 0.0
     most_starts: float = 0.0
-    #: The further starts that each successful one buys, so that they go on while they pay.
+    #: The number of further random starts that each successful one earns.
     reward: int = 0
-    #: The most other sides that are tried at once, for each row on average.
+    #: The most starts at second minima in one round, for each row on average. None means no limit.
     second_minima: int | None = None
     #: The most minima of one row that are finished at once, and that are kept.
     minima: int | None = None
 
 
 class Search:
-    """Fits each row from its start. ``best`` holds the lowest minimum of each so far."""
+    """Fits each row from its start, and then from any further starts that it is given.
+
+    ``best`` holds the lowest minimum of each row so far.
+    """
 
     def __init__(
         self, fitter: Fitter, starts: Array, box: Box, data: Array, budget: Budget
@@ -61,31 +75,33 @@ class Search:
         self.best = fitter.minima(starts, box, data, retry=False)
         #: The row, the place and the deviance of the other minima that were finished.
         self._others: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
-        #: The rows whose other sides have not been tried since their minimum moved.
+        #: Which rows have a best fit whose second minima have not been tried yet.
         self._is_new = np.ones(len(starts), dtype=bool)
 
     def try_starts(self, rows: Array, starts: Array, max_evaluations: int | None = None) -> None:
-        """Fit these rows from further starts. Most lose, which shows long before they converge."""
+        """Fit row ``rows[i]`` from ``starts[i]``, roughly at first, and keep the new minima."""
         if not len(rows):
             return
-        rough = self._fitter.rough(starts, *self._of(rows), max_evaluations)
-        hopeful = self._worth_finishing(rows, rough.x, rough.deviance)
-        if not hopeful.any():
+        rough = self._fitter.rough(starts, *self._box_and_data(rows), max_evaluations)
+        is_worth = self._worth_finishing(rows, rough.x, rough.deviance)
+        if not is_worth.any():
             return
-        rows = rows[hopeful]
-        found = self._fitter.minima(rough.x[hopeful], *self._of(rows), retry=False)
+        rows = rows[is_worth]
+        found = self._fitter.minima(rough.x[is_worth], *self._box_and_data(rows), retry=False)
         for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
             new = owners[good], one.x[good], one.deviance[good]
             self._others = tuple(map(np.concatenate, zip(self._others, new, strict=True)))
-        self._is_new[self.best.improve(rows, found, _LOWER * self._fitter.tolerance)] = True
+        self._is_new[
+            self.best.improve(rows, found, _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
+        ] = True
 
     def run(self, rng: np.random.Generator | None = None, order: Array | None = None) -> Search:
-        """Try the other sides of lopsided variations, and random starts if there is a generator.
+        """Try the second minima, then random starts if there is a generator, and retry failed fits.
 
-        Those go to the rows in ``order``, again and again. By default each row has its turn, and
-        first those whose fits found the likelihood least like a parabola. With an order, only the
-        pulls and the coefficients move away from the first start of a row.
+        The random starts cycle through the rows in ``order``. Without an order, the rows whose fits
+        rejected the most steps come first. With one, a random start changes only the pulls and the
+        coefficients, and the other nuisance parameters keep the values of the row's first start.
         """
         self.try_second_minima()
         if rng is not None:
@@ -94,7 +110,10 @@ class Search:
         return self
 
     def all_minima(self, among: Array | None = None) -> tuple[Array, Array, Array]:
-        """The row, the place and the deviance of every minimum met, with the lowest ones first."""
+        """Return the row, the point and the deviance of every minimum found for these rows.
+
+        The best fit of each row comes first, and then all the others.
+        """
         among = np.arange(len(self.best.x)) if among is None else among
         is_asked = np.isin(self._others[0], among)
         lowest = among, self.best.x[among], self.best.deviance[among]
@@ -103,7 +122,10 @@ class Search:
         return rows, x, deviance
 
     def fits(self, must_converge: bool = True) -> list[list[Fit]]:
-        """The distinct minima of each row, lowest first, or an error if its lowest one failed."""
+        """Return the distinct minima of each row, lowest first.
+
+        With ``must_converge``, a row whose best fit did not converge raises :class:`FitError`.
+        """
         best, likelihood = self.best, self._fitter.likelihood
         if must_converge and not best.converged.all():
             raise FitError(self._failure(int(best.converged.argmin())))
@@ -118,7 +140,8 @@ class Search:
         return found
 
     def try_second_minima(self) -> None:
-        for _ in range(_MAX_SWITCHES):
+        """Try the second minima of the nuisance parameters, until no row's best fit improves."""
+        for _ in range(_MAX_SECOND_MINIMA_ROUNDS):
             rows = np.flatnonzero(self._is_new)
             if not len(rows):
                 return
@@ -140,10 +163,10 @@ class Search:
                 self.best.deviance.copy(),
             )
             used += len(rows)
-            box, data = self._of(rows)
+            box, data = self._box_and_data(rows)
             c = self.best.x[rows, : self._size]
             theta = self._starts[rows, self._size :] if keeps_theta else None
-            starts = scattered(self._fitter, c, box, data, rng, theta=theta)
+            starts = random_starts(self._fitter, c, box, data, rng, theta=theta)
             if starts is None:
                 return
             self.try_starts(rows, starts, RANDOM_START_EVALUATIONS)
@@ -153,10 +176,10 @@ class Search:
             )
 
     def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
-        """Which rough fits are within the window, and not where a lower or a finished fit is."""
+        """Say which rough fits are within the window, and no copy of a lower or finished fit."""
         count, met = len(rows), self.all_minima(np.unique(rows))
         rows, x = np.append(rows, met[0]), np.vstack([x, met[1]])
-        deviance = np.append(deviance, met[2] - _LOWER * self._fitter.tolerance)
+        deviance = np.append(deviance, met[2] - _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
         lowest = np.full(len(self.best.x), np.inf)
         np.minimum.at(lowest, rows, deviance)
         is_worth = deviance < lowest[rows] + self._budget.window
@@ -164,7 +187,7 @@ class Search:
         return is_worth[:count]
 
     def _distinct(self, rows: Array, x: Array, deviance: Array) -> Array:
-        """The lowest fits of each row that are not in the same place as a lower one."""
+        """Say which fits are among the lowest of their row, and are no copy of a lower one."""
         likelihood, (c, theta) = self._fitter.likelihood, np.hsplit(x, [self._size])
         c = (
             np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.search_limit, c)
@@ -178,11 +201,12 @@ class Search:
             is_distinct[lowest] = True
             gaps = np.abs(c[left] - c[lowest]).max(axis=1)
             left = left[
-                np.maximum(gaps, self._fitter.separation(theta[left], theta[lowest])) > _SAME_PLACE
+                np.maximum(gaps, self._fitter.separation(theta[left], theta[lowest]))
+                > _SAME_MINIMUM_DISTANCE
             ]
         return is_distinct
 
-    def _of(self, rows: Array) -> tuple[Box, Array]:
+    def _box_and_data(self, rows: Array) -> tuple[Box, Array]:
         return Box(self._box.lower[rows], self._box.upper[rows]), self._data[rows]
 
     def _failure(self, row: int) -> str:

@@ -1,4 +1,10 @@
-"""Starts (c, θ) for local fits that need no Gaussian limit."""
+"""Starts (c, θ) for local fits that need no Gaussian limit: random ones, and second minima.
+
+A *pull* is a constrained nuisance parameter α whose variations are given at α = ±1. Its effect has
+an odd part, (up − down)/2, and an even part, (up + down)/2 − nominal. A large even part can give
+−ln L a second minimum in α, which ``second_minimum_starts`` predicts from a single fit. The
+prediction ignores that modifiers multiply each other, so it is a heuristic.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +17,32 @@ from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.likelihood.base import Nuisances
 from pyhf_eft.polynomial import Array
 
-#: The values of α that are looked at, and the least move that counts as another minimum.
-_ALPHAS = np.array([s * a for a in (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.6, 2.0, 2.5) for s in (-1, 1)])
-_APART = 0.25
-#: The smooth even part has a curvature from −1.25 to 3.75. So between these values of E the
-#: function is clearly convex.
-_CONVEX = (-0.2, 0.6)
-#: Modifiers multiply each other, so the argument is not exact. A move is also tried if it costs
-#: less than this share of what the constraint alone would.
-_MARGIN = 0.15
-#: A random start puts the coefficients between these multiples of their size, evenly in the
-#: logarithm: from well inside the set to where the terms outweigh the SM.
-_NEAREST, _FARTHEST = 0.2, 20.0
-#: Its pulls scatter around the auxiliary data by up to this many widths of their constraints.
-_MAX_SPREAD = 1.5
+#: The values of α at which a second minimum is looked for. They are densest within ±1, where the
+#: interpolation curves, and end where the constraint alone costs about 6 in q.
+_TRIAL_PULLS = np.array(
+    [s * a for a in (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.6, 2.0, 2.5) for s in (-1, 1)]
+)
+#: A start must move α by more than this, which is just over the spacing of the trial values. After
+#: a smaller move the fit returns to the same minimum.
+_MIN_PULL_CHANGE = 0.25
+#: For a value of ``Minima.even`` in this range, −ln L is clearly convex in α. The constraint has
+#: the curvature 1, and the smooth even part has one between −1.25 and 3.75.
+_CONVEX_RANGE = (-0.2, 0.6)
+#: A move is also tried if it is predicted to raise −ln L, by up to this share of what the
+#: constraint alone would. That allows for the products of modifiers, which the prediction ignores.
+_MAX_COST_SHARE = 0.15
+#: The least distance of a random start from the SM, relative to the size of the fitted coefficients
+#: or to their scale. Such a start lies well inside the confidence set.
+_MIN_START_DISTANCE = 0.2
+#: The greatest distance in the same units. There the square terms are 400 times as large as at the
+#: fit, and outweigh the SM in most models.
+_MAX_START_DISTANCE = 20.0
+#: The pulls of a random start scatter around the auxiliary data by up to this many widths of their
+#: constraints. Minima with much larger pulls are too high to matter.
+_MAX_PULL_SPREAD = 1.5
 
 
-def scattered(
+def random_starts(
     fitter: Fitter,
     c: Array,
     box: Box,
@@ -36,33 +51,38 @@ def scattered(
     far: bool = False,
     theta: Array | None = None,
 ) -> Array | None:
-    """A random start for each row, with coefficients as many scales out as those of c.
+    """Return a random start for each row of c, or None if the model can have only one minimum.
 
-    If ``far``, some reach halfway to the horizon in the logarithm. The nuisance parameters that are
-    no pulls start at ``theta``, or else at their nominal values.
-
-    None if there are no free coefficients and no pulls. The rates are linear in each of the other
-    parameters, so those have one minimum.
+    The distance of the coefficients from the SM is log-uniform, around that of the row of c. With
+    ``far``, it reaches halfway to the search limit in the logarithm. The nuisance parameters that
+    are not pulls start at ``theta``, or else at their nominal values. The rates are linear in each
+    of those, so there is only one minimum if no coefficient is free and there are no pulls.
     """
     likelihood, nuisances, rows = fitter.likelihood, fitter.likelihood.nuisances, (len(c), 1)
     is_pull = nuisances.is_pull
     if not (is_pull.any() or np.any(box.lower < box.upper)):
         return None
     size = fitter.scale * np.max(np.abs(c) / fitter.scale, axis=1, keepdims=True, initial=1.0)
-    farthest = np.maximum(np.sqrt(likelihood.search_limit / size) * far, _FARTHEST)
-    c = size * _NEAREST * (farthest / _NEAREST) ** rng.random(rows) * rng.standard_normal(c.shape)
+    farthest = np.maximum(np.sqrt(likelihood.search_limit / size) * far, _MAX_START_DISTANCE)
+    c = (
+        size
+        * _MIN_START_DISTANCE
+        * (farthest / _MIN_START_DISTANCE) ** rng.random(rows)
+        * rng.standard_normal(c.shape)
+    )
     c = np.clip(np.where((c < box.lower) | (c > box.upper), -c, c), box.lower, box.upper)
-    noise = rng.uniform(0, _MAX_SPREAD, rows) * rng.standard_normal((len(c), len(is_pull)))
+    noise = rng.uniform(0, _MAX_PULL_SPREAD, rows) * rng.standard_normal((len(c), len(is_pull)))
     others = nuisances.nominal if theta is None else theta
     theta = np.where(is_pull, data[..., likelihood.constraints.slot] + noise, others)
     return fitter.normalised(np.hstack([c, theta]), data)
 
 
 def has_large_variations(fit: Fit) -> bool:
-    """Whether a pull bends the yields more than it moves them, as a normsys of 0.01 does.
+    """Whether the yields are strongly non-linear in some pull, as with a normsys factor of 0.01.
 
-    Products of such variations have narrow minima that only random starts find. The yields are
-    compared at 0, 1 and 2 widths of each pull, and changes below half a σ do not count.
+    Products of such variations have narrow minima that only random starts find. The test compares
+    the first and the second difference of the yields at α = 0, ±1 and ±2. It ignores second
+    differences below half a standard deviation.
     """
     likelihood, is_pull = fit.likelihood, fit.likelihood.nuisances.is_pull
     if not is_pull.any():
@@ -76,27 +96,28 @@ def has_large_variations(fit: Fit) -> bool:
 
 
 def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
-    """Rows of the minima, and starts with parameters moved to where that is worth a fit.
+    """Return rows of the minima, and for each a start with pulls moved to a likely second minimum.
 
-    Up and down variations that point the same way can give a minimum on each side of 0, or a
+    Up and down variations that point the same way can give a minimum on each side of α = 0, or a
     saddle at 0. A local fit, pyhf's included, finds only the one that it starts near.
 
-    With the force of the bins frozen at a minimum, −ln L falls apart into one function of each α:
-    its constraint, a straight line, and E × even(α). Refitting can only add to their sum. So a
-    lower minimum needs some α at which that function is lower than it is now.
+    To predict the other, −ln L is taken to be linear in the rates, with the slopes that it has at
+    the minimum. It is then a sum of one function of each α: its constraint, a straight line, and
+    ``Minima.even`` × even(α). The true −ln L is convex in the rates, so it is never below that sum.
+    A lower minimum therefore needs a value of α at which that function is lower than it is now.
 
     The starts of the lowest minima come first, and among those the most promising ones.
     """
     size, shared = minima.x.shape[1] - len(nuisances.start), minima.even.shape[1]
-    low = np.where(nuisances.kinked[:shared], 0.0, _CONVEX[0])
-    bent = (minima.even < low) | ((minima.even > _CONVEX[1]) & ~nuisances.kinked[:shared])
+    low = np.where(nuisances.kinked[:shared], 0.0, _CONVEX_RANGE[0])
+    bent = (minima.even < low) | ((minima.even > _CONVEX_RANGE[1]) & ~nuisances.kinked[:shared])
     rows, columns = np.nonzero(bent & np.isfinite(minima.deviance)[:, None])
     here, kinked = minima.x[rows, size + columns, None], nuisances.kinked[columns, None]
-    there = np.clip(_ALPHAS, nuisances.lower[columns, None], nuisances.upper[columns, None])
+    there = np.clip(_TRIAL_PULLS, nuisances.lower[columns, None], nuisances.upper[columns, None])
     (even, slope), move = _even_part(here, kinked), there - here
     beyond_tangent = _even_part(there, kinked)[0] - even - slope * move
     cost = move**2 / 2 + minima.even[rows, columns, None] * beyond_tangent
-    worth = (cost < _MARGIN * move**2 / 2) & (np.abs(move) > _APART)
+    worth = (cost < _MAX_COST_SHARE * move**2 / 2) & (np.abs(move) > _MIN_PULL_CHANGE)
     best = np.where(worth, cost, np.inf).argmin(axis=1)
     chosen = np.flatnonzero(worth.any(axis=1))
     rows, columns, values = rows[chosen], size + columns[chosen], there[chosen, best[chosen]]
@@ -112,7 +133,7 @@ def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, 
 
 
 def _even_part(alpha: Array, kinked: Array) -> tuple[Array, Array]:
-    """even(α) of interpolation code 4p, or of code 0 where there is a kink, and its slope."""
+    """Return even(α) and its slope, for interpolation code 4p, or for code 0 where ``kinked``."""
     inner = np.clip(alpha, -1.0, 1.0)
     square = inner * inner
     smooth = square * (1.875 + square * (0.375 * square - 1.25)) + np.abs(alpha - inner)

@@ -1,6 +1,8 @@
-"""How far a fit is from the Gaussian limit, and when to say so.
+"""Check how far a fit is from the Gaussian limit, and word the warnings about it.
 
-docs/validation.md has the coverage measurements behind the thresholds.
+There are two measures. The mean shift comes from non-linear nuisance parameters. The effective
+number of events measures the skewness of the Poisson counts. The thresholds on both are empirical,
+and docs/validation.md has the measurements of coverage behind them.
 """
 
 from __future__ import annotations
@@ -21,22 +23,28 @@ from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES
 
-#: The mean shift, in σ, above which ``corrected`` is needed, and above which only toys will do.
-SMALL_SHIFT = 0.06
-LARGE_SHIFT = 0.18
-#: The shift above which even toys depend on the true nuisance parameters enough to matter.
-HUGE_SHIFT = 0.5
-#: The least effective number of events.
-FEW_EVENTS = 20.0
+#: The largest mean shift, in σ, for which the asymptotic coverage was measured to be right to about
+#: one percentage point.
+_MAX_ASYMPTOTIC_SHIFT = 0.06
+#: The largest one for which the ``corrected`` method was measured to restore that.
+_MAX_CORRECTED_SHIFT = 0.18
+#: Above this shift even toys were measured to cover wrongly, since the distribution of q depends on
+#: the true nuisance parameters.
+_MAX_TOYS_SHIFT = 0.5
+#: The fewest effective events for which the asymptotic coverage was measured to be right to about
+#: one percentage point.
+_MIN_EFFECTIVE_EVENTS = 20.0
 
-#: A nuisance parameter this close to a bound is at it, and a yield this small is at 0.
-_AT_BOUND, _AT_ZERO = 1e-6, 1e-7
+#: A nuisance parameter this close to a bound is at it. A fit ends on the bound, or far from it.
+_AT_BOUND_DISTANCE = 1e-6
+#: A positive rate below this is at 0. Fits keep rates a thousand times lower, at ``LEAST_RATE``.
+_AT_ZERO_RATE = 1e-7
 
 ADVICE = "Use --method auto (method='auto')"
 
 
 class Concern(NamedTuple):
-    """A sentence on why a method may not do, and the cheapest method that would."""
+    """A reason why a method may not hold, as a sentence, and the cheapest method that would."""
 
     cause: str
     remedy: str
@@ -47,7 +55,7 @@ class Concern(NamedTuple):
 
 
 def concern_warnings(found: Sequence[Concern]) -> list[str]:
-    """The causes. The last one names the method that removes them all."""
+    """Return a warning for each concern. The last one names the method that removes them all."""
     if not found:
         return []
     remedy = "toys" if any(concern.remedy == "toys" for concern in found) else "corrected"
@@ -59,9 +67,10 @@ def concern_warnings(found: Sequence[Concern]) -> list[str]:
 
 
 def effective_events(fit: Fit) -> tuple[float, str]:
-    """The count of one Poisson bin that is as skewed as the least Gaussian template's score.
+    """Return the effective number of events, and the name of the count that limits it most.
 
-    Auxiliary measurements that are counts add to that skew. Also returns which count adds most.
+    It is the count of a single Poisson bin that is as skewed as the score of the most skewed
+    template. Auxiliary measurements that are counts add to that skewness.
     """
     likelihood, information = fit.likelihood, fit.information
     lengths = np.linalg.norm(information.root, axis=0)
@@ -77,7 +86,7 @@ def effective_events(fit: Fit) -> tuple[float, str]:
 
 
 def _filled_empty_bin(problem: Problem, fit: Fit) -> str | None:
-    """Says so if a term fills a bin that is empty here, which makes the information infinite."""
+    """A message if a term fills a bin whose rate is 0, which makes the information infinite."""
     information = fit.information
     filled = np.argwhere((information.rates[:, None] <= 0) & (information.terms != 0))
     if not len(filled):
@@ -97,7 +106,7 @@ def require_asymptotics(problem: Problem, fit: Fit) -> None:
 
 
 def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern]:
-    """Why not to trust an asymptotic result that rests on these fits."""
+    """Return the reasons not to trust an asymptotic result that rests on these fits."""
     valid = [fit for fit in fits if np.isfinite(fit.deviance)]
     if method == "toys" or not valid or not problem.likelihood.counts:
         return []
@@ -106,14 +115,16 @@ def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern
         :1
     ]
     shift, fit = max(((np.linalg.norm(mean_shift(f)), f) for f in valid), key=lambda pair: pair[0])
-    if shift > (LARGE_SHIFT if method == "corrected" else SMALL_SHIFT):
+    if shift > (_MAX_CORRECTED_SHIFT if method == "corrected" else _MAX_ASYMPTOTIC_SHIFT):
         cause = (
             f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ at "
             f"{problem.describe(fit.c)}, so the coverage may be off by more than a point."
         )
-        found.append(Concern(cause, "toys" if shift > LARGE_SHIFT else "corrected", "mean shift"))
+        found.append(
+            Concern(cause, "toys" if shift > _MAX_CORRECTED_SHIFT else "corrected", "mean shift")
+        )
     (events, name), fit = min(((effective_events(f), f) for f in valid), key=lambda pair: pair[0])
-    if events < FEW_EVENTS:
+    if events < _MIN_EFFECTIVE_EVENTS:
         cause = (
             f"Few events carry the sensitivity at {problem.describe(fit.c)}: in effect "
             f"{events:.2g}, chiefly in {name}."
@@ -126,7 +137,7 @@ def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern
 def _at_bound(problem: Problem, fit: Fit) -> str | None:
     nuisances = problem.likelihood.nuisances
     gap = np.minimum(fit.theta - nuisances.lower, nuisances.upper - fit.theta)
-    stuck = np.flatnonzero((gap < _AT_BOUND) & (nuisances.lower < nuisances.upper))
+    stuck = np.flatnonzero((gap < _AT_BOUND_DISTANCE) & (nuisances.lower < nuisances.upper))
     if not len(stuck):
         return None
     names = sorted(nuisances.names[i] for i in stuck)
@@ -138,13 +149,13 @@ def _at_bound(problem: Problem, fit: Fit) -> str | None:
 
 
 def best_fit_warnings(profile: Profile) -> list[str]:
-    """What is unusual about the global fit."""
+    """Return the warnings about the global fit and about the search for it."""
     problem, best = profile.problem, profile.best
     messages = search_doubts(profile)
     if not problem.likelihood.counts:
         return messages
     rates = problem.likelihood.rates(best.m[None], best.theta[None])[0]
-    if np.any((rates > 0) & (rates < _AT_ZERO)):
+    if np.any((rates > 0) & (rates < _AT_ZERO_RATE)):
         messages.append("The best fit lies where a yield is 0, at the edge of the model.")
     if problem.likelihood.is_infinite(best.c).any():
         messages.append(
@@ -155,10 +166,10 @@ def best_fit_warnings(profile: Profile) -> list[str]:
 
 
 def construction_warnings(fits: Iterable[Fit]) -> list[str]:
-    """Say so if it matters that toys are generated at fitted nuisance parameters."""
+    """Return a warning if it matters that toys are generated at fitted nuisance parameters."""
     valid = (fit for fit in fits if np.isfinite(fit.deviance) and fit.likelihood.counts)
     shift = max((np.linalg.norm(mean_shift(fit)) for fit in valid), default=0.0)
-    if shift <= HUGE_SHIFT:
+    if shift <= _MAX_TOYS_SHIFT:
         return []
     text = (
         f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ, so the distribution of q "
@@ -169,7 +180,7 @@ def construction_warnings(fits: Iterable[Fit]) -> list[str]:
 
 
 def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:
-    """Say so if a result rests on fits in which profiled coefficients are infinite."""
+    """Return a warning if a result rests on fits in which profiled coefficients are infinite."""
     fits = [profile.best, *map(profile.at, points)]
     names = sorted({name for fit in fits for name in profile.runs_off(fit)})
     if not names:
@@ -190,7 +201,8 @@ def search_doubts(profile: Profile) -> list[str]:
             "The search could not prove that it found every minimum and piece, since it ran out of "
             "its budget. The usual cause is more coefficients than the data can tell apart."
         )
-    # A point that is accepted with too high a q is accepted all the more with the right one.
+    # A fit that stopped early has too high a q. If even that is below 1, the point is accepted
+    # anyway.
     places = [problem.describe(point) for point in profile.unconverged if profile.q(point) > 1]
     if places or not found.converged:
         which = f"fit at {places[0]}" if places else "global fit"
@@ -216,7 +228,7 @@ def weak_minimum(found: Found, place: str = "") -> list[str]:
 
 
 def profiling_warnings(problem: Problem, method: str) -> list[str]:
-    """Say so if the distribution of q depends on the true values of profiled coefficients."""
+    """Return a warning if the distribution of q depends on the true profiled coefficients."""
     powers, others = problem.likelihood.basis.powers, ~problem.mask
     curved = powers[powers.sum(axis=1) > 1][:, others].any()
     bounded = np.isfinite([problem.box.lower[others], problem.box.upper[others]]).any()

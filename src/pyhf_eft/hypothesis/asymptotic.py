@@ -1,4 +1,4 @@
-"""From a fit to the surface whose shape sets the asymptotic distribution of q."""
+"""Build, from a fit, the surface whose shape sets the asymptotic distribution of q (paper §5.2)."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""``auto``: the cheapest method whose assumptions hold for a result."""
+"""The method ``auto``, which takes the cheapest method whose assumptions hold for a result.
+
+It computes the result asymptotically, and checks the assumptions at the points on which that result
+rests. If one fails, it computes again by the method that the check names, and at the last by toys.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +15,19 @@ from scipy import special
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.hypothesis.toys.tilting import DISTANCES
+from pyhf_eft.hypothesis.toys.tilting import STAGE_DISTANCES
 from pyhf_eft.polynomial import Array
 
 _T = TypeVar("_T")
 
 GAUSSIAN = "The measurement is Gaussian."
-#: From this significance on, a p-value of the SM counts as evidence. The checks of the asymptotic
-#: methods were measured at 95% only, and do not vouch for such a tail.
-_EVIDENCE = 3.0
+#: Beyond this significance, which counts as evidence, the p-value of the SM is taken from toys. The
+#: checks of the asymptotic methods were measured at 95% only, and say nothing of such a tail.
+_MAX_ASYMPTOTIC_SIGNIFICANCE = 3.0
 
 
 class Chosen(Generic[_T]):
-    """A result by the statistic that was chosen for it, and why that; None if it was asked for."""
+    """A result, the statistic that gave it, and the reason why ``auto`` chose that, if it did."""
 
     def __init__(self, statistic: Statistic, result: _T, reason: str | None) -> None:
         self.statistic, self.result, self.reason = statistic, result, reason
@@ -35,9 +39,10 @@ def choose(
     check: Callable[[Statistic, _T], list[Concern]],
     known: Sequence[Array] = (),
 ) -> Chosen[_T]:
-    """Compute a result. For ``auto``, do so again by the next method while ``check`` objects.
+    """Compute a result, and for ``auto`` repeat that by costlier methods while ``check`` objects.
 
-    ``known`` are tested points that the result is sure to rest on. What fails there is not tried.
+    ``known`` are tested points on which the result is sure to rest. A method whose assumptions fail
+    there is skipped.
     """
     if statistic.method.name != "auto":
         return Chosen(statistic, compute(statistic), None)
@@ -60,18 +65,18 @@ def choose(
 
 
 def far_tail(statistic: Statistic) -> list[Concern]:
-    """Why ``auto`` takes toys for a small p-value of the SM, even if all other checks pass."""
+    """A concern if the p-value of the SM is so small that ``auto`` should use toys for it."""
     problem = statistic.problem
     if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
         return []
     significance = -special.ndtri(statistic.pvalue(problem.sm).value)
-    if not _EVIDENCE < significance < DISTANCES[-1]:
+    if not _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]:
         return []
-    return [Concern(f"The p-value of the SM is beyond {_EVIDENCE:g}σ.", "toys")]
+    return [Concern(f"The p-value of the SM is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]
 
 
 def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
-    """The statistic for the p-value and CLs of one point, once its fits are established."""
+    """Choose the statistic for the p-value and CLs of one point, after searching its fits."""
     problem, profile = statistic.problem, statistic.profile
     # The fit at the SM may find a lower minimum, which must happen before q is taken.
     points = [point, problem.sm] if problem.allows(problem.sm) else [point]

@@ -1,4 +1,10 @@
-"""The shift of the data's mean that non-linear nuisance parameters cause."""
+"""The shift of the data's mean that non-linear nuisance parameters cause.
+
+The mean of the rates over the covariance of θ differs from the rates at the fitted θ. That
+difference is integrated by three-point Gauss–Hermite quadrature along each shared parameter, which
+describes kinked and one-sided variations better than a second derivative would. It corrects the
+mean to leading order, and not the width.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +17,7 @@ from pyhf_eft.polynomial import Array
 
 
 def mean_shift(fit: Fit) -> Array:
-    """How far non-linear nuisance parameters move the data's mean off the surface.
-
-    The curvature of the rates is taken by three-point Gauss–Hermite quadrature over the
-    covariance of θ, which describes kinked and one-sided variations better than a derivative.
-    """
+    """The shift at a fit, in standard deviations, as a vector in the space of the surface."""
     if fit.shift is None:
         fit.shift = _shift(fit)
     return fit.shift

@@ -1,4 +1,4 @@
-"""Which distribution to use for q, and how much to spend on it."""
+"""The argument ``method``: which distribution to use for q, and how much work to spend on it."""
 
 from __future__ import annotations
 
@@ -18,15 +18,15 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.problem import Problem
 
 METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
-#: The variance of one toy's verdict at p = 0.05.
-_VARIANCE = 0.05 * 0.95
+#: The variance of one toy's verdict at p = 0.05, where ``precision`` is defined.
+_VARIANCE_AT_LEVEL = 0.05 * 0.95
 #: The fields that say where and how work runs, with their values for a task on a worker. Results
 #: may depend on any other field.
 _EXECUTION: dict[str, Any] = {"jobs": 1, "client": None, "checkpoint": None, "progress": False}
 
 
 class _Default(float):
-    """A number that the caller did not give."""
+    """Marks the default precision, to tell it from the same value given by the caller."""
 
 
 @dataclass(frozen=True)
@@ -102,22 +102,31 @@ class Method:
         """The number of toys whose error ``auto`` aims for."""
         if isinstance(self.precision, _Default):
             return self.toys
-        return max(_VARIANCE / self.precision**2, self.toys if self.toys > Method.toys else 0)
+        return max(
+            _VARIANCE_AT_LEVEL / self.precision**2, self.toys if self.toys > Method.toys else 0
+        )
 
     @property
     def _settings(self) -> dict[str, Any]:
-        """All that a result can depend on, for the key of a checkpoint. New fields join unasked."""
+        """The fields on which a result can depend, for the key of a checkpoint.
+
+        A new field is included unless it is listed in ``_EXECUTION``.
+        """
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _EXECUTION}
 
     @property
     def _earlier_settings(self) -> tuple[str, float, float] | None:
-        """What stood for those before version 0.3.0; None where that left out the toys."""
+        """The key under which checkpoints before version 0.3.0 stored a result.
+
+        It is None where that key left out the number of toys, so that its entries cannot be
+        trusted.
+        """
         if self.name == "toys" and not isinstance(self.precision, _Default):
             return None
         return self.name, self.precision, self._plain_toys
 
     def _for_a_task(self) -> Method:
-        """The same for work that is itself a task, and so runs in one process and silently."""
+        """Return the method for work that is itself a task, and so runs silently in one process."""
         return replace(self, **_EXECUTION)
 
     def _runner(self, problem: Problem) -> Runner:

@@ -1,4 +1,8 @@
-"""pyhf's one-sided statistics q and q̃, for models that move along one line."""
+"""pyhf's one-sided statistics q and q̃, for models that move along one line.
+
+The asymptotic formulas are those of Cowan, Cranmer, Gross and Vitells, arXiv:1007.1727, sections
+3.6 and 3.7. Any other model is refused, since it has no single direction of "more signal".
+"""
 
 from __future__ import annotations
 

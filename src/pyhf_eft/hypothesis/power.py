@@ -1,6 +1,7 @@
 """The power at the ends of a set: how often such a value would be excluded if the SM were true.
 
-See Cowan, Cranmer, Gross and Vitells, arXiv:1105.3166.
+A set whose ends all lack power owes its size to a fluctuation, and gets a warning. See Cowan,
+Cranmer, Gross and Vitells, arXiv:1105.3166.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ def powers(
 
 
 def power_warnings(problem: Problem, found: Sequence[float | None]) -> list[str]:
-    """Say so if no end has power."""
+    """Return a warning if the power is low at every end."""
     highest = max((power for power in found if power is not None), default=1.0)
     if highest >= LEAST_POWER:
         return []

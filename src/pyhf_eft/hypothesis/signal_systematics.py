@@ -1,9 +1,9 @@
-"""When systematics on the terms are too large for the asymptotic CLb.
+"""Check whether systematics on the EFT terms are too large for the asymptotic CLb.
 
 The distribution under the SM keeps the shape of the surface at the SM, and takes the distance to
-the tested point from q_A. That is exact if the data which tell the two apart lie in the space of
-that surface. A systematic on the terms turns them out of it, toward its auxiliary measurement.
-docs/validation.md has the limits behind the threshold.
+the tested point from q_A. That is exact if the direction in the data that tells the two points
+apart lies in the space of that surface. A systematic on the terms turns this direction out of the
+space, toward its auxiliary measurement. The check measures the share that lies outside.
 """
 
 from __future__ import annotations
@@ -16,14 +16,18 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.hypothesis.assumptions import Concern
 
-#: The largest share of q_A that may lie outside the space of the surface at the SM.
-LARGEST_TURN = 0.3
-#: Beyond this q_A, CLb is 1 for any data that do not exclude the point anyway.
-_DISTANT = 30.0
+#: The largest share of q_A that may lie outside the space of the surface at the SM. Up to it,
+#: limits were measured to agree with toys to 2%; see docs/validation.md.
+_MAX_SHARE_OUTSIDE = 0.3
+#: The check is skipped above this q_A. CLb is then 1 for any data that do not exclude the point.
+_MAX_CHECKED_Q = 30.0
 
 
-def turn(sm: Fit, tested: Fit) -> float:
-    """That share, from the fit at the SM and the fit of its Asimov data at a tested point."""
+def share_outside(sm: Fit, tested: Fit) -> float:
+    """Return the share of q_A that lies outside the space of the surface at the SM.
+
+    ``sm`` is the fit at the SM, and ``tested`` the fit of its Asimov data at the tested point.
+    """
     information = sm.information
     rates = tested.likelihood.rates(tested.m[None], tested.theta[None])[0]
     # The score between the two fits, in standard deviations of each count and auxiliary datum.
@@ -40,10 +44,10 @@ def turn(sm: Fit, tested: Fit) -> float:
 
 
 def cls_concerns(problem: Problem, sm: Fit, tested: Iterable[Fit]) -> list[Concern]:
-    """Why not to trust CLs at the points of these fits to the Asimov data."""
-    turns = [(turn(sm, fit), fit) for fit in tested if fit.deviance < _DISTANT]
-    share, fit = max(turns, key=lambda pair: pair[0], default=(0.0, sm))
-    if share <= LARGEST_TURN:
+    """The reason, if any, not to trust CLs at the points of these fits to the Asimov data."""
+    shares = [(share_outside(sm, fit), fit) for fit in tested if fit.deviance < _MAX_CHECKED_Q]
+    share, fit = max(shares, key=lambda pair: pair[0], default=(0.0, sm))
+    if share <= _MAX_SHARE_OUTSIDE:
         return []
     cause = (
         f"At {problem.describe(fit.c)}, systematics on the terms make up {share:.0%} of the "

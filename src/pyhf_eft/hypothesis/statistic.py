@@ -1,4 +1,10 @@
-"""A test statistic with its distributions under the tested point and under the SM, and CLs."""
+"""The base of the test statistics: p-values, CLb and CLs from the distributions of q.
+
+Data are generated at the conditional fit to the observed data, so nuisance parameters and profiled
+coefficients take their fitted values as the true ones. This is the profile construction (K.
+Cranmer, physics/0511028). Its coverage is exact only if the distribution of q does not depend on
+them. Distributions are cached, and rebuilt when a lower fit replaces the one they rest on.
+"""
 
 from __future__ import annotations
 
@@ -39,14 +45,16 @@ from pyhf_eft.polynomial import Array
 
 #: The expected band in pyhf's order, as standard deviations of q under the SM.
 BAND = (2, 1, 0, -1, -2)
-#: The share of the samples or toys that a rough p-value takes.
+#: The share of the samples or toys that a rough p-value takes. Its error is then about three times
+#: as large, and a few rough values still cost less than one full one.
 ROUGH_SHARE = 1 / 8
-#: The same for an expected limit of ``auto``.
+#: The share of the toys that ``auto`` spends on an expected limit. A band has five lines, whose
+#: precision matters less than that of the observed limit.
 EXPECTED_SHARE = 0.3
-#: Stands for an infinite q_A, which the distributions could not compute with.
-_LARGEST_Q = 1e12
-#: Data that are fitted this well are their own Asimov data.
-_EXACT_FIT = 1e-12
+#: This stands for an infinite q_A, with which the distributions could not compute.
+_MAX_ASIMOV_Q = 1e12
+#: Data whose deviance is below this, which is rounding, are their own Asimov data.
+_MAX_ASIMOV_DEVIANCE = 1e-12
 
 _Key = tuple[float, ...]
 
@@ -54,7 +62,7 @@ _Key = tuple[float, ...]
 class Statistic(ABC):
     """A test statistic of one data set, with a method for its distributions.
 
-    ``name`` is the method in use: that of ``method``, or what ``auto`` stands for at present.
+    ``name`` is the method in use. For ``auto``, it is the method that is being tried.
     """
 
     def __init__(self, profile: Profile, method: Method, runner: Runner | None = None) -> None:
@@ -65,7 +73,8 @@ class Statistic(ABC):
         self.sm_share = 1.0
         self._sampling = Sampling(method.seed, method.precision, self.runner, self.problem.roles)
         self._share, self._is_expected = 1.0, False
-        # Each with the fit that it rests on, which a lower one may come to replace.
+        # Each distribution is stored with its fit, so that it is rebuilt if a lower fit replaces
+        # that.
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
         # These do not depend on the method, so all copies share them.
         self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
@@ -79,10 +88,13 @@ class Statistic(ABC):
     def _distribution(self, point: Array, truth: Array) -> Distribution: ...
 
     def distribution(self, point: Array, truth: Array | None = None) -> Distribution:
-        """The statistic that tests ``point``, for data generated at ``truth`` or else at it."""
+        """The distribution of the statistic that tests ``point``, for data generated at ``truth``.
+
+        By default the data are generated at the tested point.
+        """
         truth = point if truth is None else truth
         if np.isinf(self.profile.at(point).deviance):
-            # Outside the model: these make every p-value 0, observed or expected.
+            # Outside the model, these distributions make every p-value 0, observed or expected.
             return ChiSquare(dof=int(not np.array_equal(point, truth)))
         key = (*point.tolist(), *truth.tolist(), self._share_at(point, truth) * self.is_weighted)
         fit = self.truth(truth)
@@ -113,13 +125,14 @@ class Statistic(ABC):
         p = own.pvalue(q)
         if nsigma is None:
             from_sm = sm.error(q) / sm.pvalue(q)
-        else:  # CLb is given, so its error moves √q, and with that CLs+b
+        # On a line of the band CLb is fixed, so its error moves √q, and with that CLs+b.
+        else:
             from_sm = sm.error(q) / normal_pdf(nsigma) * 2 * normal_pdf(significance(p)) / p
         return Estimate(value, value * math.hypot(own.error(q) / p, from_sm))
 
     @property
     def is_weighted(self) -> bool:
-        """Whether it takes the weighted toys of ``auto``."""
+        """Whether the weighted toys of ``auto`` are in use."""
         return self.name == "toys" and self.method.name == "auto"
 
     @property
@@ -133,26 +146,26 @@ class Statistic(ABC):
         return {distribution.name for _, distribution in self._cache.values()}
 
     def using(self, name: str) -> Statistic:
-        """The same statistic and fits with another method."""
+        """Return a copy that shares the fits, and uses another method."""
         other = copy.copy(self)
         other.name, other._cache = name, {}
         return other
 
     def with_precision(self, precision: float) -> Statistic:
-        """The same with another error to aim for in a sampled distribution."""
+        """Return a copy that aims for another error in a sampled distribution."""
         other = self.using(self.name)
         other._sampling = replace(self._sampling, precision=precision)
         return other
 
     def rough(self) -> Statistic:
-        """The same with a small share of the samples or toys."""
+        """Return a copy that uses a small share of the samples or toys."""
         precision = self._sampling.precision / math.sqrt(ROUGH_SHARE)
         other = self.with_precision(max(ROUGH_PRECISION, precision))
         other._share = ROUGH_SHARE
         return other
 
     def for_expected_limit(self, share: float = EXPECTED_SHARE) -> Statistic:
-        """The same for expected limits, on which ``auto`` spends fewer toys. They share results."""
+        """Return a copy on which ``auto`` spends only a share of the toys. It shares the cache."""
         other = copy.copy(self)
         if self.method.name == "auto":
             other._share, other._is_expected = share, True
@@ -160,7 +173,7 @@ class Statistic(ABC):
 
     @property
     def uses_few_toys(self) -> bool:
-        """Whether it fits so few toys that a rough p-value would save nothing."""
+        """Whether a full p-value fits so few toys that a rough one would save nothing."""
         return self._is_expected and self.name == "toys"
 
     @property
@@ -170,10 +183,10 @@ class Statistic(ABC):
 
     def q_asimov(self, point: Array, truth: Array) -> float:
         """q_A: the two-sided q of ``point`` on the Asimov data of ``truth``."""
-        return min(self._asimov_at(truth).q(point), _LARGEST_Q)
+        return min(self._asimov_at(truth).q(point), _MAX_ASIMOV_Q)
 
     def concerns(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[Concern]:
-        """Why this method may not do for p-values at some points, and for CLs at others."""
+        """The reasons why this method may fail for p-values at some points, or CLs at others."""
         found = concerns(self.problem, [self.profile.at(point) for point in points], self.name)
         if self.name == "toys" or not self.problem.likelihood.counts:
             return found
@@ -183,7 +196,7 @@ class Statistic(ABC):
         )
 
     def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
-        """What to say about a result that rests on these tested points."""
+        """Return the warnings for a result that rests on these tested points."""
         points = list(points)
         messages = [*self.problem.notes, *concern_warnings(self.concerns(points, with_cls))]
         if self.name == "toys":
@@ -209,7 +222,7 @@ class Statistic(ABC):
         return ran_out_warning(what, "Use --method auto (method='auto'), which reaches far tails.")
 
     def truth(self, truth: Array) -> Fit:
-        """The fit at which data are generated."""
+        """Return the conditional fit at which data are generated for these true coefficients."""
         if not self.problem.allows(truth):
             raise InputError(f"CLs needs {self.problem.describe(truth)}, which the bounds exclude")
         fit = self.profile.at(truth)
@@ -224,7 +237,7 @@ class Statistic(ABC):
         if key not in self._asimovs or self._asimovs[key][0] is not fit:
             problem = replace(self.problem, data=fit.likelihood.expected(fit.m, fit.theta))
             best = [replace(fit, deviance=0.0)]
-            is_blind = fit.deviance < _EXACT_FIT
+            is_blind = fit.deviance < _MAX_ASIMOV_DEVIANCE
             asimov = self.profile if is_blind else Profile(problem, self.method.seed, best)
             self._asimovs[key] = fit, asimov
         return self._asimovs[key][1]
@@ -247,9 +260,10 @@ class Statistic(ABC):
 
 
 def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Estimate:
-    """min(1, CLs+b / CLb), without its error. It is a bound if fewer plain toys reach q.
+    """Return min(1, CLs+b / CLb), without its error.
 
-    Where both vanish the tested point is the more distant, so it is 0.
+    It is an upper bound if fewer than ``fewest`` plain toys reach q. Where both probabilities
+    vanish it is 0, since the tested point is then farther from the data than the SM is.
     """
     if own is sm:
         return Estimate(1.0)
@@ -263,5 +277,5 @@ def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Es
 
 
 def significance(p: float) -> float:
-    """The √q at which χ²₁ has this p-value: a scale on which scans are nearly straight."""
+    """Return the √q at which χ²₁ has this p-value. On this scale, scans are nearly straight."""
     return -float(special.ndtri(max(p, 1e-300) / 2))

@@ -1,4 +1,10 @@
-"""Find the outermost values at which CLs, observed or expected, falls to the level."""
+"""Find the CLs limits: the outermost values at which CLs falls to the level.
+
+CLs = CLs+b / CLb is that of A. L. Read, J. Phys. G 28 (2002) 2693. The scan covers the low parts of
+the profile of the data, and those of the SM Asimov data, since CLs can be large in both. Each line,
+observed or expected, is then followed inward from the ends of the scan. Values inside a limit may
+be excluded too.
+"""
 
 from __future__ import annotations
 
@@ -22,25 +28,30 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.results.kinds.limit import CLsScan, Range
 
-#: The spacing of the scan in σ. Only the outermost crossings count, so it can be wide.
-_STEP = 0.8
-#: Below this CLb, the data are unlikely under the SM too.
-_UNLIKELY = 0.001
-#: The band's +2σ line lies this much higher in √q_A than the median.
-_BAND_REACH = 2.0
-#: At a limit CLb is twenty times CLs+b, so this share of the toys adds little to the error.
-_SM_SHARE = 0.15
-#: The share of the toys for each line of the band. In the outer ones, the error of the quantile
-#: under the SM outweighs that of CLs+b.
-_BAND_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND)
-#: What a line counts in the progress on each side, in p-values.
-_LINE_COST = 1.5
-_LINES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
+#: The spacing of the scan in √q. Only the outermost crossings count, so it is wider than for a set.
+_NODE_SPACING = 0.8
+#: A limit warns if CLb is below this. The data then differ from the SM by over 3σ too.
+_MIN_USUAL_CLB = 0.001
+#: The scan of the Asimov data goes this much higher in √q, which is where the +2σ line lies.
+_BAND_ROOT_Q_MARGIN = 2.0
+#: The share of the toys for the distribution under the SM. At a 95% limit CLb is twenty times
+#: CLs+b, so even this share adds little to the error.
+_SM_TOY_SHARE = 0.15
+#: The share of the toys for each line of the band. The outer lines get half, since the error of the
+#: SM's quantile outweighs that of CLs+b there.
+_BAND_TOY_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND)
+#: The weight in the progress bar of one line on one side. One p-value has the weight 1, and a line
+#: usually needs one or two.
+_LINE_PROGRESS_WEIGHT = 1.5
+#: The names of the lines in warnings, in the order of the results.
+_LINE_NAMES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
+#: If a line is still accepted at an end of the scan, the next scan goes this much higher in √q.
+_SCAN_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The observed range, then those of the band."""
+    """The limits of one search. ``ranges`` has the observed range, and then those of the band."""
 
     ranges: list[Range]
     scan: CLsScan
@@ -51,16 +62,17 @@ class Limits:
     ends: list[Array]
     #: Whether the scans finished, and no minimum of the data or the Asimov data can be missing.
     complete: bool
-    #: What went wrong in the search itself. The warnings include it.
+    #: The warnings about the search itself. They are part of ``warnings`` too.
     shortfalls: list[str]
 
 
 def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Chosen[Limits]:
-    """Where CLs falls to ``size``. ``side`` = ±1 asks for one sign, and leaves the other 0."""
+    """Find where CLs falls to ``size``. ``side`` = ±1 asks for one sign, and leaves the other 0."""
     problem = statistic.problem
-    statistic.truth(problem.sm)  # fail early if there is no SM to compare with
-    statistic.sm_share = _SM_SHARE
-    total = _LINE_COST * (len(_LINES) if expected else 1) * (1 if side else 2)
+    # This raises an error at once if the SM is outside the model.
+    statistic.truth(problem.sm)
+    statistic.sm_share = _SM_TOY_SHARE
+    total = _LINE_PROGRESS_WEIGHT * (len(_LINE_NAMES) if expected else 1) * (1 if side else 2)
     with statistic.runner.progress.stage(f"limits on {problem.tested[0]}", total):
         return choose(
             statistic,
@@ -78,10 +90,10 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     profile.search_thoroughly(statistic.problem.sm)
     inversion, max_root_q = Inversion(statistic), first_max_root_q(profile, size)
     while True:
-        scan = Scan(profile, max_root_q, _STEP, progress)
+        scan = Scan(profile, max_root_q, _NODE_SPACING, progress)
         # CLs is large wherever the prediction is near that of the SM, however badly both fit.
-        reach = _BAND_REACH if expected else 0.0
-        scan.cover(Scan(statistic.asimov, max_root_q + reach, _STEP, progress))
+        reach = _BAND_ROOT_Q_MARGIN if expected else 0.0
+        scan.cover(Scan(statistic.asimov, max_root_q + reach, _NODE_SPACING, progress))
         revision = profile.revision
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
@@ -89,30 +101,36 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         # The band is searched inward, so that its inner lines lie between evaluated points.
         found = {
             line: _ends(inversion, scan, line, share, halves, size)
-            for line, share in [(lines[0], None), *zip(lines[:0:-1], _BAND_SHARES, strict=False)]
+            for line, share in [
+                (lines[0], None),
+                *zip(lines[:0:-1], _BAND_TOY_SHARES, strict=False),
+            ]
         }
         ends = [found[line] for line in lines]
         for end in ends[0]:
             if end.kind == "crossing":
                 profile.search_thoroughly(point_of(end.value))
         if any(len(pair) < len(halves) for pair in ends):
-            max_root_q *= 1.5
-        elif profile.revision == revision and not scan.misses_minima():  # else q has changed
+            max_root_q *= _SCAN_GROWTH
+        # A lower minimum changes q, and a new one needs nodes, so either means another pass.
+        elif profile.revision == revision and not scan.misses_minima():
             break
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
     values = sorted({c for half in halves for c in half} | crossings)
     curves = [tuple(inversion.approximately(line, c).value for c in values) for line in lines]
     points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
-    # Only the median of the band is sure to matter as much as the observed limit.
+    # The assumptions are checked at the observed and the median limits, which are the quoted ones.
     judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
     ran_out = _ran_out(ends, statistic)
     notes = _end_warnings(ends, statistic.problem.tested[0]) + ran_out
     notes += scan_warnings(inversion, scan, [end for pair in ends for end in pair])
     notes += statistic.warnings([*points, point_of(0.0)], judged)
-    if any(inversion.approximately(Statistic.clb, float(c[0])).value < _UNLIKELY for c in points):
+    if any(
+        inversion.approximately(Statistic.clb, float(c[0])).value < _MIN_USUAL_CLB for c in points
+    ):
         notes.append(
-            f"At the limit the data are unlikely under the SM too (CLb < {_UNLIKELY:g}), so CLs is "
-            "a ratio of two far tails and can be very weak. Check the model."
+            f"At the limit the data are unlikely under the SM too (CLb < {_MIN_USUAL_CLB:g}), so "
+            "CLs is a ratio of two far tails and can be very weak. Check the model."
         )
     nothing = Boundary(0.0, 0.0, "bound")
     pairs = [(nothing if side > 0 else pair[0], nothing if side < 0 else pair[-1]) for pair in ends]
@@ -136,7 +154,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
 def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
     """Say which ends are not plain crossings, and of which lines."""
     lines: dict[Boundary, list[str]] = {}
-    for line, pair in zip(_LINES, ends, strict=False):
+    for line, pair in zip(_LINE_NAMES, ends, strict=False):
         for end in pair:
             # A bound at the SM only says that the coefficient has one sign.
             if end.kind != "crossing" and (end.value or end.kind != "bound"):
@@ -154,7 +172,7 @@ def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
 def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[str]:
     """Say at which lines the toys were too few to locate a limit."""
     bounds = {
-        line: max(end.bound for end in pair) for line, pair in zip(_LINES, ends, strict=False)
+        line: max(end.bound for end in pair) for line, pair in zip(_LINE_NAMES, ends, strict=False)
     }
     if not any(bounds.values()):
         return []
@@ -178,7 +196,7 @@ def _ends(
     halves: list[list[float]],
     size: float,
 ) -> list[Boundary]:
-    """Those of one line that the scan encloses. The two sides of an even model are one search."""
+    """Return the limits of one line that the scan encloses. An even model needs only one side."""
     if inversion.statistic.problem.is_even and len(halves) == 2:
         upper = _outermost(inversion, scan, line, share, halves[1], size)
         return [upper._replace(value=-upper.value), upper] if upper else []
@@ -194,7 +212,7 @@ def _outermost(
     inward: list[float],
     size: float,
 ) -> Boundary | None:
-    """The first accepted value on the way in to the SM; None if the scan starts too close."""
+    """Return the first accepted value on the way in to the SM, or None if the scan is too short."""
     if len(inward) == 1:
         return Boundary(0.0, 0.0, "bound")
     upper = inward[0] > 0

@@ -1,4 +1,9 @@
-"""The confidence sets {c : p(c) > 1 − CL} of one coefficient, ours and Wilks's."""
+"""The confidence set {c : p(c) > 1 − CL} of one coefficient, by Neyman's construction.
+
+Wilks's set is found from the same scan. The conditional fit at each end is searched thoroughly. If
+that finds a lower minimum, or if an end of the scan is still accepted, the scan is repeated. So the
+final ends agree with all the minima that are known.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +29,17 @@ from pyhf_eft.inversion.line_scan import Scan, critical_root_q_bound, first_max_
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.interval import ProfileScan
 
-#: The spacing of the scan in σ.
-_STEP = 0.3
-#: How much higher the next scan goes if the ends of one are still accepted.
-_GROWTH = 1.5
+#: The spacing of the scan in √q. Between such nodes the p-value is nearly linear in σ, and a dip
+#: toward the level shows as a turning point; see ``line_crossings``.
+_NODE_SPACING = 0.3
+#: If an end of the scan is still accepted, the next scan goes this much higher in √q. That more
+#: than doubles q, so one repetition is usually enough.
+_SCAN_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
 class Sets:
-    """Both sets at one level, and what they were found with."""
+    """Our set and Wilks's at one level, with the scan and the tests that found them."""
 
     size: float
     ours: list[Boundary]
@@ -56,13 +63,13 @@ class Sets:
         return self.scan.finished and self.inversion.statistic.profile.found.complete
 
     def shortfalls(self) -> list[str]:
-        """What went wrong in the search itself."""
+        """Return the warnings about the search itself."""
         statistic = self.inversion.statistic
         doubts = search_doubts(statistic.profile)
         return search_warnings(self.inversion, self.scan) + doubts + statistic.failures()
 
     def warnings(self) -> list[str]:
-        """Which ends are not plain crossings, and what went wrong in the scan."""
+        """Return the warnings about ends that are not plain crossings, and about the scan."""
         what = f"set of {self.inversion.statistic.problem.tested[0]}"
         return end_warning(self.ours, what) + scan_warnings(self.inversion, self.scan, self.ours)
 
@@ -82,7 +89,7 @@ class Sets:
 
 
 def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets]]:
-    """The sets at each level, from one scan."""
+    """Find the sets at each confidence level, from one scan."""
     problem = statistic.problem
     known = [problem.sm] if problem.allows(problem.sm) else []
     for point in known:
@@ -102,18 +109,19 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         bounded_pvalue(critical_root_q_bound(profile, min(sizes))),
     )
     while True:
-        scan = Scan(profile, height, _STEP, statistic.runner.progress)
+        scan = Scan(profile, height, _NODE_SPACING, statistic.runner.progress)
         revision = profile.revision
         theirs = [
             exact_crossings(lambda c: wilks.pvalue(point_of(c)), scan.nodes, s) for s in sizes
         ]
         _search_thoroughly(statistic, theirs)
-        if profile.revision != revision or scan.misses_minima():  # q has changed
+        # A lower minimum changes q, and a new one needs nodes, so either means another pass.
+        if profile.revision != revision or scan.misses_minima():
             continue
         ours = [inversion.observed_crossings(pvalue, scan.nodes, size) for size in sizes]
         _search_thoroughly(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
-            height *= _GROWTH
+            height *= _SCAN_GROWTH
         elif profile.revision == revision and not scan.misses_minima():
             return [
                 Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)
@@ -122,6 +130,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
 
 
 def _search_thoroughly(statistic: Statistic, crossings: Sequence[Crossings]) -> None:
+    """Run a global search of the conditional fit at each end."""
     for found in crossings:
         for end in found.ends:
             statistic.profile.search_thoroughly(point_of(end.value))

@@ -1,4 +1,10 @@
-"""Find where a p-value, or CLs, that has no noise crosses a level along one coefficient."""
+"""Find where a p-value or CLs without noise crosses a level, along one coefficient.
+
+The curve is taken in σ, where it is nearly straight. Every change of sign between two nodes is
+solved by Brent's method. Where the curve comes near the level and turns away again, its extremum is
+located too, since it may cross between the nodes. A crossing that the nodes show neither way is
+missed.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +20,18 @@ from pyhf_eft.inversion.line_root import root_between
 
 #: A probability as a function of the coefficient. NaN means that there is none at that value.
 Curve = Callable[[float], Estimate]
-#: Of the cells between nodes in which the level is crossed, the ones that are wanted.
+#: A function that picks the wanted cells from those in which the level is crossed. Cell i lies
+#: between the nodes i and i + 1.
 Choice = Callable[[list[int]], list[int]]
 
-#: A turning point this close to the level, in σ, may hide an island or a hole.
+#: A turning point this close to the level, in σ, may hide a piece or a hole. The value is just
+#: above the spacing of a set's nodes.
 NEAR_MISS_MARGIN = 0.35
-#: The share of a cell to which a turning point is located, and a crossing.
-_TURNING_PRECISION, _PRECISION = 0.03, 1e-6
+#: A turning point is located to this share of its cell. The curve is flat there, so its value is
+#: then right to about a thousandth of its change over the cell.
+_TURNING_PRECISION = 0.03
+#: A crossing is located to this share of its cell, which is beyond the printed digits.
+_CROSSING_PRECISION = 1e-6
 
 
 class End(NamedTuple):
@@ -28,7 +39,8 @@ class End(NamedTuple):
 
     value: float
     error: float
-    #: If toys ran out there, the upper bound on the probability that they give; otherwise 0.
+    #: If the toys ran out at this end, the upper bound on the probability that they give; otherwise
+    #: 0.
     bound: float = 0.0
 
 
@@ -38,17 +50,17 @@ class Crossings(NamedTuple):
     ends: list[End]
     accepted: tuple[bool, bool]
     settled: bool = True
-    #: For a noisy curve: its significance over that of the approximation, at any value.
+    #: For a noisy curve, its significance divided by that of the approximation, at any value.
     ratio: Callable[[float], float] = lambda c: 1.0
 
 
 def exact_crossings(
     curve: Curve, nodes: Sequence[float], size: float, choose: Choice = list
 ) -> Crossings:
-    """The crossings by root finding."""
+    """Return the crossings of the level ``size`` by a curve without noise."""
 
     def margin(c: float) -> float:
-        """Positive where the point is accepted; in σ, so that it is nearly straight."""
+        """The distance from the level in σ, which is positive where the value is accepted."""
         p = curve(c).value
         return p if math.isnan(p) else significance(size) - significance(p)
 
@@ -67,18 +79,19 @@ def exact_crossings(
     x = sorted(margins)
     y = [margins[c] for c in x]
     ends = [
-        End(root_between(margin, x[i], x[i + 1], _PRECISION), 0.0) for i in choose(crossed_cells(y))
+        End(root_between(margin, x[i], x[i + 1], _CROSSING_PRECISION), 0.0)
+        for i in choose(crossed_cells(y))
     ]
     return Crossings(ends, (bool(y[0] > 0), bool(y[-1] > 0)))
 
 
 def crossed_cells(margins: Sequence[float]) -> list[int]:
-    """The nodes after which the margin changes its sign."""
+    """Return the indices of the nodes after which the margin changes its sign."""
     return [i for i in range(len(margins) - 1) if (margins[i] > 0) != (margins[i + 1] > 0)]
 
 
 def turning_points(margins: Sequence[float]) -> list[int]:
-    """The nodes at which the margin comes near 0 and turns away again."""
+    """Return the indices of the nodes at which the margin nears 0 and turns away again."""
     found = []
     for i in range(1, len(margins) - 1):
         before, here, after = (m if margins[i] > 0 else -m for m in margins[i - 1 : i + 2])

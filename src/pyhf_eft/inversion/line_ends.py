@@ -1,4 +1,7 @@
-"""From a statistic and a scan to the ends of a set or a limit."""
+"""Find the ends of a set or a limit on a scan, by the method that suits the statistic.
+
+It also tells the kinds of end apart, and words the warnings about them.
+"""
 
 from __future__ import annotations
 
@@ -24,17 +27,20 @@ from pyhf_eft.results.caveats import Caveat
 Quantity = Callable[[Statistic, Array], Estimate]
 
 
-#: A yield that turns negative within so many widths of a set is mentioned.
-_NEAR = 3.0
-#: At so many nodes a yield may just touch 0. More are a range, which cannot be stepped over.
-_MAX_GAPS = 2
+#: A warning mentions a yield that turns negative within this many widths of the set. Farther out it
+#: cannot affect the result, and nearly every linear term does so somewhere.
+_MAX_NEGATIVE_YIELD_DISTANCE = 3.0
+#: The most nodes without an asymptotic p-value that are skipped. A yield can touch 0 at one value
+#: on each side, but more such nodes mean a whole range.
+_MAX_NODES_WITHOUT_PVALUE = 2
 
 
 class Inversion:
-    """Finds the crossings of one statistic. If they are noisy, a cheap approximation leads there.
+    """Finds where a statistic's p-value or CLs crosses a level.
 
-    That is the asymptotic distribution, sampled roughly if need be. With profiled coefficients
-    even that is costly, and Wilks's takes its place.
+    If it is noisy, a cheap approximation guides the search. That is the asymptotic distribution,
+    with few samples if it must be sampled. With profiled coefficients even that is costly, and
+    Wilks's distribution takes its place.
     """
 
     def __init__(self, statistic: Statistic) -> None:
@@ -47,7 +53,7 @@ class Inversion:
             self.approximation = self._wilks
         self._visited: dict[float, bool] = {}
         self._length = functools.cache(functools.partial(path_length, statistic.profile))
-        #: What went wrong on the way.
+        #: The warnings about the searches so far.
         self.notes: list[str] = []
 
     @property
@@ -74,9 +80,10 @@ class Inversion:
     def observed_crossings(
         self, quantity: Quantity, nodes: Sequence[float], size: float, side: int = 0
     ) -> Crossings:
-        """The same as ``crossings`` for the data, whose p-value and CLs may jump.
+        """Return the crossings for the observed data, whose p-value and CLs may jump.
 
-        Plain toys for a limit may run out, which only the search of a smooth curve can make up for.
+        A limit by plain toys never uses the search for jumps. Those toys may run out, and only the
+        search of a smooth curve can then continue them by the approximation.
         """
         statistic, method = self.statistic, self.statistic.method
         is_stepped = statistic.is_weighted if side else statistic.name == "toys"
@@ -102,9 +109,9 @@ class Inversion:
         side: int = 0,
         share: float | None = None,
     ) -> Crossings:
-        """Where the quantity crosses ``size``; with ``side`` = ±1, only the outermost place.
+        """Return where the quantity crosses ``size``; with ``side`` = ±1, only the outermost place.
 
-        An expected quantity gets a ``share`` of the toys.
+        An expected quantity gets only a ``share`` of the toys.
         """
 
         def choose(cells: list[int]) -> list[int]:
@@ -112,7 +119,10 @@ class Inversion:
 
         statistic = self.statistic.for_expected_limit(share) if share else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
-        if sum(math.isnan(estimate.value) for estimate in values.values()) > _MAX_GAPS:
+        if (
+            sum(math.isnan(estimate.value) for estimate in values.values())
+            > _MAX_NODES_WITHOUT_PVALUE
+        ):
             raise self._gap
 
         def approximation(c: float) -> Estimate:
@@ -158,7 +168,10 @@ class Inversion:
 
 
 def bounded_pvalue(max_root_q: float) -> Quantity:
-    """The p-value; beyond √q = ``max_root_q``, its χ² upper bound if sampling would be needed."""
+    """Return the p-value as a quantity, with a χ² upper bound in place of costly sampling far out.
+
+    The bound is used beyond √q = ``max_root_q``, where it already excludes the point.
+    """
 
     def quantity(statistic: Statistic, point: Array) -> Estimate:
         q = statistic.observed(point)
@@ -175,7 +188,8 @@ class Boundary(NamedTuple):
     value: float
     error: float
     kind: str
-    #: If toys ran out there, the upper bound on the probability that they give; otherwise 0.
+    #: If the toys ran out at this end, the upper bound on the probability that they give; otherwise
+    #: 0.
     bound: float = 0.0
 
 
@@ -233,7 +247,7 @@ def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) ->
     low, high = min(values), max(values)
     for left, right, where in negative_ranges(profile.problem, profile.best):
         distance = max(left - high, low - right)
-        if distance < _NEAR * (high - low):
+        if distance < _MAX_NEGATIVE_YIELD_DISTANCE * (high - low):
             text = (
                 f"The yield in bin {where} turns negative for {name} between {left:.4g} and "
                 f"{right:.4g} (with all else at the best fit). Values with a negative yield are "

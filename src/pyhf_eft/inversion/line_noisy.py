@@ -1,8 +1,14 @@
-"""Find where a costly, noisy p-value or CLs crosses a level along one coefficient.
+"""Find where a costly, noisy p-value or CLs crosses a level, along one coefficient.
 
-Its significance is that of a cheap approximation times a ratio, which varies slowly. The ratio is
-measured only where the corrected approximation crosses or nearly touches the level: roughly at
-first, and in full once that place has stopped moving.
+The method is that of a surrogate model with a multiplicative correction. The significance is
+written as that of a cheap approximation times a ratio, which is assumed to vary slowly. The ratio
+is measured only where the corrected approximation crosses or nearly touches the level. It is
+measured roughly at first, and in full once that place has stopped moving.
+
+The error of an end combines the Monte Carlo error with that of interpolating the ratio. A piece is
+missed if the approximation is far from the level there and the true curve is not.
+
+Distances along the coefficient are measured in σ, by how much the approximation changes.
 """
 
 from __future__ import annotations
@@ -28,60 +34,73 @@ from pyhf_eft.inversion.line_crossings import (
 )
 from pyhf_eft.inversion.line_root import root_between
 
-# Distances along the coefficient are in σ: by how much the approximation changes on the way.
-#: The ratio changes the significance by about this much for each σ, and bends by the second.
-_SLOPE, _BEND = 0.25, 0.15
-#: What is unknown of the ratio between measurements may be this share of their own error.
-_UNKNOWN = 0.9
-#: Up to this distance a rough measurement tells where to make a full one.
-_ROUGH_REACH = 0.3
-#: The ratio may change where q does not. So a cell counts for at least this share of how far the
-#: prediction moves in it, up to 1σ.
-_LEAST_SHARE = 0.25
-#: Measurements that are closer than this are at the same place.
-_SAME_PLACE = 0.08
-#: A survey measures the ratio this far apart, wherever the approximation's significance is between
-#: these shares of the level's.
-_SURVEY_STEP, _SURVEYED = 1.0, (0.3, 1.45)
-#: Significances are kept above this, so that they have a logarithm.
-_LEAST = 0.05
-#: The measurements that each crossing may take.
+#: The ratio is assumed to change the significance by this many σ for each σ of distance. It sets
+#: the error of extrapolating from one measurement, so a larger value asks for more of them.
+_TYPICAL_RATIO_SLOPE = 0.25
+#: The assumed curvature in the same units, which sets the error of interpolating between two.
+_TYPICAL_RATIO_CURVATURE = 0.15
+#: An end is settled when the error of the interpolation is below this share of the Monte Carlo
+#: error. Another measurement could then lower the total by only a quarter.
+_MAX_INTERPOLATION_ERROR_SHARE = 0.9
+#: A rough measurement within this distance of a crossing shows well enough where to make a full
+#: one. It is about twice the error of a rough measurement.
+_ROUGH_MEASUREMENT_RANGE = 0.3
+#: The length of a cell is at least this share of how far the prediction moves in it, up to 1σ. The
+#: ratio can change along a stretch on which q is constant.
+_MIN_PATH_SHARE = 0.25
+#: Measurements that are closer than this count as being at the same place. The ratio changes by
+#: less than their error over that distance.
+_SAME_PLACE_DISTANCE = 0.08
+#: If the approximation may be poor, the ratio is first surveyed at this spacing. The assumed
+#: curvature then leaves an error of about 0.04σ halfway between two measurements.
+_SURVEY_STEP = 1.0
+#: The survey covers the values at which the approximation's significance, relative to the level, is
+#: in this range. Profiling can raise a significance threefold, but lowers it much less.
+_SURVEYED_RANGE = (0.3, 1.45)
+#: Significances are raised to this, so that they have a logarithm. Such a point is far from any
+#: level in use.
+_MIN_SIGNIFICANCE = 0.05
+#: The most measurements for each crossing. A smooth curve needs two to four, so one that needs this
+#: many probably jumps, and the result warns.
 _MAX_MEASUREMENTS = 14
-_IMPOSSIBLE = significance(0.0)
+#: The significance of a p-value of 0, which marks a value outside the model.
+_SIGNIFICANCE_OUTSIDE_MODEL = significance(0.0)
 
 
 @dataclass
 class Noisy:
-    """A curve that is evaluated in full or, with a second argument of False, roughly."""
+    """A noisy curve. ``evaluate(c, full)`` measures it, with all samples or toys, or with a few."""
 
     evaluate: Callable[[float, bool], Estimate]
     progress: Progress
-    #: Whether the curve is the same at −c, and whether the approximation may be far off anywhere.
+    #: ``even`` says that the curve is the same at −c. ``survey`` says that the approximation may be
+    #: poor anywhere, so that the ratio must be measured along the whole scan.
     even: bool = False
     survey: bool = False
-    #: The values evaluated so far, for any curve, and whether in full. They cost little now.
+    #: The values at which this or another curve was measured, and whether in full. Their samples or
+    #: toys are cached, so measuring there again costs little.
     visited: dict[float, bool] = field(default_factory=dict)
-    #: Whether a full evaluation costs hardly more than a rough one, and a repeated one not much
-    #: less. Then all are full, and only those that a crossing needs are repeated.
+    #: Whether to skip rough measurements, since a full one costs hardly more. Values that were
+    #: visited for another curve are then measured only if a crossing needs them.
     always_full: bool = False
     #: How far the prediction moves between two values, in σ.
     length: Callable[[float, float], float] = lambda a, b: math.inf
 
 
 class _Measured(NamedTuple):
-    """The logarithm of the ratio, and its error in σ at the level."""
+    """One measurement: the logarithm of the ratio, and its error in σ at the level."""
 
     log_ratio: float
     error: float
     full: bool
-    #: If toys ran out, the upper bound on the probability that they give; otherwise 0.
+    #: If the toys ran out, the upper bound on the probability that they give; otherwise 0.
     bound: float
 
 
 def noisy_crossings(
     noisy: Noisy, approximation: Curve, nodes: Sequence[float], size: float, choose: Choice = list
 ) -> Crossings:
-    """The crossings, each as precise as one full evaluation right on it would make it."""
+    """Return the crossings, each about as precise as one full measurement right on it."""
     known = {c: value for c in nodes if not math.isnan(value := approximation(c).value)}
     line = _Line(noisy, known, size)
     for c, full in () if noisy.always_full else line.visited():
@@ -96,7 +115,8 @@ def noisy_crossings(
         values = [line.crossing(i) for i in cells]
         wanted = [step for i, c in zip(cells, values, strict=True) if (step := line.next_at(i, c))]
         for i in (*turning_points(margins), 0, -1):
-            # Only where it could change the answer: a limit ignores what lies inside its end.
+            # A near miss is measured only if it could change the answer. A limit ignores those
+            # inside it.
             cell = i % len(margins) - (i != 0)
             if abs(margins[i]) < NEAR_MISS_MARGIN and cell in choose(sorted({*cells, cell})):
                 wanted += line.next_near_miss(line.x[i], abs(margins[i]))
@@ -118,19 +138,21 @@ class _Line:
         self._size, self._level = size, significance(size)
         self.x = np.array(list(known))
         self._base = np.array([significance(p) for p in known.values()])
-        steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _LEAST))))
-        for i in np.flatnonzero(steps < _LEAST_SHARE):
+        steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _MIN_SIGNIFICANCE))))
+        for i in np.flatnonzero(steps < _MIN_PATH_SHARE):
             length = min(noisy.length(*self.x[i : i + 2].tolist()), 1.0)
-            steps[i] = max(steps[i], _LEAST_SHARE * length, 1e-9)
+            steps[i] = max(steps[i], _MIN_PATH_SHARE * length, 1e-9)
         self._travelled = np.append(0.0, np.cumsum(steps))
         self._measured: dict[float, _Measured] = {}
         self._used: list[float] = []
 
     def is_surveyed(self, c: float) -> bool:
-        return bool(_SURVEYED[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED[1])
+        return bool(
+            _SURVEYED_RANGE[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED_RANGE[1]
+        )
 
     def visited(self) -> list[tuple[float, bool]]:
-        """The values that were evaluated for any curve and may tell of this one; and if in full."""
+        """The values measured for any curve that matter for this one, and whether in full."""
         return [
             (value, full)
             for c, full in self._noisy.visited.items()
@@ -139,7 +161,7 @@ class _Line:
         ]
 
     def instead_of(self, c: float) -> float:
-        """A value nearby that was evaluated for another curve and would add to this one, or c."""
+        """A value near c that was measured for another curve and would help this one, or c."""
         known = list(self._offsets(c, full=True).values())
         for value in sorted(
             (at for at, full in self.visited() if full), key=lambda at: abs(at - c)
@@ -155,13 +177,15 @@ class _Line:
         at = abs(c) if noisy.even else c
         estimate = noisy.evaluate(at, full)
         noisy.visited[at] = full or noisy.visited.get(at, False)
-        # The error that the estimate would have right at the level.
+        # Scale the error to the one that the estimate would have right at the level.
         error = estimate.error * math.sqrt(self._size / max(estimate.value, estimate.error, 1e-300))
         for value in {c, -c} if noisy.even else {c}:
             if self.x[0] <= value <= self.x[-1]:
-                base = max(float(np.interp(value, self.x, self._base)), _LEAST)
-                log_ratio = math.log(max(significance(estimate.value), _LEAST) / base)
-                if estimate.is_bound:  # it overrules the approximation only if that lies above it
+                base = max(float(np.interp(value, self.x, self._base)), _MIN_SIGNIFICANCE)
+                log_ratio = math.log(max(significance(estimate.value), _MIN_SIGNIFICANCE) / base)
+                # An upper bound on the probability changes the ratio only if the approximation lies
+                # above it.
+                if estimate.is_bound:
                     log_ratio = max(log_ratio, math.log(self.ratio(value)))
                 self._measured[value] = _Measured(
                     log_ratio,
@@ -172,7 +196,7 @@ class _Line:
         self._used = sorted(
             at
             for at, one in self._measured.items()
-            if one.full or self.gap(at, True) > _ROUGH_REACH
+            if one.full or self.gap(at, True) > _ROUGH_MEASUREMENT_RANGE
         )
 
     def gap(self, c: float, full: bool = False) -> float:
@@ -180,55 +204,63 @@ class _Line:
         return min(map(abs, self._offsets(c, full).values()), default=math.inf)
 
     def ratio(self, c: float) -> float:
-        """Interpolated, without the rough measurements that a full one has replaced."""
+        """Interpolate the ratio, without the rough measurements that a full one has superseded."""
         logs = [self._measured[at].log_ratio for at in self._used]
         here, *places = np.interp([c, *self._used], self.x, self._travelled)
         return math.exp(np.interp(here, places, logs)) if logs else 1.0
 
     def margin(self, c: float) -> float:
-        """Positive where the point is accepted, in σ."""
+        """The distance of the corrected approximation from the level in σ; positive if accepted."""
         base = float(np.interp(c, self.x, self._base))
-        return self._level - base * (self.ratio(c) if base < _IMPOSSIBLE else 1.0)
+        return self._level - base * (self.ratio(c) if base < _SIGNIFICANCE_OUTSIDE_MODEL else 1.0)
 
     def crossing(self, i: int) -> float:
         low, high = self.x[i : i + 2]
         return root_between(self.margin, low, high, 1e-9)
 
     def next_at(self, i: int, c: float) -> tuple[float, bool] | None:
-        """The measurement that the crossing in a cell needs, if any, and whether in full."""
-        if max(self._base[i : i + 2]) >= _IMPOSSIBLE:
+        """Where the crossing c in cell i needs a measurement and whether in full, or None."""
+        if max(self._base[i : i + 2]) >= _SIGNIFICANCE_OUTSIDE_MODEL:
             # At the edge of the model the curve jumps, so only the last valid node can be tested.
             c = self.x[i + int(self._base[i] > self._base[i + 1])]
-        unknown, error = self._unknown(c)
-        if unknown <= max(_UNKNOWN * error, 1e-3):
+        interpolation_error, error = self._errors_at(c)
+        if interpolation_error <= max(_MAX_INTERPOLATION_ERROR_SHARE * error, 1e-3):
             return None
-        # A full measurement that is no farther than the next line of a band steers well enough.
-        return c, self.gap(c) <= _ROUGH_REACH or self.gap(c, full=True) <= 2.5 * _ROUGH_REACH
+        # A full measurement within the spacing of a band's lines is as good a guide as a rough one
+        # here.
+        return c, self.gap(c) <= _ROUGH_MEASUREMENT_RANGE or self.gap(
+            c, full=True
+        ) <= 2.5 * _ROUGH_MEASUREMENT_RANGE
 
     def next_near_miss(self, c: float, margin: float) -> list[tuple[float, bool]]:
-        """The measurement that would show on which side of the level a node lies, if any."""
+        """The measurement, if any is needed, that shows on which side of the level c lies."""
         for at, offset in self._offsets(c, full=False).items():
             one = self._measured[at]
-            if margin > math.hypot(2.5 * _SLOPE * offset, 0.0 if one.full else 2 * one.error):
+            if margin > math.hypot(
+                2.5 * _TYPICAL_RATIO_SLOPE * offset, 0.0 if one.full else 2 * one.error
+            ):
                 return []
-        if self.gap(c, full=True) < _SAME_PLACE:
+        if self.gap(c, full=True) < _SAME_PLACE_DISTANCE:
             return []
-        return [(c, self.gap(c) < _SAME_PLACE)]
+        return [(c, self.gap(c) < _SAME_PLACE_DISTANCE)]
 
     def error(self, i: int, c: float) -> float:
-        """Of the crossing in a cell, in units of the coefficient."""
-        unknown, error = self._unknown(c)
-        if not math.isfinite(unknown) or max(self._base[i : i + 2]) >= _IMPOSSIBLE:
+        """Return the error of the crossing c in cell i, in units of the coefficient."""
+        interpolation_error, error = self._errors_at(c)
+        if (
+            not math.isfinite(interpolation_error)
+            or max(self._base[i : i + 2]) >= _SIGNIFICANCE_OUTSIDE_MODEL
+        ):
             return 0.0
         width = self.x[i + 1] - self.x[i]
         slope = abs(self._base[i + 1] - self._base[i]) * self.ratio(c) / width
         # The curve is flatter than its approximation where the ratio falls.
         low, high = max(c - width / 4, self.x[i]), min(c + width / 4, self.x[i + 1])
         slope = min(slope or math.inf, abs(self.margin(high) - self.margin(low)) / (high - low))
-        return float(math.hypot(error, unknown) / slope) if slope else float(width)
+        return float(math.hypot(error, interpolation_error) / slope) if slope else float(width)
 
     def bound(self, c: float) -> float:
-        """The upper bound of the nearest full measurement, if that leaves the level open."""
+        """The upper bound of the nearest full measurement if that is above the level, or 0."""
         offsets = self._offsets(c, full=True)
         nearest = min(offsets, key=lambda at: abs(offsets[at]), default=None)
         bound = 0.0 if nearest is None else self._measured[nearest].bound
@@ -242,12 +274,14 @@ class _Line:
         here, there = np.interp([c, other], self.x, self._travelled).tolist()
         return there - here
 
-    def _unknown(self, c: float) -> tuple[float, float]:
-        """What full measurements leave unknown of the ratio here, and the nearest one's error."""
+    def _errors_at(self, c: float) -> tuple[float, float]:
+        """The error of interpolating the ratio to c, and that of the nearest full measurement."""
         offsets = self._offsets(c, full=True)
         if not offsets:
             return math.inf, 0.0
         nearest = min(offsets, key=lambda at: abs(offsets[at]))
         across = [abs(x) for x in offsets.values() if x * offsets[nearest] < 0]
-        per_sigma = min(_SLOPE, _BEND * min(across, default=math.inf))
+        per_sigma = min(
+            _TYPICAL_RATIO_SLOPE, _TYPICAL_RATIO_CURVATURE * min(across, default=math.inf)
+        )
         return per_sigma * abs(offsets[nearest]), self._measured[nearest].error

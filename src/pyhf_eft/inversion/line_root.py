@@ -1,4 +1,8 @@
-"""The one root finder along a line: the secant method until it has a bracket, then Brent's."""
+"""The root finder along a line: secant steps until the root is bracketed, then Brent's method.
+
+With a bracket it always converges (R. P. Brent, *Algorithms for Minimization without Derivatives*,
+chapter 4). Each value of the function costs a fit, so none is computed twice.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +11,20 @@ from collections.abc import Callable
 
 from scipy import optimize
 
-#: A step without a bracket is at most this many times as long as the one before.
-_MAX_GROWTH = 4.0
-#: Steps that grow at that rate cross any range of floating-point numbers in use within this many.
+#: Without a bracket, a step is at most this many times as long as the one before. A secant on a
+#: nearly flat stretch could otherwise jump over the nearest root.
+_MAX_STEP_GROWTH = 4.0
+#: The most steps without a bracket. At the full rate of growth they cover 36 decades.
 _MAX_STEPS = 60
 
 
 def root_between(
     function: Callable[[float], float], low: float, high: float, share: float
 ) -> float:
-    """The root in a cell, to this share of its width.
+    """Return the root between two nodes, to this share of their distance.
 
-    If a lower fit has turned up and the sign no longer changes there, the caller redoes its work,
-    and any value will do.
+    The sign may no longer change there if a lower fit has turned up. The caller then repeats its
+    scan, so the lower node is returned as a placeholder.
     """
     found = root(function, low, high, share * (high - low), (low, high))
     return low if found is None else found
@@ -32,10 +37,10 @@ def root(
     tolerance: float,
     limits: tuple[float, float],
 ) -> float | None:
-    """Where the function changes its sign: between two values, or else near them within limits.
+    """Return a root between two values, or else near them within the limits, or None.
 
-    None if there is no such place. If the function does not come nearer to 0, the search goes on
-    in the direction from the first value to the second.
+    Where the function does not come nearer to 0, the search goes on in the direction from the first
+    value to the second.
     """
     values: dict[float, float] = {}
 
@@ -50,8 +55,8 @@ def root(
         if (before > 0) != (here > 0):
             found = optimize.brentq(remembered, first, second, xtol=tolerance)
             return _interpolated(found, values, abs(here - before))
-        growth = here / (before - here) if abs(here) < abs(before) < math.inf else _MAX_GROWTH
-        step = min(growth, _MAX_GROWTH) * (second - first)
+        growth = here / (before - here) if abs(here) < abs(before) < math.inf else _MAX_STEP_GROWTH
+        step = min(growth, _MAX_STEP_GROWTH) * (second - first)
         if abs(step) < tolerance and growth < 1 and low <= second + step <= high:
             return second + step
         first, second = second, min(max(second + step, low), high)
@@ -61,9 +66,10 @@ def root(
 
 
 def _interpolated(c: float, values: dict[float, float], first_rise: float) -> float:
-    """Brent's method ends on one side of its last bracket. A straight line across it is nearer.
+    """Refine the result of Brent's method by a straight line across its last bracket.
 
-    If that bracket holds most of the rise of the first, the function jumps, and no line helps.
+    If that bracket holds most of the rise across the first one, the function jumps there, and the
+    result is left as it is.
     """
     across = (other for other, value in values.items() if (value > 0) != (values[c] > 0))
     other = min(across, key=lambda other: abs(other - c))

@@ -1,8 +1,11 @@
-"""Choose the values of one coefficient at which to look, so that no piece of a set is missed.
+"""Choose the values of one coefficient to test, so that no piece of a confidence set is missed.
 
-Each piece of the profile below a given q holds a local minimum of the likelihood, so every minimum
-is a place to look. From there the scan walks outward, and halves each cell in which q changes much
-or could rise unseen.
+It is an adaptive grid, whose points are called nodes. Every piece of the profile below a given q
+holds a local minimum of the likelihood, so each known minimum gets a node. From there the scan
+walks outward until q is too high for any test to accept. It then halves each cell in which √q
+changes much, or in which the prediction moves far enough for √q to rise and fall unseen.
+
+No piece is missed if the list of minima is complete and the scan is ``finished``.
 """
 
 from __future__ import annotations
@@ -18,47 +21,64 @@ from pyhf_eft.fitting.global_search import affordable_starts
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
 
+#: The most nodes of a scan. An ordinary set needs a few dozen, so a scan that needs this many
+#: follows a plateau or noise. It then stops, and the result warns.
 _MAX_NODES = 600
-#: The margin, in σ, by which the ceiling allows for a mean shift.
-_MARGIN = 0.5
-#: With profiled coefficients a scan first assumes this many degrees of freedom for each tested one.
+#: The bound on the critical √q is raised by this many σ, to allow for a shift of the data's mean.
+#: Above that shift, even results by toys carry a warning.
+_MEAN_SHIFT_MARGIN = 0.5
+#: With profiled coefficients, the first scan assumes this many degrees of freedom for each tested
+#: one. The strict bound would need a far wider scan, which is made only if an end is accepted.
 _PROFILED_DOF = 4
-#: Their nodes are costly, so their cells may be this many times as long.
-_PROFILED_STEPS = 2.0
-#: Without an enclosure, hidden gaps are looked for in this many cells for each affordable fit.
-_CELLS_PER_FIT = 3
-#: A walk outward starts with this many scales, and then aims for the second number of σ in a step.
-_FIRST_STRIDE, _STRIDE = 0.7, 1.2
-#: The narrowest cell that is halved, in scales. The edge of the model is located this closely.
-_NARROWEST = 1e-5
-#: A minimum needs a node if it lies this many σ below the line between the nodes beside it.
-_UNSEEN = 0.02
-#: What a node counts in the progress, in which a sampled p-value counts 1.
-_NODE_COST = 0.02
+#: With profiled coefficients each node costs a search, so the nodes are spaced this much wider.
+_PROFILED_SPACING_FACTOR = 2.0
+#: Without a complete list of minima, hidden gaps are looked for on a grid of this many cells for
+#: each of ``affordable_starts``. Along a flat valley the halving would otherwise never end.
+_CELLS_PER_AFFORDABLE_START = 3
+#: The first step of a walk outward, in scales. It changes √q by less than 1 near the best fit.
+_FIRST_STRIDE = 0.7
+#: Later steps aim to change √q by this. A few of them leave the set, and halving fills the gaps.
+_STRIDE_IN_ROOT_Q = 1.2
+#: The narrowest cell that is halved, in scales. q jumps at the edge of the model, so this is the
+#: precision to which that edge is located.
+_MIN_CELL_WIDTH = 1e-5
+#: A minimum gets a node if its √q is this much below the line between the nodes beside it. That is
+#: about the Monte Carlo error of a sampled critical value.
+_MIN_UNSEEN_DEPTH = 0.02
+#: The weight of a node in the progress bar. A sampled p-value has the weight 1, and takes very
+#: roughly fifty times as long.
+_NODE_PROGRESS_WEIGHT = 0.02
 
 
 def critical_root_q_bound(profile: Profile, size: float) -> float:
-    """The *ceiling*: a √q above which a test of this size excludes, whatever the surface's shape.
+    """Return a √q above which a test of this size excludes, whatever the shape of the surface.
 
-    q cannot exceed a χ² with rank(G) degrees of freedom.
+    q cannot exceed a χ² variable whose degrees of freedom are the rank of the information matrix.
     """
     rank = max(len(profile.best.information.root), len(profile.problem.tested))
-    return math.sqrt(special.chdtri(rank, size)) + _MARGIN
+    return math.sqrt(special.chdtri(rank, size)) + _MEAN_SHIFT_MARGIN
 
 
 def first_max_root_q(profile: Profile, size: float) -> float:
-    """How high to scan at first. Profiled coefficients take up most of the rank."""
-    likely = math.sqrt(special.chdtri(_PROFILED_DOF * len(profile.problem.tested), size)) + _MARGIN
+    """Return the √q up to which to scan at first.
+
+    With profiled coefficients the strict bound is far too high, since they make up most of the
+    rank.
+    """
+    likely = (
+        math.sqrt(special.chdtri(_PROFILED_DOF * len(profile.problem.tested), size))
+        + _MEAN_SHIFT_MARGIN
+    )
     return min(
         critical_root_q_bound(profile, size), likely if profile.problem.profiled else math.inf
     )
 
 
 def path_length(profile: Profile, a: float, b: float) -> float:
-    """How far the prediction travels between the fits at two values, in σ.
+    """Return how far the prediction travels between the fits at two values, in σ.
 
-    √q cannot rise by more on the way. The profiled coefficients may follow in a straight line, or
-    stay as they are at one end, so the shortest of those paths counts.
+    √q cannot change by more on the way. The profiled coefficients may follow in a straight line, or
+    keep their values at either end, and the shortest of those three paths counts.
     """
     first, second = (profile.at(point_of(c)) for c in (a, b))
     paths = [(first.c, second.c)]
@@ -82,8 +102,9 @@ class Scan:
         profile.free.up_to(max_root_q**2)
         self._bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         self._scale = float(profile.scale[0])
-        self._step = step * (_PROFILED_STEPS if problem.profiled else 1.0)
-        # Beyond the best fit and the turn of the surface, whatever changes does so as 1/c.
+        self._step = step * (_PROFILED_SPACING_FACTOR if problem.profiled else 1.0)
+        # Beyond the best fit and the vertex of the surface, the profile changes only as 1/c.
+        # ``_extent`` is the size of the coefficient from which that holds.
         vertex = profile.gaussian_limit(profile.best).surface.vertex[0]
         features = np.abs([vertex, profile.best.c[0]])
         self._extent = (
@@ -116,11 +137,12 @@ class Scan:
     def at_edge(self, c: float) -> bool:
         """Whether the model ends right beside this value."""
         return any(
-            abs(point[0] - c) <= 2 * _NARROWEST * self._scale for point in self._profile.outside
+            abs(point[0] - c) <= 2 * _MIN_CELL_WIDTH * self._scale
+            for point in self._profile.outside
         )
 
     def _unseen_minima(self) -> list[float]:
-        """Where minima below the ceiling are lower than the nodes show. One for each cell."""
+        """The values of c at minima that are lower than the nodes show, one for each cell."""
         profile, roots = self._profile, np.minimum(self._roots(), 2 * self._max_root_q)
         # The last node of an unbounded side stands for all that lies beyond it.
         low, high = (roots[i] if self.sides[i] == "unbounded" else math.inf for i in (0, -1))
@@ -133,12 +155,14 @@ class Scan:
             ):  # No fit at a node could return there.
                 c = float(np.clip(c, -likelihood.infinite[0], likelihood.infinite[0]))
             shown = np.interp(c, self.nodes, roots, left=low, right=high)
-            if root < min(self._max_root_q, shown - _UNSEEN) and self._is_new(c, self.nodes):
+            if root < min(self._max_root_q, shown - _MIN_UNSEEN_DEPTH) and self._is_new(
+                c, self.nodes
+            ):
                 by_cell.setdefault(int(np.searchsorted(self.nodes, c)), c)
         return list(by_cell.values()) if self.finished else []
 
     def cover(self, other: Scan) -> None:
-        """Take in the nodes of a scan of other data, where they are the closer ones."""
+        """Add the nodes of a scan of other data, wherever they are denser or reach farther."""
         spacing = np.gradient(other.nodes) if len(other.nodes) > 1 else [0.0]
         gaps = np.abs(np.subtract.outer(other.nodes, self.nodes)).min(axis=1)
         is_beyond = ~np.isclose(
@@ -157,7 +181,7 @@ class Scan:
         return np.array([self._root_q(c) for c in self.nodes])
 
     def _is_new(self, c: float, nodes: list[float]) -> bool:
-        return all(abs(c - node) > _NARROWEST / 4 * self._scale for node in nodes)
+        return all(abs(c - node) > _MIN_CELL_WIDTH / 4 * self._scale for node in nodes)
 
     def _add(self, values: list[float]) -> bool:
         """Fit at those of the values that are new, and say whether there were any."""
@@ -170,26 +194,26 @@ class Scan:
                 *new,
             }:
                 new.append(value)
-        self._progress.expect(_NODE_COST * len(new))
+        self._progress.expect(_NODE_PROGRESS_WEIGHT * len(new))
         self._profile.fit_all(map(point_of, new))
-        self._progress.advance(_NODE_COST * len(new))
+        self._progress.advance(_NODE_PROGRESS_WEIGHT * len(new))
         self.nodes = sorted(self.nodes + new)
         return bool(new)
 
     def _dips(self) -> list[float]:
-        """The nodes that are lower than their neighbours. A minimum lies near each."""
+        """Return the nodes that are lower than both neighbours. A minimum lies near each."""
         roots = np.concatenate([[np.inf], self._roots(), [np.inf]])
         lower = np.minimum(roots[:-2], roots[2:]) > roots[1:-1]
         return np.array(self.nodes)[lower & (roots[1:-1] > 0)].tolist()
 
     def _extend(self, side: int) -> str:
-        """Walk outward until q is above the ceiling, or the coefficient is as good as infinite."""
+        """Walk outward on one side, and return why the walk ended, as a value for ``sides``."""
         end, bound = (0, self._bounds[0]) if side < 0 else (-1, self._bounds[1])
         likelihood, stride = self._profile.problem.likelihood, _FIRST_STRIDE * self._scale
         while (here := self.nodes[end]) != bound:
             if self._root_q(here) > self._max_root_q:
                 return "excluded"
-            # A distant island is not unbounded, so the set must reach from halfway there.
+            # A distant piece is not an unbounded side, so the value halfway there must be low too.
             is_far = side * here > likelihood.infinite[0]
             is_far = is_far and self._root_q(here / 2) <= self._max_root_q
             room = float(likelihood.search_limit[0]) - side * here
@@ -201,12 +225,12 @@ class Scan:
             step = max(min(stride, room), self._narrowest(here))
             self._add([here + side * step])
             change = abs(self._root_q(self.nodes[end]) - self._root_q(here))
-            stride = step * min(max(_STRIDE / (change + 1e-9), 0.7), 3.0)
+            stride = step * min(max(_STRIDE_IN_ROOT_Q / (change + 1e-9), 0.7), 3.0)
         return "bound"
 
     def _narrowest(self, c: float) -> float:
-        """The narrowest cell at a value, which far out is set by rounding."""
-        return max(_NARROWEST * self._scale, 1e-12 * abs(c))
+        """Return the narrowest cell at a value. At very large values, rounding sets it."""
+        return max(_MIN_CELL_WIDTH * self._scale, 1e-12 * abs(c))
 
     def _subdivide(self) -> bool:
         """Halve the coarse cells, and say whether none is left."""
@@ -214,7 +238,9 @@ class Scan:
             room, places = max(_MAX_NODES - len(self.nodes), 0), self._compact(np.array(self.nodes))
             narrow = 0.0
             if self._profile.problem.profiled and not self._profile.found.complete:
-                cells = _CELLS_PER_FIT * affordable_starts(self._profile.problem.likelihood)
+                cells = _CELLS_PER_AFFORDABLE_START * affordable_starts(
+                    self._profile.problem.likelihood
+                )
                 narrow = np.ptp(places[self._roots() < self._max_root_q]) / cells
             middles = [
                 self._middle(a, b)
@@ -225,11 +251,11 @@ class Scan:
                 return len(middles) <= room
 
     def _compact(self, c: Array) -> Array:
-        """The whole line, mapped to between −1 and 1."""
+        """Map the whole line to between −1 and 1, so that widths can be compared far out too."""
         return c / (np.abs(c) + self._extent)
 
     def _middle(self, a: float, b: float) -> float:
-        """The middle of a cell, which far out is the geometric one."""
+        """Return the middle of a cell, which at large values is the geometric mean of its ends."""
         return float(self._extent * np.sinh(np.arcsinh(np.array([a, b]) / self._extent).mean()))
 
     def _is_coarse(self, a: float, b: float, may_hide: bool) -> bool:
@@ -237,7 +263,7 @@ class Scan:
         low, high = sorted((self._root_q(a), self._root_q(b)))
         if low > self._max_root_q or b - a < self._narrowest(a):
             return False
-        # Where q is well above any usual critical value, wider steps do.
+        # The spacing widens where q is well above any usual critical value.
         step = self._step * max(1.0, low - 2.0) * (2 if high > self._max_root_q else 1)
         if high - low > step or not may_hide:
             return high - low > step

@@ -1,9 +1,10 @@
-"""Find where a noisy p-value or CLs that jumps crosses a level along one coefficient.
+"""Find where a noisy p-value or CLs that jumps crosses a level, by bisection.
 
 With few events, the p-value jumps whenever an outcome changes places with the observed one, and it
-can be flat between its jumps. No smooth curve predicts that. So it is measured at every node near
-the level, and each end is found by bisection between a value that is clearly accepted and one that
-is clearly excluded. The end is the middle of that bracket, and its error follows from the width.
+can be flat between its jumps. No smooth curve predicts that, so it is measured at every node near
+the level. Each end is then bracketed between a value that is clearly accepted and one that is
+clearly excluded. The end is the middle of that bracket, and its error follows from the width.
+Slivers in which the p-value is within its error of the level are not resolved.
 """
 
 from __future__ import annotations
@@ -20,19 +21,23 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.inversion.line_crossings import Crossings, Curve, End
 
-#: Jumps below this are small beside the usual error of a p-value.
-_SMALL_JUMP = 0.002
-#: A node is measured if the approximation is within this many σ of the level there.
-_NEAR = 1.0
-#: A verdict is clear if the p-value differs from the level by this many of its errors. Without a
-#: jump, a bracket is then twice as many errors of its end wide.
-_CLEAR = 2.0
-#: A rough measurement needs no full one after it if it differs by this many of its errors.
-_CLEAR_IF_ROUGH = 4.0
-#: A cell is at least this many σ long, even if the approximation is level across it.
-_LEAST_RISE = 0.3
-#: A gap within a bracket is not halved once it is this share of the whole, which it hardly widens.
-_SMALL_GAP = 0.2
+#: Jumps of the p-value below this are ignored. They are less than half the error of 2000 toys.
+_MAX_IGNORED_JUMP = 0.002
+#: A node is measured if the approximation is within this many σ of the level there. If the crossing
+#: turns out to lie farther away, the measurements follow it.
+_MEASURED_RANGE = 1.0
+#: A verdict is clear if the p-value differs from the level by this many of its errors. It is then
+#: wrong in at most one case of forty.
+_CLEAR_VERDICT_ERRORS = 2.0
+#: A rough measurement needs no full one if it differs from the level by this many of its errors.
+#: Many nodes are judged in this way, so it must hardly ever be wrong.
+_CLEAR_ROUGH_VERDICT_ERRORS = 4.0
+#: A cell counts as at least this many σ long, which is the spacing of a set's nodes. Where the
+#: approximation is flat, the bisection would otherwise not even start.
+_MIN_CELL_LENGTH = 0.3
+#: A gap at either end of a bracket is no longer halved once it is below this share of the bracket.
+#: Halving it could then narrow the bracket by only a tenth.
+_MIN_GAP_SHARE = 0.2
 
 
 def has_jumps(fit: Fit) -> bool:
@@ -45,7 +50,7 @@ def has_jumps(fit: Fit) -> bool:
     # Auxiliary data that move the yields by about one event smooth the jumps away.
     effects = np.append(np.sum(information.shared**2, axis=0), information.local**2)
     variance = np.sum(effects[information.prior > 0] / information.prior[information.prior > 0])
-    return bool(jump * math.exp(-2 * math.pi**2 * variance) > _SMALL_JUMP)
+    return bool(jump * math.exp(-2 * math.pi**2 * variance) > _MAX_IGNORED_JUMP)
 
 
 def stepped_crossings(
@@ -56,9 +61,10 @@ def stepped_crossings(
     error: float,
     side: int = 0,
 ) -> Crossings:
-    """The crossings, or with ``side`` = ±1 only the highest or the lowest one.
+    """Return the crossings, or with ``side`` = ±1 only the highest or the lowest one.
 
-    ``measure`` is rough or full. ``error`` is that of a full p-value at the level.
+    ``measure(c, full)`` runs all the toys at c, or a few. ``error`` is that of a full p-value at
+    the level.
     """
     level = significance(size)
     base = {c: significance(p) for c in nodes if not math.isnan(p := approximation(c).value)}
@@ -66,23 +72,23 @@ def stepped_crossings(
     pulls: dict[float, float] = {}
 
     def pull(c: float) -> float:
-        """By how many errors the value is accepted."""
+        """The number of errors by which the p-value at c is above the level."""
         if c not in pulls:
             found = measure(c, False)
-            if abs(found.value - size) < _CLEAR_IF_ROUGH * max(found.error, error):
+            if abs(found.value - size) < _CLEAR_ROUGH_VERDICT_ERRORS * max(found.error, error):
                 found = measure(c, True)
             at_level = found.error * math.sqrt(size / max(found.value, size))
             pulls[c] = (found.value - size) / (at_level or error)
         return pulls[c]
 
     def verdict(c: float) -> float:
-        is_measured = c in pulls or abs(base[c] - level) < _NEAR
+        is_measured = c in pulls or abs(base[c] - level) < _MEASURED_RANGE
         return pull(c) if is_measured else math.copysign(math.inf, level - base[c])
 
     def crossed() -> Iterator[list[float]]:
-        """It measures no further than it is asked to."""
+        """Yield the brackets between clear verdicts, and measure no farther than is asked for."""
         inward = x[::-1] if side > 0 else x
-        clear = (c for c in inward if c in (x[0], x[-1]) or abs(verdict(c)) > _CLEAR)
+        clear = (c for c in inward if c in (x[0], x[-1]) or abs(verdict(c)) > _CLEAR_VERDICT_ERRORS)
         return (
             sorted(ab) for ab in pairwise(clear) if (verdict(ab[0]) > 0) != (verdict(ab[1]) > 0)
         )
@@ -95,20 +101,20 @@ def stepped_crossings(
         pull(unmeasured[0])
     ends = []
     for low, high in cells:
-        rise = max(min(abs(base[high] - base[low]), 1.0), _LEAST_RISE)
+        rise = max(min(abs(base[high] - base[low]), 1.0), _MIN_CELL_LENGTH)
         # This is the error that the end would have without jumps.
         resolution = (high - low) * error / (2 * normal_pdf(level) * rise)
         points = [c for c in x if low <= c <= high]
         while True:
             gaps = {0: points[1] - points[0], len(points) - 2: points[-1] - points[-2]}
             i = max(gaps, key=gaps.__getitem__)
-            if gaps[i] <= max(resolution, _SMALL_GAP * (points[-1] - points[0])):
+            if gaps[i] <= max(resolution, _MIN_GAP_SHARE * (points[-1] - points[0])):
                 break
             middle = points[i] + gaps[i] / 2
             points.insert(i + 1, middle)
-            if abs(pull(middle)) > _CLEAR:
+            if abs(pull(middle)) > _CLEAR_VERDICT_ERRORS:
                 is_like_low = (pull(middle) > 0) == (pull(low) > 0)
                 points = points[i + 1 :] if is_like_low else points[: i + 2]
-        spread = max((points[-1] - points[0]) / (2 * _CLEAR), resolution)
+        spread = max((points[-1] - points[0]) / (2 * _CLEAR_VERDICT_ERRORS), resolution)
         ends.append(End((points[0] + points[-1]) / 2, float(spread)))
     return Crossings(ends, (verdict(x[0]) > 0, verdict(x[-1]) > 0))

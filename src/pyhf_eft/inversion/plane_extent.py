@@ -1,7 +1,9 @@
-"""Find the parts of the plane in which a region lies.
+"""Find the parts of the plane in which a confidence region lies.
 
-Each island holds a local minimum of the likelihood. So each minimum gets a window, which grows
-until its border is excluded, and windows that come to overlap are joined.
+Each island of a region holds a local minimum of the likelihood. So each accepted minimum gets a
+rectangular window, whose first size comes from the Gaussian limit. The window grows until its
+border is excluded, and windows that come to overlap are joined. No island is missed if the list of
+minima is complete. A window that never closes belongs to an unbounded region, which is reported.
 """
 
 from __future__ import annotations
@@ -16,24 +18,32 @@ from pyhf_eft.inversion.plane_grid import CELLS, Window
 from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.polynomial import Array
 
-#: By how much of its width an open side of a window moves out, at each try.
-_GROWTH = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
-#: A region that is still open after all of them is shown as it was after this many.
-_SHOWN_TRIES = 4
-#: The most times that the search for a thin arm across a border zooms in, eightfold each time.
+#: The share of its width by which an open side of a window moves out, at each try. The first steps
+#: are small, since a tight window has a finer grid. The later ones reach a very long arm.
+_GROWTH_BY_TRY = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
+#: A region that never closes is shown in the window of this try, which is several times as wide as
+#: the first. In the last one, the part near the minimum would not be resolved.
+_TRIES_SHOWN_IF_OPEN = 4
+#: The most times that the search for a thin arm across a border zooms in. Each zoom is eightfold,
+#: so the last one resolves arms far thinner than any grid can draw.
 _MAX_ZOOMS = 5
-#: The directions along which the Gaussian limit is followed outward from a minimum.
+#: The number of directions along which the Gaussian limit is followed outward from a minimum. They
+#: need no fits, and only set the first size of a window.
 _RAYS = 48
-#: The distances along each, in units of its width at the minimum.
-_DISTANCES = np.geomspace(1e-2, 1e2, 49)
-#: The outline of the Gaussian limit is taken at this multiple of the critical √q.
-_GENEROUS = 1.15
-#: A window is turned if its points are this correlated, and is wider than them by this share.
-_DIAGONAL, _PADDING = 0.9, 0.12
+#: The distances along each ray, in units of the width at the minimum, in steps of about 20%.
+_RAY_DISTANCES = np.geomspace(1e-2, 1e2, 49)
+#: The first window holds the Gaussian limit's contour at this multiple of the critical √q. The
+#: margin allows for the error of that limit, and usually saves a round of growth.
+_FIRST_WINDOW_FACTOR = 1.15
+#: A window is turned along the diagonal if its points are this strongly correlated. The region
+#: would otherwise fill only a third of it, or less.
+_MIN_CORRELATION_TO_TURN = 0.9
+#: A window extends beyond its points by this share of their range, which is about two cells.
+_PADDING = 0.12
 
 
 class _Group(NamedTuple):
-    """A window, accepted points in it, and whether its border is excluded."""
+    """A window, some accepted points in it, and whether its whole border is excluded."""
 
     window: Window
     inner_points: Array
@@ -41,11 +51,11 @@ class _Group(NamedTuple):
 
 
 def island_seeds(test: PlaneTest) -> list[Fit]:
-    """The minima that either test accepts at some level, from the best fit outward."""
+    """Return the minima that either test accepts at some level, from the best fit outward."""
     profile = test.statistic.profile
     fits = profile.free.up_to(test.max_root_q**2).fits
     fits = [fit for fit in fits if fit.deviance <= profile.best.deviance + test.max_root_q**2]
-    # No window could show a minimum at infinity, and the one nearest to it warns that it is open.
+    # No window could show a minimum at infinity. The window nearest to it stays open, and warns.
     fits = [fit for fit in fits if not fit.likelihood.is_infinite(fit.c)[:2].any()] or fits[:1]
     is_accepted = test.accepts(np.array([fit.c[:2] for fit in fits]))
     seeds = [fit for fit, accepted in zip(fits, is_accepted, strict=True) if accepted]
@@ -53,8 +63,8 @@ def island_seeds(test: PlaneTest) -> list[Fit]:
 
 
 def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
-    """One window for each group of islands. Of an unbounded region, only the nearest part."""
-    profile, root = test.statistic.profile, _GENEROUS * test.thresholds[:, 0].max()
+    """Return a window for each group of islands; for an unbounded region, only its nearest part."""
+    profile, root = test.statistic.profile, _FIRST_WINDOW_FACTOR * test.thresholds[:, 0].max()
     groups: list[_Group] = []
     for fit in seeds:
         if any(group.window.contains(fit.c[:2]) for group in groups):
@@ -72,11 +82,12 @@ def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
 
 
 def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
-    """Points of the plane around a minimum that its Gaussian limit puts inside the contour."""
+    """Return points around a minimum that its Gaussian limit puts inside the contour."""
     limit = profile.gaussian_limit(fit)
     surface, size = limit.surface, len(fit.c)
     slopes = surface.curve.slopes(fit.c) * surface.scale
-    # The rays follow the ellipse of the minimum. It is no longer than the way to the SM.
+    # The rays follow the error ellipse of the minimum, whose length is capped at the distance to
+    # the SM.
     reach = 1 + np.abs(fit.c / surface.scale).max()
     values, vectors = np.linalg.eigh(slopes.T @ slopes + np.eye(size) / reach**2)
     covariance = (vectors / np.maximum(values, reach**-2)) @ vectors.T
@@ -84,7 +95,9 @@ def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
     widths, axes = np.linalg.eigh(covariance[:2, :2])
     circle = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.abs(widths))
     rays = circle @ axes.T @ covariance[:2] * surface.scale
-    points = np.clip(fit.c + root * _DISTANCES[:, None, None] * rays, surface.lower, surface.upper)
+    points = np.clip(
+        fit.c + root * _RAY_DISTANCES[:, None, None] * rays, surface.lower, surface.upper
+    )
     squares = np.sum((surface(points.reshape(-1, size)) - limit.target) ** 2, axis=1)
     q = fit.deviance - profile.best.deviance + squares - limit.target @ limit.target
     is_inside = np.logical_and.accumulate(q.reshape(points.shape[:2]) < root**2, axis=0)
@@ -92,10 +105,10 @@ def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
 
 
 def _grown(test: PlaneTest, inner_points: Array) -> _Group:
-    """A window around a cloud, grown until its border is excluded."""
+    """Return a window around some points, grown until its border is excluded."""
     box = test.statistic.problem.box
     window, tries = _around(inner_points, test.statistic.profile), []
-    for share in _GROWTH:
+    for share in _GROWTH_BY_TRY:
         is_open = ~window.on_bounds(box)
         for side, axis in np.argwhere(is_open):
             accepted = _accepted_on_side(test, window, side, axis)
@@ -108,11 +121,14 @@ def _grown(test: PlaneTest, inner_points: Array) -> _Group:
             return tries[-1]
         growth = share * is_open * (window.high - window.low)
         window = Window(window.axes, window.low - growth[0], window.high + growth[1]).clipped(box)
-    return tries[_SHOWN_TRIES]
+    return tries[_TRIES_SHOWN_IF_OPEN]
 
 
 def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> Array:
-    """Accepted points on one side. Where q dips steeply, a thin arm may pass between two points."""
+    """Return accepted points on one side of a window.
+
+    Where q dips steeply, a thin arm may pass between two points, so the search zooms in on the dip.
+    """
     fractions, ends = np.full((CELLS + 1, 2), float(side)), (0.0, 1.0)
     for _ in range(_MAX_ZOOMS):
         fractions[:, 1 - axis] = np.linspace(*ends, CELLS + 1)
@@ -128,10 +144,13 @@ def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> 
 
 
 def _around(inner_points: Array, profile: Profile) -> Window:
-    """A padded window; turned to follow a thin diagonal cloud, unless a bound would then cut it."""
+    """Return a padded window around some points.
+
+    It is turned to follow a thin diagonal band, unless a bound would then cut it.
+    """
     box, widths = profile.problem.box, inner_points.std(axis=0)
     frames = [np.eye(2)]
-    if np.all(widths > 0) and abs(np.corrcoef(inner_points.T)[0, 1]) > _DIAGONAL:
+    if np.all(widths > 0) and abs(np.corrcoef(inner_points.T)[0, 1]) > _MIN_CORRELATION_TO_TURN:
         frames.insert(0, widths[:, None] * np.array([[1.0, -1.0], [1.0, 1.0]]))
     for axes in frames:
         along = inner_points @ np.linalg.inv(axes).T

@@ -1,4 +1,9 @@
-"""Evaluate tests over a part of the plane of two coefficients, finely only near the contours."""
+"""Evaluate the tests over a window in the plane, on a grid that is refined near the contours.
+
+It is a quadtree refinement. A cell is halved if a contour crosses it or comes near, if q is steep
+there, or if it holds a minimum. Other values are interpolated bilinearly. A part of the region that
+is thinner than the finest cell can be lost, and ``resolved`` says whether that is likely.
+"""
 
 from __future__ import annotations
 
@@ -12,18 +17,26 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.inversion.plane_test import Q_OUTSIDE_MODEL, PlaneTest
 from pyhf_eft.polynomial import Array
 
-#: Cells per side at first, and the least and most times that they are halved.
+#: The number of cells along each side of the first grid. An ellipse that fills the window then has
+#: about three cells for each standard deviation.
 CELLS = 16
-_DEPTH = 2
-_MAX_DEPTH = 5
-#: The contour is resolved when √q changes by less than this across that share of its cells.
-_RESOLVED, _MOST = 1.5, 0.75
-#: A cell is refined if its values come within this share of their range to a threshold, over the
-#: number of halvings: it may hide a thin arm or a small hole.
-_REACH = 0.4
-#: A sampled significance over √q is interpolated in a cell if it varies by less than this, doubled
-#: with each halving.
-_SMOOTH = 0.03
+#: The fewest times that the cells are halved, which gives a contour that looks smooth.
+_MIN_HALVINGS = 2
+#: The most times that they are halved. Each halving doubles the fits along the contours, and the
+#: finest grid has 512 cells along a side.
+_MAX_HALVINGS = 5
+#: A cell resolves the contour if √q changes by less than this across it. A region is about five
+#: wide in √q, so there are then at least three cells across it.
+_MAX_RESOLVED_CHANGE = 1.5
+#: The refinement ends when this share of the cells on the contours resolves them. The rest may lie
+#: at cusps, which no refinement resolves.
+_MIN_RESOLVED_SHARE = 0.75
+#: A cell is also refined if its values come within this share of their range to a threshold, since
+#: it may hide a thin arm or a small hole. The share falls with each halving.
+_NEAR_MISS_SHARE = 0.4
+#: In a cell, the ratio of a sampled significance to √q is interpolated if it varies by less than
+#: this, doubled with each halving. That is a few times the error of the sampling.
+_MAX_INTERPOLATED_SPREAD = 0.03
 
 
 @dataclass(frozen=True)
@@ -44,7 +57,7 @@ class Window:
 
     @property
     def corners(self) -> Array:
-        """Its four corners."""
+        """The four corners of the window."""
         return self.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]))
 
     def clipped(self, box: Box) -> Window:
@@ -60,7 +73,10 @@ class Window:
         return np.all(np.abs(self.fractions(points) - 0.5) <= 0.5, axis=-1)
 
     def overlaps(self, other: Window) -> bool:
-        """Two rectangles are apart only if one lies wholly beyond a side of the other."""
+        """Whether two windows overlap.
+
+        They do unless one lies wholly beyond a side of the other.
+        """
         for first, second in ((self, other), (other, self)):
             fractions = first.fractions(second.corners)
             if np.any((fractions.min(axis=0) > 1) | (fractions.max(axis=0) < 0)):
@@ -79,12 +95,12 @@ class Grid:
         self._test, self.window = test, window
         self._seeds = window.fractions(seeds)
         fractions = _fractions(CELLS)
-        #: With shape (nodes, nodes, 3), as the test returns them.
+        #: The three values that the test returns, at each node, with the shape (nodes, nodes, 3).
         self.values: Array = test(window.points(fractions).reshape(-1, 2)).reshape(CELLS + 1, -1, 3)
         self._known = np.ones((CELLS + 1, CELLS + 1), dtype=bool)
-        for depth in range(1, _MAX_DEPTH + 1):
+        for depth in range(1, _MAX_HALVINGS + 1):
             self._halve(depth)
-            if depth >= _DEPTH and self.resolved:
+            if depth >= _MIN_HALVINGS and self.resolved:
                 break
 
     @property
@@ -97,10 +113,10 @@ class Grid:
         """Whether the cells on the contours are small compared with a standard deviation."""
         low, high = _corner_range(self.values[..., :2])
         crossed = self._crossed(low, high)
-        # A jump to the edge of the model never gets smaller.
+        # Cells at the edge of the model are left out, since q jumps there however small they are.
         steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < Q_OUTSIDE_MODEL)]
         return (
-            bool(np.quantile(steps, _MOST) < _RESOLVED)
+            bool(np.quantile(steps, _MIN_RESOLVED_SHARE) < _MAX_RESOLVED_CHANGE)
             if len(steps)
             else bool(np.all(low[..., 0] > 10) or np.any(low[..., 0] < 1))
         )
@@ -128,7 +144,7 @@ class Grid:
     def _halve(self, depth: int) -> None:
         low, high = _corner_range(self.values[..., :2])
         # A cell that only comes near a threshold may still hide a thin arm or a small hole.
-        reach = _REACH / depth * (high - low)
+        reach = _NEAR_MISS_SHARE / depth * (high - low)
         chosen = self._crossed(low - reach, high + reach)
         # Where q is steep, a thin part of the region can pass between the corners.
         steep = ndimage.maximum_filter(
@@ -143,7 +159,7 @@ class Grid:
         values, known = _interpolated(self.values), np.zeros((2 * cells + 1,) * 2, dtype=bool)
         known[::2, ::2] = self._known
         # Sampled p-values are costly and vary slowly, so on fine grids their ratio to q is reused.
-        spread = _SMOOTH * 2**depth
+        spread = _MAX_INTERPOLATED_SPREAD * 2**depth
         ratios: dict[tuple[int, int], float] = {}
         for i, j in np.argwhere(chosen).tolist():
             smooth = self._test.is_sampled and np.ptp(self.values[i : i + 2, j : j + 2, 2]) < spread

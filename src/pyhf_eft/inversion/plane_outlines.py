@@ -1,4 +1,9 @@
-"""The outlines of a region at each level, ours and Wilks's."""
+"""The outlines of a confidence region at each level, for our test and for Wilks's.
+
+They are contours of the significance on adaptive grids, drawn by marching squares. The conditional
+fits at the outermost points are searched thoroughly, and everything is repeated if that finds a
+lower minimum. Any accepted minimum that lies in no island is reported as lost.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +22,12 @@ from pyhf_eft.inversion.plane_toys import ToyCorrection
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.region import Island
 
-#: Toys move the outline, so they are first run roughly this often, and then once in full.
+#: The number of rounds of rough toys before the full one. Each moves the outline, and the full toys
+#: should be run where it has come to rest.
 _ROUGH_ROUNDS = 2
-#: A point this many σ inside the threshold must be inside the outline.
-_CLEARLY = 0.1
+#: A minimum outside every outline counts as lost if it is accepted by this many σ. A smaller margin
+#: is within the error of the interpolation on the grid.
+_LOST_ISLAND_MARGIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Outlines:
 def find_outlines(
     statistic: Statistic, sizes: Sequence[float], given: list[Window] | None
 ) -> Outlines:
-    """In the ``given`` windows, or wherever the region lies."""
+    """Find the outlines within the ``given`` windows, or else wherever the region lies."""
     if statistic.name != "toys":
         return _outlines(PlaneTest(statistic, sizes), given)
     # Toys are too costly for a grid, so they correct a cheap test along its outline.
@@ -74,7 +81,8 @@ def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
         )
         for point in extremes:
             profile.search_thoroughly(point)
-        if profile.revision == revision:  # else a lower minimum turned up, and q has changed
+        # If a lower minimum has turned up, q has changed, and the outlines are found again.
+        if profile.revision == revision:
             lost = _lost(test, places[: len(seeds)], grids, (wilks, ours))
             return Outlines(ours, wilks, grids, extremes, test.gaps[:1], lost)
 
@@ -87,7 +95,7 @@ def _lost(
         for grid in (grid for grid in grids if grid.window.contains(point)):
             # A minimum on a bound lies on the outline itself, so it is moved just inside.
             inner = grid.window.points(np.clip(grid.window.fractions(point), 1e-9, 1 - 1e-9))
-            for level, column in np.argwhere(values[:2] < test.thresholds - _CLEARLY):
+            for level, column in np.argwhere(values[:2] < test.thresholds - _LOST_ISLAND_MARGIN):
                 if not any(island.contains(*inner) for island in drawn[column][level]):
                     lost.append(point)
     return lost

@@ -1,4 +1,4 @@
-"""Wilks's test and ours at points of the plane of two coefficients."""
+"""Wilks's test and ours at points in the plane of two coefficients, in batches and with a cache."""
 
 from __future__ import annotations
 
@@ -17,46 +17,54 @@ from pyhf_eft.hypothesis.statistic import Statistic, significance
 from pyhf_eft.inversion.line_scan import critical_root_q_bound
 from pyhf_eft.polynomial import Array
 
-#: The q that stands for a point outside the model.
+#: This q stands for a point outside the model. It is finite so that contours can be drawn, and at
+#: 100σ it is beyond every level.
 Q_OUTSIDE_MODEL = 1e4
-#: Below this √q, the significance over it says nothing of the points around.
-_LEAST_ROOT = 0.1
-#: A point is far from every contour if √q is this many times that of Wilks's highest.
-_FAR_OUTSIDE = 1.6
-#: The sampled p-values in one task, and the points that are fitted together.
-_TASK, _TOGETHER = 8, 64
+#: Below this √q, the ratio of the significance to √q is not used for the points around. Both go to
+#: 0 at the best fit, where their ratio is mostly noise.
+_MIN_ROOT_Q_FOR_RATIO = 0.1
+#: With profiled coefficients, no p-value is sampled where √q exceeds Wilks's highest critical value
+#: by this factor. At 95% that is the critical value for eight degrees of freedom.
+_MAX_PROFILED_ROOT_Q_FACTOR = 1.6
+#: The sampled p-values in one task. Within a task each search starts from the one before, and
+#: smaller tasks spread better over the workers. It is part of the keys of checkpoints.
+_PVALUES_PER_TASK = 8
+#: The points that are fitted together. A batch is faster, but its points cannot start from each
+#: other.
+_FITS_PER_BATCH = 64
 
 
 class PlaneTest:
-    """√q and the significance of our p-value."""
+    """Gives √q, for Wilks's test, and the significance of our p-value, at any points."""
 
     def __init__(self, statistic: Statistic, sizes: Sequence[float]) -> None:
         self.statistic = statistic
-        #: For each level, the threshold of each of the two values.
+        #: For each level, the critical √q of Wilks's test and the critical significance of ours.
         self.thresholds = np.array(
             [[math.sqrt(special.chdtri(2, s)), significance(s)] for s in sizes]
         )
-        #: By what to multiply the significance at some points, where toys have measured that.
+        #: The factor on the significance at any points, once toys have measured one.
         self.correction: Callable[[Array], Array] | None = None
         self.is_sampled = False
         self.gaps: list[str] = []
         self.max_root_q = critical_root_q_bound(statistic.profile, min(sizes))
         self._dof = max(len(statistic.profile.best.information.root), 1)
-        if statistic.problem.profiled:  # the rank is mostly theirs, and bounds nothing
+        # The profiled coefficients make up most of the rank, which then gives no useful bound.
+        if statistic.problem.profiled:
             self.max_root_q, self._dof = (
-                min(self.max_root_q, _FAR_OUTSIDE * self.thresholds[:, 0].max()),
+                min(self.max_root_q, _MAX_PROFILED_ROOT_Q_FACTOR * self.thresholds[:, 0].max()),
                 2,
             )
         self._known: dict[tuple[float, ...], float] = {}
 
     def __call__(self, points: Array, ratios: Array | None = None) -> Array:
-        """For each point: √q, the significance, and their ratio before any correction.
+        """Return for each point √q, the significance, and their ratio before any correction.
 
-        Where ``ratios`` holds a number, that stands in for the p-value.
+        Where ``ratios`` is not NaN, the significance is taken as that ratio times √q.
         """
         points, profile = self.clipped(points), self.statistic.profile
-        for first in range(0, len(points), _TOGETHER):
-            profile.fit_all(points[first : first + _TOGETHER])
+        for first in range(0, len(points), _FITS_PER_BATCH):
+            profile.fit_all(points[first : first + _FITS_PER_BATCH])
         q = np.array([profile.q(point) for point in points])
         root = np.sqrt(np.where(np.isinf(q), Q_OUTSIDE_MODEL, np.minimum(q, Q_OUTSIDE_MODEL - 1)))
         ratios = np.full(len(q), np.nan) if ratios is None else ratios.copy()
@@ -65,7 +73,9 @@ class PlaneTest:
         found[wanted] = self._significances(points[wanted], q[wanted])
         found = np.where(np.isnan(ratios), found, ratios * root)
         ratios = np.where(
-            wanted & (root > _LEAST_ROOT), found / np.maximum(root, _LEAST_ROOT), ratios
+            wanted & (root > _MIN_ROOT_Q_FOR_RATIO),
+            found / np.maximum(root, _MIN_ROOT_Q_FOR_RATIO),
+            ratios,
         )
         if self.correction:
             found = found * np.where(np.isinf(q), 1.0, self.correction(points))
@@ -106,7 +116,7 @@ class PlaneTest:
         statistic, pairs = self.statistic, list(sampled.values())
         method, parts = (
             statistic.method,
-            [pairs[i : i + _TASK] for i in range(0, len(pairs), _TASK)],
+            [pairs[i : i + _PVALUES_PER_TASK] for i in range(0, len(pairs), _PVALUES_PER_TASK)],
         )
         # Fitted values differ in their last digits between machines, and must not decide the key.
         places = [f"{value:.4g}" for key in sampled for value in key]
@@ -120,6 +130,6 @@ class PlaneTest:
 
 @single_threaded
 def _pvalues(seed: int, precision: float, pairs: list[tuple[Sampled, float]]) -> Array:
-    """The points of a task are neighbours, so each search starts from the one before."""
+    """Sample the p-values of one task. Its points are neighbours, so each starts from the last."""
     sampling = Sampling(seed, precision)
     return np.array([[distribution.using(sampling).pvalue(q)] for distribution, q in pairs])

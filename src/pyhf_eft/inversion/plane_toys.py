@@ -1,4 +1,9 @@
-"""Toys along the outline of a region, as a correction to the significance of a cheap test."""
+"""Correct the significance of a cheap test by toys along the outline of a region.
+
+The toys are run at points that are spread along the outline by farthest-point sampling. The ratio
+of their significance to the cheap one is interpolated by inverse-distance weighting (D. Shepard,
+1968). The result warns if neighbouring points differ too much for that.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +18,24 @@ from pyhf_eft.inversion.plane_test import PlaneTest
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
 
-#: The points of each level's outline at which toys are run, roughly and in full.
-_ROUGH_POINTS, _POINTS = 10, 20
-#: The correction at a point is the mean of those measured, weighted by this power of the distance.
-_POWER = -4
-#: Neighbouring corrections that differ by more than this, in σ, and than so many errors, are too
-#: far apart to interpolate between.
-_JUMP, _ERRORS = 0.35, 4.0
-#: Smaller significances give no useful ratio.
-_LEAST = 0.2
+#: The points on each level's outline for a rough round, which only has to move it near its place.
+_ROUGH_POINTS = 10
+#: The points on each level's outline for the full round. Each costs a whole p-value by toys.
+_FULL_POINTS = 20
+#: Each measurement is weighted by this power of its distance. It is steep enough for the two
+#: nearest points of an outline to outweigh all the others.
+_WEIGHT_POWER = -4
+#: The result warns if the corrections at neighbouring points differ by more than this many σ. The
+#: outline between them could then be off by several percentage points in coverage.
+_MAX_NEIGHBOUR_DIFFERENCE = 0.35
+#: The difference must also exceed this many of its errors, so that noise alone gives no warning.
+_MIN_DIFFERENCE_IN_ERRORS = 4.0
+#: Smaller significances are raised to this, since their ratio would be mostly noise.
+_MIN_SIGNIFICANCE = 0.2
 
 
 class ToyCorrection:
-    """The significance by toys over that by ``test``, at any points."""
+    """Gives the significance by toys, divided by that of the cheap ``test``, at any points."""
 
     def __init__(self, statistic: Statistic, test: PlaneTest, sizes: Sequence[float]) -> None:
         self._statistics = {False: statistic.rough(), True: statistic}
@@ -39,7 +49,7 @@ class ToyCorrection:
         if not len(every):
             return
         statistic, self._widths = self._statistics[full], np.ptp(every, axis=0) + 1e-300
-        count = _POINTS if full else _ROUGH_POINTS
+        count = _FULL_POINTS if full else _ROUGH_POINTS
         points = np.concatenate(
             [self._spread(outline, count) for outline in outlines if len(outline)]
         )
@@ -53,24 +63,26 @@ class ToyCorrection:
         found = np.array([significance(value) for value in p])
         self._points, self._logs = (
             points,
-            np.log(np.maximum(found, _LEAST) / np.maximum(cheap, _LEAST)),
+            np.log(np.maximum(found, _MIN_SIGNIFICANCE) / np.maximum(cheap, _MIN_SIGNIFICANCE)),
         )
         self._errors = errors / (2 * normal_pdf(found))
 
     def __call__(self, points: Array) -> Array:
         if not len(self._points):
             return np.ones(len(points))
-        weights = (self._distances(points) + 1e-9) ** _POWER
+        weights = (self._distances(points) + 1e-9) ** _WEIGHT_POWER
         return np.exp(weights @ self._logs / weights.sum(axis=1))
 
     def warnings(self) -> list[str]:
-        """Say so if the toys vary too quickly along the outline."""
+        """Return a warning if the toys vary too quickly along the outline to be interpolated."""
         if len(self._points) < 2:
             return []
         nearest = np.argsort(self._distances(self._points), axis=1)[:, 1]
         jumps = self._level * np.abs(self._logs - self._logs[nearest])
-        jumps = jumps[jumps > _ERRORS * np.hypot(self._errors, self._errors[nearest])]
-        if not np.any(jumps > _JUMP):
+        jumps = jumps[
+            jumps > _MIN_DIFFERENCE_IN_ERRORS * np.hypot(self._errors, self._errors[nearest])
+        ]
+        if not np.any(jumps > _MAX_NEIGHBOUR_DIFFERENCE):
             return []
         text = (
             f"Between neighbouring points of the outline toys differ by {jumps.max():.1f}σ, "

@@ -15,7 +15,7 @@ from pyhf_eft.polynomial import Array
 
 
 class Sparse(NamedTuple):
-    """The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
+    """A sparse table. The entries of row i are those from ``start[i]`` up to ``start[i + 1]``."""
 
     start: Array
     column: Array
@@ -24,14 +24,15 @@ class Sparse(NamedTuple):
 
 
 class CombineTables(NamedTuple):
-    """The modifiers of a model as arrays."""
+    """Combine's modifiers in a model, as arrays; see ``combine_yields`` for the terms."""
 
     #: Whether the model has any of these modifiers.
     used: bool
     #: For each curve: its column, and 1 / region.
     curve_column: Array
     curve_steepness: Array
-    #: For each curve that is the logarithm of a ratefactor's base: the ``base_parts``. Else zeros.
+    #: For a curve that is the logarithm of a ratefactor's base, its ``base_parts``. Otherwise
+    #: zeros.
     curve_base: Array
     #: The lognormals of each sample, and the morphs that move each cell. In place of a column each
     #: entry has a curve, and its two numbers are the odd and the even part.
@@ -43,11 +44,12 @@ class CombineTables(NamedTuple):
     total: Array
     #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
     keeps_sum: Array
-    #: For each sample with a sum to keep, a row with the curves of its morphs; and for each entry
-    #: of ``morphs`` on such a sample, its place in those rows.
+    #: ``restoring`` lists the curves of the morphs of each sample that is rescaled to keep its sum.
+    #: ``restoring_entry`` gives the place in that table of each entry of ``morphs``.
     restoring: Sparse
     restoring_entry: Array
-    #: For each cell: how far from 0 its cut begins.
+    #: For each cell, the yield below which a morph is smoothly cut off, so that it cannot change
+    #: sign.
     corner: Array
     #: For each cell: the column and the size of each binerror.
     error_start: Array
@@ -87,7 +89,7 @@ class Tables(NamedTuple):
 
 
 class Points(NamedTuple):
-    """Points at which to evaluate, one row each, with room for what is found there."""
+    """The points at which to evaluate, one row each, and the arrays that receive the results."""
 
     m: Array
     theta: Array
@@ -108,7 +110,7 @@ class Points(NamedTuple):
     def empty(
         cls, rows: int, bins: int, monomials: int, shared: int, local: int, data: int
     ) -> Points:
-        """Room for this many rows."""
+        """Allocate the arrays for this many points."""
         columns = monomials + shared
         shapes = [(monomials,), (shared + local,), (bins,), (bins,), (bins, columns), (local,)]
         return cls(
@@ -117,7 +119,7 @@ class Points(NamedTuple):
 
 
 class CombineScratch(NamedTuple):
-    """What the kernel keeps in its lanes."""
+    """The working memory for Combine's modifiers. Each entry holds one number for each lane."""
 
     #: Two for each curve: θ and the curve's value.
     curves: Array
@@ -144,7 +146,7 @@ class CombineScratch(NamedTuple):
 
     @classmethod
     def of(cls, tables: CombineTables) -> CombineScratch:
-        """Room for one model."""
+        """Allocate the working memory for one model."""
         curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
         sizes = [*[2 * curves] * 2, *[curves] * 4, *[cells] * 3, samples]
         sizes.append(len(tables.restoring.column))
@@ -154,7 +156,7 @@ class CombineScratch(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """What the kernel keeps in its lanes."""
+    """The working memory of the kernel. Each entry holds one number for each lane."""
 
     #: By column: its value, the four ``histosys_parts``, ∂rate/∂column in the current bin, and
     #: the sums for ``Points.bend`` and ``Points.even``.
@@ -167,18 +169,18 @@ class Scratch(NamedTuple):
     norm: Array
     load: Array
     norm_slopes: Array
-    #: By bin.
+    #: By bin: ``Points.force`` and the rates.
     force: Array
     rates: Array
     #: By column of ``Points.data``.
     data: Array
-    #: By lane: the slopes in eight columns.
+    #: By lane: its slopes in eight columns, on their way from the lanes to the Jacobian's rows.
     turned: Array
     combine: CombineScratch
 
     @classmethod
     def of(cls, tables: Tables, points: Points) -> Scratch:
-        """Room for one model."""
+        """Allocate the working memory for one model."""
         columns = points.m.shape[1] + points.theta.shape[1] + len(tables.fixed)
         samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
         sizes = [columns, 4 * columns, columns + WIDTH, columns, columns, samples, samples]

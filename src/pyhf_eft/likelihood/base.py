@@ -16,7 +16,8 @@ from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
 from pyhf_eft.ratios import INFINITY_FACTOR, SEARCH_LIMIT_FACTOR, Basis, Ratios
 
-#: A Gaussian measurement need not have an SM yield, so this many σ stand in for one.
+#: A Gaussian measurement need not have an SM yield, so this many σ stand in for one when the search
+#: limits are set. That is a measurement to 0.01%, which is more precise than any in use.
 _TYPICAL_YIELD = 1e4
 
 
@@ -28,7 +29,8 @@ class Nuisances:
     #: Their positions in pyhf's parameter list.
     indices: Array
     start: Array
-    #: Their auxiliary data say this; for a parameter without any, the model's start value.
+    #: The values that their auxiliary data give. A parameter without any has the model's start
+    #: value.
     nominal: Array
     lower: Array
     upper: Array
@@ -44,7 +46,7 @@ class Nuisances:
 
     @classmethod
     def none(cls) -> Nuisances:
-        """For a likelihood without nuisance parameters."""
+        """Return the empty set, for a likelihood without nuisance parameters."""
         numbers, flags = np.zeros(0), np.zeros(0, dtype=bool)
         return cls((), numbers.astype(int), numbers, numbers, numbers, numbers, flags, flags)
 
@@ -78,16 +80,16 @@ class Likelihood(ABC):
 
     @cached_property
     def search_limit(self) -> Array:
-        """The size of each coefficient beyond which no search goes."""
+        """The largest size of each coefficient that any search or fit considers."""
         return self._where_terms_reach(SEARCH_LIMIT_FACTOR)
 
     @cached_property
     def infinite(self) -> Array:
-        """The size from which each coefficient is as good as infinite."""
+        """The size above which each coefficient counts as infinite."""
         return self._where_terms_reach(INFINITY_FACTOR)
 
     def is_infinite(self, c: Array) -> Array:
-        """Which of these values of the coefficients are as good as infinite."""
+        """Say which of these values of the coefficients count as infinite."""
         return np.abs(c) > self.infinite
 
     def _where_terms_reach(self, factor: float) -> Array:
@@ -104,7 +106,10 @@ class Likelihood(ABC):
     @property
     @abstractmethod
     def cost(self) -> int:
-        """About how many numbers one step of a fit works on, by which searches are budgeted."""
+        """Roughly the count of numbers on which one step of a fit works.
+
+        It sets budgets of starts.
+        """
 
     def by_monomial(self) -> Likelihood:
         """The same likelihood with each monomial as a coefficient of its own."""
@@ -140,7 +145,7 @@ class Likelihood(ABC):
         """
 
     def centres(self, information: Linearisation, m: Array, theta: Array, data: Array) -> Array:
-        """Where data sets lie from the Asimov data of one point, in the space of its surface."""
+        """The offset of each data set from the Asimov data at (m, θ), in the surface's space."""
         left = data - self.expected(m, theta)
         return left if information.is_sparse else left @ information.frame
 

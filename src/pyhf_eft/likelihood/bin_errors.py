@@ -19,8 +19,8 @@ from pyhf_eft.likelihood.base import Nuisances
 from pyhf_eft.likelihood.deviance import LEAST_RATE, NO_EVENTS, Constraints
 from pyhf_eft.polynomial import Array
 
-#: Stands for a variance of 0, so that the slope of −ln L stays finite.
-_NO_VARIANCE = 1e-100
+#: This stands for a variance of 0. It keeps the slope of −ln L finite, and changes no rate.
+_MIN_VARIANCE = 1e-100
 
 
 class BinErrors(NamedTuple):
@@ -33,14 +33,17 @@ class BinErrors(NamedTuple):
     variance: Array
     lower: Array
     upper: Array
-    #: See ``deviance.poisson``.
+    #: The share of the count below which the Poisson term continues as a parabola.
     floor: float = 0.0
 
     @classmethod
     def of(
         cls, tables: Tables, monomials: int, nuisances: Nuisances, constraints: Constraints
     ) -> BinErrors:
-        """The free binerrors that act on one bin. A rate that pyhf clips is not linear in any."""
+        """Collect the free binerrors that act on one bin, unless pyhf clips the rates.
+
+        A clipped rate is not linear in them, so the closed form would not hold.
+        """
         first = len(nuisances.start) - tables.bin_locals[-1]
         local = np.arange(first, len(nuisances.start))
         is_linear = max(tables.clip_sample, tables.clip_bin) == -np.inf
@@ -68,7 +71,7 @@ def solve_errors(errors: BinErrors, scratch: Scratch, b: int, rate: Lanes) -> La
         rest -= slope[errors.column[e]] * x[errors.column[e]]
     force, change = spread(0.0), spread(0.0)
     for _ in range(end - first + 2):
-        mean, variance = rest, spread(_NO_VARIANCE)
+        mean, variance = rest, spread(_MIN_VARIANCE)
         for e in range(first, end):
             effect = slope[errors.column[e]]
             best, is_inside = _best(errors, scratch, e, force)
@@ -90,7 +93,7 @@ def solve_errors(errors: BinErrors, scratch: Scratch, b: int, rate: Lanes) -> La
 
 @compiled
 def _best(errors: BinErrors, scratch: Scratch, e: int, force: Lanes) -> tuple[Lanes, Lanes]:
-    """Where a slope of −ln L in the rate puts one parameter, and whether no bound holds it."""
+    """A parameter's best value for a slope of −ln L in the rate, and whether it is in bounds."""
     pull = force * lanes(scratch.slope)[errors.column[e]] * errors.variance[e]
     free, low, high = lanes(scratch.data)[errors.slot[e]] - pull, errors.lower[e], errors.upper[e]
     return where(free < low, low, where(free > high, high, free)), (free >= low) & (free <= high)

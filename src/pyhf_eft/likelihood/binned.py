@@ -1,4 +1,9 @@
-"""The HistFactory likelihood."""
+"""The HistFactory likelihood: Poisson counts, times Gaussian or Poisson constraints.
+
+It is that of Cranmer et al., CERN-OPEN-2012-016, as pyhf defines it. The deviance is measured from
+the saturated model, so it is never negative. Its gradient is analytic, unless the model has
+modifiers that only pyhf can evaluate.
+"""
 
 from __future__ import annotations
 
@@ -21,18 +26,25 @@ from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
 
-#: Rates below this get its Fisher weight, which would otherwise be infinite at a rate of 0.
-_LEAST_RATE = 1e-6
-#: The numbers in the Jacobians of the points that are evaluated together: about what the
-#: processor's cache holds, and at the very most.
-_CACHED, _LARGEST = 2**16, 2**23
+#: Smaller rates get the Fisher weight of this one, since that would be infinite at a rate of 0.
+#: Such a bin already outweighs any other a million times.
+_MIN_FISHER_RATE = 1e-6
+#: The Jacobians of the points that are evaluated together should hold about this many numbers. They
+#: then take half a megabyte, which fits into a processor's second-level cache.
+_NUMBERS_IN_CACHE = 2**16
+#: A large model is evaluated at fewer points than there are lanes if their Jacobians would hold
+#: more numbers than this, which take 64 MB.
+_MAX_JACOBIAN_NUMBERS = 2**23
+#: The most points that are evaluated together. The cost of the Python calls is small by then.
 _MAX_ROWS = 64
 
 
 class BinnedLikelihood(Likelihood):
-    """θ holds the shared parameters, unconstrained ones first, and then the local ones by bin.
+    """The likelihood of a HistFactory model in some of its coefficients.
 
-    ``template`` is a data vector that holds the auxiliary data of fixed parameters.
+    θ holds the parameters that act on several bins, with the unconstrained ones first, and then
+    those that are local to one bin. ``template`` is a data vector with the auxiliary data of the
+    fixed parameters.
     """
 
     counts = True
@@ -55,7 +67,7 @@ class BinnedLikelihood(Likelihood):
         local_bins = np.repeat(np.arange(len(bins)), np.diff(yields.tables.bin_locals))
         self.layout = Layout(len(nuisances.start) - len(local_bins), local_bins, len(bins))
         self.bin_errors = BinErrors.of(yields.tables, len(monomials), nuisances, constraints)
-        # In the order of the auxiliary data, which the random numbers of toys follow.
+        # These are in the order of the auxiliary data, in which toys draw their random numbers.
         by_slot = np.argsort(constraints.slot)
         self._normal, self._poisson = (
             by_slot[constraints.kind[by_slot] == kind] for kind in (NORMAL, POISSON)
@@ -69,9 +81,14 @@ class BinnedLikelihood(Likelihood):
         return len(self.bins) * (len(self.monomials) + self.layout.shared + 1)
 
     def points(self, wanted: int, solves_errors: bool = False) -> Points:
-        """Room to evaluate as many of ``wanted`` points together as is good for the memory."""
+        """Allocate arrays for up to ``wanted`` points, but for no more than suit the cache."""
         bins, monomials, layout, each = len(self.bins), len(self.monomials), self.layout, self.cost
-        rows = min(max(_CACHED // each // WIDTH, 1) * WIDTH, _MAX_ROWS, _LARGEST // each, wanted)
+        rows = min(
+            max(_NUMBERS_IN_CACHE // each // WIDTH, 1) * WIDTH,
+            _MAX_ROWS,
+            _MAX_JACOBIAN_NUMBERS // each,
+            wanted,
+        )
         data = len(self._template) if solves_errors and len(self.bin_errors.column) else 0
         return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins), data)
 
@@ -123,10 +140,12 @@ class BinnedLikelihood(Likelihood):
         rates, jacobian, size = points.rates[0], points.jacobian[0], self.constraints.size
         prior = np.zeros(len(theta))
         prior[self._normal] = size[self._normal] ** -2.0
-        prior[self._poisson] = size[self._poisson] / np.maximum(theta[self._poisson], _LEAST_RATE)
+        prior[self._poisson] = size[self._poisson] / np.maximum(
+            theta[self._poisson], _MIN_FISHER_RATE
+        )
         return Linearisation(
             rates=rates,
-            weights=1 / np.maximum(rates, _LEAST_RATE),
+            weights=1 / np.maximum(rates, _MIN_FISHER_RATE),
             terms=jacobian[:, : len(m)],
             shared=jacobian[:, len(m) :],
             local=points.local[0],
@@ -135,7 +154,7 @@ class BinnedLikelihood(Likelihood):
         )
 
     def _evaluated(self, m: Array, theta: Array, slopes: bool) -> Iterator[tuple[slice, Points]]:
-        """The points in parts, each with the rows that it stands for."""
+        """Evaluate the points in chunks, and yield each chunk with the slice of its rows."""
         points = self.points(len(m))
         evaluate = self.yields.evaluator(points, slopes, self.bin_errors)
         for first in range(0, len(m), len(points.m)):

@@ -18,8 +18,8 @@ from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
     lognormal_parts,
 )
 
-#: A variation has the nominal sum if it differs by less than this share, which is rounding.
-_SAME_SUM = 1e-13
+#: A variation keeps the nominal sum if it changes it by less than this share, which is rounding.
+_SUM_TOLERANCE = 1e-13
 
 
 class CombineCells:
@@ -97,7 +97,7 @@ class CombineCells:
             sample = np.full(len(curves), len(self._options))
             self._restoring.append((sample, curves, np.zeros((len(curves), 2))))
             self._restoring_entries += len(curves)
-        same_sums = np.abs(parts.sum(axis=1)).max() < _SAME_SUM * np.abs(nominal).sum()
+        same_sums = np.abs(parts.sum(axis=1)).max() < _SUM_TOLERANCE * np.abs(nominal).sum()
         total = nominal.sum() if morphing.normalise else 0.0
         self._options.append((morphing.sign, morphing.log, total, same_sums and not morphing.log))
 

@@ -17,8 +17,9 @@ from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_BASE
 
-#: The least of even″, near the ends of its region, over its value at 0.
-_SHOULDER = -1 / 3
+#: The least value of even″, which is −1.25 near the ends of its region, over its value of 3.75 at
+#: 0.
+_MIN_CURVATURE_RATIO = -1 / 3
 
 
 @compiled
@@ -128,7 +129,7 @@ def _morph(
 
 @compiled
 def _cut(value: Lanes, sign: float, corner: float) -> tuple[Lanes, Lanes, Lanes]:
-    """The value where it has this sign and else 0, rounded off; and two derivatives of that."""
+    """Return the value, smoothly cut off at 0 so that it keeps this sign, and two derivatives."""
     steep = 0.5 / corner if corner > 0 else 0.0
     is_whole, depth = sign * value >= corner, sign * value + corner
     depth = where(depth > 0.0, depth, 0.0)
@@ -141,13 +142,13 @@ def _cut(value: Lanes, sign: float, corner: float) -> tuple[Lanes, Lanes, Lanes]
 
 @compiled
 def morphed_cell(room: CombineScratch, cell: int, sample: int) -> Lanes:
-    """What takes the place of a cell's nominal yield."""
+    """Return a cell's yield after morphing, which takes the place of its nominal yield."""
     return lanes(room.shape)[cell] * lanes(room.ratio)[sample]
 
 
 @compiled
 def error_shift(own: CombineTables, scratch: Scratch, cell: int) -> Lanes:
-    """What the binerrors add to that."""
+    """Return what the binerrors add to a cell's morphed yield."""
     shift = spread(0.0)
     for e in range(own.error_start[cell], own.error_start[cell + 1]):
         shift += own.error_size[e] * lanes(scratch.x)[own.error_column[e]]
@@ -203,10 +204,10 @@ def finish_slopes(own: CombineTables, scratch: Scratch, b: int) -> None:
 
 @compiled
 def add_curvature(tables: Tables, scratch: Scratch) -> None:
-    """Add to ``bend`` and ``even``.
+    """Add the parts of ``Points.bend`` and ``Points.even`` that come from Combine's modifiers.
 
-    ``even`` tells where to look for a second minimum. It is that of a histosys which, at 0, bends
-    −ln L down as much as these curves do anywhere.
+    ``even`` tells the search where to look for a second minimum, in terms of a histosys. It is set
+    to that of a histosys which, at 0, curves −ln L downward as much as these curves do anywhere.
     """
     own, room = tables.combine, scratch.combine
     bend, even, lognormals = lanes(scratch.bend), lanes(scratch.even), own.lognormals
@@ -218,9 +219,10 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
             even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
     for c, j in enumerate(own.curve_column):
         bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
-        if own.curve_base[c, 1] == 0:  # A base only rises with θ, so it has no other side.
+        # The base of a ratefactor is monotonic in θ, so it gives no second minimum.
+        if own.curve_base[c, 1] == 0:
             even[j] += lanes(room.load)[c] * own.curve_steepness[c] ** 2
     # At a kink, the minimiser needs the even part as it is.
     if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
         for j in own.curve_column:
-            even[j] = where(even[j] > 0.0, _SHOULDER * even[j], even[j])
+            even[j] = where(even[j] > 0.0, _MIN_CURVATURE_RATIO * even[j], even[j])

@@ -1,4 +1,9 @@
-"""−ln L of HistFactory from the rates: Poisson counts, and Gaussian or Poisson constraints."""
+"""−ln L of HistFactory as a function of the rates, with its first two derivatives.
+
+It is the sum of the Poisson terms of the counts and of the Gaussian or Poisson constraints. Each
+term is measured from its least value, so twice the sum is the deviance from the saturated model
+(Baker and Cousins, Nucl. Instrum. Methods 221 (1984) 437).
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,10 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.polynomial import Array
 
 NONE, NORMAL, POISSON = range(3)
-#: A count below this, which only Asimov data can have, is as good as none.
+#: A count below this, which only Asimov data can have, is treated as 0. Its term would change −ln L
+#: by about a millionth, and its curvature would stall a fit.
 NO_EVENTS = 1e-7
-#: Fits keep the rate of a bin without events above this, which is clear of 0 by more than rounding.
+#: Fits keep the rate of a bin without events above this, so that rounding cannot make it negative.
 LEAST_RATE = 1e-10
 
 
@@ -38,7 +44,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def empty(cls, bins: int, nuisances: int) -> Terms:
-        """Room for one point."""
+        """Allocate the arrays for one point."""
         return cls(np.zeros(bins), np.zeros(bins), np.zeros(nuisances), np.zeros(nuisances))
 
 

@@ -1,4 +1,9 @@
-"""The HistFactory likelihood of a pyhf model, checked against pyhf's own rates."""
+"""Build the HistFactory likelihood of a pyhf model, and check it against pyhf's own rates.
+
+The compiled rates are compared with pyhf's at points that put every parameter into each regime of
+its interpolation. If they differ, or if a modifier is unknown, the likelihood evaluates through
+pyhf. If even that disagrees, the model is refused.
+"""
 
 from __future__ import annotations
 
@@ -115,7 +120,7 @@ def _all_known(model: Any) -> bool:
 
 
 def _interpolates_alike(model: Any) -> bool:
-    """The same check on one bin, for a model that is too large for pyhf to evaluate."""
+    """Compare with pyhf on a one-bin model, in place of one too large for pyhf to evaluate."""
     modifiers = [
         {"name": "a", "type": "histosys", "data": {"hi_data": [13.0], "lo_data": [9.0]}},
         {"name": "b", "type": "normsys", "data": {"hi": 1.3, "lo": 0.9}},
@@ -166,7 +171,7 @@ def _agrees(likelihood: BinnedLikelihood, model: Any, values: Array, chosen: lis
 
 
 def _test_points(nuisances: Nuisances, values: Array, chosen: list[int]) -> Iterator[Array]:
-    """Over these points, each interpolation parameter visits each regime once."""
+    """Yield test points, over which each interpolation parameter visits each regime once."""
     rng, nominal = np.random.default_rng(0), nuisances.nominal
     # Interpolation parameters lie around 0, and the rest are factors around 1.
     interpolating = nuisances.constrained & (nuisances.lower < 0) | (nominal == 0)

@@ -15,7 +15,7 @@ from pyhf_eft.workspace.covariance import Whitening
 
 
 class GaussianLikelihood(Likelihood):
-    """χ² for a prediction, and the covariance that ``whiten`` undoes."""
+    """The χ² of a prediction. ``whiten`` maps residuals to independent ones with unit errors."""
 
     def __init__(
         self,

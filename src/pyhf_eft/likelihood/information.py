@@ -1,4 +1,9 @@
-"""The information matrix at one point, with the nuisance parameters profiled out."""
+"""The Fisher information of the monomials at one point, with the nuisance parameters profiled.
+
+Profiling is the Schur complement G = I_mm − I_mθ I_θθ⁻¹ I_θm. It is computed as the residual of a
+least-squares fit of θ to each template, so G = RᵀR is never negative. The paper's constants N̄, L̄
+and ρ are the lengths of the columns of R and the cosine between them (§3.2 and §5.2).
+"""
 
 from __future__ import annotations
 
@@ -11,8 +16,9 @@ from scipy import linalg
 from pyhf_eft.polynomial import Array
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
-#: Up to this many terms, dense tables cost little.
-_MANY_TERMS = 200
+#: Up to this many terms, which is about 19 coefficients with all cross terms, dense tables cost
+#: little. Beyond it, sparse templates are searched as they are.
+_MAX_DENSE_TERMS = 200
 
 
 @dataclass(frozen=True)
@@ -133,12 +139,12 @@ class Linearisation:
     @cached_property
     def is_sparse(self) -> bool:
         """Whether the terms are many and mostly 0, and there are no nuisance parameters."""
-        many = self.terms.shape[1] > _MANY_TERMS and not len(self.prior)
+        many = self.terms.shape[1] > _MAX_DENSE_TERMS and not len(self.prior)
         return many and bool(np.count_nonzero(self.terms) < self.root.size / 2)
 
     @property
     def search_root(self) -> Array:
-        """A root of G that is cheap to search on: the templates themselves if they are sparse."""
+        """A square root of G that is cheap to search on: the templates if they are sparse."""
         return self._absorbed[1] if self.is_sparse else self.root
 
     @cached_property

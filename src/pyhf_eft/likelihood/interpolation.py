@@ -1,4 +1,7 @@
-"""pyhf's interpolation codes, with their first two derivatives."""
+"""pyhf's interpolation codes for histosys and normsys, with their first two derivatives.
+
+They reproduce pyhf 0.7 to rounding, including the jumps of its code 2.
+"""
 
 from __future__ import annotations
 

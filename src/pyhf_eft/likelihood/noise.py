@@ -12,14 +12,14 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
-#: NumPy refuses Poisson means above this, whose relative spread is below 10⁻⁹ anyway.
-_LARGEST_MEAN = 1e18
-#: Poisson means count as at least this, so that they have a logarithm.
-_LEAST_MEAN = 1e-100
-#: A tilt multiplies its slopes by a factor between e to the minus and the plus of this. For the
-#: slopes of a toy's q, the factor is about the distance of the tilt over √q.
-_LOG_STRENGTH = 7.0
-#: The steps of the bisection over that range, which find the factor to 0.1%.
+#: NumPy refuses Poisson means much above this. They are left without noise, which is below 10⁻⁹.
+_MAX_POISSON_MEAN = 1e18
+#: Poisson means count as at least this, so that they have a logarithm. It changes no other result.
+_MIN_POISSON_MEAN = 1e-100
+#: A tilt multiplies its slopes by a factor whose logarithm is within ± this. For the slopes of a
+#: toy's q the factor is about the tilt's distance over √q, so three decades each way are ample.
+_MAX_LOG_STRENGTH = 7.0
+#: The steps of the bisection for that factor, which find it to 0.1%.
 _HALVINGS = 14
 
 
@@ -36,8 +36,8 @@ class Noise(NamedTuple):
         """One random data set for each row of means."""
         data, rates = means.copy(), means[:, self.counts]
         data[:, self.normal] += self.widths * rng.standard_normal((len(means), len(self.normal)))
-        drawn = rng.poisson(np.minimum(rates, _LARGEST_MEAN))
-        data[:, self.counts] = np.where(rates < _LARGEST_MEAN, drawn, rates)
+        drawn = rng.poisson(np.minimum(rates, _MAX_POISSON_MEAN))
+        data[:, self.counts] = np.where(rates < _MAX_POISSON_MEAN, drawn, rates)
         return data
 
     def deviations(self, means: Array) -> Array:
@@ -49,7 +49,9 @@ class Noise(NamedTuple):
     def slopes(self, means: Array, reference: Array) -> Array:
         """The slopes in the data of ln L(means) − ln L(reference), for each row of means."""
         slopes = np.zeros(means.shape)
-        top, bottom = (np.maximum(x[..., self.counts], _LEAST_MEAN) for x in (means, reference))
+        top, bottom = (
+            np.maximum(x[..., self.counts], _MIN_POISSON_MEAN) for x in (means, reference)
+        )
         slopes[:, self.counts] = np.log(top / bottom)
         slopes[:, self.normal] = (means - reference)[:, self.normal] / self.widths**2
         return slopes
@@ -63,19 +65,21 @@ class Noise(NamedTuple):
         return (data - reference) @ slopes.T + at_reference
 
     def tilted(self, reference: Array, slopes: Array, distance: float) -> Array:
-        """The means that lie so many standard deviations from the reference, along each row.
+        """The means that lie ``distance`` standard deviations from the reference, along each row.
 
         The squared distance is twice the Kullback–Leibler divergence. A tilt that only lowers
-        counts may fall short of it, since they end at 0.
+        counts may fall short of it, since counts end at 0.
         """
         rates, of_counts = reference[self.counts], slopes[:, self.counts]
         of_normal = np.sum((slopes[:, self.normal] * self.widths) ** 2, axis=1)
         strength = np.ones(len(slopes))
-        for step in _LOG_STRENGTH / 2.0 ** np.arange(1, _HALVINGS + 1):
-            logs = np.minimum(strength[:, None] * of_counts, -np.log(_LEAST_MEAN))
+        for step in _MAX_LOG_STRENGTH / 2.0 ** np.arange(1, _HALVINGS + 1):
+            logs = np.minimum(strength[:, None] * of_counts, -np.log(_MIN_POISSON_MEAN))
             squared = 2 * (np.exp(logs) * logs - np.expm1(logs)) @ rates + strength**2 * of_normal
             strength *= np.exp(np.where(squared < distance**2, step, -step))
         means, tilts = np.tile(reference, (len(slopes), 1)), strength[:, None] * slopes
-        means[:, self.counts] *= np.exp(np.minimum(tilts[:, self.counts], -np.log(_LEAST_MEAN)))
+        means[:, self.counts] *= np.exp(
+            np.minimum(tilts[:, self.counts], -np.log(_MIN_POISSON_MEAN))
+        )
         means[:, self.normal] += tilts[:, self.normal] * self.widths**2
         return means

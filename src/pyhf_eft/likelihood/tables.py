@@ -20,8 +20,9 @@ from pyhf_eft.workspace.pyhf_model.modifiers import sample_product
 
 #: The modifiers that multiply a bin by their parameter.
 _FACTORS = ("normfactor", "lumi", "staterror", "shapesys", "shapefactor", "bincount")
-#: Up and down variations count as asymmetric if their even part is this share of the odd one.
-_ASYMMETRY = 1e-10
+#: Up and down variations give a kink if their even part exceeds this share of the odd one. A
+#: smaller one is rounding.
+_MIN_ASYMMETRY = 1e-10
 
 
 @dataclass(frozen=True)
@@ -147,10 +148,12 @@ class Cells:
         kinked = np.zeros(self._model.config.npars, dtype=bool)
         if interpolation_code(self._model, "histosys") == "code0":
             odd, even = np.abs(self._histosys.values).T
-            kinked[self._histosys.keys[even > _ASYMMETRY * odd]] = True
+            kinked[self._histosys.keys[even > _MIN_ASYMMETRY * odd]] = True
         if interpolation_code(self._model, "normsys") == "code1":
             up, down = self._normsys.values[:, 6:8].T
-            kinked[self._normsys.keys[np.abs(up - down) > _ASYMMETRY * np.abs(up + down)]] = True
+            kinked[self._normsys.keys[np.abs(up - down) > _MIN_ASYMMETRY * np.abs(up + down)]] = (
+                True
+            )
         return kinked
 
     def polynomial(self) -> Array:

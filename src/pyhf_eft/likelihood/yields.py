@@ -157,7 +157,10 @@ def _combine_bin(
     high: int,
     slopes: bool,
 ) -> None:
-    """The same with Combine's modifiers. The derivatives wait until the errors are solved for."""
+    """Compute the rate of one bin as ``_bin`` does, for a model with Combine's modifiers.
+
+    The derivatives are taken after the Monte Carlo parameters have been solved for.
+    """
     own, kept, norms = tables.combine, lanes(scratch.combine.factors), lanes(scratch.norm)
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
@@ -214,7 +217,8 @@ def _cell_slopes(
     for e in range(terms.start[cell], terms.start[cell + 1]):
         slope[terms.column[e]] += base * norm * product * terms.values[e, 0]
     for e in range(factors.start[cell], factors.start[cell + 1]):
-        others = base * norm * eft  # not value / x, since x may be 0
+        # The other factors are multiplied up, since dividing the value by x fails where x is 0.
+        others = base * norm * eft
         for other in range(factors.start[cell], factors.start[cell + 1]):
             if other != e:
                 others *= x[factors.column[other]]
@@ -274,7 +278,7 @@ class CompiledYields:
         return {**vars(self), "_scratches": {}}
 
     def evaluator(self, points: Points, slopes: bool, errors: BinErrors) -> Callable[[Array], None]:
-        """A function that fills in the rows of ``points`` that it is told, for one thread."""
+        """Return a function that evaluates the given rows of ``points``, for the calling thread."""
         key = threading.get_ident(), points.data.shape[1]
         if key not in self._scratches:
             self._scratches[key] = Scratch.of(self.tables, points)

@@ -1,9 +1,10 @@
-"""Boxes that hold every point of a polynomial surface near a target, by branch and bound.
+"""Enclose every point of a polynomial surface that is near a target, by branch and bound.
 
-The first box reaches to the horizon. A box is dropped if a lower bound shows that all of it is too
-far from the target, and is otherwise halved until the surface is nearly flat in it. So no minimum
-can hide, however narrow or distant it is. See Hansen and Walster, *Global Optimization Using
-Interval Analysis*, for the method, and ``descent/bounds.py`` for the bound.
+The first box reaches to the search limit of every coefficient. A box is dropped if a lower bound
+shows that all of it is too far from the target. Otherwise it is halved, until the surface is nearly
+flat in it. If the budget suffices, the remaining boxes provably hold every low point, however
+narrow or distant its valley is. See Hansen and Walster, *Global Optimization Using Interval
+Analysis*, for the method, and ``descent/bounds.py`` for the bound.
 """
 
 from __future__ import annotations
@@ -17,22 +18,28 @@ from pyhf_eft.polynomial import Array, Polynomial
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 from pyhf_eft.surfaces.surface import Surface
 
-#: The most non-linear variables. Each one multiplies the number of boxes by about six.
+#: The most non-linear variables for which an enclosure is tried. Each one multiplies the number of
+#: boxes by about six, and six take a few seconds.
 MAX_VARIABLES = 6
-#: A box is final once no variable bends the surface in it by more than this, in σ. Two minima
-#: in one such box have no barrier of more than about 1 in q between them.
-_MAX_BEND = 0.5
-#: The products that the bounds may take in all, for each variable: a few seconds for six.
-_BUDGET_BASE, _BUDGET_GROWTH = 3e6, 4.0
-#: With more variables than dimensions the minima are not isolated, and the boxes along them often
-#: never end. Such a surface gets this share of the budget.
+#: A box is final once the non-linear terms of no variable change the prediction in it by more than
+#: this many σ. Two minima in such a box have a barrier of at most about 1 in q between them.
+_MAX_NONLINEAR_CHANGE = 0.5
+#: The budget of multiplications for the bounds, before the factor for each variable. It is set so
+#: that a search of six variables gives up after a few seconds.
+_BUDGET_BASE = 3e6
+#: Each variable multiplies the budget by this. It is less than the growth of the number of boxes,
+#: so that small problems have the most to spare.
+_BUDGET_GROWTH = 4.0
+#: A surface with more variables than dimensions gets this share of the budget. Its minima are not
+#: isolated, and the boxes along them often never end, so it should give up early.
 _UNDERDETERMINED_SHARE = 0.05
-#: The boxes in a sample of an enclosure.
-_SAMPLED = 512
+#: The most boxes in a sample of an enclosure. Each is the start of a descent at every tested point,
+#: so this trades the cover of the valleys against the time of a scan.
+_MAX_SAMPLED_BOXES = 512
 
 
 class Enclosure(NamedTuple):
-    """One row for each box."""
+    """The boxes that may hold low points, one row each."""
 
     lower: Array
     upper: Array
@@ -43,12 +50,12 @@ class Enclosure(NamedTuple):
     finished: bool
 
     def thinned(self) -> Enclosure:
-        """An even sample of the boxes, which proves nothing but is quick to look through."""
-        step = len(self.points) // _SAMPLED + 1
+        """Return an even sample of the boxes, which proves nothing but is quick to descend from."""
+        step = len(self.points) // _MAX_SAMPLED_BOXES + 1
         return Enclosure(self.lower[::step], self.upper[::step], self.points[::step], False)
 
     def starts(self, lower: Array, upper: Array) -> Array:
-        """A point in each box that reaches between these bounds."""
+        """Return a start in each box that overlaps these bounds."""
         meets = np.all((self.lower <= upper) & (lower <= self.upper), axis=1)
         return np.clip(self.points[meets], lower, upper)
 
@@ -70,11 +77,11 @@ def enclose(
     window: float,
     effort: float = 1.0,
 ) -> Enclosure:
-    """The boxes with a squared distance within ``window`` of the least.
+    """Return boxes that hold all points whose squared distance is within ``window`` of the least.
 
     ``best`` is any squared distance that is known to be reached. ``effort`` scales the budget.
     """
-    # Only surfaces that need a search wait for compiled code.
+    # The import is here so that surfaces which need no search do not load compiled code.
     from pyhf_eft.surfaces.descent.bounds import Expansion
 
     curve, lower, upper = surface.curve, surface.lower, surface.upper
@@ -107,7 +114,7 @@ def enclose(
         bounds = expansion.bounds(centres, halves)
         best = min(best, bounds.upper.min() ** 2)
         is_kept = bounds.lower <= math.sqrt(best + window)
-        is_final = is_kept & (bounds.bend <= _MAX_BEND)
+        is_final = is_kept & (bounds.bend <= _MAX_NONLINEAR_CHANGE)
         if budget < 0:
             is_final, final = is_kept, []
         final.append([array[is_final] for array in (centres, halves, bounds.points, bounds.lower)])

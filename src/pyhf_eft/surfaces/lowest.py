@@ -1,9 +1,13 @@
-"""The local minima of the distance from a surface to one target, with the evidence for them.
+"""Find all low local minima of the distance from a surface to one target.
 
-They are solved for where the terms allow it. Otherwise a descent from every box of an enclosure
-finds them all. Without an enclosure, independent chains each start at random and then hop: they
-flip the signs of a few coefficients of their best point, descend, and keep what is lower. That has
-no guarantee, but a minimum is well established when several chains reach it.
+There are three methods, from the strongest guarantee to the weakest:
+
+- ``solved`` uses closed forms where the terms allow it, and finds every minimum.
+- ``enclosed`` descends from every box of an enclosure, and finds all minima within its window.
+- ``lowest`` runs independent chains of monotonic basin hopping (Wales and Doye, J. Phys. Chem. A
+  101 (1997) 5111; Leary, J. Glob. Optim. 18 (2000) 367). Each chain starts at random, flips the
+  signs of a few coefficients of its best point, descends, and keeps what is lower. That has no
+  guarantee, so the result says how many chains reached the lowest minimum.
 """
 
 from __future__ import annotations
@@ -17,31 +21,55 @@ from pyhf_eft.ratios import Ratios
 from pyhf_eft.surfaces.enclosure import Enclosure
 from pyhf_eft.surfaces.surface import SAME_POINT, Surface
 
-#: The chains, and how many independent searches must reach a minimum to establish it.
-CHAINS, MIN_AGREEING_SEARCHES = 16, 3
-#: Minima whose squared distances differ by less than this are equally low.
+#: The number of independent chains. They fill the lanes of the compiled descent twice, and three of
+#: them agree on average if a fifth of all chains find the minimum.
+CHAINS = 16
+#: A minimum is trusted once this many independent searches have reached it. With fewer, one as hard
+#: to find could easily have been missed, and the result warns.
+MIN_AGREEING_SEARCHES = 3
+#: Minima whose squared distances differ by less than this are equally low. It is ten times the
+#: tolerance of the descents in a search.
 SAME_DEPTH = 1e-4
-#: The random starts of each chain for each variable, and the most; and its hops in one round.
-_STARTS, _MAX_STARTS, _HOPS = 3, 12, 4
-#: The starts far out, times the variables: among many, a random start there is of little use.
-_FAR_STARTS = 1024
-#: The most rounds, and for how many variables a search goes on for one more round without a gain.
-_MAX_ROUNDS, _VARIABLES_PER_ROUND = 40, 10
-#: The tolerance and the steps of a descent. Searching needs less precision than the result.
-_SEARCH, _FINAL = (1e-5, 150), (1e-13, 300)
-#: The lowest point has not converged if this many final descents in a row each lower its distance
-#: by the second number of σ.
-_MAX_DESCENTS, _STILL_FALLING = 10, 0.005
-#: How many distinct minima of the chains are kept, and how many get the final precision.
-_KEPT, _POLISHED = 16, 8
-#: More minima than this in an enclosure lie along a flat direction, and cannot all be listed.
-_MAX_ENCLOSED = 256
-#: Minima that differ by this share of their value, or of a scale, may be separate islands.
-_ISLAND = 0.15
-#: A branch is within reach of the noise up to this squared distance.
-_REACH = 12.0
-#: The most branches that are followed.
-_BRANCHES = 6
+#: The random starts of each chain for each variable, since the number of minima grows with them.
+_STARTS_PER_VARIABLE = 3
+#: The most random starts of a chain. With many variables, hops find lower minima sooner.
+_MAX_STARTS_PER_CHAIN = 12
+#: The hops that each chain tries from its best point, before it moves to the lowest of them.
+_HOPS_PER_ROUND = 4
+#: The number of starts at very large coefficients, times the number of variables. Among many
+#: variables a random point that far out is of little use, so they get fewer.
+_FAR_STARTS_TIMES_VARIABLES = 1024
+#: The most rounds of hops. A search that uses them up reports how few chains agreed.
+_MAX_ROUNDS = 40
+#: A search goes on for one more round without a gain for every ten variables. A hop flips only a
+#: few signs, so with many variables it takes longer to try the right ones.
+_VARIABLES_PER_IDLE_ROUND = 10
+#: The tolerance and the most steps of a descent during the search, which only has to rank minima.
+_SEARCH_DESCENT = (1e-5, 150)
+#: The tolerance and the most steps of the last descent, which must resolve q near 0.
+_FINAL_DESCENT = (1e-13, 300)
+#: The most final descents in a row. If the lowest point is still falling after them, it is reported
+#: as not converged.
+_MAX_FINAL_DESCENTS = 10
+#: A point is still falling if one final descent lowers its distance by more than this many σ. That
+#: is far less than the error that matters in the end of a set.
+_MAX_CONVERGED_FALL = 0.005
+#: The most distinct minima that a search without an enclosure reports. Each becomes a start at many
+#: tested points, and the higher ones seldom matter.
+_MAX_KEPT_MINIMA = 16
+#: The number of those, lowest first, that get the final precision.
+_MAX_POLISHED_MINIMA = 8
+#: The most minima that are listed from an enclosure. It is four times the mirror images of six
+#: coefficients, so more of them lie along a flat direction, and the result is not complete.
+_MAX_ENCLOSED_MINIMA = 256
+#: Minima whose coefficients differ by this share of their value, or of a scale, may lie in separate
+#: islands of a region. One of each such group is kept.
+_ISLAND_SPACING = 0.15
+#: Noise can make a minimum the lowest if its squared distance is at most this far above the least.
+#: A higher one needs a fluctuation of more than 1.7σ toward it.
+_MAX_BRANCH_DISTANCE = 12.0
+#: The most branches that are tried. Each can cost one more descent for every sample or toy.
+_MAX_BRANCHES = 6
 
 
 class SurfaceMinima(NamedTuple):
@@ -49,16 +77,19 @@ class SurfaceMinima(NamedTuple):
 
     points: Array
     distances: Array
-    #: How many of the ``CHAINS`` reached the first; None if there were no chains.
+    #: The number of chains that reached the first minimum, or None if no chains were run.
     reached: int | None = None
-    #: Whether no minimum can be missing: at all, or within the window of the enclosure.
+    #: Whether the list is provably complete. For an enclosure that holds within its window.
     complete: bool = False
     #: False if the descent to the first ran out of steps.
     converged: bool = True
 
 
 def solved(surface: Surface, target: Array) -> SurfaceMinima | None:
-    """The minima of a surface that needs no search. Those of a ratio come from a fine grid."""
+    """Return the minima of a surface that needs no search, or else None.
+
+    For a ratio in one variable they come from a fine grid, so they do not count as complete.
+    """
     points = surface.solve(target)
     if points is None:
         return None
@@ -67,13 +98,13 @@ def solved(surface: Surface, target: Array) -> SurfaceMinima | None:
 
 
 def enclosed(surface: Surface, target: Array, enclosure: Enclosure, hints: Array) -> SurfaceMinima:
-    """The minima in the boxes of an enclosure, which may reach beyond the surface's bounds."""
+    """Return the minima in the boxes of an enclosure, which may be that of a wider surface."""
     starts = np.vstack([hints, enclosure.starts(surface.lower, surface.upper)])
-    ends = _descend(surface, target, starts, _SEARCH)[0]
+    ends = _descend(surface, target, starts, _SEARCH_DESCENT)[0]
     # Where the first variable is fixed, only the lowest few minima are of any use.
-    most = _MAX_ENCLOSED if surface.free[0] else _KEPT
+    most = _MAX_ENCLOSED_MINIMA if surface.free[0] else _MAX_KEPT_MINIMA
     found = _polished(surface, target, ends, hints[0], most)
-    return found._replace(complete=found.converged and len(found.points) < _MAX_ENCLOSED)
+    return found._replace(complete=found.converged and len(found.points) < _MAX_ENCLOSED_MINIMA)
 
 
 def lowest(
@@ -83,18 +114,19 @@ def lowest(
     seed: int = 0,
     search_limit: Array | None = None,
 ) -> SurfaceMinima:
-    """Solve for the minima, or else run the chains until one is established or the rounds run out.
+    """Return the minima, by basin hopping unless they can be solved for.
 
-    ``hints`` are more starts. They count as no chain. With a ``search_limit``, there are also
-    starts far out, up to halfway there in the logarithm.
+    The chains run until enough of them agree, or until the rounds are used up. ``hints`` are
+    further starts, which count as no chain. With a ``search_limit``, there are also starts at very
+    large coefficients, up to halfway to that limit in the logarithm.
     """
     if (exact := solved(surface, target)) is not None:
         return exact
     rng, size = np.random.default_rng(seed), int(surface.free.sum())
-    count = CHAINS * min(_STARTS * size, _MAX_STARTS)
+    count = CHAINS * min(_STARTS_PER_VARIABLE * size, _MAX_STARTS_PER_CHAIN)
     far = 1 + np.sqrt(np.linalg.norm(target))
     starts = rng.permutation(np.vstack([surface.seeds(rng, count // 2, s) for s in (1.0, far)]))
-    found = [_descend(surface, target, starts, _SEARCH)]
+    found = [_descend(surface, target, starts, _SEARCH_DESCENT)]
     points, distances = _best_of_each_chain(*found[0])
     known = np.vstack([*([] if hints is None else hints), surface.anchor])
     if search_limit is not None:
@@ -102,17 +134,22 @@ def lowest(
         least = np.max(
             np.abs(np.clip(0.0, surface.lower, surface.upper)) / surface.scale, initial=1
         )
-        shares = rng.uniform(0, 0.5, (_FAR_STARTS // size, 1))
+        shares = rng.uniform(0, 0.5, (_FAR_STARTS_TIMES_VARIABLES // size, 1))
         spread = least * surface.scale * (search_limit / (least * surface.scale)) ** shares
         known = np.vstack([known, spread * rng.standard_normal(spread.shape)])
-    found.append(_descend(surface, target, known, _SEARCH))
+    found.append(_descend(surface, target, known, _SEARCH_DESCENT))
     record, quiet = min(distances.min(), found[1][1].min()), 0
     for _ in range(_MAX_ROUNDS):
         established = np.sum(distances < record + SAME_DEPTH) >= MIN_AGREEING_SEARCHES
-        if established and quiet >= size // _VARIABLES_PER_ROUND + (size > 2):
+        if established and quiet >= size // _VARIABLES_PER_IDLE_ROUND + (size > 2):
             break
         found.append(
-            _descend(surface, target, surface.hops(rng, np.tile(points, (_HOPS, 1))), _SEARCH)
+            _descend(
+                surface,
+                target,
+                surface.hops(rng, np.tile(points, (_HOPS_PER_ROUND, 1))),
+                _SEARCH_DESCENT,
+            )
         )
         points, distances = _best_of_each_chain(
             np.vstack([points, found[-1][0]]), np.append(distances, found[-1][1])
@@ -121,21 +158,28 @@ def lowest(
         record = min(record, distances.min())
     reached = int(np.sum(distances < record + SAME_DEPTH))
     ends = np.vstack([one[0] for one in found])
-    return _polished(surface, target, ends, known[0], _KEPT)._replace(reached=reached)
+    return _polished(surface, target, ends, known[0], _MAX_KEPT_MINIMA)._replace(reached=reached)
 
 
 def minima_near(surface: Surface, target: Array, hints: Array) -> SurfaceMinima:
-    """The same, but trusting that the lowest minimum is a hop away from one of the hints."""
-    points, distances = _descend(surface, target, hints, _SEARCH)
-    best = points[np.argsort(distances)[np.arange(CHAINS) % min(len(hints), _HOPS)]]
-    hopped = _descend(surface, target, surface.hops(np.random.default_rng(0), best), _SEARCH)[0]
-    return _polished(surface, target, np.vstack([points, hopped]), hints[0], _KEPT)
+    """Return the minima that lie below the hints, or one hop away from the best of those."""
+    points, distances = _descend(surface, target, hints, _SEARCH_DESCENT)
+    best = points[np.argsort(distances)[np.arange(CHAINS) % min(len(hints), _HOPS_PER_ROUND)]]
+    hopped = _descend(
+        surface, target, surface.hops(np.random.default_rng(0), best), _SEARCH_DESCENT
+    )[0]
+    return _polished(surface, target, np.vstack([points, hopped]), hints[0], _MAX_KEPT_MINIMA)
 
 
 def branches(surface: Surface, found: SurfaceMinima) -> Array:
-    """Of the minima for noise-free data, those that noise can make the lowest. Lowest first."""
-    near = found.points[found.distances <= found.distances[0] + _REACH]
-    if isinstance(surface.curve, Ratios):  # far out they level off, and a descent ends anywhere
+    """Return the branches of a surface, lowest first, given its minima for noise-free data.
+
+    A *branch* is a minimum, such as a mirror image of the true values, that is low enough for noise
+    to make it the best fit.
+    """
+    near = found.points[found.distances <= found.distances[0] + _MAX_BRANCH_DISTANCE]
+    # Ratios level off at large coefficients, where a descent can end anywhere.
+    if isinstance(surface.curve, Ratios):
         is_far = np.abs(near - near[0]) > surface.curve.infinite
         near = near[~is_far.any(axis=1)]
     # Copies by a symmetry, or along a flat direction, add nothing. With no more dimensions than
@@ -146,8 +190,8 @@ def branches(surface: Surface, found: SurfaceMinima) -> Array:
     near = near[_apart(np.arange(len(near)), looks / SAME_POINT, len(near))]
     # Minima in the other variables are many, and must not crowd out those of the first.
     width = max(np.ptp(near[:, 0]) / 4, surface.scale[0])
-    islands = _apart(np.arange(len(near)), near[:, :1] / width, _BRANCHES // 2)
-    return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_BRANCHES]]
+    islands = _apart(np.arange(len(near)), near[:, :1] / width, _MAX_BRANCHES // 2)
+    return near[list(dict.fromkeys([*islands, *range(len(near))]))[:_MAX_BRANCHES]]
 
 
 def _descend(
@@ -163,7 +207,7 @@ def _distances(surface: Surface, target: Array, points: Array) -> Array:
 
 
 def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
-    """Row i belongs to chain i modulo their number."""
+    """Return the lowest point of each chain. Row i belongs to chain i modulo their number."""
     best = distances.reshape(-1, CHAINS).argmin(axis=0) * CHAINS + np.arange(CHAINS)
     return points[best], distances[best]
 
@@ -171,12 +215,16 @@ def _best_of_each_chain(points: Array, distances: Array) -> tuple[Array, Array]:
 def _polished(
     surface: Surface, target: Array, points: Array, near: Array, most: int
 ) -> SurfaceMinima:
+    """Descend to full precision from the distinct lowest points, and say whether that converged."""
     points, distances, *_ = _distinct(surface, target, points, near, most)
-    count = len(points) if most > _KEPT else _POLISHED  # an enclosure vouches for all its minima
-    for _ in range(_MAX_DESCENTS):
+    # All the minima of an enclosure are reported as exact, so all of them are polished.
+    count = len(points) if most > _MAX_KEPT_MINIMA else _MAX_POLISHED_MINIMA
+    for _ in range(_MAX_FINAL_DESCENTS):
         before = distances.min()
-        points[:count], distances[:count] = _descend(surface, target, points[:count], _FINAL)
-        converged = not np.sqrt(1 + distances.min()) + _STILL_FALLING < np.sqrt(1 + before)
+        points[:count], distances[:count] = _descend(
+            surface, target, points[:count], _FINAL_DESCENT
+        )
+        converged = not np.sqrt(1 + distances.min()) + _MAX_CONVERGED_FALL < np.sqrt(1 + before)
         if converged:
             break
     return _distinct(surface, target, points, near, most)._replace(converged=converged)
@@ -185,7 +233,7 @@ def _polished(
 def _distinct(
     surface: Surface, target: Array, points: Array, near: Array | None, most: int
 ) -> SurfaceMinima:
-    """The nearest of the points that are not the same as a nearer one."""
+    """Return about ``most`` of the lowest points, without copies of the same minimum."""
     distances = _distances(surface, target, points)
     # Of equal minima, the one nearest to ``near`` comes first, and then the positive one.
     gaps = 0 * points if near is None else points - near
@@ -197,11 +245,11 @@ def _distinct(
     if len(kept) == most:
         # Copies of one minimum, by symmetries or along flat directions, must not crowd out those
         # with other predictions. With the first variable fixed, a few copies are enough.
-        unlike = _apart(everyone, surface(points[order]) / SAME_POINT, _KEPT)
+        unlike = _apart(everyone, surface(points[order]) / SAME_POINT, _MAX_KEPT_MINIMA)
         kept = np.union1d(kept if surface.free[0] else kept[: most // 4], unlike)
         # Sets and regions are drawn in the first two variables, so the lowest minimum at each of
         # their values must stay too.
-        cells = np.round(np.arcsinh(places[:, :2] * SAME_POINT) / _ISLAND) * surface.free[0]
+        cells = np.round(np.arcsinh(places[:, :2] * SAME_POINT) / _ISLAND_SPACING) * surface.free[0]
         kept = np.union1d(kept, [i for column in cells.T for i in np.unique(column, True)[1]])
         kept = np.array(_apart(kept, places[kept], len(kept)))
     kept = order[kept]
@@ -209,7 +257,7 @@ def _distinct(
 
 
 def _apart(order: Array, places: Array, most: int) -> list[int]:
-    """The first in order of those whose places differ by more than 1 from all earlier ones."""
+    """The first ``most`` entries of ``order`` whose places differ by over 1 from all before."""
     kept: list[int] = []
     while len(order) and len(kept) < most:
         kept.append(order[0])

@@ -1,9 +1,16 @@
-"""The nearest point of a surface to each of thousands of data points.
+"""Find the nearest point of a surface for each of thousands of data points.
 
-A pilot run from random seeds maps the branches of the surface into a cloud of points. Every data
-point then takes the best start in each of a few separate parts of the cloud, and Newton steps
-polish those. Surfaces of many coefficients have many local maxima, so a subsample is audited from
-fresh starts, and the search goes on while the audit finds something better.
+It is a multi-start search in which the data points share their starts:
+
+- Descents from random starts give a pool of candidate points on all parts of the surface.
+- The candidates are clustered. Each data point descends from its best candidate, and from the best
+  ones in other clusters that lie across a ridge.
+- A subsample is searched again from fresh random starts. While this audit gains, all the answers so
+  far become candidates, and the search is repeated.
+
+Nothing guarantees the global optimum. The gain in the last audit estimates what is missed, and the
+callers add it to their error. The search maximises a *score*, which is 0 at the surface's anchor,
+and rises as the distance to the data falls.
 """
 
 from __future__ import annotations
@@ -16,46 +23,64 @@ import numpy as np
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.surface import Surface
 
-#: A descent ends when it expects to gain less than this.
+#: A descent ends when it expects to gain less than this in q, which no p-value can resolve.
 _TOLERANCE = 1e-5
-#: The rounds that the audit may ask for.
-_MAX_ROUNDS = 4
-#: Radii that exceed √(t + dimensions) by this carry no probability that matters.
-_FAR_RADIUS = 8.0
-#: A variable that differs by so many scales between two branches tells on which a point lies.
-_DECISIVE = 5.0
-#: A move is tried on so many rows, and on the rest if it gains this much on average.
-_PILOTS, _WORTH = 256, 0.01
+#: The most further rounds that the audit can ask for. Each costs as much as the first search, and
+#: what is still missed after them goes into the error.
+_MAX_AUDIT_ROUNDS = 4
+#: Radii more than this beyond √(t + dimensions) have a probability below 10⁻¹⁴, and are ignored.
+_NEGLIGIBLE_RADIUS = 8.0
+#: A variable that differs by this many scales between two branches tells on which one a point lies.
+#: Noise moves each variable by about one scale.
+_TELLING_DIFFERENCE = 5.0
+#: A move to another branch is first tried on this many data points. That shows any branch that wins
+#: for more than about 1% of them.
+_TRIAL_ROWS = 256
+#: The move is tried on the other data points if it gained this much in q on average. A smaller gain
+#: would move a p-value near 5% by about a seventh of its default error.
+_MIN_MEAN_GAIN = 0.01
+#: The random starts for the pool of candidates, over the square of the number of variables. The
+#: number of minima grows faster than that of the variables.
+_STARTS_PER_SQUARED_VARIABLE = 64
+#: The most of those starts. With many variables, the later rounds fill the pool more cheaply.
+_MAX_FIRST_STARTS = 1024
+#: The most data points in an audit. With four starts each, it costs a fraction of a round.
+_MAX_AUDITED_ROWS = 128
+#: The most answers that become candidates in a round. Every data point is compared with each.
+_MAX_SHARED_ANSWERS = 512
 
 
 class Nearest:
-    """q(z) = max of 2 z·d − |d|², for each row z of the data."""
+    """The score 2 z·d − |d|² of a point d, whose maximum is q, for each row z of the data."""
 
-    #: The relative shortfall in score at which the search may stop: 0.1% of q.
+    #: The search may stop when the audit gains less than this share of the mean score.
     tolerated = 1e-3
-    #: See ``Surface.descend``.
+    #: The argument of ``Surface.descend`` that selects this score.
     ratio = (-1.0, 0.0)
 
     def __init__(self, data: Array) -> None:
         self.data = np.ascontiguousarray(data)
 
     def form(self, d: Array) -> tuple[Array, Array]:
-        """The score of each point d as slope · data + intercept."""
+        """Return the slope and the intercept with which each point's score depends on the data."""
         return 2 * d, -np.einsum("bn,bn->b", d, d)
 
     def least_start(self, best: Array) -> Array:
-        """The score of a start from which polishing will not reach ``best``."""
+        """Return the score below which a start is not expected to reach ``best`` by descending."""
         return 0.5 * best - 2
 
 
 class Radial(Nearest):
-    """1/r(u) = max of 2 u·d/(t + |d|²), where r is the radius at which q = t along u."""
+    """The score 2 u·d/(t + |d|²), for each direction u.
+
+    Its maximum is 1/r, where r is the distance along u at which q reaches t.
+    """
 
     tolerated = Nearest.tolerated / 2
 
     def __init__(self, directions: Array, t: float) -> None:
         super().__init__(directions)
-        self.ratio = t, 1 / (math.sqrt(t + directions.shape[1]) + _FAR_RADIUS)
+        self.ratio = t, 1 / (math.sqrt(t + directions.shape[1]) + _NEGLIGIBLE_RADIUS)
 
     def form(self, d: Array) -> tuple[Array, Array]:
         return 2 * d / (self.ratio[0] + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
@@ -71,16 +96,17 @@ def maximise(
     effort: float = 1.0,
     branches: Array | None = None,
 ) -> Maxima:
-    """Search for the best point for each row of the goal. Each of ``hints`` has a start for each.
+    """Search for the point with the highest score, for each row of the goal's data.
 
-    The shortfall that is tolerated falls as 1/``effort``. See ``lowest.branches`` for the rest.
+    Each array in ``hints`` has a start for every row. The tolerated shortfall falls as
+    1/``effort``. ``branches`` come from ``lowest.branches``.
     """
     count, size = len(goal.data), int(surface.free.sum())
     best = Maxima(surface, goal)
     if not size:
         return best
     rng = np.random.default_rng(0)
-    pilots = min(64 * size * size, 1024)
+    pilots = min(_STARTS_PER_SQUARED_VARIABLE * size * size, _MAX_FIRST_STARTS)
     seeds = surface.seeds(rng, pilots)
     candidates = np.concatenate([best.try_starts(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
     for starts in hints:
@@ -90,28 +116,29 @@ def maximise(
         best.try_branches(branches)
     if size == 1:
         return best
-    # An audit can miss rare rivals, so some rounds are run whatever it says.
-    owed = max(round(2 * math.log2(effort)), 0) + (2 < size <= 4 and effort >= 1)
-    for done in range(owed + _MAX_ROUNDS + 1):
-        rows = rng.permutation(count)[: min(32 * size, 128)]
+    # An audit can miss a rare better minimum, so some rounds are run whatever it shows.
+    least_rounds = max(round(2 * math.log2(effort)), 0) + (2 < size <= 4 and effort >= 1)
+    for done in range(least_rounds + _MAX_AUDIT_ROUNDS + 1):
+        rows = rng.permutation(count)[: min(32 * size, _MAX_AUDITED_ROWS)]
         before = best.scores[rows]
         found = best.try_starts(np.repeat(rows, 4), surface.seeds(rng, 4 * len(rows)))
         best.shortfall = float(np.mean(best.scores[rows] - before) / (best.scores.mean() + 1e-12))
-        if done == owed + _MAX_ROUNDS or (
-            done >= owed and best.shortfall < goal.tolerated / effort
+        if done == least_rounds + _MAX_AUDIT_ROUNDS or (
+            done >= least_rounds and best.shortfall < goal.tolerated / effort
         ):
             break
         # Every answer is a candidate for every other data point.
-        answers = best.points[rng.permutation(count)[:512]]
+        answers = best.points[rng.permutation(count)[:_MAX_SHARED_ANSWERS]]
         best.polish_from(np.concatenate([found, answers]))
         best.try_starts(np.arange(count), surface.seeds(rng, count))
     return best
 
 
 class Maxima:
-    """The best ``points`` so far and their ``scores``; the anchor, with score 0, to begin with.
+    """The best ``points`` so far for all data points, and their ``scores``.
 
-    ``shortfall`` is the relative gain in score that fresh starts brought when last tried.
+    They start at the anchor, whose score is 0. ``shortfall`` is the relative gain in score that
+    fresh starts brought in the last audit.
     """
 
     def __init__(self, surface: Surface, goal: Nearest, tolerance: float = _TOLERANCE) -> None:
@@ -119,11 +146,12 @@ class Maxima:
         self.points = np.tile(surface.anchor, (len(goal.data), 1))
         self.scores = np.zeros(len(goal.data))
         self.shortfall = 0.0
-        # The last few starts to converge would cost as much as all others, for almost no gain.
+        # The steps are limited, since the slowest few starts would cost as much as all others
+        # together.
         self._steps = 8 + 7 * int(surface.free.sum())
 
     def try_starts(self, rows: Array, starts: Array) -> Array:
-        """Polish the starts for their rows, keep improvements, and return where they ended."""
+        """Descend from each start for its row, keep what is better, and return where they end."""
         points, scores = self._descend(rows, starts, self._steps)
         np.maximum.at(self.scores, rows, scores)
         won = scores == self.scores[rows]
@@ -131,45 +159,47 @@ class Maxima:
         return points
 
     def try_to_improve(self, rows: Array, starts: Array) -> None:
-        """The same for one start in each of some rows, and dropping those that will not win."""
+        """Try one start for each of these rows, and give it up once it seems unable to win."""
         points, scores = self._descend(rows, starts, self._steps, self.scores[rows])
         won = scores >= self.scores[rows]
         self.points[rows[won]], self.scores[rows[won]] = points[won], scores[won]
 
     def try_best_of(self, candidates: Array) -> None:
-        """Start from each row's best point of the cloud, apart from one that is its own already."""
+        """Try each row's best candidate, other than the point that the row has already."""
         winners, _ = self._winners(candidates, np.zeros(len(candidates), dtype=int), self.scores)
         self.try_to_improve(np.arange(len(winners)), candidates[winners[:, 0]])
 
     def try_branches(self, branches: Array) -> None:
-        """Make the move from the first of the ``branches`` to each other one, or undo it.
+        """Try each row's point, shifted from the first branch to each other one, or back again.
 
-        Noise shifts the variables much alike on all branches, and the moves of different groups
-        of variables combine. Flipping signs at random seldom finds them among many variables.
+        Noise shifts the variables in much the same way on all branches, and the shifts of different
+        groups of variables can be combined. Among many variables, random flips of signs seldom find
+        these minima.
         """
-        surface, (pilots, rest) = self.surface, np.split(np.arange(len(self.points)), [_PILOTS])
+        surface, (pilots, rest) = self.surface, np.split(np.arange(len(self.points)), [_TRIAL_ROWS])
         for branch in branches[1:]:
             first, other = np.clip([branches[0], branch], surface.lower, surface.upper)
             move = other - first
-            weights = np.tanh(move / (_DECISIVE * surface.scale)) / surface.scale
+            weights = np.tanh(move / (_TELLING_DIFFERENCE * surface.scale)) / surface.scale
             is_made = (self.points - first) @ weights > move @ weights / 2
             starts, before = (
                 self.points + np.where(is_made[:, None], -move, move),
                 self.scores.sum(),
             )
             self.try_to_improve(pilots, starts[pilots])
-            if self.scores.sum() - before > _WORTH * len(pilots):
+            if self.scores.sum() - before > _MIN_MEAN_GAIN * len(pilots):
                 self.try_to_improve(rest, starts[rest])
 
     def polish_from(self, candidates: Array) -> None:
-        """Start from each row's best cloud point, then from the best that lie across a valley."""
+        """Descend from each row's best candidate, and then from the best ones in other basins."""
         groups = _groups(candidates / self.surface.scale, min(6 * int(self.surface.free.sum()), 16))
         winners, scores = self._winners(candidates, groups, np.full(len(self.scores), np.inf))
         everyone = np.arange(len(winners))
         found = self.try_starts(everyone, candidates[winners[everyone, scores.argmax(axis=1)]])
         scores[everyone, scores.argmax(axis=1)] = -np.inf
         for _ in range(1 if self.surface.free.sum() <= 2 else 2):
-            # A point whose way to a known maximum does not dip is on that maximum's slope.
+            # If the score does not dip halfway to the known maximum, the candidate lies in that
+            # same basin.
             rows, columns = np.nonzero(scores > self.goal.least_start(self.scores)[:, None])
             halfway = self._descend(
                 rows, (candidates[winners[rows, columns]] + found[rows]) / 2, 0
@@ -189,8 +219,8 @@ class Maxima:
         )
 
     def _winners(self, candidates: Array, groups: Array, known: Array) -> tuple[Array, Array]:
-        """For each row and each group of the cloud, the best point's index and its score."""
-        # Only surfaces that need a search wait for compiled code.
+        """Return the index and the score of the best candidate, for each row and each group."""
+        # The import is here so that surfaces which need no search do not load compiled code.
         from pyhf_eft.surfaces.descent.candidates import best_of
 
         d = self.surface(candidates)
@@ -201,8 +231,8 @@ class Maxima:
 
 
 def _groups(points: Array, number: int) -> Array:
-    """Label points by their nearest of ``number`` centres, each as far as can be from the rest."""
-    # Outliers must not take all centres.
+    """Label the points with their cluster, by farthest-point clustering (Gonzalez, 1985)."""
+    # The arcsinh compresses the outliers, which would otherwise take all the centres.
     columns = np.arcsinh((points - np.median(points, axis=0)).T, order="C")
     labels = np.zeros(len(points), dtype=int)
     nearest = np.square(columns).sum(axis=0)

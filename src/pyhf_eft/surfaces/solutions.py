@@ -1,8 +1,10 @@
-"""q for many data points beside a surface: the best fit of each, less its best conditional fit.
+"""Compute q for many data points beside a surface, from a free and a conditional fit of each.
 
-With profiled coefficients both fits have many local maxima, and mostly the same ones. So whatever
-one search finds is offered to the other. A maximum that both miss then hardly changes their
-difference, and q converges far sooner than either score.
+With nothing profiled, q is the score of the free fit that ``nearest`` finds. With profiled
+coefficients both fits have many local optima, and mostly the same ones. They are therefore searched
+in alternating rounds of basin hopping, and whatever one finds is tried in the other. An optimum
+that both miss hardly changes their difference, so q converges far sooner than either fit. There is
+no guarantee. The change of q in the second half of the search estimates what is missed.
 """
 
 from __future__ import annotations
@@ -19,58 +21,65 @@ from pyhf_eft.ratios import Ratios
 from pyhf_eft.surfaces.nearest import Maxima, Nearest, maximise
 from pyhf_eft.surfaces.surface import Surface
 
-#: The search resolves q to about this.
+#: The tolerance of the descents, and so the precision of q. It equals that of the toys' q.
 RESOLUTION = 1e-5
-#: Ratios level off, and a descent toward infinity would creep on. It ends at steps that gain this.
-_CREEPING = 5e-4
-#: The search ends after a round that changes q by less than this on average, over the effort. The
-#: density of q near p = 0.05 is about 0.02, so that is a twentieth of the usual error.
-_SETTLED = 0.005
-#: The rounds at the usual effort: at least, and at most.
-_LEAST_ROUNDS, _MOST_ROUNDS = 2, 5
-#: The answers for other data points that each one picks its next start from: for each
-#: variable, and at most.
-_CLOUD, _LARGEST_CLOUD = 48, 384
-#: One data point in so many gets a random start in each round, which feeds the cloud.
-_RANDOM_EVERY = 4
+#: The looser tolerance for ratios. They level off, and a descent toward infinity would otherwise go
+#: on for many steps that gain almost nothing.
+_RATIO_TOLERANCE = 5e-4
+#: The search ends after a round that changes q by less than this on average, divided by the effort.
+#: The density of q near p = 0.05 is about 0.02, so that is a twentieth of the default error.
+_MAX_SETTLED_CHANGE = 0.005
+#: The fewest rounds, so that the free and the conditional fit each get one.
+_MIN_ROUNDS = 2
+#: The most rounds at the default precision. What is missed after them goes into the error.
+_MAX_ROUNDS = 5
+#: In each round, every data point starts from the best of some answers for other data points. This
+#: is their number for each variable, since the number of optima grows with the variables.
+_CANDIDATES_PER_VARIABLE = 48
+#: The most such answers. Beyond it, comparing with all of them costs more than the descents.
+_MAX_CANDIDATES = 384
+#: In each round, one data point in four gets a random start. What those find becomes a candidate
+#: for all the others, so not every one needs its own.
+_ROWS_PER_RANDOM_START = 4
 
 
 class Solutions(NamedTuple):
     """One row for each data point."""
 
     q: Array
-    #: q as it was halfway through the search, or less what the search is thought to have missed.
-    shallow: Array
-    #: The best point, and the best one with the tested variables at the anchor.
+    #: q as it was halfway through the search, or q less what the audit says that the search missed.
+    half_depth_q: Array
+    #: The point of the free fit, and that of the conditional fit.
     free: Array
     held: Array
 
     def table(self) -> Array:
-        """As one array."""
+        """Return all fields as the columns of one array, which a checkpoint can store."""
         return np.column_stack(self)
 
     @classmethod
     def of(cls, table: Array) -> Solutions:
-        """From one array."""
+        """Rebuild the solutions from the array that ``table`` gives."""
         return cls(table[:, 0], table[:, 1], *np.hsplit(table[:, 2:], 2))
 
 
 class Earlier(NamedTuple):
-    """What a search at a tested point nearby has found."""
+    """The outcome of the search at a tested point nearby, from which a new search can start."""
 
-    #: Good points for any data, and the solutions for the first of these very data points.
+    #: ``candidates`` are good points for any data. ``own`` has the solutions for the same noise as
+    #: the first data points of the new search.
     candidates: Array
     own: Solutions | None
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Solves for chunks of data points. It is sent whole to each worker."""
+    """Computes q for chunks of data points. It is pickled and sent to each worker."""
 
     surface: Surface
     tested: Array
     effort: float = 1.0
-    #: Where else the best fit may lie; see ``lowest.branches``.
+    #: The other minima at which the best fit may lie; see ``lowest.branches``.
     branches: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @single_threaded
@@ -79,7 +88,7 @@ class Solver:
         return self.solve(z, earlier).table()
 
     def solve(self, z: Array, earlier: Earlier | None = None) -> Solutions:
-        """For data points z, measured from the tested point."""
+        """Return the solutions for the data points z, which are measured from the tested point."""
         goal = Nearest(z)
         if not self.tested.all():
             return self._paired(goal, earlier)
@@ -88,12 +97,13 @@ class Solver:
         return Solutions(free.scores, free.scores - missed, free.points, 0 * free.points)
 
     def _paired(self, goal: Nearest, earlier: Earlier | None) -> Solutions:
-        tolerance = _CREEPING if isinstance(self.surface.curve, Ratios) else RESOLUTION
+        """Search for the free and the conditional fit together."""
+        tolerance = _RATIO_TOLERANCE if isinstance(self.surface.curve, Ratios) else RESOLUTION
         free = Maxima(self.surface, goal, tolerance)
         held = Maxima(self.surface.slice(self.tested), goal, tolerance)
         everyone, rng = np.arange(len(goal.data)), np.random.default_rng(0)
         held.try_starts(everyone, held.surface.displaced(held.points))
-        most = max(round(_MOST_ROUNDS * math.sqrt(self.effort)), _LEAST_ROUNDS)
+        most = max(round(_MAX_ROUNDS * math.sqrt(self.effort)), _MIN_ROUNDS)
         if earlier and earlier.own:
             held.try_starts(everyone[: len(earlier.own.q)], earlier.own.held)
             free.try_starts(everyone[: len(earlier.own.q)], earlier.own.free)
@@ -107,35 +117,38 @@ class Solver:
         history = [free.scores - held.scores]
         for number in range(most):
             one, other = (held, free) if number % 2 else (free, held)
-            before, some = one.scores.copy(), everyone[number % _RANDOM_EVERY :: _RANDOM_EVERY]
+            before, some = (
+                one.scores.copy(),
+                everyone[number % _ROWS_PER_RANDOM_START :: _ROWS_PER_RANDOM_START],
+            )
             seeds = one.surface.seeds(rng, len(some))
             found = [
                 one.try_starts(some, seeds),
                 one.points,
                 *([earlier.candidates] if earlier else []),
             ]
-            each = min(_CLOUD * len(self.tested), _LARGEST_CLOUD) // len(found)
+            each = min(_CANDIDATES_PER_VARIABLE * len(self.tested), _MAX_CANDIDATES) // len(found)
             candidates = np.vstack([part[rng.permutation(len(part))[:each]] for part in found])
             one.try_best_of(np.clip(candidates, one.surface.lower, one.surface.upper))
             one.try_to_improve(everyone, one.surface.hops(rng, one.points))
             _pass_on(one, before, other)
             history.append(free.scores - held.scores)
             change = np.mean(np.abs(history[-1] - history[-2]))
-            if number + 1 >= _LEAST_ROUNDS and change < _SETTLED / self.effort:
+            if number + 1 >= _MIN_ROUNDS and change < _MAX_SETTLED_CHANGE / self.effort:
                 break
-        q, shallow = (
+        q, half_depth_q = (
             np.where(q > RESOLUTION, q, 0.0)
             for q in (history[-1], history[(len(history) - 1) // 2])
         )
-        return Solutions(q, shallow, free.points, held.points)
+        return Solutions(q, half_depth_q, free.points, held.points)
 
 
 def _pass_on(one: Maxima, before: Array, other: Maxima) -> None:
-    """Offer the other search what one has gained since it had these scores."""
+    """Try in the other search the points that one has improved since the scores ``before``."""
     changed = np.flatnonzero(one.scores > before + 10 * RESOLUTION)
     other.try_to_improve(changed, one.points[changed])
 
 
 def rough_solutions(surface: Surface, tested: Array, z: Array) -> Solutions:
-    """With the least effort."""
+    """Return the solutions after the shortest search, which is enough to rank data points."""
     return Solver(surface, tested, effort=0.1).solve(z)

@@ -1,7 +1,10 @@
-"""The nearest points of the surfaces that need no search.
+"""Solve for the nearest points of the surfaces that need no search.
 
-Those are the paper's: once the linear coefficients are projected out, what is left is a single
-coefficient, or coefficients that each move the prediction along one direction.
+These are the surfaces of the paper. The linear, unbounded coefficients are projected out first. If
+a single coefficient is left, its minima are roots of a polynomial. If each of several coefficients
+moves the prediction along one direction, the fit is a least-squares problem with bounds (Stark and
+Parker, Comput. Stat. 10 (1995) 129). Both ways find every local minimum, up to copies with other
+signs.
 """
 
 from __future__ import annotations
@@ -22,9 +25,9 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
-#: How many of the equal minima that the signs of purely quadratic coefficients give are listed:
-#: all for six coefficients, and otherwise all signs of the first six.
-_MAX_COPIES = 64
+#: The most equal minima that are listed for the signs of purely quadratic coefficients. These are
+#: all of them for six coefficients, as with an enclosure, and otherwise all signs of the first six.
+_MAX_SIGN_COPIES = 64
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Solvable:
 
     @classmethod
     def of(cls, curve: Polynomial, lower: Array, upper: Array) -> Solvable | None:
-        """None if the surface between these bounds needs a search."""
+        """Return the solver, or None if the surface between these bounds needs a search."""
         free = np.flatnonzero(lower < upper)
         powers = curve.powers[curve.table.any(axis=1)][:, free]
         if np.any(np.count_nonzero(powers, axis=1) > 1):
@@ -54,9 +57,10 @@ class Solvable:
     def minima(
         self, target: Array, at: Array, lower: Array, upper: Array, scale: Array
     ) -> Array | None:
-        """The points at which the distance from the curve to the target has a local minimum.
+        """Return the points at which the distance to the target has a local minimum.
 
-        Along a flat direction they stay as in ``at``. None if a search is needed after all.
+        Along a flat direction they keep the values of ``at``. The result is None if the surface
+        turns out to need a search.
         """
         left = target - self.curve(at[None])[0]
         templates = self.curve.slopes(at)[:, self.linear] * scale[self.linear]
@@ -95,7 +99,8 @@ def _along_curve(series: Array, target: Array, low: float, high: float) -> Array
     slopes = series[1:] * np.arange(1, len(series))[:, None]
     bends = slopes[1:] * np.arange(1, len(slopes))[:, None]
     x = stationary_points(squared_norm(series))
-    for _ in range(3):  # the roots of the expanded square lose digits where the target is far
+    # Newton steps refine the roots, since the expanded square loses digits where the target is far.
+    for _ in range(3):
         d, slope, bend = (
             np.vander(x, len(s), increasing=True) @ s for s in (series, slopes, bends)
         )
@@ -108,7 +113,7 @@ def _along_curve(series: Array, target: Array, low: float, high: float) -> Array
 
 
 def _along_lines(series: list[Array], target: Array, ends: Array) -> Array | None:
-    """The minima if each curve keeps to one direction: least squares within bounds."""
+    """Return the minima if each curve keeps to one direction, by least squares within bounds."""
     if not series:
         return np.zeros((1, 0))
     spans = [column_span(unit_columns(rows.T)) for rows in series]
@@ -131,5 +136,5 @@ def _along_lines(series: list[Array], target: Array, ends: Array) -> Array | Non
         x = np.unique([one for one in (*np.clip(x, low, high), low, high) if np.isfinite(one)])
         miss = np.abs(np.polyval(position[::-1], x) - value)
         choices.append(x[miss <= miss.min() + 1e-9 * (1 + abs(value))][::-1])
-    copies = itertools.islice(itertools.product(*choices[::-1]), _MAX_COPIES)
+    copies = itertools.islice(itertools.product(*choices[::-1]), _MAX_SIGN_COPIES)
     return np.array(list(copies))[:, ::-1]

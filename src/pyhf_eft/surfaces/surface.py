@@ -1,4 +1,4 @@
-"""The surface of predictions, and its nearest points to given targets."""
+"""The surface of predictions, with the starts and the local descent that all its searches use."""
 
 from __future__ import annotations
 
@@ -16,31 +16,37 @@ if TYPE_CHECKING:
     from pyhf_eft.surfaces.descent.products import Products
     from pyhf_eft.surfaces.descent.tables import Tables
 
-#: Points that are closer than this many scales in every variable are the same.
+#: Points count as the same if they are closer than this many scales in every variable. Their
+#: predictions then differ by about 0.02σ, and a descent ends several times closer than that.
 SAME_POINT = 0.02
-#: The starts times variables that the kernel gets in one call, between which Ctrl-C is heard.
-_CALL = 2**14
-#: A vertex only suggests starts, so its search is this much coarser than that for a minimum.
-_COARSE = 6
-#: A start is not expected to gain more than this many times what its next step promises.
-_HOPE = 30.0
-#: A start lies this many scales off a point that may be stationary.
-_NUDGE = 0.0137
-_ANYWHERE = np.array([-np.inf, np.inf])
+#: The most starts times variables in one call of the compiled descent. Ctrl-C is handled only
+#: between calls, so they are kept short.
+_MAX_CALL_SIZE = 2**14
+#: The vertex of a ratio is searched for on every sixth point of the grid for minima. It only
+#: suggests starts, so steps of 4% are fine enough.
+_VERTEX_GRID_STEP = 6
+#: A start is given up if this many times the expected gain of its next step would not make it the
+#: best. The ratio is large because steps along a curved valley each gain little.
+_MAX_GAIN_RATIO = 30.0
+#: A start is moved this many scales off a point that may be stationary. It is small enough to stay
+#: in the basin, and no round number, so that it does not land on another special point.
+_DISPLACEMENT = 0.0137
+#: The bounds of a variable that has none.
+_WHOLE_LINE = np.array([-np.inf, np.inf])
 
 
 class Surface:
-    """d(c) = k(c) − k(anchor), for c between ``lower`` and ``upper``.
+    """The prediction d(c) = k(c) − k(anchor) in standard deviations, for c within bounds.
 
-    A variable whose bounds are equal is fixed. ``scale`` is how far each must move for d to move
-    by 1, which is a standard deviation.
+    ``curve`` is k. A variable whose bounds are equal is fixed. The ``scale`` of a variable is how
+    far it must move from the anchor to change the prediction by one standard deviation.
     """
 
     def __init__(self, curve: Basis, anchor: Array, lower: Array, upper: Array) -> None:
         self.curve, self.anchor, self.lower, self.upper = curve, anchor, lower, upper
         self.origin: Array = curve(anchor[None])[0]
         self.scale: Array = curve.scales(anchor)
-        # What does not depend on the bounds, so that all parts of one surface share it.
+        # This caches what does not depend on the bounds, so that all parts of one surface share it.
         self._shared: dict[str, Any] = {}
 
     def __call__(self, points: Array) -> Array:
@@ -52,7 +58,7 @@ class Surface:
         return self.lower < self.upper
 
     def within(self, lower: Array, upper: Array) -> Surface:
-        """The part between other bounds. The anchor need not lie in it."""
+        """Return the part between other bounds. The anchor need not lie in it."""
         part = copy.copy(self)
         part.lower, part.upper = lower, upper
         vars(part).pop("solvable", None)
@@ -64,15 +70,24 @@ class Surface:
 
     @property
     def vertex(self) -> Array:
-        """Where each variable, moved alone, turns around: its mirror images are about this."""
+        """The value at which each variable, moved alone, turns around, as at a parabola's vertex.
+
+        The mirror image of a point, 2 × vertex − point, often has nearly the same prediction.
+        """
         if "vertex" not in self._shared:
-            self._shared["vertex"] = np.array([self._turn(i) for i in range(len(self.anchor))])
+            self._shared["vertex"] = np.array(
+                [self._turning_point(i) for i in range(len(self.anchor))]
+            )
         return self._shared["vertex"]
 
-    def _turn(self, i: int) -> float:
+    def _turning_point(self, i: int) -> float:
         scale, series = self.scale[i], self.curve.along(self.anchor, i)
-        if isinstance(self.curve, Ratios):  # halfway to where the prediction comes back nearest
-            back = self.curve.turns(self.anchor, i, self.origin, scale, _ANYWHERE, _COARSE)[0]
+        # For a ratio, it lies halfway to where the prediction comes back nearest to that of the
+        # anchor.
+        if isinstance(self.curve, Ratios):
+            back = self.curve.turns(
+                self.anchor, i, self.origin, scale, _WHOLE_LINE, _VERTEX_GRID_STEP
+            )[0]
             back = back[
                 (np.abs(back) > SAME_POINT * scale) & (np.abs(back) < self.curve.infinite[i])
             ]
@@ -87,7 +102,7 @@ class Surface:
 
     @cached_property
     def solvable(self) -> Solvable | None:
-        """The solver of its minima, if they may need no search."""
+        """The solver for its minima, or None if they certainly need a search."""
         return (
             None
             if isinstance(self.curve, Ratios)
@@ -95,7 +110,7 @@ class Surface:
         )
 
     def solve(self, target: Array) -> Array | None:
-        """The local minima of the distance to one target; None if they need a search."""
+        """Return the local minima of the distance to one target, or None if they need a search."""
         at = np.clip(self.anchor, self.lower, self.upper)
         if not self.free.any():
             return at[None]
@@ -109,12 +124,16 @@ class Surface:
         return self.solvable.minima(target + self.origin, at, self.lower, self.upper, self.scale)
 
     def displaced(self, points: Array) -> Array:
-        """Starts just off these points, since no descent leaves a stationary point."""
-        step = _NUDGE * np.minimum(self.scale, self.upper - self.lower)
+        """Return starts just off these points, since no descent leaves a stationary point."""
+        step = _DISPLACEMENT * np.minimum(self.scale, self.upper - self.lower)
         return np.where(points + step < self.upper, points + step, points - step)
 
     def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """Random points at many distances from the anchor and from its mirror images."""
+        """Return random starts, at distances from half a scale to eight, times ``spread``.
+
+        They come in four kinds in turn: around the anchor, with some variables mirrored about the
+        vertex, with all signs flipped, and spread as widely as the vertex is distant.
+        """
         size = (count, len(self.anchor))
         kind = np.arange(count)[:, None] % 4
         far = np.maximum(self.scale, np.abs(self.vertex - self.anchor))
@@ -126,7 +145,7 @@ class Surface:
         return np.clip(points, self.lower, self.upper)
 
     def hops(self, rng: np.random.Generator, points: Array) -> Array:
-        """Starts for other minima than these: a few signs are flipped, and some noise is added."""
+        """A start for basin hopping from each point: a few signs flipped, and noise added."""
         free = max(int(self.free.sum()), 1)
         chance = np.minimum(2 ** rng.uniform(0.0, 3.0, (len(points), 1)) / free, 0.5)
         mirror = np.where(rng.random((len(points), 1)) < 0.5, 2 * self.vertex, 0.0)
@@ -144,13 +163,13 @@ class Surface:
         ratio: tuple[float, float] = (-1.0, 0.0),
         rivals: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
-        """From each start to a local maximum of 2 z·d − |d|², with z its row of the data.
+        """Go from each start to a local maximum of the score 2 z·d − |d|², by damped Newton steps.
 
-        Returns the points and those scores. With ``ratio`` = (t, least) the score is
-        2 z·d/(t + |d|²) instead, and scores below ``least`` are of no interest. A start that
-        is not going to reach the score in ``rivals`` ends early.
+        z is the row ``rows[i]`` of the data for start i. The result is the points and their scores.
+        With ``ratio`` = (t, least) the score is 2 z·d/(t + |d|²), and scores below ``least`` are of
+        no interest. A start ends early if it is not going to reach its score in ``rivals``.
         """
-        # Only surfaces that need a search wait for compiled code.
+        # The import is here so that surfaces which need no search do not load compiled code.
         from pyhf_eft.surfaces.descent.newton import Scratch, Search, descend
 
         points, scores = (
@@ -161,10 +180,14 @@ class Surface:
         own: list[Any] = [
             np.array(a, dtype=float) for a in (self.origin, self.lower, self.upper, self.scale)
         ]
-        own += [*map(float, (*ratio, tolerance)), int(steps) if self.free.any() else 0, _HOPE]
-        tables, products = self._stages
+        own += [
+            *map(float, (*ratio, tolerance)),
+            int(steps) if self.free.any() else 0,
+            _MAX_GAIN_RATIO,
+        ]
+        tables, products = self._compiled_tables
         scratch = Scratch.of(tables, products, len(self.anchor))
-        count = _CALL // len(self.anchor) + 1
+        count = _MAX_CALL_SIZE // len(self.anchor) + 1
         for first in range(0, len(points), count):
             part = slice(first, first + count)
             scratch.state[:] = 0.0
@@ -173,10 +196,10 @@ class Surface:
         return points, np.where(np.isnan(scores), -np.inf, scores)
 
     @property
-    def _stages(self) -> tuple[Tables, Products]:
-        from pyhf_eft.surfaces.descent.products import stages_of
+    def _compiled_tables(self) -> tuple[Tables, Products]:
+        from pyhf_eft.surfaces.descent.products import compiled_tables_of
 
         if "stages" not in self._shared:
-            self._shared["stages"] = stages_of(self.curve)
+            self._shared["stages"] = compiled_tables_of(self.curve)
         tables, products = self._shared["stages"]
         return tables, products.with_own_room()

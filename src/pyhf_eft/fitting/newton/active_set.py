@@ -1,8 +1,13 @@
-"""Keep a step behind the *walls*: the bounds of the parameters, and the least yield of each bin.
+"""Keep a Newton step within the bounds of the parameters, and the yields non-negative.
 
-The step is moved to the nearest allowed one in the metric of the Hessian, which is the minimum
-of the quadratic model behind the linearised walls. It is a dual active-set method: few walls
-are ever met, and each costs one solve.
+The bounds and the linearised yields are linear inequalities on the step. The step is moved to the
+nearest one that satisfies them, in the metric of the Hessian. That is the minimum of the quadratic
+model of −ln L under the inequalities.
+
+This is a dual active-set method (Goldfarb and Idnani, Math. Program. 27 (1983) 1). It adds the
+violated inequalities one at a time, and each costs one solve with the Hessian. Their Lagrange
+multipliers come from the non-negative least squares of Lawson and Hanson, *Solving Least Squares
+Problems*, chapter 23. The result is exact unless the step violates very many inequalities.
 """
 
 from __future__ import annotations
@@ -25,45 +30,53 @@ from pyhf_eft.fitting.newton.hessian import Hessian, Room, times_jacobian
 from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.polynomial import Array
 
-#: The most walls that one step meets. Further bounds merely clip it.
-_MAX_MET = 40
-#: Keeps the multipliers finite where two walls are parallel.
+#: The most inequalities that one step takes into account, which sets the size of the working
+#: memory. A step rarely violates more than a few. Any further bounds just clip it.
+_MAX_ACTIVE = 40
+#: The relative ridge that keeps the multipliers finite where two inequalities are parallel. It is a
+#: few hundred rounding errors.
 _RIDGE = 1e-13
 
 
 class ActiveSet(NamedTuple):
-    """Wall i is a lower bound, then an upper one, then a bin: normal · step ≥ ``least[i]``."""
+    """The inequalities on a step, and the working memory to satisfy them.
+
+    Inequality i reads normal · step ≥ ``least[i]``. The lower bounds of all parameters come first,
+    then the upper bounds, and then the rate of each bin.
+    """
 
     least: Array
-    #: What the step does at each wall: normal · step. Its last part is the change of the rates.
+    #: normal · step for each inequality. Its last part is the predicted change of the rates.
     reach: Array
-    is_met: Array
-    #: For each wall that was met: its number, H⁻¹ normal, the step's shortfall, and its multiplier.
-    met: Array
+    is_added: Array
+    #: For each inequality that was added: its index, H⁻¹ normal, the amount by which the
+    #: unconstrained step violates it, and its Lagrange multiplier.
+    added: Array
     responses: Array
     shortfalls: Array
     multipliers: Array
-    #: normalᵀ H⁻¹ normal between them; and for those that press, their places and that factor.
+    #: ``couplings`` is normalᵀ H⁻¹ normal between the added inequalities. ``binding`` lists those
+    #: with a positive multiplier, and ``factor`` is the Cholesky factor of their couplings.
     couplings: Array
-    pressing: Array
+    binding: Array
     factor: Array
     solution: Array
     wanted: Array
 
     @classmethod
     def empty(cls, parameters: int, bins: int) -> ActiveSet:
-        """Working space that all fits share."""
-        count, most = 2 * parameters + bins, _MAX_MET
+        """Allocate the working memory, which all fits of a batch share."""
+        count, most = 2 * parameters + bins, _MAX_ACTIVE
         return cls(
             least=np.zeros(count),
             reach=np.zeros(count),
-            is_met=np.zeros(count, dtype=bool),
-            met=np.zeros(most, dtype=np.int64),
+            is_added=np.zeros(count, dtype=bool),
+            added=np.zeros(most, dtype=np.int64),
             responses=np.zeros((most, parameters)),
             shortfalls=np.zeros(most),
             multipliers=np.zeros(most),
             couplings=np.zeros((most, most)),
-            pressing=np.zeros(most, dtype=np.int64),
+            binding=np.zeros(most, dtype=np.int64),
             factor=np.zeros((most, most)),
             solution=np.zeros(most),
             wanted=np.zeros(parameters),
@@ -72,46 +85,53 @@ class ActiveSet(NamedTuple):
 
 @compiled
 def project_step(
-    h: Hessian, room: Room, remembered: int, active_set: ActiveSet, step: Array, push: Array
+    h: Hessian,
+    room: Room,
+    remembered: int,
+    active_set: ActiveSet,
+    step: Array,
+    rate_multipliers: Array,
 ) -> None:
-    """Move the step behind the walls. ``push`` gets the multiplier of each bin's wall."""
+    """Change the step in place so that it satisfies the inequalities.
+
+    ``rate_multipliers`` receives the Lagrange multiplier of each bin's rate.
+    """
     size, count = len(step), 0
     set_multiple(active_set.wanted, 1.0, step)
-    fill(push, 0.0)
-    for i in range(len(active_set.is_met)):
-        active_set.is_met[i] = False
+    fill(rate_multipliers, 0.0)
+    for i in range(len(active_set.is_added)):
+        active_set.is_added[i] = False
     while True:
         set_multiple(active_set.reach, 1.0, step)
         set_multiple(active_set.reach[size:], -1.0, step)
         times_jacobian(h, room.local_bins, step, active_set.reach[2 * size :])
-        inequality = _first_crossed(active_set)
-        if inequality < 0 or count == len(active_set.met):
+        inequality = _first_violated(active_set)
+        if inequality < 0 or count == len(active_set.added):
             break
-        active_set.is_met[inequality] = True
-        if _meet(h, room, remembered, active_set, inequality, count):
+        active_set.is_added[inequality] = True
+        if _add_inequality(h, room, remembered, active_set, inequality, count):
             count += 1
-            _balance(active_set, count)
+            _solve_multipliers(active_set, count)
             set_multiple(step, 1.0, active_set.wanted)
             for k in range(count):
                 add_multiple(step, active_set.multipliers[k], active_set.responses[k])
     for k in range(count):
-        inequality = active_set.met[k]
+        inequality = active_set.added[k]
         if inequality >= 2 * size:
-            push[inequality - 2 * size] = active_set.multipliers[k]
-        elif (
-            active_set.multipliers[k] > 0
-        ):  # overshoot, so that clipping puts it right on the bound
+            rate_multipliers[inequality - 2 * size] = active_set.multipliers[k]
+        elif active_set.multipliers[k] > 0:
+            # Overshoot the bound, so that clipping puts the parameter exactly on it.
             step[inequality % size] = (
                 (1 + 1e-9) * active_set.least[inequality] * (1.0 if inequality < size else -1.0)
             )
 
 
 @compiled
-def _first_crossed(active_set: ActiveSet) -> int:
-    """Of the walls not met yet, the one that the step crosses first; or −1."""
+def _first_violated(active_set: ActiveSet) -> int:
+    """The inequality, not added yet, that the step violates soonest on its way, or else −1."""
     first, earliest = -1, 2.0
     for i in range(len(active_set.least)):
-        if active_set.reach[i] < active_set.least[i] and not active_set.is_met[i]:
+        if active_set.reach[i] < active_set.least[i] and not active_set.is_added[i]:
             share = active_set.least[i] / active_set.reach[i] if active_set.least[i] < 0 else 0.0
             if share < earliest:
                 first, earliest = i, share
@@ -119,10 +139,10 @@ def _first_crossed(active_set: ActiveSet) -> int:
 
 
 @compiled
-def _meet(
+def _add_inequality(
     h: Hessian, room: Room, remembered: int, active_set: ActiveSet, inequality: int, count: int
 ) -> bool:
-    """Take a wall into account. False if no free parameter can move away from it."""
+    """Add an inequality to the set. Return False if no free parameter can change it."""
     size, response = len(active_set.wanted), active_set.responses[count]
     fill(response, 0.0)
     if inequality < 2 * size:
@@ -132,12 +152,13 @@ def _meet(
         for j, b in enumerate(room.local_bins):
             if b == inequality - 2 * size:
                 response[h.jacobian.shape[1] + j] = h.local[j]
-    normal = room.diagonal  # free again, now that H is factorised
+    # The diagonal is not needed once H is factorised, so its memory is reused.
+    normal = room.diagonal
     set_multiple(normal, 1.0, response)
     for j in range(size):
         response[j] *= h.inverse[j] > 0
     solve_remembering(h, room, remembered, response)
-    active_set.met[count], active_set.multipliers[count] = inequality, 0.0
+    active_set.added[count], active_set.multipliers[count] = inequality, 0.0
     active_set.shortfalls[count] = active_set.least[inequality] - dot(normal, active_set.wanted)
     for k in range(count + 1):
         active_set.couplings[count, k] = active_set.couplings[k, count] = dot(
@@ -147,15 +168,15 @@ def _meet(
 
 
 @compiled
-def _balance(active_set: ActiveSet, count: int) -> None:
-    """The multipliers u ≥ 0 of the walls met, by Lawson and Hanson's method."""
-    u, pressing, solution = active_set.multipliers, active_set.pressing, active_set.solution
+def _solve_multipliers(active_set: ActiveSet, count: int) -> None:
+    """Find the multipliers u ≥ 0 of the added inequalities, by Lawson and Hanson's method."""
+    u, binding, solution = active_set.multipliers, active_set.binding, active_set.solution
     for _ in range(2 * count):
         size, worst, joining = 0, 0.0, -1
         for k in range(count):
             left = active_set.shortfalls[k] - dot(active_set.couplings[k, :count], u)
             if u[k] > 0:
-                pressing[size] = k
+                binding[size] = k
                 size += 1
             elif left > 1e-10 * abs(active_set.shortfalls[k]):
                 gain = left * left / active_set.couplings[k, k]
@@ -163,33 +184,37 @@ def _balance(active_set: ActiveSet, count: int) -> None:
                     worst, joining = gain, k
         if joining < 0:
             return
-        pressing[size] = joining
+        binding[size] = joining
         size += 1
         while size and _equalities(active_set, size):
-            # Go toward the solution until a multiplier reaches 0, and let that wall go.
+            # Move toward the solution until a multiplier reaches 0, and then release that
+            # inequality.
             share, leaving = 1.0, -1
             for i in range(size):
-                now = u[pressing[i]]
+                now = u[binding[i]]
                 if solution[i] < 0 and now / (now - solution[i]) < share:
                     share, leaving = now / (now - solution[i]), i
             for i in range(size):
-                u[pressing[i]] += share * (solution[i] - u[pressing[i]])
+                u[binding[i]] += share * (solution[i] - u[binding[i]])
             if leaving < 0:
                 break
             size -= 1
-            u[pressing[leaving]], pressing[leaving] = 0.0, pressing[size]
+            u[binding[leaving]], binding[leaving] = 0.0, binding[size]
 
 
 @compiled
 def _equalities(active_set: ActiveSet, size: int) -> bool:
-    """The multipliers that put the step right on each pressing wall."""
+    """Solve for the multipliers that make each binding inequality an equality.
+
+    False if singular.
+    """
     for i in range(size):
         for k in range(i + 1):
             active_set.factor[i, k] = active_set.couplings[
-                active_set.pressing[i], active_set.pressing[k]
+                active_set.binding[i], active_set.binding[k]
             ]
         active_set.factor[i, i] *= 1 + _RIDGE
-        active_set.solution[i] = active_set.shortfalls[active_set.pressing[i]]
+        active_set.solution[i] = active_set.shortfalls[active_set.binding[i]]
     if not cholesky(active_set.factor, size):
         return False
     solve_lower(active_set.factor, active_set.solution, size)

@@ -1,6 +1,9 @@
-"""The chain rule from the functions in which the rates are linear to the coefficients.
+"""The chain rule from the basis functions to the coefficients, in compiled code.
 
-Those functions are monomials, or else products and ratios of polynomials in them.
+The rates are linear in some functions of the coefficients: monomials, or else products and ratios
+of polynomials. The likelihood gives derivatives in those functions, and the minimiser needs them in
+the coefficients. First derivatives are exact. For ratios, the second derivatives leave out the
+curvature of the ratio itself, which can slow a fit but does not move its minimum.
 """
 
 from __future__ import annotations
@@ -17,27 +20,30 @@ from pyhf_eft.ratios import Basis, Ratios
 
 
 class Functions(NamedTuple):
-    """A basis as arrays, with room to work in."""
+    """The basis functions as arrays, with the working memory to evaluate them."""
 
-    #: For each monomial, the coefficients to multiply; their number stands for a 1.
+    #: For each monomial, the indices of the coefficients to multiply. An index equal to the number
+    #: of coefficients stands for a factor of 1.
     factors: Array
     #: As in ``Ratios``, with one row of ``table`` for each polynomial. Empty for monomials.
     table: Array
     rows: Array
     signs: Array
     offset: Array
-    #: The coefficients and a 1, the monomials, and the polynomials.
+    #: The current values of the coefficients followed by a 1, of the monomials, and of the
+    #: polynomials.
     padded: Array
     monomials: Array
     polynomials: Array
-    #: The derivative of each monomial in each of its factors, and of something in each monomial.
+    #: The derivative of each monomial in each of its factors, and then the derivatives of the
+    #: quantity at hand in each monomial and in each function.
     partials: Array
     by_monomial: Array
     by_function: Array
 
     @classmethod
     def of(cls, basis: Basis) -> Functions:
-        """For one thread."""
+        """Build the arrays. They hold working memory, so each thread needs its own."""
         if isinstance(basis, Ratios):
             factors, table = basis.inner.factors, basis.inner.table.T.copy()
             ratios = basis.rows, basis.signs, basis.offset
@@ -59,7 +65,7 @@ class Functions(NamedTuple):
 
 @compiled
 def _monomial(basis: Functions, i: int, without: int, nor: int) -> float:
-    """A monomial, without the factors at up to two positions."""
+    """Return monomial i, leaving out its factors at the positions ``without`` and ``nor``."""
     product = 1.0
     for position in range(basis.factors.shape[1]):
         if position != without and position != nor:
@@ -69,7 +75,7 @@ def _monomial(basis: Functions, i: int, without: int, nor: int) -> float:
 
 @compiled
 def _function(basis: Functions, j: int, derivative: int) -> float:
-    """A product of polynomials, or its derivative in the one at a position."""
+    """Return function j, or its derivative in the polynomial at the position ``derivative``."""
     product = 1.0
     for position in range(basis.rows.shape[1]):
         value, sign = basis.polynomials[basis.rows[j, position]], basis.signs[j, position]
@@ -85,7 +91,7 @@ def _function(basis: Functions, j: int, derivative: int) -> float:
 
 @compiled
 def evaluate(basis: Functions, c: Array, values: Array) -> None:
-    """The functions at c, at which the derivatives below are then taken."""
+    """Write the functions at c into ``values``. Later derivatives are taken at this c."""
     set_multiple(basis.padded, 1.0, c)
     for i in range(len(basis.monomials)):
         basis.monomials[i] = _monomial(basis, i, -1, -1)
@@ -99,7 +105,7 @@ def evaluate(basis: Functions, c: Array, values: Array) -> None:
 
 @compiled
 def _to_monomials(basis: Functions, by_function: Array) -> None:
-    """From derivatives in the functions to ``basis.by_monomial``."""
+    """Turn derivatives in the functions into those in the monomials, ``basis.by_monomial``."""
     if not len(basis.rows):
         set_multiple(basis.by_monomial, 1.0, by_function)
         return
@@ -112,7 +118,7 @@ def _to_monomials(basis: Functions, by_function: Array) -> None:
 
 @compiled
 def in_coefficients(basis: Functions, by_function: Array, jacobian: Array) -> None:
-    """From ∂rates/∂(functions, θ) to ∂rates/∂(c, θ)."""
+    """Turn ∂rates/∂(functions, θ) into ``jacobian``, which is ∂rates/∂(c, θ)."""
     factors, size, count = basis.factors, len(basis.padded) - 1, len(basis.by_function)
     for i in range(len(factors)):
         for position in range(factors.shape[1]):
@@ -130,7 +136,7 @@ def in_coefficients(basis: Functions, by_function: Array, jacobian: Array) -> No
 
 @compiled
 def curvature(basis: Functions, by_function: Array, force: Array, block: Array) -> None:
-    """Σ force × ∂²rate/∂c² over the bins, as far as it comes from the monomials' own curvature."""
+    """Write Σ ∂(−ln L)/∂rate × ∂²rate/∂c² into ``block``, from the curvature of the monomials."""
     factors, size, count = basis.factors, len(basis.padded) - 1, len(basis.by_function)
     fill(basis.by_function, 0.0)
     for b in range(len(force)):

@@ -1,9 +1,15 @@
-"""Factorise and solve with H = Jᵀ W J + D, at a cost set by the fewer of bins and parameters.
+"""Factorise the Gauss–Newton Hessian H = Jᵀ W J + D, and solve with it.
 
-J is ∂rates/∂x and W the curvature of −ln L in each rate. D is diagonal, apart from the block of
-the coefficients. Parameters come in three groups, in this order. The *direct* ones get a Cholesky
-factor of their own. The other shared ones are eliminated in the space of the bins, by Woodbury's
-identity. Those local to one bin only widen that bin.
+J is ∂rates/∂x, and W is the curvature of −ln L in each rate. D is diagonal, apart from the block of
+the coefficients. The cost grows with the smaller of the numbers of bins and of parameters, because
+the parameters are treated in three groups, in this order:
+
+- The *direct* ones, which include the coefficients, get a Cholesky factor of their own.
+- The other shared ones are eliminated in the space of the bins, by Woodbury's identity.
+- Those that act on a single bin only add to the variance of that bin.
+
+The coefficients are damped so that H is positive definite, and the step stays within the trust
+region (Moré and Sorensen, SIAM J. Sci. Stat. Comput. 4 (1983) 553).
 """
 
 from __future__ import annotations
@@ -26,29 +32,33 @@ from pyhf_eft.compiled.algebra import (
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.polynomial import Array
 
-#: No parameter's curvature is less than this share of what the data give it. That lifts exact
-#: degeneracies, and leaves Woodbury's identity five of its digits.
+#: Each entry of D is at least this share of the curvature that the data give the parameter. That
+#: lifts exact degeneracies, and leaves five significant digits in Woodbury's identity.
 _RIDGE = 1e-11
-#: Where the curvature in c is negative, the damping starts at this share of it.
-_FIRST_DAMPING = 1e-3
-_MAX_DAMPINGS = 60
-#: How many steps a fit remembers.
-DEPTH = 8
+#: If H is not positive, the damping starts at this share of the largest curvature in c. It then
+#: grows fourfold with each try, so a small start costs only a few factorisations.
+_FIRST_DAMPING_SHARE = 1e-3
+#: The most tries to find the damping. Fourfold growth covers 36 decades in them, so only a Hessian
+#: that holds NaN uses them up.
+_MAX_DAMPING_TRIES = 60
+#: The number of steps that the L-BFGS correction remembers. Nocedal and Wright recommend 3 to 20.
+MEMORY_DEPTH = 8
 
 
 class Hessian(NamedTuple):
-    """H at one point; or, with one more axis in front, at the point of each running fit."""
+    """The factorised H of one fit. With one more axis in front, it holds those of all fits."""
 
-    #: J by bin for the coefficients and the shared parameters, and for each local one.
+    #: ``jacobian`` is J for the coefficients and the shared parameters, with a row for each bin.
+    #: ``local`` has the one entry of each single-bin parameter, and ``weight`` is W.
     jacobian: Array
     local: Array
     weight: Array
-    #: 1/D of the eliminated parameters. It is 0 for a parameter that is held, and 1 for a direct
-    #: one that is not.
+    #: 1/D for each eliminated parameter, 1 for each direct one, and 0 for any that is fixed.
     inverse: Array
-    #: s = √W, once the local parameters are profiled.
+    #: s = √W, after the single-bin parameters have been profiled.
     root: Array
-    #: L Lᵀ = 1 + s J D⁻¹ Jᵀ s over the other shared parameters; empty if there are none.
+    #: L, where L Lᵀ = 1 + s J D⁻¹ Jᵀ s over the eliminated shared parameters. It is empty if there
+    #: are none.
     across: Array
     #: Zᵀ = (L⁻¹ s J)ᵀ of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
     #: reverse order, so that the factor's leading block is that with the coefficients held.
@@ -59,20 +69,21 @@ class Hessian(NamedTuple):
 
     @classmethod
     def empty(cls, fits: int, bins: int, direct: int, shared: int, local: int) -> Hessian:
-        """Room for several fits. ``shared`` counts the coefficients too."""
+        """Allocate the Hessians of several fits. ``shared`` counts the coefficients too."""
         across = bins if shared > direct else 0
         shapes: list[tuple[int, ...]]
         shapes = [(bins, shared), (local,), (bins,), (shared + local,), (bins,), (across, across)]
-        shapes += [(direct, bins), (direct, direct), (DEPTH, 2, shared + local)]
+        shapes += [(direct, bins), (direct, direct), (MEMORY_DEPTH, 2, shared + local)]
         return cls(*(np.zeros((fits, *shape)) for shape in shapes))
 
 
 class Room(NamedTuple):
-    """Working space that all fits share."""
+    """The working memory for solving with a Hessian, which all fits of a batch share."""
 
     #: The bin of each local parameter.
     local_bins: Array
-    #: D, with the coefficients' block apart, and the length by which each coefficient is judged.
+    #: The diagonal of D, its block for the coefficients, and the unit in which the trust region
+    #: measures each coefficient.
     diagonal: Array
     block: Array
     units: Array
@@ -85,7 +96,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> Room:
-        """Room to work on these Hessians."""
+        """Allocate the working memory for these Hessians."""
         (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct.shape[1]
         size, block = shared + len(local_bins), (coefficients, coefficients)
         shapes: list[Any] = [
@@ -97,12 +108,12 @@ class Room(NamedTuple):
             bins,
             size,
         ]
-        return cls(local_bins, *(np.zeros(shape) for shape in (*shapes, direct, DEPTH)))
+        return cls(local_bins, *(np.zeros(shape) for shape in (*shapes, direct, MEMORY_DEPTH)))
 
 
 @compiled
 def hessian_of(all_fits: Hessian, i: int) -> Hessian:
-    """That of one fit."""
+    """Return a view of the Hessian of fit i."""
     jacobian, local, weight, inverse, root, across, whitened, direct, pairs = all_fits
     return Hessian(
         jacobian[i],
@@ -140,7 +151,7 @@ def add_transposed(
 
 @compiled
 def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: float) -> bool:
-    """Prepare H for :func:`solve`, in the ``free`` parameters. False if it holds no numbers.
+    """Prepare H for :func:`solve`, in the ``free`` parameters. Return False if that fails.
 
     The coefficients are damped until H is positive, and until the Newton step for ``gradient``
     moves them by no more than ``radius`` of their units.
@@ -183,6 +194,7 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
 
 @compiled
 def _factorise_across(h: Hessian, room: Room) -> bool:
+    """Compute ``h.across``, which eliminates the shared parameters that are not direct."""
     direct, widths = len(h.direct), room.by_parameter
     count = room.scaled.shape[1]
     for j in range(count):
@@ -199,18 +211,18 @@ def _factorise_across(h: Hessian, room: Room) -> bool:
 
 @compiled
 def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
-    """Factorise the direct parameters' matrix as a trust region, after Moré and Sorensen."""
+    """Factorise the direct parameters' matrix, with the damping that the trust region needs."""
     size, units, step = len(h.direct), room.units, room.by_direct
     moving, least = False, 1e-12
     for j in range(len(units)):
         moving |= h.inverse[j] > 0
         for k in range(j + 1):
-            least = max(least, _FIRST_DAMPING * abs(room.block[j, k]) * units[j] * units[k])
+            least = max(least, _FIRST_DAMPING_SHARE * abs(room.block[j, k]) * units[j] * units[k])
     reduced, damping, last = room.by_parameter, 0.0, size - 1
     if moving:
         set_multiple(reduced, 1.0, gradient)
         _reduce(h, room, reduced)
-    for _ in range(_MAX_DAMPINGS if moving else 1):
+    for _ in range(_MAX_DAMPING_TRIES if moving else 1):
         for j in range(size):
             set_multiple(h.direct[j], 1.0, room.undamped[j, : j + 1])
         for j in range(len(units)):
@@ -235,7 +247,10 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
 
 @compiled
 def _reduce(h: Hessian, room: Room, vector: Array) -> None:
-    """Fold a right-hand side into its direct part. It leaves z = L⁻¹ s J D⁻¹ vector by bin."""
+    """Eliminate all but the direct parameters from a right-hand side, in place.
+
+    It also leaves z = L⁻¹ s J D⁻¹ vector in ``room.by_bin``, for the back substitution.
+    """
     direct, z = len(h.direct), room.by_bin
     for j in range(len(vector)):
         vector[j] *= h.inverse[j]
@@ -252,7 +267,7 @@ def _reduce(h: Hessian, room: Room, vector: Array) -> None:
 
 @compiled
 def _solve_direct(h: Hessian, reduced: Array, step: Array, moving: int) -> None:
-    """The step, in reverse order, of the last ``moving`` direct parameters."""
+    """Solve for the step of the last ``moving`` direct parameters, which comes in reverse order."""
     for j in range(len(step)):
         step[j] = reduced[len(step) - 1 - j] if j < moving else 0.0
     solve_lower(h.direct, step, moving)

@@ -1,4 +1,12 @@
-"""Local fits of a HistFactory likelihood, for many data sets or starts in one call."""
+"""The Python interface of the compiled minimiser, which fits many starts or data sets in one call.
+
+``descent`` needs a smooth function that is finite everywhere. This module provides one in two ways:
+
+- Below a small share of the count, called the floor, the Poisson term continues as a parabola. If a
+  fit ends below the floor, it is repeated with a lower one, so the final deviance is the true one.
+- Interpolation codes 0 and 1 have a kink at α = 0. The kink is treated as a bound, and a parameter
+  that ends on it crosses over if −ln L falls on the other side.
+"""
 
 from __future__ import annotations
 
@@ -17,31 +25,40 @@ from pyhf_eft.likelihood.binned import BinnedLikelihood
 from pyhf_eft.likelihood.deviance import Terms
 from pyhf_eft.polynomial import Array
 
-#: The Poisson term is a parabola below this share of the count. A fit that ends there goes on with
-#: a floor that is lower by the second number.
-_FIRST_FLOOR, _FLOOR_STEP = 0.05, 0.01
-#: A fit whose rates are still not positive with a floor below this is outside the model.
-_LAST_FLOOR = 1e-9
-#: Enough to follow a coefficient that runs off to infinity until q has converged.
+#: The first floor, as a share of the count. A rate that low costs 4 in q for each event, so few
+#: minima lie below it, and the parabola is still gentle enough for a fit to climb.
+_FIRST_FLOOR = 0.05
+#: Each repetition lowers the floor by this factor, which reaches the last one in four.
+_FLOOR_FACTOR = 0.01
+#: If a rate is still not positive with a floor below this, the point is outside the model. The
+#: parabola is then so steep that any positive rate would have been preferred.
+_MIN_FLOOR = 1e-9
+#: The most evaluations of one run. They are enough to follow a coefficient that runs off to
+#: infinity until q has converged. An ordinary fit takes about ten.
 _MAX_EVALUATIONS = 600
-#: A likelihood with kinks gets this many evaluations to find the side of each, and then this many
-#: rounds in which parameters that ended on a kink may cross it.
-_FIRST_LOOK, _MAX_CROSSINGS = 10, 30
-#: Stands for α = 0 on the negative side of a kink.
+#: With kinks, a fit first gets this many evaluations without them as bounds. That is about one
+#: ordinary fit, after which most parameters are on the right side.
+_EVALUATIONS_BEFORE_KINKS = 10
+#: The most rounds in which parameters may cross their kinks. Each lowers −ln L, so this only bounds
+#: the time. A fit that uses them up is reported as not converged.
+_MAX_KINK_ROUNDS = 30
+#: This stands for α = 0 on the negative side of a kink. It is too small to change any rate.
 _BELOW_ZERO = -1e-100
-#: The systematic error per bin that is assumed when judging how far a coefficient must move.
-_TYPICAL_ERROR = 0.1
+#: The relative systematic error of each bin that is assumed for the coefficients' scales. Without
+#: it, a bin with very many events would make the scales, and so the first steps, far too small.
+_ASSUMED_SYSTEMATIC = 0.1
 
 
 class Newton:
-    """The minimiser of one likelihood."""
+    """The minimiser of one likelihood. Calling it runs a batch of local fits."""
 
     def __init__(self, likelihood: BinnedLikelihood) -> None:
         self.likelihood = likelihood
         nuisances, size = likelihood.nuisances, len(likelihood.coefficients)
         sm = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal)
-        errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_TYPICAL_ERROR * sm.rates) ** 2)
-        #: How far each coefficient must move to matter.
+        errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_ASSUMED_SYSTEMATIC * sm.rates) ** 2)
+        #: How far each coefficient must move to change the SM prediction by about one standard
+        #: deviation.
         self.scale = likelihood.basis.mixed(sm.terms.T / errors).scales(np.zeros(size))
         self._kinked = size + np.flatnonzero(
             nuisances.kinked & (nuisances.lower < 0) & (nuisances.upper > 0)
@@ -49,7 +66,7 @@ class Newton:
         tables, first = likelihood.yields.tables, len(likelihood.monomials)
         with_terms = np.repeat(np.diff(tables.terms.start) > 0, np.diff(tables.factors.start))
         term_factors = np.unique(tables.factors.column[with_terms]).astype(np.int64) - first
-        #: The places in x of the parameters that multiply the terms.
+        #: The indices in x of the nuisance parameters that multiply a sample with EFT terms.
         self.term_factors = size + term_factors[term_factors < len(nuisances.start)]
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
@@ -57,17 +74,18 @@ class Newton:
         self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
 
     def with_plain_steps(self) -> Newton:
-        """The same minimiser without the logarithmic steps of ``runaway.py``.
+        """Return a copy that does not take the logarithmic steps of ``runaway.py``.
 
-        Those leave out the curvature of large coefficients. That suits a valley to infinity, but
-        they cannot settle in a finite minimum that only this curvature makes.
+        Those steps leave out the curvature in large coefficients. That suits a valley that leads to
+        infinity, but they cannot settle in a finite minimum that exists only through this
+        curvature.
         """
         other = copy.copy(self)
         other.term_factors = self.term_factors[:0]
         return other
 
     def with_at_most(self, evaluations: int) -> Newton:
-        """The same minimiser, which gives up after this many evaluations."""
+        """Return a copy that gives up after this many evaluations."""
         other = copy.copy(self)
         other._evaluations = evaluations
         return other
@@ -101,7 +119,7 @@ class Newton:
         self._across_kinks(batch, tolerance, _FIRST_FLOOR)
         floor, again = _FIRST_FLOOR, np.arange(len(x))
         while len(again := again[_is_below(batch.least[again], floor)]):
-            floor, part = floor * _FLOOR_STEP, _part(batch, again)
+            floor, part = floor * _FLOOR_FACTOR, _part(batch, again)
             # The floor may have let a fit into a corner that is in truth worse than its start, and
             # which it cannot leave, as where two factors of a rate both vanish.
             is_worse = self._deviance(part.x, part.data) > self._deviance(starts[again], part.data)
@@ -141,9 +159,9 @@ class Newton:
         kinked = self._kinked
         if not len(kinked):
             return self._run(batch, tolerance, floor, self._evaluations)
-        self._run(batch, tolerance, floor, _FIRST_LOOK)
+        self._run(batch, tolerance, floor, _EVALUATIONS_BEFORE_KINKS)
         rows = np.arange(len(batch.x))
-        for _ in range(_MAX_CROSSINGS):
+        for _ in range(_MAX_KINK_ROUNDS):
             part = _part(batch, rows)
             above = part.x[:, kinked] >= 0
             low, high = part.lower[:, kinked], part.upper[:, kinked]
@@ -165,6 +183,7 @@ class Newton:
         return None
 
     def _run(self, batch: Batch, tolerance: float, floor: float, evaluations: int) -> None:
+        """Alternate between a step and an evaluation of the rates, until all fits have ended."""
         likelihood, layout = self.likelihood, self.likelihood.layout
         size, bins, errors = batch.x.shape[1], len(likelihood.bins), likelihood.bin_errors
         places = errors.column + len(self.scale) - len(likelihood.monomials)
@@ -199,8 +218,8 @@ class Newton:
 
 
 def _is_below(least: Array, floor: float) -> Array:
-    """Which fits end below the floor, and are not yet known to be outside the model."""
-    return (least < floor) & ((least > 0) | (floor > _LAST_FLOOR))
+    """Say which fits ended below the floor, and are not yet known to be outside the model."""
+    return (least < floor) & ((least > 0) | (floor > _MIN_FLOOR))
 
 
 _RESULTS = ("x", "deviance", "converged", "least", "gradient", "even", "rejected_steps")

@@ -1,7 +1,9 @@
-"""Fits in which a normalisation k shrinks to undo the growth of the terms.
+"""Logarithmic steps for fits in which a normalisation k shrinks to cancel the growth of the terms.
 
-They follow a narrow valley such as k c² = constant, often out to infinity. It is straight in the
-logarithms of k and c, so there a step is taken in those.
+Such a fit follows a narrow, curved valley like k c² = constant, often out to infinity. Ordinary
+Newton steps would take thousands of iterations along it. The valley is straight in ln k and ln c,
+so the step is taken in those. This changes only the path of a fit, since the merit function still
+judges each step.
 """
 
 from __future__ import annotations
@@ -12,14 +14,18 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.fitting.newton.state import Settings
 from pyhf_eft.polynomial import Array
 
-#: A normalisation below this is taken to be undoing something.
-_SHRUNK = 0.4
-#: The trust radius then. With a wider one, the linearised k would cross 0.
-RADIUS = 0.4
-#: Over this share of c the valley is about straight, so that such steps tell of the curvature.
-STRAIGHT = 0.1
-#: A step that takes more than this share of a value is heading for a bound, and stays as it is.
-_WHOLE = 0.95
+#: Logarithmic steps are taken while a normalisation of the terms is below this. Ordinary fits keep
+#: their normalisations near 1.
+_MAX_SHRUNK_FACTOR = 0.4
+#: The trust radius during logarithmic steps. Along k c² = constant, the linearised k would cross 0
+#: at a radius of 0.5.
+RUNAWAY_RADIUS = 0.4
+#: The valley is nearly straight over this share of c, so shorter steps may update the L-BFGS
+#: memory.
+MAX_REMEMBERED_RUNAWAY_STEP = 0.1
+#: A step that changes a value by more than this share is left as it is. It is heading for 0, which
+#: a step in the logarithm could never reach.
+_MAX_RELATIVE_STEP = 0.95
 
 
 @compiled
@@ -29,12 +35,12 @@ def is_runaway(settings: Settings, x: Array, free: Array) -> bool:
     for j, scale in enumerate(settings.scale):
         large |= free[j] > 0 and abs(x[j]) > scale
     for j in settings.term_factors:
-        small |= free[j] > 0 and 0 < abs(x[j]) < _SHRUNK
+        small |= free[j] > 0 and 0 < abs(x[j]) < _MAX_SHRUNK_FACTOR
     return large and small
 
 
 @compiled
-def straighten(settings: Settings, x: Array, block: Array) -> None:
+def drop_large_curvature(settings: Settings, x: Array, block: Array) -> None:
     """Drop the curvature of the large coefficients, which the normalisation's own cancels."""
     for j, scale in enumerate(settings.scale):
         for k in range(len(block) if abs(x[j]) > scale else 0):
@@ -43,18 +49,18 @@ def straighten(settings: Settings, x: Array, block: Array) -> None:
 
 @compiled
 def add_logarithmic_curvature(settings: Settings, x: Array, slopes: Array, diagonal: Array) -> None:
-    """A constraint with a slope in k is curved in ln k, even if it is straight in k itself."""
+    """Add the curvature that a constraint has in ln k through its slope in k."""
     for j in settings.term_factors:
         if x[j] > 0:
             diagonal[j] += max(slopes[j - len(settings.scale)] / x[j], 0.0)
 
 
 @compiled
-def bend(settings: Settings, x: Array, step: Array) -> None:
-    """Turn a step into that of the same slope in the logarithms."""
+def to_logarithmic_step(settings: Settings, x: Array, step: Array) -> None:
+    """Replace a step by the one with the same initial direction that is straight in logarithms."""
     for j, scale in enumerate(settings.scale):
-        if abs(x[j]) > scale and abs(step[j]) < _WHOLE * abs(x[j]):
+        if abs(x[j]) > scale and abs(step[j]) < _MAX_RELATIVE_STEP * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])
     for j in settings.term_factors:
-        if abs(step[j]) < _WHOLE * abs(x[j]):
+        if abs(step[j]) < _MAX_RELATIVE_STEP * abs(x[j]):
             step[j] = x[j] * math.expm1(step[j] / x[j])

@@ -1,4 +1,4 @@
-"""The arrays on which the compiled minimiser works."""
+"""The arrays on which the compiled minimiser works. Python allocates them all before a run."""
 
 from __future__ import annotations
 
@@ -21,31 +21,31 @@ class Batch(NamedTuple):
     lower: Array
     upper: Array
     data: Array
-    #: At the end: −2 ln L, whether it is a minimum, and the least ratio of a rate to its count.
+    #: The results: −2 ln L, whether the fit converged, and the least ratio of a rate to its count.
     #: That ratio is −1 if a bin without events has a negative rate.
     deviance: Array
     converged: Array
     least: Array
-    #: At the end: the gradient of −ln L with the push of the walls, and ``Points.even``.
+    #: Further results: the gradient of the Lagrangian, and ``Points.even``.
     gradient: Array
     even: Array
-    #: The trials so far that were too high.
+    #: The number of rejected steps so far.
     rejected_steps: Array
     #: The next row to start, in an array so that compiled code can change it.
     next_row: Array
 
 
 class Settings(NamedTuple):
-    """What all fits of a batch share."""
+    """The settings that all fits of a batch share."""
 
     constraints: Constraints
-    #: How far each coefficient must move to matter.
+    #: The scale of each coefficient; see ``Newton.scale``.
     scale: Array
-    #: The places in x of the parameters that multiply the terms, and so can undo their growth.
+    #: The indices in x of the nuisance parameters that multiply a sample with EFT terms.
     term_factors: Array
     #: A fit has converged when it expects to lower −2 ln L by less than this.
     tolerance: float
-    #: See ``deviance.poisson``.
+    #: The share of the count below which the Poisson term continues as a parabola.
     floor: float
     #: The relative precision of the rates.
     precision: float
@@ -54,12 +54,12 @@ class Settings(NamedTuple):
 
 _SCALARS = np.dtype(
     [
-        # The row of the batch, or −1 for none; evaluations so far; remembered steps; and the
-        # corrections for curvature that the current step has had.
+        # The row of the batch, or −1 for an idle slot. Then the numbers of evaluations, of
+        # remembered steps, and of second-order corrections to the current step.
         *((name, np.int64) for name in ("row", "evaluations", "remembered", "corrections")),
         # At x: −ln L, the sum of the negative rates, ``Batch.least``, and the rounding error.
         *((name, np.float64) for name in ("value", "violation", "least", "noise")),
-        # The price of a negative rate, and the trust radius of the coefficients.
+        # The penalty for each unit of negative rate, and the trust radius of the coefficients.
         *((name, np.float64) for name in ("penalty", "radius")),
         # The factor on the curvature of each constraint, which shortens the steps of the pulls.
         ("stiffness", np.float64),
@@ -68,7 +68,7 @@ _SCALARS = np.dtype(
         *((name, np.float64) for name in ("length", "fall", "expected_fall")),
         # By how much the last trial was too high.
         ("rise", np.float64),
-        # Whether a normalisation has shrunk to undo large coefficients; see ``runaway``.
+        # Whether the fit is taking logarithmic steps; see ``runaway``.
         ("runaway", np.bool_),
     ],
     align=True,
@@ -76,7 +76,7 @@ _SCALARS = np.dtype(
 
 
 class Running(NamedTuple):
-    """One running fit; or, with one more axis in front, all of them."""
+    """The state of one running fit. With one more axis in front, it holds those of all fits."""
 
     scalars: Array
     #: The best point so far, and the one being evaluated.
@@ -86,18 +86,19 @@ class Running(NamedTuple):
     gradient: Array
     free: Array
     direction: Array
-    #: The gradient at x, with the push of the walls that the trial meets.
-    pushed: Array
+    #: The gradient at x, less the Lagrange multipliers of the rates times their derivatives.
+    lagrangian_gradient: Array
     #: At x: the rates, and the slope of −ln L in each.
     rates: Array
     by_rate: Array
-    #: The multiplier of each bin's wall, and the change of the rates that J predicts for the trial.
-    push: Array
+    #: The Lagrange multiplier of each bin's rate, and the change of the rates that J predicts for
+    #: the trial point.
+    rate_multipliers: Array
     predicted: Array
 
     @classmethod
     def empty(cls, fits: int, size: int, bins: int) -> Running:
-        """Room for fits of ``size`` parameters; none is running."""
+        """Allocate idle slots for fits with ``size`` parameters."""
         scalars = np.zeros(fits, _SCALARS)
         scalars["row"] = -1
         by_parameter, by_bin = np.zeros((6, fits, size)), np.zeros((4, fits, bins))
@@ -106,8 +107,20 @@ class Running(NamedTuple):
 
 @compiled
 def running_of(all_fits: Running, i: int) -> Running:
-    """One fit. Its ``scalars`` hold one record."""
-    scalars, x, trial, gradient, free, direction, pushed, rates, by_rate, push, predicted = all_fits
+    """Return a view of the state of fit i. Its ``scalars`` hold a single record."""
+    (
+        scalars,
+        x,
+        trial,
+        gradient,
+        free,
+        direction,
+        lagrangian_gradient,
+        rates,
+        by_rate,
+        rate_multipliers,
+        predicted,
+    ) = all_fits
     return Running(
         scalars[i : i + 1],
         x[i],
@@ -115,16 +128,16 @@ def running_of(all_fits: Running, i: int) -> Running:
         gradient[i],
         free[i],
         direction[i],
-        pushed[i],
+        lagrangian_gradient[i],
         rates[i],
         by_rate[i],
-        push[i],
+        rate_multipliers[i],
         predicted[i],
     )
 
 
 class Work(NamedTuple):
-    """Working space that all fits share."""
+    """The working memory that all fits of a batch share."""
 
     room: Room
     active_set: ActiveSet

@@ -1,7 +1,9 @@
-"""The lowest minimum of many toys at once.
+"""Find the lowest minimum for many toys at once, by the multi-start search of the observed data.
 
-The search of the data is run once on the toys' Asimov data. Each toy then starts from the minima
-of the Gaussian limits that it found, and has a small budget of random starts.
+The thorough search is run only once, on the toys' Asimov data, and gives a few Gaussian limits.
+Each toy starts from its own minima in those limits, and then has a small budget of random starts. A
+few toys in a hundred can miss their lowest minimum. docs/validation.md measures how little that
+moves a p-value.
 """
 
 from __future__ import annotations
@@ -21,67 +23,90 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.lowest import branches
 from pyhf_eft.surfaces.nearest import Maxima, Nearest, maximise
 
-#: The fit of a toy has converged when it expects to lower −2 ln L by less than this.
+#: The fit of a toy has converged when it expects to lower −2 ln L by less than this. It is a tenth
+#: of ``TIE_TOLERANCE``, so that toys with equal q are recognised.
 TOLERANCE = 1e-6
-#: Noise can make a minimum of the Asimov data the lowest if its q is below this.
-_REACH = 14.0
-#: A second minimum of the Gaussian limit is fitted too if it gains more than this share of what the
-#: first gains, less this much.
-_SHARE, _WINDOW = 0.7, 8.0
-#: Predictions that differ by less than this many standard deviations lead to the same fit.
-_SAME_PREDICTION = 0.05
-#: The most Gaussian limits from which each toy starts.
-_MAX_LIMITS = 4
-#: A further limit is tried on this many toys, and on the rest only if one of them gains.
-_PILOTS = 64
-#: The random starts for each toy on average, to begin with and at most. Twenty more then move
-#: p = 5% by no more than 0.2 percentage points; see docs/validation.md.
-_FIRST_STARTS, _MOST_STARTS = 0.05, 12.0
-#: With a sign of further minima, each toy begins with a share of the starts that one step of a
-#: search can afford: the first with large variations, the second if there are several limits.
-_SHARE_IF_LARGE, _SHARE_IF_SEVERAL = 1 / 16, 1 / 128
-#: A successful start buys this many times the starts that one step of a search can afford.
-_REWARD = 4
-#: The effort of the search of the Asimov data, which is made again at every tested point.
+#: Minima of the Asimov data are used if their q is below this. To make a higher one the lowest, a
+#: toy must fluctuate toward it by about 2σ or more.
+_MAX_ASIMOV_MINIMUM_Q = 14.0
+#: A second minimum of the Gaussian limit is fitted too if its score is above this share of the best
+#: score, less the margin below. The error of the limit grows with the score.
+_MIN_RIVAL_SCORE_SHARE = 0.7
+#: That margin in q. It allows for the error of the Gaussian limit at small counts.
+_RIVAL_SCORE_MARGIN = 8.0
+#: Minima whose predictions differ by less than this many σ have the same q, and need only one fit.
+_SAME_PREDICTION_DISTANCE = 0.05
+#: The most Gaussian limits from which the toys start. Each can cost one more fit for every toy.
+_MAX_GAUSSIAN_LIMITS = 4
+#: A further limit is tried on this many toys of a batch, and on the rest only if one of them gains.
+#: That finds most limits that matter for a few toys in a hundred.
+_TRIAL_TOYS = 64
+#: The random starts for each toy on average, before any has succeeded. They are a cheap probe for
+#: minima that the Gaussian limits do not show.
+_MIN_RANDOM_STARTS = 0.05
+#: The most random starts for each toy on average. Twenty more were measured to move p = 5% by no
+#: more than 0.2 percentage points; see docs/validation.md.
+_MAX_RANDOM_STARTS = 12.0
+#: With strongly non-linear variations, each toy gets this share of ``affordable_starts`` from the
+#: beginning. The measurement above needs that many on such likelihoods.
+_START_SHARE_WITH_LARGE_VARIATIONS = 1 / 16
+#: The smaller share if the only sign of further minima is that there are several Gaussian limits.
+_START_SHARE_WITH_SEVERAL_LIMITS = 1 / 128
+#: A successful random start earns this many times ``affordable_starts`` for the batch. On a small
+#: model, one success then gives every toy of the batch another start.
+_STARTS_EARNED_BY_SUCCESS = 4
+#: The effort of the search on the Asimov data. It is small because that search is repeated at every
+#: tested point, and the toys' own random starts make up for it.
 _ASIMOV_EFFORT = 0.1
-_STEPS = 100
+#: The most steps of the descent from a mirror image. It only gives a start, so it need not
+#: converge.
+_MAX_MIRROR_STEPS = 100
 
 
 class ToyFitter:
-    """Finds the lowest minimum of each toy within a box. ``reference`` is a fit to ``asimov``."""
+    """Finds the lowest minimum of each toy within a box.
+
+    ``reference`` is a fit to the toys' Asimov data, ``asimov``. ``fitter`` is None for a Gaussian
+    measurement.
+    """
 
     def __init__(self, fitter: Fitter | None, reference: Fit, box: Box, asimov: Array) -> None:
         self._fitter, self._box, self.reference = fitter, box, reference
         self._limits = [GaussianLimit(reference, box, asimov)]
         if fitter is not None:
-            found = search_counts(fitter, [reference], box, asimov, _REACH, 0, _ASIMOV_EFFORT).fits
+            found = search_counts(
+                fitter, [reference], box, asimov, _MAX_ASIMOV_MINIMUM_Q, 0, _ASIMOV_EFFORT
+            ).fits
             for fit in found:
                 if not any(limit.predicts_nuisances(fitter, fit) for limit in self._limits):
                     self._limits.append(GaussianLimit(fit, box, asimov))
             # Noise can also make a minimum at the SM, where the Asimov data have none, and where
             # a systematic on the terms has no effect.
             sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
-            if sm.deviance < found[0].deviance + _REACH and not any(
+            if sm.deviance < found[0].deviance + _MAX_ASIMOV_MINIMUM_Q and not any(
                 limit.predicts_nuisances(fitter, sm) and limit.has_effects_of(sm)
                 for limit in self._limits
             ):
                 self._limits.insert(1, GaussianLimit(sm, box, asimov))
             count, share = affordable_starts(reference.likelihood), 0.0
             if has_large_variations(reference):
-                share = _SHARE_IF_LARGE
+                share = _START_SHARE_WITH_LARGE_VARIATIONS
             elif len(self._limits) > 1:
-                share = _SHARE_IF_SEVERAL
-            first = max(share * count, _FIRST_STARTS)
+                share = _START_SHARE_WITH_SEVERAL_LIMITS
+            first = max(share * count, _MIN_RANDOM_STARTS)
             self._budget = Budget(
-                first_starts=first, most_starts=_MOST_STARTS, reward=_REWARD * count
+                first_starts=first,
+                most_starts=_MAX_RANDOM_STARTS,
+                reward=_STARTS_EARNED_BY_SUCCESS * count,
             )
-        del self._limits[_MAX_LIMITS:]
+        del self._limits[_MAX_GAUSSIAN_LIMITS:]
         self._branches = [
-            branches(limit.surface, limit.search([], _REACH, 0)) for limit in self._limits
+            branches(limit.surface, limit.search([], _MAX_ASIMOV_MINIMUM_Q, 0))
+            for limit in self._limits
         ]
 
     def search(self, x: Array, data: Array) -> Search | SurfaceSearch:
-        """Fit each toy, given a point x = (c, θ) at which its nuisance parameters fit about."""
+        """Fit each toy, given a point x = (c, θ) whose nuisance parameters roughly suit it."""
         if self._fitter is None:
             return SurfaceSearch(self._limits[0], self._nearest(0, x, data), data)
         rows, starts = self._starts(0, x, data)
@@ -89,7 +114,7 @@ class ToyFitter:
         search.try_starts(rows[len(x) :], starts[len(x) :])
         for number, limit in enumerate(self._limits[1:], 1):
             rows, starts = self._starts(number, np.tile(limit.fit.x, (len(x), 1)), data)
-            before, is_pilot = search.best.deviance.copy(), rows < _PILOTS
+            before, is_pilot = search.best.deviance.copy(), rows < _TRIAL_TOYS
             search.try_starts(rows[is_pilot], starts[is_pilot])
             if np.any(search.best.deviance + SIGNIFICANT_GAIN < before):
                 search.try_starts(rows[~is_pilot], starts[~is_pilot])
@@ -100,7 +125,11 @@ class ToyFitter:
         return self._limits[0].starts(x[:, : len(self.reference.c)], x)
 
     def _starts(self, number: int, x: Array, data: Array) -> tuple[Array, Array]:
-        """Toys and starts: first each one's lowest minimum in a Gaussian limit, then its rivals."""
+        """Return the toy and the point of each start that one Gaussian limit suggests.
+
+        The lowest minimum of every toy comes first, and then the mirror images that are nearly as
+        low.
+        """
         limit, everyone = self._limits[number], np.arange(len(x))
         surface = limit.surface
         if not surface.free.any():
@@ -111,11 +140,17 @@ class ToyFitter:
         for flip in flips[flips.any(axis=1)]:
             mirrored = np.where(flip, 2 * surface.vertex - best.points, best.points)
             others, scores = surface.descend(
-                mirrored, best.goal.data, everyone, TIE_TOLERANCE, _STEPS
+                mirrored, best.goal.data, everyone, TIE_TOLERANCE, _MAX_MIRROR_STEPS
             )
             d = surface(others)
-            new = np.all(np.linalg.norm(d - np.array(seen), axis=2) > _SAME_PREDICTION, axis=0)
-            rows.append(everyone[new & (scores > _SHARE * best.scores - _WINDOW)])
+            new = np.all(
+                np.linalg.norm(d - np.array(seen), axis=2) > _SAME_PREDICTION_DISTANCE, axis=0
+            )
+            rows.append(
+                everyone[
+                    new & (scores > _MIN_RIVAL_SCORE_SHARE * best.scores - _RIVAL_SCORE_MARGIN)
+                ]
+            )
             points.append(others[rows[-1]])
             seen.append(d)
         which = np.concatenate(rows)
@@ -136,7 +171,7 @@ def _at_sm(fitter: Fitter, box: Box, data: Array) -> Fit:
 
 
 class SurfaceSearch:
-    """Stands in for a :class:`Search` of a Gaussian measurement, whose limit is exact."""
+    """Takes the place of a :class:`Search` for a Gaussian measurement, whose limit is exact."""
 
     def __init__(self, limit: GaussianLimit, found: Maxima, data: Array) -> None:
         self._likelihood, self._found, self._data = limit.fit.likelihood, found, data

@@ -1,4 +1,10 @@
-"""The toys of one tested point: how they are generated, and the q of each."""
+"""Generate the toys of one tested point, and compute the q of each.
+
+This is a parametric bootstrap: counts and auxiliary data are drawn from the model at the
+conditional fit. Each toy gets a conditional and a free fit, and each of the two is also tried as a
+start of the other, so q is never negative. The toys of a batch depend only on the seed and on the
+number of the batch.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +26,15 @@ from pyhf_eft.hypothesis.toys.fits import TOLERANCE, SurfaceSearch, ToyFitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 
-#: Batches are the unit of seeding and of checkpoints, so changing this changes every toy.
+#: The toys in a batch. That is enough to spread the cost of the Python calls, and a batch takes at
+#: most seconds. Batches are the unit of seeds and of checkpoints, so changing this changes every
+#: toy.
 BATCH = 200
-#: The toys with the highest q, one in this many, get half of the random starts of the held fits.
-_TAIL = 10
-#: The number of seeds over which the error of the rough p-values of ``refit`` averages out.
+#: The tenth of the toys with the highest q gets half of the random starts of the conditional fits.
+#: The critical value at 95% lies in the middle of that tenth.
+_TOYS_PER_TAIL_TOY = 10
+#: The rough p-values of ``refit`` use this many seeds, so that their error averages out. It is the
+#: number of sets of samples that ``distributions/sampled.py`` caches.
 _REFIT_SEEDS = 8
 
 
@@ -40,14 +50,14 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class ToyJob:
-    """Toys generated at (c, θ) and tested at ``point``. It is sent whole to each worker."""
+    """Toys that are generated at (c, θ) and tested at ``point``. It is pickled for the workers."""
 
     likelihood: Likelihood
     box: Box
     point: Array
     c: Array
     theta: Array
-    #: With the batch number, all that the random numbers depend on.
+    #: The random numbers depend on this and on the number of the batch alone.
     entropy: tuple[int, ...]
     side: Side | None = None
     #: Whether to add each toy's own ``asymptotic`` and ``corrected`` p-values as columns.
@@ -66,37 +76,39 @@ class ToyJob:
         )
 
     def run(self, task: tuple[int, int]) -> Array:
-        """The rows of the first toys of a batch, given its number and how many."""
+        """The ``rows`` of the first toys of a batch, given the batch's number and their count."""
         batch, count = task
         return self.rows(self.data(batch)[:count])
 
     @single_threaded
     def rows(self, data: Array) -> Array:
-        """A row for each data set, which starts with its q, or with NaN if a fit failed."""
-        if data.shape[1] == len(self.likelihood.bins):  # small counts without auxiliary data repeat
+        """Return a row for each data set. Its first entry is q, or NaN if a fit failed."""
+        # Without auxiliary data, toys with small counts repeat, and each distinct one is fitted
+        # once.
+        if data.shape[1] == len(self.likelihood.bins):
             distinct, which = np.unique(data, axis=0, return_inverse=True)
             return self._rows(distinct)[which.ravel()]
         return self._rows(data)
 
     def fits(self, data: Array) -> tuple[Minima, Minima]:
-        """The fits of each data set at the tested point, and the global ones."""
+        """Return the conditional fit of each data set at the tested point, and its free fit."""
         rng, everyone = np.random.default_rng(0), np.arange(len(data))
-        held = self._held_search(self._tested, data).run()
-        valid = np.isfinite(held.best.deviance)
-        x = np.where(valid[:, None], held.best.x, np.append(self.c, self.theta))
+        conditional = self._conditional_search(self._tested, data).run()
+        valid = np.isfinite(conditional.best.deviance)
+        x = np.where(valid[:, None], conditional.best.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
-        above = np.flatnonzero(~(free.best.deviance < held.best.deviance + TIE_TOLERANCE))
+        above = np.flatnonzero(~(free.best.deviance < conditional.best.deviance + TIE_TOLERANCE))
         free.try_starts(above, self._free.displaced(x[above]))
         before = free.best.deviance.copy()
         switched = np.flatnonzero(free.run(rng).best.deviance < before)
-        # The free fit may have found a branch, in c or θ, that the held one missed.
+        # The free fit may have found a minimum, in c or in θ, that the conditional one missed.
         again = everyone if len(self.point) < len(self.c) else switched
-        held.try_starts(again, free.best.x[again])
-        before = held.best.deviance.copy()
-        held.run(rng, _tail_first(before, free.best.deviance))
-        lowered = np.flatnonzero(held.best.deviance < before)
-        free.try_starts(lowered, self._free.displaced(held.best.x[lowered]))
-        return held.best, free.run().best
+        conditional.try_starts(again, free.best.x[again])
+        before = conditional.best.deviance.copy()
+        conditional.run(rng, _tail_first(before, free.best.deviance))
+        lowered = np.flatnonzero(conditional.best.deviance < before)
+        free.try_starts(lowered, self._free.displaced(conditional.best.x[lowered]))
+        return conditional.best, free.run().best
 
     def approximate(self, data: Array) -> Array:
         """The statistic of each data set in the Gaussian limit, which needs no fit."""
@@ -111,11 +123,11 @@ class ToyJob:
     @single_threaded
     def slopes(self, data: Array) -> tuple[Array, Array]:
         """The statistic of each data set, and the slopes in the data of its likelihood ratio."""
-        held, free = self.fits(data)
-        q, likelihood = self._statistic(data, held, free), self.likelihood
+        conditional, free = self.fits(data)
+        q, likelihood = self._statistic(data, conditional, free), self.likelihood
         means = np.tile(self.asimov, (2, len(data), 1))
         for row in np.flatnonzero(q > 0):
-            for which, fits in enumerate((free, held)):
+            for which, fits in enumerate((free, conditional)):
                 c, theta = np.split(fits.x[row], [len(self.c)])
                 means[which, row] = likelihood.expected(likelihood.basis(c[None])[0], theta)
         slopes, counts = likelihood.noise.slopes(means[0], means[1]), likelihood.noise.counts
@@ -124,26 +136,28 @@ class ToyJob:
         return q, slopes
 
     def _rows(self, data: Array) -> Array:
-        held, free = self.fits(data)
-        q = self._statistic(data, held, free)
+        conditional, free = self.fits(data)
+        q = self._statistic(data, conditional, free)
         if not self.refit:
             return q[:, None]
         return np.array(
-            [[value, *self._pvalues(value, x)] for value, x in zip(q, held.x, strict=True)]
+            [[value, *self._pvalues(value, x)] for value, x in zip(q, conditional.x, strict=True)]
         )
 
-    def _statistic(self, data: Array, held: Minima, free: Minima) -> Array:
-        converged = held.converged & free.converged
+    def _statistic(self, data: Array, conditional: Minima, free: Minima) -> Array:
+        converged = conditional.converged & free.converged
         with np.errstate(invalid="ignore"):
-            q = held.deviance - np.minimum(free.deviance, held.deviance)
+            q = conditional.deviance - np.minimum(free.deviance, conditional.deviance)
             if self.side:
                 position = self._position(free.x[:, : len(self.c)])
                 beyond = np.flatnonzero((position < 0) & self.side.tilde)
                 if len(beyond):
                     sm = (
-                        self._held_search(self._sm, data[beyond]).run(np.random.default_rng(0)).best
+                        self._conditional_search(self._sm, data[beyond])
+                        .run(np.random.default_rng(0))
+                        .best
                     )
-                    q[beyond] = held.deviance[beyond] - sm.deviance
+                    q[beyond] = conditional.deviance[beyond] - sm.deviance
                     converged[beyond] &= sm.converged
                 q[position > self._position(self.point[None])] = 0.0
         return np.where(converged, np.where(q < TIE_TOLERANCE, 0.0, q), np.nan)
@@ -173,7 +187,7 @@ class ToyJob:
         return ToyFitter(self._fitter, self._tested.reference, self.box, self.asimov)
 
     def _holding(self, point: Array) -> ToyFitter:
-        """For fits with the tested coefficients at ``point``, around that of the Asimov data."""
+        """The fitter for conditional fits at ``point``, around that fit of the Asimov data."""
         c, theta = np.concatenate([point, self.c[len(point) :]]), self.theta
         if self._fitter and not np.array_equal(c, self.c):
             start = self._fitter.normalised(np.append(c, theta)[None], self.asimov)
@@ -181,10 +195,12 @@ class ToyJob:
         box = self.box.fixing(np.arange(len(c)) < len(point), c)
         return ToyFitter(self._fitter, Fit(self.likelihood, c, theta, 0.0), box, self.asimov)
 
-    def _held_search(self, fitter: ToyFitter, data: Array) -> Search | SurfaceSearch:
+    def _conditional_search(self, fitter: ToyFitter, data: Array) -> Search | SurfaceSearch:
         x = np.tile(fitter.reference.x, (len(data), 1))
         search = fitter.search(x, data)
-        if len(self.point) < len(self.c):  # the Gaussian limit may have led away from the truth
+        # The Gaussian limit may have led the profiled coefficients away, so their true values are
+        # tried too.
+        if len(self.point) < len(self.c):
             search.try_starts(np.arange(len(data)), fitter.displaced(x))
         return search
 
@@ -204,16 +220,17 @@ class ToyJob:
 class GoodnessJob(ToyJob):
     """Toys whose statistic is −2 ln L of the global fit, above that of the saturated model."""
 
-    def _statistic(self, data: Array, held: Minima, free: Minima) -> Array:
-        return np.where(free.converged, np.minimum(free.deviance, held.deviance), np.nan)
+    def _statistic(self, data: Array, conditional: Minima, free: Minima) -> Array:
+        return np.where(free.converged, np.minimum(free.deviance, conditional.deviance), np.nan)
 
 
-def _tail_first(held: Array, free: Array) -> Array:
-    """The order in which toys get random starts, given the deviances of their two fits.
+def _tail_first(conditional: Array, free: Array) -> Array:
+    """Return the order in which toys get random starts, given the deviances of their two fits.
 
-    A missed minimum of the held fit raises q, so such toys gather in the tail that decides a test.
+    A missed minimum of the conditional fit raises q, so such toys gather in the tail that decides a
+    test.
     """
     with np.errstate(invalid="ignore"):
-        order = np.argsort(free - held, kind="stable")
-    tail = np.resize(order[: len(order) // _TAIL + 1], len(order))
+        order = np.argsort(free - conditional, kind="stable")
+    tail = np.resize(order[: len(order) // _TOYS_PER_TAIL_TOY + 1], len(order))
     return np.column_stack([order, tail]).ravel()

@@ -1,4 +1,4 @@
-"""What to say when toys fail, run out, or have weights that cannot be trusted."""
+"""The warnings for toys that fail, run out, or have weights that cannot be trusted."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pyhf_eft.results.caveats import Caveat
 
 
 def failure_warning(failed: int, total: int) -> str:
-    """For toys whose fits failed."""
+    """Return the warning for toys whose fits failed."""
     text = (
         f"The fits of {failed} of {total} toys failed, also when retried. They are left out, "
         f"which can move a probability by up to {failed / total:.2g}."
@@ -16,13 +16,13 @@ def failure_warning(failed: int, total: int) -> str:
 
 
 def ran_out_warning(what: str, remedy: str) -> str:
-    """For a probability that too few toys reach."""
+    """Return the warning for a probability that too few toys reach."""
     text = f"The toys ran out, so {what} is only an upper bound. {remedy}"
     return Caveat(text, "toys ran out")
 
 
 def weights_warning(estimate: Estimate) -> str:
-    """For a probability that a few weighted toys dominate."""
+    """Return the warning for a probability that a few weighted toys dominate."""
     text = (
         f"A few toys with large weights make up a probability of {estimate.value:.2g} ± "
         f"{estimate.error:.2g}, so it may be off by more than that error. Raise --toys."

@@ -15,7 +15,8 @@ from pyhf_eft.hypothesis.toys.job import BATCH, Side, ToyJob
 from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
 
-#: The share of a plain run that tilted toys usually take. It only paces the progress bar.
+#: Weighted toys usually need about this share of the fits of plain ones. It only paces the progress
+#: bar.
 _USUAL_SHARE = 0.25
 
 
@@ -45,14 +46,17 @@ class Toys:
         self._key = problem.roles, *places, entropy[1], side and side.tilde, refit
 
     def fit_all(self, count: int, weight: float = 1.0) -> Array:
-        """One row for each of so many toys. ``weight`` is their share in the progress."""
+        """Fit ``count`` plain toys, and return a row for each.
+
+        ``weight`` is for the progress bar.
+        """
         sizes = [min(BATCH, count - first) for first in range(0, count, BATCH)]
         tasks = {label: label for label in enumerate(sizes)}
         with self._runner.progress.stage(self._description, weight):
             return self._runner.table(lambda: digest(*self._key), self._job.run, tasks, weight)
 
     def tilted(self, plain: float) -> TiltedToys:
-        """Toys for importance sampling. The work of ``plain`` toys counts as 1 in the progress."""
+        """Return toys for importance sampling, which aim for the precision of ``plain`` toys."""
         fit = functools.partial(self._fit, 1 / (_USUAL_SHARE * plain))
         return TiltedToys(self._job, self._observed, fit)
 

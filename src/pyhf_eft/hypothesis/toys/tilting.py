@@ -1,10 +1,14 @@
-"""The stages of ``auto``'s toys, each tilted farther into the tail of q than the one before.
+"""Adaptive importance sampling for the toys of ``auto``, by exponential tilting of the data.
 
-q is a log likelihood ratio between two fits. Near a data set it therefore rises linearly, with
-slopes that those fits give. A stage is a mixture of tilts of the data's means along the slopes of
-the toys with the highest q in the stages before, as in population Monte Carlo. The tilts need not
-be predictions of the model, so they reach a deficit too, and they follow every direction from
-which high values of q come. ``distributions/weighted.py`` says how the stages are used.
+q is a log likelihood ratio between two fits. Near a given data set it is therefore linear in the
+data, with slopes that those fits give. Tilting the means of the data along such slopes produces
+toys with a higher q.
+
+The sampling goes in stages, as in population Monte Carlo (Cappé, Guillin, Marin and Robert, J.
+Comput. Graph. Stat. 13 (2004) 907). Each stage is a mixture of tilts along the slopes of the toys
+with the highest q in the stages before. The tilts need not be predictions of the model, so they
+reach a deficit too. A direction that no toy has shown is sampled only rarely, so the error of a far
+tail can be too small. ``distributions/weighted.py`` computes p-values from the stages.
 """
 
 from __future__ import annotations
@@ -15,24 +19,28 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE
-from pyhf_eft.distributions.weighted import CANDIDATES, Sample
+from pyhf_eft.distributions.weighted import CANDIDATES_PER_TOY, Sample
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.hypothesis.toys.directions import mixture
 from pyhf_eft.hypothesis.toys.job import ToyJob
 from pyhf_eft.polynomial import Array
 
-#: How far each stage lies from the hypothesis, in standard deviations. The first tilt suits a
-#: p-value of 0.05, and the others are near enough for neighbours to overlap.
-DISTANCES = (0.0, 2.0, 3.5, 5.0, 6.5, 8.0)
-#: The toys of a batch. They are enough to steer the next stage, and an easy p-value needs no more.
+#: The distance of each stage from the hypothesis, in standard deviations. The first tilt suits a
+#: p-value of 0.05, and the others are near enough to each other to overlap.
+STAGE_DISTANCES = (0.0, 2.0, 3.5, 5.0, 6.5, 8.0)
+#: The toys in a batch. They are enough to steer the next stage, and an easy p-value needs no more.
+#: It is a multiple of the eight fits that are evaluated together.
 _BATCH = 104
-#: The number of toys, those with the highest q, whose slopes give the tilts of the next stage.
-_PARENTS = 24
-#: The most bins that are tried with one event more. A batch would not show such an event in a bin
-#: that expects far less than one, and yet it can make up most of a tail.
-_RARE_EVENTS = 7
-#: This share of a stage is the stage before, so that no weight is far above what it was there.
-_KEPT_SHARE = 0.1
+#: The slopes of this many toys, those with the highest q, give the tilts of the next stage. As the
+#: top quarter of a batch they lie about 1.3σ farther out, which is near the next stage.
+_STEERING_TOYS = 24
+#: The most bins that are also tried with one extra event. A batch would not show an event in a bin
+#: that expects far less than one, although that can make up most of a tail. With the steering toys
+#: and the observed data, they make 32 fits.
+_MAX_RARE_EVENT_BINS = 7
+#: This share of a stage's toys is drawn from the stage before. No weight can then be more than ten
+#: times what it was there (defensive importance sampling; Hesterberg, 1995).
+_DEFENSIVE_SHARE = 0.1
 
 #: The stage of a batch, and its number there.
 _Label = tuple[int, int]
@@ -46,7 +54,7 @@ class _Stage(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """q and the likelihood ratio by predicted rank, and the data of the toys with the highest q."""
+    """Each toy's q and weight, in the order of predicted q, and the data of the highest toys."""
 
     q: Array
     weights: Array
@@ -54,9 +62,10 @@ class _Batch(NamedTuple):
 
 
 class TiltedToys:
-    """The toys of a job, fitted when they are first asked for.
+    """The weighted toys of a job, which are fitted when they are first asked for.
 
-    ``fit`` gives q for batches of data sets. The ``observed`` data steer the tilts as toys do.
+    ``fit`` gives q for batches of data sets. The ``observed`` data steer the tilts like one more
+    toy.
     """
 
     def __init__(
@@ -76,21 +85,21 @@ class TiltedToys:
 
     def has(self, stage: int) -> bool:
         """Whether this stage exists, given that the ones before it do."""
-        if stage >= len(DISTANCES):
+        if stage >= len(STAGE_DISTANCES):
             return False
         if stage > len(self._slopes):
             self._slopes.append(self._slopes_of(self._batches[stage - 1, 0]))
         return len(self._slopes[stage - 1]) > 0
 
     def sample(self, stage: int, batches: int) -> Sample:
-        """The first so many batches of a stage."""
+        """Return the first batches of a stage."""
         labels = [(stage, number) for number in range(batches)]
         if missing := [label for label in labels if label not in self._batches]:
             self._add(missing, self._stage(stage))
         q = np.array([self._batches[label].q for label in labels])
         weights = np.array([self._batches[label].weights for label in labels])
         is_fitted = ~np.isnan(q)
-        if np.sum(is_fitted[0]) < _PARENTS:
+        if np.sum(is_fitted[0]) < _STEERING_TOYS:
             raise FitError(f"the fits of {np.sum(~is_fitted[0])} of {_BATCH} toys failed")
         return Sample(stage, q, weights * is_fitted / is_fitted.sum())
 
@@ -103,46 +112,56 @@ class TiltedToys:
             logs = self._noise.log_ratios(toys, stage.means, self._job.asimov)
             largest = logs.max(axis=1)
             weights = np.exp(-largest) / (np.exp(logs - largest[:, None]) @ stage.shares)
-            # Only a first batch steers, and the data of all would fill the memory.
-            highest = np.argsort(-q, kind="stable")[: 0 if label[1] else _PARENTS]
+            # Only the first batch of a stage steers the next, so the data of later ones are not
+            # kept.
+            highest = np.argsort(-q, kind="stable")[: 0 if label[1] else _STEERING_TOYS]
             by_rank = np.argsort(drawn[label][1])
             self._batches[label] = _Batch(q[by_rank], weights[by_rank], toys[highest])
 
     def _draw(self, label: _Label, stage: _Stage) -> tuple[Array, Array]:
-        """Rank many candidates by their predicted q, and take one of every few at random.
+        """Draw a stratified batch: rank many candidates by predicted q, and take one of each few.
 
-        Returns those and their ranks. They come in random order, since the search tries further
-        starts on the first toys before it spends them on all.
+        The result is the toys and their ranks. They come in random order, since the search tries
+        further starts on the first toys before it spends them on all.
         """
         rng = np.random.default_rng([*self._job.entropy, *label, 1])
-        tilts = np.searchsorted(np.cumsum(stage.shares[:-1]), rng.random(CANDIDATES * _BATCH))
+        tilts = np.searchsorted(
+            np.cumsum(stage.shares[:-1]), rng.random(CANDIDATES_PER_TOY * _BATCH)
+        )
         candidates = self._noise.draw(stage.means[tilts], rng)
-        ranks = CANDIDATES * rng.permutation(_BATCH) + rng.integers(CANDIDATES, size=_BATCH)
+        ranks = CANDIDATES_PER_TOY * rng.permutation(_BATCH) + rng.integers(
+            CANDIDATES_PER_TOY, size=_BATCH
+        )
         return candidates[
             np.argsort(self._job.approximate(candidates), kind="stable")[ranks]
         ], ranks
 
     def _stage(self, number: int) -> _Stage:
-        """It is built anew for each use, since its means are large and a scan has many stages."""
+        """Build the mixture of a stage. It is not cached, since it is large and a scan has many."""
         asimov = self._job.asimov
         if not number:
             return _Stage(np.ones(1), asimov[None])
-        rng, distance = np.random.default_rng([*self._job.entropy, number, 0, 2]), DISTANCES[number]
+        rng, distance = (
+            np.random.default_rng([*self._job.entropy, number, 0, 2]),
+            STAGE_DISTANCES[number],
+        )
         deviations, before = self._noise.deviations(asimov), self._stage(number - 1)
         slopes, shares = mixture(self._slopes[:number], deviations, distance, rng)
         return _Stage(
-            np.append(_KEPT_SHARE * before.shares, (1 - _KEPT_SHARE) * shares),
+            np.append(_DEFENSIVE_SHARE * before.shares, (1 - _DEFENSIVE_SHARE) * shares),
             np.vstack([before.means, self._noise.tilted(asimov, slopes, distance)]),
         )
 
     def _slopes_of(self, batch: _Batch) -> Array:
-        """Those of its highest toys, and of other likely data sets whose q is as high."""
+        """The slopes of a batch's highest toys, and of other likely data sets with as high a q."""
         asimov, bins = self._job.asimov, len(self._job.likelihood.bins)
         more_events = asimov + np.eye(bins, len(asimov)) * (asimov > 0)
-        likely = np.argsort(-self._job.approximate(more_events), kind="stable")[:_RARE_EVENTS]
+        likely = np.argsort(-self._job.approximate(more_events), kind="stable")[
+            :_MAX_RARE_EVENT_BINS
+        ]
         q, slopes = self._job.slopes(
             np.vstack([batch.highest, more_events[likely], self._observed])
         )
         is_kept = q > TIE_TOLERANCE
-        is_kept[_PARENTS:] &= q[_PARENTS:] >= -np.sort(-batch.q)[_PARENTS - 1]
+        is_kept[_STEERING_TOYS:] &= q[_STEERING_TOYS:] >= -np.sort(-batch.q)[_STEERING_TOYS - 1]
         return slopes[is_kept]

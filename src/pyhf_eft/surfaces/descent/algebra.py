@@ -1,4 +1,8 @@
-"""The linear algebra of a Newton step on a surface, in lanes. Matrices are lower triangles."""
+"""The linear algebra of a Newton step on a surface, with one problem in each SIMD lane.
+
+The Jacobian J is stored by blocks, as ``tables`` describes. Of a symmetric matrix, only the lower
+triangle is used.
+"""
 
 from __future__ import annotations
 
@@ -82,15 +86,17 @@ def cholesky(
     factor: LaneArray,
     size: int,
 ) -> Lanes:
-    """Factorise matrix − share × bend in these units, damped. Returns where it is positive.
+    """Factorise matrix − share × bend, scaled by ``units`` and damped, by Cholesky's method.
 
-    The diagonal of the factor holds the inverses.
+    The result is the mask of the lanes in which the matrix is positive definite. The diagonal of
+    the factor is stored as its inverse.
     """
     positive = spread(1.0)
     for i in range(size):
         for j in range(i + 1):
             even = (matrix[i * size + j] - share * bend[i * size + j]) * units[i] * units[j]
-            odd = spread(0.0)  # two sums, so that neither waits for the other
+            # Two separate sums let the processor work on both at once.
+            odd = spread(0.0)
             for k in range(0, j - 1, 2):
                 even -= factor[i * size + k] * factor[j * size + k]
                 odd -= factor[i * size + k + 1] * factor[j * size + k + 1]

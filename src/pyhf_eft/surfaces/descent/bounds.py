@@ -35,21 +35,23 @@ from pyhf_eft.compiled.lanes import (
 from pyhf_eft.polynomial import Array, Polynomial
 from pyhf_eft.surfaces.descent.tables import closure
 
-#: The sweeps of coordinate descent in the least-squares fit. Any number gives a valid bound.
+#: The sweeps of coordinate descent in the least-squares fit. Any number gives a valid bound. More
+#: make it tighter, and so trade time in each box against the number of boxes.
 _SWEEPS = 3
-#: The bound is lowered by this share of the sum of all terms, which exceeds their rounding error.
-_ROUNDING = 1e-14
+#: The bound is lowered by this share of the sum of all terms. That is about fifty rounding errors,
+#: so that rounding cannot drop a box that holds a low point.
+_ROUNDING_ALLOWANCE = 1e-14
 
 
 class Bounds(NamedTuple):
-    """One entry for each box."""
+    """The bounds for a batch of boxes, with one entry for each."""
 
     #: The least length of p in the box lies between these.
     lower: Array
     upper: Array
     #: The most that the non-linear terms of one variable change p in the box.
     bend: Array
-    #: The variable that costs the lower bound the most, whose side is the one to halve.
+    #: The variable that loosens the lower bound the most. The box is to be halved along it.
     side: Array
     #: The point at which the upper bound holds.
     points: Array
@@ -72,7 +74,7 @@ class Expansion(NamedTuple):
 
     @classmethod
     def of(cls, curve: Polynomial, constant: Array) -> Expansion:
-        """For p = curve + constant."""
+        """Build the expansion of p = curve + constant."""
         powers = np.vstack([curve.powers, np.eye(curve.variables)]).astype(np.int64)
         own, outline = _outline(powers.tobytes(), curve.variables)
         table = np.zeros((len(outline.parent), len(constant)))
@@ -81,7 +83,7 @@ class Expansion(NamedTuple):
         return outline._replace(table=table, lengths=np.linalg.norm(table, axis=1))
 
     def bounds(self, centres: Array, halves: Array) -> Bounds:
-        """For boxes with these centres and half-widths, one row each."""
+        """Return the bounds for boxes with these centres and half-widths, one row each."""
         (count, rows), size = self.table.shape, len(self.linear)
         found = np.empty((len(centres), 4 + size))
         room = (empty_lanes(n) for n in (2 * count, (count + 1) * rows, 4 * size, 4 + size))
@@ -91,7 +93,7 @@ class Expansion(NamedTuple):
 
 @functools.lru_cache(maxsize=8)
 def _outline(power_bytes: bytes, size: int) -> tuple[Array, Expansion]:
-    """The number of each given monomial, and an expansion that lacks only its table."""
+    """Return the index of each given monomial, and an expansion that lacks only its table."""
     own, parent, variable, _ = closure(np.frombuffer(power_bytes, dtype=np.int64).reshape(-1, size))
     powers = np.zeros((len(parent), size), dtype=np.int64)
     for i in range(1, len(parent)):
@@ -170,7 +172,10 @@ def _bounds(
             out[2] = where(bend[j] > out[2], bend[j], out[2])
             out[3], most = where(cost > most, j, out[3]), where(cost > most, cost, most)
             out[4 + j] = box[j] + x[j] * box[size + j]
-        out[0], out[1] = lower - _ROUNDING * magnitude, upper + _ROUNDING * magnitude
+        out[0], out[1] = (
+            lower - _ROUNDING_ALLOWANCE * magnitude,
+            upper + _ROUNDING_ALLOWANCE * magnitude,
+        )
         for lane in range(used):
             for j in range(4 + size):
                 found[first + lane, j] = results[j, lane]
@@ -180,7 +185,10 @@ def _bounds(
 def _fit_linear_terms(
     linear: Array, taylor: LaneArray, rows: int, residual: int, x: LaneArray
 ) -> Lanes:
-    """Shorten T_0 + Σ xⱼ Tⱼ with |xⱼ| ≤ 1. It is left at ``residual``, and its length returned."""
+    """Minimise |T_0 + Σ xⱼ Tⱼ| over |xⱼ| ≤ 1, by coordinate descent, and return that length.
+
+    The vector itself is left in ``taylor`` from the index ``residual`` on.
+    """
     for row in range(rows):
         taylor[residual + row] = taylor[row]
     for j in range(len(linear)):

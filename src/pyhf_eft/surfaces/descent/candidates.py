@@ -1,4 +1,7 @@
-"""For many data points, the best start in each group of a cloud. Each lane holds one data point."""
+"""For many data points, find the best candidate start in each cluster, by comparing with all.
+
+Each SIMD lane holds one data point.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +13,13 @@ from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH, absolute, empty_lanes, lanes, spread, where
 from pyhf_eft.polynomial import Array
 
-#: A point whose score is this close to a known one is that very point.
+#: A candidate whose score is this close to a row's known one is the point that the row has already.
+#: The two scores then differ by rounding alone.
 _SAME_SCORE = 1e-9
 
 
 def best_of(data: Array, slope: Array, intercept: Array, group: Array, known: Array) -> Array:
-    """For each row of the data and each group: the highest score, and its point's index.
+    """Return the highest score and its point's index, for each row of the data and each group.
 
     Point i is in ``group[i]``, and scores ``slope[i]`` · data + ``intercept[i]``. Points with a
     row's ``known`` score are left out.

@@ -1,6 +1,9 @@
-"""Damped Newton steps toward the nearest point of a surface (Levenberg and Marquardt).
+"""Descend to a locally nearest point of a surface, by the method of Levenberg and Marquardt.
 
-Each lane follows one start, and takes the next as soon as it has converged.
+It uses the exact Hessian where that is positive, and the Gauss–Newton matrix elsewhere. Each step
+gets a second-order correction that follows curved valleys, like the geodesic acceleration of
+Transtrum and Sethna, arXiv:1201.5885. A step is taken only if it comes nearer to the target. Each
+SIMD lane follows one start, and takes the next as soon as it has converged.
 """
 
 from __future__ import annotations
@@ -27,16 +30,25 @@ from pyhf_eft.surfaces.descent.algebra import add_jacobian, cholesky, gram, solv
 from pyhf_eft.surfaces.descent.products import Products, derivatives, values
 from pyhf_eft.surfaces.descent.tables import PANEL, Tables, multiply
 
-#: The damping, in units of each variable's scale: at first, at least, after a first failure, and
-#: where a start gives up.
-_FIRST_DAMPING, _LEAST_DAMPING, _RESUMED_DAMPING, _LARGEST_DAMPING = 0.03, 1e-12, 1e-4, 1e12
-#: The damping falls after a step that brings this share of its promise, and else rises.
-_GOOD = 0.25
-#: A step is bent along the valley if the bend is less than half its length.
-_SMALL_BEND = 0.25
-#: On a saddle the steps are small at first, so there a start goes on down to this share of the
-#: tolerance.
-_SADDLE = 1e-3
+#: The first damping. In units of the scales the Hessian is about 1, so this hardly shortens an
+#: ordinary step, but it bounds one along a flat direction.
+_FIRST_DAMPING = 0.03
+#: The damping stays above this, so that a singular Hessian can still be factorised.
+_MIN_DAMPING = 1e-12
+#: A poor step raises the damping to at least this. From its minimum, it would take a dozen failures
+#: to have any effect.
+_MIN_DAMPING_AFTER_FAILURE = 1e-4
+#: A start ends when the damping reaches this, since its steps are then lost in rounding.
+_MAX_DAMPING = 1e12
+#: The damping falls after a step that brings this share of its expected gain, and rises otherwise.
+#: A quarter is the usual choice in trust-region methods.
+_MIN_GOOD_GAIN_SHARE = 0.25
+#: The second-order correction is used if its squared length is below this share of the step's. A
+#: longer one means that the expansion does not hold.
+_MAX_SQUARED_CORRECTION = 0.25
+#: Where the Hessian is not positive, the tolerance is multiplied by this. The first steps away from
+#: a saddle are tiny, and would otherwise look like convergence.
+_SADDLE_TOLERANCE_SHARE = 1e-3
 #: The rows of ``Scratch.state``.
 _DAMPING, _SCORE, _GOING, _RIVAL = range(4)
 
@@ -59,24 +71,26 @@ class Search(NamedTuple):
     least: float
     tolerance: float
     steps: int
-    #: A start gives up if so many times its step's promise would not bring it to the score to beat.
+    #: A start is given up if this many times its step's expected gain would not reach the score to
+    #: beat.
     max_gain_ratio: float
 
 
 class Scratch(NamedTuple):
-    """What the kernel keeps in its lanes."""
+    """The working memory of the kernel. Each entry holds one number for each lane."""
 
-    #: By variable.
+    #: These have one entry for each variable.
     c: Array
     trial: Array
     units: Array
     pull: Array
     step: Array
     back: Array
-    #: By monomial.
+    #: These have one entry for each monomial.
     monomials: Array
     weights: Array
-    #: By row: the data, the surface's origin, d(c), d(trial), and the target less d(c).
+    #: These have one entry for each row: the data, the surface's origin, d(c), d(trial), and the
+    #: target less d(c).
     data: Array
     origin: Array
     d: Array
@@ -88,13 +102,13 @@ class Scratch(NamedTuple):
     bend: Array
     factor: Array
     state: Array
-    #: For each lane: its start or −1, and its steps so far.
+    #: For each lane: the index of its start, or −1 if it is idle, and its number of steps so far.
     tasks: Array
     products: Products
 
     @classmethod
     def of(cls, tables: Tables, products: Products, size: int) -> Scratch:
-        """Room for a surface with this many variables."""
+        """Allocate the working memory for a surface with this many variables."""
         monomials, (rows, _, slopes) = PANEL * (len(tables.transposed.start) - 1), tables.blocks[-1]
         sizes = [size] * 6 + [monomials] * 2 + [rows] * 5 + [slopes] + [size * size] * 3 + [4]
         room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
@@ -182,7 +196,7 @@ def _score(search: Search, scratch: Scratch) -> Lanes:
 
 @compiled
 def _linearise(tables: Tables, search: Search, scratch: Scratch) -> Lanes:
-    """The residual, the pull Jᵀ residual and the Hessian's factor. Returns where it is convex."""
+    """Compute the residual, Jᵀ residual and the Hessian's factor. Return the convex lanes."""
     size, c, state = len(scratch.c), lanes(scratch.c), lanes(scratch.state)
     data, d, residual = lanes(scratch.data), lanes(scratch.d), lanes(scratch.residual)
     # Dinkelbach's iteration for the ratio: whatever is nearer to z/score has a higher score.
@@ -215,7 +229,8 @@ def _linearise(tables: Tables, search: Search, scratch: Scratch) -> Lanes:
         units[j] = where(low | high, 0.0, search.scale[j])
     convex = cholesky(gauss, bend, spread(1.0), units, state[_DAMPING], factor, size)
     share = where(convex, 1.0, 0.0)
-    if add_up(share) < WIDTH:  # where the distance is not convex, Gauss and Newton's matrix serves
+    # Where the Hessian is not positive, the Gauss–Newton matrix takes its place.
+    if add_up(share) < WIDTH:
         cholesky(gauss, bend, share, units, state[_DAMPING], factor, size)
     return convex
 
@@ -235,7 +250,7 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
         trial[j] = c[j] + step[j]
         expected_gain += pull[j] * step[j]
 
-    # The surface bends away under a straight step. Steering back follows curved valleys.
+    # The surface curves away under a straight step. Correcting for that follows curved valleys.
     _evaluate(tables, scratch, trial, moved)
     for row in range(rows):
         moved[row] -= d[row]
@@ -244,7 +259,9 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
     solve(factor, units, pull, back, size)
     excess = spread(0.0)
     for j in range(size):
-        excess += (back[j] * back[j] - _SMALL_BEND * step[j] * step[j]) * search.scale[j] ** -2
+        excess += (back[j] * back[j] - _MAX_SQUARED_CORRECTION * step[j] * step[j]) * search.scale[
+            j
+        ] ** -2
     for j in range(size):
         bent = trial[j] - where(excess < 0.0, back[j], 0.0)
         bent = where(bent < search.lower[j], search.lower[j], bent)
@@ -259,15 +276,17 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
         c[j] = where(better, trial[j], c[j])
     for row in range(rows):
         d[row] = where(better, moved[row], d[row])
-    going = (expected_gain * (1.0 + damping) > search.tolerance) & (damping < _LARGEST_DAMPING)
+    going = (expected_gain * (1.0 + damping) > search.tolerance) & (damping < _MAX_DAMPING)
     leaving = where(
-        convex, 0.0, where(better & (expected_gain > _SADDLE * search.tolerance), 1.0, 0.0)
+        convex,
+        0.0,
+        where(better & (expected_gain > _SADDLE_TOLERANCE_SHARE * search.tolerance), 1.0, 0.0),
     )
     state[_SCORE] = _score(search, scratch)
     beaten = state[_SCORE] + search.max_gain_ratio * expected_gain * (1.0 + damping) < state[_RIVAL]
     state[_GOING] = where(beaten, 0.0, where(going, 1.0, leaving))
     state[_DAMPING] = where(
-        gain > _GOOD * expected_gain,
-        0.25 * damping + _LEAST_DAMPING,
-        5.0 * damping + _RESUMED_DAMPING,
+        gain > _MIN_GOOD_GAIN_SHARE * expected_gain,
+        0.25 * damping + _MIN_DAMPING,
+        5.0 * damping + _MIN_DAMPING_AFTER_FAILURE,
     )

@@ -1,4 +1,8 @@
-"""The second stage of a surface of ratios: from polynomials to their products, and to its rows."""
+"""The values and derivatives of a surface of ratios, in compiled code.
+
+``tables`` evaluates the polynomials. This module forms their products and ratios, and mixes those
+into the rows of the surface.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +26,17 @@ from pyhf_eft.surfaces.descent.tables import (
 
 
 class Products(NamedTuple):
-    """Empty for a surface of polynomials. The rest is as in ``Ratios``."""
+    """The arrays of a ``Ratios``, with working memory. They are empty for a polynomial surface."""
 
     rows: Array
     signs: Array
     offset: Array
-    #: From the functions to the rows of the surface, and back.
+    #: The matrix from the functions to the rows of the surface, and its transpose.
     mixing: Panels
     unmixing: Panels
-    #: In lanes: the polynomials, their slopes by variable, and something for each of them; the
-    #: same for each function; and each function's derivative in each of its polynomials.
+    #: The working memory: the polynomials, their slopes in each variable, a number for each
+    #: polynomial, a number for each function, and each function's derivative in each of its
+    #: polynomials.
     values: Array
     slopes: Array
     by_polynomial: Array
@@ -39,14 +44,17 @@ class Products(NamedTuple):
     partials: Array
 
     def with_own_room(self) -> Products:
-        """A copy to work in, since threads may share a surface."""
+        """Return a copy with its own working memory, since threads may share a surface."""
         rooms = self._fields[self._fields.index("values") :] if len(self.rows) else ()
         own: dict[str, Any] = {name: empty_lanes(len(getattr(self, name))) for name in rooms}
         return self._replace(**own)
 
 
-def stages_of(curve: Basis) -> tuple[Tables, Products]:
-    """The two stages. With ratios, the tables hold the layout of the second."""
+def compiled_tables_of(curve: Basis) -> tuple[Tables, Products]:
+    """Return the tables of the polynomials, and those of their products.
+
+    For ratios, the rows and blocks in the first describe the final surface.
+    """
     if not isinstance(curve, Ratios):
         none, nothing = np.zeros((0, 0), dtype=np.int64), panels_of(np.zeros((0, 1)))
         return tables_of(curve), Products(
@@ -72,7 +80,7 @@ def _part(products: Products, j: int, position: int) -> Lanes:
 
 @compiled
 def values(products: Products, d: LaneArray) -> None:
-    """The rows of the surface, from ``products.values``."""
+    """Write the rows of the surface into d, given the polynomials in ``products.values``."""
     functions = lanes(products.by_function)
     for j in range(len(products.rows)):
         product = spread(1.0)
@@ -84,7 +92,10 @@ def values(products: Products, d: LaneArray) -> None:
 
 @compiled
 def derivatives(products: Products, residual: LaneArray, slopes: Array, size: int) -> None:
-    """The slopes of the surface's rows, and the residual as ``products.by_polynomial``."""
+    """Compute the slopes of the surface's rows, and pull the residual back to the polynomials.
+
+    The latter is left in ``products.by_polynomial``.
+    """
     (count, width), partials = products.rows.shape, lanes(products.partials)
     by_function, by_polynomial = lanes(products.by_function), lanes(products.by_polynomial)
     multiply(products.unmixing, residual, by_function)

@@ -16,7 +16,8 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import LaneArray, spread
 from pyhf_eft.polynomial import Array, Polynomial
 
-#: The rows that are multiplied together, so that each input is loaded once for all of them.
+#: The number of rows that are multiplied together, so that each input is loaded once for all of
+#: them. ``multiply`` is written out for four, whose sums still fit into the vector registers.
 PANEL = 4
 
 
@@ -88,9 +89,10 @@ def _outline(
     table_shape: tuple[int, int],
     one_block: bool,
 ) -> tuple[Tables, Array]:
-    """Tables that hold 1 + the place of each number, which all points of a scan share.
+    """Return tables that hold 1 + the index of each number, in place of the number.
 
-    Also the power that each entry of the slopes is to be multiplied by.
+    All points of a scan share them. The second result is the power by which each entry of the
+    slopes is to be multiplied.
     """
     powers = np.frombuffer(power_bytes, dtype=np.int64).reshape(shape)
     used = np.frombuffer(used_bytes, dtype=bool).reshape(table_shape)
@@ -136,10 +138,11 @@ def _outline(
 
 
 def closure(powers: Array) -> tuple[Array, Array, Array, Array]:
-    """All monomials that divide the given ones, by degree.
+    """Number all monomials that divide the given ones, in the order of their degree.
 
-    Returns the number of each given one; for each, a parent and the variable that multiplies
-    it; and the number of each one divided by each variable, where that is possible.
+    The results are the index of each given monomial; the parent of each monomial, and the variable
+    by which that parent is multiplied; and the index of each monomial divided by each variable,
+    where that is possible.
     """
     given = [tuple(np.repeat(np.arange(len(row)), row).tolist()) for row in powers]
     known, waiting = {(), *given}, list(given)
