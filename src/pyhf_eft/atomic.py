@@ -18,7 +18,10 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
-    """The same for text, gzipped if the name ends in ``.gz``. ``"-"`` is standard output."""
+    """Replace a text file in one step, gzipped if its name ends in ``.gz``.
+
+    The path ``"-"`` is standard output.
+    """
     if path == "-":
         sys.stdout.write(text)
     elif os.fspath(path).endswith(".gz"):
@@ -28,7 +31,7 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 
 def write_all(contents: Mapping[Path, bytes]) -> None:
-    """Replace several files. None is touched until all have been written beside their places."""
+    """Replace several files, but only after all new contents are in temporary files beside them."""
     moves: dict[Path, Path] = {}
     try:
         for path, content in contents.items():

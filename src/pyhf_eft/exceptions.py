@@ -50,7 +50,7 @@ class ResultWarning(EFTWarning):
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
-    """The message for a name that is not among the known ones, with the nearest that is.
+    """The message for an unknown name, which suggests the closest known name or lists the choices.
 
     >>> unknown("coefficient", "chw", ["cHW", "cG"])
     "unknown coefficient 'chw'; did you mean 'cHW'?"

@@ -1,4 +1,4 @@
-"""The one reader of text files: it unpacks and decodes them, within a limit of size."""
+"""Read every input file: unpack gzip, decode the text, and enforce the size limit."""
 
 from __future__ import annotations
 
@@ -12,10 +12,13 @@ import zlib
 
 from pyhf_eft.exceptions import InputError
 
-#: Bounds the memory that a file, or what it unpacks to, can ask for.
+#: The largest file that is read, before and after unpacking. A higher limit would admit larger
+#: workspaces, but let a small gzip file claim more memory.
 MAX_BYTES = 256 * 2**20
 
-_MARKS = [
+#: The encoding that each byte-order mark announces. UTF-32 comes first, because its little-endian
+#: mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -24,7 +27,7 @@ _MARKS = [
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a file, unpacked and decoded as the file itself marks it."""
+    """The text of a file, unpacked if it is gzipped, and decoded from UTF-8, UTF-16 or UTF-32."""
     return _decode(read_bytes(path))
 
 
@@ -51,7 +54,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    """Decode text by its byte-order mark, or else by JSON's rule for detecting the encoding."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     try:
         return raw.decode(encoding or json.detect_encoding(raw)).lstrip("\ufeff")
     except UnicodeDecodeError as error:

@@ -1,1 +1,1 @@
-"""Input formats, their validation, and the two pyhf modifiers."""
+"""Workspaces and Gaussian measurements: their files, their validation and their pyhf models."""

@@ -1,4 +1,4 @@
-"""Join workspaces into one, with the settings of all of them."""
+"""Combine several workspaces into one, and merge the settings of their measurements."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ Spec = dict[str, Any]
 
 
 def combine_workspaces(parts: Sequence[Workspace], independent: bool) -> Spec:
-    """The spec of the joint likelihood.
+    """The spec of the joint likelihood of several workspaces.
 
-    Coefficients of one name are the same. So are nuisance parameters, unless ``independent``.
+    Coefficients with the same name are one parameter. Nuisance parameters with the same name are
+    shared too, unless ``independent`` is set.
     """
     channels = Counter(name for part in parts for name in part.channels)
     repeated = [name for name, count in channels.items() if count > 1]
@@ -28,14 +29,15 @@ def combine_workspaces(parts: Sequence[Workspace], independent: bool) -> Spec:
         raise InputError(f"the channel {repeated[0]!r} is in two of them; rename one")
     specs = [files.read(part) for part in parts]
     if independent:
-        _separate(specs)
+        _rename_shared_nuisances(specs)
     elif shared := _shared_nuisances(specs):
         _warn(
             "The inputs have nuisance parameters of the same name, which they share, as in pyhf: "
             f"{listing(shared)}. To give each input its own, use --independent "
             "(load(..., independent=True))."
         )
-    # An observation without a channel must not stand in for another input's.
+    # An observation without a channel is dropped, or it could be taken for the observation of
+    # another input's channel of that name.
     observations = [
         item
         for spec, part in zip(specs, parts, strict=True)
@@ -44,7 +46,7 @@ def combine_workspaces(parts: Sequence[Workspace], independent: bool) -> Spec:
     ]
     return {
         "channels": [channel for spec in specs for channel in spec["channels"]],
-        "measurements": _measurements(specs, [part.source for part in parts]),
+        "measurements": _combined_measurements(specs, [part.source for part in parts]),
         "observations": observations,
         "version": specs[0]["version"],
     }
@@ -54,13 +56,17 @@ def _warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _configs(spec: Spec) -> dict[str, Spec]:
+def _configs_by_name(spec: Spec) -> dict[str, Spec]:
     return {measurement["name"]: measurement["config"] for measurement in spec["measurements"]}
 
 
-def _measurements(specs: Sequence[Spec], sources: Sequence[str]) -> list[Spec]:
-    """Every name, those that all inputs have first. An input without it gives its default."""
-    inputs = [_configs(spec) for spec in specs]
+def _combined_measurements(specs: Sequence[Spec], sources: Sequence[str]) -> list[Spec]:
+    """One combined measurement for each measurement name of the inputs.
+
+    The names that all inputs have come first. An input that lacks a name contributes the settings
+    of its default measurement.
+    """
+    inputs = [_configs_by_name(spec) for spec in specs]
     names = list(dict.fromkeys(name for configs in inputs for name in configs))
     common = [name for name in names if all(name in configs for configs in inputs)]
     defaults = []
@@ -74,16 +80,20 @@ def _measurements(specs: Sequence[Spec], sources: Sequence[str]) -> list[Spec]:
                 f"Alone, {source} would use {first!r}, which has other settings."
             )
     if not common:
-        # The default joins each input's first, even if a later one has the first input's name.
+        # With no name in common, the default measurement joins the first measurement of each
+        # input. It needs a new name if some input uses that name for a later measurement.
         label = unused(names[0], {name for configs in inputs for name in list(configs)[1:]})
         names = list(dict.fromkeys([label, *names]))
     return [
-        _joined(name, [c.get(name, default) for c, default in zip(inputs, defaults, strict=True)])
+        _joined_measurement(
+            name, [c.get(name, default) for c, default in zip(inputs, defaults, strict=True)]
+        )
         for name in dict.fromkeys([*common, *names])
     ]
 
 
-def _joined(name: str, configs: Sequence[Spec]) -> Spec:
+def _joined_measurement(name: str, configs: Sequence[Spec]) -> Spec:
+    """One measurement with the merged settings of ``configs``, and their POI if they agree."""
     pois = {config["poi"] for config in configs} - {""}
     try:
         settings = merge_settings([config["parameters"] for config in configs])
@@ -96,51 +106,52 @@ def _joined(name: str, configs: Sequence[Spec]) -> Spec:
     return {"name": name, "config": {"poi": poi, "parameters": settings}}
 
 
-def _parameters(spec: Spec) -> set[str]:
+def _non_eft_parameters(spec: Spec) -> set[str]:
     """The names of all parameters but the coefficients."""
     return {m["name"] for m in all_modifiers(spec) if m["type"] not in EFT_TYPES}
 
 
 def _shared_nuisances(specs: Sequence[Spec]) -> list[str]:
-    """The parameters that several inputs have, unless each of those has it as a POI."""
+    """The parameters that occur in several inputs, except those that are a POI in all of them."""
     users: Counter[str] = Counter()
     nuisances: set[str] = set()
     for spec in specs:
-        own = _parameters(spec)
+        own = _non_eft_parameters(spec)
         users.update(own)
-        nuisances |= own - {config["poi"] for config in _configs(spec).values()}
+        nuisances |= own - {config["poi"] for config in _configs_by_name(spec).values()}
     return sorted(name for name in nuisances if users[name] > 1)
 
 
-def _separate(specs: Sequence[Spec]) -> None:
-    """Append the input's number to each shared nuisance parameter."""
+def _rename_shared_nuisances(specs: Sequence[Spec]) -> None:
+    """Append the input's number to the name of each shared nuisance parameter, in place."""
     shared = _shared_nuisances(specs)
-    taken = {name for spec in specs for name in _parameters(spec)}
+    taken = {name for spec in specs for name in _non_eft_parameters(spec)}
     for number, spec in enumerate(specs, 1):
-        own = _parameters(spec)
+        own = _non_eft_parameters(spec)
         names = {name: unused(f"{name}_{number}", taken) for name in shared if name in own}
         if "lumi" in names:
             _lumi_to_normsys(spec)
         for modifier in all_modifiers(spec):
             if modifier["type"] not in EFT_TYPES:
                 modifier["name"] = names.get(modifier["name"], modifier["name"])
-        for config in _configs(spec).values():
+        for config in _configs_by_name(spec).values():
             config["poi"] = names.get(config["poi"], config["poi"])
             config["parameters"] = [
                 {**setting, "name": names.get(setting["name"], setting["name"])}
                 for setting in config["parameters"]
-                if setting["name"] not in taken - own  # a leftover must not reach another input
+                # A setting for a parameter that this input lacks must not act on another input.
+                if setting["name"] not in taken - own
             ]
 
 
 def _lumi_to_normsys(spec: Spec) -> None:
-    """A pyhf model has room for only one lumi modifier."""
+    """Turn the lumi modifier into a normsys of the same size, since pyhf allows only one lumi."""
     modifiers = [modifier for modifier in all_modifiers(spec) if modifier["type"] == "lumi"]
     if not modifiers:
         return
     settings: list[Spec] = [
         next((setting for setting in config["parameters"] if setting["name"] == "lumi"), {})
-        for config in _configs(spec).values()
+        for config in _configs_by_name(spec).values()
     ]
     sigma = settings[0].get("sigmas", [0.0])[0]
     same = all((s.get("auxdata"), s.get("sigmas")) == ([1], [sigma]) for s in settings)
@@ -152,7 +163,7 @@ def _lumi_to_normsys(spec: Spec) -> None:
     for modifier in modifiers:
         modifier.update(type="normsys", data={"hi": 1 + sigma, "lo": 1 - sigma})
     for setting in settings:
-        pulls = _as_pulls(setting, sigma)
+        pulls = _lumi_setting_as_pull(setting, sigma)
         setting.clear()
         setting.update(pulls)
     _warn(
@@ -161,7 +172,8 @@ def _lumi_to_normsys(spec: Spec) -> None:
     )
 
 
-def _as_pulls(setting: Mapping[str, Any], sigma: float) -> Spec:
+def _lumi_setting_as_pull(setting: Mapping[str, Any], sigma: float) -> Spec:
+    """A lumi setting with its start value and bounds converted to pulls, (value − 1) / σ."""
     result = {key: setting[key] for key in ("name", "fixed") if key in setting}
     if "inits" in setting:
         result["inits"] = [(setting["inits"][0] - 1) / sigma]

@@ -1,4 +1,4 @@
-"""The example inputs, which ship in the wheel."""
+"""Write out the example inputs that ship in the wheel."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ def example(name: str | None = None, output: str | os.PathLike[str] = "workspace
     """Write out the made-up inputs that the manual and each command's ``--help`` use.
 
     Args:
-        name: One of them, with or without its extension; by default all.
+        name: The example to write, with or without its extension; by default all.
         output: The folder, which is created if need be. A file that is there already is never
             replaced, and a warning says if it differs.
 
@@ -27,9 +27,9 @@ def example(name: str | None = None, output: str | os.PathLike[str] = "workspace
         ...     [path.name for path in example("diboson", folder)]
         ['diboson.json']
     """
-    home = _folder()
+    home = _examples_folder()
     files = [path.relative_to(home) for path in sorted(home.rglob("*")) if path.is_file()]
-    chosen = [path for path in files if name is None or name in _names(path)]
+    chosen = [path for path in files if name is None or name in _accepted_names(path)]
     if not chosen:
         raise InputError(unknown("example", name, (path.as_posix() for path in files)))
     for path in chosen:
@@ -47,13 +47,13 @@ def example(name: str | None = None, output: str | os.PathLike[str] = "workspace
     return [Path(output, path) for path in chosen]
 
 
-def _names(path: Path) -> set[str]:
-    """A file goes by its path, its name with or without the extension, and its folder."""
+def _accepted_names(path: Path) -> set[str]:
+    """The names that select an example: its path, file name, stem and top-level folder."""
     return {path.as_posix(), path.name, path.name.partition(".")[0], path.parts[0]}
 
 
-def _folder() -> Path:
-    """Inside the package once it is installed, and at the top of a checkout."""
+def _examples_folder() -> Path:
+    """The folder of the examples: inside the installed package, or at the top of a checkout."""
     package = Path(__file__).resolve().parents[1]
     installed = package / "examples"
     return installed if installed.is_dir() else package.parents[1] / "workspaces"

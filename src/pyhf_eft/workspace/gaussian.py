@@ -35,7 +35,8 @@ from pyhf_eft.workspace.pyhf_model.modifiers import PARAMETER
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
-_RELATIVE = ("factors", "divisors")
+#: The keys whose relative terms multiply or divide the prediction.
+_RATIO_KEYS = ("factors", "divisors")
 
 
 class GaussianMeasurement(dict[str, Any]):
@@ -72,27 +73,30 @@ class GaussianMeasurement(dict[str, Any]):
                 raise InputError("/: 'terms' is a required property, unless there are 'factors'")
             with located("/terms"):
                 self.terms: Terms = parse_terms(self.get("terms", {}), bins)
-            own = {(): np.array(self["sm"], dtype=float), **self.terms}
-            factors, divisors = (_relative(self, key, bins) for key in _RELATIVE)
-            self._prediction = Product(bins, [own, *factors], divisors)
-            every = (monomial for terms in (own, *factors, *divisors) for monomial in terms)
-            self.coefficients: list[str] = coefficient_names(every)
+            base = {(): np.array(self["sm"], dtype=float), **self.terms}
+            factors, divisors = (_ratio_polynomials(self, key, bins) for key in _RATIO_KEYS)
+            self._prediction = Product(bins, [base, *factors], divisors)
+            monomials = (monomial for terms in (base, *factors, *divisors) for monomial in terms)
+            self.coefficients: list[str] = coefficient_names(monomials)
             settings = self.get("parameters", [])
             check_settings(settings, self.coefficients, ["parameters"])
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
         self._whitening = Whitening(self.covariance)
-        self._notes = _covariance_notes(self._whitening, self._first_order(), bins)
+        self._notes = _covariance_notes(self._whitening, self._terms_to_check(), bins)
         written = [
             self.get("terms", {}),
-            *(terms for key in _RELATIVE for terms in self.get(key, [])),
+            *(terms for key in _RATIO_KEYS for terms in self.get(key, [])),
         ]
-        spelt = [text for terms in written for text in terms]
-        for message in (*name_warnings(spelt), *self._notes):
+        spellings = [text for terms in written for text in terms]
+        for message in (*name_warnings(spellings), *self._notes):
             warnings.warn(message, InputWarning, stacklevel=2)
 
-    def _first_order(self) -> Terms:
-        """The terms; with ratios, the linear ones of the whole prediction."""
+    def _terms_to_check(self) -> Terms:
+        """The terms that are checked against the null directions of the covariance.
+
+        With factors or divisors, they are the linear terms of the whole prediction.
+        """
         if not (self.get("factors") or self.get("divisors")):
             return self.terms
         each = self._prediction.each_alone().values()
@@ -167,13 +171,13 @@ class GaussianMeasurement(dict[str, Any]):
             "sm": [value for part in parts for value in part["sm"]],
             "covariance": linalg.block_diag(*(part.covariance for part in parts)),
             "terms": stack_terms([(part.terms, len(part["sm"])) for part in parts]),
-            "bins": [name for part in parts for name in _labels(part, f"{part.source} ")],
+            "bins": [name for part in parts for name in _bin_labels(part, f"{part.source} ")],
             "parameters": settings,
         }
         if not spec["terms"]:
             del spec["terms"]
-        for key in _RELATIVE:
-            own = [_relative(part, key, len(part["sm"])) for part in parts]
+        for key in _RATIO_KEYS:
+            own = [_ratio_polynomials(part, key, len(part["sm"])) for part in parts]
             layers = itertools.zip_longest(*own, fillvalue={})
             sizes = [len(part["sm"]) for part in parts]
             if any(own):
@@ -189,9 +193,9 @@ class GaussianModel:
 
     def __init__(self, measurement: GaussianMeasurement, poi_name: str | None) -> None:
         self.spec = {key: value for key, value in measurement.items() if key != "observed"}
-        self.bins = _labels(measurement, "")
+        self.bins = _bin_labels(measurement, "")
         self.whiten = measurement._whitening
-        #: The warnings about the input that every result repeats.
+        #: The warnings about the input, which every result repeats.
         self.notes: tuple[str, ...] = measurement._notes
         self.prediction, names = measurement._prediction, measurement.coefficients
         self.terms: Terms = self.prediction.factors[0]
@@ -241,7 +245,7 @@ class GaussianModel:
         return tensorlib.reshape(-0.5 * pulls @ pulls - self.whiten.log_norm, (1,))
 
 
-def _relative(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
+def _ratio_polynomials(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
     """The polynomials 1 + Σ value × monomial of ``factors`` or ``divisors``."""
     found = []
     for index, terms in enumerate(spec.get(key, [])):
@@ -251,7 +255,10 @@ def _relative(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
 
 
 def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:
-    """The terms of data sets with these numbers of bins, one after another."""
+    """Concatenate the terms of several data sets, each given with its number of bins.
+
+    A term is 0 in the bins of a data set that lacks it.
+    """
     return {
         format_monomial(monomial): np.concatenate(
             [terms.get(monomial, np.zeros(bins)) for terms, bins in parts]
@@ -260,11 +267,14 @@ def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:
     }
 
 
-def _labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:
+def _bin_labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:
+    """The labels of the bins: the measurement's own, or else ``prefix`` and "bin N"."""
     return measurement.get("bins") or [f"{prefix}bin {i}" for i in range(len(measurement["sm"]))]
 
 
 def _covariance_notes(whitening: Whitening, terms: Terms, bins: int) -> tuple[str, ...]:
+    """The warnings about a singular or nearly singular covariance."""
+
     def acting(directions: Array) -> str:
         return listing(
             format_monomial(monomial)

@@ -18,7 +18,7 @@ from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, sp
 from pyhf_eft.workspace.pyhf_model.validation import check_workspace, input_warnings
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import is_record
-from pyhf_eft.workspace.storage.documents import Copied, collection_paused
+from pyhf_eft.workspace.storage.documents import FastCopyDict, collection_paused
 from pyhf_eft.workspace.storage.schema import located
 
 
@@ -62,7 +62,7 @@ class Workspace(pyhf.Workspace):
             for message in input_warnings(spec["channels"]):
                 warnings.warn(message, InputWarning, stacklevel=2)
         with collection_paused():
-            super().__init__(Copied(spec), validate=False)
+            super().__init__(FastCopyDict(spec), validate=False)
         self.source = source
         self._validated = validate
 
@@ -99,10 +99,14 @@ class Workspace(pyhf.Workspace):
                 spec, _ = apply_patch(spec, patch)
             options.setdefault("poi_name", config["poi"])
             options.setdefault("validate", bool(patches))
-            return Model(Copied(spec), **options)
+            return Model(FastCopyDict(spec), **options)
 
     def _measurement(self, name: str | None, index: int | None) -> Any:
-        """pyhf checks a measurement again whenever it is asked for one, which takes a moment."""
+        """The measurement with this name or index.
+
+        pyhf's ``get_measurement`` validates the measurement on every call, which is slow. It is
+        bypassed for the only measurement of a validated workspace.
+        """
         if self._validated and index is None and len(self.measurement_names) == 1:
             return self["measurements"][0]
         return self.get_measurement(name, index)
@@ -128,7 +132,7 @@ class Workspace(pyhf.Workspace):
         config, values = model.config, files.read(data, "data")
         if "channels" not in model.spec:
             raise InputError("only a HistFactory model makes a workspace, not a Gaussian one")
-        measurement = {"poi": config.poi_name or "", "parameters": _settings(model)}
+        measurement = {"poi": config.poi_name or "", "parameters": _settings_of_model(model)}
         spec = {
             "channels": model.spec["channels"],
             "observations": [
@@ -150,7 +154,7 @@ class Workspace(pyhf.Workspace):
 
         Args:
             left: A workspace.
-            right: Another one.
+            right: The workspace to join to it.
             join: ``"none"``, ``"outer"``, ``"left outer"`` or ``"right outer"``, as in pyhf.
             merge_channels: Whether channels of one name pool their samples.
 
@@ -233,8 +237,8 @@ def has_eft_modifiers(spec: Mapping[str, Any]) -> bool:
     return any(modifier["type"] in (*EFT_TYPES, *COMBINE_SET) for modifier in all_modifiers(spec))
 
 
-def _settings(model: Any) -> list[dict[str, Any]]:
-    """The measurement's ``parameters`` that give this model again."""
+def _settings_of_model(model: Any) -> list[dict[str, Any]]:
+    """The ``parameters`` of a measurement that reproduce the model's settings."""
     config = model.config
     stated = {setting["name"]: setting for setting in model.spec.get("parameters", [])}
     settings = []
@@ -245,7 +249,8 @@ def _settings(model: Any) -> list[dict[str, Any]]:
         else:
             parameter = config.param_set(name)
             setting.update(bounds=parameter.suggested_bounds, inits=parameter.suggested_init)
-            # pyhf itself fixes the bins without an error, and one flag cannot say that.
+            # pyhf itself fixes the bins that have no error. A setting has one flag for all bins,
+            # so the flag is written only if the bins agree.
             if len(set(parameter.suggested_fixed)) == 1:
                 setting["fixed"] = parameter.suggested_fixed[0]
         if len(setting) > 1:

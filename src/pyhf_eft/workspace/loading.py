@@ -1,4 +1,4 @@
-"""From files to a workspace or a Gaussian measurement."""
+"""Load workspaces and Gaussian measurements from files or dicts, and patch and combine them."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.documents import collection_paused, plain
 from pyhf_eft.workspace.storage.schema import located
 
+#: A document without ``channels`` is read as a Gaussian measurement if it has any of these keys.
 _GAUSSIAN_KEYS = {"observed", "sm", "covariance", "terms"}
 
 
@@ -53,7 +54,7 @@ def load(
         name = files.label(source, getattr(source, "source", "input"))
         document = files.peek(source)
         if patches or len(sources) > 1 or type(document) is not dict or is_patch(document):
-            # Accents stay as they are stored, for the digest of a PatchSet.
+            # Unicode is not normalised here, since a PatchSet has the digest of the stored text.
             with located(files.label(source)), collection_paused():
                 document = plain(document, None)
         if not is_patch(document):
@@ -75,11 +76,13 @@ def load(
 
 
 def _patched(document: Any, name: str, patch: Any, patch_name: str) -> tuple[Any, str]:
+    """The patched document, and its name in messages, which mentions the patch."""
     document, patch_name = apply_patch(document, patch, patch_name)
     return document, f"{name} {'and' if ' patched by ' in name else 'patched by'} {patch_name}"
 
 
 def _build(document: Any, name: str, validate: bool) -> Workspace | GaussianMeasurement:
+    """A workspace or a Gaussian measurement, depending on the keys of the document."""
     if isinstance(document, dict):
         if "channels" in document:
             return Workspace(document, validate, source=name)
@@ -92,6 +95,7 @@ def _build(document: Any, name: str, validate: bool) -> Workspace | GaussianMeas
 
 
 def _combine(parts: list[Any], name: str, independent: bool) -> dict[str, Any]:
+    """The combined document of several workspaces, or of several Gaussian measurements."""
     if len({type(part) for part in parts}) > 1:
         raise InputError(f"{name}: workspaces and Gaussian measurements cannot be combined")
     if isinstance(parts[0], Workspace):

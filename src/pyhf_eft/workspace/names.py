@@ -1,4 +1,4 @@
-"""Names in messages, and names of coefficients that are probably slips."""
+"""List names in messages, make names unique, and warn of likely typos in coefficient names."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from collections.abc import Collection, Iterable
 
 from pyhf_eft.polynomial import SUPERSCRIPT_POWER, parse_monomial
 
-#: The most names that one message lists: enough to recognise, and about a line.
+#: The most names that one message lists. This is enough to recognise them, and fills about a line.
 MAX_LISTED = 8
 
-#: How other tools name a term of the coefficient in the group.
-_TERM_OF = re.compile(r"(?:lin|quad)_(.+)|(.+)_(?:lin|quad|sq|squared|2)")
-#: What people put between the names of a product, apart from a sign of multiplication.
-_JOINTS = ("", "_", ".", "x", "_x_")
+#: How other tools name a linear or square term, such as ``quad_cW``. The group that matches is the
+#: name of the coefficient.
+_TERM_SPELLING = re.compile(r"(?:lin|quad)_(.+)|(.+)_(?:lin|quad|sq|squared|2)")
+#: What people write between the two names of a product in place of a multiplication sign.
+_PRODUCT_SEPARATORS = ("", "_", ".", "x", "_x_")
 
 
 def listing(names: Iterable[object], separator: str = ", ") -> str:
@@ -28,14 +29,14 @@ def listing(names: Iterable[object], separator: str = ", ") -> str:
 
 
 def unused(name: str, taken: Collection[str]) -> str:
-    """The name, with as many underscores appended as make it new."""
+    """The name, with underscores appended until it is not in ``taken``."""
     while name in taken:
         name += "_"
     return name
 
 
 def name_warnings(spellings: Iterable[str]) -> list[str]:
-    """Warnings about the coefficients in these monomials, as they were written."""
+    """Warnings about likely typos in the coefficient names of monomials, given as written."""
     texts = sorted(set(spellings))
     names = {name for text in texts for name in parse_monomial(text)}
     by_case: dict[str, list[str]] = {}
@@ -59,23 +60,23 @@ def name_warnings(spellings: Iterable[str]) -> list[str]:
             "These names look like terms of other coefficients, but count as coefficients of "
             f"their own: {listing(products)}. Write a product as 'cW*cHW' and a square as 'cW*cW'."
         )
-    raised = [text for text in texts if set(SUPERSCRIPT_POWER.findall(text)) - {"²"}]
-    if raised:
+    superscripted = [text for text in texts if set(SUPERSCRIPT_POWER.findall(text)) - {"²"}]
+    if superscripted:
         messages.append(
-            f"The superscript in {listing(raised)} is read as a power. If it is part of a name, "
-            "write it as a plain digit; if it is a power, write it with '^'."
+            f"The superscript in {listing(superscripted)} is read as a power. If it is part of a "
+            "name, write it as a plain digit; if it is a power, write it with '^'."
         )
     return messages
 
 
 def looks_like_a_term(name: str, names: Collection[str]) -> bool:
     """Whether a name is another spelling of a term in the other ``names``."""
-    match = _TERM_OF.fullmatch(name)
+    match = _TERM_SPELLING.fullmatch(name)
     if match and (match[1] or match[2]) in names:
         return True
     return any(
-        name[cut:].startswith(joint) and name[cut + len(joint) :] in names
+        name[cut:].startswith(separator) and name[cut + len(separator) :] in names
         for cut in range(1, len(name))
         if name[:cut] in names
-        for joint in _JOINTS
+        for separator in _PRODUCT_SEPARATORS
     )

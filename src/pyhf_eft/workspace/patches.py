@@ -21,10 +21,11 @@ def is_patch(document: Any) -> bool:
 
 
 def apply_patch(document: Any, patch: Any, name: str = "patch") -> tuple[Any, str]:
-    """A patched copy of the document, and what messages call the patch.
+    """A patched copy of the document, and the name of the patch in messages.
 
-    ``patch`` is a source, a ``jsonpatch.JsonPatch``, a PatchSet with one member, or a pair of
-    a PatchSet and the member's name or values. ``"file:member"`` spells that pair.
+    ``patch`` is a file or its content, a ``jsonpatch.JsonPatch``, a PatchSet with one member, or a
+    pair of a PatchSet and the member's name or values. The text ``"file:member"`` stands for such a
+    pair.
     """
     key = None
     if isinstance(patch, tuple) and len(patch) == 2 and not isinstance(patch[1], dict):
@@ -41,18 +42,21 @@ def apply_patch(document: Any, patch: Any, name: str = "patch") -> tuple[Any, st
         if isinstance(content, list):
             if key is not None:
                 raise InputError(f"this is a single patch, so it has no member {key!r}")
-            return _apply(document, content), name
-        return _apply(document, files.read(_member(content, key, document).patch)), name
+            return _apply_operations(document, content), name
+        return _apply_operations(
+            document, files.read(_patchset_member(content, key, document).patch)
+        ), name
 
 
-def _member(content: Any, key: Any, document: Any) -> Any:
+def _patchset_member(content: Any, key: Any, document: Any) -> Any:
+    """The member of a PatchSet that ``key`` names, after verifying the document's digest."""
     if not isinstance(content, pyhf.PatchSet) and not is_patch(content):
         raise InputError("neither a JSON Patch (a list of operations) nor a pyhf PatchSet")
     try:
         if not isinstance(content, pyhf.PatchSet):
             check_stock(content, "patchset")
             content = pyhf.PatchSet(content)
-        _verify(content, document)
+        _verify_digest(content, document)
     except PYHF_ERRORS as error:
         raise InputError(f"the PatchSet does not apply: {error}") from None
     names = [member.name for member in content]
@@ -65,8 +69,11 @@ def _member(content: Any, key: Any, document: Any) -> Any:
     raise InputError(unknown("patch", key, names))
 
 
-def _verify(patchset: Any, document: Any) -> None:
-    """The digest is of the names as they were stored, which loading may have changed since."""
+def _verify_digest(patchset: Any, document: Any) -> None:
+    """Check the PatchSet's digest against the document, in any Unicode normal form.
+
+    The digest was made from the names as they were stored, and loading may have normalised them.
+    """
     for form in (None, "NFC"):
         with suppress(pyhf.exceptions.PatchSetVerificationError):
             patchset.verify(documents.plain(document, form))
@@ -74,7 +81,8 @@ def _verify(patchset: Any, document: Any) -> None:
     patchset.verify(documents.plain(document, "NFD"))
 
 
-def _apply(document: Any, operations: list[Any]) -> Any:
+def _apply_operations(document: Any, operations: list[Any]) -> Any:
+    """Apply a JSON Patch to a copy of the document, within the limit on copied values."""
     document = files.read(document)
     copies = 0
     for index, operation in enumerate(operations):
@@ -82,7 +90,7 @@ def _apply(document: Any, operations: list[Any]) -> Any:
             raise InputError(f"/{index}: a patch operation needs 'op' and 'path'")
         try:
             if operation["op"] == "copy":
-                copies += _size(jsonpatch.JsonPointer(operation["from"]).resolve(document))
+                copies += _memory_size(jsonpatch.JsonPointer(operation["from"]).resolve(document))
             if copies <= documents.MAX_COPIES:
                 document = jsonpatch.apply_patch(document, [operation], in_place=True)
         except (
@@ -106,8 +114,8 @@ def _apply(document: Any, operations: list[Any]) -> Any:
     return document
 
 
-def _size(value: Any) -> int:
-    """In numbers: an empty list or dict takes about the memory of ten."""
+def _memory_size(value: Any) -> int:
+    """The rough memory of a value, in units of one number. An empty list or dict counts as ten."""
     if isinstance(value, dict):
         value = list(value.values())
-    return 10 + sum(map(_size, value)) if isinstance(value, list) else 1
+    return 10 + sum(map(_memory_size, value)) if isinstance(value, list) else 1

@@ -25,7 +25,10 @@ Spec = dict[str, Any]
 
 
 def prune_and_rename(workspace: Mapping[str, Any], changes: Mapping[str, Any]) -> Spec:
-    """The spec after these arguments of pyhf's ``Workspace._prune_and_rename``."""
+    """The pruned and renamed spec.
+
+    ``changes`` holds the keyword arguments of pyhf's ``Workspace._prune_and_rename``.
+    """
     spec, edits = files.read(workspace), files.read(_as_lists(changes))
     before = spec_coefficients(spec)
     pruned, renames = edits.get("prune_modifiers", []), edits.get("rename_modifiers", {})
@@ -39,9 +42,9 @@ def prune_and_rename(workspace: Mapping[str, Any], changes: Mapping[str, Any]) -
         sample["modifiers"] = [
             m for m in sample["modifiers"] if m["type"] not in types or m["name"] in pruned
         ]
-    spec = _through_pyhf(spec, edits)
+    spec = _edit_with_pyhf(spec, edits)
     if pruned or types:
-        _warn_of_bare_templates(workspace, spec)
+        _warn_of_pruned_eftterms(workspace, spec)
 
     # A coefficient's settings stay exactly as long as some modifier has that coefficient.
     after = set(spec_coefficients(spec))
@@ -58,12 +61,16 @@ def prune_and_rename(workspace: Mapping[str, Any], changes: Mapping[str, Any]) -
 
 
 def _as_lists(changes: Mapping[str, Any]) -> Spec:
-    """pyhf takes any collection of names to prune."""
+    """The arguments with the names to prune as lists, since pyhf accepts any collection."""
     return {key: value if "rename" in key else list(value) for key, value in changes.items()}
 
 
-def _through_pyhf(spec: Spec, edits: Mapping[str, Any]) -> Spec:
-    """pyhf validates its result, so a normsys that no file can hold stands in for other types."""
+def _edit_with_pyhf(spec: Spec, edits: Mapping[str, Any]) -> Spec:
+    """Let pyhf prune and rename, with our modifiers hidden from its validation.
+
+    Each modifier that pyhf does not know is replaced by a placeholder, and restored afterwards. The
+    placeholder is a normsys with ``hi`` = −1, which no valid file has, and its index in ``lo``.
+    """
     hidden: list[Spec] = []
     for modifier in all_modifiers(spec):
         if modifier["type"] not in pyhf.modifiers.histfactory_set:
@@ -83,7 +90,9 @@ def _through_pyhf(spec: Spec, edits: Mapping[str, Any]) -> Spec:
     return spec
 
 
-def _warn_of_bare_templates(before: Mapping[str, Any], after: Spec) -> None:
+def _warn_of_pruned_eftterms(before: Mapping[str, Any], after: Spec) -> None:
+    """Warn of templates that have lost their ``eftterm``, and so count as SM yield."""
+
     def templates(spec: Mapping[str, Any]) -> dict[tuple[str, str], bool]:
         return {
             (channel["name"], sample["name"]): bool(template_monomial(sample))
@@ -91,8 +100,12 @@ def _warn_of_bare_templates(before: Mapping[str, Any], after: Spec) -> None:
             for sample in channel["samples"]
         }
 
-    was = templates(before)
-    bare = {key[1] for key, is_one in templates(after).items() if was[key] and not is_one}
+    was_template = templates(before)
+    bare = {
+        key[1]
+        for key, is_template in templates(after).items()
+        if was_template[key] and not is_template
+    }
     if bare:
         warnings.warn(
             f"Without their eftterm, these templates count as SM yield: {listing(sorted(bare))}. "
@@ -103,6 +116,8 @@ def _warn_of_bare_templates(before: Mapping[str, Any], after: Spec) -> None:
 
 
 def _rename_coefficients(spec: dict[str, Any], names: Mapping[str, str]) -> None:
+    """Rename coefficients in every term, POI and setting of the spec, in place."""
+
     def renamed(text: str) -> str:
         monomial = parse_monomial(text)
         if names.keys().isdisjoint(monomial):

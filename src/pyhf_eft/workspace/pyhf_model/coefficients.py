@@ -19,30 +19,37 @@ from pyhf_eft.workspace.storage.changes import is_record
 from pyhf_eft.workspace.storage.documents import pointer
 from pyhf_eft.workspace.storage.schema import check_ours
 
-# In standard deviations of the prediction: where a free coefficient starts, and how far out
-# the bounds lie that pyhf's optimisers need.
-_START = 0.1
-_WIDE = 200.0
-# The same in the coefficient's own unit, if it does not act alone.
+#: A free coefficient starts where it moves the prediction by this number of standard deviations.
+#: pyhf's optimisers never leave the stationary point of a square term, so the start is slightly off
+#: 0.
+_START_SIGMAS = 0.1
+#: pyhf's optimisers need finite bounds. The derived bounds lie where the coefficient moves the
+#: prediction by this number of standard deviations, which is far outside any confidence set.
+_BOUND_SIGMAS = 200.0
+#: The start value of a coefficient that has no effect while all others are 0. No sensitivity sets
+#: its scale, so this is a small value in the coefficient's own unit.
 _DEFAULT_START = 0.01
-_DEFAULT_WIDE = 100.0
-#: The square of a larger term, summed over the bins, would not be finite.
-_LARGEST = 1e150
-#: JSON has no infinity, so a stated bound this large stands for none.
+#: The bound of a coefficient that has no effect while all others are 0. No sensitivity sets its
+#: scale, so this is a large value in the coefficient's own unit.
+_DEFAULT_BOUND = 100.0
+#: The largest accepted yield or term, in standard deviations. Its square, summed over the bins,
+#: must stay below the largest double, about 1e308.
+_MAX_TERM_SIZE = 1e150
+#: JSON has no infinity, so a stated bound of at least this size means that there is no bound.
 NO_BOUND = 1e30
 
 
 @dataclass(frozen=True)
 class Coefficient:
-    """What the measurement says about a coefficient, and what is derived where it is silent."""
+    """The settings of a coefficient: stated by the measurement, or else derived."""
 
-    #: Where it starts when free.
+    #: The start value of a fit in which the coefficient is free.
     start: float
-    #: Where it stays when neither tested nor profiled.
+    #: The value of the coefficient while it is neither tested nor profiled.
     value: float
     #: The bounds that pyhf sees.
     bounds: tuple[float, float]
-    #: The bounds that the measurement states, which are physical; else infinite.
+    #: The physical bounds, which the measurement states. An end that it does not state is infinite.
     physical: tuple[float, float]
     #: Whether the measurement says ``"fixed": false``.
     profiled: bool
@@ -54,7 +61,11 @@ def check_settings(
     path: Sequence[object],
     others: Collection[str] = (),
 ) -> None:
-    """Check the entries of a measurement's ``parameters`` that concern coefficients."""
+    """Check the entries of a measurement's ``parameters`` that concern coefficients.
+
+    ``path`` is the place of the list in its document, and ``others`` has the names of the
+    workspace's modifiers.
+    """
     folded = [name.casefold() for name in coefficients]
     for index, setting in enumerate(settings):
         name, here = setting["name"], [*path, index]
@@ -62,7 +73,7 @@ def check_settings(
             continue
         if name not in coefficients:
             # pyhf allows settings for parameters that only a patch brings, but a name that
-            # resembles a coefficient's is a slip, which would silently lose its bounds.
+            # resembles a coefficient's is a typo, by which the coefficient would lose its bounds.
             if others and (
                 name in others or not difflib.get_close_matches(name.casefold(), folded)
             ):
@@ -97,13 +108,18 @@ def describe(setting: Mapping[str, Any], pulls: Terms, loose_pulls: Terms) -> Co
     ``pulls`` is the prediction as a polynomial in this coefficient alone, in units of the
     least error it may have; ``loose_pulls`` is the same in units of a generous error.
     """
-    step = _reach(pulls, _START, default=_DEFAULT_START)
+    step = _value_at_distance(pulls, _START_SIGMAS, default=_DEFAULT_START)
     init = float(setting.get("inits", [0.0])[0])
-    wide = max(_reach(loose_pulls, _WIDE, default=_DEFAULT_WIDE), 2 * abs(init))
-    least, most = map(float, setting.get("bounds", [[-NO_BOUND, NO_BOUND]])[0])
-    physical = (least if least > -NO_BOUND else -math.inf, most if most < NO_BOUND else math.inf)
-    low = least if least > -NO_BOUND else min(most, 0.0) - wide
-    high = most if most < NO_BOUND else max(least, 0.0) + wide
+    half_width = max(
+        _value_at_distance(loose_pulls, _BOUND_SIGMAS, default=_DEFAULT_BOUND), 2 * abs(init)
+    )
+    stated_low, stated_high = map(float, setting.get("bounds", [[-NO_BOUND, NO_BOUND]])[0])
+    physical = (
+        stated_low if stated_low > -NO_BOUND else -math.inf,
+        stated_high if stated_high < NO_BOUND else math.inf,
+    )
+    low = stated_low if stated_low > -NO_BOUND else min(stated_high, 0.0) - half_width
+    high = stated_high if stated_high < NO_BOUND else max(stated_low, 0.0) + half_width
     value = min(max(init if setting.get("fixed") else 0.0, low), high)
     start = init
     if not init:
@@ -113,13 +129,17 @@ def describe(setting: Mapping[str, Any], pulls: Terms, loose_pulls: Terms) -> Co
     return Coefficient(start, value, (low, high), physical, setting.get("fixed") is False)
 
 
-def _reach(pulls: Terms, distance: float, default: float) -> float:
+def _value_at_distance(pulls: Terms, distance: float, default: float) -> float:
+    """The least |c| that moves the prediction by ``distance`` standard deviations, to two digits.
+
+    If the coefficient c does not move the prediction, the result is ``default``.
+    """
     if not pulls:
         return default
     rows: Array = np.zeros((max(map(len, pulls)) + 1, len(next(iter(pulls.values())))))
     for monomial, values in pulls.items():
         rows[len(monomial)] = values
-    if not np.abs(rows).max() < _LARGEST:
+    if not np.abs(rows).max() < _MAX_TERM_SIZE:
         raise InputError("the yields or their terms are too large to compute with")
     found = reach(rows, distance)
     return float(f"{found:.2g}") if math.isfinite(found) else default
@@ -132,10 +152,11 @@ class Config(pyhf.pdf._ModelConfig):
     and pre-fit yields. ``suggested_init()``, from which fits start, moves the free ones off it.
     """
 
-    #: Empty while pyhf builds the config.
+    #: The settings of each coefficient. The mapping is empty while pyhf builds the config.
     coefficients: Mapping[str, Coefficient] = MappingProxyType({})
 
     def set_coefficients(self, coefficients: dict[str, Coefficient]) -> None:
+        """Give each coefficient its bounds and nominal value, and fix it unless it is profiled."""
         self.coefficients = coefficients
         for name, coefficient in coefficients.items():
             parameter = self.param_set(name)
@@ -167,7 +188,7 @@ class Config(pyhf.pdf._ModelConfig):
         return values
 
     def changed_settings(self, name: str) -> dict[str, Any]:
-        """What a program has set on a coefficient since the model was built."""
+        """The settings of a coefficient that the caller has changed since the model was built."""
         coefficient, parameter = self.coefficients[name], self.param_set(name)
         changes: dict[str, Any] = {}
         bounds = tuple(parameter.suggested_bounds[0])

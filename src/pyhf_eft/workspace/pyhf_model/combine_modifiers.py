@@ -1,7 +1,10 @@
-"""The pyhf modifiers that say what a Combine datacard says and HistFactory cannot.
+"""The pyhf modifiers for those parts of a Combine datacard that HistFactory cannot express.
 
 A sample's yield is (its ``morph`` + its ``binerror``) × its ``lognormal``, ``ratefactor`` and
-``bincount``. They are written on ``tensorlib``, and define what the compiled form must give.
+``bincount``. The modifiers use pyhf's ``tensorlib``, and are the reference for the compiled form.
+
+Every interpolation here has the form odd × θ + even × smooth_abs(θ / region). The function
+smooth_abs(x) is |x| for |x| ≥ 1, and a polynomial that joins the two sides smoothly in between.
 """
 
 from __future__ import annotations
@@ -17,25 +20,28 @@ from pyhf_eft.polynomial import Array
 
 Spec = Mapping[str, Any]
 
-#: Combine joins the two sides of an asymmetric log-normal within this |θ|.
+#: The two sides of an asymmetric log-normal are joined within this |θ|, as in Combine.
 LOGNORMAL_REGION = 0.5
-#: A morph's cut at 0 is rounded off within this share of the largest variation of the bin, which
-#: moves the yield by a quarter of that at most. Fits stall at a sharp corner.
-CORNER = 0.01
-#: Combine's range of a Gaussian parameter, in standard deviations.
-WIDE = 7.0
-#: A Poisson factor reaches up to 1 + (7√N + 30)/N, where its probability is below 10⁻¹² for any N.
+#: Fits stall at a sharp corner, so a morph's cut at 0 is rounded off within this share of the bin's
+#: largest variation. That moves the yield by at most a quarter of this share of the variation.
+_CORNER_SHARE = 0.01
+#: The range of a Gaussian parameter on either side, in standard deviations, as in Combine.
+GAUSSIAN_RANGE_SIGMAS = 7.0
+#: The upper bound of a Poisson factor with the count N is 1 + (7√N + this)/N. With 30, the
+#: probability there is below 10⁻¹² for any N.
 _POISSON_TAIL = 30.0
-#: pyhf's lower bound of a Poisson factor, at which its logarithm is still finite.
-LEAST_FACTOR = 1e-10
+#: The lower bound of a Poisson factor. It is pyhf's value, and keeps the logarithm finite.
+MIN_POISSON_FACTOR = 1e-10
 #: The two sides of a ``ratefactor`` with two widths are joined within this |θ|, since fits stall at
 #: a sharp corner. That changes −2 ln L by about 0.001 at most.
 TWO_WIDTHS_REGION = 0.1
-#: Only a positive number has every power, so the base of one counts as at least this.
+#: The base of a ``ratefactor``'s power is clipped to at least this, because negative and fractional
+#: powers need a positive base.
 LEAST_BASE = 1e-30
 
-#: As for normsys and histosys, so that all four types can share a parameter.
-_PULL = {
+#: A parameter with a unit Gaussian constraint. It has the settings of pyhf's normsys and histosys,
+#: so that they can share a parameter with a lognormal or a morph.
+_PULL_PARAMETER = {
     "paramset_type": "constrained_by_normal",
     "n_parameters": 1,
     "is_scalar": True,
@@ -44,16 +50,18 @@ _PULL = {
     "fixed": False,
     "auxdata": (0.0,),
 }
-_FLAT = {key: value for key, value in _PULL.items() if key != "auxdata"} | {
+#: The parameter of a lognormal or morph with ``flat``, which is free between −1 and 1.
+_FLAT_PARAMETER = {key: value for key, value in _PULL_PARAMETER.items() if key != "auxdata"} | {
     "paramset_type": "unconstrained",
     "bounds": ((-1.0, 1.0),),
 }
-#: As for normfactor, so that the two types can share a parameter.
-_FREE = _FLAT | {"inits": (1.0,), "bounds": ((0, 10),)}
+#: The parameter of an unconstrained ratefactor. It has the settings of pyhf's normfactor, so that
+#: the two types can share a parameter.
+_FREE_PARAMETER = _FLAT_PARAMETER | {"inits": (1.0,), "bounds": ((0, 10),)}
 
 
 def check_values(modifier: Spec, sample: Spec) -> None:
-    """Check the numbers of one of these modifiers, whose outline has passed the schema."""
+    """Check the numbers of a Combine modifier whose structure has passed the schema."""
     kind, data, bins = modifier["type"], modifier["data"], len(sample["data"])
     for key, values in ({"data": data} if isinstance(data, list) else data).items():
         if isinstance(values, list) and len(values) != bins:
@@ -77,9 +85,10 @@ def morph_options(modifier: Spec) -> tuple[bool, bool]:
 
 
 class Morphing:
-    """All morphs of one sample. Each moves it by odd × θ + even × even(θ / region).
+    """The interpolation of all morphs of one sample.
 
-    The sample keeps the ``sign`` of its sum in every bin; one whose sum is 0 may have either.
+    Each morph shifts the yields, or their logarithms, by odd × θ + even × smooth_abs(θ / region).
+    Every bin keeps the ``sign`` of the sample's sum. If that sum is 0, a bin may have either sign.
     """
 
     def __init__(self, modifiers: Sequence[Spec], nominal: Array) -> None:
@@ -94,12 +103,14 @@ class Morphing:
         least = min(scales.min(), 1.0)
         self.regions = least / scales[:, 0]
         self.odd, self.even = scales * (up - down) / 2, least * (up + down) / 2
-        #: For each bin: how far from 0 its cut begins. A logarithmic morph never crosses 0.
-        self.corners = CORNER * (scales * np.maximum(np.abs(up), np.abs(down))).max(axis=0)
+        #: For each bin, the distance from 0 within which the cut at 0 is rounded off. A logarithmic
+        #: morph never crosses 0, so it needs no cut.
+        self.corners = _CORNER_SHARE * (scales * np.maximum(np.abs(up), np.abs(down))).max(axis=0)
         if self.log or not self.sign:
             self.corners[:] = 0.0
 
     def _change(self, varied: Array, nominal: Array) -> Array:
+        """The shift from the nominal to the varied yields, or of their logarithms with ``log``."""
         if not self.log:
             return varied - nominal
         filled = (self.sign * varied > 0) & (self.sign * nominal > 0)
@@ -107,7 +118,10 @@ class Morphing:
 
 
 def lognormal_parts(modifiers: Sequence[Spec]) -> tuple[Array, Array]:
-    """The logarithm of each factor is odd × θ + even × even(θ / ``LOGNORMAL_REGION``)."""
+    """The arrays (odd, even) of lognormal modifiers, with one entry for each modifier.
+
+    The logarithm of a factor is odd × θ + even × smooth_abs(θ / ``LOGNORMAL_REGION``).
+    """
     up, down = (np.log([m["data"][key] for m in modifiers]) for key in ("hi", "lo"))
     return (up - down) / 2, LOGNORMAL_REGION * (up + down) / 2
 
@@ -118,7 +132,10 @@ def is_plain_factor(modifier: Spec) -> bool:
 
 
 def base_parts(modifier: Spec) -> tuple[float, float, float]:
-    """A ``ratefactor`` is a power of start + odd × θ + even × even(θ / ``TWO_WIDTHS_REGION``)."""
+    """The numbers (start, odd, even) of the base that a ``ratefactor`` raises to its power.
+
+    The base is start + odd × θ + even × smooth_abs(θ / ``TWO_WIDTHS_REGION``).
+    """
     data = modifier["data"]
     if "sigma_lo" not in data:
         return 0.0, 1.0, 0.0
@@ -126,30 +143,41 @@ def base_parts(modifier: Spec) -> tuple[float, float, float]:
     return data["mean"], (up + down) / 2, TWO_WIDTHS_REGION * (up - down) / 2
 
 
-def _parameter(modifier: Spec) -> dict[str, Any]:
-    """What pyhf needs to know of a modifier's parameter."""
+def _required_parameter(modifier: Spec) -> dict[str, Any]:
+    """The description of a modifier's parameter, for pyhf's ``required_parsets``."""
     kind, data = modifier["type"], modifier["data"]
     if kind in ("lognormal", "morph"):
-        return _FLAT if data.get("flat") else _PULL
+        return _FLAT_PARAMETER if data.get("flat") else _PULL_PARAMETER
     if kind == "ratefactor" and "count" in data:
-        return _poisson([data["count"]]) | {"is_scalar": True, "fixed": False}
+        return _poisson_parameter([data["count"]]) | {"is_scalar": True, "fixed": False}
     if kind == "ratefactor" and "mean" not in data:
-        return _FREE
+        return _FREE_PARAMETER
     if kind == "ratefactor" and "sigma_lo" in data:
-        return _PULL
+        return _PULL_PARAMETER
     if kind == "ratefactor":
         mean, sigma = data["mean"], data["sigma"]
-        bounds = ((mean - WIDE * sigma, mean + WIDE * sigma),)
-        return _PULL | {"inits": (mean,), "auxdata": (mean,), "sigmas": (sigma,), "bounds": bounds}
+        bounds = ((mean - GAUSSIAN_RANGE_SIGMAS * sigma, mean + GAUSSIAN_RANGE_SIGMAS * sigma),)
+        return _PULL_PARAMETER | {
+            "inits": (mean,),
+            "auxdata": (mean,),
+            "sigmas": (sigma,),
+            "bounds": bounds,
+        }
     by_bin = {"n_parameters": len(data), "is_scalar": False, "fixed": tuple(x == 0 for x in data)}
     if kind == "bincount":
-        return _poisson([count or 1.0 for count in data]) | by_bin
-    zeros, bounds_by_bin = (0.0,) * len(data), ((-WIDE, WIDE),) * len(data)
-    return _PULL | by_bin | {"inits": zeros, "auxdata": zeros, "bounds": bounds_by_bin}
+        return _poisson_parameter([count or 1.0 for count in data]) | by_bin
+    zeros, bounds_by_bin = (
+        (0.0,) * len(data),
+        ((-GAUSSIAN_RANGE_SIGMAS, GAUSSIAN_RANGE_SIGMAS),) * len(data),
+    )
+    return _PULL_PARAMETER | by_bin | {"inits": zeros, "auxdata": zeros, "bounds": bounds_by_bin}
 
 
-def _poisson(counts: Sequence[float]) -> dict[str, Any]:
-    """Factors whose nominal value is 1. For a count of 0, the factor is the mean count itself."""
+def _poisson_parameter(counts: Sequence[float]) -> dict[str, Any]:
+    """The description of factors with Poisson constraints from ``counts``.
+
+    A factor's nominal value is 1. For a count of 0, the factor is the mean count itself.
+    """
     return {
         "paramset_type": "constrained_by_poisson",
         "n_parameters": len(counts),
@@ -157,14 +185,16 @@ def _poisson(counts: Sequence[float]) -> dict[str, Any]:
         "auxdata": tuple(counts),
         "factors": tuple(n or 1.0 for n in counts),
         "bounds": tuple(
-            (LEAST_FACTOR, 1 + (WIDE * n**0.5 + _POISSON_TAIL) / n) if n else (0.0, _POISSON_TAIL)
+            (MIN_POISSON_FACTOR, 1 + (GAUSSIAN_RANGE_SIGMAS * n**0.5 + _POISSON_TAIL) / n)
+            if n
+            else (0.0, _POISSON_TAIL)
             for n in counts
         ),
     }
 
 
 #: For each channel and sample: its nominal yields, and its modifiers of one type.
-_Found = dict[tuple[str, str], tuple[Array, list[Spec]]]
+_SampleModifiers = dict[tuple[str, str], tuple[Array, list[Spec]]]
 
 
 class _Builder:
@@ -174,7 +204,7 @@ class _Builder:
 
     def __init__(self, config: Any) -> None:
         self.required_parsets: dict[str, list[dict[str, Any]]] = {}
-        self._found: _Found = {}
+        self._found: _SampleModifiers = {}
 
     def append(self, key: str, channel: str, sample: str, thismod: Any, defined_samp: Any) -> None:
         if not thismod:
@@ -182,21 +212,28 @@ class _Builder:
         if (channel, sample) not in self._found:
             self._found[channel, sample] = np.array(defined_samp["data"], dtype=float), []
         self._found[channel, sample][1].append(thismod)
-        needed, known = _parameter(thismod), self.required_parsets.setdefault(thismod["name"], [])
+        needed, known = (
+            _required_parameter(thismod),
+            self.required_parsets.setdefault(thismod["name"], []),
+        )
         if needed not in known:
             known.append(needed)
 
-    def finalize(self) -> _Found:
+    def finalize(self) -> _SampleModifiers:
         return self._found
 
 
 class _Applier:
-    """Puts together the effect on each sample in each channel."""
+    """Base class of the appliers, which assemble the effects on all samples and channels."""
 
     op_code = "multiplication"
 
     def __init__(
-        self, modifiers: Any, pdfconfig: Any, builder_data: _Found, batch_size: int | None = None
+        self,
+        modifiers: Any,
+        pdfconfig: Any,
+        builder_data: _SampleModifiers,
+        batch_size: int | None = None,
     ) -> None:
         self._rows, self._samples = batch_size or 1, pdfconfig.samples
         self._sizes = {name: pdfconfig.channel_nbins[name] for name in pdfconfig.channels}
@@ -213,7 +250,11 @@ class _Applier:
         return np.array([m["data"] for m in modifiers])
 
     def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        """By bin (or once for all) and row, from the index of each modifier's first parameter."""
+        """The effect on one sample, with shape (bins, batch), or (1, batch) if all bins agree.
+
+        ``first`` holds the index in ``pars`` of each modifier's first parameter, and ``numbers`` is
+        the result of :meth:`_prepare`.
+        """
         raise NotImplementedError
 
     def apply(self, pars: Any) -> Any:
@@ -240,7 +281,7 @@ def _take(pars: Any, indices: Array) -> Any:
 
 
 def _interpolate(theta: Any, odd: Array, even: Array, regions: Array) -> Any:
-    """Σ odd × θ + even × even(θ / region), where even is |x| rounded off within |x| < 1."""
+    """The sum over modifiers of odd × θ + even × smooth_abs(θ / region), by bin and batch row."""
     tensorlib, _ = pyhf.get_backend()
     x = theta / tensorlib.astensor(regions[:, None])
     square = x * x
@@ -249,8 +290,8 @@ def _interpolate(theta: Any, odd: Array, even: Array, regions: Array) -> Any:
     return tensorlib.einsum("mb,ma->ba", tensorlib.astensor(np.concatenate([odd, even])), both)
 
 
-def _cut(yields: Any, corners: Array) -> Any:
-    """max(yields, 0), with a parabola in its place between ±``corners``."""
+def _smooth_cut(yields: Any, corners: Array) -> Any:
+    """max(yields, 0), with a parabola that rounds off the corner between ±``corners``."""
     tensorlib, _ = pyhf.get_backend()
     corner, divisor = tensorlib.astensor(corners), np.where(corners > 0, 4 * corners, 1.0)
     parabola = (yields + corner) ** 2 / tensorlib.astensor(divisor)
@@ -271,7 +312,8 @@ class _Lognormal(_Applier):
 
 
 class _Morph(_Applier):
-    name, op_code = "morph", "addition"
+    name = "morph"
+    op_code = "addition"
 
     def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
         return Morphing(modifiers, nominal), nominal[:, None]
@@ -282,7 +324,7 @@ class _Morph(_Applier):
         change = _interpolate(_take(pars, first), morphing.odd, morphing.even, morphing.regions)
         shape = nominal * tensorlib.exp(change) if morphing.log else nominal + change
         if morphing.sign:
-            shape = morphing.sign * _cut(morphing.sign * shape, morphing.corners[:, None])
+            shape = morphing.sign * _smooth_cut(morphing.sign * shape, morphing.corners[:, None])
         if morphing.normalise:
             shape = shape * tensorlib.sum(nominal) / tensorlib.sum(shape, axis=0)
         return shape - nominal
@@ -309,7 +351,8 @@ class _RateFactor(_Applier):
 
 
 class _BinError(_Applier):
-    name, op_code = "binerror", "addition"
+    name = "binerror"
+    op_code = "addition"
 
     def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
         tensorlib, _ = pyhf.get_backend()
@@ -326,6 +369,7 @@ class _BinCount(_Applier):
         return tensorlib.product(factors, axis=0)
 
 
+#: The builder and the applier of each Combine modifier, as in pyhf's ``modifier_set``.
 COMBINE_SET = {
     applier.name: (_Builder, applier)
     for applier in (_Lognormal, _Morph, _RateFactor, _BinError, _BinCount)

@@ -13,24 +13,32 @@ from typing import Any
 
 import pyhf
 
-#: The modifiers with one parameter, of which a model may have thousands.
-_SCALAR = ("histosys", "normsys", "normfactor")
-#: Up to this many entries in pyhf's tables, they are built at once.
-_LARGE = 4_000_000
+#: The modifier types whose tables are deferred. Each such modifier has one parameter, and a model
+#: may have thousands of them.
+_DEFERRED_TYPES = ("histosys", "normsys", "normfactor")
+#: pyhf's tables are built with the model if modifiers × samples × bins is at most this, which is 32
+#: MB for one table of doubles. A higher limit leaves more models to pyhf's own code, and costs
+#: memory and loading time.
+_MAX_EAGER_ENTRIES = 4_000_000
 
 
 def deferred_modifiers(spec: Mapping[str, Any]) -> dict[str, tuple[Any, Any]]:
     """The builders and appliers that replace pyhf's for this spec; none if it is small."""
     samples = [sample for channel in spec["channels"] for sample in channel["samples"]]
-    keys = {(m["type"], m["name"]) for s in samples for m in s["modifiers"] if m["type"] in _SCALAR}
+    keys = {
+        (m["type"], m["name"])
+        for s in samples
+        for m in s["modifiers"]
+        if m["type"] in _DEFERRED_TYPES
+    }
     bins = sum(len(channel["samples"][0]["data"]) for channel in spec["channels"])
-    if len(keys) * len({sample["name"] for sample in samples}) * bins <= _LARGE:
+    if len(keys) * len({sample["name"] for sample in samples}) * bins <= _MAX_EAGER_ENTRIES:
         return {}
-    return {kind: (partial(_Builder, kind), partial(Deferred, kind)) for kind in _SCALAR}
+    return {kind: (partial(_Builder, kind), partial(Deferred, kind)) for kind in _DEFERRED_TYPES}
 
 
 class _Builder:
-    """Only notes where each modifier is, and asks pyhf's builder for its parameter."""
+    """A builder that only records the samples, and lets pyhf's builder describe each parameter."""
 
     is_shared = True
 
@@ -50,7 +58,7 @@ class _Builder:
 
 
 class Deferred:
-    """Builds pyhf's applier when it is first applied."""
+    """A stand-in for pyhf's applier, which builds the real one when it is first applied."""
 
     def __init__(self, kind: str, builder_data: Any, **arguments: Any) -> None:
         stock = pyhf.modifiers.histfactory_set[kind][1]
@@ -75,12 +83,15 @@ class Deferred:
                 own = {(m["name"], m["type"]): m for m in sample["modifiers"]} if sample else {}
                 for key in self._arguments["modifiers"]:
                     building.append(f"{key[1]}/{key[0]}", channel, name, own.get(key), sample)
-        with _constants():
+        with _outside_jax_tracing():
             return applier(**self._arguments, builder_data=building.finalize())
 
 
-def _constants() -> AbstractContextManager[Any]:
-    """The first use may be within a function that JAX is tracing, whose values must not be kept."""
+def _outside_jax_tracing() -> AbstractContextManager[Any]:
+    """A context in which JAX computes concrete arrays, even while it is tracing a function.
+
+    An applier may first be used within a traced function, and must not keep traced values.
+    """
     if pyhf.get_backend()[0].name != "jax":
         return nullcontext()
     import jax

@@ -1,4 +1,4 @@
-"""A pyhf model that knows the two EFT modifiers."""
+"""A pyhf model that accepts the EFT modifiers and the Combine modifiers."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings
 from pyhf_eft.workspace.pyhf_model.validation import check_channels
 from pyhf_eft.workspace.storage.schema import check_stock
 
-#: The systematic error per bin that is assumed when deriving wide bounds.
-_GENEROUS = 0.2
+#: The relative systematic error per bin that is assumed when a coefficient's bounds are derived. It
+#: is generous, so that the bounds stay wide where systematics dominate.
+_ASSUMED_SYSTEMATIC = 0.2
 
 #: What pyhf raises for a spec or an operation that it cannot use.
 PYHF_ERRORS: tuple[type[Exception], ...] = tuple(
@@ -27,6 +28,7 @@ PYHF_ERRORS: tuple[type[Exception], ...] = tuple(
     for kind in vars(pyhf.exceptions).values()
     if isinstance(kind, type) and issubclass(kind, Exception)
 )
+#: While pyhf builds a model, a faulty spec can also raise these built-in errors.
 _BUILD_ERRORS: tuple[type[Exception], ...] = (*PYHF_ERRORS, AssertionError, TypeError, ValueError)
 
 
@@ -55,14 +57,14 @@ class Model(pyhf.Model):
         except _BUILD_ERRORS as error:
             raise InputError(f"pyhf cannot build the model: {_cause(error, spec)}") from error
         self.config.__class__ = Config
-        self.config.set_coefficients(_coefficients(self.spec))
+        self.config.set_coefficients(_describe_coefficients(self.spec))
         self.config.set_poi(poi_name or None)
-        #: The warnings about the input that every result repeats.
+        #: The warnings about the input, which every result repeats.
         self.notes: tuple[str, ...] = tuple(staterror_warnings(self.spec["channels"]))
 
 
 def _cause(error: Exception, spec: Mapping[str, Any]) -> str:
-    """Name the cause where pyhf's own error does not."""
+    """The reason why pyhf could not build a model, explained where pyhf's error does not say."""
     if isinstance(error, AssertionError):
         return "a staterror name is used by different samples in different channels"
     lumi: Any = next((p for p in spec.get("parameters", []) if p["name"] == "lumi"), {})
@@ -71,7 +73,8 @@ def _cause(error: Exception, spec: Mapping[str, Any]) -> str:
     return str(error)
 
 
-def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
+def _describe_coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
+    """The settings of each coefficient, derived from its effect on the total yields."""
     sizes = [len(channel["samples"][0]["data"]) for channel in spec["channels"]]
     edges = np.cumsum([0, *sizes])
     samples = [
@@ -81,8 +84,10 @@ def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
     ]
     settings = {setting["name"]: setting for setting in spec.get("parameters", [])}
     result = {}
-    every = (terms for _, _, product in samples for terms in (*product.factors, *product.divisors))
-    names = coefficient_names(monomial for terms in every for monomial in terms)
+    polynomials = (
+        terms for _, _, product in samples for terms in (*product.factors, *product.divisors)
+    )
+    names = coefficient_names(monomial for terms in polynomials for monomial in terms)
     alone = [(bins, nominal, product.each_alone()) for bins, nominal, product in samples]
     for name in names:
         yields: Terms = {(): np.zeros(edges[-1])}
@@ -90,10 +95,10 @@ def _coefficients(spec: Mapping[str, Any]) -> dict[str, Coefficient]:
             for monomial, values in products.get(name, products[""]).items():
                 yields.setdefault(monomial, np.zeros(edges[-1]))[bins] += nominal * values
         variance = np.maximum(yields[()], 1.0)
-        loose = variance + (_GENEROUS * yields[()]) ** 2
+        loose_variance = variance + (_ASSUMED_SYSTEMATIC * yields[()]) ** 2
         result[name] = describe(
             settings.get(name, {}),
             {monomial: values / np.sqrt(variance) for monomial, values in yields.items()},
-            {monomial: values / np.sqrt(loose) for monomial, values in yields.items()},
+            {monomial: values / np.sqrt(loose_variance) for monomial, values in yields.items()},
         )
     return result

@@ -1,4 +1,4 @@
-"""``eftscale``, ``eftterm`` and ``eftdivide`` as pyhf modifiers, written on ``tensorlib``."""
+"""Implement ``eftscale``, ``eftterm`` and ``eftdivide`` as pyhf modifiers, with ``tensorlib``."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyhf_eft.polynomial import (
 from pyhf_eft.ratios import Product
 
 EFT_TYPES = ("eftscale", "eftterm", "eftdivide")
-#: Those whose data are relative terms.
+#: The EFT modifier types whose data are terms relative to the sample's yield.
 RELATIVE_TYPES = ("eftscale", "eftdivide")
 
 #: How a coefficient enters pyhf's parameter list. The model's config sets the real values.
@@ -55,7 +55,7 @@ def modifier_terms(
 ) -> Terms:
     """The polynomial by which an EFT modifier or a normfactor multiplies, or divides.
 
-    Relative terms in other coefficients than ``nonzero`` are left out, if that is given.
+    If ``nonzero`` is given, relative terms with a coefficient outside it are left out.
     """
     if modifier["type"] in RELATIVE_TYPES:
         data = modifier["data"]
@@ -69,7 +69,11 @@ def modifier_terms(
 def sample_product(
     sample: Mapping[str, Any], normfactors: Sequence[str] = (), nonzero: set[str] | None = None
 ) -> Product:
-    """What multiplies and divides a sample; the named normfactors count as coefficients."""
+    """The product of the polynomials that multiply and divide a sample.
+
+    The normfactors named in ``normfactors`` count as coefficients. If ``nonzero`` is given,
+    relative terms with a coefficient outside it are left out.
+    """
     bins = len(sample["data"])
     chosen = {
         (m["type"], m["name"]): modifier_terms(m, bins, nonzero)
@@ -83,7 +87,7 @@ def sample_product(
 
 
 def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> list[Terms]:
-    """All of those polynomials, whether they multiply or divide."""
+    """The polynomials that multiply a sample, followed by those that divide it."""
     product = sample_product(sample, normfactors)
     return [*product.factors, *product.divisors]
 
@@ -117,7 +121,11 @@ class _Builder:
 
 
 class _Applier:
-    """Evaluates the factors as monomials times a table, one layer per factor on a sample."""
+    """Evaluates the polynomials as the product of a table with the values of the monomials.
+
+    The table's axes are layer, monomial, sample and bin. Layer k holds the k-th polynomial of each
+    sample, or the constant 1 if the sample has fewer.
+    """
 
     op_code = "multiplication"
 
@@ -143,7 +151,8 @@ class _Applier:
                 cells[layer, 0] = 0.0
                 for monomial, values in terms.items():
                     cells[layer, row[monomial]] = values
-        # Indices into the parameters, padded with the index of an appended 1.
+        # Each column lists the parameters of one monomial by their indices. A monomial of lower
+        # degree is padded with the index of a 1 that ``apply`` appends to the parameters.
         self._columns: Array = np.full((len(monomials[-1]), len(row)), pdfconfig.npars)
         for index, monomial in enumerate(monomials):
             self._columns[: len(monomial), index] = [pdfconfig.par_slice(n).start for n in monomial]
@@ -182,6 +191,7 @@ class _DivideApplier(_Applier):
         return None if divisors is None else 1 / divisors
 
 
+#: The builder and the applier of each EFT modifier, as in pyhf's ``modifier_set``.
 MODIFIER_SET = {
     "eftscale": (_Builder, _ScaleApplier),
     "eftterm": (_Builder, _TermApplier),

@@ -1,4 +1,4 @@
-"""Per-bin Monte Carlo errors that pyhf ignores, or sizes wrongly for EFT templates."""
+"""Warn of per-bin Monte Carlo errors that pyhf ignores, or sizes wrongly for EFT templates."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Group:
 
     @property
     def mixed(self) -> bool:
-        """Whether its samples scale with different monomials."""
+        """Whether the samples of the group scale with different monomials."""
         return len({template_monomial(sample) for sample in self.samples}) > 1
 
 
@@ -49,7 +49,7 @@ def staterror_warnings(channels: Sequence[Mapping[str, Any]]) -> list[str]:
     """One warning for the errors that pyhf drops, and one for those that templates share."""
     every = groups(channels)
     messages = []
-    dropped = [place for group in every if (place := _dropped(group))]
+    dropped = [place for group in every if (place := _describe_dropped_bins(group))]
     if dropped:
         messages.append(
             f"pyhf drops {listing(dropped, '; ')} (bins count from 0), because the nominal yield "
@@ -57,11 +57,12 @@ def staterror_warnings(channels: Sequence[Mapping[str, Any]]) -> list[str]:
         )
     mixed = [group for group in every if group.kind == "staterror" and group.mixed]
     if mixed:
-        messages.append(_shared(mixed))
+        messages.append(_shared_staterror_warning(mixed))
     return messages
 
 
-def _dropped(group: Group) -> str:
+def _describe_dropped_bins(group: Group) -> str:
+    """A phrase that names the bins in which pyhf drops the group's error, or "" for none."""
     nominal = np.sum([sample["data"] for sample in group.samples], axis=0)
     bins = np.flatnonzero((nominal <= 0) & np.any(group.errors, axis=0))
     if not bins.size:
@@ -70,16 +71,18 @@ def _dropped(group: Group) -> str:
     return f"{group} for {samples} in bin {listing(bins)}"
 
 
-def _shared(mixed: Sequence[Group]) -> str:
-    (change, index, right, given), worst = max(
+def _shared_staterror_warning(mixed: Sequence[Group]) -> str:
+    """The warning about staterrors shared across monomials, with numbers for the worst one."""
+    (change, index, sm_error, pyhf_error), worst = max(
         ((_sm_error_change(group), group) for group in mixed), key=lambda pair: pair[0]
     )
     templates = listing(repr(s["name"]) for s in worst.samples if template_monomial(s))
     others = f" (the worst of {len(mixed)} such staterrors)" if len(mixed) > 1 else ""
     if change:
         effect = (
-            f"In bin {index}, that changes the Monte Carlo error of the SM yield from {right:.3g} "
-            f"to {given:.3g} events, and its variance with the Poisson error by {change:.1%}."
+            f"In bin {index}, that changes the Monte Carlo error of the SM yield from "
+            f"{sm_error:.3g} to {pyhf_error:.3g} events, and its variance with the Poisson error "
+            f"by {change:.1%}."
         )
     else:
         effect = "That leaves the error of the SM yield as it is, but not the templates' errors."
@@ -92,15 +95,18 @@ def _shared(mixed: Sequence[Group]) -> str:
 
 
 def _sm_error_change(group: Group) -> tuple[float, int, float, float]:
-    """The largest relative change of a variance at the SM, its bin, and the error without and
-    with the templates."""
+    """How much sharing a staterror with templates changes the variance of the SM yield.
+
+    The result describes the worst bin: the relative change of its variance, its index, the Monte
+    Carlo error of the SM samples alone, and the error that pyhf gives them.
+    """
     yields = np.array([sample["data"] for sample in group.samples], dtype=float)
     errors = np.array(group.errors, dtype=float)
     is_sm = np.array([not template_monomial(sample) for sample in group.samples])
     total, sm = yields.sum(axis=0), np.abs(yields[is_sm].sum(axis=0))
-    right = np.linalg.norm(errors[is_sm], axis=0)
-    given = np.linalg.norm(errors, axis=0) * sm / np.where(total > 0, total, np.inf)
-    variance = sm + right**2
-    change = np.abs(given**2 - right**2) / np.where(variance > 0, variance, np.inf)
+    sm_error = np.linalg.norm(errors[is_sm], axis=0)
+    pyhf_error = np.linalg.norm(errors, axis=0) * sm / np.where(total > 0, total, np.inf)
+    variance = sm + sm_error**2
+    change = np.abs(pyhf_error**2 - sm_error**2) / np.where(variance > 0, variance, np.inf)
     index = int(change.argmax())
-    return float(change[index]), index, float(right[index]), float(given[index])
+    return float(change[index]), index, float(sm_error[index]), float(pyhf_error[index])

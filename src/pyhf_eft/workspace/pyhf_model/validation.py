@@ -1,4 +1,4 @@
-"""What a HistFactory workspace with EFT modifiers must satisfy."""
+"""Validate a HistFactory workspace with EFT modifiers, and collect the warnings about it."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def check_workspace(spec: Spec) -> None:
 
 
 def check_channels(channels: Sequence[Spec]) -> set[str]:
-    """Check channels whose outline has passed the schema, and return the coefficient names."""
+    """Check channels whose structure has passed the schema, and return the coefficient names."""
     _check_distinct(channels, ["channels"])
     for index, channel in enumerate(channels):
         _check_distinct(channel["samples"], ["channels", index, "samples"])
@@ -60,17 +60,18 @@ def check_channels(channels: Sequence[Spec]) -> set[str]:
         seen: set[object] = set()
         for index, modifier in enumerate(sample["modifiers"]):
             here = [*path, "modifiers", index]
-            # The schema sees only types, and thousands of modifiers share a few patterns of them.
+            # The schema checks only the types of values. Thousands of modifiers share a few
+            # patterns of types, so each pattern is checked once.
             if (
-                pattern := (modifier["type"], modifier["name"] == "lumi", _types(modifier))
+                pattern := (modifier["type"], modifier["name"] == "lumi", _type_signature(modifier))
             ) not in passed:
-                _check_outline(modifier, here)
+                _check_against_schema(modifier, here)
                 passed.add(pattern)
             try:
                 if modifier["type"] in EFT_TYPES:
                     for monomial in modifier_terms(modifier, bins):
                         coefficients.update(dict.fromkeys(monomial, _place(here, modifier, where)))
-                    _check_single(modifier, seen)
+                    _check_not_repeated(modifier, seen)
                 else:
                     _check_stock_values(modifier, bins)
                     if modifier["type"] in COMBINE_SET:
@@ -93,7 +94,7 @@ def _place(path: Sequence[object], modifier: Spec, where: str) -> str:
 
 
 def input_warnings(channels: Sequence[Spec]) -> list[str]:
-    """Warnings about doubtful names, and per-bin errors that pyhf ignores or sizes otherwise."""
+    """Warnings about doubtful names, and about per-bin errors that pyhf drops or sizes wrongly."""
     spellings = []
     for modifier in all_modifiers({"channels": channels}):
         if modifier["type"] in RELATIVE_TYPES:
@@ -104,6 +105,7 @@ def input_warnings(channels: Sequence[Spec]) -> list[str]:
 
 
 def _samples(channels: Sequence[Spec]) -> Iterator[tuple[list[object], Spec, Spec]]:
+    """Each sample as (its path in the document, its channel, the sample)."""
     for i, channel in enumerate(channels):
         for j, sample in enumerate(channel["samples"]):
             yield ["channels", i, "samples", j], channel, sample
@@ -115,13 +117,14 @@ def _check_distinct(items: Iterable[Spec], path: Sequence[object]) -> None:
             raise InputError(f"{pointer(path)}: the name {name!r} is used {count} times")
 
 
-def _types(value: object) -> object:
+def _type_signature(value: object) -> object:
+    """The keys and the types of a JSON value, without its numbers and texts, in hashable form."""
     if isinstance(value, dict):
-        return tuple((key, _types(item)) for key, item in value.items())
+        return tuple((key, _type_signature(item)) for key, item in value.items())
     return frozenset(map(type, value)) if isinstance(value, list) else type(value)
 
 
-def _check_outline(modifier: Spec, path: Sequence[object]) -> None:
+def _check_against_schema(modifier: Spec, path: Sequence[object]) -> None:
     kind = modifier["type"]
     if kind in EFT_TYPES or kind in COMBINE_SET:
         check_ours(modifier, kind, path)
@@ -132,7 +135,8 @@ def _check_outline(modifier: Spec, path: Sequence[object]) -> None:
         raise InputError(f"{pointer(path)}: {unknown('modifier type', kind, known)}")
 
 
-def _check_single(modifier: Spec, seen: set[object]) -> None:
+def _check_not_repeated(modifier: Spec, seen: set[object]) -> None:
+    """Refuse an EFT modifier that its sample already has, and add it to ``seen``."""
     if modifier["type"] == "eftterm":
         key: object = parse_monomial(modifier["name"])
         cause = "the sample has this term twice; write the whole monomial in one eftterm"

@@ -1,8 +1,8 @@
 """The record of how a model was changed, such as "stat. only", which its results repeat.
 
 Each change is an entry in a measurement's ``parameters`` that has only a name. pyhf ignores an
-entry without a parameter, so a stock workspace stays one. The record follows the settings through
-files, patches and combinations.
+entry that names no parameter, so stock pyhf can still read the workspace. The record follows the
+settings through files, patches and combinations.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+#: An entry of ``parameters`` records a change if its name starts with this.
 _PREFIX = "changed: "
 #: Changes are listed in this order of their first words, whatever order they were made in.
 _ORDER = ("linear", "stat.", "fixed", "without")
@@ -31,12 +32,12 @@ def forget(config: dict[str, Any], change: str) -> None:
 
 
 def is_record(setting: Mapping[str, Any]) -> bool:
-    """Whether an entry of ``parameters`` is such a note."""
+    """Whether an entry of ``parameters`` records a change, as opposed to setting a parameter."""
     return len(setting) == 1 and setting["name"].startswith(_PREFIX)
 
 
 def changes_of(model: Any) -> tuple[str, ...]:
-    """What was changed in a model."""
+    """The recorded changes of a model, followed by its floor on the yields if it has one."""
     settings: Iterable[Mapping[str, Any]] = model.spec.get("parameters", [])
     found = [setting["name"].removeprefix(_PREFIX) for setting in settings if is_record(setting)]
     found.sort(key=lambda change: [*map(change.startswith, _ORDER), True].index(True))
@@ -51,5 +52,6 @@ def without_record(spec: Mapping[str, Any]) -> dict[str, Any]:
     if len(kept) == len(settings):
         return dict(spec)
     rest = {key: value for key, value in spec.items() if key != "parameters"}
-    # Only a Gaussian measurement can do without the key.
+    # An empty ``parameters`` list is left out of a Gaussian measurement, but a HistFactory model
+    # keeps it.
     return rest | {"parameters": kept} if kept or "channels" in spec else rest

@@ -1,4 +1,4 @@
-"""Documents in JSON's types, and the limits on their size."""
+"""Convert documents to JSON's types, and limit their size."""
 
 from __future__ import annotations
 
@@ -13,22 +13,25 @@ from typing import Any, Literal, TypeAlias
 
 from pyhf_eft.exceptions import InputError
 
-#: How accents are stored: with their letter (NFC), after it (NFD), or as they came (None).
+#: The Unicode normal form of text: composed (NFC), decomposed (NFD), or left as it is (None).
 Form: TypeAlias = Literal["NFC", "NFD"] | None
 
-#: Ten times what a workspace needs, and far from Python's recursion limit.
-MAX_DEPTH = 50
-#: The most values that YAML aliases, or the ``copy`` operations of a patch, may add.
+#: The deepest nesting of lists and mappings. It is several times what a workspace needs, and far
+#: from Python's recursion limit.
+MAX_NESTING_DEPTH = 50
+#: The most values that YAML aliases, or the ``copy`` operations of a patch, may add. Copies of
+#: copies grow exponentially, so without a limit a small file could fill the memory.
 MAX_COPIES = 5_000_000
 
-TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
+TOO_DEEP_MESSAGE = f"nested deeper than the limit of {MAX_NESTING_DEPTH} levels"
 
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """Pause Python's collection of cycles, which a document never has.
+    """Pause Python's cyclic garbage collector, since a document has no reference cycles.
 
-    Each collection walks through all the lists made so far, which doubles the time of a large file.
+    Each collection walks through all the lists made so far, which doubles the time that a large
+    file takes to load.
     """
     was_enabled = gc.isenabled()
     gc.disable()
@@ -44,8 +47,8 @@ def pointer(path: Iterable[object]) -> str:
     return "/" + "/".join(str(part) for part in path)
 
 
-class Repeated(dict[Any, Any]):
-    """A mapping in which a key came twice, kept until its place is known."""
+class RepeatedKeyMapping(dict[Any, Any]):
+    """A mapping in which ``key`` came twice. :func:`plain` refuses it, and names its place."""
 
     key: Any
 
@@ -55,7 +58,7 @@ def mapping(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     result = dict(pairs)
     if len(result) == len(pairs):
         return result
-    repeated = Repeated()
+    repeated = RepeatedKeyMapping()
     for key, value in pairs:
         if key in repeated:
             repeated.key = key
@@ -64,10 +67,14 @@ def mapping(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
-    """A copy in JSON's types; NumPy arrays and tuples become lists."""
-    if type(value) is dict and len(path) < MAX_DEPTH and _are_ascii(value):
+    """A copy of a value in JSON's types, with its text in the Unicode normal form ``form``.
+
+    NumPy arrays and tuples become lists. Numbers that are not finite, repeated keys and too deep
+    nesting are refused. ``path`` is the value's place in its document, for the messages.
+    """
+    if type(value) is dict and len(path) < MAX_NESTING_DEPTH and _are_ascii(value):
         return {
-            key: item if _is_settled(item) else plain(item, form, (*path, key))
+            key: item if _is_plain_scalar(item) else plain(item, form, (*path, key))
             for key, item in value.items()
         }
     if isinstance(value, float):
@@ -81,9 +88,9 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
         return value
     if isinstance(value, str):
         return unicodedata.normalize(form, str(value)) if form else str(value)
-    if len(path) >= MAX_DEPTH:
-        raise InputError(f"{pointer(path[:5])}/...: {TOO_DEEP}")
-    if isinstance(value, Repeated):
+    if len(path) >= MAX_NESTING_DEPTH:
+        raise InputError(f"{pointer(path[:5])}/...: {TOO_DEEP_MESSAGE}")
+    if isinstance(value, RepeatedKeyMapping):
         raise InputError(f"{pointer(path)}: the key {value.key!r} is given twice")
     if isinstance(value, Mapping):
         if not all(isinstance(key, str) for key in value):
@@ -91,9 +98,10 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
         result = mapping(
             [(plain(key, form), plain(item, form, [*path, key])) for key, item in value.items()]
         )
-        return plain(result, form, path) if isinstance(result, Repeated) else result
+        return plain(result, form, path) if isinstance(result, RepeatedKeyMapping) else result
     if isinstance(value, list | tuple):
-        if set(map(type, value)) == {float} and math.isfinite(sum(value)):  # most of any file
+        # Lists of finite floats make up most of a file, so they are copied in one step.
+        if set(map(type, value)) == {float} and math.isfinite(sum(value)):
             return list(value)
         return [plain(item, form, [*path, index]) for index, item in enumerate(value)]
     if hasattr(value, "tolist"):
@@ -102,20 +110,20 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
 
 
 def _are_ascii(keys: Iterable[Any]) -> bool:
-    """Whether the keys are all text without accents, so that none can change or clash."""
+    """Whether all keys are ASCII text, which Unicode normalisation cannot change or merge."""
     return set(map(type, keys)) <= {str} and "".join(keys).isascii()
 
 
-def _is_settled(value: Any) -> bool:
-    """Whether :func:`plain` would return the value itself. This spares most of its calls."""
+def _is_plain_scalar(value: Any) -> bool:
+    """Whether a value is ASCII text or a finite float, which need not go through :func:`plain`."""
     kind = type(value)
     return (kind is str and value.isascii()) or (kind is float and math.isfinite(value))
 
 
-class Copied(dict[str, Any]):
-    """A document in JSON's types that pyhf is to copy.
+class FastCopyDict(dict[str, Any]):
+    """A document in JSON's types whose deep copy is made by pickling.
 
-    pyhf calls ``copy.deepcopy`` on every spec, which takes ten times as long as a pickle.
+    pyhf calls ``copy.deepcopy`` on every spec, which otherwise takes ten times as long.
     """
 
     def __deepcopy__(self, memo: Any) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from pyhf_eft.workspace.storage import documents, yaml12
 #: A file name, ``"-"`` for standard input, or the content itself.
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]"
 
-#: A workspace has its modifiers at this depth.
+#: A workspace has its modifiers at this depth. Each value this deep is written on one line.
 _MODIFIER_DEPTH = 6
-_ONE_LINE = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
+_encode_on_one_line = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
 
 
 def is_path(source: object) -> bool:
@@ -27,7 +27,7 @@ def is_path(source: object) -> bool:
 
 
 def label(source: object, default: str = "input") -> str:
-    """What messages call a source."""
+    """The name of a source in messages: its path, "standard input", or else ``default``."""
     if not is_path(source):
         return default
     return "standard input" if source == "-" else str(source)
@@ -37,7 +37,8 @@ def label(source: object, default: str = "input") -> str:
 def read(source: Source, default: str = "input", form: documents.Form = "NFC") -> Any:
     """The content of a source as fresh lists, dicts, strings and finite numbers.
 
-    An accent may be stored with its letter or after it. ``form`` makes both the same name.
+    Text is brought to the Unicode normal form ``form``, so that a name is the same however its
+    accents were stored. ``default`` is the name in messages of a source that is not a file.
     """
     try:
         if isinstance(source, str | os.PathLike):
@@ -59,7 +60,7 @@ def peek(source: Source) -> Any:
 
 
 def suffix(path: str | os.PathLike[str]) -> str:
-    """The extension in lower case, apart from ``.gz``."""
+    """The file's extension in lower case, after any ``.gz`` is removed."""
     return Path(os.fspath(path).lower().removesuffix(".gz")).suffix
 
 
@@ -83,24 +84,30 @@ def save(document: Any, path: str | os.PathLike[str]) -> None:
     if hasattr(document, "to_json"):
         write_text(path, document.to_json() + "\n")
     else:
-        write_text(path, _laid_out(read(document, "document"), 0) + "\n")
+        write_text(path, _format_json(read(document, "document"), 0) + "\n")
 
 
-def _laid_out(value: Any, depth: int) -> str:
+def _format_json(value: Any, depth: int) -> str:
     """JSON with one line for each entry, but a list of numbers or a whole modifier on one line."""
     is_flat = isinstance(value, list) and not {dict, list} & set(map(type, value))
     if depth >= _MODIFIER_DEPTH or is_flat or not (value and isinstance(value, dict | list)):
-        return _ONE_LINE(value)
+        return _encode_on_one_line(value)
     if isinstance(value, dict):
-        lines = [f"{_ONE_LINE(key)}: {_laid_out(item, depth + 1)}" for key, item in value.items()]
+        lines = [
+            f"{_encode_on_one_line(key)}: {_format_json(item, depth + 1)}"
+            for key, item in value.items()
+        ]
     else:
-        lines = [_laid_out(item, depth + 1) for item in value]
+        lines = [_format_json(item, depth + 1) for item in value]
     (opening, closing), margin = "{}" if isinstance(value, dict) else "[]", "\n" + " " * depth
     return f"{opening}{margin} {f',{margin} '.join(lines)}{margin}{closing}"
 
 
 def parse(text: str, extension: str) -> Any:
-    """JSON or YAML. The extension only decides which error a damaged file gets."""
+    """Parse text as JSON if it starts with a bracket or a brace, and otherwise as YAML.
+
+    If the text is not valid JSON and the ``extension`` is YAML's, it is parsed as YAML too.
+    """
     content = text.strip()
     if not content:
         raise InputError("the file is empty")
@@ -109,12 +116,12 @@ def parse(text: str, extension: str) -> Any:
     try:
         return json.loads(text, object_pairs_hook=documents.mapping)
     except RecursionError:
-        raise InputError(documents.TOO_DEEP) from None
+        raise InputError(documents.TOO_DEEP_MESSAGE) from None
     except json.JSONDecodeError as error:
         if extension in (".yaml", ".yml"):
             return yaml12.parse(text)
-        cut = error.pos >= len(text.rstrip()) or content[-1] not in "]}"
-        hint = "; the file looks truncated" if cut else ""
+        truncated = error.pos >= len(text.rstrip()) or content[-1] not in "]}"
+        hint = "; the file looks truncated" if truncated else ""
         raise InputError(
             f"line {error.lineno}, column {error.colno}: not valid JSON: {error.msg}{hint}"
         ) from None

@@ -1,4 +1,4 @@
-"""The line of a JSON or YAML file that a message points to."""
+"""Find the line of a JSON or YAML file that an error message points to."""
 
 from __future__ import annotations
 
@@ -12,24 +12,27 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
 from pyhf_eft.workspace.storage import files
 
+#: PyYAML's faster C loader is used if it is installed.
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 @contextmanager
 def in_file(source: files.Source, default: str) -> Iterator[None]:
-    """Put the file in front of an input error, and the line if it starts with a JSON Pointer.
+    """Put the file's name in front of the message of an input error raised inside.
 
+    If the message starts with a JSON Pointer, the number of the line it points to is added.
     The source must have passed ``files.read``, which bounds its size and depth.
     """
     try:
         yield
     except InputError as error:
-        line = _line(source, str(error))
+        line = _line_of_pointer(source, str(error))
         place = f"line {line}: " if line else ""
         raise InputError(f"{files.label(source, default)}: {place}{error}") from None
 
 
-def _line(source: files.Source, message: str) -> int | None:
+def _line_of_pointer(source: files.Source, message: str) -> int | None:
+    """The line of the file that the message's leading JSON Pointer points to, or None."""
     # Standard input and pipes cannot be read a second time.
     if not (isinstance(source, str | os.PathLike) and os.path.isfile(source)):
         return None
@@ -38,13 +41,13 @@ def _line(source: files.Source, message: str) -> int | None:
     except (yaml.YAMLError, InputError):
         return None
     line = None
-    while step := _step(node, message):
+    while step := _child_at_pointer(node, message):
         key, line, node = step
         message = message[len(key) + 1 :]
     return line
 
 
-def _step(node: yaml.Node | None, pointer: str) -> tuple[str, int, yaml.Node] | None:
+def _child_at_pointer(node: yaml.Node | None, pointer: str) -> tuple[str, int, yaml.Node] | None:
     """The key, line and value of the child that the pointer starts with."""
     if isinstance(node, yaml.MappingNode):
         children = [(str(key.value), key, value) for key, value in node.value]

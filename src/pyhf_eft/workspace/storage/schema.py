@@ -16,7 +16,8 @@ import pyhf
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace.storage.documents import pointer
 
-_NUMBERS = {"type": "number"}
+_NUMBER_SCHEMA = {"type": "number"}
+#: What a modifier must have before it can be checked against the definition of its own type.
 _MODIFIER_OUTLINE = {
     "type": "object",
     "properties": {"name": {"type": "string"}, "type": {"type": "string"}},
@@ -43,10 +44,10 @@ def check_stock(instance: Any, definition: str, path: Sequence[object] = ()) -> 
     _check(_validator(True, definition), instance, path)
 
 
-def _items(validator: Any, items: Any, instance: Any, schema: Any) -> Iterator[Any]:
-    """The ``items`` keyword, with short cuts for the long lists of numbers and of modifiers."""
+def _fast_items(validator: Any, items: Any, instance: Any, schema: Any) -> Iterator[Any]:
+    """JSON Schema's ``items`` keyword, with fast paths for long lists of numbers and modifiers."""
     if isinstance(instance, list):
-        if items == _NUMBERS and set(map(type, instance)) <= {int, float}:
+        if items == _NUMBER_SCHEMA and set(map(type, instance)) <= {int, float}:
             return
         if items == _MODIFIER_OUTLINE and all(map(_has_name_and_type, instance)):
             return
@@ -61,6 +62,7 @@ def _has_name_and_type(modifier: Any) -> bool:
 
 @cache
 def _validator(stock: bool, definition: str) -> Any:
+    """The validator of one definition in pyhf's schema if ``stock`` is set, and else in ours."""
     if stock:
         schema = pyhf.schema.load_schema(f"{pyhf.schema.version}/defs.json")
     else:
@@ -69,7 +71,7 @@ def _validator(stock: bool, definition: str) -> Any:
     root = definitions
     for part in definition.split("/"):
         root = root[part]
-    validator = jsonschema.validators.extend(jsonschema.Draft7Validator, {"items": _items})
+    validator = jsonschema.validators.extend(jsonschema.Draft7Validator, {"items": _fast_items})
     if stock:
         # Modifiers are checked one by one against the definition of their own type, which
         # is faster than pyhf's "any of seven" and can name the cause.
@@ -80,6 +82,7 @@ def _validator(stock: bool, definition: str) -> Any:
 
 
 def _check(validator: Any, instance: Any, path: Sequence[object]) -> None:
+    """Raise the validator's first error as an :class:`InputError`, shortened and with its place."""
     errors = validator.iter_errors(instance)
     error = next(errors, None)
     if error is None:

@@ -1,4 +1,4 @@
-"""CSV and TSV files, as spreadsheets save them, as rows of text and numbers."""
+"""Read CSV and TSV files, as spreadsheets save them, into rows of text and numbers."""
 
 from __future__ import annotations
 
@@ -14,11 +14,14 @@ from pyhf_eft.reading import read_text
 from pyhf_eft.workspace.storage import documents, files
 from pyhf_eft.workspace.storage.schema import located
 
-_SUFFIXES = (".csv", ".tsv", ".tab")
-#: In order of preference: a comma may be a decimal one, so it comes last.
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab")
+#: The delimiters in the order in which they are tried. A comma may be a decimal mark, so it is
+#: last.
 _DELIMITERS = "\t;|,"
+#: A colon before white space shows that a file with an unknown extension is YAML.
 _YAML_KEY = re.compile(r":(\s|$)")
-_DECLARED = re.compile(r'"?sep=(.)"?[\r\n]+')
+#: A first line such as ``sep=;`` declares the delimiter.
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?[\r\n]+')
 _NUMBER = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 #: Spaces and apostrophes that group digits in threes.
 _GROUP_MARK = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
@@ -33,7 +36,7 @@ class Cell:
     value: float | None
 
     def number(self) -> float:
-        """The value, which must exist."""
+        """The cell's value. A cell that holds no number is an error."""
         if self.value is None:
             found = repr(self.text[:40]) if self.text else "an empty cell"
             raise InputError(f"line {self.line}: {found} where a number is needed")
@@ -42,12 +45,12 @@ class Cell:
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows of one length, without titles, comments, and empty rows or columns."""
+    """A table as rows of equal length, without titles, comments, and empty rows or columns."""
 
     rows: list[list[Cell]]
 
     def transposed(self) -> Sheet:
-        """The columns as rows."""
+        """The sheet with its rows and columns swapped."""
         return Sheet([list(column) for column in zip(*self.rows, strict=True)])
 
 
@@ -58,42 +61,48 @@ def read_sheet_or_document(source: files.Source, default: str) -> Any:
     with located(files.label(source)):
         text, suffix = read_text(source), files.suffix(source)
         if _is_table(text, suffix):
-            return _sheet(text)
+            return _parse_sheet(text)
         return documents.plain(files.parse(text, suffix))
 
 
 def _is_table(text: str, suffix: str) -> bool:
     if suffix in (".json", ".yaml", ".yml") or text.lstrip().startswith(("[", "{")):
         return False
-    return suffix in _SUFFIXES or not _YAML_KEY.search(text)
+    return suffix in _TABLE_SUFFIXES or not _YAML_KEY.search(text)
 
 
-def _sheet(text: str) -> Sheet:
-    declared = _DECLARED.match(text)
+def _parse_sheet(text: str) -> Sheet:
+    """Parse a table, and detect its delimiter, its title rows and its decimal mark."""
+    declared = _DECLARED_DELIMITER.match(text)
     if declared:
         text = "\n" + text[declared.end() :]
-    candidates = {mark: _split(text, mark) for mark in (declared[1] if declared else _DELIMITERS)}
+    candidates = {
+        mark: _split_rows(text, mark) for mark in (declared[1] if declared else _DELIMITERS)
+    }
     if not all(candidates.values()):
         raise InputError("the table is empty")
     # A title may hold any mark, but only the delimiter splits the last row and most others.
-    delimiter = next((mark for mark, rows in candidates.items() if _splits(rows)), None)
+    delimiter = next((mark for mark, rows in candidates.items() if _is_split(rows)), None)
     rows = candidates[delimiter or next(iter(candidates))]
-    if delimiter is None and _is_aligned(spaced := _split(text.replace("\t", " "), " ")):
+    if delimiter is None and _is_aligned(spaced := _split_rows(text.replace("\t", " "), " ")):
         rows = spaced
     while len(rows) > 1 and _is_title(rows[0][1], rows[1][1], rows[-1][1]):
         rows = rows[1:]
     decimal = _decimal_mark(rows, delimiter)
     width = max(len(cells) for _, cells in rows)
     grid = [
-        [Cell(cell, line, _value(cell, decimal)) for cell in cells + [""] * (width - len(cells))]
+        [
+            Cell(cell, line, _parse_number(cell, decimal))
+            for cell in cells + [""] * (width - len(cells))
+        ]
         for line, cells in rows
     ]
     columns = [column for column in Sheet(grid).transposed().rows if any(c.text for c in column)]
     return Sheet(columns).transposed()
 
 
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """The rows that hold anything, with their line numbers."""
+def _split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """The line number and the cells of each row that is neither empty nor a comment."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [(reader.line_num, [documents.plain(cell.strip()) for cell in r]) for r in reader]
@@ -104,7 +113,7 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     ]
     rows = [(line, cells) for line, cells in rows if any(cells)]
     first = next((i for i, (_, cells) in enumerate(rows) if not cells[0].startswith("#")), 0)
-    if first and all(map(_digits, rows[first][1])):
+    if first and all(map(_number_text, rows[first][1])):
         # NumPy writes the headings as a comment, right above the numbers.
         line, (corner, *others) = rows[first - 1]
         corner = corner.lstrip("# ")
@@ -119,37 +128,45 @@ def _is_comment(cells: list[str], delimiter: str) -> bool:
 
 
 def _is_aligned(rows: list[tuple[int, list[str]]]) -> bool:
-    """Whether spaces split all rows alike, which those in a title or in "1 500" would not."""
+    """Whether all rows have the same number of cells, and more than one.
+
+    This tells spaces that separate columns from spaces in a title or in a number such as "1 500".
+    """
     widths = {len(cells) for _, cells in rows}
     return len(widths) == 1 and widths != {1}
 
 
-def _splits(rows: list[tuple[int, list[str]]]) -> bool:
+def _is_split(rows: list[tuple[int, list[str]]]) -> bool:
+    """Whether the last row, and at least half of all rows, have several cells."""
     several = [len(cells) > 1 for _, cells in rows]
     return several[-1] and 2 * sum(several) >= len(rows)
 
 
 def _is_title(cells: list[str], following: list[str], last: list[str]) -> bool:
-    """A row of text above the table, which fills fewer cells than a heading would."""
+    """Whether ``cells`` is a title: a row of text that fills fewer cells than the headings would.
+
+    ``following`` is the next row, and ``last`` is the last row of the table.
+    """
     filled = [cell for cell in cells if cell]
-    if any(map(_digits, filled)):
+    if any(map(_number_text, filled)):
         return False
     width = sum(map(bool, last))
     if width == 1:
-        return not any(map(_digits, following))
+        return not any(map(_number_text, following))
     corner = next(index for index, cell in enumerate(last) if cell)
     only_the_corner_is_empty = len(filled) == width - 1 and not any(cells[: corner + 1])
     return len(filled) < width and not only_the_corner_is_empty
 
 
-def _digits(cell: str) -> str:
-    """The cell as digits, points, commas, sign and exponent; empty if it is no number."""
+def _number_text(cell: str) -> str:
+    """The cell without spaces and apostrophes between digits; empty if it is not a number."""
     text = _GROUP_MARK.sub("", cell).replace("−", "-")
     return text if _NUMBER.fullmatch(text) else ""
 
 
-def _value(cell: str, decimal: str) -> float | None:
-    text, group = _digits(cell), "," if decimal == "." else "."
+def _parse_number(cell: str, decimal: str) -> float | None:
+    """The cell's value if ``decimal`` is the decimal mark; None if it is then no finite number."""
+    text, group = _number_text(cell), "," if decimal == "." else "."
     if group in text and not re.fullmatch(
         rf"[-+]?[1-9][0-9]{{0,2}}([{group}][0-9]{{3}})+([{decimal}][0-9]*)?", text
     ):
@@ -162,12 +179,15 @@ def _value(cell: str, decimal: str) -> float | None:
 
 
 def _decimal_mark(rows: list[tuple[int, list[str]]], delimiter: str | None) -> str:
-    """The mark that the numbers show to be the decimal one. In 1,234 it could group digits."""
+    """The table's decimal mark, from the numbers that can be read in only one way.
+
+    A number such as 1,234 does not decide it, since its comma could group digits.
+    """
     shown: dict[str, str] = {}
     doubtful: dict[str, str] = {}
     for line, cells in rows:
         for cell in cells:
-            point, comma = _value(cell, "."), _value(cell, ",")
+            point, comma = _parse_number(cell, "."), _parse_number(cell, ",")
             place = f"{cell!r} in line {line}"
             if (point is None) != (comma is None):
                 shown.setdefault("." if comma is None else ",", place)

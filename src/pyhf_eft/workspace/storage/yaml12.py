@@ -1,4 +1,4 @@
-"""YAML 1.2's core schema on PyYAML's parser, within the limits on size.
+"""Parse YAML 1.2's core schema with PyYAML's parser, within the limits on size.
 
 ruamel.yaml would be seven times slower without its optional C extension, and departs from the
 core schema where it matters here: it reads the bin label ``0_60`` as the number 60.
@@ -14,8 +14,9 @@ import yaml
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.workspace.storage import documents
 
+#: PyYAML's faster C parser is used if it is installed.
 _PARSER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_TAG = "tag:yaml.org,2002:"
+_TAG_PREFIX = "tag:yaml.org,2002:"
 #: Each type of scalar, its spellings, and the characters with which they can start.
 _SCALARS = [
     ("null", r"~|null|Null|NULL|", ["~", "n", "N", ""]),
@@ -28,7 +29,7 @@ _SCALARS = [
 
 
 def parse(text: str) -> Any:
-    """The one document in the text. Keys are always text."""
+    """Parse text that holds one YAML document. Keys are always read as text."""
     try:
         return _Loader(text).get_single_data()
     except yaml.MarkedYAMLError as error:
@@ -42,6 +43,8 @@ def parse(text: str) -> Any:
 
 
 class _Loader(yaml.composer.Composer, yaml.constructor.SafeConstructor, yaml.resolver.BaseResolver):
+    """A safe YAML loader that limits nesting and aliases, and notes repeated keys."""
+
     def __init__(self, text: str) -> None:
         yaml.composer.Composer.__init__(self)
         yaml.constructor.SafeConstructor.__init__(self)
@@ -65,9 +68,9 @@ class _Loader(yaml.composer.Composer, yaml.constructor.SafeConstructor, yaml.res
                     f"YAML aliases expand beyond the limit of {documents.MAX_COPIES} values"
                 )
             return node
-        if self._depth > documents.MAX_DEPTH:
-            raise InputError(documents.TOO_DEEP)
-        self.anchors.pop(event.anchor, None)  # an anchor may be defined again
+        if self._depth > documents.MAX_NESTING_DEPTH:
+            raise InputError(documents.TOO_DEEP_MESSAGE)
+        self.anchors.pop(event.anchor, None)  # An anchor may be defined again.
         before = self._written + self._copied
         self._written += 1
         self._depth += 1
@@ -78,8 +81,8 @@ class _Loader(yaml.composer.Composer, yaml.constructor.SafeConstructor, yaml.res
         return node
 
     def construct_checked_mapping(self, node: yaml.MappingNode) -> dict[Any, Any]:
-        """A key may replace a merged one, but not one of the mapping's own."""
-        own = sum(key.tag != f"{_TAG}merge" for key, _ in node.value)
+        """Build a mapping, and note a repeated key. Overriding a key from ``<<`` is no repeat."""
+        own = sum(key.tag != f"{_TAG_PREFIX}merge" for key, _ in node.value)
         self.flatten_mapping(node)
         pairs = [
             (self.construct_scalar(key), self.construct_object(value, deep=True))
@@ -87,9 +90,15 @@ class _Loader(yaml.composer.Composer, yaml.constructor.SafeConstructor, yaml.res
         ]
         merged = len(pairs) - own
         result = documents.mapping(pairs[merged:])
-        return result if isinstance(result, documents.Repeated) else dict(pairs[:merged]) | result
+        return (
+            result
+            if isinstance(result, documents.RepeatedKeyMapping)
+            else dict(pairs[:merged]) | result
+        )
 
 
 for _type, _pattern, _first in _SCALARS:
-    _Loader.add_implicit_resolver(_TAG + _type, re.compile(rf"(?:{_pattern})\Z"), list(_first))
-_Loader.add_constructor(f"{_TAG}map", _Loader.construct_checked_mapping)  # type: ignore[type-var]
+    _Loader.add_implicit_resolver(
+        _TAG_PREFIX + _type, re.compile(rf"(?:{_pattern})\Z"), list(_first)
+    )
+_Loader.add_constructor(f"{_TAG_PREFIX}map", _Loader.construct_checked_mapping)  # type: ignore[type-var]
