@@ -1,1 +1,1 @@
-"""Editing workspaces and deriving terms. The public names are in ``pyhf_eft.build``."""
+"""Edit workspaces and derive terms. The public names are in ``pyhf_eft.build``."""

@@ -115,15 +115,15 @@ def rotate(
 def change_basis(
     loaded: Workspace | GaussianMeasurement, relations: Mapping[str, Expression]
 ) -> Workspace | GaussianMeasurement:
-    """Apply relations without constants, all at once."""
+    """A copy with all relations substituted at once. No relation may have a constant term."""
     spec, substitution = files.read(loaded), Substitution(relations)
     with located(loaded.source):
         if isinstance(loaded, GaussianMeasurement):
-            left, configs = _in_measurement(spec, substitution), [spec]
+            remaining, configs = _substitute_in_measurement(spec, substitution), [spec]
         else:
-            left = _in_workspace(spec, substitution)
+            remaining = _substitute_in_workspace(spec, substitution)
             configs = [measurement["config"] for measurement in spec["measurements"]]
-        if not left:
+        if not remaining:
             raise InputError("no term is left in the new basis")
         new = list(dict.fromkeys(c for one in relations.values() for m in one for c in m))
         staying = [name for name in loaded.coefficients if name not in relations]
@@ -131,47 +131,53 @@ def change_basis(
         for config in configs:
             _carry_settings(config, relations, staying)
             if "parameters" in config:
-                gone = set(expected) - set(left)
+                gone = set(expected) - set(remaining)
                 config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
-            if config.get("poi") in loaded.coefficients and config["poi"] not in left:
-                heirs = [c for m in relations.get(config["poi"], {}) for c in m]
-                config["poi"] = next(name for name in [*heirs, *expected] if name in left)
-    if lost := [name for name in expected if name not in left]:
+            if config.get("poi") in loaded.coefficients and config["poi"] not in remaining:
+                replacements = [c for m in relations.get(config["poi"], {}) for c in m]
+                config["poi"] = next(
+                    name for name in [*replacements, *expected] if name in remaining
+                )
+    if lost := [name for name in expected if name not in remaining]:
         warnings.warn(f"No term of {listing(lost)} is left.", InputWarning, stacklevel=3)
     return type(loaded)(spec, source=loaded.source)
 
 
-def _substituted(data: Mapping[str, Any], bins: int, substitution: Substitution) -> Spec:
+def _substituted_terms(data: Mapping[str, Any], bins: int, substitution: Substitution) -> Spec:
+    """A block of ``{monomial: values}`` in the new basis."""
     if all(substitution.relations.keys().isdisjoint(parse_monomial(text)) for text in data):
         return dict(data)
-    if not any(isinstance(values, list) for values in data.values()):  # the same in all bins
+    # Terms that are given as one number for all bins keep that form.
+    if not any(isinstance(values, list) for values in data.values()):
         terms = substitution(parse_terms(data, 1))
         return {format_monomial(monomial): values.item() for monomial, values in terms.items()}
     terms = substitution(parse_terms(data, bins))
     return {format_monomial(monomial): values.tolist() for monomial, values in terms.items()}
 
 
-def _in_measurement(spec: Spec, substitution: Substitution) -> list[str]:
-    """Rewrite the terms in place, and return the coefficients that are left."""
+def _substitute_in_measurement(spec: Spec, substitution: Substitution) -> list[str]:
+    """Rewrite a Gaussian measurement's terms in place, and return the coefficients that remain."""
     bins = len(spec["sm"])
-    blocks = [_substituted(spec.pop("terms", {}), bins, substitution)]
+    blocks = [_substituted_terms(spec.pop("terms", {}), bins, substitution)]
     if blocks[0]:
         spec["terms"] = blocks[0]
     for key in RATIO_KEYS:
-        factors = [_substituted(factor, bins, substitution) for factor in spec.pop(key, [])]
+        factors = [_substituted_terms(factor, bins, substitution) for factor in spec.pop(key, [])]
         if any(factors):
             spec[key] = [factor for factor in factors if factor]
         blocks += factors
     return coefficient_names(parse_monomial(text) for block in blocks for text in block)
 
 
-def _in_workspace(spec: Spec, substitution: Substitution) -> list[str]:
-    """The same for a workspace."""
+def _substitute_in_workspace(spec: Spec, substitution: Substitution) -> list[str]:
+    """Rewrite a workspace's terms in place, and return the coefficients that remain."""
     before = {modifier["name"] for modifier in all_modifiers(spec)} - set(spec_coefficients(spec))
     for sample in all_samples(spec):
         for modifier in list(sample["modifiers"]):
             if modifier["type"] in RELATIVE_TYPES:
-                modifier["data"] = _substituted(modifier["data"], len(sample["data"]), substitution)
+                modifier["data"] = _substituted_terms(
+                    modifier["data"], len(sample["data"]), substitution
+                )
                 if not modifier["data"]:
                     sample["modifiers"].remove(modifier)
     substitute_templates(spec, substitution)
@@ -182,14 +188,17 @@ def _in_workspace(spec: Spec, substitution: Substitution) -> list[str]:
 
 
 def _carry_settings(config: Spec, relations: Mapping[str, Expression], staying: list[str]) -> None:
-    """Rescale the settings of a coefficient that is only rescaled; drop the others aloud."""
+    """Carry the settings of rescaled coefficients into the new basis, in place.
+
+    The settings of other replaced coefficients are dropped with a warning.
+    """
     kept, dropped = [], []
     for setting in config.get("parameters", []):
         name = setting["name"]
         if name not in relations:
             kept.append(setting)
         elif rescaling := _rescaling(name, relations, staying):
-            kept.append(_rescaled(setting, *rescaling))
+            kept.append(_rescaled_setting(setting, *rescaling))
         elif setting.get("fixed") and setting.get("inits", [0])[0]:
             raise InputError(
                 f"{name} is fixed at {setting['inits'][0]:g}, which the new basis cannot express; "
@@ -211,7 +220,10 @@ def _carry_settings(config: Spec, relations: Mapping[str, Expression], staying: 
 def _rescaling(
     name: str, relations: Mapping[str, Expression], staying: list[str]
 ) -> tuple[str, float] | None:
-    """(x, k) if the relation is k·x, and x stands for nothing else."""
+    """The pair (x, k) if the relation of ``name`` is the rescaling k·x, and otherwise None.
+
+    It is no rescaling if x occurs in another relation, or is one of the coefficients that stay.
+    """
     if [len(monomial) for monomial in relations[name]] != [1]:
         return None
     (((new,), factor),) = relations[name].items()
@@ -219,7 +231,8 @@ def _rescaling(
     return (new, factor) if uses == 1 and new not in staying else None
 
 
-def _rescaled(setting: Spec, name: str, factor: float) -> Spec:
+def _rescaled_setting(setting: Spec, name: str, factor: float) -> Spec:
+    """The setting of the new coefficient ``name``, where old = ``factor`` × new."""
     result = {**setting, "name": name}
     if "inits" in setting:
         result["inits"] = [setting["inits"][0] / factor + 0.0]

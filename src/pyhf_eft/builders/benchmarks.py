@@ -27,14 +27,18 @@ from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
-#: The quadratic terms of 98 coefficients; it bounds the memory and time of the fit.
-MAX_UNKNOWNS = 5000
-#: A term is determined if less than this share of it lies outside what the points span.
-_OUTSIDE_SPAN = 1e-9
-#: The digits of a bin's largest yield that a least-squares fit in doubles gets right.
-_DIGITS = 12
-#: The largest value of a monomial whose square, summed over the points, stays finite.
-_LARGEST = 1e100
+#: The most terms that are fitted, which bounds the memory and time of the fit. It admits all terms
+#: of 98 coefficients up to second order.
+_MAX_FITTED_TERMS = 5000
+#: A term is determined if less than this share of it lies outside the row space of the design
+#: matrix. The share of a determined term would be 0 but for rounding.
+_MAX_SHARE_OUTSIDE_SPAN = 1e-9
+#: The digits of a bin's largest yield that a least-squares fit in double precision gets right. The
+#: terms are rounded to this number of digits, and smaller values become 0.
+_RELIABLE_DIGITS = 12
+#: The largest accepted value of a monomial at a benchmark point. Its square, summed over the
+#: points, stays far below the largest double.
+_MAX_MONOMIAL_VALUE = 1e100
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,9 +49,10 @@ class DerivedTerms:
         sm: The fitted SM yield in each bin.
         terms: The values of each monomial.
         undetermined: The terms that the points cannot determine. They are not in ``terms``.
-        residuals: For each benchmark, its yields less the fitted ones.
-        dof: Benchmarks less determined combinations. At 0 the residuals vanish and prove nothing.
-        chi2: For each bin; None without errors.
+        residuals: For each benchmark, its yields minus the fitted ones.
+        dof: The number of benchmarks minus the number of combinations of terms that they
+            determine. If it is 0, the residuals vanish and say nothing about the fit.
+        chi2: The χ² of the fit in each bin, or None if the benchmarks have no errors.
 
     Example:
         >>> samples = [{"name": "sm", "yields": [8]}, {"name": "lin_cW", "yields": [2]}]
@@ -122,9 +127,11 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
     document = read_benchmarks(benchmarks)
     with located(files.label(benchmarks, "benchmarks")):
         check_ours(document, "benchmarks")
-        yields = _columns(document, "yields")
-        errors = _columns(document, "errors") if any("errors" in b for b in document) else None
-        monomials, design = _design(document, degree)
+        yields = _per_bin_values(document, "yields")
+        errors = (
+            _per_bin_values(document, "errors") if any("errors" in b for b in document) else None
+        )
+        monomials, design = _design_matrix(document, degree)
         with np.errstate(over="ignore", invalid="ignore"):
             lengths = np.linalg.norm(design, axis=0)
             weights = np.ones(yields.shape) if errors is None else _weights(errors)
@@ -133,9 +140,11 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
                     "a point, a yield or an error is too large or small to compute with"
                 )
         span = column_span(unit_columns(design).T)
-        known = np.sum(span**2, axis=1) > 1 - _OUTSIDE_SPAN
-        if not known[0] or known.sum() < 2:
-            missing = listing(map(format_monomial, monomials[1:])) if known[0] else "the SM yield"
+        determined = np.sum(span**2, axis=1) > 1 - _MAX_SHARE_OUTSIDE_SPAN
+        if not determined[0] or determined.sum() < 2:
+            missing = (
+                listing(map(format_monomial, monomials[1:])) if determined[0] else "the SM yield"
+            )
             raise InputError(f"the points cannot determine {missing}")
     reduced = unit_columns(design) @ span
     fitted = np.array(
@@ -145,15 +154,15 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
         ]
     ).T
     largest = np.abs(yields).max(axis=0)
-    residuals = _clean(yields - reduced @ fitted, largest)
-    values = _clean(span @ fitted, largest)[known] / lengths[known, None]
-    rounded = [tuple(float(f"{x:.{_DIGITS}g}") for x in row) for row in values]
+    residuals = _without_rounding_noise(yields - reduced @ fitted, largest)
+    values = _without_rounding_noise(span @ fitted, largest)[determined] / lengths[determined, None]
+    rounded = [tuple(float(f"{x:.{_RELIABLE_DIGITS}g}") for x in row) for row in values]
     names = np.array([format_monomial(monomial) for monomial in monomials])
     for message in name_warnings(names[1:].tolist()):
         warnings.warn(message, InputWarning, stacklevel=2)
-    if not known.all():
+    if not determined.all():
         warnings.warn(
-            f"The points cannot determine {listing(names[~known])}. These terms are left out, "
+            f"The points cannot determine {listing(names[~determined])}. These terms are left out, "
             "so results that depend on them are wrong; add benchmark points to get them.",
             InputWarning,
             stacklevel=2,
@@ -164,26 +173,31 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
     )
     return DerivedTerms(
         sm=rounded[0],
-        terms=dict(zip(names[known][1:].tolist(), rounded[1:], strict=True)),
-        undetermined=tuple(names[~known].tolist()),
+        terms=dict(zip(names[determined][1:].tolist(), rounded[1:], strict=True)),
+        undetermined=tuple(names[~determined].tolist()),
         residuals=dict(zip(labels, map(tuple, residuals.tolist()), strict=True)),
         dof=len(design) - span.shape[1],
         chi2=None if errors is None else tuple(np.sum((residuals * weights) ** 2, axis=0).tolist()),
     )
 
 
-def _clean(values: Array, largest: Array) -> Array:
+def _without_rounding_noise(values: Array, largest: Array) -> Array:
     """Set rounding noise to 0, so that an empty bin stays empty."""
-    return np.where(np.abs(values) < 10.0**-_DIGITS * largest, 0.0, values)
+    return np.where(np.abs(values) < 10.0**-_RELIABLE_DIGITS * largest, 0.0, values)
 
 
 def _weights(errors: Array) -> Array:
-    """An error of 0, from a bin without simulated events, counts as the bin's least other one."""
+    """The least-squares weights, 1 / error.
+
+    An error of 0 comes from a benchmark without simulated events in a bin. It is replaced by the
+    smallest positive error in that bin, or by 1 if there is none.
+    """
     least = np.where(errors > 0, errors, np.inf).min(axis=0)
     return 1 / np.where(errors > 0, errors, np.where(np.isfinite(least), least, 1.0))
 
 
-def _columns(document: Sequence[Mapping[str, Any]], key: str) -> Array:
+def _per_bin_values(document: Sequence[Mapping[str, Any]], key: str) -> Array:
+    """The benchmarks' ``yields`` or ``errors``, as an array with a row for each benchmark."""
     bins = len(document[0]["yields"])
     for index, benchmark in enumerate(document):
         if len(benchmark.get(key, ())) != bins:
@@ -193,8 +207,10 @@ def _columns(document: Sequence[Mapping[str, Any]], key: str) -> Array:
     return np.array([benchmark[key] for benchmark in document], dtype=float)
 
 
-def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Monomial], Array]:
-    """All monomials, the constant first, and their values in each benchmark."""
+def _design_matrix(
+    document: Sequence[Mapping[str, Any]], degree: int
+) -> tuple[list[Monomial], Array]:
+    """All monomials up to ``degree``, the constant first, and their values at each benchmark."""
     if degree not in range(1, MAX_DEGREE + 1):
         raise InputError(f"the degree must be whole, between 1 and {MAX_DEGREE}, not {degree!r}")
     degree = int(degree)
@@ -205,7 +221,7 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
     rows = []
     for index, benchmark in enumerate(document):
         with located(f"/{index}"):
-            point, only = _meaning(benchmark, singles)
+            point, only = _point_and_terms(benchmark, singles)
             for name in point:
                 if parse_monomial(name) != (name,):
                     raise InputError(f"{name!r} is not the name of one coefficient")
@@ -213,9 +229,9 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
                 raise InputError("'only' names a term that is above the degree or not in 'point'")
         rows.append((point, only))
     names = sorted({name for point, _ in rows for name in point})
-    if math.comb(len(names) + degree, degree) > MAX_UNKNOWNS:
+    if math.comb(len(names) + degree, degree) > _MAX_FITTED_TERMS:
         raise InputError(
-            f"{len(names)} names at degree {degree} exceed the limit of {MAX_UNKNOWNS} terms"
+            f"{len(names)} names at degree {degree} exceed the limit of {_MAX_FITTED_TERMS} terms"
         )
     monomials = [
         m for n in range(degree + 1) for m in itertools.combinations_with_replacement(names, n)
@@ -229,15 +245,15 @@ def _design(document: Sequence[Mapping[str, Any]], degree: int) -> tuple[list[Mo
             for point, only in rows
         ]
     )
-    if not np.all(np.abs(design) < _LARGEST):
+    if not np.all(np.abs(design) < _MAX_MONOMIAL_VALUE):
         raise InputError("the values of the coefficients are too large")
     return monomials, design
 
 
-def _meaning(
+def _point_and_terms(
     benchmark: Mapping[str, Any], singles: set[str]
 ) -> tuple[dict[str, float], list[Monomial] | None]:
-    """A benchmark's point, and the terms that it is limited to."""
+    """A benchmark's point, and the only terms that its sample holds, or None if it holds all."""
     if "point" in benchmark:
         only = benchmark.get("only")
         return benchmark["point"], only and [parse_monomial(text) for text in only]

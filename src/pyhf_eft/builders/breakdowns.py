@@ -1,4 +1,4 @@
-"""Leave bins out, to see what a result rests on."""
+"""Drop bins from a workspace or a Gaussian measurement, to see which bins a result rests on."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import record
 from pyhf_eft.workspace.storage.schema import located
 
-#: The modifiers with one parameter for each bin, and the keys of their settings that follow.
-_PER_BIN = ("staterror", "shapesys", "shapefactor", "binerror", "bincount")
-_SETTINGS = ("inits", "bounds", "auxdata", "factors", "sigmas")
+#: The modifier types that have one parameter for each bin.
+_PER_BIN_TYPES = ("staterror", "shapesys", "shapefactor", "binerror", "bincount")
+#: The keys of a parameter's setting that hold one value for each of its bins.
+_PER_BIN_SETTINGS = ("inits", "bounds", "auxdata", "factors", "sigmas")
 
 #: For each bin, whether it stays.
 _Mask = list[bool]
@@ -40,8 +41,8 @@ def drop_bins(
             Gaussian measurement, a bin is its label, or ``"bin 3"`` if it has none.
 
     Returns:
-        The copy without them. A channel's remaining bins are counted anew. A Gaussian
-        measurement keeps the covariance of the others.
+        The copy without those bins. A channel's remaining bins are renumbered. A Gaussian
+        measurement keeps the covariance of its remaining bins.
 
     Example:
         >>> spec = {"observed": [9, 4], "sm": [8, 2], "errors": [3, 1], "terms": {"cW": [1, 5]}}
@@ -52,30 +53,30 @@ def drop_bins(
     spec = files.read(loaded)
     with located(loaded.source):
         if isinstance(loaded, GaussianMeasurement):
-            _from_measurement(spec, as_names(patterns))
+            _drop_from_measurement(spec, as_names(patterns))
         else:
-            _from_workspace(spec, as_names(patterns))
+            _drop_from_workspace(spec, as_names(patterns))
     if as_names(patterns):
         record(spec, f"without {' '.join(as_names(patterns))}")
     return type(loaded)(spec, source=loaded.source)
 
 
-def _from_measurement(spec: Spec, patterns: list[str]) -> None:
+def _drop_from_measurement(spec: Spec, patterns: list[str]) -> None:
     labels = spec.setdefault("bins", [f"bin {index}" for index in range(len(spec["sm"]))])
     gone = {label for pattern in patterns for label in matching(pattern, labels, "bin")}
     stays = [label not in gone for label in labels]
     if not any(stays):
         raise InputError("no bin is left")
     for key in spec.keys() & {"observed", "sm", "errors", "bins", "terms"}:
-        spec[key] = _kept(spec[key], stays)
+        spec[key] = _kept_bins(spec[key], stays)
     for key in spec.keys() & {"covariance", "correlation"}:
-        spec[key] = [_kept(row, stays) for row in compress(spec[key], stays)]
+        spec[key] = [_kept_bins(row, stays) for row in compress(spec[key], stays)]
     for key in spec.keys() & {"factors", "divisors"}:
-        spec[key] = [_kept(terms, stays) for terms in spec[key]]
+        spec[key] = [_kept_bins(terms, stays) for terms in spec[key]]
 
 
-def _from_workspace(spec: Spec, patterns: list[str]) -> None:
-    masks = _masks(spec, patterns)
+def _drop_from_workspace(spec: Spec, patterns: list[str]) -> None:
+    masks = _channel_masks(spec, patterns)
     if not any(map(any, masks.values())):
         raise InputError("no bin is left")
     by_parameter = _parameter_masks(spec, masks)
@@ -85,12 +86,12 @@ def _from_workspace(spec: Spec, patterns: list[str]) -> None:
     for channel in spec["channels"]:
         for sample in channel["samples"]:
             with located(f"the sample {sample['name']!r} in channel {channel['name']!r}"):
-                _uncouple(sample, masks[channel["name"]])
+                _decouple_morphs(sample, masks[channel["name"]])
             for holder in (sample, *sample["modifiers"]):
-                holder["data"] = _kept(holder["data"], masks[channel["name"]])
+                holder["data"] = _kept_bins(holder["data"], masks[channel["name"]])
     for observation in spec["observations"]:
         if observation["name"] in masks:
-            observation["data"] = _kept(observation["data"], masks[observation["name"]])
+            observation["data"] = _kept_bins(observation["data"], masks[observation["name"]])
     lost = coefficients - set(spec_coefficients(spec))
     if lost:
         message = f"No term of {listing(sorted(lost))} is left."
@@ -102,11 +103,11 @@ def _from_workspace(spec: Spec, patterns: list[str]) -> None:
             config["poi"] = ""
         config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
         for setting in config["parameters"]:
-            _trim(setting, by_parameter.get(setting["name"]))
+            _trim_setting(setting, by_parameter.get(setting["name"]))
 
 
-def _uncouple(sample: Spec, stays: _Mask) -> None:
-    """Make the morphs of a sample act on each bin alone, if some of its bins go.
+def _decouple_morphs(sample: Spec, stays: _Mask) -> None:
+    """Make the morphs of a sample act on each bin separately, if some of its bins are dropped.
 
     A linear morph whose variations have the sample's sum keeps that sum without ``normalise``.
     """
@@ -125,7 +126,8 @@ def _uncouple(sample: Spec, stays: _Mask) -> None:
             )
 
 
-def _masks(spec: Spec, patterns: list[str]) -> dict[str, _Mask]:
+def _channel_masks(spec: Spec, patterns: list[str]) -> dict[str, _Mask]:
+    """For each channel, which of its bins stay because no pattern matches them."""
     bins = {
         channel["name"]: [
             f"{channel['name']}[{index}]" for index in range(len(channel["samples"][0]["data"]))
@@ -143,16 +145,16 @@ def _masks(spec: Spec, patterns: list[str]) -> dict[str, _Mask]:
 
 
 def _parameter_masks(spec: Spec, masks: Mapping[str, _Mask]) -> dict[str, _Mask]:
-    """The same for the components of each per-bin parameter, in pyhf's order."""
+    """For each per-bin parameter, which of its components stay, in pyhf's order."""
     places: dict[tuple[str, str], set[str]] = {}
     for channel in spec["channels"]:
         for modifier in all_modifiers({"channels": [channel]}):
-            if modifier["type"] in _PER_BIN:
+            if modifier["type"] in _PER_BIN_TYPES:
                 places.setdefault((modifier["name"], modifier["type"]), set()).add(channel["name"])
     result = {}
     for (name, kind), channels in places.items():
         parts = [masks[channel] for channel in sorted(channels)]
-        if kind == "shapefactor":  # its channels share the same components
+        if kind == "shapefactor":  # All its channels share the same components.
             parts = [list(part) for part in {tuple(part) for part in parts if any(part)}]
             if len(parts) > 1:
                 raise InputError(
@@ -163,18 +165,19 @@ def _parameter_masks(spec: Spec, masks: Mapping[str, _Mask]) -> dict[str, _Mask]
     return result
 
 
-def _trim(setting: Spec, stays: _Mask | None) -> None:
-    for key in setting.keys() & set(_SETTINGS):
+def _trim_setting(setting: Spec, stays: _Mask | None) -> None:
+    """Remove the values of the dropped bins from a parameter's setting, in place."""
+    for key in setting.keys() & set(_PER_BIN_SETTINGS):
         if stays is not None and len(setting[key]) == len(stays):
-            setting[key] = _kept(setting[key], stays)
+            setting[key] = _kept_bins(setting[key], stays)
 
 
 def _modifier_names(spec: Spec) -> set[str]:
     return {modifier["name"] for modifier in all_modifiers(spec)}
 
 
-def _kept(data: Any, stays: _Mask) -> Any:
-    """A per-bin list, or a mapping that holds some, without the bins that go."""
+def _kept_bins(data: Any, stays: _Mask) -> Any:
+    """A per-bin list, or a mapping that holds such lists, without the dropped bins."""
     if isinstance(data, dict):
-        return {key: _kept(values, stays) for key, values in data.items()}
+        return {key: _kept_bins(values, stays) for key, values in data.items()}
     return list(compress(data, stays)) if isinstance(data, list) else data

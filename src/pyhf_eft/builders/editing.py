@@ -1,4 +1,4 @@
-"""What the builders share: finding samples, finishing an edit, and patches."""
+"""Helpers that the builders share: find samples, finish an edit, and express it as a patch."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pyhf_eft.workspace.storage.changes import forget
 
 Spec = dict[str, Any]
 
-#: The keys of a measurement whose relative terms multiply or divide its prediction.
+#: The keys of a Gaussian measurement whose relative terms multiply or divide its prediction.
 RATIO_KEYS = ("factors", "divisors")
 
 
@@ -26,7 +26,7 @@ def as_loaded(source: files.Source) -> Workspace | GaussianMeasurement:
 
 
 def editable(source: files.Source) -> tuple[Spec, Workspace]:
-    """A HistFactory workspace, and a copy of it to edit."""
+    """A copy of a HistFactory workspace's spec to edit, and the loaded workspace itself."""
     workspace = as_loaded(source)
     if not isinstance(workspace, Workspace):
         raise InputError(
@@ -36,7 +36,11 @@ def editable(source: files.Source) -> tuple[Spec, Workspace]:
 
 
 def find(spec: Spec, sample: str, channel: str | Sequence[str] | None) -> list[tuple[Spec, Spec]]:
-    """The sample in the named channels, or in every channel that has it, each with its channel."""
+    """The pairs (channel, sample) for the named sample.
+
+    The sample must be in each channel that ``channel`` names. With None, every channel that has the
+    sample is taken.
+    """
     known = [one["name"] for one in spec["channels"]]
     named = None if channel is None else as_names(channel)
     if named == []:
@@ -61,7 +65,7 @@ def as_names(names: str | Sequence[str]) -> list[str]:
 
 
 def separate_staterror(spec: Spec, sample: Spec, name: str, original: Workspace) -> None:
-    """Give a sample a staterror of its own for the shared one; fixed, if that one is."""
+    """Give a sample its own staterror in place of a shared one, fixed if the shared one is."""
     own = unused(f"{name}_{sample['name']}", {other for other, _ in original.modifiers})
     for modifier in sample["modifiers"]:
         if (modifier["name"], modifier["type"]) == (name, "staterror"):
@@ -83,7 +87,8 @@ def finish(spec: Spec, source: str) -> Workspace:
         if old in names or not names:
             continue
         config["poi"] = names[0]
-        forget(config, f"fixed {old}=1")  # From here on, that is part of the model.
+        # Holding the former POI at 1 is now part of the model, so it is not reported as a change.
+        forget(config, f"fixed {old}=1")
         fixed = any(p["name"] == old and p.get("fixed") for p in config["parameters"])
         if (old, "normfactor") in workspace.modifiers and not fixed:
             warnings.warn(
@@ -113,7 +118,10 @@ def patch(before: files.Source, after: files.Source) -> list[Spec]:
 
 
 def _differences(old: Any, new: Any, path: str) -> Iterator[Spec]:
-    # Unlike jsonpatch.make_patch, this never moves values between unrelated places.
+    """The patch operations that turn ``old`` into ``new``, which are the values at ``path``.
+
+    Unlike ``jsonpatch.make_patch``, this never moves values between unrelated places.
+    """
     if old == new:
         return
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():

@@ -12,26 +12,30 @@ from pyhf_eft.polynomial import MAX_DEGREE, Monomial, multiply, parse_monomial
 #: A polynomial with one number for each monomial.
 Expression: TypeAlias = dict[Monomial, Any]
 
-#: Room for a sum over a thousand coefficients.
-MAX_LENGTH = 50_000
-#: Far more brackets than a relation needs, and far from Python's recursion limit.
-MAX_BRACKETS = 20
+#: The most characters in an expression. It leaves room for a sum over a thousand coefficients.
+_MAX_EXPRESSION_LENGTH = 50_000
+#: The deepest nesting of brackets. It is far more than a relation needs, and keeps the parser far
+#: from Python's recursion limit.
+_MAX_BRACKET_DEPTH = 20
 
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _TOKEN = re.compile(rf"{_NUMBER}|[-+*/^()]|[^-+*/^()\s]+")
-_TYPED = str.maketrans("−–·⋅×", "--***")
+#: Translates typographic minus and multiplication signs to ``-`` and ``*``.
+_ASCII_OPERATORS = str.maketrans("−–·⋅×", "--***")
 
 
 def parse_expression(text: str) -> Expression:
-    """Numbers and names with ``+ - * / ^``, brackets, and ``sqrt`` of a number.
+    """Parse numbers and names with ``+ - * / ^``, brackets, and ``sqrt`` of a number.
 
     >>> parse_expression("(x - 3*y) / 2 + x^2")
     {('x',): 0.5, ('y',): -1.5, ('x', 'x'): 1.0}
     """
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
-    tokens = _TOKEN.findall(text.translate(_TYPED).replace("**", "^"))[::-1]
-    result = _sum(tokens, 0)
+    if len(text) > _MAX_EXPRESSION_LENGTH:
+        raise InputError(
+            f"the expression is longer than the limit of {_MAX_EXPRESSION_LENGTH} characters"
+        )
+    tokens = _TOKEN.findall(text.translate(_ASCII_OPERATORS).replace("**", "^"))[::-1]
+    result = _parse_sum(tokens, 0)
     if tokens:
         raise InputError(f"unexpected {tokens[-1]!r}; write a product as 2*x, and a half as 0.5")
     if not all(map(math.isfinite, result.values())):
@@ -40,23 +44,26 @@ def parse_expression(text: str) -> Expression:
 
 
 def _take(tokens: list[str], *wanted: str) -> str | None:
-    """Remove and return the next token if it is one of these. The next one is the list's last."""
+    """Remove and return the next token if it is one of ``wanted``.
+
+    The tokens are stored in reverse, so the next one is the last of the list.
+    """
     return tokens.pop() if tokens and tokens[-1] in wanted else None
 
 
-def _sum(tokens: list[str], depth: int) -> Expression:
+def _parse_sum(tokens: list[str], depth: int) -> Expression:
     total: Expression = {}
     while True:
-        for monomial, value in _product(tokens, depth).items():
+        for monomial, value in _parse_product(tokens, depth).items():
             total[monomial] = total.get(monomial, 0.0) + value
         if not tokens or tokens[-1] not in ("+", "-"):
             return total
 
 
-def _product(tokens: list[str], depth: int) -> Expression:
-    result = _power(tokens, depth)
+def _parse_product(tokens: list[str], depth: int) -> Expression:
+    result = _parse_power(tokens, depth)
     while operator := _take(tokens, "*", "/"):
-        factor = _power(tokens, depth)
+        factor = _parse_power(tokens, depth)
         if operator == "/":
             if factor.keys() != {()} or factor[()] == 0:
                 raise InputError("only a number other than 0 can divide")
@@ -65,12 +72,13 @@ def _product(tokens: list[str], depth: int) -> Expression:
     return result
 
 
-def _power(tokens: list[str], depth: int) -> Expression:
+def _parse_power(tokens: list[str], depth: int) -> Expression:
+    """Parse any leading signs, an atom, and an optional whole power."""
     result: Expression = {(): 1.0}
     while sign := _take(tokens, "+", "-"):
         if sign == "-":
             result[()] *= -1
-    base, power = _atom(tokens, depth), 1
+    base, power = _parse_atom(tokens, depth), 1
     if _take(tokens, "^"):
         text = _take(tokens, *map(str, range(1, MAX_DEGREE + 1)))
         if text is None:
@@ -81,7 +89,8 @@ def _power(tokens: list[str], depth: int) -> Expression:
     return result
 
 
-def _atom(tokens: list[str], depth: int) -> Expression:
+def _parse_atom(tokens: list[str], depth: int) -> Expression:
+    """Parse a number, a name, an expression in brackets, or a square root."""
     if not tokens:
         raise InputError("a number or a name is missing at the end")
     token = tokens.pop()
@@ -93,9 +102,9 @@ def _atom(tokens: list[str], depth: int) -> Expression:
         return {parse_monomial(token): 1.0}
     if token not in ("(", "sqrt"):
         raise InputError(f"the only function is sqrt, not {token!r}")
-    if depth >= MAX_BRACKETS:
-        raise InputError(f"brackets are nested deeper than the limit of {MAX_BRACKETS}")
-    inner = _sum(tokens, depth + 1)
+    if depth >= _MAX_BRACKET_DEPTH:
+        raise InputError(f"brackets are nested deeper than the limit of {_MAX_BRACKET_DEPTH}")
+    inner = _parse_sum(tokens, depth + 1)
     if not _take(tokens, ")"):
         raise InputError("a closing bracket is missing")
     if token == "(":

@@ -1,4 +1,4 @@
-"""Which headings of a table of terms are coefficients, and which only look like some."""
+"""Decide which headings of a table of terms are coefficients, and which only look like them."""
 
 from __future__ import annotations
 
@@ -10,28 +10,35 @@ from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import parse_monomial
 from pyhf_eft.workspace.names import listing, looks_like_a_term
 
-_SIDE = r"min|max|low(er)?|high(er)?|upper|lo|hi|left|right|from|to|start|end|cent(er|re)|mid|width"
-#: These label the bins. Their observable may come before the side, as in ``xmin`` and ``pT_low``.
-#: Names such as ``c_left`` are left to the couplings.
+#: Words for an edge, the centre or the width of a bin.
+_BIN_EDGE_WORDS = (
+    r"min|max|low(er)?|high(er)?|upper|lo|hi|left|right|from|to|start|end|cent(er|re)|mid|width"
+)
+#: Headings that label the bins. An observable may come before the word for the edge, as in ``xmin``
+#: and ``pT_low``. Names such as ``c_left`` do not match, because they may be couplings.
 BIN = re.compile(
     rf"bins?([ _].*)?|index|label|edges?|(?![cfgk]_)(.*[ _]|[xy]|pt|bin|m[a-z]{{0,4}})?"
-    rf"({_SIDE})([ _]?edge)?( *[\[(].*)?",
+    rf"({_BIN_EDGE_WORDS})([ _]?edge)?( *[\[(].*)?",
     re.I,
 )
 ERROR = re.compile(r"(.*[ _\d])?(err|errors?|unc|uncertainty)([ _\d].*)?", re.I)
 TOTAL = re.compile(r"totals?|sum", re.I)
-#: Other numbers that people keep beside their terms.
-_OTHER = re.compile(
+#: Headings of other numbers that people keep beside their terms, such as the SM yield.
+_NOT_A_TERM = re.compile(
     r"(.*[ _])?(sm|nom(inal)?|central|sumw2?|weights?|yields?|events|entries|counts?|data|signal"
     r"|obs(erved)?|exp(ected)?|bkg|backgrounds?|stat|syst?|sigma|xsec|values?|variance|up|down"
     r"|tot(al)?)([ _].*)?",
     re.I,
 )
-#: How other tools name the linear and the square term of the coefficient in the group.
-_LINEAR = re.compile(r"lin(?:ear)?_((?!mixed_).+)|(.+)_lin(?:ear)?", re.I)
-_SQUARE = re.compile(r"quad(?:ratic)?_((?!mixed_).+)|(.+)_(?:quad(?:ratic)?|sq|squared?)", re.I)
-#: One letter with an index, a name that starts as those of coefficients do, or a Greek letter.
-_USUAL = re.compile(
+#: How other tools name a linear term. The group that matches is the name of the coefficient.
+_LINEAR_TERM = re.compile(r"lin(?:ear)?_((?!mixed_).+)|(.+)_lin(?:ear)?", re.I)
+#: How other tools name a square term. The group that matches is the name of the coefficient.
+_SQUARE_TERM = re.compile(
+    r"quad(?:ratic)?_((?!mixed_).+)|(.+)_(?:quad(?:ratic)?|sq|squared?)", re.I
+)
+#: Names that count as coefficients without a warning: one letter with an index, a name that starts
+#: as coefficients usually do, or a Greek letter.
+_USUAL_COEFFICIENT = re.compile(
     r".[\d_]*|[cCOfFkdΔδα-ω].*|EV\d+|[aghw][\dA-Z_].*|(?i:alpha|beta|lambda|mu|theta|eps|xi|zeta).*"
 )
 
@@ -49,7 +56,7 @@ class Headings:
         }
 
     def labels_bins(self, text: str) -> bool:
-        """Whether a heading is that of the bins' names, numbers or edges."""
+        """Whether a heading stands over the names, numbers or edges of the bins."""
         return BIN.fullmatch(text) is not None and text not in self._declared
 
     def monomial(self, text: str) -> str:
@@ -57,9 +64,9 @@ class Headings:
         if parse_monomial(text) != (text,) or text in self._declared:
             return text
         otherwise = f"If it is a coefficient, write '{text}^1'"
-        if any(pattern.fullmatch(text) for pattern in (TOTAL, ERROR, _OTHER)):
+        if any(pattern.fullmatch(text) for pattern in (TOTAL, ERROR, _NOT_A_TERM)):
             raise InputError(f"{text!r} is not a term; leave it out of the table. {otherwise}")
-        for pattern, power in ((_LINEAR, 1), (_SQUARE, 2)):
+        for pattern, power in ((_LINEAR_TERM, 1), (_SQUARE_TERM, 2)):
             if match := pattern.fullmatch(text):
                 return "*".join([match[1] or match[2]] * power)
         # In c1 and c12, the 2 is part of a number.
@@ -73,10 +80,12 @@ class Headings:
         return text
 
     def warn_of_unusual(self, texts: Sequence[str]) -> None:
-        """Name those that count as coefficients, although nothing shows that they are."""
+        """Warn of headings that count as coefficients, although nothing shows that they are."""
         bare = (text for text in texts if _names(text) == (text,))
         if unusual := [
-            text for text in bare if not (text in self._declared or _USUAL.fullmatch(text))
+            text
+            for text in bare
+            if not (text in self._declared or _USUAL_COEFFICIENT.fullmatch(text))
         ]:
             warnings.warn(
                 f"These headings count as coefficients: {listing(unusual)}. Leave out any that is "
@@ -88,7 +97,7 @@ class Headings:
 
 def _names(heading: str) -> tuple[str, ...]:
     """The coefficients in a heading, if it is a monomial in any spelling."""
-    match = _LINEAR.fullmatch(heading) or _SQUARE.fullmatch(heading)
+    match = _LINEAR_TERM.fullmatch(heading) or _SQUARE_TERM.fullmatch(heading)
     try:
         return parse_monomial(match[1] or match[2] if match else heading)
     except InputError:

@@ -14,16 +14,18 @@ from pyhf_eft.workspace.pyhf_model.modifiers import all_samples
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import record
 
-#: The modifiers whose data are errors in events, and those that hold varied yields.
-_ERRORS, _TEMPLATES = ("staterror", "shapesys", "binerror"), ("histosys", "morph")
+#: The modifier types whose data are errors in events.
+_ERROR_TYPES = ("staterror", "shapesys", "binerror")
+#: The modifier types whose data are varied yields.
+_VARIED_YIELD_TYPES = ("histosys", "morph")
 
 
 def scale_luminosity(loaded: Workspace | GaussianMeasurement, factor: float) -> Workspace:
-    """Multiply all yields by a factor, and keep every relative error.
+    """Multiply all yields and observations by a factor, and keep every relative error.
 
-    That holds for Monte Carlo errors too, and for those from the counts of a control sample that is
-    only a constraint, such as a ``shapesys``. A control region that is a channel grows with the
-    rest.
+    The relative Monte Carlo errors stay the same too. So do the errors from a control sample that
+    enters only as a constraint, such as a ``shapesys``. A control region that is a channel is
+    scaled like any other channel.
     """
     if not isinstance(loaded, Workspace):
         raise InputError(
@@ -36,9 +38,9 @@ def scale_luminosity(loaded: Workspace | GaussianMeasurement, factor: float) -> 
     for holder in (*all_samples(spec), *spec["observations"]):
         holder["data"] = np.multiply(holder["data"], factor)
         for modifier in holder.get("modifiers", ()):
-            if modifier["type"] in _ERRORS:
+            if modifier["type"] in _ERROR_TYPES:
                 modifier["data"] = np.multiply(modifier["data"], factor)
-            elif modifier["type"] in _TEMPLATES:
+            elif modifier["type"] in _VARIED_YIELD_TYPES:
                 for side in ("hi_data", "lo_data"):
                     modifier["data"][side] = np.multiply(modifier["data"][side], factor)
     record(spec, f"luminosity × {factor:.6g}")

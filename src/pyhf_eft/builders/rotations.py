@@ -18,18 +18,19 @@ from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import check_ours, located
 from pyhf_eft.workspace.storage.spreadsheets import Sheet, read_sheet_or_document
 
-#: Rows and columns of a rotation: above the 2499 coefficients of dimension 6.
-MAX_SIZE = 2500
-#: Directions of unit length are dependent if a singular value is below this, since the inverse
+#: The most rows or columns of a rotation. It admits all 2499 coefficients of dimension 6.
+_MAX_ROTATION_SIZE = 2500
+#: Directions of unit length count as dependent if a singular value is below this, since the inverse
 #: would then magnify the rounding of any published matrix beyond use.
-_DEPENDENT = 1e-8
-#: An entry of the inverse below this share of its direction's largest is rounding.
-_ROUNDING = 1e-14
+_MIN_SINGULAR_VALUE = 1e-8
+#: An entry of the inverse below this share of the largest in its direction is set to 0. It is close
+#: enough to the precision of a double, 2e-16, to be rounding noise.
+_MIN_RELATIVE_ENTRY = 1e-14
 
 
 @dataclass(frozen=True)
 class Rotation:
-    """old = inverse · new."""
+    """A linear change of basis, in which the ``old`` coefficients are ``inverse`` · ``new``."""
 
     old: list[str]
     new: list[str]
@@ -45,7 +46,10 @@ class Rotation:
 
 
 def read_rotation(source: files.Source | Eigenbasis, known: Collection[str]) -> Rotation:
-    """A rotation in any of its forms. The ``known`` coefficients tell which way a table runs."""
+    """Read a rotation in any of the forms that ``build.rotate`` accepts.
+
+    The ``known`` coefficients show whether the old names label a table's rows or its columns.
+    """
     if isinstance(source, Eigenbasis):
         source = source.to_dict()
     content = read_sheet_or_document(source, "rotation")
@@ -80,6 +84,7 @@ def _matrix(content: Any, key: str) -> Array:
 
 
 def _from_table(sheet: Sheet, known: Collection[str]) -> tuple[list[str], list[str], Array]:
+    """The old names, the new names, and the matrix with new = matrix · old, from a table."""
     top = any(cell.text in known for cell in sheet.rows[0][1:])
     side = any(row[0].text in known for row in sheet.rows[1:])
     if top == side:
@@ -100,8 +105,10 @@ def _from_table(sheet: Sheet, known: Collection[str]) -> tuple[list[str], list[s
 
 def _check_names(old: Sequence[str], new: Sequence[str]) -> None:
     for names in (old, new):
-        if not 0 < len(names) <= MAX_SIZE:
-            raise InputError(f"{len(names)} rows or columns, where 1 to {MAX_SIZE} are allowed")
+        if not 0 < len(names) <= _MAX_ROTATION_SIZE:
+            raise InputError(
+                f"{len(names)} rows or columns, where 1 to {_MAX_ROTATION_SIZE} are allowed"
+            )
         for name in names:
             if parse_monomial(name) != (name,):
                 raise InputError(f"{name!r} is not the name of one coefficient")
@@ -110,10 +117,13 @@ def _check_names(old: Sequence[str], new: Sequence[str]) -> None:
 
 
 def _inverted(old: list[str], new: list[str], matrix: Array) -> Rotation:
-    """From new = matrix · old, with 0 for what is orthogonal to all its rows."""
+    """The rotation with new = matrix · old, by the pseudo-inverse of the matrix.
+
+    Combinations of the old coefficients that are orthogonal to all rows are set to 0.
+    """
     unit = unit_columns(matrix.T).T
-    if np.linalg.matrix_rank(unit, _DEPENDENT) < len(new):
+    if np.linalg.matrix_rank(unit, _MIN_SINGULAR_VALUE) < len(new):
         raise InputError(f"the {len(new)} directions are not independent of each other")
     inverse = np.linalg.pinv(unit) / np.linalg.norm(matrix, axis=1)
-    inverse[np.abs(inverse) < _ROUNDING * np.abs(inverse).max(axis=0)] = 0.0
+    inverse[np.abs(inverse) < _MIN_RELATIVE_ENTRY * np.abs(inverse).max(axis=0)] = 0.0
     return Rotation(old, new, inverse)

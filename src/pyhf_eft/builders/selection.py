@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyhf_eft.builders.editing import RATIO_KEYS, Spec, as_loaded, as_names
-from pyhf_eft.builders.substitution import CANCELLED
+from pyhf_eft.builders.substitution import CANCELLATION_TOLERANCE
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
@@ -22,7 +22,7 @@ from pyhf_eft.workspace.storage.changes import record
 def keep(
     workspace: files.Source, coefficients: Sequence[str] | None = None, *, linear: bool = False
 ) -> Workspace | GaussianMeasurement:
-    """Drop the terms with other coefficients, which sets those to 0.
+    """Keep only the terms of the given coefficients, which sets all other coefficients to 0.
 
     Args:
         workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
@@ -42,16 +42,17 @@ def keep(
     loaded = as_loaded(workspace)
     spec = files.read(loaded)
     names = set(loaded.coefficients if coefficients is None else as_names(coefficients))
-    strangers = names - set(loaded.coefficients)
-    if strangers:
-        message = unknown("coefficient", min(strangers), loaded.coefficients)
+    unknown_names = names - set(loaded.coefficients)
+    if unknown_names:
+        message = unknown("coefficient", min(unknown_names), loaded.coefficients)
         raise InputError(f"{loaded.source}: {message}")
-    left: set[str] = set()
+    remaining: set[str] = set()
 
     def wanted(monomial: Monomial) -> bool:
+        """Whether a term is kept. If it is, its coefficients are added to ``remaining``."""
         stays = set(monomial) <= names and not (linear and len(monomial) > 1)
         if stays:
-            left.update(monomial)
+            remaining.update(monomial)
         return stays
 
     if isinstance(loaded, GaussianMeasurement):
@@ -61,27 +62,28 @@ def keep(
         for channel in spec["channels"]:
             channel["samples"] = [s for s in channel["samples"] if wanted(template_monomial(s))]
             for sample in channel["samples"]:
-                _trim(sample, wanted, linear)
+                _trim_sample(sample, wanted, linear)
         configs = [measurement["config"] for measurement in spec["measurements"]]
-    if loaded.coefficients and not left:
+    if loaded.coefficients and not remaining:
         raise InputError(f"{loaded.source}: no {'linear term' if linear else 'term'} is left")
-    if names - left:
-        lost = listing(sorted(names - left))
+    if names - remaining:
+        lost = listing(sorted(names - remaining))
         warnings.warn(f"No term of {lost} is left.", InputWarning, stacklevel=2)
-    gone = set(loaded.coefficients) - left
+    gone = set(loaded.coefficients) - remaining
     for config in configs:
         if "parameters" in config:
             config["parameters"] = [p for p in config["parameters"] if p["name"] not in gone]
         if config.get("poi") in gone:
-            config["poi"] = min(left)
+            config["poi"] = min(remaining)
     if linear:
         record(spec, "linear terms")
     return type(loaded)(spec, source=loaded.source)
 
 
 def _trim_measurement(spec: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
-    terms, bins = _wanted(spec.get("terms", {}), wanted), len(spec["sm"])
-    ratios = {key: [_wanted(one, wanted) for one in spec.pop(key, [])] for key in RATIO_KEYS}
+    """Drop the unwanted terms of a Gaussian measurement in place; ``linear`` expands its ratios."""
+    terms, bins = _wanted_terms(spec.get("terms", {}), wanted), len(spec["sm"])
+    ratios = {key: [_wanted_terms(one, wanted) for one in spec.pop(key, [])] for key in RATIO_KEYS}
     if linear and any(ratios.values()):
         sm = np.array(spec["sm"], dtype=float)
         parts = [(sm, one) for one in ratios.pop("factors")]
@@ -95,11 +97,13 @@ def _trim_measurement(spec: Spec, wanted: Callable[[Monomial], bool], linear: bo
             spec[key] = [block for block in blocks if block]
 
 
-def _trim(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
+def _trim_sample(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:
+    """Drop the unwanted relative terms of a sample in place; ``linear`` merges its factors."""
     scales = [m for m in sample["modifiers"] if m["type"] in RELATIVE_TYPES]
-    higher = linear and bool(template_monomial(sample))
+    # On a template, every relative term is of second or higher order.
+    above_first_order = linear and bool(template_monomial(sample))
     for scale in scales:
-        scale["data"] = {} if higher else _wanted(scale["data"], wanted)
+        scale["data"] = {} if above_first_order else _wanted_terms(scale["data"], wanted)
     if linear and [scale["type"] for scale in scales] not in ([], ["eftscale"]):
         parts = [(1.0 if m["type"] == "eftscale" else -1.0, m["data"]) for m in scales]
         for scale in scales:
@@ -110,7 +114,7 @@ def _trim(sample: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> Non
     ]
 
 
-def _wanted(data: Spec, wanted: Callable[[Monomial], bool]) -> Spec:
+def _wanted_terms(data: Spec, wanted: Callable[[Monomial], bool]) -> Spec:
     return {text: values for text, values in data.items() if wanted(parse_monomial(text))}
 
 
@@ -123,6 +127,8 @@ def _first_order(parts: Sequence[tuple[Array | float, Spec]], bins: int) -> Spec
             total[monomial] = total.get(monomial, 0.0) + weight * values
             sizes[monomial] = sizes.get(monomial, 0.0) + np.abs(weight * values)
     return {
-        format_monomial(m): np.where(np.abs(values) > CANCELLED * sizes[m], values, 0.0).tolist()
+        format_monomial(m): np.where(
+            np.abs(values) > CANCELLATION_TOLERANCE * sizes[m], values, 0.0
+        ).tolist()
         for m, values in total.items()
     }

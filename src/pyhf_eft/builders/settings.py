@@ -1,4 +1,4 @@
-"""Change the settings of a measurement."""
+"""Change the settings of a measurement: its POI, its fixed parameters and their bounds."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyhf_eft.workspace.storage.changes import record
 from pyhf_eft.workspace.storage.schema import located
 
 #: The modifiers whose parameters have an auxiliary measurement.
-_CONSTRAINED = ("histosys", "lumi", "normsys", "shapesys", "staterror", *COMBINE_SET)
+_CONSTRAINED_TYPES = ("histosys", "lumi", "normsys", "shapesys", "staterror", *COMBINE_SET)
 
 
 def configure(
@@ -49,7 +49,7 @@ def configure(
             errors included. Free normalisations stay free.
 
     Returns:
-        The changed copy. It notes ``fix`` and ``stat_only``, and its results repeat that.
+        The changed copy. It records ``fix`` and ``stat_only`` as changes, which its results list.
 
     Example:
         >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW": 0.3}}
@@ -59,7 +59,7 @@ def configure(
     loaded = as_loaded(workspace)
     if split_staterror:
         loaded = _split_staterrors(loaded)
-    spec = _configured(loaded, poi, fix or {}, bounds or {}, stat_only)
+    spec = _configured_spec(loaded, poi, fix or {}, bounds or {}, stat_only)
     if stat_only:
         record(spec, "stat. only")
     if fix:
@@ -68,8 +68,10 @@ def configure(
 
 
 def describe_fixes(fix: Mapping[str, float | None]) -> str:
-    """The change that holding these parameters is."""
-    held = (name if v is None else f"{name}={_value(name, v):.15g}" for name, v in fix.items())
+    """The text that records these fixed parameters as a change, such as "fixed mu=1"."""
+    held = (
+        name if v is None else f"{name}={_checked_value(name, v):.15g}" for name, v in fix.items()
+    )
     return f"fixed {' '.join(held)}"
 
 
@@ -79,17 +81,23 @@ def define_settings(
     fix: Mapping[str, float | None] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
 ) -> Workspace | GaussianMeasurement:
-    """The same for a model that is being built, whose settings are therefore no change."""
-    return type(loaded)(_configured(loaded, poi, fix or {}, bounds or {}), source=loaded.source)
+    """Set the POI, fixed values and bounds as :func:`configure` does, but record no change.
+
+    This is for a model that is being built, whose settings are part of its definition.
+    """
+    return type(loaded)(
+        _configured_spec(loaded, poi, fix or {}, bounds or {}), source=loaded.source
+    )
 
 
-def _configured(
+def _configured_spec(
     loaded: Workspace | GaussianMeasurement,
     poi: str | None,
     fix: Mapping[str, float | None],
     bounds: Mapping[str, Sequence[float]],
     stat_only: bool = False,
 ) -> Spec:
+    """A copy of the spec with the POI, fixed values and bounds set in every measurement."""
     spec, stock = files.read(loaded), set()
     if isinstance(loaded, Workspace):
         stock = {name for name, kind in loaded.modifiers if kind not in EFT_TYPES}
@@ -97,9 +105,9 @@ def _configured(
     else:
         configs = [spec]
     with located(loaded.source):
-        ranges = {name: _range(name, pair) for name, pair in bounds.items()}
+        ranges = {name: _checked_bounds(name, pair) for name, pair in bounds.items()}
         known = [*loaded.coefficients, *sorted(stock)]
-        values = _held(fix, known)
+        values = _fixed_values(fix, known)
         if stat_only:
             values = dict.fromkeys(constrained_names(loaded)) | values
         names = list(dict.fromkeys([*values, *ranges]))
@@ -114,7 +122,7 @@ def _configured(
         if poi:
             config["poi"] = poi
         for name in names:
-            setting = _setting(config, name)
+            setting = _find_or_add_setting(config, name)
             value, parameter = values.get(name), None
             if name in stock:
                 parameter = model.config.param_set(name)
@@ -123,21 +131,21 @@ def _configured(
             if value is not None:
                 setting.update(fixed=True, inits=[value])
             elif name in values and not setting.get("fixed"):
-                setting.update(fixed=True, inits=_nominal(parameter, setting))
+                setting.update(fixed=True, inits=_nominal_values(parameter, setting))
             if name in stock:
                 with located(loaded.source):
-                    _fit_to(parameter, setting, value is not None, name in ranges)
+                    _adapt_to_parameter(parameter, setting, value is not None, name in ranges)
     return spec
 
 
-def _held(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:
-    """The value for each parameter that the patterns fit."""
+def _fixed_values(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:
+    """The fixed value of each parameter that a pattern matches. Exact names override patterns."""
     values: dict[str, float | None] = {}
     for pattern in sorted(fix, key=lambda pattern: pattern in known):
         whole = pattern.rpartition("[")[0]
         if pattern not in known and whole in known and pattern.endswith("]"):
             raise InputError(f"{pattern}: pyhf fixes all bins of {whole!r} or none; name it alone")
-        value = None if fix[pattern] is None else _value(pattern, fix[pattern])
+        value = None if fix[pattern] is None else _checked_value(pattern, fix[pattern])
         values.update(dict.fromkeys(matching(pattern, known, "parameter"), value))
     return values
 
@@ -149,11 +157,15 @@ def constrained_names(loaded: Workspace | GaussianMeasurement) -> list[str]:
             "a Gaussian measurement has one covariance, so its statistical part is not known; "
             "write a measurement with the statistical errors alone"
         )
-    return sorted({name for name, kind in loaded.modifiers if kind in _CONSTRAINED})
+    return sorted({name for name, kind in loaded.modifiers if kind in _CONSTRAINED_TYPES})
 
 
-def _nominal(parameter: Any, setting: Spec) -> list[float]:
-    """What a stock parameter's auxiliary data say, or its start; for a coefficient, 0."""
+def _nominal_values(parameter: Any, setting: Spec) -> list[float]:
+    """The nominal values of a stock parameter, or of a coefficient if ``parameter`` is None.
+
+    A constrained parameter takes them from its auxiliary data, and a free one from its start
+    values. For a coefficient, the value is 0, or the bound nearest to 0.
+    """
     if parameter is None:
         return [float(np.clip(0.0, *setting.get("bounds", [[0.0, 0.0]])[0]))]
     if not parameter.constrained:
@@ -162,14 +174,15 @@ def _nominal(parameter: Any, setting: Spec) -> list[float]:
     return np.divide(parameter.auxdata, per_unit).tolist()
 
 
-def _value(name: str, value: Any) -> float:
+def _checked_value(name: str, value: Any) -> float:
     number = files.read(value, f"the value of {name!r}")
     if not isinstance(number, int | float):
         raise InputError(f"{name!r} must be fixed at one number, not {value!r}")
     return number
 
 
-def _range(name: str, pair: Any) -> list[float]:
+def _checked_bounds(name: str, pair: Any) -> list[float]:
+    """A pair as ``[low, high]``, with ``NO_BOUND`` in place of infinity."""
     try:
         low, high = np.clip(np.array(pair, dtype=float), -NO_BOUND, NO_BOUND).tolist()
         if float(low) < float(high):
@@ -179,15 +192,18 @@ def _range(name: str, pair: Any) -> list[float]:
     raise InputError(f"the bounds of {name!r} must be [low, high], not {pair!r}")
 
 
-def _setting(config: Spec, name: str) -> Spec:
+def _find_or_add_setting(config: Spec, name: str) -> Spec:
     settings = config.setdefault("parameters", [])
     if all(setting["name"] != name for setting in settings):
         settings.append({"name": name})
     return next(setting for setting in settings if setting["name"] == name)
 
 
-def _fit_to(parameter: Any, setting: Spec, new_value: bool, new_bounds: bool) -> None:
-    """Repeat what is new for each bin of a stock parameter, and keep it within its bounds."""
+def _adapt_to_parameter(parameter: Any, setting: Spec, new_value: bool, new_bounds: bool) -> None:
+    """Repeat a new value or new bounds for each bin of a stock parameter, in place.
+
+    A start value outside the bounds is moved inside them. A fixed value outside them is an error.
+    """
     if new_value:
         setting["inits"] = setting["inits"] * parameter.n_parameters
     if new_bounds:
@@ -206,6 +222,7 @@ def _fit_to(parameter: Any, setting: Spec, new_value: bool, new_bounds: bool) ->
 
 
 def _split_staterrors(loaded: Workspace | GaussianMeasurement) -> Workspace:
+    """A copy in which no template shares a staterror with samples of another monomial."""
     if not isinstance(loaded, Workspace):
         raise InputError(f"{loaded.source}: a Gaussian measurement has no staterror to split")
     spec = files.read(loaded)

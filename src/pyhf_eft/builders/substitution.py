@@ -1,4 +1,4 @@
-"""Put polynomials of new coefficients in the place of old ones, in a set of terms."""
+"""Substitute polynomials in new coefficients for the old coefficients in a set of terms."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ from pyhf_eft.builders.expressions import Expression
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import MAX_DEGREE, Monomial, Terms, format_monomial, multiply
 
-#: A full rotation of all quadratic terms of 75 coefficients; it bounds time and memory.
-MAX_PRODUCTS = 10_000_000
-#: A sum below this share of its parts is rounding. Left in, it would bound a flat direction.
-CANCELLED = 1e-13
+#: The most products of terms that one substitution may make, which bounds its time and memory. It
+#: admits a full rotation of all quadratic terms of 75 coefficients.
+_MAX_PRODUCTS = 10_000_000
+#: A sum below this share of the summed sizes of its parts is rounding noise, and is set to 0. If it
+#: were left in, it would give a flat direction a spurious limit.
+CANCELLATION_TOLERANCE = 1e-13
 
 
 class Substitution:
@@ -26,7 +28,7 @@ class Substitution:
         self._products = 0
 
     def image(self, monomial: Monomial) -> Expression:
-        """A monomial in the new coefficients."""
+        """The polynomial in the new coefficients that an old monomial becomes."""
         if monomial not in self._images:
             product: Expression = {(): 1.0}
             for name in monomial:
@@ -37,9 +39,9 @@ class Substitution:
                     f"{MAX_DEGREE}"
                 )
             self._products += len(product)
-            if self._products > MAX_PRODUCTS:
+            if self._products > _MAX_PRODUCTS:
                 raise InputError(
-                    f"the change of basis is above the limit of {MAX_PRODUCTS} products of terms; "
+                    f"the change of basis is above the limit of {_MAX_PRODUCTS} products of terms; "
                     "keep fewer coefficients or directions"
                 )
             self._images[monomial] = {m: value for m, value in product.items() if value}
@@ -64,5 +66,5 @@ class Substitution:
         values, parts = weights @ table, abs(weights) @ np.abs(table)
         if not np.isfinite(parts).all():
             raise InputError("a term becomes too large to be finite")
-        values[np.abs(values) <= CANCELLED * parts] = 0.0
+        values[np.abs(values) <= CANCELLATION_TOLERANCE * parts] = 0.0
         return {m: row for m, row in zip(monomials, values, strict=True) if row.any()}

@@ -1,4 +1,7 @@
-"""Templates in a new basis. One whose monomial becomes a sum is shared out among several."""
+"""Rewrite ``eftterm`` templates in a new basis.
+
+A template whose monomial becomes a sum is split into one template for each term of the sum.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +26,12 @@ from pyhf_eft.workspace.pyhf_model.modifiers import (
 )
 from pyhf_eft.workspace.storage.schema import located
 
-#: pyhf's tables grow with samples times modifiers, and beyond this no longer fit in memory.
-MAX_SAMPLES = 5000
+#: The most new templates in a channel. pyhf's tables grow with samples times modifiers, and beyond
+#: this no longer fit in memory.
+_MAX_NEW_TEMPLATES = 5000
 
 #: Modifiers that multiply a sample by the same factor whatever its size and sign.
-_FACTORS = (
+_FACTOR_TYPES = (
     "normsys",
     "normfactor",
     "lumi",
@@ -38,7 +42,7 @@ _FACTORS = (
     *EFT_TYPES,
 )
 #: Modifiers with errors in events, which pyhf divides by the nominal yield if that is positive.
-_PER_BIN = ("staterror", "shapesys")
+_PER_BIN_ERROR_TYPES = ("staterror", "shapesys")
 
 
 def substitute_templates(spec: Spec, substitution: Substitution) -> None:
@@ -48,10 +52,10 @@ def substitute_templates(spec: Spec, substitution: Substitution) -> None:
         for sample in channel["samples"]:
             image = substitution.image(template_monomial(sample))
             with located(f"the template {sample['name']!r} in channel {channel['name']!r}"):
-                if list(image.values()) != [1.0] and _prepare(spec, sample, image):
+                if list(image.values()) != [1.0] and _prepare_template(spec, sample, image):
                     converted.append(sample["name"])
     for channel in spec["channels"]:
-        channel["samples"] = _shared_out(channel["samples"], substitution)
+        channel["samples"] = _substituted_samples(channel["samples"], substitution)
     if converted:
         warnings.warn(
             f"The staterror of {listing(dict.fromkeys(converted))} became a histosys of the same "
@@ -62,18 +66,25 @@ def substitute_templates(spec: Spec, substitution: Substitution) -> None:
         )
 
 
-def _prepare(spec: Spec, sample: Spec, image: Expression) -> bool:
-    """Make a template fit to be scaled and copied. Return whether that took its staterror."""
+def _prepare_template(spec: Spec, sample: Spec, image: Expression) -> bool:
+    """Prepare a template for being scaled and split, or refuse it if its modifiers forbid that.
+
+    The result says whether its staterror had to be converted to histosys modifiers.
+    """
     converted = False
     for modifier in list(sample["modifiers"]):
         kind, name = modifier["type"], modifier["name"]
-        if kind in _PER_BIN and _is_shared(spec, sample, modifier):
+        if kind in _PER_BIN_ERROR_TYPES and _is_shared(spec, sample, modifier):
             raise InputError(
                 f"it shares the {kind} {name!r}, whose size would change with the basis; give it "
                 "its own with --split-staterror (build.configure(split_staterror=True))"
             )
         stays_positive = len(image) == 1 and min(image.values()) > 0
-        if not image or kind in (*_FACTORS, "histosys") or (kind in _PER_BIN and stays_positive):
+        if (
+            not image
+            or kind in (*_FACTOR_TYPES, "histosys")
+            or (kind in _PER_BIN_ERROR_TYPES and stays_positive)
+        ):
             continue
         if kind != "staterror":
             raise InputError(f"its {kind} {name!r} cannot be carried into this basis")
@@ -83,6 +94,7 @@ def _prepare(spec: Spec, sample: Spec, image: Expression) -> bool:
 
 
 def _is_shared(spec: Spec, sample: Spec, modifier: Spec) -> bool:
+    """Whether another sample of the workspace has a modifier of the same name and type."""
     key = modifier["name"], modifier["type"]
     return any(
         (other["name"], other["type"]) == key
@@ -93,7 +105,10 @@ def _is_shared(spec: Spec, sample: Spec, modifier: Spec) -> bool:
 
 
 def _to_histosys(spec: Spec, sample: Spec, staterror: Spec) -> None:
-    """Unlike a staterror, a histosys can be shared by templates of either sign."""
+    """Replace a sample's staterror by one histosys of the same size for each bin.
+
+    Unlike a staterror, a histosys can be shared by templates of either sign.
+    """
     nominal, errors = np.array(sample["data"], dtype=float), np.array(staterror["data"])
     taken, names = {modifier["name"] for modifier in all_modifiers(spec)}, []
     sample["modifiers"].remove(staterror)
@@ -115,8 +130,11 @@ def _to_histosys(spec: Spec, sample: Spec, staterror: Spec) -> None:
                 settings.extend({"name": name, "fixed": True} for name in names)
 
 
-def _shared_out(samples: Sequence[Spec], substitution: Substitution) -> list[Spec]:
-    """The samples of a channel. Parts of one process with the same factors are summed."""
+def _substituted_samples(samples: Sequence[Spec], substitution: Substitution) -> list[Spec]:
+    """The samples of a channel in the new basis.
+
+    New templates with the same process, monomial and multiplicative modifiers are summed.
+    """
     kept = []
     parts: dict[tuple[str, Monomial, str], list[tuple[float, Spec]]] = {}
     for sample in samples:
@@ -126,30 +144,35 @@ def _shared_out(samples: Sequence[Spec], substitution: Substitution) -> list[Spe
             kept.append(sample)
             continue
         process = sample["name"].removesuffix(f"_{format_monomial(old)}")
-        factors = json.dumps(_others(sample), sort_keys=True)
-        if any(modifier["type"] not in _FACTORS for modifier in _others(sample)):
-            factors += sample["name"]  # its errors do not add linearly, so it stays apart
+        factors = json.dumps(_other_modifiers(sample), sort_keys=True)
+        if any(modifier["type"] not in _FACTOR_TYPES for modifier in _other_modifiers(sample)):
+            # Per-bin errors do not add linearly, so this template gets a key of its own.
+            factors += sample["name"]
         for monomial, weight in image.items():
             parts.setdefault((process, monomial, factors), []).append((weight, sample))
-        if len(parts) > MAX_SAMPLES:
+        if len(parts) > _MAX_NEW_TEMPLATES:
             raise InputError(
-                f"a channel would have more templates than the limit of {MAX_SAMPLES}; keep fewer "
-                "coefficients or directions"
+                f"a channel would have more templates than the limit of {_MAX_NEW_TEMPLATES}; "
+                "keep fewer coefficients or directions"
             )
     taken = {sample["name"] for sample in kept}
     for (process, monomial, _), weighted in parts.items():
         name = unused(f"{process}_{format_monomial(monomial)}", taken)
         taken.add(name)
-        kept.append(_summed(name, monomial, weighted))
+        kept.append(_summed_template(name, monomial, weighted))
     return kept
 
 
-def _others(sample: Spec) -> list[Spec]:
+def _other_modifiers(sample: Spec) -> list[Spec]:
+    """A sample's modifiers other than ``eftterm`` and ``histosys``."""
     return [m for m in sample["modifiers"] if m["type"] not in ("eftterm", "histosys")]
 
 
-def _summed(name: str, monomial: Monomial, weighted: Sequence[tuple[float, Spec]]) -> Spec:
-    """Every interpolation of a histosys is linear in its shifts, so those add too."""
+def _summed_template(name: str, monomial: Monomial, weighted: Sequence[tuple[float, Spec]]) -> Spec:
+    """The template of ``monomial`` that is the weighted sum of old templates.
+
+    Every interpolation of a histosys is linear in its shifts, so the shifts are summed too.
+    """
     nominal: Any = sum(weight * np.array(sample["data"]) for weight, sample in weighted)
     shifts: dict[str, dict[str, Any]] = {}
     for weight, sample in weighted:
@@ -161,8 +184,8 @@ def _summed(name: str, monomial: Monomial, weighted: Sequence[tuple[float, Spec]
                     sides[side] = sides.get(side, 0.0) + shift
     weight, first = weighted[0]
     modifiers: list[Spec] = [{"name": format_monomial(monomial), "type": "eftterm", "data": None}]
-    for modifier in _others(first):
-        if modifier["type"] in _PER_BIN:
+    for modifier in _other_modifiers(first):
+        if modifier["type"] in _PER_BIN_ERROR_TYPES:
             modifier = {**modifier, "data": weight * np.array(modifier["data"])}
         modifiers.append(modifier)
     for source, sides in shifts.items():

@@ -20,8 +20,8 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
 UNITS = ("relative", "events")
-#: The modifiers that a template takes over from its sample as they are.
-_TAKEN_OVER = ("normsys", "normfactor", "lumi", "shapefactor", "lognormal", "ratefactor")
+#: The modifier types that a template inherits unchanged from its SM sample.
+_INHERITED_TYPES = ("normsys", "normfactor", "lumi", "shapefactor", "lognormal", "ratefactor")
 
 
 def attach(
@@ -70,33 +70,35 @@ def attach(
     with located(original.source):
         places = find(spec, sample, channel)
     document = read_terms(terms, "terms")
-    stated = None if errors is None else read_terms(errors, "errors")
+    error_document = None if errors is None else read_terms(errors, "errors")
     with located(files.label(terms, "terms")):
         if isinstance(document, dict) and isinstance(document.get("units"), str):
             check_ours(document, "termsfile")
             if units not in (None, document["units"]):
                 raise InputError(f"/units: the file is in {document['units']!r}, not {units!r}")
-            units, stated, document = (
+            units, error_document, document = (
                 document["units"],
-                stated or document.get("errors"),
+                error_document or document.get("errors"),
                 document["terms"],
             )
         if units not in UNITS:
             raise InputError("say whether the units of the terms are 'relative' or 'events'")
         named = channel is not None
-        values = _by_channel(document, places)
-        widths = _by_channel(stated, places) if stated else {}
-        without = [owner["name"] for owner, _ in places if owner["name"] not in values]
-        if named and without:
-            raise InputError(f"there are no terms for channel {without[0]!r}")
-        if widths.keys() - values.keys():
-            stray = min(widths.keys() - values.keys())
+        values = _terms_by_channel(document, places)
+        term_errors = _terms_by_channel(error_document, places) if error_document else {}
+        no_terms = [owner["name"] for owner, _ in places if owner["name"] not in values]
+        if named and no_terms:
+            raise InputError(f"there are no terms for channel {no_terms[0]!r}")
+        if term_errors.keys() - values.keys():
+            stray = min(term_errors.keys() - values.keys())
             raise InputError(f"there are errors but no terms for channel {stray!r}")
         for owner, one in places:
             key = owner["name"]
             if key in values:
                 with located(f"sample {sample!r} in channel {key!r}"):
-                    _attach(owner, one, values[key], widths.get(key, {}), units, name)
+                    _attach_to_sample(
+                        owner, one, values[key], term_errors.get(key, {}), units, name
+                    )
     if units == "events" and len(values) > 1 and not named and _is_per_bin(document):
         warnings.warn(
             f"Sample {sample!r} got the same numbers of events in each of {listing(values)}. If "
@@ -104,9 +106,9 @@ def attach(
             InputWarning,
             stacklevel=2,
         )
-    if without:
+    if no_terms:
         warnings.warn(
-            f"Sample {sample!r} got terms in {listing(values)}, but none in {listing(without)}, "
+            f"Sample {sample!r} got terms in {listing(values)}, but none in {listing(no_terms)}, "
             "where it stays as in the SM.",
             InputWarning,
             stacklevel=2,
@@ -161,7 +163,11 @@ def mark(
     return finish(spec, original.source)
 
 
-def _by_channel(document: Any, places: list[tuple[Spec, Spec]]) -> dict[str, Terms]:
+def _terms_by_channel(document: Any, places: list[tuple[Spec, Spec]]) -> dict[str, Terms]:
+    """The terms for each channel, from one block for all channels or from a block for each.
+
+    ``places`` holds the pairs (channel, sample) that may get terms.
+    """
     sizes = {owner["name"]: len(sample["data"]) for owner, sample in places}
     nested = isinstance(document, dict) and any(isinstance(v, dict) for v in document.values())
     result = {}
@@ -185,9 +191,14 @@ def _is_per_bin(block: Mapping[str, Any]) -> bool:
     return any(isinstance(values, list) for values in block.values())
 
 
-def _attach(
+def _attach_to_sample(
     channel: Spec, sample: Spec, terms: Terms, errors: Terms, units: str, name: str
 ) -> None:
+    """Attach terms to one sample in one channel, in place.
+
+    The terms become the ``eftscale`` called ``name``. A term with errors becomes a template
+    instead, and so does the part of a term in the bins without SM yield.
+    """
     nominal = np.array(sample["data"], dtype=float)
     # Templates that an earlier call split off are part of this sample's prediction.
     family = [sample] + [
@@ -250,7 +261,7 @@ def _template(
                 k: (events + share * (v - nominal)).tolist() for k, v in modifier["data"].items()
             }
             modifiers.append({**modifier, "data": data})
-        elif modifier["type"] in _TAKEN_OVER:
+        elif modifier["type"] in _INHERITED_TYPES:
             modifiers.append(modifier)
         elif modifier["type"] == "morph":
             raise InputError("a template cannot take over its morphs; give relative terms alone")
