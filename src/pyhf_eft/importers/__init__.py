@@ -1,4 +1,4 @@
-"""Convert the files of other tools."""
+"""Convert the files of Combine, EFT2Obs, HEPData and SMEFiT to workspaces and measurements."""
 
 from pyhf_eft.importers.combine_card import combine
 from pyhf_eft.importers.from_eft2obs import eft2obs, eft2obs_terms

@@ -1,4 +1,4 @@
-"""EFT2Obs scalings for a measurement or a workspace sample."""
+"""Import EFT2Obs's scalings as the terms of a Gaussian measurement or of a workspace sample."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import located
 
+#: The choices for a bin without a scaling: leave it out, or keep it as in the SM.
 UNMATCHED = ("drop", "sm")
 
 
@@ -38,9 +39,9 @@ def eft2obs_terms(
 
     Args:
         scalings: One or more of EFT2Obs's JSON outputs, default or legacy, as files or dicts.
-        bins: The label of each bin of the sample, or those for each channel by name. The bins of
-            a file without labels go by their edges, as ``"0-50"``, or their position from 0.
-            None takes all the bins of one file, in order.
+        bins: The label of each bin of the sample, or a list of labels for each channel by name.
+            The bins of a file without labels are named by their edges, as ``"0-50"``, or by their
+            position from 0. None takes all the bins of one file, in order.
         unmatched: ``"sm"`` gives no terms to a bin without a scaling. By default it is an error.
 
     Returns:
@@ -59,9 +60,11 @@ def eft2obs_terms(
     if bins is None:
         terms: Any = _stack(match(known, [], [], len(known))[0])
     elif isinstance(bins, Mapping):
-        terms = {channel: _select(known, labels, unmatched) for channel, labels in bins.items()}
+        terms = {
+            channel: _terms_of_bins(known, labels, unmatched) for channel, labels in bins.items()
+        }
     else:
-        terms = _select(known, bins, unmatched)
+        terms = _terms_of_bins(known, bins, unmatched)
     return files.read({"units": "relative", "terms": terms})
 
 
@@ -82,7 +85,7 @@ def eft2obs(
         measurement: A file or dict with ``bf``, ``cov``, ``sm``, and ``bin_labels`` or
             ``bin_edges``; or a Gaussian measurement without ``terms``.
         ratios: Whether ``bf`` and ``cov`` are ratios to the SM. The files do not state it, so by
-            default the values must make it plain.
+            default it is inferred from the values, and an unclear case is an error.
         unmatched: What becomes of a measured bin without a scaling: ``"drop"`` leaves it out, and
             ``"sm"`` keeps it without terms. By default it is an error.
 
@@ -116,7 +119,10 @@ def eft2obs(
     return GaussianMeasurement(spec, source=source)
 
 
-def _select(known: Sequence[Bin], bins: Sequence[str], unmatched: str | None) -> dict[str, Array]:
+def _terms_of_bins(
+    known: Sequence[Bin], bins: Sequence[str], unmatched: str | None
+) -> dict[str, Array]:
+    """The terms of the named bins. For one file without labels, a name may be a position."""
     labels = [str(label) for label in files.read(list(bins), "bins")]
     positions = {str(one.position): one for one in known}
     one_bare_file = all(one.label is None and one.file == 0 for one in known)
@@ -136,6 +142,10 @@ def _check_unmatched(
     unmatched: str | None,
     choices: str,
 ) -> None:
+    """Refuse bins without a scaling, or warn of them if ``unmatched`` says what to do.
+
+    ``choices`` lists the values of ``unmatched`` that the error message offers.
+    """
     missing = [label for label, one in zip(labels, found, strict=True) if one is None]
     if not missing:
         return

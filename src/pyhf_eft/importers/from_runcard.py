@@ -1,4 +1,4 @@
-"""The whole fit of a SMEFiT runcard as a Gaussian measurement."""
+"""Import the whole fit that a SMEFiT runcard describes as one Gaussian measurement."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def smefit_runcard(
         data: The folder of the data files, in place of its ``data_path``.
         theory: The folder of the theory tables, in place of its ``theory_path``.
         skip: Data sets to leave out.
-        t0: In place of its ``use_t0``.
+        t0: Whether to use the t0 prescription, in place of the runcard's ``use_t0``.
 
     Returns:
         The measurement in the runcard's free coefficients.
@@ -60,7 +60,7 @@ def smefit_runcard(
     card, skipped = read_runcard(runcard), as_names(skip)
     use_t0 = card.t0 if t0 is None else t0
     with in_file(runcard, "runcard"):
-        entries = _located(card, data, theory, skipped)
+        entries = _data_set_files(card, data, theory, skipped)
     sets = []
     for entry, data_file, theory_file in entries:
         one = read_data_set(
@@ -86,10 +86,10 @@ def smefit_runcard(
     return GaussianMeasurement(spec, source=files.label(runcard, "runcard"))
 
 
-def _located(
+def _data_set_files(
     card: Runcard, data: Folder, theory: Folder, skipped: Sequence[str]
 ) -> list[tuple[Entry, Path, Path]]:
-    """The data sets to read, each with its two files."""
+    """The data sets that are not skipped, each with its data file and its theory file."""
     names = [entry.name for entry in card.entries]
     for name in skipped:
         if name not in names:
@@ -117,11 +117,12 @@ def _located(
 
 
 def _up_to_order(one: DataSet, card: Runcard) -> Terms:
+    """A data set's terms: all if the runcard sets ``use_quad``, and else only the linear ones."""
     return {m: values for m, values in one.terms.items() if card.quadratic or len(m) == 1}
 
 
 def _in_fit_basis(terms: Terms, card: Runcard) -> Terms:
-    """Operators that the rotation does not name are 0."""
+    """The terms after the runcard's rotation, if it has one. Operators outside it are set to 0."""
     if "rot_to_fit_basis" not in card.paths:
         return terms
     names = coefficient_names(terms)
@@ -131,7 +132,11 @@ def _in_fit_basis(terms: Terms, card: Runcard) -> Terms:
 
 
 def _in_free_coefficients(terms: Terms, card: Runcard, reduced: bool) -> Terms:
-    """Operators that the runcard does not name are 0. The constant comes from fixed ones."""
+    """The terms in the runcard's free coefficients.
+
+    Operators that the runcard does not name are set to 0, and fixed ones give a constant term.
+    ``reduced`` says that data sets were skipped, so that a coefficient may have no terms.
+    """
     names = coefficient_names(terms)
     used = {c for name in names for c in coefficient_names(card.relations.get(name, {}))}
     absent = [name for name in card.relations if name not in {*names, *used}]

@@ -1,4 +1,4 @@
-"""SMEFiT data and theory files as a Gaussian measurement."""
+"""Import SMEFiT's data and theory files as a Gaussian measurement."""
 
 from __future__ import annotations
 
@@ -18,12 +18,17 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
-_UNCORRELATED = ("UNCORR", "THEORYUNCORR")
-_WITHIN_SET = ("CORR", "THEORYCORR")
-_THEORY = "theory_cov"
-#: A smaller relative change of a systematic under t0 is below the digits that are published.
-_T0_MATTERS = 1e-3
-#: Over ten times the global fit; the covariance then takes 200 MB.
+#: Systematics with these names are independent in each bin.
+_UNCORRELATED_NAMES = ("UNCORR", "THEORYUNCORR")
+#: Systematics with these names are correlated within their data set, but not with other sets.
+_CORRELATED_NAMES = ("CORR", "THEORYCORR")
+#: The key of each variant of the theory covariance starts with this.
+_THEORY_COV_KEY = "theory_cov"
+#: The warning about t0 is given if t0 would change a systematic by more than this share. A smaller
+#: change is below the digits that are published.
+_MIN_T0_CHANGE = 1e-3
+#: The most data points in one import. It is over ten times the size of SMEFiT's global fit, and the
+#: covariance then takes 200 MB.
 MAX_BINS = 5000
 
 
@@ -34,9 +39,10 @@ class DataSet(NamedTuple):
     observed: Array
     sm: Array
     terms: Terms
-    #: Without the systematics that other data sets may share.
+    #: The covariance without the systematics that other data sets may share.
     covariance: Array
-    #: Those, by name and by how often the name has occurred in this set.
+    #: The shifts of the systematics that other data sets may share. A key is the systematic's name
+    #: and the number of earlier systematics with that name in this set.
     shared: dict[tuple[str, int], Array]
     #: The position of each bin in the files.
     positions: list[int]
@@ -80,7 +86,7 @@ def smefit(
     for name, count in Counter(one.name for one in sets if one.name).items():
         if count > 1:
             raise InputError(f"{source}: the data set {name} is given {count} times")
-    moved = [one for one in sets if one.t0_change > _T0_MATTERS]
+    moved = [one for one in sets if one.t0_change > _MIN_T0_CHANGE]
     if moved and t0 is None:
         warnings.warn(
             "SMEFiT's fits usually set use_t0, which scales each MULT systematic by best_sm / "
@@ -99,7 +105,7 @@ def smefit(
 
 
 def join(sets: Sequence[DataSet]) -> dict[str, Any]:
-    """The keys of a Gaussian measurement, with the systematics that the data sets share."""
+    """Join data sets into the spec of a Gaussian measurement, correlating shared systematics."""
     bins = sum(len(one.sm) for one in sets)
     if bins > MAX_BINS:
         raise InputError(f"{bins} data points are above the limit of {MAX_BINS}")
@@ -126,8 +132,12 @@ def read_data_set(
     multiplicative: bool = False,
     cutoff: float | None = None,
 ) -> DataSet:
-    """One data set. ``multiplicative`` scales the terms by ``best_sm`` over the order's own SM,
-    and ``cutoff`` keeps the bins whose scale is below it."""
+    """Read one data set from its data file and its theory file.
+
+    ``variant`` names the theory covariance to add, if any. ``multiplicative`` scales the terms by
+    ``best_sm`` over the SM prediction of the chosen order. ``cutoff`` keeps only the bins whose
+    scale is below it.
+    """
     data, theory = files.read(data_file, "data"), files.read(theory_file, "theory")
     with in_file(data_file, "data"):
         check_ours(data, "smefit_data")
@@ -150,9 +160,9 @@ def read_data_set(
         theory_covariance = np.zeros((bins, bins))
         if variant:
             variants = {
-                k.removeprefix(_THEORY).lstrip("_") or "current": k
+                k.removeprefix(_THEORY_COV_KEY).lstrip("_") or "current": k
                 for k in sorted(theory)  # "theory_cov_current" wins over "theory_cov"
-                if k.startswith(_THEORY)
+                if k.startswith(_THEORY_COV_KEY)
             }
             if variant not in variants:
                 raise InputError(unknown("theory covariance", variant, variants))
@@ -170,9 +180,9 @@ def read_data_set(
         factors = _t0_factors(data, rows, observed, sm, strict=t0)
     shared: dict[tuple[str, int], Array] = {}
     for name, row in zip(names, rows * factors if t0 else rows, strict=True):
-        if name in _UNCORRELATED:
+        if name in _UNCORRELATED_NAMES:
             covariance += np.diag(row**2)
-        elif name in _WITHIN_SET:
+        elif name in _CORRELATED_NAMES:
             covariance += np.outer(row, row)
         else:
             shared[name, sum(other == name for other, _ in shared)] = row[kept]
@@ -190,6 +200,7 @@ def read_data_set(
 
 
 def _k_factor(theory: Mapping[str, Any], order: str, best: Array) -> Array:
+    """The ratio of the ``best`` SM prediction to the SM prediction of the chosen order."""
     if "SM" in theory[order]:
         own = _array({f"{order}/SM": theory[order]["SM"]}, f"{order}/SM", len(best))
         if own.all():
@@ -198,14 +209,14 @@ def _k_factor(theory: Mapping[str, Any], order: str, best: Array) -> Array:
 
 
 def _as_list(value: Any) -> list[Any]:
-    """Files give a list of one as its item, and a list of none as null."""
+    """A value as a list. SMEFiT's files write a list of one item as that item, and none as null."""
     if value is None:
         return []
     return value if isinstance(value, list) else [value]
 
 
 def _systematics(data: Mapping[str, Any], bins: int) -> tuple[list[str], Array]:
-    """Their names, and one row of values for each."""
+    """The names of a data set's systematics, and an array with a row of shifts for each."""
     names = _as_list(data["sys_names"])
     count = data.get("num_sys", len(names))
     if count == 0:
@@ -227,7 +238,10 @@ def _systematics(data: Mapping[str, Any], bins: int) -> tuple[list[str], Array]:
 def _t0_factors(
     data: Mapping[str, Any], rows: Array, observed: Array, sm: Array, strict: bool
 ) -> Array:
-    """The factor by which t0 scales each value. ``strict`` refuses those that have none."""
+    """The factor by which t0 scales each systematic in each bin.
+
+    Where the factor is undefined, it is 1, or with ``strict`` an error.
+    """
     types = _as_list(data.get("sys_type"))
     if len(types) != len(rows) or not all(kind in ("ADD", "MULT") for kind in types):
         if strict and rows.any():
@@ -241,7 +255,7 @@ def _t0_factors(
 
 
 def _array(document: Mapping[str, Any], key: str, *shape: int) -> Array:
-    """Numbers of this shape. Files leave out axes of length 1."""
+    """The numbers under ``key`` as an array of this shape. The file may omit axes of length 1."""
     try:
         array = np.array(document[key])
     except ValueError:

@@ -1,4 +1,4 @@
-"""Higgs cross sections times branching ratios, as production × partial width / total width."""
+"""Import Higgs STXS equations, which scale a yield by production × partial / total width."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import located
 
+#: The choices for a bin without production terms: leave it out, or scale only its decay.
 UNMATCHED = ("drop", "sm")
 
 
@@ -41,17 +42,19 @@ def stxs(
     Args:
         production: The ``prod.json`` of a parametrisation, or its content: the terms ``A_c``,
             ``B_c_2`` and ``B_c_d`` of each STXS bin.
-        decays: Its ``decay.json``: the same for each partial width, and for ``tot``.
+        decays: The parametrisation's ``decay.json``: the terms of each partial width, and of the
+            total width ``tot``.
         measurement: A file or dict with ``bin_labels``, ``bf`` and ``cov``; or a Gaussian
             measurement with ``bins`` but without terms.
-        workspace: In its place, a HistFactory workspace.
+        workspace: A HistFactory workspace, in place of ``measurement``.
         decay: The decay, such as ``"gamgam"``, of the labels that do not end in one, as
             ``"TTH_ZZ"`` does.
         samples: The workspace's samples to scale, or the label of each by its name. By default
             they are those whose name is a label.
-        pois: Its ``pois.yaml``, to keep only the coefficients in it, and rescale them as it says.
-        ratios: Whether ``bf`` and ``cov`` are ratios to the SM. By default the values must make
-            it plain.
+        pois: The parametrisation's ``pois.yaml``. Only the coefficients in it are kept, and they
+            are rescaled as it says.
+        ratios: Whether ``bf`` and ``cov`` are ratios to the SM. By default this is inferred
+            from the values, and an unclear case is an error.
         unmatched: What becomes of a measured bin without production terms: ``"drop"`` leaves it
             out, and ``"sm"`` scales only its decay. By default it is an error.
 
@@ -83,8 +86,8 @@ def stxs(
     )
 
 
-def _split(label: str, equations: Equations, decay: str | None) -> tuple[str, str | None]:
-    """The STXS bin and the decay that a label names."""
+def _split_label(label: str, equations: Equations, decay: str | None) -> tuple[str, str | None]:
+    """The STXS bin and the decay that a label names. ``decay`` is the default for the decay."""
     if label not in equations.production:
         for name in sorted(equations.partial_widths, key=len, reverse=True):
             if label.endswith(f"_{name}"):
@@ -93,7 +96,7 @@ def _split(label: str, equations: Equations, decay: str | None) -> tuple[str, st
 
 
 def _partial_width(label: str, equations: Equations, decay: str | None) -> Equation:
-    name = _split(label, equations, decay)[1]
+    name = _split_label(label, equations, decay)[1]
     if name is None:
         raise InputError(
             f"{label!r} names no decay; choose one of {listing(equations.partial_widths)} with "
@@ -115,7 +118,7 @@ def _onto_measurement(
         spec = read_measurement(document, ratios, "STXS equations")
         if "bins" not in spec:
             raise InputError(f"{key!r} must name the STXS bin of each value")
-        names = [_split(label, equations, decay)[0] for label in spec["bins"]]
+        names = [_split_label(label, equations, decay)[0] for label in spec["bins"]]
         missing = [index for index, name in enumerate(names) if name not in equations.production]
         labels = listing(spec["bins"][index] for index in missing)
         if missing and (unmatched is None or len(missing) == len(names)):
@@ -134,12 +137,16 @@ def _onto_measurement(
         warnings.warn(
             f"These bins have no production terms, and {fate}: {labels}.", InputWarning, 3
         )
-    partial = _stacked(widths) if any(one != widths[0] for one in widths) else _spelled(widths[0])
-    factors = [_stacked([equations.production.get(name, {}) for name in names]), partial]
-    for key, blocks in (("factors", factors), ("divisors", [_spelled(equations.total_width)])):
+    partial = (
+        _as_per_bin_terms(widths)
+        if any(one != widths[0] for one in widths)
+        else _as_terms(widths[0])
+    )
+    factors = [_as_per_bin_terms([equations.production.get(name, {}) for name in names]), partial]
+    for key, blocks in (("factors", factors), ("divisors", [_as_terms(equations.total_width)])):
         if any(blocks):
             spec[key] = [block for block in blocks if block]
-    used = dict.fromkeys(str(_split(label, equations, decay)[1]) for label in spec["bins"])
+    used = dict.fromkeys(str(_split_label(label, equations, decay)[1]) for label in spec["bins"])
     start = spec.get("description", "STXS equations")
     spec["description"] = f"{start}; production × {', '.join(used)} / {TOTAL}"
     return GaussianMeasurement(spec, source=files.label(measurement, "measurement"))
@@ -155,7 +162,9 @@ def _onto_workspace(
     with located(original.source):
         if not samples:
             names = [sample["name"] for sample in all_samples(spec)]
-            labels = {n: n for n in names if _split(n, equations, decay)[0] in equations.production}
+            labels = {
+                n: n for n in names if _split_label(n, equations, decay)[0] in equations.production
+            }
         elif isinstance(samples, Mapping):
             labels = files.read(samples, "samples")
         else:
@@ -177,7 +186,8 @@ def _onto_workspace(
 
 
 def _modifiers(label: str, equations: Equations, decay: str | None) -> list[dict[str, Any]]:
-    name = _split(label, equations, decay)[0]
+    """The modifiers for the production, the partial width and the total width of one label."""
+    name = _split_label(label, equations, decay)[0]
     if name not in equations.production:
         raise InputError(unknown("STXS bin", name, equations.production))
     parts = [
@@ -185,14 +195,18 @@ def _modifiers(label: str, equations: Equations, decay: str | None) -> list[dict
         ("partial_width", "eftscale", _partial_width(label, equations, decay)),
         ("total_width", "eftdivide", equations.total_width),
     ]
-    return [{"name": n, "type": kind, "data": _spelled(terms)} for n, kind, terms in parts if terms]
+    return [
+        {"name": n, "type": kind, "data": _as_terms(terms)} for n, kind, terms in parts if terms
+    ]
 
 
-def _spelled(equation: Equation) -> dict[str, Any]:
+def _as_terms(equation: Equation) -> dict[str, Any]:
+    """An equation as ``{monomial: value}``, with one value for all bins."""
     return {format_monomial(monomial): equation[monomial] for monomial in ordered(equation)}
 
 
-def _stacked(equations: Sequence[Equation]) -> dict[str, Any]:
+def _as_per_bin_terms(equations: Sequence[Equation]) -> dict[str, Any]:
+    """One equation for each bin as ``{monomial: values}``, with 0 where a bin lacks a term."""
     return {
         format_monomial(monomial): np.array([one.get(monomial, 0.0) for one in equations])
         for monomial in ordered(monomial for one in equations for monomial in one)

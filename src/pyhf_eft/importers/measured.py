@@ -1,4 +1,4 @@
-"""Read a measurement that is still without terms, in EFT2Obs's format or in ours."""
+"""Read a measurement that has no terms yet, in EFT2Obs's format or in ours."""
 
 from __future__ import annotations
 
@@ -13,31 +13,40 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import read_covariance
 from pyhf_eft.workspace.storage.schema import check_ours
 
-# Distances are the median of |a - b| / (|a| + |b|). The values are plainly near one reading if
-# they are within a factor 1.7 of it, and off the other by a factor 2.3 and three times as far.
-_NEAR = 0.25
-_FAR = 0.4
-_CONTRAST = 3
+#: Measured values count as near a reference, 1 or the SM, below this distance from it. The value is
+#: a factor of 1.7, which leaves room for data that deviate from the SM. A wider limit would decide
+#: more files unaided, at a higher risk of a wrong guess.
+_MAX_NEAR_DISTANCE = 0.25
+#: The distance from the other reference must exceed this, which is a factor of 2.3. If the SM is
+#: itself near 1, the user is asked.
+_MIN_FAR_DISTANCE = 0.4
+#: The other reference must also be this factor further away than the near one, so that a close call
+#: is left to the user.
+_MIN_DISTANCE_RATIO = 3
 
 
 def read_measurement(document: Any, ratios: bool | None, title: str) -> dict[str, Any]:
-    """A Gaussian measurement's keys. The description of a converted one starts with the title."""
+    """The spec of a Gaussian measurement without terms.
+
+    If the document is converted from EFT2Obs's format, its description starts with ``title``.
+    """
     if isinstance(document, dict) and "observed" in document:
-        return _checked(document)
-    return _convert(document, ratios, title)
+        return _checked_own_format(document)
+    return _from_eft2obs_format(document, ratios, title)
 
 
 def keep_bins(spec: dict[str, Any], kept: list[int]) -> None:
-    """Cut a measurement without terms down to these bins, in place."""
-    read_covariance(spec, len(spec["observed"]))  # a malformed matrix must not be cut to shape
+    """Reduce a measurement without terms to the bins with the indices ``kept``, in place."""
+    # The covariance is checked first, since cutting it could hide that it has the wrong shape.
+    read_covariance(spec, len(spec["observed"]))
     for key in spec.keys() & {"bins", "observed", "sm", "errors"}:
         spec[key] = [spec[key][i] for i in kept]
     for key in spec.keys() & {"covariance", "correlation"}:
         spec[key] = [[spec[key][i][j] for j in kept] for i in kept]
 
 
-def _checked(document: dict[str, Any]) -> dict[str, Any]:
-    """A measurement in our own format."""
+def _checked_own_format(document: dict[str, Any]) -> dict[str, Any]:
+    """Check a measurement in our own format, which must not have terms yet, and return it."""
     for key in ("terms", *RATIO_KEYS):
         if key in document:
             raise InputError(f"/: to take scalings, a measurement must have no {key!r} yet")
@@ -46,7 +55,7 @@ def _checked(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def _convert(document: Any, ratios: bool | None, title: str) -> dict[str, Any]:
+def _from_eft2obs_format(document: Any, ratios: bool | None, title: str) -> dict[str, Any]:
     check_ours(document, "eft2obs_measurement")
     if not document.get("bin_labels"):
         document.pop("bin_labels", None)
@@ -74,13 +83,21 @@ def _check_lengths(document: Mapping[str, Any], values: str, others: Sequence[st
 
 
 def _look_like_ratios(observed: Array, sm: Array) -> bool:
+    """Whether the observed values lie near 1, as opposed to near the SM.
+
+    The distance of values a from a reference b is the median of |a − b| / (|a| + |b|). If the two
+    distances do not decide clearly, the error asks the user to choose.
+    """
+
     def distance(expected: Array | float) -> float:
         size = np.abs(observed) + np.abs(expected)
         return float(np.median(np.abs(observed - expected) / np.where(size > 0, size, 1.0)))
 
     from_one, from_sm = distance(1.0), distance(sm)
     nearer, further = sorted((from_one, from_sm))
-    if nearer < _NEAR and further > max(_FAR, _CONTRAST * nearer):
+    if nearer < _MAX_NEAR_DISTANCE and further > max(
+        _MIN_FAR_DISTANCE, _MIN_DISTANCE_RATIO * nearer
+    ):
         return from_one < from_sm
     raise InputError(
         "/bf: cannot tell whether the values are ratios to the SM; say --ratios or --absolute "

@@ -1,4 +1,4 @@
-"""What a SMEFiT runcard says about the likelihood. What we cannot do is refused by name."""
+"""Read the likelihood's settings from a SMEFiT runcard, and refuse unsupported ones by name."""
 
 from __future__ import annotations
 
@@ -18,24 +18,26 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
-_REFUSED = {
+#: Keys that change the likelihood in a way that we cannot reproduce, with their names in messages.
+_UNSUPPORTED_KEYS = {
     "rge": "the running of the coefficients with the scale (RGE)",
     "external_chi2": "an external likelihood",
 }
-_READ = """coefficients cutoff_scale data_path datasets default_order order pairwise_fits
+#: The keys that are read.
+_LIKELIHOOD_KEYS = """coefficients cutoff_scale data_path datasets default_order order pairwise_fits
     rot_to_fit_basis single_parameter_fits theory_path use_multiplicative_prescription use_quad
     use_t0 use_theory_covmat uv_couplings"""
 #: Settings of SMEFiT's samplers, priors and output, which leave the likelihood as it is.
-_SAMPLING = """bounds cluster_num_live_points const_efficiency ceff efr frac_remain has_posterior
-    initial_temp lepsilon maxiter mc_minimiser n_samples nlive replica restarts result_ID
-    result_path store_raw target_evidence_unc target_post_unc toll use_bounds vectorized
+_SAMPLING_KEYS = """bounds cluster_num_live_points const_efficiency ceff efr frac_remain
+    has_posterior initial_temp lepsilon maxiter mc_minimiser n_samples nlive replica restarts
+    result_ID result_path store_raw target_evidence_unc target_post_unc toll use_bounds vectorized
     float64 restart_temp_ratio"""
-#: What the runcards of UV models say about the model, for people.
-_DESCRIPTIONS = ("Model name", "UV Collection", "UV model")
+#: Keys with which the runcard of a UV model describes the model to its readers. They are ignored.
+_DESCRIPTION_KEYS = ("Model name", "UV Collection", "UV model")
 #: Operators that SMEFiT has renamed. It refuses the old names, which its tables no longer have.
 RENAMED = {"Opd": "OpBox"}
-#: SMEFiT reads YAML 1.1, in which these words are booleans too.
-_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+#: The words for true and false. SMEFiT reads YAML 1.1, which has more of them than YAML 1.2.
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 @dataclass(frozen=True)
@@ -57,19 +59,22 @@ class Runcard:
     #: Every coefficient of the runcard as a polynomial in the free ones, which may be a constant.
     relations: dict[str, Expression]
     free: list[str]
-    #: The ``data_path``, ``theory_path`` and ``rot_to_fit_basis`` that it states.
+    #: The ``data_path``, ``theory_path`` and ``rot_to_fit_basis`` that the runcard states.
     paths: dict[str, str]
     quadratic: bool
     t0: bool
     multiplicative: bool
     cutoff: float | None
-    #: Whether it may name coefficients that are in no theory table.
+    #: Whether the runcard may name coefficients that are in no theory table.
     uv_couplings: bool
     #: Whether SMEFiT would fit all free coefficients together.
     is_global: bool
 
     def locate(self, key: str, remedy: str) -> Path:
-        """A stated path, which may be relative to the runcard or to the working directory."""
+        """The path under ``key``, which may be relative to the runcard or the working directory.
+
+        ``remedy`` is the advice that ends each error message.
+        """
         if key not in self.paths:
             raise InputError(f"there is no {key!r}; {remedy}")
         stated = Path(self.paths[key])
@@ -92,7 +97,7 @@ def read_runcard(source: files.Source) -> Runcard:
         if isinstance(card, dict):
             _check_keys(card)
         check_ours(card, "smefit_runcard")
-        relations, free = _relations(card["coefficients"])
+        relations, free = _resolve_relations(card["coefficients"])
         paths = ("data_path", "theory_path", "rot_to_fit_basis")
         return Runcard(
             source=source,
@@ -100,22 +105,27 @@ def read_runcard(source: files.Source) -> Runcard:
             relations=relations,
             free=free,
             paths={key: card[key] for key in paths if card.get(key)},
-            quadratic=_switch(card, "use_quad"),
-            t0=_switch(card, "use_t0"),
-            multiplicative=_switch(card, "use_multiplicative_prescription"),
+            quadratic=_read_boolean(card, "use_quad"),
+            t0=_read_boolean(card, "use_t0"),
+            multiplicative=_read_boolean(card, "use_multiplicative_prescription"),
             cutoff=card.get("cutoff_scale"),
-            uv_couplings=_switch(card, "uv_couplings"),
+            uv_couplings=_read_boolean(card, "uv_couplings"),
             is_global=not (
-                _switch(card, "single_parameter_fits") or _switch(card, "pairwise_fits")
+                _read_boolean(card, "single_parameter_fits") or _read_boolean(card, "pairwise_fits")
             ),
         )
 
 
 def _check_keys(card: Mapping[str, Any]) -> None:
-    known = [*_READ.split(), *_SAMPLING.split(), *_DESCRIPTIONS, *_REFUSED]
+    known = [
+        *_LIKELIHOOD_KEYS.split(),
+        *_SAMPLING_KEYS.split(),
+        *_DESCRIPTION_KEYS,
+        *_UNSUPPORTED_KEYS,
+    ]
     for key, value in card.items():
-        if key in _REFUSED and value is not None and value is not False:
-            raise InputError(f"/{key}: {_REFUSED[key]} is not supported")
+        if key in _UNSUPPORTED_KEYS and value is not None and value is not False:
+            raise InputError(f"/{key}: {_UNSUPPORTED_KEYS[key]} is not supported")
         if key not in known:
             raise InputError(
                 f"/{key}: {unknown('key', key, known)} (remove it if it leaves the likelihood as "
@@ -123,15 +133,15 @@ def _check_keys(card: Mapping[str, Any]) -> None:
             )
 
 
-def _switch(card: Mapping[str, Any], key: str) -> bool:
+def _read_boolean(card: Mapping[str, Any], key: str) -> bool:
     word = str(card.get(key, False)).casefold()
-    if word not in _SWITCHES:
+    if word not in _BOOLEANS:
         raise InputError(f"/{key}: {card[key]!r} is neither True nor False")
-    return _SWITCHES[word]
+    return _BOOLEANS[word]
 
 
 def _entries(card: Mapping[str, Any]) -> list[Entry]:
-    """Older runcards list bare names, with one ``order`` for all."""
+    """The runcard's data sets. Older runcards list bare names, with one ``order`` for all."""
     entries: list[Entry] = []
     default = card.get("default_order", "LO")
     for index, item in enumerate(card["datasets"]):
@@ -144,19 +154,22 @@ def _entries(card: Mapping[str, Any]) -> list[Entry]:
             )
         if any(entry.name == item["name"] for entry in entries):
             raise InputError(f"/datasets/{index}: the data set {item['name']} is given twice")
-        variant = item.get("theory_cov", "current") if _switch(card, "use_theory_covmat") else None
+        variant = (
+            item.get("theory_cov", "current") if _read_boolean(card, "use_theory_covmat") else None
+        )
         entries.append(Entry(item["name"], item.get("order", default), variant))
     return entries
 
 
-def _relations(coefficients: Mapping[str, Any]) -> tuple[dict[str, Expression], list[str]]:
+def _resolve_relations(coefficients: Mapping[str, Any]) -> tuple[dict[str, Expression], list[str]]:
+    """Every coefficient as a polynomial in the free ones, and the names of the free ones."""
     stated: dict[str, Expression] = {}
     free = []
     for name, entry in coefficients.items():
         with located(f"/coefficients/{name}"):
             if parse_monomial(name) != (name,):
                 raise InputError("this is not the name of one coefficient")
-            relation = _relation(entry or {}, coefficients)
+            relation = _stated_relation(entry or {}, coefficients)
         if relation is None:
             free.append(name)
         else:
@@ -182,15 +195,18 @@ def _relations(coefficients: Mapping[str, Any]) -> tuple[dict[str, Expression], 
     return resolved, free
 
 
-def _relation(entry: Mapping[str, Any], known: Mapping[str, Any]) -> Expression | None:
-    """None for a free coefficient. A relation is a sum of products of factor × name^power."""
-    if _SWITCHES.get(str(entry.get("is_mass", False)).casefold(), True):
+def _stated_relation(entry: Mapping[str, Any], known: Mapping[str, Any]) -> Expression | None:
+    """The relation that a coefficient's entry states, or None if the coefficient is free.
+
+    SMEFiT writes a relation as a sum of products of factor × name^power.
+    """
+    if _BOOLEANS.get(str(entry.get("is_mass", False)).casefold(), True):
         raise InputError("a scan of a mass ('is_mass') is not supported")
     constrain = entry.get("constrain", False)
     if isinstance(constrain, bool | str):
-        if str(constrain).casefold() not in _SWITCHES:
+        if str(constrain).casefold() not in _BOOLEANS:
             raise InputError(f"'constrain' must be True, False or a relation, not {constrain!r}")
-        if _switch(entry, "constrain") != (entry.get("value") is not None):
+        if _read_boolean(entry, "constrain") != (entry.get("value") is not None):
             raise InputError("a fixed coefficient needs both 'constrain: True' and a 'value'")
         return None if entry.get("value") is None else {(): float(entry["value"])}
     total: Expression = {}

@@ -17,7 +17,7 @@ from pyhf_eft.workspace.storage.schema import check_ours, located
 
 Scalings: TypeAlias = "files.Source | Sequence[files.Source]"
 
-#: The relative difference up to which two edges are the same: YODA files keep six digits.
+#: The relative difference up to which two edges are the same, since YODA files keep six digits.
 EDGE_TOLERANCE = 1e-5
 
 
@@ -28,13 +28,13 @@ class Bin:
     file: int
     position: int
     label: str | None
-    #: Low and high, for each axis in turn; empty if the file has no edges.
+    #: The low and the high edge of each axis in turn; empty if the file has no edges.
     edges: tuple[float, ...]
     terms: dict[Monomial, float]
 
     @property
     def name(self) -> str:
-        """Its label; else its edges, as in EFT2Obs's text output; else its position."""
+        """The bin's label, or else its edges as in EFT2Obs's text output, or else its position."""
         if self.label is not None:
             return self.label
         axes = zip(self.edges[::2], self.edges[1::2], strict=True)
@@ -42,14 +42,14 @@ class Bin:
 
 
 def read_scalings(scalings: Scalings) -> list[Bin]:
-    """The bins of all files, in order."""
+    """The bins of all scaling files, in order."""
     bins: list[Bin] = []
     for number, source in enumerate(scalings if isinstance(scalings, list | tuple) else [scalings]):
         document = files.read(source, "scaling")
         with located(files.label(source, "scaling")):
             legacy = isinstance(document, dict) and "bins" in document and "terms" not in document
             check_ours(document, "eft2obs_legacy" if legacy else "eft2obs_scaling")
-            terms = _legacy_terms(document) if legacy else _terms(document)
+            terms = _legacy_terms(document) if legacy else _default_terms(document)
             labels = document.get("bin_labels") or [None] * len(terms)
             if len(labels) != len(terms):
                 raise InputError(f"/bin_labels: {len(labels)} labels for {len(terms)} bins")
@@ -65,7 +65,10 @@ def read_scalings(scalings: Scalings) -> list[Bin]:
 
 
 def read_edges(document: Any, key: str, bins: int) -> list[tuple[float, ...]]:
-    """Each bin's edges, from pairs or from one list; none if they do not describe these bins."""
+    """The edges of each bin, which ``document[key]`` gives as pairs or as one list.
+
+    The result is empty if the edges are missing or malformed, or do not give ``bins`` bins.
+    """
     try:
         edges = np.array(document.get(key, []), dtype=float)
     except (TypeError, ValueError):
@@ -80,13 +83,18 @@ def read_edges(document: Any, key: str, bins: int) -> list[tuple[float, ...]]:
 def match(
     bins: Sequence[Bin], labels: Sequence[str], edges: Sequence[tuple[float, ...]], count: int
 ) -> tuple[list[Bin | None], str]:
-    """The scaling of each of ``count`` bins, and whether ``label``, ``edges`` or ``position``
-    found it. Labels decide where both sides have them."""
-    named = [_only([one for one in bins if one.name == label], label) for label in labels]
+    """The scaling of each of ``count`` bins, or None for a bin without one, and the method used.
+
+    The method is "label" if both sides have labels, else "edges" if both have edges, and else
+    "position".
+    """
+    named = [_single_match([one for one in bins if one.name == label], label) for label in labels]
     if labels and any(one.label is not None for one in bins):
         return named, "label"
     if edges and all(one.edges for one in bins):
-        return [_only([b for b in bins if _same(b.edges, e)], str(list(e))) for e in edges], "edges"
+        return [
+            _single_match([b for b in bins if _same_edges(b.edges, e)], str(list(e))) for e in edges
+        ], "edges"
     if any(one and one.edges for one in named):
         return named, "edges"
     if bins[-1].file > 0 or len(bins) != count:
@@ -100,7 +108,7 @@ def match(
 
 
 def warn_of_positions(bins: Sequence[Bin]) -> None:
-    """Say which scalings were taken when nothing could confirm the choice."""
+    """Warn that scalings were matched by position, and list them for the user to check."""
     warnings.warn(
         "The scalings are matched by position, for want of labels. Check that the bins are, in "
         f"this order: {listing(one.name for one in bins)}.",
@@ -110,15 +118,16 @@ def warn_of_positions(bins: Sequence[Bin]) -> None:
 
 
 def no_scaling(label: str, bins: Sequence[Bin]) -> str:
-    """The message for a bin that has none."""
+    """The message for a bin that has no scaling."""
     return f"no scaling for this bin: {unknown('bin label', label, [one.name for one in bins])}"
 
 
-def _same(first: Sequence[float], second: Sequence[float]) -> bool:
+def _same_edges(first: Sequence[float], second: Sequence[float]) -> bool:
     return len(first) == len(second) and np.allclose(first, second, rtol=EDGE_TOLERANCE, atol=0)
 
 
-def _only(found: Sequence[Bin], name: str) -> Bin | None:
+def _single_match(found: Sequence[Bin], name: str) -> Bin | None:
+    """The only scaling in ``found``, or None if it is empty. Several are an error."""
     if len(found) > 1:
         raise InputError(
             f"{len(found)} scalings fit the bin {name}; give the scaling files 'bin_labels'"
@@ -126,8 +135,8 @@ def _only(found: Sequence[Bin], name: str) -> Bin | None:
     return found[0] if found else None
 
 
-def _terms(document: Any) -> list[dict[Monomial, float]]:
-    """From ``[names, values, errors]`` for each term."""
+def _default_terms(document: Any) -> list[dict[Monomial, float]]:
+    """The terms of each bin, from the default format: ``[names, values, errors]`` for each term."""
     count = len(document.get("bin_labels") or document["terms"][0][1])
     bins: list[dict[Monomial, float]] = [{} for _ in range(count)]
     for index, (names, values, *_) in enumerate(document["terms"]):
@@ -141,7 +150,7 @@ def _terms(document: Any) -> list[dict[Monomial, float]]:
 
 
 def _legacy_terms(document: Any) -> list[dict[Monomial, float]]:
-    """From ``[value, error, *names]`` for each bin and term."""
+    """The terms of each bin, from the legacy format: ``[value, error, *names]`` for each term."""
     bins: list[dict[Monomial, float]] = [{} for _ in document["bins"]]
     for index, entries in enumerate(document["bins"]):
         with located(f"/bins/{index}"):
@@ -151,6 +160,7 @@ def _legacy_terms(document: Any) -> list[dict[Monomial, float]]:
 
 
 def _new_monomial(names: Sequence[str], terms: dict[Monomial, float]) -> Monomial:
+    """The product of the names, which must not be among the ``terms`` yet."""
     monomial = parse_monomial("*".join(names))
     if monomial in terms:
         raise InputError(f"the term {format_monomial(monomial)!r} is given twice")

@@ -18,13 +18,13 @@ from pyhf_eft.workspace.storage.schema import check_ours, located
 #: The terms of one cross section or width, relative to the SM.
 Equation: TypeAlias = dict[Monomial, float]
 
-#: What the files call the total width.
+#: The key of the total width in the file of the decays.
 TOTAL = "tot"
 
 
 @dataclass(frozen=True)
 class Equations:
-    """A parametrisation."""
+    """An STXS parametrisation: the equation of each bin, each partial width and the total width."""
 
     production: dict[str, Equation]
     partial_widths: dict[str, Equation]
@@ -34,7 +34,7 @@ class Equations:
 def read_equations(
     production: files.Source, decays: files.Source, pois: files.Source | None
 ) -> Equations:
-    """Both files, in the coefficients of ``pois`` if that is given."""
+    """Read the production and decay files, in the coefficients of ``pois`` if that is given."""
     sources = {"production": production, "decays": decays}
     documents = {kind: files.read(source, kind) for kind, source in sources.items()}
     for kind, document in documents.items():
@@ -70,7 +70,7 @@ def _check(document: Any, kind: str) -> None:
     for label, terms in document.items():
         if not isinstance(terms, dict):
             raise InputError(f"/{label}: a mapping of terms, such as A_chg, is needed")
-        if len(terms) > 2 * MAX_TERMS:  # each may have an error
+        if len(terms) > 2 * MAX_TERMS:  # Each term may have a second key for its error.
             raise InputError(f"/{label}: more terms than the limit of {MAX_TERMS}")
     if kind == "production" and TOTAL in document:
         raise InputError(f"/{TOTAL}: this file has the decays; give the production file first")
@@ -82,7 +82,10 @@ def _check(document: Any, kind: str) -> None:
 
 
 def _equation(label: str, terms: Mapping[str, Any], names: Collection[str]) -> Equation:
-    """Keys that start with ``u_`` hold Monte Carlo errors, which Combine does not use either."""
+    """The non-zero terms of one bin or decay.
+
+    Keys that start with ``u_`` hold Monte Carlo errors. They are skipped, as in Combine.
+    """
     equation: Equation = {}
     for key, value in terms.items():
         if key.startswith(("u_A_", "u_B_")):
@@ -101,6 +104,7 @@ def _equation(label: str, terms: Mapping[str, Any], names: Collection[str]) -> E
 
 
 def _monomial(key: str, names: Collection[str]) -> Monomial:
+    """The monomial of a key: c for ``A_c``, c² for ``B_c_2``, and c·d for ``B_c_d``."""
     kind, _, rest = key.partition("_")
     factors: list[tuple[str, ...]] = []
     if kind == "A":
@@ -109,7 +113,7 @@ def _monomial(key: str, names: Collection[str]) -> Monomial:
         factors = [(rest[:-2], rest[:-2])]
     elif kind == "B":
         factors = [(rest[:i], rest[i + 1 :]) for i, letter in enumerate(rest) if letter == "_"]
-        if len(factors) > 1:  # names with underscores
+        if len(factors) > 1:  # The names hold underscores, so only known names can split the key.
             factors = [pair for pair in factors if all(name in names for name in pair)]
     if len(factors) != 1 or any(parse_monomial(name) != (name,) for name in factors[0]):
         raise InputError("this is not A_c, B_c_2, or B_c_d in exactly one way")
@@ -117,8 +121,10 @@ def _monomial(key: str, names: Collection[str]) -> Monomial:
 
 
 def _read_units(source: files.Source) -> dict[str, tuple[str, float]]:
-    """For each coefficient c, the new name x and the k of c = k·x. Powers of 10 are named as in
-    Combine: chgXE3 is chg × 10³."""
+    """For each coefficient c in ``pois.yaml``, its new name x and the factor k in c = k·x.
+
+    Powers of 10 are named as in Combine: chgXE3 is chg × 10³.
+    """
     document, units = files.read(source, "pois"), {}
     with in_file(source, "pois"):
         check_ours(document, "stxs_pois")
@@ -137,6 +143,7 @@ def _read_units(source: files.Source) -> dict[str, tuple[str, float]]:
 
 
 def _rescaled(equation: Equation, units: Mapping[str, tuple[str, float]]) -> Equation:
+    """The equation in the rescaled coefficients. Terms with other coefficients are dropped."""
     return {
         tuple(sorted(units[c][0] for c in monomial)): value
         * math.prod(units[c][1] for c in monomial)

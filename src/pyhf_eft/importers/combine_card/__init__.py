@@ -1,4 +1,8 @@
-"""A Combine datacard as a workspace."""
+"""Import a datacard of CMS Combine as a workspace.
+
+``parser`` turns the text into a ``Card``. A physics model then gives the scale of each process,
+``channels`` builds the samples, and ``measurement`` sets the POI and the ranges.
+"""
 
 from __future__ import annotations
 
@@ -57,8 +61,8 @@ def combine(
         bounds: ``(low, high)`` for each of these parameters, in place of Combine's range.
 
     Returns:
-        The workspace. What it leaves out or changes is told in an ``InputWarning``, and what it
-        cannot express raises an ``InputError`` with the line.
+        The workspace. An ``InputWarning`` reports what was left out or changed. Anything that a
+        workspace cannot express raises an ``InputError`` that names the line.
 
     Example:
         >>> import pathlib, tempfile
@@ -77,13 +81,13 @@ def combine(
         (['cW'], [20.0])
     """
     parsed = read_cards(card)
-    physics = _physics(parsed, scaling, signals)
+    physics = _choose_physics_model(parsed, scaling, signals)
     if signals and "r" in physics.bounds and "r" not in (*signals.values(), *as_names(freeze)):
         warn(
             f"{parsed.process_line}: the signals that no pattern names float with r. Combine's "
             "multiSignalModel would hold them at 1; for that, add --freeze r (freeze='r')."
         )
-    with closing(Shapes(parsed, _mass(mass))) as shapes:
+    with closing(Shapes(parsed, _mass_text(mass))) as shapes:
         channels, observations = read_channels(parsed, shapes, physics)
     spec: dict[str, Any] = {"channels": channels, "observations": observations}
     spec["measurements"] = [measurement(parsed, physics, spec, as_names(freeze))]
@@ -91,9 +95,10 @@ def combine(
     return cast(Workspace, configure(workspace, bounds=bounds)) if bounds else workspace
 
 
-def _physics(
+def _choose_physics_model(
     card: Card, scaling: files.Source | None, signals: Mapping[str, str] | None
 ) -> Physics:
+    """The physics model that the options, or else the names of the processes, call for."""
     if signals and (scaling is not None or has_anomalous_couplings(card)):
         raise card.process_line.error("a card with EFT terms has no signal strengths to name")
     if has_anomalous_couplings(card):
@@ -107,8 +112,8 @@ def _physics(
     return top_eft(card) or higgs_pairs(card) or signal_strengths(card, {})
 
 
-def _mass(mass: float | str | None) -> str | None:
-    """As Combine spells it: 125 and 125.0 are both ``125``."""
+def _mass_text(mass: float | str | None) -> str | None:
+    """The mass as Combine spells it in ``$MASS``: 125 and 125.0 are both ``125``."""
     if mass is None:
         return None
     try:

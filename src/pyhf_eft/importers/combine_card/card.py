@@ -1,4 +1,4 @@
-"""What a datacard says, before any histogram is read."""
+"""The classes that hold the content of a datacard, before any histogram is read."""
 
 from __future__ import annotations
 
@@ -12,15 +12,18 @@ from pyhf_eft.workspace.names import listing
 INTEGRAL = -1.0
 #: The group of all parameters that ``autoMCStats`` makes.
 MC_GROUP = "autoMCStats"
-#: For histograms, the names with a 2 are the same. With a ?, one without templates is an lnN.
-SHAPES = [shape + end for shape in ("shape", "shape2", "shapeN", "shapeN2") for end in ("", "?")]
-#: These have no constraint but their range, from −1 to 1.
-RANK_TOLERANCE = {"lnU", "shapeU"}
+#: The kinds of shape nuisance with a Gaussian constraint. For histograms, a kind with a 2 is the
+#: same as without. A kind that ends in ? acts as an lnN on a process without varied templates.
+SHAPE_KINDS = [
+    shape + end for shape in ("shape", "shape2", "shapeN", "shapeN2") for end in ("", "?")
+]
+#: The kinds of nuisance whose parameter has no constraint other than its range, from −1 to 1.
+FLAT_KINDS = {"lnU", "shapeU"}
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A line with one entry for each column."""
+    """A nuisance line, such as ``lnN`` or ``shape``, which has one entry for each column."""
 
     line: Line
     name: str
@@ -31,33 +34,33 @@ class Nuisance:
     @property
     def is_gaussian(self) -> bool:
         """Whether its parameter has a standard normal constraint."""
-        return self.kind in ("lnN", *SHAPES)
+        return self.kind in ("lnN", *SHAPE_KINDS)
 
 
 @dataclass(frozen=True)
 class Effect:
-    """An entry of such a line. Only ``down/up`` has a ``down``."""
+    """The entry of a nuisance line for one column. ``down`` is set only for ``down/up``."""
 
     nuisance: Nuisance
     value: float
     down: float | None = None
-    #: What its histograms are named after, if a ``nuisance edit`` has given it another name.
+    #: The name in its varied histograms, if a ``nuisance edit`` has renamed the nuisance.
     templates: str | None = None
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A ``rateParam`` or an ``extArg``, or with ``widths`` a ``param``."""
+    """A ``rateParam`` or an ``extArg``; or a ``param``, if it has ``widths``."""
 
     line: Line
     value: float
     bounds: tuple[float, float] | None
-    #: Below and above the value.
+    #: The widths of the Gaussian constraint below and above the value.
     widths: tuple[float, float] | None = None
 
     @property
-    def is_lopsided(self) -> bool:
-        """Whether it has two different widths."""
+    def is_asymmetric(self) -> bool:
+        """Whether the constraint has different widths below and above the value."""
         return self.widths is not None and self.widths[0] != self.widths[1]
 
 
@@ -82,7 +85,7 @@ class Column:
     rate: float
     effects: dict[str, Effect] = field(default_factory=dict)
     rate_parameters: list[str] = field(default_factory=list)
-    #: The product of those, in terms of parameters that are no formulas.
+    #: The product of the ``rate_parameters``, with every formula expanded into its parameters.
     factor: Formula = field(default_factory=Formula)
 
     def __str__(self) -> str:
@@ -93,7 +96,7 @@ class Column:
 class Card:
     """A datacard. Combine's *bins* are channels here."""
 
-    #: The lines ``observation`` and ``rate``, the one that names the processes, and ``kmax``.
+    #: The header lines that messages point to. ``process_line`` has the names of the processes.
     observation_line: Line
     rate_line: Line
     process_line: Line
@@ -103,7 +106,7 @@ class Card:
     #: The ``shapes`` lines by channel and process; either may be ``*``.
     shapes: dict[tuple[str, str], Line]
     nuisances: dict[str, Nuisance] = field(default_factory=dict)
-    #: The number of such lines, since a name may be on several.
+    #: The number of nuisance lines. It can exceed that of ``nuisances``, since names may repeat.
     nuisance_lines: int = 0
     rate_parameters: dict[str, Parameter] = field(default_factory=dict)
     #: The ``rateParam`` lines that are formulas.
@@ -114,7 +117,7 @@ class Card:
     frozen: set[str] = field(default_factory=set)
     #: The ``nuisance edit`` lines that name no bin, and so act on all cards of a combination.
     global_edits: list[Line] = field(default_factory=list)
-    #: In a combination: the card that each channel came from, and its name there.
+    #: For combined cards, the card that each channel came from, and the channel's name there.
     origins: dict[str, tuple[Card, str]] = field(default_factory=dict)
 
     @property
@@ -135,19 +138,19 @@ class Card:
         return listing(dict.fromkeys(card.rate_line.source for card in cards))
 
     def origin(self, channel: str) -> Card:
-        """The card whose header has this channel, and so its ``shapes`` lines."""
+        """The card that a channel came from, which has the channel's ``shapes`` lines."""
         return self.origins[channel][0] if self.origins else self
 
     def own_name(self, channel: str) -> str:
-        """What that card calls the channel."""
+        """The name of a channel in the card that it came from."""
         return self.origins[channel][1] if self.origins else channel
 
     def declare(self, nuisance: Nuisance) -> None:
-        """Add a parameter, unless it is there already with the same constraint."""
+        """Add a nuisance parameter. A name that exists already must have the same constraint."""
         first = self.nuisances.setdefault(nuisance.name, nuisance)
         kinds = {first.kind, nuisance.kind}
         is_same = len(kinds) == 1 and first.size == nuisance.size
-        if not (is_same or (first.is_gaussian and nuisance.is_gaussian) or kinds <= RANK_TOLERANCE):
+        if not (is_same or (first.is_gaussian and nuisance.is_gaussian) or kinds <= FLAT_KINDS):
             place = first.line.seen_from(nuisance.line)
             raise nuisance.line.error(
                 f"{quoted(nuisance.name)} is the {first.kind} of {place} too, and one parameter "

@@ -1,4 +1,4 @@
-"""The channels and observations of the workspace."""
+"""Build the channels and observations of the workspace from a card and its histograms."""
 
 from __future__ import annotations
 
@@ -20,8 +20,10 @@ from pyhf_eft.workspace.storage.documents import collection_paused
 
 Spec = dict[str, Any]
 
-#: How far Combine lets an observation be from its histogram's integral: as a share, and from 0.
-_OBSERVED_TOLERANCE, _NO_EVENTS = 0.005, 0.01
+#: The relative difference that Combine allows between an observation and its histogram's integral.
+_OBSERVED_TOLERANCE = 0.005
+#: The largest integral that Combine allows for the histogram of an observation of 0.
+_MAX_EMPTY_INTEGRAL = 0.01
 
 
 @collection_paused()
@@ -31,7 +33,7 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
     for column in card.columns:
         columns[column.channel].append(column)
     channels, observations, taken = [], [], {*card.parameters, *physics.bounds}
-    empty, cut, impossible, counted = [], [], [], []
+    empty, with_negative_bins, unexpected_events, without_histograms = [], [], [], []
     for name, own in columns.items():
         origin = card.origin(name)
         observed, has_shapes = _observed(card, name, shapes)
@@ -45,25 +47,27 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
         if not processes:
             raise origin.rate_line.error(f"no process has events in bin {quoted(name)}")
         if name in card.mc_stats and not has_shapes:
-            counted.append(name)
+            without_histograms.append(name)
         elif name in card.mc_stats and card.mc_stats[name].threshold >= 0:
             add_mc_errors(processes, card.mc_stats[name], physics, taken)
         names = {process.column.process for process in processes}
         samples = [s for p in processes for s in _samples(card, p, physics.scale(p.column), names)]
         channels.append({"name": name, "samples": samples})
         observations.append({"name": name, "data": observed})
-        cut += [f"{name}/{process.column.process}" for process in processes if process.is_cut]
+        with_negative_bins += [
+            f"{name}/{process.column.process}" for process in processes if process.has_negative_bin
+        ]
         is_filled = np.any([process.nominal > 0 for process in processes], axis=0)
-        impossible += [f"{name}[{i}]" for i in np.flatnonzero((observed > 0) & ~is_filled)]
+        unexpected_events += [f"{name}[{i}]" for i in np.flatnonzero((observed > 0) & ~is_filled)]
     for found, what in (
         (empty, "these histograms are empty, so their processes are left out"),
-        (cut, "negative bins count as 0, as in Combine, in"),
+        (with_negative_bins, "negative bins count as 0, as in Combine, in"),
         (
-            impossible,
+            unexpected_events,
             "fits may fail without --floor 1e-9, which is what Combine does, because events are "
             "observed but none expected in",
         ),
-        (counted, "autoMCStats does nothing in the bins without histograms"),
+        (without_histograms, "autoMCStats does nothing in the bins without histograms"),
     ):
         if found:
             warn(f"{card.source}: {what}: {listing(found)}.")
@@ -80,7 +84,8 @@ def _observed(card: Card, channel: str, shapes: Shapes) -> tuple[Array, bool]:
         return np.array([stated]), False
     if histogram.values.min() < 0:
         raise histogram.line.error(f"{quoted(histogram.name)} has a negative count")
-    total, allowed = histogram.values.sum(), _OBSERVED_TOLERANCE * stated if stated else _NO_EVENTS
+    total = histogram.values.sum()
+    allowed = _OBSERVED_TOLERANCE * stated if stated else _MAX_EMPTY_INTEGRAL
     if stated != INTEGRAL and abs(total - stated) > allowed:
         raise line.error(
             f"the observation in {quoted(channel)} is {stated:g}, but {quoted(histogram.name)} has "
@@ -100,26 +105,36 @@ def _check_bins(card: Card, process: Process, bins: int, has_shapes: bool) -> No
 
 
 def _samples(card: Card, process: Process, scale: Scale, names: set[str]) -> list[Spec]:
+    """The sample of a process, and a second one if it needs an offset or unscaled shifts.
+
+    ``names`` holds the sample names that are taken in the channel, and gets any new one.
+    """
     name = process.column.process
     if scale.by_bin is None:
-        morphs = [_changed(morph, scale.sign, 0.0) for morph in process.morphs]
+        morphs = [_transformed_morph(morph, scale.sign, 0.0) for morph in process.morphs]
         modifiers = [*scale.modifiers, *process.factors, *morphs, *process.mc_errors]
         samples = [_sample(name, scale.sign * process.nominal, modifiers)]
-        return samples + ([_offset(process, scale.offset, names)] if scale.offset else [])
-    at_sm, eft = _scaling(card, process, scale)
+        return samples + ([_offset_sample(process, scale.offset, names)] if scale.offset else [])
+    at_sm, eft = _interference_scaling(card, process, scale)
     # Combine adds linear morphs and Gaussian errors after it has scaled the nominal histogram.
-    logs = [_changed(m, at_sm, 0.0) for m in process.morphs if m["data"].get("log")]
-    for morph in logs:
+    log_morphs = [_transformed_morph(m, at_sm, 0.0) for m in process.morphs if m["data"].get("log")]
+    for morph in log_morphs:
         del morph["data"]["normalise"]
-    if logs:
+    if log_morphs:
         warn(
             f"{scale.source}: {process.column} has a shapeN. Combine then restores its unscaled "
             "integral, so that the scaling changes only its shape. Here it changes the yield too."
         )
-    added = [_changed(m, 1.0, process.nominal) for m in process.morphs if not m["data"].get("log")]
+    added = [
+        _transformed_morph(m, 1.0, process.nominal)
+        for m in process.morphs
+        if not m["data"].get("log")
+    ]
     added += [m for m in process.mc_errors if m["type"] == "binerror"]
     common = [*process.factors, *(m for m in process.mc_errors if m["type"] == "bincount")]
-    samples = [_sample(name, at_sm * np.maximum(process.nominal, 0.0), [*eft, *common, *logs])]
+    samples = [
+        _sample(name, at_sm * np.maximum(process.nominal, 0.0), [*eft, *common, *log_morphs])
+    ]
     if added:
         shifts = unused(f"{name}_shifts", names)
         names.add(shifts)
@@ -127,11 +142,11 @@ def _samples(card: Card, process: Process, scale: Scale, names: set[str]) -> lis
     return samples
 
 
-def _offset(process: Process, weight: float, names: set[str]) -> Spec:
-    """A multiple of a process that shares all of its parameters."""
+def _offset_sample(process: Process, weight: float, names: set[str]) -> Spec:
+    """A sample that is ``weight`` times the process, and shares all its nuisance parameters."""
     name = unused(f"{process.column.process}_offset", names)
     names.add(name)
-    morphs = [_changed(morph, weight, 0.0) for morph in process.morphs]
+    morphs = [_transformed_morph(morph, weight, 0.0) for morph in process.morphs]
     errors = [
         m | {"data": weight * m["data"] + 0.0} if m["type"] == "binerror" else m
         for m in process.mc_errors
@@ -139,7 +154,9 @@ def _offset(process: Process, weight: float, names: set[str]) -> Spec:
     return _sample(name, weight * process.nominal, [*process.factors, *morphs, *errors])
 
 
-def _scaling(card: Card, process: Process, scale: Scale) -> tuple[Array, list[Modifier]]:
+def _interference_scaling(
+    card: Card, process: Process, scale: Scale
+) -> tuple[Array, list[Modifier]]:
     """An InterferenceModel's factor at the SM, and its ``eftscale``."""
     terms, column = dict(scale.by_bin or {}), process.column
     at_sm = terms.pop(())
@@ -164,8 +181,11 @@ def _scaling(card: Card, process: Process, scale: Scale) -> tuple[Array, list[Mo
     return at_sm, [modifier("eft", "eftscale", data)] if data else []
 
 
-def _changed(morph: Modifier, factor: Array | float, less: Array | float) -> Modifier:
-    templates = {key: factor * morph["data"][key] - less for key in ("hi_data", "lo_data")}
+def _transformed_morph(
+    morph: Modifier, factor: Array | float, subtracted: Array | float
+) -> Modifier:
+    """A copy of a morph in which each template is ``factor`` × template − ``subtracted``."""
+    templates = {key: factor * morph["data"][key] - subtracted for key in ("hi_data", "lo_data")}
     return morph | {"data": morph["data"] | templates}
 
 

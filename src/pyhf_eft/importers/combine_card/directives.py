@@ -1,4 +1,4 @@
-"""The second part of a datacard: nuisance parameters, and the lines that act on them."""
+"""Read the part of a datacard after ``rate``: nuisance parameters, and lines that act on them."""
 
 from __future__ import annotations
 
@@ -10,19 +10,24 @@ from pyhf_eft.importers.combine_card.card import Card, MCStats
 from pyhf_eft.importers.combine_card.edits import read_edit
 from pyhf_eft.importers.combine_card.lines import MAX_WORDS, Line, matches, quoted, warn
 
-_REFUSED = {
+#: The kinds of line that a workspace cannot express, each with the reason or an alternative.
+_UNSUPPORTED_KINDS = {
     **dict.fromkeys(("trG", "unif", "dFD", "dFD2"), "use lnN, lnU, gmN or gmM"),
     **dict.fromkeys(("shapeL", "shapeL2"), "use shape or shapeN"),
     "discrete": "it chooses between parametric shapes",
     "constr": "a constraint on a formula has no counterpart in pyhf",
 }
-#: Each of these lines looks through all columns, so together they may look at so many.
+#: The limit on the number of ``rateParam`` and ``edit`` lines times the number of columns. Each
+#: such line searches all columns, so this keeps the work within a few times that of reading the
+#: largest card.
 MAX_LOOKUPS = 5 * MAX_WORDS
 
 
 def is_directive(line: Line) -> bool:
-    """Whether a line belongs to this part of a card."""
-    return len(line.words) > 1 and (line.words[1] in _READERS or line.words[1] in _REFUSED)
+    """Whether a line is of a kind that belongs after the ``rate`` line."""
+    return len(line.words) > 1 and (
+        line.words[1] in _READERS or line.words[1] in _UNSUPPORTED_KINDS
+    )
 
 
 def read_directives(card: Card, lines: Sequence[Line]) -> None:
@@ -31,8 +36,8 @@ def read_directives(card: Card, lines: Sequence[Line]) -> None:
         if len(line.words) < 2:
             raise line.error(f"{quoted(line.words[0])} has no type; put # before a comment")
         name, kind = line.words[:2]
-        if kind in _REFUSED:
-            raise line.error(f"{kind!r} cannot be expressed: {_REFUSED[kind]}")
+        if kind in _UNSUPPORTED_KINDS:
+            raise line.error(f"{kind!r} cannot be expressed: {_UNSUPPORTED_KINDS[kind]}")
         if name in ("shapes", "bin", "observation", "process", "rate") and kind not in _READERS:
             raise line.error(f"a {name!r} line cannot follow the 'rate' line")
         if kind not in _READERS:
@@ -44,14 +49,17 @@ def read_directives(card: Card, lines: Sequence[Line]) -> None:
         raise searches[-1].error(
             f"the rateParam and edit lines times the columns are above the limit of {MAX_LOOKUPS:,}"
         )
-    for line in _in_order(lines):
+    for line in _in_reading_order(lines):
         _READERS[line.words[1]](card, line)
     if any(line.words[1] == "edit" for line in lines):
-        _forget_emptied(card)
+        _drop_unused_nuisances(card)
 
 
-def _in_order(lines: Sequence[Line]) -> list[Line]:
-    """Lines that only name parameters come last, since they may precede the definitions."""
+def _in_reading_order(lines: Sequence[Line]) -> list[Line]:
+    """The lines, with those that only refer to parameters moved to the end.
+
+    Such a line may come before the definition of its parameters in the card.
+    """
     defined = {line.words[0]: line.position for line in reversed(lines)}
     first: list[Line] = []
     last: list[Line] = []
@@ -67,14 +75,17 @@ def _in_order(lines: Sequence[Line]) -> list[Line]:
     return first + last
 
 
-def _forget_emptied(card: Card) -> None:
-    """Edits leave parameters without any entry on purpose, so those need no warning."""
+def _drop_unused_nuisances(card: Card) -> None:
+    """Drop the nuisance parameters that nothing uses after the edits.
+
+    Edits remove all entries of a parameter on purpose, so this avoids a warning about it.
+    """
     needed = {name for column in card.columns for name in column.effects}
     needed.update(*card.groups.values(), *(formula.names for _, formula in card.formulas.values()))
     card.nuisances = {name: one for name, one in card.nuisances.items() if name in needed}
 
 
-def _mc_stats(card: Card, line: Line) -> None:
+def _read_mc_stats(card: Card, line: Line) -> None:
     pattern, _, *words = line.words
     if not 1 <= len(words) <= 3:
         raise line.error("write 'BIN autoMCStats THRESHOLD [INCLUDE-SIGNAL [HIST-MODE]]'")
@@ -87,7 +98,7 @@ def _mc_stats(card: Card, line: Line) -> None:
     card.mc_stats.update(dict.fromkeys(channels, settings))
 
 
-def _group(card: Card, line: Line) -> None:
+def _read_group(card: Card, line: Line) -> None:
     name, _, *words = line.words
     if len(words) < 2 or words[0] not in ("=", "+="):
         raise line.error("write 'NAME group = PARAMETER ...', or += to add to a group")
@@ -101,8 +112,8 @@ def _group(card: Card, line: Line) -> None:
     card.groups.setdefault(name, []).extend(words[1:])
 
 
-def _flat(card: Card, line: Line) -> None:
-    """A rateParam is flat anyway."""
+def _read_flat_param(card: Card, line: Line) -> None:
+    """Check that a ``flatParam`` line names a rateParam, which is flat without the line too."""
     if line.words[0] not in card.rate_parameters:
         raise line.error(
             f"{quoted(line.words[0])} is no rateParam, so it belongs to a parametric shape, "
@@ -110,13 +121,14 @@ def _flat(card: Card, line: Line) -> None:
         )
 
 
+#: The function that reads each kind of line. The kind is the line's second word.
 _READERS: dict[str, Callable[[Card, Line], None]] = {
     **dict.fromkeys(nuisances.KINDS, nuisances.read_nuisance),
     "rateParam": rate_parameters.read_rate_parameter,
     "extArg": rate_parameters.read_argument,
     "param": rate_parameters.read_constraint,
-    "autoMCStats": _mc_stats,
-    "group": _group,
+    "autoMCStats": _read_mc_stats,
+    "group": _read_group,
     "edit": read_edit,
-    "flatParam": _flat,
+    "flatParam": _read_flat_param,
 }

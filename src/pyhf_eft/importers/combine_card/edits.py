@@ -1,4 +1,4 @@
-"""The ``nuisance edit`` commands. Each acts on what the lines before it have said."""
+"""Carry out the ``nuisance edit`` commands. Each acts on the card as earlier lines have left it."""
 
 from __future__ import annotations
 
@@ -13,9 +13,13 @@ from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
 from pyhf_eft.importers.combine_card.nuisances import KINDS, add_effect, read_entry
 from pyhf_eft.importers.combine_card.selection import selected
 
+#: The cap on |ln κ| of a sum in quadrature, which keeps exp finite: it overflows near 710. Factors
+#: far below the cap are refused later, with the name of their process.
+_MAX_EXPONENT = 700.0
+
 
 def read_edit(card: Card, line: Line) -> None:
-    """Carry out one command."""
+    """Carry out one ``nuisance edit`` line on the card."""
     command, *words = line.words[2:] or ("",)
     if command not in _COMMANDS:
         raise line.error(unknown("command", command[:60], _COMMANDS))
@@ -42,7 +46,7 @@ def _add(card: Card, line: Line, process: str, channel: str, *definition: str) -
     card.declare(nuisance)
     effect, columns = (
         read_entry(nuisance, word, "the value"),
-        _columns(card, line, process, channel),
+        _selected_columns(card, line, process, channel),
     )
     if not columns:
         warn(f"{line}: no process in any bin matches, so this does nothing.")
@@ -51,11 +55,11 @@ def _add(card: Card, line: Line, process: str, channel: str, *definition: str) -
     rule = next((word for word in ("addq", "overwrite") if word in line.words[8:]), None)
     if effect:
         for column in columns:
-            _put(line, column, effect, rule)
+            _set_effect(line, column, effect, rule)
 
 
 def _drop(card: Card, line: Line, process: str, channel: str, names: str) -> None:
-    for column, effect in _effects(card, line, process, channel, names):
+    for column, effect in _selected_effects(card, line, process, channel, names):
         del column.effects[effect.nuisance.name]
 
 
@@ -63,17 +67,17 @@ def _rename(card: Card, line: Line, process: str, channel: str, old: str, new: s
     if old in card.constraints and old not in card.nuisances:
         warn(f"{line}: as in Combine, this leaves a param alone; write 'rename {old} {new}'.")
         return
-    columns = _columns(card, line, process, channel)
+    columns = _selected_columns(card, line, process, channel)
     if kept := [c for c in columns if new in c.effects and old not in c.effects]:
         warn(
             f"{line}: {quoted(new)} keeps its entries where {quoted(old)} has none, as for "
             f"{kept[0]}. Combine erases those if the two have the same type."
         )
-    for column, effect in _effects(card, line, process, channel, re.escape(old)):
+    for column, effect in _selected_effects(card, line, process, channel, re.escape(old)):
         del column.effects[old]
         if column.effects.pop(new, None):
             warn(f"{line}: as in Combine, this replaces what {quoted(new)} did to {column}.")
-        add_effect(column, _renamed(card, line, effect, new))
+        add_effect(column, _renamed_effect(card, line, effect, new))
 
 
 def _rename_everywhere(card: Card, line: Line, old: str, new: str) -> None:
@@ -89,7 +93,7 @@ def _rename_everywhere(card: Card, line: Line, old: str, new: str) -> None:
             )
         for column in card.columns:
             if effect := column.effects.pop(old, None):
-                add_effect(column, _renamed(card, line, effect, new))
+                add_effect(column, _renamed_effect(card, line, effect, new))
         card.declare(replace(card.nuisances.pop(old), name=new))
     else:
         raise line.error(unknown("nuisance parameter", old, card.nuisances | card.constraints))
@@ -109,7 +113,8 @@ def _rename_constraint(card: Card, line: Line, old: str, new: str) -> None:
     }
 
 
-def _renamed(card: Card, line: Line, effect: Effect, name: str) -> Effect:
+def _renamed_effect(card: Card, line: Line, effect: Effect, name: str) -> Effect:
+    """A copy of an effect under a newly declared name, which keeps its histograms' names."""
     nuisance = replace(effect.nuisance, line=line, name=name)
     card.declare(nuisance)
     return replace(effect, nuisance=nuisance, templates=effect.templates or effect.nuisance.name)
@@ -137,17 +142,17 @@ def _change_kind(card: Card, line: Line, names: str, kind: str) -> None:
 
 
 def _merge(card: Card, line: Line, process: str, channel: str, kept: str, names: str) -> None:
-    _check_apart(line, names, [kept])
-    for column, effect in _effects(card, line, process, channel, names):
+    _check_targets_unmatched(line, names, [kept])
+    for column, effect in _selected_effects(card, line, process, channel, names):
         if effect.nuisance.kind not in ("lnN", "lnU"):
             raise line.error(f"only an lnN or an lnU can be merged into {quoted(kept)}")
         del column.effects[effect.nuisance.name]
-        _put(line, column, _renamed(card, line, effect, kept), "addq")
+        _set_effect(line, column, _renamed_effect(card, line, effect, kept), "addq")
 
 
 def _split(card: Card, line: Line, process: str, channel: str, names: str, *parts: str) -> None:
-    _check_apart(line, names, parts[:2])
-    for column, effect in _effects(card, line, process, channel, names):
+    _check_targets_unmatched(line, names, parts[:2])
+    for column, effect in _selected_effects(card, line, process, channel, names):
         if effect.nuisance.kind.startswith("gm"):
             raise line.error(f"the {effect.nuisance.kind} {quoted(names)} cannot be split")
         del column.effects[effect.nuisance.name]
@@ -155,7 +160,7 @@ def _split(card: Card, line: Line, process: str, channel: str, names: str, *part
             nuisance = Nuisance(line, name, effect.nuisance.kind)
             card.declare(nuisance)
             if (new := read_entry(nuisance, word, "a value")) and not _is_one(effect):
-                _put(line, column, new, "overwrite")
+                _set_effect(line, column, new, "overwrite")
         if _is_one(effect) and effect.nuisance.kind.startswith("shape"):
             warn(f"{line}: as in Combine, a shape with the entry 1 is dropped, and not split.")
 
@@ -164,7 +169,7 @@ def _flip(card: Card, line: Line, process: str, channel: str, names: str) -> Non
     directions = {"p2n", "n2p"}.intersection(line.words[6:])
     if not directions:
         raise line.error("say which entries to flip: p2n for those that raise the yield, or n2p")
-    for column, effect in _effects(card, line, process, channel, names):
+    for column, effect in _selected_effects(card, line, process, channel, names):
         if effect.nuisance.kind != "lnN":
             raise line.error(f"only an lnN can be flipped, not {quoted(effect.nuisance.name)}")
         rise = 1 / effect.down if effect.down else effect.value
@@ -185,24 +190,31 @@ def _freeze(card: Card, line: Line, names: str) -> None:
     card.frozen |= free or constrained
 
 
-def _check_apart(line: Line, names: str, targets: Sequence[str]) -> None:
+def _check_targets_unmatched(line: Line, names: str, targets: Sequence[str]) -> None:
+    """Refuse a merge or a split whose pattern ``names`` also matches one of its ``targets``."""
     if both := selected(line, names, targets):
         raise line.error(
             f"{quoted(names)} matches {quoted(min(both))} too, which Combine would erase"
         )
 
 
-def _columns(card: Card, line: Line, process: str, channel: str) -> list[Column]:
+def _selected_columns(card: Card, line: Line, process: str, channel: str) -> list[Column]:
     processes = selected(line, process, card.processes)
     channels = selected(line, channel.replace("+", r"\+"), card.observed)
     return [c for c in card.columns if c.channel in channels and c.process in processes]
 
 
-def _effects(
+def _selected_effects(
     card: Card, line: Line, process: str, channel: str, names: str
 ) -> Iterator[tuple[Column, Effect]]:
-    """The entries that a command names. The caller may change their columns meanwhile."""
-    chosen, columns = selected(line, names, card.nuisances), _columns(card, line, process, channel)
+    """The pairs (column, effect) that a command selects.
+
+    The caller may change a column's effects while iterating.
+    """
+    chosen, columns = (
+        selected(line, names, card.nuisances),
+        _selected_columns(card, line, process, channel),
+    )
     if not (chosen and columns):
         cause = "no process in any bin matches" if chosen else f"no parameter is {quoted(names)}"
         if "ifexists" not in line.words[6:] and channel != "*":
@@ -214,8 +226,12 @@ def _effects(
             yield column, effect
 
 
-def _put(line: Line, column: Column, effect: Effect, rule: str | None) -> None:
-    """Give a column an entry. The rule says what becomes of one that it has already."""
+def _set_effect(line: Line, column: Column, effect: Effect, rule: str | None) -> None:
+    """Give a column an effect.
+
+    If the column has an effect of that name already, ``rule`` must be "addq", which adds the two in
+    quadrature, or "overwrite".
+    """
     name = effect.nuisance.name
     if _is_one(effect):
         return
@@ -232,19 +248,19 @@ def _put(line: Line, column: Column, effect: Effect, rule: str | None) -> None:
 
 
 def _in_quadrature(line: Line, first: float, second: float) -> float:
+    """The factor κ whose logarithm is the sum in quadrature of those of two factors."""
     logs = math.log(first), math.log(second)
     if logs[0] * logs[1] < 0:
         raise line.error(f"{first:g} and {second:g} point opposite ways, so they cannot be added")
-    # The cap keeps exp finite. Factors far below it are refused later, with their process.
-    return math.exp(math.copysign(min(math.hypot(*logs), 700.0), sum(logs)))
+    return math.exp(math.copysign(min(math.hypot(*logs), _MAX_EXPONENT), sum(logs)))
 
 
 def _is_one(effect: Effect) -> bool:
-    """Combine's edits take an entry of 1 as none."""
+    """Whether an entry is exactly 1, which Combine's edits treat as no entry."""
     return effect.value == 1 and effect.down is None
 
 
-#: For each command: what carries it out, its arguments, and its options besides ``ifexists``.
+#: The function of each command, its arguments, and its options besides ``ifexists``.
 _COMMANDS: dict[str, tuple[Callable[..., None], str, Sequence[str]]] = {
     "add": (_add, "PROCESS BIN NAME TYPE VALUE", ("addq", "overwrite")),
     "drop": (_drop, "PROCESS BIN NAME", ()),

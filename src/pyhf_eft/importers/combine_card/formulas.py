@@ -1,4 +1,4 @@
-"""The formula of a ``rateParam``, as a product of powers. The text is parsed, never evaluated."""
+"""Parse the formula of a ``rateParam`` into a product of powers. The text is never evaluated."""
 
 from __future__ import annotations
 
@@ -10,20 +10,21 @@ from dataclasses import dataclass, field
 
 from pyhf_eft.exceptions import InputError
 
-#: Room for dozens of factors, and too little for brackets that could exhaust Python's stack.
-MAX_LENGTH = 400
+#: The most characters in a formula. It leaves room for dozens of factors, but not for so deep a
+#: nesting of brackets that Python's stack would overflow.
+_MAX_FORMULA_LENGTH = 400
 
 _TOKEN = re.compile(
     r"(?P<number>([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?)|(?P<name>@[0-9]+|x\[[0-9]+\]|[\w:]+)"
     r"|(?P<sign>\*\*|[-+*/^(),])|."
 )
 _FUNCTIONS = {"pow": "pow", "TMath::Power": "pow", "sqrt": "sqrt", "TMath::Sqrt": "sqrt"}
-_NO_PRODUCT = "only products, quotients and powers of parameters and numbers can be expressed"
+_NOT_A_PRODUCT = "only products, quotients and powers of parameters and numbers can be expressed"
 
 
 @dataclass(frozen=True)
 class Formula:
-    """constant × Π parameter^power × Π exp(slope × parameter)."""
+    """A formula of the form constant × Π parameter^power × Π exp(slope × parameter)."""
 
     constant: float = 1.0
     powers: Mapping[str, float] = field(default_factory=dict)
@@ -32,8 +33,8 @@ class Formula:
     def __mul__(self, other: Formula) -> Formula:
         return Formula(
             self.constant * other.constant,
-            _added(self.powers, other.powers),
-            _added(self.slopes, other.slopes),
+            _add_exponents(self.powers, other.powers),
+            _add_exponents(self.slopes, other.slopes),
         )
 
     def __pow__(self, power: float) -> Formula:
@@ -49,11 +50,11 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
-        """The parameters that it depends on."""
+        """The parameters that the formula depends on."""
         return [*self.powers, *self.slopes]
 
     def expanded(self, meaning: Callable[[str], Formula]) -> Formula:
-        """The same with each parameter replaced by what it stands for."""
+        """The formula with each parameter replaced by the formula ``meaning(name)``."""
         result = Formula(self.constant)
         for name, power in self.powers.items():
             result *= meaning(name) ** power
@@ -62,7 +63,7 @@ class Formula:
         return result
 
     def renamed(self, old: str, new: str) -> Formula:
-        """The same with another name for one parameter."""
+        """The formula with the parameter ``old`` renamed to ``new``."""
         return self.expanded(lambda name: parameter(new if name == old else name))
 
 
@@ -77,8 +78,8 @@ def parse_formula(text: str, arguments: Sequence[str]) -> Formula:
     >>> parse_formula("(2*@0/sqrt(@1))", ["a", "b"])
     Formula(constant=2.0, powers={'a': 1.0, 'b': -0.5}, slopes={})
     """
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"it is longer than the limit of {MAX_LENGTH} characters")
+    if len(text) > _MAX_FORMULA_LENGTH:
+        raise InputError(f"it is longer than the limit of {_MAX_FORMULA_LENGTH} characters")
     places = {
         spelling: index
         for index, name in enumerate(arguments)
@@ -91,21 +92,21 @@ def parse_formula(text: str, arguments: Sequence[str]) -> Formula:
         if token["name"] in _FUNCTIONS:
             return _FUNCTIONS[token["name"]]
         if token["name"]:
-            raise InputError(f"{token['name']!r} is none of its arguments, and {_NO_PRODUCT}")
+            raise InputError(f"{token['name']!r} is none of its arguments, and {_NOT_A_PRODUCT}")
         if not (token["number"] or token["sign"]):
-            raise InputError(_NO_PRODUCT)
+            raise InputError(_NOT_A_PRODUCT)
         return token[0].replace("^", "**")
 
     try:
         tree = ast.parse(" ".join(map(in_python, _TOKEN.finditer(text))), mode="eval")
-    except (SyntaxError, MemoryError):  # The second is how Python refuses deep brackets.
+    except (SyntaxError, MemoryError):  # Python's parser raises MemoryError for deep brackets.
         raise InputError("it is malformed") from None
-    return _formula(tree.body, arguments)
+    return _formula_of_node(tree.body, arguments)
 
 
-def _formula(node: ast.expr, arguments: Sequence[str]) -> Formula:
+def _formula_of_node(node: ast.expr, arguments: Sequence[str]) -> Formula:
     def part(child: ast.expr) -> Formula:
-        return _formula(child, arguments)
+        return _formula_of_node(child, arguments)
 
     match node:
         case ast.Constant(int() | float() as value):
@@ -131,7 +132,7 @@ def _formula(node: ast.expr, arguments: Sequence[str]) -> Formula:
             second *= part(right)
             if not (first.names or second.names):
                 return Formula(first.constant + second.constant)
-    raise InputError(_NO_PRODUCT)
+    raise InputError(_NOT_A_PRODUCT)
 
 
 def _power(base: Formula, exponent: Formula) -> Formula:
@@ -143,6 +144,7 @@ def _power(base: Formula, exponent: Formula) -> Formula:
 
 
 def _exponential(slope: float, exponent: Formula) -> Formula:
+    """The formula exp(slope × exponent), for a number or a multiple of one parameter."""
     if not exponent.names:
         return Formula(math.e) ** (slope * exponent.constant)
     if exponent.slopes or list(exponent.powers.values()) != [1]:
@@ -150,6 +152,7 @@ def _exponential(slope: float, exponent: Formula) -> Formula:
     return Formula(slopes=dict.fromkeys(exponent.powers, slope * exponent.constant))
 
 
-def _added(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
+def _add_exponents(first: Mapping[str, float], second: Mapping[str, float]) -> dict[str, float]:
+    """The sum of two mappings of powers or slopes, without the entries that cancel."""
     sums = {name: first.get(name, 0.0) + second.get(name, 0.0) for name in (*first, *second)}
     return {name: value for name, value in sums.items() if value}

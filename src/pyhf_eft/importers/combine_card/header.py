@@ -1,4 +1,4 @@
-"""The first part of a datacard, up to ``rate``: channels, observations, processes and shapes."""
+"""Read a datacard up to its ``rate`` line: channels, observations, processes and shapes."""
 
 from __future__ import annotations
 
@@ -10,11 +10,20 @@ from pyhf_eft.importers.combine_card.card import INTEGRAL, Card, Column
 from pyhf_eft.importers.combine_card.directives import is_directive
 from pyhf_eft.importers.combine_card.lines import Line, is_number, quoted, warn
 
-#: Twice the columns of 26 coefficients with all cross terms, on six processes in 43 channels.
+#: The most columns in a card or a combination. It is twice what 26 coefficients with all cross
+#: terms need for six processes in 43 channels.
 MAX_COLUMNS = 200_000
 
 #: How often each keyword may start a line.
-_KEYWORDS = {"imax": 1, "jmax": 1, "kmax": 1, "bin": 2, "observation": 1, "process": 2, "rate": 1}
+_MAX_KEYWORD_LINES = {
+    "imax": 1,
+    "jmax": 1,
+    "kmax": 1,
+    "bin": 2,
+    "observation": 1,
+    "process": 2,
+    "rate": 1,
+}
 
 
 def read_header(lines: Sequence[Line]) -> tuple[Card, Sequence[Line]]:
@@ -22,7 +31,7 @@ def read_header(lines: Sequence[Line]) -> tuple[Card, Sequence[Line]]:
     end = next((i for i, line in enumerate(lines, 1) if line.words[0].lower() == "rate"), None)
     if end is None:
         raise lines[-1].error("the card ends here without a 'rate' line")
-    found, shapes = _sort(lines[:end])
+    found, shapes = _group_by_keyword(lines[:end])
     (rates,) = found["rate"]
     for keyword, least in (("bin", 1), ("observation", 1), ("process", 2)):
         if len(found[keyword]) < least:
@@ -43,7 +52,7 @@ def read_header(lines: Sequence[Line]) -> tuple[Card, Sequence[Line]]:
 
 
 def check_count(line: Line, found: int, what: str) -> None:
-    """Compare ``imax``, ``jmax`` or ``kmax`` with the card."""
+    """Check that an ``imax``, ``jmax`` or ``kmax`` line has the number ``found``, or ``*``."""
     keyword, *rest = line.words
     if not rest:
         raise line.error(f"{keyword} needs a number or *")
@@ -51,8 +60,11 @@ def check_count(line: Line, found: int, what: str) -> None:
         raise line.error(f"{keyword} is {rest[0]}, but the number of {what} is {found}")
 
 
-def _sort(lines: Sequence[Line]) -> tuple[dict[str, list[Line]], dict[tuple[str, str], Line]]:
-    found: dict[str, list[Line]] = {keyword: [] for keyword in _KEYWORDS}
+def _group_by_keyword(
+    lines: Sequence[Line],
+) -> tuple[dict[str, list[Line]], dict[tuple[str, str], Line]]:
+    """The header's lines by keyword, and its ``shapes`` lines by (channel, process)."""
+    found: dict[str, list[Line]] = {keyword: [] for keyword in _MAX_KEYWORD_LINES}
     shapes: dict[tuple[str, str], Line] = {}
     for line in lines:
         keyword = line.words[0].lower()
@@ -65,13 +77,13 @@ def _sort(lines: Sequence[Line]) -> tuple[dict[str, list[Line]], dict[tuple[str,
             if first is not line:
                 raise line.error(f"line {first.position} gives these shapes already")
         elif keyword in found:
-            if len(found[keyword]) == _KEYWORDS[keyword]:
+            if len(found[keyword]) == _MAX_KEYWORD_LINES[keyword]:
                 before = found[keyword][-1].position
                 raise line.error(f"one {keyword!r} line too many, after that on line {before}")
             found[keyword].append(line)
         elif is_directive(line):
             raise line.error(f"a {line.words[1]!r} line must come after the 'rate' line")
-        elif line.words[:2] != ("Combination", "of"):  # the title that combineCards.py writes
+        elif line.words[:2] != ("Combination", "of"):  # combineCards.py writes this title.
             text = quoted(" ".join(line.words))
             warn(f"{line}: {text} is read as a comment, as in Combine. If it is one, put # first.")
     return found, shapes
@@ -102,7 +114,11 @@ def _columns(bins: Line, names: Line, indices: Line, rates: Line) -> list[Column
 
 
 def _observations(bins: Sequence[Line], line: Line) -> dict[str, float]:
-    """Without a ``bin`` line of their own, they are in the order of the columns."""
+    """The observation of each channel.
+
+    If the observations have no ``bin`` line of their own, they follow the order in which the
+    channels first appear among the columns.
+    """
     used = dict.fromkeys(bins[-1].words[1:])
     channels = list(bins[0].words[1:] if len(bins) > 1 else used)
     for channel, count in Counter(channels).items():

@@ -1,4 +1,4 @@
-"""The basis templates of Higgs pair production, as CMS's HH model combines them.
+"""Weight the basis templates of Higgs pair production, as CMS's HH model does.
 
 The yield is a sum of a few products of the couplings κ. Each template is that sum at one point, so
 the templates determine it everywhere. With more templates than products, it is their least-squares
@@ -18,12 +18,13 @@ from pyhf_eft.importers.combine_card.physics import Physics, Scale, warn_of_unre
 from pyhf_eft.polynomial import Array, Monomial, format_monomial, multiply
 from pyhf_eft.workspace.names import listing
 
-#: A number as in ``2p45`` or ``m0p962``.
-_VALUE = r"(m?[0-9]{1,4}(?:p[0-9]{1,9})?)"
-#: Anything may follow, such as the decay, except the value of a coupling that the products lack.
-_END = r"(?!.*_(?i:c2|cg|c2g)_[m0-9])(_.*)?"
-_FUSION = re.compile(rf"(ggHH)_kl_{_VALUE}_kt_{_VALUE}{_END}")
-_BOSONS = re.compile(rf"(qqHH|VHH)_CV_{_VALUE}_C2V_{_VALUE}_kl_{_VALUE}{_END}")
+#: The value of a coupling in a process name: ``2p45`` is 2.45, and ``m0p962`` is −0.962.
+_COUPLING = r"(m?[0-9]{1,4}(?:p[0-9]{1,9})?)"
+#: The end of a process name. It may be anything, such as the decay, except the value of a coupling
+#: that ``_MODES`` does not cover.
+_SUFFIX = r"(?!.*_(?i:c2|cg|c2g)_[m0-9])(_.*)?"
+_GLUON_FUSION = re.compile(rf"(ggHH)_kl_{_COUPLING}_kt_{_COUPLING}{_SUFFIX}")
+_VECTOR_BOSONS = re.compile(rf"(qqHH|VHH)_CV_{_COUPLING}_C2V_{_COUPLING}_kl_{_COUPLING}{_SUFFIX}")
 #: For each production mode: its coefficients, and the power of each coupling in each product.
 _MODES = {
     "ggHH": (("dkl", "dkt"), [[0, 4], [2, 2], [1, 3]]),
@@ -35,8 +36,9 @@ _MODES = {
         ),
     ),
 }
-#: The weights are rounded to so many decimals, so that the terms that cancel are exactly 0.
-_DECIMALS = 12
+#: The weights are rounded to this number of decimals. That removes the rounding noise of the
+#: pseudo-inverse, so that terms that cancel are exactly 0.
+_WEIGHT_DECIMALS = 12
 
 #: The couplings of a template.
 _Point = tuple[float, ...]
@@ -46,7 +48,9 @@ def higgs_pairs(card: Card) -> Physics | None:
     """The weight of each template; None if no production mode has enough of them."""
     groups: dict[tuple[str, str, str], dict[_Point, Column]] = {}
     for column in card.columns:
-        if match := _FUSION.fullmatch(column.process) or _BOSONS.fullmatch(column.process):
+        if match := _GLUON_FUSION.fullmatch(column.process) or _VECTOR_BOSONS.fullmatch(
+            column.process
+        ):
             mode, *words, ending = match.groups()
             point = tuple(float(word.replace("m", "-").replace("p", ".")) for word in words)
             group = groups.setdefault((mode, column.channel, ending or ""), {})
@@ -73,21 +77,23 @@ def higgs_pairs(card: Card) -> Physics | None:
                 f"the {mode} templates do not determine its {len(_MODES[mode][1])} terms; add "
                 "templates at other couplings, or keep only that of the SM"
             )
-    _warn(card, {process for _, process in scales}, incomplete)
+    _warn_of_differences(card, {process for _, process in scales}, incomplete)
     used = {name for mode in modes for name in _MODES[mode][0]}
     return Physics(dict.fromkeys(n for n in ("dkl", "dkt", "dCV", "dC2V") if n in used), scales)
 
 
 def _products(mode: str, points: Sequence[_Point]) -> Array:
-    """The value of each product at each point."""
+    """The value of each product of couplings at each point, with a row for each point."""
     return np.prod(np.array(points)[:, None] ** np.array(_MODES[mode][1]), axis=2)
 
 
 def _is_basis(mode: str, points: Sequence[_Point]) -> bool:
+    """Whether templates at these points determine all products of couplings of the mode."""
     return bool(points) and np.linalg.matrix_rank(_products(mode, points)) == len(_MODES[mode][1])
 
 
 def _weights(mode: str, points: Sequence[_Point]) -> list[Scale]:
+    """The weight of the template at each point, as a polynomial in the coefficients κ − 1."""
     names, table = _MODES[mode]
     terms: dict[Monomial, Array] = {}
     for powers, shares in zip(table, np.linalg.pinv(_products(mode, points)), strict=True):
@@ -98,7 +104,7 @@ def _weights(mode: str, points: Sequence[_Point]) -> list[Scale]:
             terms[monomial] = terms.get(monomial, 0.0) + values
     scales = []
     for index in range(len(points)):
-        own = {monomial: round(float(v[index]), _DECIMALS) for monomial, v in terms.items()}
+        own = {monomial: round(float(v[index]), _WEIGHT_DECIMALS) for monomial, v in terms.items()}
         at_sm = own.pop(())
         data = {format_monomial(monomial): value for monomial, value in own.items() if value}
         modifiers = [{"name": "eft", "type": "eftscale", "data": data}] if data else []
@@ -106,7 +112,8 @@ def _weights(mode: str, points: Sequence[_Point]) -> list[Scale]:
     return scales
 
 
-def _warn(card: Card, read: set[str], incomplete: list[str]) -> None:
+def _warn_of_differences(card: Card, read: set[str], incomplete: list[str]) -> None:
+    """Warn of unread names, of missing templates, and of what CMS's model does beyond this."""
     warn_of_unread_names(card, read)
     warn(
         f"{card.process_line}: the HH templates are read with the coefficients κ − 1, and r = 1. "

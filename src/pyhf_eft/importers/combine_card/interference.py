@@ -1,4 +1,4 @@
-"""The scaling file of Combine's InterferenceModel: a quadratic form for each bin of a process."""
+"""Read the scaling file of Combine's InterferenceModel, with a quadratic form for each bin."""
 
 from __future__ import annotations
 
@@ -41,12 +41,12 @@ def interference(card: Card, scaling: files.Source) -> Physics:
                     raise InputError("this process is listed twice")
                 terms = _polynomial(entry, declared)
             scales[key] = Scale(by_bin=terms, source=f"{source}: /{index}")
-    strangers = ["/".join(key) for key in scales if key not in columns]
-    if len(strangers) == len(scales):
+    not_in_card = ["/".join(key) for key in scales if key not in columns]
+    if len(not_in_card) == len(scales):
         known = listing(f"{c.channel}/{c.process}" for c in card.columns)
-        raise InputError(f"{source}: it scales {listing(strangers)}, but the card has {known}")
-    if strangers:
-        warn(f"{source}: the card has no {listing(strangers)}, so that scaling is not used.")
+        raise InputError(f"{source}: it scales {listing(not_in_card)}, but the card has {known}")
+    if not_in_card:
+        warn(f"{source}: the card has no {listing(not_in_card)}, so that scaling is not used.")
     scales = {key: scale for key, scale in scales.items() if key in columns}
     unscaled = [
         f"{c.channel}/{c.process}"
@@ -61,13 +61,13 @@ def interference(card: Card, scaling: files.Source) -> Physics:
     if not used:
         raise InputError(f"{source}: no coefficient changes a process of the card")
     free = {name: bounds for name, bounds in declared.items() if not isinstance(bounds, float)}
-    if idle := [name for name in free if name not in used]:
-        warn(f"{source}: {listing(idle)} changes no process of the card, and is left out.")
+    if unused := [name for name in free if name not in used]:
+        warn(f"{source}: {listing(unused)} changes no process of the card, and is left out.")
     return Physics({name: bounds for name, bounds in free.items() if name in used}, scales)
 
 
 def _declarations(entries: Sequence[Mapping[str, Any]]) -> dict[str, _Declared | None]:
-    """What the entries say of each name. A bare name may be declared in another entry."""
+    """The value or the bounds of each parameter, or None if all entries give only its name."""
     declared: dict[str, _Declared | None] = {}
     for index, entry in enumerate(entries):
         for text in entry["parameters"]:
@@ -81,7 +81,10 @@ def _declarations(entries: Sequence[Mapping[str, Any]]) -> dict[str, _Declared |
 
 
 def _variable(text: str) -> tuple[str, _Declared | None]:
-    """RooFit's ``name[value]``, ``name[low,high]`` or ``name[start,low,high]``, or a bare name."""
+    """The name of a RooFit variable, and its constant value, its bounds, or None.
+
+    The text is ``name[value]``, ``name[low,high]``, ``name[start,low,high]`` or a bare name.
+    """
     match = _VARIABLE.fullmatch(text.strip())
     words = [word.strip() for word in match[2].split(",")] if match and match[2] else []
     if not match or not is_name(match[1]) or len(words) > 3 or not all(map(is_number, words)):
@@ -101,7 +104,7 @@ def _variable(text: str) -> tuple[str, _Declared | None]:
 
 
 def _polynomial(entry: Mapping[str, Any], declared: Mapping[str, _Declared | None]) -> Terms:
-    """pᵀMp, from the lower triangle of M in each bin."""
+    """The terms of pᵀMp in each bin, for the parameters p and the lower triangle of M."""
     names = [_variable(text)[0] for text in entry["parameters"]]
     size = len(names) * (len(names) + 1) // 2
     for index, row in enumerate(entry["scaling"]):

@@ -1,4 +1,4 @@
-"""Several cards as one, by the rules of Combine's ``combineCards.py``."""
+"""Combine several cards into one, by the rules of Combine's ``combineCards.py``."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from pyhf_eft.importers.combine_card.selection import selected
 
 
 def join(cards: list[tuple[str, Card]]) -> Card:
-    """Parameters of one name are shared, and the channels are named after their card's label.
+    """Combine cards, each given with its label.
 
-    The label ``.`` keeps a card's own names.
+    Parameters with the same name are shared. Channels are named after the label of their card,
+    except that the label ``.`` keeps a card's own names.
     """
     _share_edits([card for _, card in cards])
     first = cards[0][1]
@@ -33,7 +34,7 @@ def join(cards: list[tuple[str, Card]]) -> Card:
 
 
 def _share_edits(cards: list[Card]) -> None:
-    """An edit that names no bin also acts on the other cards, if they have its parameter."""
+    """Apply each edit that names no bin to the other cards that have its parameter."""
     for owner, line in [(card, line) for card in cards for line in card.global_edits]:
         command, name = line.words[2:4]
         for card in cards:
@@ -65,7 +66,8 @@ def _add_parameters(whole: Card, card: Card) -> None:
     for name, nuisance in card.nuisances.items():
         whole.declare(nuisance)
         if whole.nuisances[name].kind != nuisance.kind and nuisance.is_gaussian:
-            whole.nuisances[name] = replace(nuisance, kind="shape?")  # This has the wider range.
+            # The cards disagree on the kind, so the parameter gets the wider range of "shape?".
+            whole.nuisances[name] = replace(nuisance, kind="shape?")
     for name, own in card.rate_parameters.items():
         declare_free(whole, name, own)
     for line, formula in card.formulas.values():

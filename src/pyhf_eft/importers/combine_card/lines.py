@@ -1,4 +1,4 @@
-"""The lines of a datacard as words and numbers, each with its place for messages."""
+"""Split a datacard into lines of words, each of which knows its place for messages."""
 
 from __future__ import annotations
 
@@ -16,20 +16,25 @@ from pyhf_eft.reading import read_text
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import located
 
-#: Several times the largest combinations, and low enough to be read in seconds.
+#: The most lines in a card. It is several times what the largest combinations have, and few enough
+#: to be read in seconds.
 MAX_LINES = 100_000
+#: The most words in a card. Like the limit on lines, it is several times what the largest
+#: combinations have, and few enough to be read in seconds.
 MAX_WORDS = 20_000_000
 
 _NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
-#: Editors and web pages put these dashes for a minus, and leave marks that have no width.
-_TYPED = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | dict.fromkeys("\u200b\ufeff"))
-#: The most of a word that a message repeats.
-_SHOWN = 60
+#: Turns the dashes that editors and web pages put for a minus into ``-``, and removes the
+#: zero-width marks that they leave.
+_TYPOGRAPHIC_FIXES = str.maketrans(dict.fromkeys("‐‑‒–—−", "-") | dict.fromkeys("\u200b\ufeff"))
+#: The most characters of a word that a message repeats. More would help to recognise a long name,
+#: but would let a damaged card flood the message.
+_MAX_QUOTED_LENGTH = 60
 
 
 def quoted(word: str) -> str:
-    """A word of the user's in a message."""
-    return repr(word if len(word) <= _SHOWN else f"{word[:_SHOWN]}...")
+    """A word of the card in quotes for a message, shortened if it is long."""
+    return repr(word if len(word) <= _MAX_QUOTED_LENGTH else f"{word[:_MAX_QUOTED_LENGTH]}...")
 
 
 def is_number(word: str) -> bool:
@@ -38,7 +43,7 @@ def is_number(word: str) -> bool:
 
 
 def is_dashes(word: str) -> bool:
-    """Whether a word is an empty entry or a rule."""
+    """Whether a word has only dashes, as an empty entry or a separating line does."""
     return not word.strip("-")
 
 
@@ -54,7 +59,7 @@ def warn(message: str) -> None:
 
 @dataclass(frozen=True)
 class Line:
-    """A line without its comment."""
+    """A line of a card as words, without its comment. ``position`` is its number, from 1."""
 
     source: str
     position: int
@@ -64,7 +69,7 @@ class Line:
         return f"{self.source}: line {self.position}"
 
     def seen_from(self, other: Line) -> str:
-        """Its place, for a message about another line."""
+        """This line's place in a message about ``other``, with the file only if that differs."""
         return f"line {self.position}" + (f" of {self.source}" * (self.source != other.source))
 
     def error(self, cause: str) -> InputError:
@@ -72,7 +77,7 @@ class Line:
         return InputError(f"{self}: {cause}")
 
     def number(self, word: str, what: str) -> float:
-        """One of its words as a finite number."""
+        """A word of this line as a finite number. ``what`` names it in the error message."""
         if is_number(word) and math.isfinite(float(word)):
             return float(word)
         hint = (
@@ -81,14 +86,14 @@ class Line:
         raise self.error(f"{what} is {quoted(word)}, which is not a finite number{hint}")
 
     def whole(self, word: str, what: str) -> int:
-        """One of its words as a whole number."""
+        """A word of this line as a whole number. ``what`` names it in the error message."""
         value = self.number(word, what)
         if value % 1:
             raise self.error(f"{what} is {quoted(word)}, which is not a whole number")
         return int(value)
 
     def range(self, words: Sequence[str]) -> tuple[float, float] | None:
-        """``[low,high]``, or None if there are no words."""
+        """The range that the words give as ``[low,high]``, or None if there are no words."""
         if not words:
             return None
         text = " ".join(words)
@@ -102,20 +107,20 @@ class Line:
 
 
 def read_lines(path: str | os.PathLike[str]) -> list[Line]:
-    """The lines that say something: not those that are blank, a comment or a rule."""
+    """The lines of a card, without blank lines, comments and lines of dashes."""
     source = files.label(path)
     with located(source):
         text = read_text(path)
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_TYPED)
+        text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHIC_FIXES)
     rows = re.split(r"\r*\n|\r", text, maxsplit=MAX_LINES)
     if len(rows) > MAX_LINES and rows[-1]:
         raise InputError(f"{source}: longer than the limit of {MAX_LINES:,} lines")
-    lines, left = [], MAX_WORDS
+    lines, words_left = [], MAX_WORDS
     for position, row in enumerate(rows, 1):
-        words = row.partition("#")[0].split(maxsplit=left)
-        line, left = Line(source, position, tuple(words)), left - len(words)
-        if left < 0:
+        words = row.partition("#")[0].split(maxsplit=words_left)
+        line, words_left = Line(source, position, tuple(words)), words_left - len(words)
+        if words_left < 0:
             raise line.error(f"the card has more than the limit of {MAX_WORDS:,} entries")
         if not "".join(words).isprintable():
             raise line.error("it holds a control character, so this is not a text datacard")

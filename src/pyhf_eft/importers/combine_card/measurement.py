@@ -1,4 +1,4 @@
-"""The measurement of the workspace: its POI, and Combine's ranges and start values."""
+"""Build the workspace's measurement: its POI, and Combine's ranges and start values."""
 
 from __future__ import annotations
 
@@ -9,23 +9,30 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.importers.combine_card.card import MC_GROUP, RANK_TOLERANCE, Card, Nuisance, Parameter
+from pyhf_eft.importers.combine_card.card import FLAT_KINDS, MC_GROUP, Card, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.lines import quoted, warn
 from pyhf_eft.importers.combine_card.physics import Physics
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_FACTOR, WIDE, is_plain_factor
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
+    GAUSSIAN_RANGE_SIGMAS,
+    MIN_POISSON_FACTOR,
+    is_plain_factor,
+)
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 
-#: Combine's range of a ``shape`` and of a ``param``, in standard deviations.
-_NARROW = 4.0
-#: Combine's range of a ``gmM``: so many widths around 1, and above this value.
-_GAMMA_REACH, _LEAST_GAMMA = 5.0, 0.01
-#: Combine's range of a signal strength, which its limits widen as they need.
-_MOST_STRENGTH = 20.0
-#: So ours reaches to where the signal of a bin is this many times that bin's other events, counted
-#: as at least this many. The limit is well below that, even with a signal error of a factor of 2.
-_HEADROOM = 10.0
+#: The range of a ``shape`` or a ``param`` on either side, in standard deviations, as in Combine.
+_NARROW_RANGE_SIGMAS = 4.0
+#: The range of a ``gmM`` on either side of 1, in units of its width, as in Combine.
+_GMM_RANGE_WIDTHS = 5.0
+#: The range of a ``gmM`` does not reach below this value, as in Combine.
+_MIN_GMM_VALUE = 0.01
+#: Combine's upper bound of a signal strength. Combine widens it when a limit needs more.
+_DEFAULT_MAX_STRENGTH = 20.0
+#: A workspace's bounds cannot be widened during a fit. So a signal strength may rise until the
+#: signal in some bin is this factor above the bin's other events, which count as at least this
+#: number. The limit is well below that, even if the signal is uncertain by a factor of 2.
+_STRENGTH_HEADROOM = 10.0
 
 
 def measurement(
@@ -45,8 +52,8 @@ def measurement(
     if physics.bounds and not settings:
         raise card.rate_line.error(f"nothing that {listing(physics.bounds)} scales has any events")
     poi = next(iter(settings), "")
-    if idle := [name for name in (*physics.bounds, *lines) if name not in used]:
-        warn(f"{card.source}: these change no yield, and are left out: {listing(idle)}.")
+    if unused := [name for name in (*physics.bounds, *lines) if name not in used]:
+        warn(f"{card.source}: these change no yield, and are left out: {listing(unused)}.")
     bases = {
         m["name"]
         for m in all_modifiers(spec)
@@ -58,7 +65,7 @@ def measurement(
     if poi in strengths:
         raise InputError(f"cannot freeze {quoted(poi)}, which is the parameter of interest")
     others = [name for name in freeze if name not in strengths]
-    for name in [*strengths, *_frozen(card, others, per_bin)]:
+    for name in [*strengths, *_frozen_parameters(card, others, per_bin)]:
         if name in used:
             settings.setdefault(name, {})["fixed"] = True
     parameters = [{"name": name, **setting} for name, setting in settings.items() if setting]
@@ -72,47 +79,58 @@ def _highest_strength(spec: Mapping[str, Any], name: str) -> float:
         yields = np.array([sample["data"] for sample in channel["samples"]])
         is_own = np.array([name in (m["name"] for m in s["modifiers"]) for s in channel["samples"]])
         signal, rest = yields[is_own].sum(axis=0), yields[~is_own].sum(axis=0)
-        events = np.maximum(np.maximum(rest, observed["data"]), _HEADROOM)
-        least = min(least, 1 / max(np.max(signal / (_HEADROOM * events)), 1 / NO_BOUND))
-    return max(_MOST_STRENGTH, float(f"{least:.0e}"))
+        events = np.maximum(np.maximum(rest, observed["data"]), _STRENGTH_HEADROOM)
+        least = min(least, 1 / max(np.max(signal / (_STRENGTH_HEADROOM * events)), 1 / NO_BOUND))
+    return max(_DEFAULT_MAX_STRENGTH, float(f"{least:.0e}"))
 
 
-def _setting(card: Card, name: str, is_base: bool) -> dict[str, Any]:
-    """``is_base`` says that the parameter has a power or two widths, and so must stay positive."""
+def _setting(card: Card, name: str, stays_positive: bool) -> dict[str, Any]:
+    """The bounds and the start value of a parameter of the card.
+
+    ``stays_positive`` is set for a parameter that has a power or two widths.
+    """
     if name in card.nuisances:
         return _nuisance_setting(card.nuisances[name])
     free, constraint = card.rate_parameters.get(name), card.constraints.get(name)
     own = constraint or card.rate_parameters[name]
-    low, high = _range(own)
+    low, high = _parameter_range(own)
     if free and constraint and free.bounds not in (None, (low, high)):
         warn(
             f"{constraint.line}: this param sets the range of {quoted(name)} to "
             f"[{low:g}, {high:g}], in place of that on {free.line.seen_from(constraint.line)}."
         )
-    low = max(low, LEAST_FACTOR * own.value) if is_base else low
-    if own.widths and own.is_lopsided:
+    low = max(low, MIN_POISSON_FACTOR * own.value) if stays_positive else low
+    if own.widths and own.is_asymmetric:
         low, high = (low - own.value) / own.widths[0], (high - own.value) / own.widths[1]
     return ({} if constraint else {"inits": [own.value]}) | {"bounds": [(low, high)]}
 
 
-def _range(own: Parameter) -> tuple[float, float]:
+def _parameter_range(own: Parameter) -> tuple[float, float]:
+    """The stated range of a parameter, or else Combine's default for it."""
     if own.bounds or own.widths is None:
         return own.bounds or (-NO_BOUND, NO_BOUND)
-    return own.value - _NARROW * own.widths[0], own.value + _NARROW * own.widths[1]
+    return own.value - _NARROW_RANGE_SIGMAS * own.widths[
+        0
+    ], own.value + _NARROW_RANGE_SIGMAS * own.widths[1]
 
 
 def _nuisance_setting(nuisance: Nuisance) -> dict[str, Any]:
-    if nuisance.kind in ("gmN", *RANK_TOLERANCE):
+    """Combine's range of a nuisance parameter; empty where its modifier sets the range."""
+    if nuisance.kind in ("gmN", *FLAT_KINDS):
         return {}
     if nuisance.kind == "gmM":
-        reach, mode = _GAMMA_REACH * nuisance.size, 1 - nuisance.size**2
-        return {"bounds": [[min(max(1 - reach, _LEAST_GAMMA) / mode, 1), (1 + reach) / mode]]}
-    reach = _NARROW if nuisance.kind == "shape" else WIDE
+        reach, mode = _GMM_RANGE_WIDTHS * nuisance.size, 1 - nuisance.size**2
+        return {"bounds": [[min(max(1 - reach, _MIN_GMM_VALUE) / mode, 1), (1 + reach) / mode]]}
+    reach = _NARROW_RANGE_SIGMAS if nuisance.kind == "shape" else GAUSSIAN_RANGE_SIGMAS
     return {"bounds": [[-reach, reach]]}
 
 
-def _frozen(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
-    """A name may be that of a group and of one parameter, which must then be in the group."""
+def _frozen_parameters(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
+    """The parameters that the card's edits or the names in ``freeze`` fix.
+
+    A name may be that of a group. If it is also that of a parameter, the parameter must be in the
+    group. ``per_bin`` lists the members of the group ``autoMCStats``.
+    """
     groups, known = {MC_GROUP: per_bin} | card.groups, card.parameters
     frozen = sorted(card.frozen)
     for name in freeze:

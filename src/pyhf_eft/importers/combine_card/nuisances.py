@@ -1,12 +1,12 @@
-"""The lines with one entry for each column: ``lnN``, ``shape``, ``gmN`` and their relatives."""
+"""Read the nuisance lines with one entry for each column, such as ``lnN``, ``shape``, ``gmN``."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 from pyhf_eft.importers.combine_card.card import (
-    RANK_TOLERANCE,
-    SHAPES,
+    FLAT_KINDS,
+    SHAPE_KINDS,
     Card,
     Column,
     Effect,
@@ -14,13 +14,14 @@ from pyhf_eft.importers.combine_card.card import (
 )
 from pyhf_eft.importers.combine_card.lines import Line, is_dashes, is_number, quoted, warn
 
-KINDS = ("lnN", "gmN", "gmM", *sorted(RANK_TOLERANCE), *SHAPES)
-#: Beyond this |ln κ|, the factor at the end of θ's range would overflow when squared.
-LARGEST_LOG = 50.0
+KINDS = ("lnN", "gmN", "gmM", *sorted(FLAT_KINDS), *SHAPE_KINDS)
+#: The largest accepted |ln κ|. Beyond it, the factor κ^θ at the end of θ's range would overflow
+#: when squared.
+MAX_LOG_KAPPA = 50.0
 
 
 def read_nuisance(card: Card, line: Line) -> None:
-    """Add one such line to the card."""
+    """Add a nuisance line to the card, and its entries to the columns."""
     name, kind, *words = line.words
     count = 0
     if kind == "gmN" and words:
@@ -49,7 +50,7 @@ def read_nuisance(card: Card, line: Line) -> None:
 
 
 def read_entry(nuisance: Nuisance, word: str, what: str) -> Effect | None:
-    """A number or ``down/up``; None for an entry that does nothing."""
+    """Read an entry that is a number or ``down/up``. An entry of dashes or of 0 gives None."""
     if is_dashes(word):
         return None
     line, kind = nuisance.line, nuisance.kind
@@ -82,6 +83,7 @@ def add_effect(column: Column, effect: Effect) -> None:
 
 
 def _gamma_width(line: Line, values: set[float]) -> float:
+    """The relative width of a ``gmM``, which all its entries must share."""
     if len(values) > 1:
         raise line.error("a gmM must have the same width in all of its columns")
     width = max(values, default=0.0)

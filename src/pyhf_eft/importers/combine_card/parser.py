@@ -1,4 +1,4 @@
-"""From the text of a datacard to a :class:`Card`."""
+"""Parse one or several datacards into a :class:`Card`."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ from pyhf_eft.importers.combine_card.rate_parameters import multiply_out
 from pyhf_eft.workspace.storage import files
 
 _Path: TypeAlias = str | os.PathLike[str]
-#: One file, or several. Each of those may be a pair of a label and a file.
+#: One file, or several. Each of several may have a label, as a pair or as the key of a mapping.
 Cards: TypeAlias = _Path | Sequence[_Path | tuple[str, _Path]] | Mapping[str, _Path]
 
 
 def read_cards(given: Cards) -> Card:
-    """One card with all of its factors, or the combination of several."""
+    """Read one card or combine several, and compute each column's factor from its rateParams."""
     cards: list[tuple[str, Card]] = []
     for label, path in _labelled(given):
         cards.append((label, read_card(path)))
@@ -35,6 +35,7 @@ def read_cards(given: Cards) -> Card:
 
 
 def _labelled(given: Cards) -> list[tuple[str, _Path]]:
+    """The cards as (label, path). The default label is ``chN``, or ``.`` for a single card."""
     items: Any = list(given.items()) if isinstance(given, Mapping) else given
     items = items if isinstance(items, list | tuple) else [items]
     if not items:

@@ -1,4 +1,4 @@
-"""How the parameters of interest scale each process, and the simplest case: signal strengths."""
+"""Describe how the parameters of interest scale each process, and build signal strengths."""
 
 from __future__ import annotations
 
@@ -25,24 +25,26 @@ _LOOKS_LIKE_A_TEMPLATE = re.compile(
 
 @dataclass(frozen=True)
 class Scale:
-    """What multiplies one process."""
+    """The factor by which the parameters of interest multiply one process."""
 
     modifiers: list[dict[str, Any]] = field(default_factory=list)
-    #: −1 if the sample is stored with its sign reversed, since a factor cannot start with −c.
+    #: The sign with which the yields are stored. It is −1 for a factor with a leading term of −c,
+    #: since an ``eftterm`` has no sign.
     sign: float = 1.0
-    #: Its value where Combine sets up the Monte Carlo errors: at r = 1, or at the SM.
+    #: The factor's value where Combine sets up the Monte Carlo errors: at r = 1, or at the SM.
     at_start: float = 1.0
-    #: A constant that is added to all that. It becomes a sample, since a factor must start with 1.
+    #: A constant that is added to the factor. It becomes a sample of its own, since the constant
+    #: term of an ``eftscale`` is always 1.
     offset: float = 0.0
     #: The polynomial of an InterferenceModel, which acts on the nominal histogram alone.
     by_bin: Terms | None = None
-    #: Where that is from.
+    #: The place of ``by_bin`` in the scaling file, for messages.
     source: str = ""
 
 
 @dataclass(frozen=True)
 class Physics:
-    """The parameters of interest with their bounds, and the scale by channel and process."""
+    """A physics model: the bounds of its parameters, and the scales by (channel, process)."""
 
     bounds: dict[str, tuple[float, float] | None]
     scales: dict[tuple[str, str], Scale]
@@ -50,7 +52,7 @@ class Physics:
     are_strengths: bool = False
 
     def scale(self, column: Column) -> Scale:
-        """The scale of a column, which is 1 unless it has another."""
+        """The scale of a column, which is the constant 1 if the model does not scale it."""
         return self.scales.get((column.channel, column.process)) or Scale()
 
 
@@ -63,7 +65,11 @@ def is_name(text: str) -> bool:
 
 
 def signal_strengths(card: Card, signals: Mapping[str, str]) -> Physics:
-    """Each signal is scaled by ``r``, unless the last pattern that matches it names another."""
+    """The physics model in which signal strengths scale the processes.
+
+    A process gets the strength of the last pattern in ``signals`` that matches it. Any other signal
+    gets ``r``.
+    """
     strengths = {(c.channel, c.process): "r" for c in card.columns if c.is_signal}
     for pattern, name in signals.items():
         matches = [
@@ -91,7 +97,7 @@ def signal_strengths(card: Card, signals: Mapping[str, str]) -> Physics:
 
 
 def warn_of_unread_names(card: Card, read: Collection[str]) -> None:
-    """Name the processes, other than those ``read``, that seem meant for another physics model."""
+    """Warn of processes outside ``read`` whose names suggest the templates of a physics model."""
     doubtful = [p for p in card.processes if p not in read and _LOOKS_LIKE_A_TEMPLATE.search(p)]
     if doubtful:
         warn(

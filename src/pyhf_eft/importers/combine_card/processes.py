@@ -1,4 +1,4 @@
-"""One column of a card with its histograms, as yields and modifiers by Combine's rules."""
+"""Turn one column of a card and its histograms into yields and modifiers, by Combine's rules."""
 
 from __future__ import annotations
 
@@ -9,44 +9,48 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.importers.combine_card.card import (
+    FLAT_KINDS,
     INTEGRAL,
-    RANK_TOLERANCE,
     Card,
     Column,
     Effect,
     Nuisance,
 )
 from pyhf_eft.importers.combine_card.lines import quoted, warn
-from pyhf_eft.importers.combine_card.nuisances import LARGEST_LOG
+from pyhf_eft.importers.combine_card.nuisances import MAX_LOG_KAPPA
 from pyhf_eft.importers.combine_card.shapes import Histogram, Shapes
 from pyhf_eft.polynomial import Array
 
 Modifier = dict[str, Any]
 
-#: How far Combine lets a rate be from its histogram's integral, and from the N × α of a gmN.
-_RATE_TOLERANCE, _GMN_TOLERANCE = 0.01, 0.05
-#: Combine drops the change of the yield by a shape if it is below this on both sides.
-_LEAST_CHANGE = 1e-3
-#: Up to this |ln κ|, pyhf's normsys is κ^θ to 10⁻⁸. Beyond it, a lognormal is.
-_NORMSYS_REACH = 0.25
+#: The relative difference that Combine allows between a rate and its histogram's integral.
+_RATE_TOLERANCE = 0.01
+#: The relative difference that Combine allows between a rate and the N × α of its gmN.
+_GMN_TOLERANCE = 0.05
+#: As in Combine, a shape's relative change of the total yield is dropped if it is below this on
+#: both sides.
+_MIN_YIELD_CHANGE = 1e-3
+#: A symmetric lnN becomes pyhf's normsys up to this |ln κ|, where that equals κ^θ to 10⁻⁸. A larger
+#: one becomes a lognormal modifier.
+_MAX_NORMSYS_LOG = 0.25
 
 
 @dataclass
 class Process:
-    """A column whose yields are not all 0."""
+    """The yields and modifiers of a column that has events."""
 
     column: Column
     nominal: Array
-    #: The Monte Carlo errors; None if it is only counted.
+    #: The Monte Carlo errors, or None for a counting process, which has no histogram.
     errors: Array | None
-    #: What multiplies all bins alike, and the value of that where Combine starts.
+    #: The modifiers that multiply all bins alike.
     factors: list[Modifier] = field(default_factory=list)
+    #: The product of the ``factors`` at Combine's start values of their parameters.
     at_start: float = 1.0
     morphs: list[Modifier] = field(default_factory=list)
-    #: Its ``binerror`` and ``bincount``.
+    #: The ``binerror`` and ``bincount`` modifiers from ``autoMCStats``.
     mc_errors: list[Modifier] = field(default_factory=list)
-    #: Whether its histogram has a negative bin.
-    is_cut: bool = False
+    has_negative_bin: bool = False
 
 
 def modifier(name: str, kind: str, data: Any = None) -> Modifier:
@@ -55,7 +59,7 @@ def modifier(name: str, kind: str, data: Any = None) -> Modifier:
 
 
 def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
-    """None for a process without events."""
+    """The yields and modifiers of a column, or None if it has no events."""
     gammas = [effect for effect in column.effects.values() if effect.nuisance.kind == "gmN"]
     if column.rate == 0 and not gammas:
         return None
@@ -66,11 +70,11 @@ def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
     process = Process(column, np.ones(1), None)
     if histogram:
         process = Process(column, histogram.values, histogram.errors)
-        process.is_cut = bool(histogram.values.min() < 0)
+        process.has_negative_bin = bool(histogram.values.min() < 0)
     # With autoMCStats a histogram keeps its integral, and otherwise takes the card's rate.
     keeps_integral = histogram is not None and column.channel in card.mc_stats
     if gammas:
-        rate = _add_gamma(process, gammas, rate)
+        rate = _add_gmn(process, gammas, rate)
     if not keeps_integral:
         process.nominal = process.nominal * (rate / process.nominal.sum())
     constant = column.factor.constant
@@ -78,7 +82,7 @@ def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
         _add_rate_parameter(card, process, name, power)
     for effect in column.effects.values():
         if effect.nuisance.kind == "gmM":
-            constant *= _add_gamma_factor(process, effect.nuisance)
+            constant *= _add_gmm(process, effect.nuisance)
     process.nominal, rate = constant * process.nominal, constant * rate
     process.errors = None if process.errors is None else constant * process.errors
     if not np.isfinite(process.nominal).all():
@@ -88,13 +92,15 @@ def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
             _add_shape(card, process, effect, histogram, shapes)
         elif not effect.nuisance.kind.startswith("gm"):
             _add_lognormal(process, effect.nuisance, effect.value, effect.down)
-    if process.is_cut and not process.morphs:  # a morph cuts after it has moved the bins
+    # Negative bins become 0. A morph makes that cut itself, after it has moved the bins.
+    if process.has_negative_bin and not process.morphs:
         cut = np.maximum(process.nominal, 0.0)
         process.nominal = cut if keeps_integral else cut * (rate / cut.sum())
     return process
 
 
 def _rate(card: Card, column: Column, histogram: Histogram | None) -> float:
+    """The rate of a column, checked against its histogram. A rate of −1 takes the integral."""
     if histogram is None:
         if column.rate == INTEGRAL:
             raise card.rate_line.error(f"the rate of {column} is -1, but it has no histogram")
@@ -116,8 +122,8 @@ def _rate(card: Card, column: Column, histogram: Histogram | None) -> float:
     return column.rate
 
 
-def _add_gamma(process: Process, gammas: list[Effect], rate: float) -> float:
-    """Add the factor n / N, or n if N is 0, and return the yield that it multiplies."""
+def _add_gmn(process: Process, gammas: list[Effect], rate: float) -> float:
+    """Add a ``gmN`` as the factor n / N, or n if N is 0, and return the yield it multiplies."""
     nuisance, alpha = gammas[-1].nuisance, gammas[-1].value
     if len(gammas) > 1:
         raise nuisance.line.error(f"{process.column} has another gmN already")
@@ -131,7 +137,7 @@ def _add_gamma(process: Process, gammas: list[Effect], rate: float) -> float:
     return alpha * max(count, 1)
 
 
-def _add_gamma_factor(process: Process, nuisance: Nuisance) -> float:
+def _add_gmm(process: Process, nuisance: Nuisance) -> float:
     """Add a ``gmM`` in units of its most likely value, and return that value.
 
     Its density x^(k − 1) e^(−kx), with k = 1 / width², is the Poisson likelihood of k − 1 events.
@@ -147,10 +153,11 @@ def _add_gamma_factor(process: Process, nuisance: Nuisance) -> float:
 
 
 def _add_rate_parameter(card: Card, process: Process, name: str, power: float) -> None:
+    """Multiply a process by a power of a parameter, as a normfactor or a ratefactor."""
     parameter = card.constraints.get(name) or card.rate_parameters[name]
     data: dict[str, float] = {} if power == 1 else {"power": power}
-    is_ordinary = parameter.value > 0 and abs(power * math.log(parameter.value)) <= LARGEST_LOG
-    if (data or parameter.is_lopsided) and not is_ordinary:
+    is_ordinary = parameter.value > 0 and abs(power * math.log(parameter.value)) <= MAX_LOG_KAPPA
+    if (data or parameter.is_asymmetric) and not is_ordinary:
         raise parameter.line.error(
             f"{quoted(name)} has a power or two widths, so it must start at a positive value of "
             "ordinary size"
@@ -158,7 +165,7 @@ def _add_rate_parameter(card: Card, process: Process, name: str, power: float) -
     process.at_start *= parameter.value**power
     if parameter.widths:
         data |= {"mean": parameter.value, "sigma": parameter.widths[1]}
-        data |= {"sigma_lo": parameter.widths[0]} if parameter.is_lopsided else {}
+        data |= {"sigma_lo": parameter.widths[0]} if parameter.is_asymmetric else {}
     process.factors.append(
         modifier(name, "ratefactor", data) if data else modifier(name, "normfactor")
     )
@@ -167,26 +174,31 @@ def _add_rate_parameter(card: Card, process: Process, name: str, power: float) -
 def _add_lognormal(
     process: Process, nuisance: Nuisance, up: float, down: float | None, power: float = 1.0
 ) -> None:
+    """Add a log-normal factor that is ``up`` at θ = 1 and ``down`` at θ = −1, to a ``power``.
+
+    If ``down`` is None, the factor is symmetric.
+    """
     logs = [power * math.log(up), power * math.log(down) if down else -power * math.log(up)]
-    if max(map(abs, logs)) > LARGEST_LOG:
+    if max(map(abs, logs)) > MAX_LOG_KAPPA:
         raise nuisance.line.error(
             f"the factor of {process.column} is too far from 1 to compute with"
         )
     if not any(logs):
         return
     data: dict[str, Any] = {"hi": up**power, "lo": down**power if down else up**-power}
-    if nuisance.kind in RANK_TOLERANCE:
+    if nuisance.kind in FLAT_KINDS:
         data["flat"] = True
-    is_stock = (
-        down is None and nuisance.kind not in RANK_TOLERANCE and abs(logs[0]) <= _NORMSYS_REACH
-    )
+    is_stock = down is None and nuisance.kind not in FLAT_KINDS and abs(logs[0]) <= _MAX_NORMSYS_LOG
     process.factors.append(modifier(nuisance.name, "normsys" if is_stock else "lognormal", data))
 
 
 def _add_shape(
     card: Card, process: Process, effect: Effect, histogram: Histogram | None, shapes: Shapes
 ) -> None:
-    """A morph between templates of the nominal integral, and a log-normal for their integrals."""
+    """Add a shape nuisance as a morph for the shape, and a log-normal for the integral.
+
+    With hist-mode 2 of ``autoMCStats``, the morph changes the integral too.
+    """
     nuisance, column = effect.nuisance, process.column
     found = [
         shapes.varied(column.channel, column.process, (effect.templates or nuisance.name) + side)
@@ -197,7 +209,9 @@ def _add_shape(
         return
     if effect.down:
         raise nuisance.line.error(f"{column} has templates, so its entry cannot be down/up")
-    (up, high), (down, low) = (_relative(nuisance, column, histogram, side) for side in found)
+    (up, high), (down, low) = (
+        _relative_template(nuisance, column, histogram, side) for side in found
+    )
     mc_stats, total = card.mc_stats.get(column.channel), process.nominal.sum()
     if mc_stats and mc_stats.hist_mode not in (1, 2):
         warn(
@@ -205,7 +219,7 @@ def _add_shape(
             "the shape variations. Here they are read as with hist-mode 1."
         )
     if mc_stats is None or mc_stats.hist_mode != 2:
-        if max(abs(high - 1), abs(low - 1)) >= _LEAST_CHANGE:
+        if max(abs(high - 1), abs(low - 1)) >= _MIN_YIELD_CHANGE:
             _add_lognormal(process, nuisance, high, low, effect.value)
         up, down = up / high, down / low
     data: dict[str, Any] = {"hi_data": up * total, "lo_data": down * total}
@@ -213,7 +227,7 @@ def _add_shape(
         data["scale"] = effect.value
     if nuisance.kind.startswith("shapeN"):
         data["log"] = True
-    if nuisance.kind in RANK_TOLERANCE:
+    if nuisance.kind in FLAT_KINDS:
         data["flat"] = True
     if mc_stats is None or "log" in data:
         data["normalise"] = True
@@ -225,10 +239,10 @@ def _add_shape(
     process.morphs.append(modifier(nuisance.name, "morph", data))
 
 
-def _relative(
+def _relative_template(
     nuisance: Nuisance, column: Column, nominal: Histogram | None, varied: Histogram | str
 ) -> tuple[Array, float]:
-    """A template and its integral, in units of the nominal integral."""
+    """A varied template and its integral, both divided by the nominal integral."""
     if isinstance(varied, str) or nominal is None:
         raise nuisance.line.error(f"{quoted(nuisance.name)} is a shape of {column}, but {varied}")
     if len(varied.values) != len(nominal.values):

@@ -1,4 +1,4 @@
-"""Templates with positive yields that add up to SM + linear + quadratic terms.
+"""Weight templates with positive yields so that they add up to SM + linear + quadratic terms.
 
 AnalyticAnomalousCoupling and TopEFT use the same templates and weights, under different names.
 """
@@ -19,11 +19,12 @@ from pyhf_eft.workspace.names import listing
 
 #: The templates of AnalyticAnomalousCoupling. Each may have a prefix that ends in ``_``, and any
 #: other name that ends in ``sm`` is the SM.
-_ANOMALOUS = re.compile(
+_ANOMALOUS_NAME = re.compile(
     r"(?:.*?_)??(?:(sm_lin_quad_mixed|sm_lin_quad|quad_mixed|quad)_(.+)|.*(sm))", re.DOTALL
 )
-#: TopEFT's templates, each after the name of its process, and what they hold in the above terms.
-_TOP = re.compile(r"(.+?)_(?:(quad_mixed|lin|quad)_(.+)|(sm))", re.DOTALL)
+#: The templates of TopEFT, whose names start with the name of their process.
+_TOP_NAME = re.compile(r"(.+?)_(?:(quad_mixed|lin|quad)_(.+)|(sm))", re.DOTALL)
+#: AnalyticAnomalousCoupling's name for each kind of TopEFT template.
 _TOP_KINDS = {"sm": "sm", "lin": "sm_lin_quad", "quad": "quad", "quad_mixed": "sm_lin_quad_mixed"}
 #: The processes that TopEFT's model knows. Other models use ``lin`` for the interference alone.
 _TOP_PROCESSES = ("ttH", "tllq", "ttll", "ttlnu", "tHq", "tttt", "ttA")
@@ -44,19 +45,19 @@ def has_anomalous_couplings(card: Card) -> bool:
 
 
 def anomalous_couplings(card: Card) -> Physics:
-    """The weights of AnalyticAnomalousCoupling."""
-    matches = (_ANOMALOUS.fullmatch(process) for process in card.processes)
+    """The physics model of a card with AnalyticAnomalousCoupling's templates."""
+    matches = (_ANOMALOUS_NAME.fullmatch(process) for process in card.processes)
     found = {m[0]: _Name("", m[1] or m[3], m[2] or "") for m in matches if m}
-    theirs = {"r", *(f"k_{text}" for _, kind, text in found.values() if kind == "sm_lin_quad")}
+    reserved = {"r", *(f"k_{text}" for _, kind, text in found.values() if kind == "sm_lin_quad")}
     for name, place in card.parameters.items():
-        if name in theirs:
+        if name in reserved:
             raise place.error(f"{quoted(name)} is a parameter of interest too; rename it")
-    return _weights(card, found, {})
+    return _physics_of_templates(card, found, {})
 
 
 def top_eft(card: Card) -> Physics | None:
-    """The weights of TopEFT; None if the processes are not named for it."""
-    matches = (_TOP.fullmatch(process) for process in card.processes)
+    """The physics model of a card with TopEFT's templates, or None if it has none."""
+    matches = (_TOP_NAME.fullmatch(process) for process in card.processes)
     found = {m[0]: _Name(m[1], _TOP_KINDS[m[2] or m[4]], m[3] or "") for m in matches if m}
     families = dict.fromkeys(name.family for name in found.values() if name.kind == "sm_lin_quad")
     if not set(families).intersection(_TOP_PROCESSES):
@@ -65,11 +66,17 @@ def top_eft(card: Card) -> Physics | None:
         f"{card.process_line}: the templates of {listing(families)} are read as TopEFT writes "
         "them: lin_X holds the whole yield at X = 1, and quad_mixed_X_Y that at X = Y = 1."
     )
-    return _weights(card, found, {kind: word for word, kind in _TOP_KINDS.items()})
+    return _physics_of_templates(card, found, {kind: word for word, kind in _TOP_KINDS.items()})
 
 
-def _weights(card: Card, found: Mapping[str, _Name], spelling: Mapping[str, str]) -> Physics:
-    """``spelling`` has the card's own word for a kind of template, for messages."""
+def _physics_of_templates(
+    card: Card, found: Mapping[str, _Name], spelling: Mapping[str, str]
+) -> Physics:
+    """The weight of each template in each channel, with warnings about missing templates.
+
+    ``found`` has the parsed name of each process that is a template. ``spelling`` has the card's
+    own word for each kind of template, for messages.
+    """
     line = card.process_line
     singles = (name.coefficients for name in found.values() if name.kind == "sm_lin_quad")
     names = list(dict.fromkeys(singles))
@@ -91,7 +98,7 @@ def _weights(card: Card, found: Mapping[str, _Name], spelling: Mapping[str, str]
             present.setdefault(key, {})[column.process] = templates[column.process]
     scales: dict[tuple[str, str], Scale] = {}
     gaps = []
-    weight = functools.cache(_weight)
+    weight = functools.cache(_template_weight)
     for (channel, family), there in present.items():
         # As in AnomalousCouplingEFTNegative_comb, an operator without templates leaves a bin alone.
         used = {name for _, own in there.values() for name in own}
@@ -130,10 +137,15 @@ def _operators(line: Line, process: str, kind: str, text: str, names: list[str])
     return tuple(sorted(options[0]))
 
 
-def _weight(
+def _template_weight(
     kind: str, own: Monomial, names: Sequence[str], mixed: Collection[tuple[str, Monomial]]
 ) -> Scale:
-    """Each mixed template holds other templates once more, which their weights take away."""
+    """The weight of one template of this ``kind``, whose name has the coefficients ``own``.
+
+    ``names`` are the coefficients that act in the channel, and ``mixed`` lists its mixed templates.
+    A mixed template also contains the terms of single coefficients, and possibly the SM. The
+    weights of the other templates subtract those again.
+    """
     terms: dict[Monomial, float] = {}
     if kind == "sm":
         terms = {(name,): -1.0 for name in names}
@@ -143,7 +155,7 @@ def _weight(
             pair for other, pair in sorted(mixed) if other == f"{kind}_mixed" and own[0] in pair
         ]
         partners = [(name,) for pair in pairs for name in pair if name != own[0]]
-        # c (1 − Σ partners) for sm_lin_quad, and −c (1 − c + Σ partners) for quad.
+        # The weight is c (1 − Σ partners) for sm_lin_quad, and −c (1 − c + Σ partners) for quad.
         terms = dict.fromkeys(partners, -1.0)
         if kind == "quad":
             terms = {own: -1.0} | dict.fromkeys(partners, 1.0)

@@ -1,4 +1,4 @@
-"""The lines ``rateParam``, ``extArg`` and ``param``, and the factor that they give each column."""
+"""Read ``rateParam``, ``extArg`` and ``param`` lines, and compute each column's factor."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from pyhf_eft.exceptions import unknown
 from pyhf_eft.importers.combine_card.card import Card, Column, Effect, Nuisance, Parameter
 from pyhf_eft.importers.combine_card.formulas import Formula, parameter, parse_formula
 from pyhf_eft.importers.combine_card.lines import Line, is_number, matches, quoted, warn
-from pyhf_eft.importers.combine_card.nuisances import LARGEST_LOG, add_effect
+from pyhf_eft.importers.combine_card.nuisances import MAX_LOG_KAPPA, add_effect
 from pyhf_eft.workspace.storage.schema import located
 
 
 def read_rate_parameter(card: Card, line: Line) -> None:
-    """A free parameter or a formula, and the columns that it multiplies."""
+    """Read a ``rateParam``, a free parameter or a formula, and add it to the columns it scales."""
     if len(line.words) < 5:
         raise line.error("write 'NAME rateParam BIN PROCESS VALUE [LOW,HIGH]'")
     name, _, channel, process, value, *rest = line.words
@@ -23,7 +23,7 @@ def read_rate_parameter(card: Card, line: Line) -> None:
         with located(f"{line}: the formula {quoted(value)}"):
             declare_formula(card, line, parse_formula(value, "".join(rest).split(",")))
     else:
-        own = _free(line, value, rest)
+        own = _read_free_parameter(line, value, rest)
         _warn_of_order(card, own, declare_free(card, name, own), columns)
     for column in columns:
         if name in column.rate_parameters:
@@ -32,18 +32,18 @@ def read_rate_parameter(card: Card, line: Line) -> None:
 
 
 def read_argument(card: Card, line: Line) -> None:
-    """An ``extArg``: a free parameter or a constant that only formulas use."""
+    """Read an ``extArg``, which is a free parameter or a constant that only formulas use."""
     if len(line.words) < 3:
         raise line.error("write 'NAME extArg VALUE [LOW,HIGH]', or [const] for the range")
     name, _, value, *rest = line.words
     if rest == ["[const]"]:
         declare_formula(card, line, Formula(line.number(value, "the value")))
     else:
-        declare_free(card, name, _free(line, value, rest))
+        declare_free(card, name, _read_free_parameter(line, value, rest))
 
 
 def read_constraint(card: Card, line: Line) -> None:
-    """A ``param``."""
+    """Read a ``param``, which is a parameter with a Gaussian constraint."""
     if len(line.words) < 4:
         raise line.error("write 'NAME param MEAN SIGMA [LOW,HIGH]'")
     name, _, mean, width, *rest = line.words
@@ -51,14 +51,16 @@ def read_constraint(card: Card, line: Line) -> None:
     widths = -below[0] if below else above, above
     if min(widths) <= 0:
         raise line.error(f"the width is {quoted(width)}, but must be positive, or -DOWN/+UP")
-    constraint = _within(Parameter(line, line.number(mean, "the mean"), line.range(rest), widths))
+    constraint = _checked_in_range(
+        Parameter(line, line.number(mean, "the mean"), line.range(rest), widths)
+    )
     first = card.constraints.setdefault(name, constraint)
     if first is not constraint:
         raise line.error(f"{quoted(name)} has a param on line {first.line.position} already")
 
 
 def declare_free(card: Card, name: str, own: Parameter) -> Parameter:
-    """Add a free parameter, and return its first definition, which counts."""
+    """Add a free parameter, and return its first definition, which overrides later ones."""
     first = card.rate_parameters.setdefault(name, own)
     if own.value != first.value or own.bounds not in (None, first.bounds):
         place = first.line.seen_from(own.line)
@@ -67,7 +69,7 @@ def declare_free(card: Card, name: str, own: Parameter) -> Parameter:
 
 
 def declare_formula(card: Card, line: Line, formula: Formula) -> None:
-    """Add a formula. Its first definition counts."""
+    """Add a formula. The first definition of a name overrides later ones."""
     first, known = card.formulas.setdefault(line.words[0], (line, formula))
     if known != formula:
         warn(f"{line}: {quoted(line.words[0])} keeps the formula of {first.seen_from(line)}.")
@@ -79,19 +81,19 @@ def multiply_out(card: Card) -> None:
         if other := card.nuisances.get(name):
             place = other.line.seen_from(own.line)
             raise own.line.error(f"{quoted(name)} is the {other.kind} of {place} too")
-    meanings = _meanings(card)
+    meanings = _expanded_formulas(card)
     for column in card.columns:
         for name in column.rate_parameters:
             column.factor *= meanings[name]
         for name, slope in column.factor.slopes.items():
             line = next(card.formulas[n][0] for n in column.rate_parameters if n in card.formulas)
-            if abs(slope) > LARGEST_LOG:
+            if abs(slope) > MAX_LOG_KAPPA:
                 raise line.error(f"the factor of {column} is too far from 1 to compute with")
             add_effect(column, Effect(Nuisance(line, name, "lnN"), math.exp(slope)))
 
 
-def _meanings(card: Card) -> dict[str, Formula]:
-    """What each name stands for, in terms of parameters that are no formulas."""
+def _expanded_formulas(card: Card) -> dict[str, Formula]:
+    """Each parameter and formula by name, as a formula that refers to no other formula."""
     lines = card.parameters
     meanings = {name: parameter(name) for name in lines}
     needs = {name: formula.names for name, (_, formula) in card.formulas.items()}
@@ -122,6 +124,7 @@ def _meanings(card: Card) -> dict[str, Formula]:
 
 
 def _check_factor(card: Card, line: Line, formula: Formula) -> None:
+    """Refuse a formula that a workspace's modifiers cannot express as a factor on a process."""
     numbers = [formula.constant, *formula.powers.values(), *formula.slopes.values()]
     if not (all(map(math.isfinite, numbers)) and formula.constant > 0):
         raise line.error("the numbers of a formula must be finite, and their product positive")
@@ -135,14 +138,16 @@ def _check_factor(card: Card, line: Line, formula: Formula) -> None:
             raise line.error(f"the power {quoted(name)} must be an lnN, a shape or a 'param 0 1'")
 
 
-def _free(line: Line, value: str, rest: list[str]) -> Parameter:
+def _read_free_parameter(line: Line, value: str, rest: list[str]) -> Parameter:
     if ":" in value and not rest:
         name, kind = line.words[:2]
         raise line.error(f"the {kind} {quoted(name)} is in a RooWorkspace, which is not read")
-    return _within(Parameter(line, line.number(value, "the start value"), line.range(rest)))
+    return _checked_in_range(
+        Parameter(line, line.number(value, "the start value"), line.range(rest))
+    )
 
 
-def _within(own: Parameter) -> Parameter:
+def _checked_in_range(own: Parameter) -> Parameter:
     if own.bounds and not own.bounds[0] <= own.value <= own.bounds[1]:
         raise own.line.error(f"the value {own.value:g} is outside its range")
     return own
@@ -161,7 +166,10 @@ def _columns(card: Card, line: Line, channel: str, process: str) -> list[Column]
 
 
 def _warn_of_order(card: Card, own: Parameter, first: Parameter, columns: list[Column]) -> None:
-    """Combine reads these lines by column, in the order in which the columns are first named."""
+    """Warn if Combine would lose a rateParam's range by reading a line without one first.
+
+    Combine reads these lines by column, in the order in which the columns are first named.
+    """
     leading = (card.rate_parameters.get(name) for c in columns for name in c.rate_parameters[:1])
     is_earlier = any(other and other.line.position < first.line.position for other in leading)
     if first.bounds and not own.bounds and is_earlier:

@@ -5,16 +5,16 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-_FOLDERS = ("TDirectory", "TDirectoryFile")
+_FOLDER_CLASSES = ("TDirectory", "TDirectoryFile")
 
 
 class RootFile:
-    """An open file. Each of its folders is listed once, when it is first needed."""
+    """An open ROOT file. Each of its folders is listed once, when it is first needed."""
 
     def __init__(self, path: str) -> None:
         import uproot
 
-        # Given a name, uproot would take parts of it as an address or an object.
+        # uproot gets an open file, since it would read parts of a name as a URL or an object path.
         self.stream = Path(path).open("rb")  # noqa: SIM115
         try:
             top = uproot.open(self.stream, object_cache=None, array_cache=None, use_threads=False)
@@ -28,7 +28,7 @@ class RootFile:
         path, key = "", None
         for part in filter(None, name.split("/")):
             if path not in self._folders:
-                if key is None or key.fClassName not in _FOLDERS:
+                if key is None or key.fClassName not in _FOLDER_CLASSES:
                     return None
                 self._folders[path] = _listed(key.get())
             folder, names = self._folders[path]
@@ -43,4 +43,5 @@ class RootFile:
 
 
 def _listed(folder: Any) -> tuple[Any, set[str]]:
+    """A folder together with the set of the names in it."""
     return folder, set(folder.iterkeys(recursive=False, cycle=False))

@@ -1,4 +1,4 @@
-"""The names that a regular expression in a ``nuisance edit`` line selects."""
+"""Select names by the regular expression of a ``nuisance edit`` line, as Combine does."""
 
 from __future__ import annotations
 
@@ -9,13 +9,16 @@ from collections.abc import Collection
 from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
 from pyhf_eft.workspace.names import listing
 
-#: Matching can try every way to place the repeats of an expression and to choose within its groups.
-#: With at most so many of each, and no repeated group, that stays quick.
-MAX_REPEATS, MAX_GROUPS = 4, 6
+#: The most repeats, such as ``*`` and ``+``, in an expression. Matching may try every way to divide
+#: a name among the repeats, so a higher limit would admit expressions that take very long.
+MAX_REPEATS = 4
+#: The most groups in an expression. Matching may try every combination of their alternatives, which
+#: stays quick for a few groups if none of them is repeated.
+MAX_GROUPS = 6
 
 
 def selected(line: Line, pattern: str, names: Collection[str]) -> set[str]:
-    """Those that match as a whole. ``*`` matches all."""
+    """The names that the regular expression matches as a whole. The pattern ``*`` matches all."""
     if pattern == "*":
         return set(names)
     if pattern in names:
@@ -33,6 +36,7 @@ def selected(line: Line, pattern: str, names: Collection[str]) -> set[str]:
 
 
 def _compiled(line: Line, pattern: str) -> re.Pattern[str]:
+    """Compile a pattern, unless it is malformed or could take very long to match."""
     signs = re.sub(r"\\.", "x", pattern).replace("(?:", "(")
     repeats = len(re.findall(r"[*+?{]", signs))
     if repeats > MAX_REPEATS or signs.count("(") > MAX_GROUPS or re.search(r"\)[*+{]|\(\?", signs):

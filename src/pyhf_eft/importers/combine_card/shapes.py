@@ -1,4 +1,4 @@
-"""The histograms that the ``shapes`` lines name, read with uproot."""
+"""Find and read the histograms that the ``shapes`` lines name."""
 
 from __future__ import annotations
 
@@ -16,25 +16,28 @@ from pyhf_eft.importers.combine_card.root_file import RootFile
 from pyhf_eft.importers.combine_card.th1 import HISTOGRAMS, values_and_squares
 from pyhf_eft.polynomial import Array
 
-#: Far more than the fits can take in all channels together.
+#: The most bins in one histogram. It is far more than the fits can take in all channels together.
 MAX_BINS = 100_000
-#: At 25 bytes each, a workspace with this many numbers is about the largest file that we read.
+#: The most bins in all histograms together. At 25 bytes for each number, their workspace is about
+#: as large as the largest file that we read.
 MAX_NUMBERS = 10_000_000
-#: Room for the contents, errors, edges and labels of that many bins.
+#: The largest histogram object that is unpacked. It leaves room for the contents, errors, edges and
+#: labels of ``MAX_BINS`` bins.
 _MAX_OBJECT_BYTES = 100 * MAX_BINS
-#: Well below what systems allow one process.
-_OPEN_FILES = 64
+#: The most ROOT files that stay open. It is well below what systems allow one process.
+_MAX_OPEN_FILES = 64
+#: A placeholder such as ``$PROCESS`` in a ``shapes`` line.
 _KEYWORD = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS|\w*)")
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """The bins without underflow and overflow, and the line that named them."""
+    """A histogram without underflow and overflow, with the ``shapes`` line that names it."""
 
     line: Line
     name: str
     values: Array
-    #: None for a variation, whose errors play no part.
+    #: The Monte Carlo errors, or None for a variation, whose errors are not used.
     errors: Array | None
     integral: float
 
@@ -55,7 +58,7 @@ class Shapes:
             self._open.popitem()[1].stream.close()
 
     def line(self, channel: str, process: str) -> Line | None:
-        """The ``shapes`` line of a process, in Combine's order; None if it is only counted."""
+        """The ``shapes`` line that Combine takes for a process; None for a counting process."""
         lines, channel = self._card.origin(channel).shapes, self._card.own_name(channel)
         for key in ((channel, process), (channel, "*"), ("*", process), ("*", "*")):
             if key in lines:
@@ -68,11 +71,11 @@ class Shapes:
         return None
 
     def nominal(self, channel: str, process: str) -> Histogram | None:
-        """The histogram of a process or of ``data_obs``; None if it is only counted."""
+        """The histogram of a process or of ``data_obs``, or None for a counting process."""
         line = self.line(channel, process)
         if line is None:
             return None
-        file, name = self._names(line, line.words[4], channel, process, "")
+        file, name = self._file_and_object_name(line, line.words[4], channel, process, "")
         histogram = self._read(line, file, name, with_errors=True)
         if histogram is None:
             raise line.error(f"{file} has no histogram {quoted(name)}")
@@ -85,13 +88,14 @@ class Shapes:
             return "it has no histogram"
         if len(line.words) < 6 or "$SYSTEMATIC" not in line.words[3] + line.words[5]:
             return f"line {line.position} has no pattern with $SYSTEMATIC"
-        file, name = self._names(line, line.words[5], channel, process, systematic)
+        file, name = self._file_and_object_name(line, line.words[5], channel, process, systematic)
         histogram = self._read(line, file, name, with_errors=False)
         return histogram or f"{file} has no histogram {quoted(name)}"
 
-    def _names(
+    def _file_and_object_name(
         self, line: Line, pattern: str, channel: str, process: str, systematic: str
     ) -> tuple[str, str]:
+        """The names of the file and of the histogram, with their placeholders filled in."""
         channel = self._card.own_name(channel)
         values = {"PROCESS": process, "CHANNEL": channel, "SYSTEMATIC": systematic}
 
@@ -111,7 +115,12 @@ class Shapes:
             )
         return _KEYWORD.sub(value, line.words[3]), _KEYWORD.sub(value, pattern)
 
-    def _path(self, line: Line, file: str) -> Path:
+    def _find_file(self, line: Line, file: str) -> Path:
+        """The path of a ROOT file that a card names.
+
+        It is looked for next to the card, then in the current folder, and then by the longest tail
+        of its path that exists next to the card.
+        """
         if "://" in file:
             raise line.error(f"{quoted(file)} is not a local file; copy it next to the card")
         parts, folder = PurePosixPath(file).parts, Path(line.source).parent
@@ -132,9 +141,10 @@ class Shapes:
             )
         return found[0]
 
-    def _file(self, line: Line, path: str) -> RootFile:
+    def _open_file(self, line: Line, path: str) -> RootFile:
+        """The open file at a path. If too many are open, the least recently used one is closed."""
         if path not in self._open:
-            if len(self._open) == _OPEN_FILES:
+            if len(self._open) == _MAX_OPEN_FILES:
                 self._open.popitem(last=False)[1].stream.close()
             try:
                 self._open[path] = RootFile(path)
@@ -146,12 +156,14 @@ class Shapes:
 
     def _read(self, line: Line, file: str, name: str, with_errors: bool) -> Histogram | None:
         if (line.source, file) not in self._paths:
-            self._paths[line.source, file] = str(self._path(line, file))
+            self._paths[line.source, file] = str(self._find_file(line, file))
         try:
-            found = _contents(self._file(line, self._paths[line.source, file]), name, with_errors)
+            found = _contents(
+                self._open_file(line, self._paths[line.source, file]), name, with_errors
+            )
         except InputError:
             raise
-        except Exception as error:  # a damaged file raises whatever its decompressor does
+        except Exception as error:  # A damaged file raises whatever its decompressor does.
             cause = getattr(error, "strerror", None) or "it is damaged, or not a ROOT file"
             raise line.error(f"cannot read {quoted(name)} from {file}: {cause}") from error
         if isinstance(found, str):
@@ -165,7 +177,7 @@ class Shapes:
 
 
 def _is_file(path: Path) -> bool:
-    """A path in the folder of another user is as good as absent."""
+    """Whether a path is a file. One in a folder that we may not enter counts as absent."""
     try:
         return path.is_file()
     except PermissionError:
@@ -175,7 +187,10 @@ def _is_file(path: Path) -> bool:
 def _contents(
     file: RootFile, name: str, with_errors: bool
 ) -> tuple[Array, Array | None] | str | None:
-    """Values and errors, or what is wrong with the object; None if there is none."""
+    """A histogram's values and errors, or a text that says why it cannot be read.
+
+    The result is None if the file has no object of this name.
+    """
     key = file.key(name)
     if key is None:
         return None

@@ -1,4 +1,4 @@
-"""Which bin of the measurement each label of a matrix or a breakdown names."""
+"""Match the bins of a matrix or a breakdown to the bins of the measurement."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from pyhf_eft.importers.from_hepdata.columns import Column, Place, describe
 #: A bin's place along each of its independent variables.
 Key = tuple[Place, ...]
 
-#: Edges are the same to this many digits, which is what most tools write.
-_DIGITS = 6
-#: Where labels are spelled differently, so many must agree: π/6 is often rounded to 0.524.
-_ROUGH_DIGITS = 3
+#: Two edges are equal if they agree to this number of digits, which is what most tools write.
+_EDGE_DIGITS = 6
+#: The numbers in differently spelled labels must agree to this number of digits. It is small
+#: because π/6, for example, is often rounded to 0.524.
+_LABEL_DIGITS = 3
 
 _DECIMAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 #: A number, a multiple of π or infinity. A dash after a number is that of a range, and digits that
@@ -27,8 +28,9 @@ _NUMBER = re.compile(
     rf"(?<![\w.])(?P<sign>(?<![0-9π∞] )-)?(?=[0-9π∞]|\.[0-9])(?P<factor>{_DECIMAL})?"
     rf" ?(?P<symbol>[π∞])?(?: ?/ ?(?P<divisor>{_DECIMAL}))?"
 )
-#: What is first replaced in a label: LaTeX's fractions, symbols, indices and other commands.
-_SPELLINGS = (
+#: The replacements that are made in a label before its numbers are read. They convert LaTeX's
+#: fractions and symbols, and remove indices and other commands.
+_LABEL_REPLACEMENTS = (
     (r"\\[dt]?frac\s*\{([^{}]*)\}\s*\{([^{}]*)\}", r"\1/\2"),
     (r"\\pi\b|#pi\b|(?<![a-z])pi\b", "π"),
     (r"\\infty|\binf(inity)?\b", "∞"),
@@ -36,7 +38,7 @@ _SPELLINGS = (
     (r"[_^](\{[^{}]*\}|\w)|\\[a-z]+|[${}]", " "),
     (r"\s+", " "),
 )
-#: The way of matching that is too plain to mention.
+#: The usual method of matching, which the measurement's description does not mention.
 BY_LABEL = "by their labels"
 _REMEDY = "say which of its bins they are with --matrix-bins (matrix_bins=)"
 
@@ -55,35 +57,39 @@ def pair_bins(
     source: str,
     has_one_order: bool = True,
 ) -> Pairing:
-    """Match the distinct ``labels`` of a table, which are in the order of their first appearance.
+    """Find the row of the measurement for each bin of a matrix or a breakdown.
 
-    ``stated`` has the position among them, from 1, of each row's bin, or 0 for none.
+    ``labels`` are the table's distinct bins, in the order of their first appearance. If the user
+    gave ``stated``, it holds for each row the position of its bin among the labels, from 1, or 0
+    for none. ``has_one_order`` is false if the two axes of a matrix list the bins in different
+    orders, which rules out matching by position.
     """
     if stated is not None:
         return Pairing(_as_stated(labels, measured, stated), "as stated")
-    by_label = _matched([_rounded(key) for key in labels], map(_rounded, measured.places))
-    if _is_whole(by_label, labels, measured):
+    by_label = _unique_matches([_rounded(key) for key in labels], map(_rounded, measured.places))
+    if _is_complete(by_label, labels, measured):
         return Pairing({labels[i]: row for i, row in by_label.items()}, BY_LABEL)
     if by_count := _by_bin_number(labels, measured):
         return Pairing(by_count, "by their bin numbers")
-    by_numbers = _by_numbers(labels, measured)
-    if _is_whole(by_numbers, labels, measured):
+    by_numbers = _by_label_numbers(labels, measured)
+    if _is_complete(by_numbers, labels, measured):
         rows = {labels[i]: row for i, row in by_numbers.items()}
-        return _guessed(Pairing(rows, "by the numbers in their labels"), measured, source)
-    stranger = next((key for i, key in enumerate(labels) if i not in by_numbers), labels[0])
-    cause = f"the bin {name_of(stranger)} is none of the measurement's"
+        return _warn_of_guess(Pairing(rows, "by the numbers in their labels"), measured, source)
+    unmatched = next((key for i, key in enumerate(labels) if i not in by_numbers), labels[0])
+    cause = f"the bin {name_of(unmatched)} is none of the measurement's"
     if len(labels) != len(measured.places):
         raise InputError(
             f"{cause}, and the table has {len(labels)} bins for the measurement's "
             f"{len(measured.places)}; join more tables or columns, or {_REMEDY}"
         )
-    # Labels of one form with other numbers, or that match in another order, name other bins.
+    # Matching by position is refused if the labels seem to name other bins: they have the form of
+    # the measurement's labels but other numbers, or some of them match at another position.
     forms = {tuple(map(len, key)) for key in (*labels, *measured.places)}
     is_numeric = not any(isinstance(x, str) for key in labels for place in key for x in place)
-    is_other = (
-        is_numeric and not by_numbers and (len(forms) == 1 or _bin_number(stranger) is not None)
+    names_other_bins = (
+        is_numeric and not by_numbers and (len(forms) == 1 or _bin_number(unmatched) is not None)
     )
-    if is_other or any(i != row for i, row in by_numbers.items()):
+    if names_other_bins or any(i != row for i, row in by_numbers.items()):
         raise InputError(f"{cause}; if the table is of this measurement, {_REMEDY}")
     if not has_one_order:
         raise InputError(
@@ -91,7 +97,7 @@ def pair_bins(
             "along the first axis"
         )
     rows = {key: row for row, key in enumerate(labels)}
-    return _guessed(Pairing(rows, "by position"), measured, source)
+    return _warn_of_guess(Pairing(rows, "by position"), measured, source)
 
 
 def name_of(key: Key) -> str:
@@ -112,7 +118,7 @@ def numbers_in(key: Key) -> tuple[float, ...]:
 
 
 def _numbers_in_text(text: str) -> list[float]:
-    for pattern, replacement in _SPELLINGS:
+    for pattern, replacement in _LABEL_REPLACEMENTS:
         text = re.sub(pattern, replacement, text, flags=re.I)
     return [
         (-1 if match["sign"] else 1)
@@ -135,23 +141,25 @@ def _as_stated(labels: Sequence[Key], measured: Column, stated: Sequence[int]) -
     return {labels[position - 1]: row for row, position in enumerate(stated) if position}
 
 
-def _matched(labels: Sequence[object], rows: Iterable[object]) -> dict[int, int]:
-    """The row of each label, where the two are equal and neither occurs twice."""
+def _unique_matches(labels: Sequence[object], rows: Iterable[object]) -> dict[int, int]:
+    """The index of the equal row for each label's index, if that value is unique on both sides."""
     rows = list(rows)
     counts, where = Counter(labels) + Counter(rows), {key: row for row, key in enumerate(rows)}
     return {i: where[key] for i, key in enumerate(labels) if key in where and counts[key] == 2}
 
 
-def _is_whole(found: dict[int, int], labels: Sequence[Key], measured: Column) -> bool:
-    """Either side may have further bins, but not both."""
+def _is_complete(found: dict[int, int], labels: Sequence[Key], measured: Column) -> bool:
+    """Whether all labels or all rows are matched. One side may have further bins, but not both."""
     return len(found) == min(len(labels), len(measured.places))
 
 
-def _by_numbers(labels: Sequence[Key], measured: Column) -> dict[int, int]:
-    def rough(key: Key) -> object:
-        return tuple(f"{x + 0.0:.{_ROUGH_DIGITS}g}" for x in numbers_in(key)) or object()
+def _by_label_numbers(labels: Sequence[Key], measured: Column) -> dict[int, int]:
+    """Match bins by the numbers in their labels, or by a value that lies within each bin."""
 
-    found = _matched(list(map(rough, labels)), map(rough, measured.places))
+    def rough(key: Key) -> object:
+        return tuple(f"{x + 0.0:.{_LABEL_DIGITS}g}" for x in numbers_in(key)) or object()
+
+    found = _unique_matches(list(map(rough, labels)), map(rough, measured.places))
     values, edges = list(map(numbers_in, labels)), list(map(numbers_in, measured.places))
     if found or {len(x) for x in values} != {1} or {len(x) for x in edges} != {2}:
         return found
@@ -159,19 +167,21 @@ def _by_numbers(labels: Sequence[Key], measured: Column) -> dict[int, int]:
         return {}
     # Each label is the centre or the lower edge of its bin.
     inside = [tuple(row for row, (a, b) in enumerate(edges) if a <= x < b) for (x,) in values]
-    return _matched(inside, zip(range(len(edges))))
+    return _unique_matches(inside, zip(range(len(edges))))
 
 
 def _by_bin_number(labels: Sequence[Key], measured: Column) -> dict[Key, int]:
+    """Match labels that number the bins: as the table's "bin" column does, from 1, or from 0."""
     numbers, size = list(map(_bin_number, labels)), len(measured.places)
     for numbering in (measured.numbers, range(1, size + 1), range(size)):
-        found = _matched(numbers, numbering)
+        found = _unique_matches(numbers, numbering)
         if None not in numbers and len(found) == len(labels) == size:
             return {labels[i]: row for i, row in found.items()}
     return {}
 
 
-def _guessed(pairing: Pairing, measured: Column, source: str) -> Pairing:
+def _warn_of_guess(pairing: Pairing, measured: Column, source: str) -> Pairing:
+    """Warn that the pairing is a guess, list its pairs, and return it."""
     labels = measured.labels
     in_order = sorted(pairing.rows.items(), key=lambda pair: pair[1])
     pairs = "; ".join(f"{labels[row]} is {name_of(key)}" for key, row in in_order)
@@ -186,13 +196,13 @@ def _guessed(pairing: Pairing, measured: Column, source: str) -> Pairing:
 
 def _rounded(key: Key) -> Key:
     return tuple(
-        tuple(part if isinstance(part, str) else f"{part + 0.0:.{_DIGITS}g}" for part in place)
+        tuple(part if isinstance(part, str) else f"{part + 0.0:.{_EDGE_DIGITS}g}" for part in place)
         for place in key
     )
 
 
 def _bin_number(key: Key) -> float | None:
-    """From 3, "Bin 3", or edges such as 2.5 to 3.5 or 2 to 3."""
+    """The bin number in a label such as 3, "Bin 3", 2.5 to 3.5 or 2 to 3; otherwise None."""
     if len(key) != 1:
         return None
     (place,) = key

@@ -1,4 +1,4 @@
-"""A table of the shift of each bin by each source of error."""
+"""Read a breakdown, which is a table of the shift of each bin by each source of error."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ from pyhf_eft.workspace.storage.lines import in_file
 
 
 class _Entry(NamedTuple):
-    """One source in one bin, as it is written."""
+    """The shift of one bin by one source, as the table writes it."""
 
     bin: Key
     source: str
-    #: The shifts up and down; the second is None for a symmetric one.
+    #: The upward and the downward shift. The downward one is None for a symmetric error.
     sides: tuple[Any, Any]
-    #: The label and heading that could say that it is in per cent.
+    #: The label and heading that could say that the shift is in per cent.
     units: str
     path: str
 
@@ -35,7 +35,9 @@ def read_breakdown(
     table = columns.read_table(source)
     with in_file(source, "breakdown"):
         has_bin_columns = len(table["independent_variables"]) == 1
-        entries = list(_by_column(table) if has_bin_columns else _by_row(table))
+        entries = list(
+            _entries_with_bin_columns(table) if has_bin_columns else _entries_with_bin_rows(table)
+        )
         labels = list(dict.fromkeys(entry.bin for entry in entries))
         if not labels:
             raise InputError("the breakdown has no shifts")
@@ -60,8 +62,8 @@ def read_breakdown(
     return shifts, pairing.method
 
 
-def _by_row(table: Any) -> Iterator[_Entry]:
-    """A row for each bin and source."""
+def _entries_with_bin_rows(table: Any) -> Iterator[_Entry]:
+    """The entries of a table that has a row for each pair of a bin and a source."""
     variables, places = table["dependent_variables"], columns.places(table)
     if len(places[0]) < 2 or len(variables) > 2:
         raise InputError(
@@ -77,8 +79,11 @@ def _by_row(table: Any) -> Iterator[_Entry]:
         )
 
 
-def _by_column(table: Any) -> Iterator[_Entry]:
-    """A row for each source, and a column for each bin. A shift is a cell's error, or its value."""
+def _entries_with_bin_columns(table: Any) -> Iterator[_Entry]:
+    """The entries of a table that has a row for each source and a column for each bin.
+
+    A shift is the cell's error if it has one, and otherwise its value.
+    """
     variables = table["dependent_variables"]
     for row, (place,) in enumerate(columns.places(table)):
         cells = [variable["values"][row] for variable in variables]

@@ -1,4 +1,4 @@
-"""The bins, values and errors of the columns of HEPData tables."""
+"""Read the bins, values and errors from the columns of HEPData tables."""
 
 from __future__ import annotations
 
@@ -20,34 +20,38 @@ from pyhf_eft.workspace.storage.schema import check_ours
 #: A row's place along one independent variable: (low, high), (value,) or (text,).
 Place: TypeAlias = tuple[Any, ...]
 
-#: In place of a column, this stands for all that have errors.
+#: The name that selects all columns that have errors.
 ALL = "all"
-#: A covariance of this size takes 32 MB, and seconds to diagonalise.
+#: The most bins in a measurement. Their covariance takes 32 MB, and seconds to diagonalise.
 MAX_BINS = 2000
-#: The errors times the bins; it bounds their memory.
+#: The limit on the number of error sources times the number of bins. Their upward and downward
+#: shifts then take 80 MB.
 MAX_ERRORS = 5_000_000
-#: Errors that are typically this many times their values are more likely in per cent.
-_SUSPECT = 3.0
+#: If the median ratio of a bin's largest error to its value exceeds this, the errors are more
+#: likely in per cent, and the user is asked. A lower limit would catch more such tables, but also
+#: stop more imprecise measurements.
+_MAX_ERROR_TO_VALUE = 3.0
 
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_MISSING = ("", "-", "–", "—", "−")
+_EMPTY_CELL_MARKS = ("", "-", "–", "—", "−")
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b", re.I)
 
 
 @dataclass(frozen=True)
 class Column:
-    """A dependent variable, or several one after the other, in the rows that have a value."""
+    """One dependent variable of a table, or several whose rows follow each other."""
 
     name: str
-    #: The place of every row, and the number that a column called "bin" gives it, if any.
+    #: The place of every row along each independent variable.
     places: list[tuple[Place, ...]]
+    #: The number of every row in a column called "bin", or None if there is no such column.
     numbers: list[float | None]
-    #: The rows that have a value.
+    #: The indices of the rows that have a value. ``values`` and ``errors`` cover only these.
     kept: list[int]
     values: Array
-    #: By label: the absolute shifts up and down, with shape (2, bins).
+    #: The absolute upward and downward shifts of each error by its label, with shape (2, bins).
     errors: dict[str, Array]
-    #: If it is made of several: the name of the one that each row is from.
+    #: For joined columns, the name of the table or column that each row comes from.
     parts: Sequence[str] = ()
 
     @property
@@ -62,7 +66,7 @@ class Column:
 
 
 def read_table(source: files.Source) -> Any:
-    """A data file of HEPData's submission format, with columns of one length."""
+    """Read a data file in HEPData's submission format, and check its columns' lengths."""
     name = files.label(source, "table")
     advice = "this is not a HEPData table in the submission format; download it as YAML"
     if files.is_path(source) and files.suffix(name) in (".csv", ".root", ".yoda"):
@@ -91,7 +95,7 @@ def choose(table: Any, wanted: str | int | None, option: str) -> int:
     variables = table["dependent_variables"]
     names = [str(one["header"]["name"]) for one in variables]
     if wanted is None:
-        found = _measured(table)
+        found = _columns_with_errors(table)
     else:
         found = [i for i, name in enumerate(names) if str(wanted) == str(i + 1)]
         found = found or [i for i, name in enumerate(names) if name == wanted]
@@ -104,8 +108,8 @@ def choose(table: Any, wanted: str | int | None, option: str) -> int:
     return found[0]
 
 
-def _measured(table: Any) -> list[int]:
-    """The dependent variables that have values with errors."""
+def _columns_with_errors(table: Any) -> list[int]:
+    """The indices of the dependent variables that have values with errors."""
     return [
         index
         for index, variable in enumerate(table["dependent_variables"])
@@ -116,9 +120,10 @@ def _measured(table: Any) -> list[int]:
 def read_columns(
     sources: Sequence[files.Source], wanted: Sequence[str | int | None], percent: bool | None
 ) -> Column:
-    """These columns of each table, one after the other. ``"all"`` stands for those with errors.
+    """Read the ``wanted`` columns of each table, and join them in that order.
 
-    ``percent`` says whether errors without a % sign are in per cent.
+    ``"all"`` selects the columns with errors. ``percent`` says whether errors without a % sign are
+    in per cent.
     """
     found: list[tuple[str, Column]] = []
     for count, source in enumerate(sources, 1):
@@ -126,21 +131,21 @@ def read_columns(
         with in_file(source, "table"):
             names = [str(one["header"]["name"]) for one in table["dependent_variables"]]
             if list(wanted) == [ALL] and ALL not in names:
-                indices = _measured(table) or list(range(len(names)))
+                indices = _columns_with_errors(table) or list(range(len(names)))
             else:
                 option = f"--column (column=), or say {ALL} to join them"
                 indices = [choose(table, one, option) for one in wanted]
             for index in indices:
                 part = [f"table {count}"] * (len(sources) > 1)
                 part += [f"column {index + 1}"] * (len(indices) > 1)
-                found.append((" ".join(part), _column(table, index, percent)))
+                found.append((" ".join(part), _read_column(table, index, percent)))
                 if sum(len(column.places) for _, column in found) > MAX_BINS:
                     raise InputError(f"the columns have more than the limit of {MAX_BINS} bins")
-    return _joined(found) if len(found) > 1 else found[0][1]
+    return _join_columns(found) if len(found) > 1 else found[0][1]
 
 
-def _joined(parts: Sequence[tuple[str, Column]]) -> Column:
-    """Errors with one label are one source in all parts."""
+def _join_columns(parts: Sequence[tuple[str, Column]]) -> Column:
+    """Concatenate named columns. Errors with the same label are one source in all of them."""
     whole = [column for _, column in parts]
     starts = np.cumsum([0, *(len(column.places) for column in whole)]).tolist()
     labels = dict.fromkeys(label for column in whole for label in column.errors)
@@ -160,7 +165,7 @@ def _joined(parts: Sequence[tuple[str, Column]]) -> Column:
     )
 
 
-def _column(table: Any, index: int, percent: bool | None) -> Column:
+def _read_column(table: Any, index: int, percent: bool | None) -> Column:
     variable, path = table["dependent_variables"][index], f"/dependent_variables/{index}/values"
     cells = variable["values"]
     if len(cells) > MAX_BINS:
@@ -210,18 +215,18 @@ def says_per_cent(label: str) -> bool:
 
 
 def describe(place: Place) -> str:
-    """A place as part of a label."""
+    """A place as text for a label, such as "0-50"."""
     return "-".join(part if isinstance(part, str) else f"{part:g}" for part in place)
 
 
 def is_missing(value: Any) -> bool:
     """Whether a cell is marked as empty."""
-    return value is None or (isinstance(value, str) and value.strip() in _MISSING)
+    return value is None or (isinstance(value, str) and value.strip() in _EMPTY_CELL_MARKS)
 
 
 def number(value: Any, path: str) -> float:
     """A finite number, which may be written as text."""
-    found = _number(value)
+    found = _number_or_none(value)
     if found is None:
         raise InputError(f"{path}: {str(value)[:40]!r} where a number is needed")
     return found
@@ -230,7 +235,10 @@ def number(value: Any, path: str) -> float:
 def absolute_shifts(
     plus: Any, minus: Any, value: float, percent: bool | None, path: str
 ) -> tuple[float, float]:
-    """The shifts of a value up and down. An empty side is 0, but None mirrors the other."""
+    """The upward and the downward shift of a value, in the value's units.
+
+    An empty side is 0. If ``minus`` is None, the error is symmetric.
+    """
 
     def size(text: Any) -> float:
         bare = "0" if is_missing(text) else str(text).strip().removesuffix("%")
@@ -241,12 +249,15 @@ def absolute_shifts(
 
 
 def symmetrised(pair: Array) -> Array:
-    """The mean size of the two shifts, signed by the way from the lower to the upper variation."""
+    """The mean size of the upward and downward shifts, with the sign of up − down.
+
+    Where the two shifts are equal, it has their sign.
+    """
     up, down = pair
     return (np.abs(up) + np.abs(down)) / 2 * np.sign(np.where(up == down, up, up - down))
 
 
-def _number(value: Any) -> float | None:
+def _number_or_none(value: Any) -> float | None:
     text = str(value).strip().replace("−", "-")
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
 
@@ -255,14 +266,14 @@ def _place(cell: Mapping[str, Any], path: str) -> Place:
     keys = ("low", "high") if {"low", "high"} <= cell.keys() else ("value",)
     if keys[0] not in cell:
         raise InputError(f"{path}: a 'value', or 'low' and 'high', are needed")
-    found = ((_number(cell[key]), str(cell[key]).strip()) for key in keys)
+    found = ((_number_or_none(cell[key]), str(cell[key]).strip()) for key in keys)
     return tuple(text if value is None else value for value, text in found)
 
 
 def _bin_numbers(table: Any, rows: int) -> list[float | None]:
     for variable in table["dependent_variables"]:
         if re.fullmatch(r"bin[ _]?(number|index|no\.?)?", str(variable["header"]["name"]), re.I):
-            return [_number(cell.get("value")) for cell in variable["values"]]
+            return [_number_or_none(cell.get("value")) for cell in variable["values"]]
     return [None] * rows
 
 
@@ -271,7 +282,7 @@ def _errors(cell: Mapping[str, Any]) -> Any:
 
 
 def sides(error: Any, path: str) -> tuple[Any, Any]:
-    """The texts of the shifts up and down; the second is None for a symmetric error."""
+    """An error's upward and downward shift as written; the downward is None if it is symmetric."""
     if isinstance(error, dict) and ("symerror" in error) != ("asymerror" in error):
         if "symerror" in error:
             return error["symerror"], None
@@ -284,6 +295,7 @@ def sides(error: Any, path: str) -> tuple[Any, Any]:
 def _shifts(
     cell: Mapping[str, Any], value: float, percent: bool | None, path: str
 ) -> dict[str, tuple[float, float]]:
+    """The absolute shifts of a cell's errors by label. A repeated label gets a number appended."""
     if not isinstance(_errors(cell), list):
         raise InputError(f"{path}: a list is needed")
     shifts: dict[str, tuple[float, float]] = {}
@@ -302,12 +314,15 @@ def _shifts(
 def _check_units(
     cells: Sequence[Any], kept: Sequence[int], values: Array, errors: dict[str, Array], path: str
 ) -> None:
-    """Some records give errors in per cent, and say so only in a label or in their description."""
+    """Refuse errors that seem to be in per cent without a % sign.
+
+    Some records give errors in per cent, and say so only in a label or in their description.
+    """
     advice = "say --percent or --absolute (percent=True or False)"
     for row in kept:
         for index, error in enumerate(_errors(cells[row])):
             label = str(error.get("label"))
-            if any(map(_number, sides(error, path))) and says_per_cent(label):
+            if any(map(_number_or_none, sides(error, path))) and says_per_cent(label):
                 raise InputError(
                     f"{path}/{row}/errors/{index}: the label {label!r} says per cent, but the "
                     f"number has no % sign; {advice}"
@@ -315,7 +330,7 @@ def _check_units(
     if errors and values.any():
         largest = np.abs(list(errors.values())).max(axis=(0, 1))
         ratio = np.median(largest[values != 0] / np.abs(values[values != 0]))
-        if ratio > _SUSPECT:
+        if ratio > _MAX_ERROR_TO_VALUE:
             raise InputError(
                 f"{path}: the errors are about {ratio:.3g} times the values, so they may be in per "
                 f"cent without a % sign; {advice}"

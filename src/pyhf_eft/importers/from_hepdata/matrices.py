@@ -1,4 +1,4 @@
-"""A table of covariances or correlations, in the order of the measurement's bins."""
+"""Read a table of covariances or correlations, in the order of the measurement's bins."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from pyhf_eft.workspace.covariance import MAX_ASYMMETRY
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
 
-#: An entry that is repeated may differ by this share: the sixth digit.
-_REPEATED = 1e-5
+#: The relative difference allowed between two copies of an entry, for rounding in the sixth digit.
+_REPEAT_TOLERANCE = 1e-5
 
 
 def read_matrix(
@@ -37,7 +37,7 @@ def read_matrix(
             if one not in first.rows or other not in second.rows or columns.is_missing(value):
                 continue
             i, j, number = first.rows[one], second.rows[other], columns.number(value, path)
-            if abs(number - matrix[i, j]) > _REPEATED * abs(number):
+            if abs(number - matrix[i, j]) > _REPEAT_TOLERANCE * abs(number):
                 raise InputError(
                     f"{path}: bins {i + 1} and {j + 1} have {number:g} here, but {matrix[i, j]:g} "
                     "above"
@@ -53,7 +53,10 @@ def read_matrix(
 def _pairings(
     axes: Sequence[list[Key]], measured: Column, stated: Sequence[int] | None, source: str
 ) -> tuple[Pairing, Pairing]:
-    """Those of the two axes, which mostly have the same labels."""
+    """Match the bins of each of the matrix's two axes to the rows of the measurement.
+
+    Usually the axes share their labels, and then they share one pairing.
+    """
     if set(axes[0]).isdisjoint(axes[1]):
         first, second = (pair_bins(labels, measured, stated, source) for labels in axes)
         return first, second
@@ -93,7 +96,10 @@ def _entries(table: Any, wanted: str | int | None) -> list[tuple[Key, Key, Any, 
 
 
 def _completed(matrix: Array, rows: Sequence[int]) -> Array:
-    """Mirror a lone triangle. The other may be absent, or filled with zeros."""
+    """The checked symmetric matrix, of which the table may give only one triangle.
+
+    The other triangle may be absent, or filled with zeros.
+    """
     upper = np.triu(np.ones(matrix.shape, dtype=bool), 1)
     for triangle in (upper, upper.T):
         if not np.nan_to_num(matrix[triangle]).any():

@@ -1,4 +1,4 @@
-"""A HEPData table and a prediction as a Gaussian measurement."""
+"""Combine a HEPData table and a prediction into a Gaussian measurement."""
 
 from __future__ import annotations
 
@@ -25,12 +25,16 @@ from pyhf_eft.workspace.storage.schema import located
 #: A table, ``(label, table)``, or a list of those.
 Matrices: TypeAlias = "files.Source | None"
 
-#: Data this many errors from the SM in most bins point to other units, not to new physics.
-_FAR = 5.0
-#: A heading that starts with 1/σ.
-_NORMALISED = re.compile(r"[\s$(]*(\\[dt]?frac\s*\{1\}\s*\{|1\s*/\s*\(?)[\s$]*(\\?sig|σ)", re.I)
-#: A normalised spectrum's correlation has an eigenvalue of 0, which rounding leaves below this.
-_CONSTRAINED = 0.01
+#: A warning is given if the median distance of the data from the SM exceeds this number of standard
+#: deviations. So large a deviation in most bins points to other units, not to new physics.
+_MAX_MEDIAN_PULL = 5.0
+#: A heading that starts with 1/σ, as that of a normalised spectrum does.
+_NORMALISED_HEADING = re.compile(
+    r"[\s$(]*(\\[dt]?frac\s*\{1\}\s*\{|1\s*/\s*\(?)[\s$]*(\\?sig|σ)", re.I
+)
+#: The correlation matrix of a normalised spectrum has an eigenvalue of 0, which rounding leaves
+#: below this.
+_MAX_NULL_EIGENVALUE = 0.01
 
 
 def hepdata(
@@ -52,21 +56,23 @@ def hepdata(
     """A Gaussian measurement from a HEPData table. An ambiguous table is refused with the remedy.
 
     Args:
-        table: A data file in HEPData's submission format (YAML or JSON), or its content. The
-            bins of a list of those follow each other.
+        table: A data file in HEPData's submission format (YAML or JSON), or its content. With
+            a list of tables, their bins follow each other.
         prediction: A terms file or table with an ``sm`` entry, in the table's units and order.
         covariance: A table that replaces all errors, ``(label, table)`` for one that replaces the
             errors with that label or pattern, or a list of those, which are summed.
-        correlation: The same for correlations, with a diagonal of 1 or 100. The label
-            ``"total"`` stands for all errors in quadrature.
-        breakdown: The same for tables with the shift of each bin by each source.
+        correlation: Tables of correlations, with a diagonal of 1 or 100, given in the same forms
+            as ``covariance``. The label ``"total"`` stands for all errors in quadrature.
+        breakdown: Tables with the shift of each bin by each source, given in the same forms as
+            ``covariance``.
         correlated: Labels or patterns of errors that are each fully correlated between bins.
-        uncorrelated: Those that are independent in each bin.
-        ignore: Those to leave out.
+        uncorrelated: Labels or patterns of errors that are independent in each bin.
+        ignore: Labels or patterns of errors to leave out.
         percent: Whether errors without a % sign are in per cent. By default they are absolute,
             and refused if that looks wrong.
         column: The dependent variable, by name or number from 1; by default the one with errors.
-            The bins of a list of those follow each other, and ``"all"`` takes each with errors.
+            With a list of columns, their bins follow each other. ``"all"`` takes every column that
+            has errors.
         matrix_column: The dependent variable of the matrix tables.
         matrix_bins: For each row of the measurement, the position of its bin in the matrices and
             breakdowns, from 1, or 0 for none. By default their labels decide.
@@ -108,7 +114,7 @@ def hepdata(
         matrix, clauses = build_covariance(
             measured, matrices, {role: as_names(texts) for role, texts in patterns.items()}
         )
-    for note in _concerns(measured, spec["sm"], matrix):
+    for note in _plausibility_warnings(measured, spec["sm"], matrix):
         warnings.warn(note, InputWarning, stacklevel=2)
     labels = measured.labels
     spec = {
@@ -122,6 +128,7 @@ def hepdata(
 
 
 def _labelled(given: Any) -> list[tuple[str | None, files.Source]]:
+    """A matrix argument as a list of (label, table), with None for a table without a label."""
     if given is None:
         return []
     single = files.is_path(given) or isinstance(given, Mapping | tuple)
@@ -131,19 +138,20 @@ def _labelled(given: Any) -> list[tuple[str | None, files.Source]]:
     ]
 
 
-def _concerns(measured: Column, sm: Array, covariance: Array) -> list[str]:
+def _plausibility_warnings(measured: Column, sm: Array, covariance: Array) -> list[str]:
+    """Warnings about empty bins, an SM far from the data, and a normalised spectrum's errors."""
     notes = []
     if empty := [label for row, label in enumerate(measured.labels) if row not in measured.kept]:
         notes.append(f"These bins have no value, and are left out: {listing(empty)}.")
     errors = np.sqrt(covariance.diagonal())
     distance = np.median(np.abs(measured.values - sm) / errors)
-    if distance > _FAR:
+    if distance > _MAX_MEDIAN_PULL:
         notes.append(
             f"The SM prediction is typically {distance:.3g} errors from the data. Check that it "
             "has the table's units and order, and is divided by the bin width if the table is."
         )
     least = np.linalg.eigvalsh(covariance / np.outer(errors, errors))[0]
-    if _NORMALISED.match(measured.name) and least > _CONSTRAINED:
+    if _NORMALISED_HEADING.match(measured.name) and least > _MAX_NULL_EIGENVALUE:
         notes.append(
             "The spectrum looks normalised, but its covariance does not tie the bins to their "
             "sum. Normalise the terms too, and leave out one bin unless the table already does."

@@ -1,4 +1,4 @@
-"""The user's prediction for a table: a terms file with an ``sm`` entry."""
+"""Read the user's prediction for a HEPData table, which is a terms file with an ``sm`` entry."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
 #: Whether each of the units is relative. Terms files say "events" for absolute terms.
-_RELATIVE = {"relative": True, "absolute": False, "events": False}
+_UNITS_ARE_RELATIVE = {"relative": True, "absolute": False, "events": False}
 
 
 def read_prediction(source: files.Source, units: str | None, column: Column) -> dict[str, Any]:
@@ -55,11 +55,12 @@ def read_prediction(source: files.Source, units: str | None, column: Column) -> 
 
 
 def _is_relative(stated: str | None, given: str | None) -> bool:
+    """Whether the terms are relative, by the units in the file or those ``given`` by the user."""
     chosen = given or stated
-    if chosen not in _RELATIVE:
+    if chosen not in _UNITS_ARE_RELATIVE:
         raise InputError(
             "say whether the terms are 'relative' to the SM or 'absolute', with --units (units=)"
         )
-    if stated and _RELATIVE[stated] != _RELATIVE[chosen]:
+    if stated and _UNITS_ARE_RELATIVE[stated] != _UNITS_ARE_RELATIVE[chosen]:
         raise InputError(f"/units: the file says {stated!r}, not {given!r}")
-    return _RELATIVE[chosen]
+    return _UNITS_ARE_RELATIVE[chosen]

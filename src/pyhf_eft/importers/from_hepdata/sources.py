@@ -1,4 +1,7 @@
-"""Whether a source of error moves all bins together: as the user says, or as its label suggests."""
+"""Decide the role of each source of error: correlated between bins, uncorrelated, or ignored.
+
+The user's options decide first. Otherwise the source's label and signs suggest its role.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +16,25 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.names import listing
 
-#: The statistics of the data or of a simulation. Not every "stat" is one: that of a calibration, as
-#: in "JES Statistical1" or "RelativeStatEC", moves all bins together.
-_INDEPENDENT = re.compile(
+#: Labels of errors that are independent in each bin: "uncor", and the statistics of the data or of
+#: a simulation. The statistical error of a calibration, such as "JES Statistical1" or
+#: "RelativeStatEC", moves all bins together, and does not match.
+_UNCORRELATED_LABEL = re.compile(
     r"(^(syst?[\W_]*)?|(mc|monte.?carlo|sim(ulation|ulated)?|data|bkg|background|signal|samples?"
     r"|unfold(ing)?|response|matrix|templates?)[\W_]*)stat(s|istics?|istical)?(unc|err|(?![a-z]))"
     r"(?!.*sys[a-z]*\W*$)|uncor",
     re.I,
 )
-#: Labels that name no source, so that they are sums over many.
-_LUMP = re.compile(
+#: Labels such as "sys" that name no single source, and so are sums over many.
+_GENERIC_LABEL = re.compile(
     r"(syst?|systematics?|exp|error|unc|uncertainty)\W*(unc\w*|err\w*|\d+)?\W*", re.I
 )
-_SUM = re.compile(r"(?<![a-z])tot(al)?(?![a-z])|stat.*(\+|plus).*sys", re.I)
+#: Labels such as "total" or "stat+sys", which may be the sum of other listed errors.
+_TOTAL_LABEL = re.compile(r"(?<![a-z])tot(al)?(?![a-z])|stat.*(\+|plus).*sys", re.I)
 
 
 def matching(pattern: str, labels: Sequence[str]) -> list[str]:
-    """The label itself, or else those that fit it as a pattern."""
+    """The labels that a shell-style pattern matches; only the pattern itself if it is a label."""
     found = [pattern] if pattern in labels else [x for x in labels if fnmatchcase(x, pattern)]
     if not found:
         raise InputError(unknown("error label", pattern, labels))
@@ -37,7 +42,7 @@ def matching(pattern: str, labels: Sequence[str]) -> list[str]:
 
 
 def stated_roles(labels: Sequence[str], patterns: Mapping[str, Sequence[str]]) -> dict[str, str]:
-    """What the user calls each label. One that is spelled out wins over a pattern."""
+    """The role that the user gives each label. An exact label overrides a pattern."""
     spelled: dict[str, set[str]] = {}
     matched: dict[str, set[str]] = {}
     for role, texts in patterns.items():
@@ -54,7 +59,7 @@ def stated_roles(labels: Sequence[str], patterns: Mapping[str, Sequence[str]]) -
 def refuse_sums(labels: Sequence[str]) -> None:
     """Raise an error for a label that may stand for the sum of the others."""
     for label in labels:
-        if _SUM.search(label):
+        if _TOTAL_LABEL.search(label):
             raise InputError(
                 f"the error {label!r} may be the sum of others, which would then count twice; "
                 "leave out one or the others with --ignore LABEL (ignore=)"
@@ -62,37 +67,44 @@ def refuse_sums(labels: Sequence[str]) -> None:
 
 
 def assumed_roles(errors: Mapping[str, Array], every: Mapping[str, Array]) -> dict[str, str]:
-    """The roles that labels and signs make plain: a signed breakdown lists single sources."""
+    """The roles of the ``errors`` for which the user gave none, from their labels and signs.
+
+    ``every`` holds all errors of the table. A named source counts as correlated only if some shift
+    in the table is negative, since a table with signs lists single sources. An error whose role
+    stays unclear is refused.
+    """
     if len(every) > 1:
         refuse_sums(list(errors))
     if all(len(shift) == 1 for shift in errors.values()):
         return dict.fromkeys(errors, "uncorrelated")
-    roles = {label: _role(label) for label in errors}
+    roles = {label: _role_from_label(label) for label in errors}
     sources = [label for label in errors if roles[label] == "correlated"]
     signed = any((shift < 0).any() for shift in every.values())
-    unclear = [k for k in sources if not signed or _LUMP.fullmatch(k) or _SUM.search(k)]
+    unclear = [
+        k for k in sources if not signed or _GENERIC_LABEL.fullmatch(k) or _TOTAL_LABEL.search(k)
+    ]
     if unclear:
         raise InputError(
             f"the table does not say how the errors {listing(map(repr, unclear))} are correlated "
             "between bins; give a --covariance, --correlation or --breakdown table, or say "
             "--correlated LABEL or --uncorrelated LABEL"
         )
-    _tell("Without a matrix, the covariance", roles)
+    _warn_of_assumed_roles("Without a matrix, the covariance", roles)
     return roles
 
 
 def breakdown_roles(
     source: str, shifts: Mapping[str, Array], stated: Mapping[str, str]
 ) -> dict[str, str]:
-    """Those of a breakdown's sources. Its sums are left out, since their parts are there."""
-    has_parts = not all(map(_SUM.search, shifts))
+    """The role of each source in a breakdown. Totals are ignored if their parts are listed too."""
+    has_parts = not all(map(_TOTAL_LABEL.search, shifts))
     roles = {
-        label: "ignored" if has_parts and _SUM.search(label) else _role(label)
+        label: "ignored" if has_parts and _TOTAL_LABEL.search(label) else _role_from_label(label)
         for label in shifts
         if label not in stated
     }
     if set(roles.values()) - {"correlated"}:
-        _tell(f"The covariance from {source}", roles)
+        _warn_of_assumed_roles(f"The covariance from {source}", roles)
     correlated = [shifts[label] for label in roles if roles[label] == "correlated"]
     if correlated and len(correlated[0]) > 1 and np.min(correlated) >= 0:
         warnings.warn(
@@ -105,7 +117,7 @@ def breakdown_roles(
 
 
 def covariance_of(shifts: Mapping[str, Array], roles: Mapping[str, str], bins: int) -> Array:
-    """The sum over the sources that are not ignored."""
+    """The covariance of the correlated and the uncorrelated sources together."""
 
     def rows(role: str) -> Array:
         return np.reshape([shifts[label] for label in shifts if roles[label] == role], (-1, bins))
@@ -114,12 +126,12 @@ def covariance_of(shifts: Mapping[str, Array], roles: Mapping[str, str], bins: i
     return correlated.T @ correlated + np.diag(np.sum(rows("uncorrelated") ** 2, axis=0))
 
 
-def _role(label: str) -> str:
-    return "uncorrelated" if _INDEPENDENT.search(label) else "correlated"
+def _role_from_label(label: str) -> str:
+    return "uncorrelated" if _UNCORRELATED_LABEL.search(label) else "correlated"
 
 
-def _tell(subject: str, roles: Mapping[str, str]) -> None:
-    """Every label is shown, since any one of them may be a wrong guess."""
+def _warn_of_assumed_roles(subject: str, roles: Mapping[str, str]) -> None:
+    """Warn of the assumed roles. All labels are listed, since any one may be a wrong guess."""
     meanings = {
         "uncorrelated": "{} as independent in each bin",
         "correlated": "each of {} as fully correlated between bins",
