@@ -150,7 +150,7 @@ def test_the_seed_sets_the_random_starts(monkeypatch):
 
 
 def test_sets_that_keep_missing_the_lowest_minimum_say_so(monkeypatch):
-    monkeypatch.setattr(many_intervals, "_too_high", lambda records: ([1], []))
+    monkeypatch.setattr(many_intervals, "_rows_to_repeat", lambda records: ([1], []))
     first, second = pyhf_eft.interval(
         *fault("lost_piece"), poi=["a", "b"], profile="all", method="wilks", expected=False
     )

@@ -1,1 +1,1 @@
-"""One file for each public function: from a model and data to a result."""
+"""The analyses: one public function for each command, from a model and data to a result."""

@@ -1,4 +1,9 @@
-"""The Asimov constants L̄, N̄, ρ and σ_c², and the case that they describe."""
+"""The ``asimov`` analysis: the constants L̄, N̄, ρ and σ_c², and the case that they describe.
+
+The constants are lengths and cosines of templates under the information matrix of the Asimov data,
+with the nuisance parameters profiled (arXiv:2207.01350, §3.2.1 and §5.2). They are exact in the
+Gaussian limit. As a check, σ_c² is also found from conditional fits to the Asimov data.
+"""
 
 from __future__ import annotations
 
@@ -85,31 +90,36 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
     monomials, matrix = problem.likelihood.monomials, fit.information.root
     templates, terms = matrix, list(monomials)
     is_ratio = isinstance(problem.likelihood.basis, Ratios)
-    if is_ratio:  # the first two orders of each tested coefficient around this point
+    if is_ratio:
+        # A ratio has no fixed templates, so expand it to second order around this point.
         curve = problem.likelihood.basis.mixed(matrix.T)
         templates = np.vstack([curve.along(fit.c, i)[1:] for i in range(len(point))]).T
         terms = [(name,) * order for name in problem.tested for order in (1, 2)]
     length = dict(zip(terms, np.linalg.norm(templates, axis=0).tolist(), strict=True))
-    live = [m for m in terms if length[m] and set(m) <= set(problem.tested)]
-    unit = unit_columns(templates)[:, [terms.index(m) for m in live]]
+    active_terms = [m for m in terms if length[m] and set(m) <= set(problem.tested)]
+    unit = unit_columns(templates)[:, [terms.index(m) for m in active_terms]]
     N = [length.get((name, name), 0.0) for name in problem.tested]
     scans = [
-        _scan_width(fit, monomials.index((name, name)), 1 / size) if size and not is_ratio else None
+        _sigma_from_scan(fit, monomials.index((name, name)), 1 / size)
+        if size and not is_ratio
+        else None
         for name, size in zip(problem.tested, N, strict=True)
     ]
 
-    def each(values: Sequence[float | None]) -> Any:
+    def one_or_tuple(values: Sequence[float | None]) -> Any:
         return tuple(values) if len(values) > 1 else values[0]
 
-    crossed = any(len(set(monomial)) > 1 for monomial in live)
+    has_cross_term = any(len(set(monomial)) > 1 for monomial in active_terms)
     return Constants(
         point=dict(zip(problem.tested, point.tolist(), strict=True)),
-        kind="general" if crossed else " x ".join(kind_of(fit, name) for name in problem.tested),
-        L=each([length.get((name,), 0.0) for name in problem.tested]),
-        N=each(N),
-        rho=float(np.clip(unit[:, 0] @ unit[:, 1], -1, 1)) if len(live) == 2 else None,
-        sigma_c2=each([1 / size if size else None for size in N]),
-        sigma_c2_scan=each(scans),
+        kind="general"
+        if has_cross_term
+        else " x ".join(kind_of(fit, name) for name in problem.tested),
+        L=one_or_tuple([length.get((name,), 0.0) for name in problem.tested]),
+        N=one_or_tuple(N),
+        rho=float(np.clip(unit[:, 0] @ unit[:, 1], -1, 1)) if len(active_terms) == 2 else None,
+        sigma_c2=one_or_tuple([1 / size if size else None for size in N]),
+        sigma_c2_scan=one_or_tuple(scans),
         monomials=tuple(map(format_monomial, monomials)),
         information=tuple(map(tuple, (matrix.T @ matrix).tolist())),
         rank=len(matrix),
@@ -122,7 +132,10 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
 
 
 def kind_of(fit: Fit, name: str) -> str:
-    """The case of one coefficient, from the terms in it alone that the data can see."""
+    """The case of one coefficient, such as "quadratic".
+
+    It follows from the terms that hold no other coefficient and that the data are sensitive to.
+    """
     matrix = fit.information.root
     if isinstance(fit.likelihood.basis, Ratios):
         return "ratio" if matrix.any() else "none"
@@ -141,8 +154,12 @@ def kind_of(fit: Fit, name: str) -> str:
     return kinds.get(degrees, "polynomial")
 
 
-def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
-    """The rise of one monomial alone that raises −2 ln L of the Asimov data by 1 (paper §3.2.1)."""
+def _sigma_from_scan(fit: Fit, index: int, guess: float) -> float | None:
+    """The increase of one monomial that raises −2 ln L of the Asimov data by 1 (paper §3.2.1).
+
+    The other monomials are fixed, and the nuisance parameters are profiled. ``guess`` is the value
+    in the Gaussian limit. The result is None if no increase is large enough.
+    """
     if not fit.likelihood.counts:
         return guess
     likelihood = fit.likelihood.by_monomial()
@@ -153,7 +170,7 @@ def _scan_width(fit: Fit, index: int, guess: float) -> float | None:
         ((found, *_),) = (
             Search(fitter, np.append(m, fit.theta)[None], Box(m, m), data, Budget()).run().fits()
         )
-        # Capped, since outside the model it would be infinite.
+        # Outside the model the deviance is infinite, and the root finder needs a finite value.
         return min(math.sqrt(max(found.deviance, 0.0)), 10.0) - 1
 
     return root(excess, 0.0, guess, 1e-7 * guess, (0.0, float(likelihood.search_limit[index])))

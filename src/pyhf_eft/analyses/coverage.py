@@ -1,4 +1,9 @@
-"""Coverage in toys of the full likelihood."""
+"""The ``coverage`` analysis: how often each method's set contains the true point.
+
+Plain toys of the full likelihood are generated at each point. A set contains that point if the
+toy's q there is at most the critical value, so no set has to be constructed. The errors are
+binomial, and toys whose fit fails are counted and left out.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +33,7 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat, one_of_each
 from pyhf_eft.results.kinds.coverage import Coverage, Histogram, PointCoverage
 
-_SHARED = (
+_NO_REFIT_WARNING = (
     "All toys are judged by the distribution at the generating values of the profiled "
     "coefficients. To test that approximation too, use --refit (refit=True)."
 )
@@ -84,7 +89,7 @@ def coverage(
     points = [
         problem.point(values) for values in itertools.product(*map(np.atleast_1d, at.values()))
     ]
-    # A profile of its own makes a point's toys independent of which other points are asked for.
+    # Each point gets its own Profile, so that its toys do not depend on the other points.
     runner, asymptotic = method._runner(problem), replace(method, name="asymptotic")
     statistics = [TwoSided(Profile(problem, method.seed), asymptotic, runner) for _ in points]
     for point, statistic in zip(points, statistics, strict=True):
@@ -94,23 +99,23 @@ def coverage(
     results: list[PointCoverage] = []
     histograms, notes = [], list(problem.notes)
     if problem.profiled and not refit:
-        notes.append(_SHARED)
+        notes.append(_NO_REFIT_WARNING)
     with runner.progress.stage("coverage", len(points) * method.toys, "toys"):
         for point, statistic in zip(points, statistics, strict=True):
             entropy = method.seed, int(digest(point + 0.0)[:8], 16)
             run = Toys(problem, runner, point, statistic.truth(point), entropy, refit=refit)
             rows = run.fit_all(method.toys, weight=method.toys)
-            distributions, gaps = _distributions(statistic, point)
-            toys, named = (
-                Empirical(rows[:, 0]),
-                dict(zip(problem.tested, point.tolist(), strict=True)),
-            )
-            notes += gaps
+            distributions, missing_warnings = _distributions(statistic, point)
+            toys = Empirical(rows[:, 0])
+            named_point = dict(zip(problem.tested, point.tolist(), strict=True))
+            notes += missing_warnings
             if toys.failed:
                 notes.append(failure_warning(toys.failed, method.toys))
-            cautions = one_of_each([*gaps, *statistic.warnings([point])])
-            results += _levels(named, levels, rows, toys, distributions, cautions)
-            histograms.append(_histogram(named, toys, distributions))
+            point_warnings = one_of_each([*missing_warnings, *statistic.warnings([point])])
+            results += _coverage_by_level(
+                named_point, levels, rows, toys, distributions, point_warnings
+            )
+            histograms.append(_histogram(named_point, toys, distributions))
     result = Coverage(
         results=tuple(results),
         histograms=tuple(histograms),
@@ -122,6 +127,7 @@ def coverage(
 
 
 def _distributions(statistic: Statistic, point: Array) -> tuple[dict[str, Distribution], list[str]]:
+    """The distribution of q by each method, and a warning if no asymptotic one exists."""
     found = {}
     try:
         for name in ("wilks", "asymptotic", "corrected"):
@@ -131,47 +137,57 @@ def _distributions(statistic: Statistic, point: Array) -> tuple[dict[str, Distri
     return found, []
 
 
-def _levels(
+def _coverage_by_level(
     point: dict[str, float],
     levels: Sequence[float],
     rows: Array,
     toys: Empirical,
     distributions: Mapping[str, Distribution],
-    cautions: tuple[str, ...],
+    point_warnings: tuple[str, ...],
 ) -> Iterator[PointCoverage]:
-    good = rows[~np.isnan(rows[:, 0])]
-    own = dict(zip(("asymptotic", "corrected"), good.T[1:], strict=False))
+    """The coverage of each method at one point, for each confidence level.
+
+    Each of the ``rows`` is a toy. Its first column is q, or NaN if the fit failed. With ``refit``,
+    two more columns hold the toy's own asymptotic and corrected p-values.
+    """
+    converged = rows[~np.isnan(rows[:, 0])]
+    refit_pvalues = dict(zip(("asymptotic", "corrected"), converged.T[1:], strict=False))
     for level in levels:
-        shares = {
+        coverages = {
             name: float(
-                np.mean(own[name] > 1 - level if name in own else good[:, 0] <= one.isf(1 - level))
+                np.mean(
+                    refit_pvalues[name] > 1 - level
+                    if name in refit_pvalues
+                    else converged[:, 0] <= one.isf(1 - level)
+                )
             )
             for name, one in distributions.items()
         }
         errors = {
-            name: math.sqrt(max(p * (1 - p), 1 / len(good)) / len(good))
-            for name, p in shares.items()
+            name: math.sqrt(max(p * (1 - p), 1 / len(converged)) / len(converged))
+            for name, p in coverages.items()
         }
         yield PointCoverage(
             point=point,
             cl=level,
             toys=len(rows),
             failed=toys.failed,
-            coverage=shares.get("asymptotic"),
-            corrected_coverage=shares.get("corrected"),
-            wilks_coverage=shares["wilks"],
+            coverage=coverages.get("asymptotic"),
+            corrected_coverage=coverages.get("corrected"),
+            wilks_coverage=coverages["wilks"],
             error=errors.get("asymptotic"),
             corrected_error=errors.get("corrected"),
             wilks_error=errors["wilks"],
             critical=float(toys.isf(1 - level)),
             distribution=getattr(distributions.get("asymptotic"), "name", "none"),
-            warnings=cautions,
+            warnings=point_warnings,
         )
 
 
 def _histogram(
     point: dict[str, float], toys: Empirical, distributions: Mapping[str, Distribution]
 ) -> Histogram:
+    """The histogram of the toys' q, with the probability that each method predicts for each bin."""
     top = min(float(toys.isf(0.002)), 1e3)
     edges = np.linspace(0.0, max(math.ceil(top), 4), 17)
     predicted = {

@@ -1,4 +1,9 @@
-"""The directions in which the coefficients are measured independently."""
+"""The ``eigenbasis`` analysis: the directions in which coefficients are measured independently.
+
+This is a principal component analysis of the expected Fisher information at the SM, with the
+nuisance parameters profiled. It uses the singular value decomposition of a square root of that
+matrix. The directions are orthonormal, and uncorrelated as far as the linear terms go.
+"""
 
 from __future__ import annotations
 
@@ -22,10 +27,12 @@ from pyhf_eft.results.kinds.eigenbasis import Direction, Eigenbasis
 from pyhf_eft.subspace import RANK_TOLERANCE
 from pyhf_eft.workspace.names import listing
 
-#: Eigenvalues closer than this share are equal to the digits that terms are published with.
-_DEGENERATE = 1e-3
-#: A smaller component of a unit vector is rounding.
-_ROUNDING = 1e-14
+#: Eigenvalues whose relative difference is below this count as equal, since terms are published
+#: with only about three digits.
+_DEGENERACY_TOLERANCE = 1e-3
+#: A smaller component of a unit vector is set to 0. This is a few tens of rounding errors in double
+#: precision.
+_MIN_COMPONENT = 1e-14
 
 
 @with_options
@@ -69,7 +76,7 @@ def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
         raise InputError(
             "the linear terms constrain no coefficient, so the information at the SM is 0"
         )
-    notes = [*problem.notes, *_concerns(names, values, vectors, count)]
+    notes = [*problem.notes, *_basis_warnings(names, values, vectors, count)]
     if held:
         notes.append(f"These are held away from 0, and are in no direction: {listing(held)}.")
     result = Eigenbasis(
@@ -97,24 +104,28 @@ def _diagonalise(problem: Problem) -> tuple[Array, Array]:
     information = regularised_information(fit, problem.data)
     slopes = information.terms @ likelihood.basis.slopes(fit.c)
     unprofiled = np.sqrt(information.weights @ slopes**2)
-    # The singular values of the root keep twice the digits of the matrix's own eigenvalues.
+    # Forming the information matrix would square the condition number, so decompose its root.
     root: Any = np.linalg.qr(information.absorb(slopes)[1], mode="r")
-    acting = np.linalg.norm(root, axis=0) > RANK_TOLERANCE * unprofiled
-    rank = int(acting.sum())
+    is_constrained = np.linalg.norm(root, axis=0) > RANK_TOLERANCE * unprofiled
+    rank = int(is_constrained.sum())
     values, vectors = np.zeros(size), np.zeros((size, size))
-    vectors[rank:, ~acting] = np.eye(size - rank)
+    vectors[rank:, ~is_constrained] = np.eye(size - rank)
     if rank:
-        _, singular, vectors[:rank, acting] = np.linalg.svd(root[:, acting])
+        _, singular, vectors[:rank, is_constrained] = np.linalg.svd(root[:, is_constrained])
         values[: len(singular)] = singular**2
-    vectors[np.abs(vectors) < _ROUNDING] = 0.0
-    floor = RANK_TOLERANCE * np.abs(vectors) @ unprofiled + _ROUNDING * unprofiled.max()
-    values[values <= floor**2] = 0.0
+    vectors[np.abs(vectors) < _MIN_COMPONENT] = 0.0
+    noise_level = RANK_TOLERANCE * np.abs(vectors) @ unprofiled + _MIN_COMPONENT * unprofiled.max()
+    values[values <= noise_level**2] = 0.0
     order = np.argsort(-values, kind="stable")
     largest = vectors[np.arange(size), np.abs(vectors).argmax(axis=1)]
     return values[order], (vectors * np.sign(largest)[:, None])[order] + 0.0
 
 
-def _concerns(names: Sequence[str], values: Array, vectors: Array, count: int) -> list[str]:
+def _basis_warnings(names: Sequence[str], values: Array, vectors: Array, count: int) -> list[str]:
+    """Warnings about keeping the first ``count`` directions.
+
+    They name flat directions, a cut between equal eigenvalues, and coefficients that drop out.
+    """
     notes = []
     rank = int(np.count_nonzero(values))
     if count > rank:
@@ -122,15 +133,17 @@ def _concerns(names: Sequence[str], values: Array, vectors: Array, count: int) -
             f"The linear terms constrain only {rank} directions. Those from EV{rank + 1} on are "
             "flat, and any mixture of them would do as well."
         )
-    elif count < rank and values[count] > (1 - _DEGENERATE) * values[count - 1]:
+    elif count < rank and values[count] > (1 - _DEGENERACY_TOLERANCE) * values[count - 1]:
         notes.append(
             f"EV{count} and EV{count + 1} have the same eigenvalue, so the choice between them is "
             "arbitrary. Keep both or neither."
         )
-    lost = [name for name, column in zip(names, vectors[:count].T, strict=True) if not column.any()]
-    if lost:
+    unused = [
+        name for name, column in zip(names, vectors[:count].T, strict=True) if not column.any()
+    ]
+    if unused:
         notes.append(
             f"These are in none of the directions, so the new basis sets them to 0, with their "
-            f"quadratic terms: {listing(lost)}."
+            f"quadratic terms: {listing(unused)}."
         )
     return notes

@@ -1,4 +1,10 @@
-"""The global fit, with what a collaboration checks before it trusts a set."""
+"""The ``fit`` analysis: the global fit, with what a collaboration checks before it trusts a set.
+
+The minima come from the global search of ``fitting.profile``, which provably finds them all only if
+the result is ``complete``. This module merges duplicates, adds mirror images, and drops the saddle
+points that a descent from nearby reveals. ``diagnostics/`` has the errors, the yields and the
+goodness of fit.
+"""
 
 from __future__ import annotations
 
@@ -28,15 +34,20 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
 from pyhf_eft.results.kinds.global_fit import GlobalFit, Minimum, Parameter
 
-#: Two fits are one minimum if −2 ln L differs by less than the first number, and no coefficient
-#: by more scales than the second.
-_SAME_DEPTH, _SAME_PLACE = 1e-3, 0.05
-#: A point is no minimum if one of this many starts right beside it leads lower.
-_NUDGES = 4
-#: The level of the set at whose ends the prediction is given.
-_LEVEL = 0.95
-#: Correlations keep so many decimals: more than the Hessian is good for, and a short file.
-_DECIMALS = 8
+#: Two fits can be one minimum only if their −2 ln L differs by less than this. It is above the
+#: precision of a converged fit, and is the last digit that the table of minima prints.
+_SAME_MINIMUM_Q = 1e-3
+#: Two fits can be one minimum only if no coefficient differs by more than this many scales. Over
+#: that distance the prediction changes by only about 0.05σ.
+_SAME_MINIMUM_DISTANCE = 0.05
+#: The number of random starts beside a point that check whether it is a local minimum. More starts
+#: would miss fewer saddle points, and each costs a fit.
+_SADDLE_CHECK_STARTS = 4
+#: The prediction is given at the ends of the set at this level, the default of ``interval``.
+_ENDS_CL = 0.95
+#: Correlations are rounded to this many decimals. That is more than the Hessian is accurate to, and
+#: keeps the saved file short.
+_CORRELATION_DECIMALS = 8
 
 
 @with_options
@@ -94,23 +105,29 @@ def fit(
     fits = Profile(problem, method.seed)
     if ends is None:
         ends = len(problem.likelihood.coefficients) == 1
-    limits = _ends(problem, method) if ends else []
+    at_ends = _coefficients_at_ends(problem, method) if ends else []
     best, reached = fits.best, fits.found.reached
-    values, flat = determined(best, problem.box)
-    found = curvature(fits)
-    goodness, doubts = goodness_of_fit(fits, method)
-    notes = [*problem.notes, *best_fit_warnings(fits), *flat, *found.warnings, *doubts]
+    values, flat_warnings = determined(best, problem.box)
+    hessian = curvature(fits)
+    goodness, goodness_warnings = goodness_of_fit(fits, method)
+    notes = [
+        *problem.notes,
+        *best_fit_warnings(fits),
+        *flat_warnings,
+        *hessian.warnings,
+        *goodness_warnings,
+    ]
     result = GlobalFit(
         pois=problem.tested,
-        parameters=_parameters(fits, values, found),
+        parameters=_parameters(fits, values, hessian),
         pars=tuple(problem.pars(best.c, best.theta).tolist()),
-        correlation=_correlation(fits, found),
+        correlation=_correlation(fits, hessian),
         minima=_minima(fits),
-        yields=bin_yields(fits, found.covariance, None if blind else data),
+        yields=bin_yields(fits, hessian.covariance, None if blind else data),
         goodness_of_fit=goodness,
         complete=fits.found.complete,
-        held=tuple(name for name in coefficients_of(model) if _is_at_zero(problem, name)),
-        at_ends=tuple(prediction_at(fits, c, _LEVEL) for c in limits),
+        held=tuple(name for name in coefficients_of(model) if _is_held_at_zero(problem, name)),
+        at_ends=tuple(prediction_at(fits, c, _ENDS_CL) for c in at_ends),
         method_used="toys" if goodness.by_toys else method.name,
         searches=None if reached is None else Searches(fits.found.started, reached, None),
         **provenance(problem, method, blind, notes),
@@ -119,12 +136,15 @@ def fit(
     return result
 
 
-def _ends(problem: Problem, method: Method) -> list[Array]:
-    """All free coefficients at the outermost ends of the first one's set; none if that fails."""
+def _coefficients_at_ends(problem: Problem, method: Method) -> list[Array]:
+    """The conditional fit's coefficients at each outermost end of the first coefficient's set.
+
+    Ends that are no crossings are left out, and the list is empty if the set cannot be computed.
+    """
     first = replace(
         problem, tested=problem.tested[:1], profiled=(*problem.tested[1:], *problem.profiled)
     )
-    # This is only a guide for the eye, so it runs no toys.
+    # These ends only guide the eye in a figure, so they are not worth toys.
     quick = Method(
         "asymptotic" if method.name in ("toys", "auto") else method.name,
         seed=method.seed,
@@ -132,34 +152,36 @@ def _ends(problem: Problem, method: Method) -> list[Array]:
     )
     profile = Profile(first, method.seed)
     try:
-        (sets,) = find_sets(TwoSided(profile, quick), [_LEVEL]).result
+        (sets,) = find_sets(TwoSided(profile, quick), [_ENDS_CL]).result
     except ComputationError:
         return []
     outermost = sets.ours[:1] + sets.ours[-1:]
     return [profile.at(np.array([end.value])).c for end in outermost if end.kind == "crossing"]
 
 
-def _is_at_zero(problem: Problem, name: str) -> bool:
+def _is_held_at_zero(problem: Problem, name: str) -> bool:
     value = problem.parameters.values[problem.model.config.par_slice(name).start]
     return name not in problem.likelihood.coefficients and not value
 
 
-def _parameters(profile: Profile, c: Array, found: Curvature) -> dict[str, Parameter]:
+def _parameters(profile: Profile, c: Array, hessian: Curvature) -> dict[str, Parameter]:
+    """Every parameter of the model in pyhf's order, including the fixed ones."""
     problem = profile.problem
     held = zip(problem.model.config.par_names, problem.parameters.values.tolist(), strict=True)
     parameters = {name: Parameter(value, 0.0, True, None, None) for name, value in held}
-    for name, value, error in zip(problem.likelihood.coefficients, c, found.errors, strict=False):
+    for name, value, error in zip(problem.likelihood.coefficients, c, hessian.errors, strict=False):
         parameters[name] = Parameter(float(value), float(error), False, None, None)
-    return parameters | fitted_nuisances(profile, found.errors)
+    return parameters | fitted_nuisances(profile, hessian.errors)
 
 
-def _correlation(profile: Profile, found: Curvature) -> tuple[tuple[float, ...], ...]:
+def _correlation(profile: Profile, hessian: Curvature) -> tuple[tuple[float, ...], ...]:
+    """The correlation matrix of all parameters in pyhf's order. Fixed ones are uncorrelated."""
     config, likelihood = profile.problem.model.config, profile.problem.likelihood
-    places = [config.par_slice(name).start for name in likelihood.coefficients]
-    places += likelihood.nuisances.indices.tolist()
+    indices = [config.par_slice(name).start for name in likelihood.coefficients]
+    indices += likelihood.nuisances.indices.tolist()
     matrix = np.eye(config.npars)
-    matrix[np.ix_(places, places)] = found.covariance / np.outer(found.errors, found.errors)
-    return tuple(map(tuple, (matrix.round(_DECIMALS) + 0.0).tolist()))
+    matrix[np.ix_(indices, indices)] = hessian.covariance / np.outer(hessian.errors, hessian.errors)
+    return tuple(map(tuple, (matrix.round(_CORRELATION_DECIMALS) + 0.0).tolist()))
 
 
 def _minima(profile: Profile) -> tuple[Minimum, ...]:
@@ -169,12 +191,12 @@ def _minima(profile: Profile) -> tuple[Minimum, ...]:
     for one in profile.found.fits:
         q = max(one.deviance - best.deviance, 0.0)
         is_flat = np.isnan(determined(one, problem.box)[0])
-        for image in _images(profile, one.c):
+        for image in _mirror_images(profile, one.c):
             c = np.where(is_flat, np.nan, image)
             if not any(
-                abs(q - depth) < _SAME_DEPTH
-                and not np.any(np.abs(c - place) > _SAME_PLACE * profile.scale)
-                for place, depth in kept
+                abs(q - kept_q) < _SAME_MINIMUM_Q
+                and not np.any(np.abs(c - kept_c) > _SAME_MINIMUM_DISTANCE * profile.scale)
+                for kept_c, kept_q in kept
             ) and (not kept or _is_minimum(profile, one, image)):
                 kept.append((c, q))
     names = problem.likelihood.coefficients
@@ -183,26 +205,27 @@ def _minima(profile: Profile) -> tuple[Minimum, ...]:
 
 
 def _is_minimum(profile: Profile, fit: Fit, c: Array) -> bool:
-    """Whether no start right beside c, which is a fit or its mirror image, leads lower.
+    """Whether ``c``, which is the point of ``fit`` or a mirror image of it, is a local minimum.
 
-    A descent stops on a saddle if it starts there, and the image of a minimum on a bound need not
-    be a minimum.
+    It counts as one if no descent from a nearby start ends lower. The check is needed because a
+    descent that starts on a saddle point stays there, and because the mirror image of a minimum on
+    a bound need not be a minimum.
     """
     problem, limit = profile.problem, profile.gaussian_limit(fit)
     likelihood, data, surface = problem.likelihood, problem.data, limit.surface
-    noise = np.random.default_rng(0).standard_normal((_NUDGES, len(c)))
-    c = np.clip(c + _SAME_PLACE * surface.scale * noise, surface.lower, surface.upper)
+    noise = np.random.default_rng(0).standard_normal((_SADDLE_CHECK_STARTS, len(c)))
+    c = np.clip(c + _SAME_MINIMUM_DISTANCE * surface.scale * noise, surface.lower, surface.upper)
     if likelihood.counts:
         starts = np.hstack([c, np.tile(fit.theta, (len(c), 1))])
         lowest = problem.fitter.minima(starts, problem.box, data, retry=False).deviance.min()
     else:
         c = surface.descend(c, limit.target[None], np.zeros(len(c)), 1e-10, 100)[0]
         lowest = min(one.deviance for one in evaluated(likelihood, c, data))
-    return bool(lowest > fit.deviance - _SAME_DEPTH)
+    return bool(lowest > fit.deviance - _SAME_MINIMUM_Q)
 
 
-def _images(profile: Profile, c: Array) -> Array:
-    """The point, and those with one sign or all flipped that predict exactly the same."""
+def _mirror_images(profile: Profile, c: Array) -> Array:
+    """``c`` itself, and the allowed points with one or all signs flipped that predict the same."""
     box, basis = profile.problem.box, profile.problem.likelihood.basis
     points = c * np.vstack([np.ones(len(c)), 1 - 2 * np.eye(len(c)), -np.ones(len(c))])
     values = basis.monomials(points)

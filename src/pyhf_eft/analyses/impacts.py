@@ -1,4 +1,9 @@
-"""How far each nuisance parameter moves the ends of a confidence set."""
+"""The ``impacts`` analysis: how far each nuisance parameter moves the ends of a confidence set.
+
+Each parameter is fixed at its fitted value, and one post-fit error above and below it. Each group
+is fixed at its fitted values. ``diagnostics.variations`` then finds the set again with the other
+parameters profiled, so the shifts involve no linear approximation.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,7 @@ from pyhf_eft.results.kinds.impacts import GroupImpact, Impact, Impacts
 from pyhf_eft.results.kinds.interval import as_pieces
 from pyhf_eft.workspace.patterns import matches, matching
 
-#: The group that is always there. Its set is the statistical part of the result.
+#: The name of the group that is always added. With it fixed, the set has only statistical errors.
 ALL_CONSTRAINED = "all constrained"
 
 
@@ -89,16 +94,16 @@ def impacts(
     names = problem.likelihood.nuisances.names
     if not names:
         raise InputError("the model has no free nuisance parameter, so there are no impacts")
-    members = _groups(problem, groups or {})
-    varied = range(len(names)) if only is None else _positions(problem, only)
+    members = _group_indices(problem, groups or {})
+    varied = range(len(names)) if only is None else _matching_indices(problem, only)
 
     fits = Profile(problem, method.seed)
     chosen = find_sets(TwoSided(fits, method), [level])
-    (nominal,), found = chosen.result, curvature(fits)
-    fitted, theta = fitted_nuisances(fits, found.errors), fits.best.theta.tolist()
+    (nominal,), hessian = chosen.result, curvature(fits)
+    fitted, theta = fitted_nuisances(fits, hessian.errors), fits.best.theta.tolist()
     tasks: dict[tuple[str, str], Fixed] = {}
     for index in varied:
-        for kind, value in _settings(problem, index, fitted[names[index]]).items():
+        for kind, value in _fixed_values(problem, index, fitted[names[index]]).items():
             tasks[names[index], kind] = {index: value}
     for name, positions in members.items():
         tasks[name, "group"] = {index: theta[index] for index in positions}
@@ -115,12 +120,12 @@ def impacts(
         )
         for name, one in ((names[index], fitted[names[index]]) for index in varied)
     ]
-    notes = [*_warnings(nominal), *found.warnings, *failures]
+    notes = [*_nominal_warnings(nominal), *hessian.warnings, *failures]
     result = Impacts(
         poi=problem.tested[0],
         cl=level,
         intervals=as_pieces([end.value for end in nominal.ours]),
-        impacts=tuple(sorted(rows, key=_size, reverse=True)),
+        impacts=tuple(sorted(rows, key=_largest_shift, reverse=True)),
         groups=tuple(
             GroupImpact(name, tuple(names[i] for i in positions), sets.get((name, "group")))
             for name, positions in members.items()
@@ -131,8 +136,8 @@ def impacts(
     return result
 
 
-def _settings(problem: Problem, index: int, fitted: Parameter) -> dict[str, float]:
-    """The values at which one parameter is fixed, which stop at its bounds."""
+def _fixed_values(problem: Problem, index: int, fitted: Parameter) -> dict[str, float]:
+    """The values at which to fix one parameter, by kind of variation, clipped to its bounds."""
     if math.isnan(fitted.error):
         return {"held": fitted.value}
     nuisances = problem.likelihood.nuisances
@@ -141,34 +146,39 @@ def _settings(problem: Problem, index: int, fitted: Parameter) -> dict[str, floa
     return {"held": fitted.value, "up": up, "down": down}
 
 
-def _groups(problem: Problem, groups: Mapping[str, str | Sequence[str]]) -> dict[str, list[int]]:
+def _group_indices(
+    problem: Problem, groups: Mapping[str, str | Sequence[str]]
+) -> dict[str, list[int]]:
+    """The indices in θ of each group's members, including the group ``ALL_CONSTRAINED``."""
     if ALL_CONSTRAINED in groups:
         raise InputError(f"the group {ALL_CONSTRAINED!r} is always there; choose another name")
-    members = {name: _positions(problem, patterns) for name, patterns in groups.items()}
+    members = {name: _matching_indices(problem, patterns) for name, patterns in groups.items()}
     members[ALL_CONSTRAINED] = np.flatnonzero(problem.likelihood.nuisances.constrained).tolist()
     return {name: positions for name, positions in members.items() if positions}
 
 
-def _positions(problem: Problem, patterns: str | Sequence[str]) -> list[int]:
-    """Where in θ the patterns fit. The name of a per-bin modifier stands for all its bins."""
+def _matching_indices(problem: Problem, patterns: str | Sequence[str]) -> list[int]:
+    """The indices in θ that the patterns match. A per-bin modifier's name matches all its bins."""
     names = problem.likelihood.nuisances.names
     chosen: set[str] = set()
     bins = [name for name in names if name.endswith("]")]
     for pattern in [patterns] if isinstance(patterns, str) else patterns:
-        whole = [name for name in bins if matches(pattern, [name.rpartition("[")[0]])]
-        own = matches(pattern, names) if whole else matching(pattern, names, "free parameter")
-        chosen.update(whole, own)
+        by_modifier = [name for name in bins if matches(pattern, [name.rpartition("[")[0]])]
+        by_name = (
+            matches(pattern, names) if by_modifier else matching(pattern, names, "free parameter")
+        )
+        chosen.update(by_modifier, by_name)
     return [index for index, name in enumerate(names) if name in chosen]
 
 
-def _size(impact: Impact) -> float:
-    """The largest shift. An end that comes or goes outweighs all."""
+def _largest_shift(impact: Impact) -> float:
+    """The largest shift of an end, for ranking. It is infinite if an end appears or vanishes."""
     sets = [one for one in (impact.held, impact.up, impact.down) if one]
     shifts = [abs(shift) for one in sets for shift in (one.lower_shift, one.upper_shift)]
     return max((math.inf if math.isnan(shift) else shift for shift in shifts), default=0.0)
 
 
-def _warnings(nominal: Sets) -> list[str]:
+def _nominal_warnings(nominal: Sets) -> list[str]:
     statistic = nominal.inversion.statistic
     messages = nominal.warnings()
     error = max((end.error for end in nominal.ours), default=0.0)

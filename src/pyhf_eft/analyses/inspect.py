@@ -1,4 +1,10 @@
-"""An overview of a model's coefficients, and of what may go wrong with them."""
+"""The ``inspect`` analysis: an overview of a model's coefficients, and of what may go wrong.
+
+Each coefficient is examined alone on SM Asimov data. Its range is where q reaches the 95% value of
+Wilks' theorem. The Gaussian limit makes that a polynomial equation, whose outermost roots are
+refined by conditional fits if the model has nuisance parameters or ratios. Those fits are local, so
+the range is only a rough guide.
+"""
 
 from __future__ import annotations
 
@@ -34,16 +40,18 @@ from pyhf_eft.workspace.pyhf_model.modifiers import sample_factors
 from pyhf_eft.workspace.pyhf_model.validation import input_warnings
 from pyhf_eft.workspace.storage.changes import changes_of
 
-#: The time grows with the square of the number of coefficients, and is about 20 s for so many.
+#: The time grows with the square of the number of coefficients, and is about 20 s at this limit.
 MAX_COEFFICIENTS = 1000
-#: q at the ends of a 95% Wilks set.
-_CRITICAL = 3.841
-#: A negative yield within so many times the range is mentioned.
-_NEAR = 6.0
-#: The q that stands for a value outside the model.
-_OUTSIDE = 100.0
-#: The precision of a range, as a share of its linear estimate.
-_PRECISION = 1e-3
+#: The value of q at the ends of a 95% Wilks set, which is 1.96².
+_CRITICAL_Q = 3.841
+#: A negative yield gets a warning if it occurs within this multiple of the expected range. A larger
+#: multiple would warn of values that a fit is unlikely to reach.
+_NEGATIVE_YIELD_RANGE = 6.0
+#: q is infinite outside the model, so it is capped for the root finder, far above the critical q.
+_MAX_Q = 100.0
+#: The tolerance of an end of the range, as a share of its first estimate. It is finer than the
+#: digits that the table prints.
+_RANGE_TOLERANCE = 1e-3
 
 
 @with_options
@@ -92,25 +100,29 @@ def inspect(model: Any) -> Inspection:
             for sample in channel["samples"]
         }
     distinct = {key: set(ms) for key, ms in monomials.items()}
-    every = ordered(set().union(*distinct.values()))
-    present = {key: set(coefficient_names(ms)) for key, ms in distinct.items() if key}
+    all_monomials = ordered(set().union(*distinct.values()))
+    coefficients_by_sample = {
+        key: set(coefficient_names(ms)) for key, ms in distinct.items() if key
+    }
     summaries = []
     for name in Progress(True).each("inspect", names, "coefficients"):
         problem = set_up(None, model, name, blind=True, held={n: 0.0 for n in names if n != name})
-        # On these data the fit is known without fitting.
+        # On SM Asimov data the best fit is the SM, with nominal nuisance parameters.
         fit = Fit(problem.likelihood, np.zeros(1), problem.likelihood.nuisances.nominal, 0.0)
         notes += problem.notes
         bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
-        (low, below), (high, above) = (_reach(problem, fit, s) for s in (-1, 1))
+        (low, dominant_low), (high, dominant_high) = (_range_end(problem, fit, s) for s in (-1, 1))
         summaries.append(
             CoefficientSummary(
                 name=name,
-                terms=tuple(format_monomial(m) for m in every if name in m),
-                samples=tuple(key for key in present if name in present[key]),
+                terms=tuple(format_monomial(m) for m in all_monomials if name in m),
+                samples=tuple(
+                    key for key in coefficients_by_sample if name in coefficients_by_sample[key]
+                ),
                 bounds=bounds,
                 kind=kind_of(fit, name),
                 sensitivity=(max(low, bounds[0]), min(high, bounds[1])),
-                dominant=(below, above),
+                dominant=(dominant_low, dominant_high),
             )
         )
         if not fit.information.root.any():
@@ -119,7 +131,7 @@ def inspect(model: Any) -> Inspection:
             f"The yield in bin {where} is negative for {name} between {left:.4g} and {right:.4g}. "
             "Those values are outside the model."
             for left, right, where in negative_ranges(problem, fit)
-            if right > _NEAR * low and left < _NEAR * high
+            if right > _NEGATIVE_YIELD_RANGE * low and left < _NEGATIVE_YIELD_RANGE * high
         ]
         notes += map(str, concerns(problem, [fit], "asymptotic"))
     return Inspection(
@@ -135,24 +147,28 @@ def inspect(model: Any) -> Inspection:
     )
 
 
-def _reach(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
-    """The outermost value on one side that is 1.96σ from the SM, and the term that leads there."""
+def _range_end(problem: Problem, fit: Fit, side: int) -> tuple[float, str]:
+    """The outermost value on one side that is 1.96σ from the SM, and the dominant term there."""
     if not fit.information.root.any():
         return side * math.inf, "none"
     series = (
         fit.likelihood.basis.along(fit.c, 0) @ regularised_information(fit, problem.data).root.T
     )
     equation = squared_norm(series)
-    equation[0] = -_CRITICAL
+    equation[0] = -_CRITICAL_Q
     value = float(real_roots(equation)[0 if side < 0 else -1])
     if len(fit.theta) or isinstance(fit.likelihood.basis, Ratios):
-        value = _refitted(problem, fit, value)
+        value = _refined_end(problem, fit, value)
     sizes = np.linalg.norm(series, axis=1) * min(abs(value), 1e10) ** np.arange(len(series))
     return value, {1: "linear", 2: "square"}.get(int(sizes.argmax()), "higher")
 
 
-def _refitted(problem: Problem, fit: Fit, estimate: float) -> float:
-    """The same from fits, since nuisance parameters have bounds, and multiply the terms too."""
+def _refined_end(problem: Problem, fit: Fit, estimate: float) -> float:
+    """The value near ``estimate`` at which conditional fits give the critical q, or else ±∞.
+
+    The estimate is from the Gaussian limit, which ignores that nuisance parameters have bounds and
+    that they multiply the EFT terms too.
+    """
     likelihood, data = fit.likelihood, problem.data
 
     def excess(value: float) -> float:
@@ -162,9 +178,11 @@ def _refitted(problem: Problem, fit: Fit, estimate: float) -> float:
             q = problem.fitter.minima(start, Box(c, c), data, retry=False).deviance[0]
         else:
             q = evaluated(likelihood, c[None], data)[0].deviance
-        return math.sqrt(min(max(q, 0.0), _OUTSIDE)) - math.sqrt(_CRITICAL)
+        return math.sqrt(min(max(q, 0.0), _MAX_Q)) - math.sqrt(_CRITICAL_Q)
 
     far = math.copysign(likelihood.infinite[0], estimate)
     second = estimate * (1.1 if excess(estimate) < 0 else 0.9)
-    found = root(excess, estimate, second, _PRECISION * abs(estimate), (min(far, 0), max(far, 0)))
+    found = root(
+        excess, estimate, second, _RANGE_TOLERANCE * abs(estimate), (min(far, 0), max(far, 0))
+    )
     return math.copysign(math.inf, estimate) if found is None else found

@@ -1,4 +1,9 @@
-"""The confidence set of a coefficient: {c : p(c) > 1 − CL}."""
+"""The ``interval`` analysis: the confidence set {c : p(c) > 1 − CL} of a coefficient.
+
+The set is a Neyman construction ordered by the profile likelihood ratio (arXiv:2207.01350), and
+covers as well as the chosen distribution of q holds. This module checks the arguments.
+``many_intervals`` runs a task for each coefficient, and ``one_interval`` computes its sets.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""CLs limits on one coefficient, for both of its signs."""
+"""The ``limit`` analysis: CLs limits on one coefficient, for both of its signs.
+
+CLs is CLs+b / CLb (A. L. Read, J. Phys. G 28 (2002) 2693). It is never below the p-value, so the
+limits are conservative, and do not exclude values that the data have no sensitivity to.
+``inversion.cls_limits`` finds the outermost values at which CLs crosses 1 − CL.
+"""
 
 from __future__ import annotations
 
@@ -76,11 +81,11 @@ def limit(
     complete = found.complete
     if expected and not blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
-        forecast = find_limits(
+        on_asimov = find_limits(
             statistic.using(chosen.statistic.name).for_expected_limit(), 1 - level, expected=False
         )
-        asimov, complete = forecast.result.ranges[0], complete and forecast.result.complete
-        notes += elsewhere("On the Asimov data", forecast.result.shortfalls)
+        asimov, complete = on_asimov.result.ranges[0], complete and on_asimov.result.complete
+        notes += elsewhere("On the Asimov data", on_asimov.result.shortfalls)
     result = Limit(
         poi=problem.tested[0],
         cl=level,
@@ -100,7 +105,7 @@ def limit(
 def limit_statistic(
     name: str, profile: Profile, method: Method, clipped: bool = False
 ) -> Statistic:
-    """A statistic that can set a limit."""
+    """The test statistic of this name. ``q0`` is refused, since it cannot set a limit."""
     if name == "q0":
         raise InputError("'q0' tests the SM alone and gives no limit; use 't' or 'qtilde'")
     return statistic_for(name, profile, method, clipped)

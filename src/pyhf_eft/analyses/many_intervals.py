@@ -1,4 +1,10 @@
-"""The sets of several coefficients, one task each, which share their global minima."""
+"""Compute the sets of several coefficients as separate tasks that share their global minima.
+
+A *row* is one tested coefficient with the coefficients that are profiled for it. Rows that free the
+same coefficients have the same global minimum, so their minima are compared once all have finished.
+A row that missed the lowest is computed again, starting from it. In the end such rows agree on the
+minimum, or else their results have a warning and are not ``complete``.
+"""
 
 from __future__ import annotations
 
@@ -25,23 +31,27 @@ from pyhf_eft.workspace.storage.changes import changes_of
 
 #: The coefficient to test, or None for the model's own, and those to profile.
 Row = tuple[str | None, str | Sequence[str]]
-#: Values of the coefficients at minima that are known.
+#: The coefficients' values at known minima, which serve as starts for a search.
 _Hints = list[dict[str, float]]
 
-#: A row is done again if another one has found a global minimum that is lower by this.
-_LOWER = 1e-3
-_ATTEMPTS = 4
-_TOO_HIGH = (
+#: A row is repeated if another row has found a −2 ln L that is lower by more than this. It is above
+#: the precision of a converged fit, and too small to move an end visibly.
+_MINIMUM_TOLERANCE = 1e-3
+#: A repeated row may find a still lower minimum, which makes other rows repeat in turn. This limit
+#: bounds the time for that.
+_MAX_ATTEMPTS = 4
+_MISSED_MINIMUM_WARNING = (
     "The fits of another coefficient found a lower global minimum than this set rests on, also "
-    f"after {_ATTEMPTS} attempts. Its q is too small, so it is too wide; try another --seed."
+    f"after {_MAX_ATTEMPTS} attempts. Its q is too small, so it is too wide; try another --seed."
 )
-#: How many minima the rows share.
-_SHARED = 8
+#: A row passes on at most this many of its lowest minima. More would make a missed minimum less
+#: likely, but each is one more start in the other rows' searches.
+_MAX_SHARED_MINIMA = 8
 
 
 @dataclass(frozen=True)
-class _Work:
-    """Computes rows. It is sent whole to each worker."""
+class _RowWork:
+    """Computes the sets of one row. It is sent whole to each worker."""
 
     data: Any
     model: Any
@@ -71,7 +81,7 @@ class _Work:
         return [
             {
                 "results": store(results),
-                "minima": _minima(profile),
+                "minima": _lowest_minima(profile),
                 "deviance": profile.best.deviance,
             }
         ]
@@ -88,18 +98,22 @@ def rows_for(
 def each_interval(
     data: Any, model: Any, rows: Sequence[Row], request: Request
 ) -> Generator[tuple[int, list[Interval]], None, None]:
-    """The position and the results of each row as it finishes. A row may come again, mended."""
+    """Yield the index and the results of each row as it finishes.
+
+    A row that is repeated from a lower minimum is yielded again, and the later results hold.
+    """
     method = request.method
     method.check_reach(1 - max(request.levels))
-    work = _Work(data, model, replace(request, method=method._for_a_task()))
+    work = _RowWork(data, model, replace(request, method=method._for_a_task()))
     first = work.problem(rows[0])
-    for poi, _ in rows[1:]:  # a slip in the last name must not cost the hours before it
+    # Check all names now, so that a typo in the last one does not waste hours of work.
+    for poi, _ in rows[1:]:
         tested_names(model, poi)
-    runner, inner = method._runner(first), method._runner(first)
+    runner, inner_runner = method._runner(first), method._runner(first)
 
-    def here(task: tuple[Row, _Hints]) -> list[Any]:
+    def solve_locally(task: tuple[Row, _Hints]) -> list[Any]:
         row, known = task
-        return work.solve(first if row is rows[0] else work.problem(row), known, inner)
+        return work.solve(first if row is rows[0] else work.problem(row), known, inner_runner)
 
     hints = _shared_minima(first, rows, request)
     settings = {**vars(request), "method": method._settings}
@@ -123,37 +137,44 @@ def each_interval(
         ]
 
     waiting = list(range(len(rows)))
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(_MAX_ATTEMPTS):
         tasks = {(number, 1): (rows[number], hints) for number in waiting}
         job = functools.partial(digest, "intervals", first.roles, rows, settings, attempt)
         earlier_job = functools.partial(digest, "intervals", first.roles, earlier, attempt)
-        finished = runner.each(job, work, tasks, here, earlier_job)
-        with closing(finished), _counted(runner, len(tasks)) as count:
+        finished = runner.each(job, work, tasks, solve_locally, earlier_job)
+        with closing(finished), _row_progress(runner, len(tasks)) as finish_row:
             for (number, _), (record,) in finished:
                 records[number] = record
-                count()
+                finish_row()
                 yield number, restored(number)
-        waiting, hints = _too_high(records)
+        waiting, hints = _rows_to_repeat(records)
         if not waiting:
             return
     for number in waiting:
-        yield number, [replace(one, complete=False) for one in restored(number, _TOO_HIGH)]
+        yield (
+            number,
+            [replace(one, complete=False) for one in restored(number, _MISSED_MINIMUM_WARNING)],
+        )
 
 
-def _minima(profile: Profile) -> _Hints:
+def _lowest_minima(profile: Profile) -> _Hints:
     names = profile.problem.likelihood.coefficients
-    return [dict(zip(names, fit.c.tolist(), strict=True)) for fit in profile.found.fits[:_SHARED]]
+    return [
+        dict(zip(names, fit.c.tolist(), strict=True))
+        for fit in profile.found.fits[:_MAX_SHARED_MINIMA]
+    ]
 
 
 @single_threaded
 def _shared_minima(first: Problem, rows: Sequence[Row], request: Request) -> _Hints:
+    """The minima of the first row as starts for all rows, if it profiles several coefficients."""
     if len(rows) == 1 or len(first.profiled) < 2 or is_linear(first, request.method):
         return []
-    return _minima(Profile(first, request.method.seed))
+    return _lowest_minima(Profile(first, request.method.seed))
 
 
-def _too_high(records: Mapping[int, Mapping[str, Any]]) -> tuple[list[int], _Hints]:
-    """The rows that missed the lowest minimum of their coefficients, and the minima they need."""
+def _rows_to_repeat(records: Mapping[int, Mapping[str, Any]]) -> tuple[list[int], _Hints]:
+    """The rows that missed a lower minimum that another row found, and the starts to give them."""
     searched = {number: record for number, record in sorted(records.items()) if record["minima"]}
     rows, hints = [], []
     for number, record in searched.items():
@@ -163,20 +184,20 @@ def _too_high(records: Mapping[int, Mapping[str, Any]]) -> tuple[list[int], _Hin
             if one["minima"][0].keys() == record["minima"][0].keys()
         ]
         lowest = min(alike, key=lambda one: one["deviance"])
-        if lowest["deviance"] < record["deviance"] - _LOWER:
+        if lowest["deviance"] < record["deviance"] - _MINIMUM_TOLERANCE:
             rows.append(number)
             hints += [hint for hint in lowest["minima"] if hint not in hints]
     return rows, hints
 
 
 @contextmanager
-def _counted(runner: Runner, total: int) -> Iterator[Callable[[], None]]:
-    """Show "coefficient i of n", if there are several."""
+def _row_progress(runner: Runner, total: int) -> Iterator[Callable[[], None]]:
+    """Show "coefficient i of n" for several rows. Yields the function to call after each row."""
     progress, done = runner.progress if total > 1 else Progress(False), itertools.count(2)
 
-    def count() -> None:
+    def finish_row() -> None:
         progress.describe(f"coefficient {min(next(done), total)} of {total}")
         progress.advance()
 
     with progress.stage(f"coefficient 1 of {total}", total, "sets"):
-        yield count
+        yield finish_row

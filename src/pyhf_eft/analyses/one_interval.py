@@ -1,4 +1,9 @@
-"""The confidence sets of one coefficient, as results."""
+"""Compute the confidence sets of one coefficient, and fill in their results.
+
+In general ``inversion.confidence_sets`` inverts the test along a scan of the profile likelihood. A
+Gaussian measurement that is linear in unbounded coefficients is solved by least squares instead,
+which is exact (arXiv:2207.01350, §3.1).
+"""
 
 from __future__ import annotations
 
@@ -29,15 +34,17 @@ from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.kinds.interval import ExpectedScan, Interval, ProfileScan, as_pieces
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
-#: What one set counts in the progress, in p-values: the scan, and two ends.
-_SET_COST = 3.5
-#: The values at which q of a linear model is listed, in units of the widest set's half-width.
-_LINEAR_SCAN = np.linspace(-1.3, 1.3, 27)
+#: The weight of one set in the progress bar, where one p-value has the weight 1. It is a guess for
+#: the scan and two ends, and affects no result.
+_PROGRESS_PER_SET = 3.5
+#: The points at which a linear model's q is listed, in units of the widest set's half-width. They
+#: reach 30% beyond the ends, so that a plot shows the crossings.
+_LINEAR_SCAN_POINTS = np.linspace(-1.3, 1.3, 27)
 
 
 @dataclass(frozen=True)
 class Request:
-    """What is asked of each coefficient."""
+    """What to compute for each coefficient. The field names are part of a checkpoint's key."""
 
     levels: Sequence[float]
     method: Method
@@ -54,52 +61,58 @@ def is_linear(problem: Problem, method: Method) -> bool:
 
 
 def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Interval]:
-    """One result for each level."""
+    """The set of the profile's tested coefficient at each level, from a scan of q."""
     problem, method, blind = profile.problem, request.method, request.blind
-    name, is_twice = problem.tested[0], request.expected and not blind
+    name, needs_asimov_scan = problem.tested[0], request.expected and not blind
     with runner.progress.stage(
-        f"set of {name}", 1 + _SET_COST * len(request.levels) * (1 + is_twice)
+        f"set of {name}", 1 + _PROGRESS_PER_SET * len(request.levels) * (1 + needs_asimov_scan)
     ):
-        chosen = forecast = find_sets(TwoSided(profile, method, runner), request.levels)
+        chosen = on_asimov = find_sets(TwoSided(profile, method, runner), request.levels)
         statistic = chosen.statistic
-        sm, notes = sm_test(statistic)
+        sm, sm_notes = sm_test(statistic)
         power = [
             powers(statistic, [end.value if end.kind == "crossing" else None for end in sets.ours])
             for sets in chosen.result
         ]
-        if is_twice:
+        if needs_asimov_scan:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
-            forecast = find_sets(asimov.using(statistic.name), request.levels)
-    best, flat = determined(profile.best, problem.box)
-    results, has_forecast = [], request.expected or blind
-    for level, found, foreseen, (at_ends, powerless) in zip(
-        request.levels, chosen.result, forecast.result, power, strict=True
+            on_asimov = find_sets(asimov.using(statistic.name), request.levels)
+    best, flat_warnings = determined(profile.best, problem.box)
+    results, has_expected = [], request.expected or blind
+    for level, found, expected, (at_ends, power_notes) in zip(
+        request.levels, chosen.result, on_asimov.result, power, strict=True
     ):
         messages = [
-            *(_dependence(profile.best) or flat),
+            *(_insensitivity_warnings(profile.best) or flat_warnings),
             *found.warnings(),
-            *powerless,
-            *notes,
+            *power_notes,
+            *sm_notes,
             *statistic.warnings(found.points),
         ]
-        messages += elsewhere("On the Asimov data", foreseen.shortfalls() if is_twice else [])
+        messages += elsewhere(
+            "On the Asimov data", expected.shortfalls() if needs_asimov_scan else []
+        )
         results.append(
             Interval(
                 poi=name,
                 cl=level,
                 best_fit=float(best[0]),
-                intervals=_pairs(found.ours, "value"),
-                errors=_pairs(found.ours, "error"),
-                ends=_pairs(found.ours, "kind"),
+                intervals=_field_by_piece(found.ours, "value"),
+                errors=_field_by_piece(found.ours, "error"),
+                ends=_field_by_piece(found.ours, "kind"),
                 power=as_pieces(at_ends),
-                wilks_intervals=_pairs(found.wilks, "value"),
-                expected_intervals=_pairs(foreseen.ours, "value") if has_forecast else None,
-                expected_wilks_intervals=_pairs(foreseen.wilks, "value") if has_forecast else None,
+                wilks_intervals=_field_by_piece(found.wilks, "value"),
+                expected_intervals=_field_by_piece(expected.ours, "value")
+                if has_expected
+                else None,
+                expected_wilks_intervals=_field_by_piece(expected.wilks, "value")
+                if has_expected
+                else None,
                 sm=sm,
                 distribution=found.inversion.distribution,
                 scan=found.trace(),
-                complete=found.complete and foreseen.complete,
-                expected_scan=_expected_scan(foreseen) if is_twice else None,
+                complete=found.complete and expected.complete,
+                expected_scan=_expected_scan(expected) if needs_asimov_scan else None,
                 **provenance_of(chosen, found.points, blind, messages),
             )
         )
@@ -107,36 +120,36 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
 
 
 def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
-    """The same by least squares, where :func:`is_linear`."""
+    """The set at each level by least squares, for a problem for which :func:`is_linear` holds."""
     likelihood, name, method = problem.likelihood, problem.tested[0], request.method
     fit = Fit(likelihood, np.zeros(len(problem.mask)), np.zeros(0), 0.0)
     templates = fit.information.terms @ likelihood.basis.powers
     others = column_span(unit_columns(templates[:, 1:]))
-    own = templates[:, 0] - others @ (others.T @ templates[:, 0])
-    length, best, error = float(np.linalg.norm(own)), math.nan, math.inf
+    residual_template = templates[:, 0] - others @ (others.T @ templates[:, 0])
+    length, best, error = float(np.linalg.norm(residual_template)), math.nan, math.inf
     if length > RANK_TOLERANCE * np.linalg.norm(templates[:, 0]):
-        best, error = float(own @ problem.data) / length**2, 1 / length
+        best, error = float(residual_template @ problem.data) / length**2, 1 / length
     is_flat, kind = math.isinf(error), "unbounded" if math.isinf(error) else "crossing"
     centre, q = (0.0, 0.0) if is_flat else (best, (best / error) ** 2)
-    messages = [*(_dependence(fit) or determined(fit, problem.box)[1]), *problem.notes]
+    messages = [*(_insensitivity_warnings(fit) or determined(fit, problem.box)[1]), *problem.notes]
     if is_flat:
         messages.append(f"The set of {name} is unbounded below and unbounded above.")
-    pulls = _LINEAR_SCAN * significance(1 - max(request.levels))
+    pulls = _LINEAR_SCAN_POINTS * significance(1 - max(request.levels))
     values = tuple((centre + pulls * (1.0 if is_flat else error)).tolist())
     pvalue, results = float(special.chdtrc(1, q)), []
     for level in request.levels:
-        height = significance(1 - level)
-        pieces = ((centre - height * error, centre + height * error),)
-        foreseen = (
-            ((-height * error, height * error),) if request.expected or request.blind else None
+        n_sigma = significance(1 - level)
+        pieces = ((centre - n_sigma * error, centre + n_sigma * error),)
+        expected = (
+            ((-n_sigma * error, n_sigma * error),) if request.expected or request.blind else None
         )
         scan = ProfileScan(
-            values, tuple((pulls**2 * (not is_flat)).tolist()), (height**2,) * len(pulls)
+            values, tuple((pulls**2 * (not is_flat)).tolist()), (n_sigma**2,) * len(pulls)
         )
         # Under the SM the estimate is a unit Gaussian around 0, in units of its error.
         power = [
-            None if is_flat else float(special.ndtr([-height - x, x - height]).sum())
-            for x in (centre / error - height, centre / error + height)
+            None if is_flat else float(special.ndtr([-n_sigma - x, x - n_sigma]).sum())
+            for x in (centre / error - n_sigma, centre / error + n_sigma)
         ]
         notes = [*messages, *power_warnings(problem, power)]
         on_asimov = ExpectedScan(tuple(value - centre for value in values), scan.q)
@@ -150,8 +163,8 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 ends=((kind, kind),),
                 power=as_pieces(power),
                 wilks_intervals=pieces,
-                expected_intervals=foreseen,
-                expected_wilks_intervals=foreseen,
+                expected_intervals=expected,
+                expected_wilks_intervals=expected,
                 sm=SMTest(q, pvalue, 0.0, pvalue),
                 distribution="chi2",
                 scan=scan,
@@ -170,12 +183,13 @@ def _expected_scan(found: Sets) -> ExpectedScan:
     return ExpectedScan(values, tuple(statistic.observed(np.array([c])) for c in values))
 
 
-def _pairs(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, Any], ...]:
+def _field_by_piece(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, Any], ...]:
+    """One field of each end of a set, as a (lower, upper) pair for each piece."""
     return as_pieces([getattr(end, field) for end in ends])
 
 
-def _dependence(best: Fit) -> list[str]:
-    """The warning for a first coefficient that the data do not depend on."""
+def _insensitivity_warnings(best: Fit) -> list[str]:
+    """A warning if the data do not depend on the tested coefficient, which is the first."""
     own = best.likelihood.basis.powers[:, 0] > 0
     if best.information.search_root[:, own].any():
         return []

@@ -1,4 +1,9 @@
-"""The test of one point, jointly in any number of coefficients."""
+"""The ``test`` analysis: the test of one point, jointly in any number of coefficients.
+
+The statistic is the profile likelihood ratio q (arXiv:2207.01350, §2), and the p-value is the upper
+tail of its distribution under the chosen method. A sampled p-value that misses the requested
+precision is sampled once more, and its remaining error is reported.
+"""
 
 from __future__ import annotations
 
@@ -23,8 +28,9 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.kinds.point_test import PointTest
 
-#: An estimated error may exceed its goal by this factor, being uncertain itself.
-_ENOUGH = 1.1
+#: A p-value is sampled again only if its error exceeds the goal by more than this factor. The
+#: allowance is there because the error is itself an estimate.
+_MAX_ERROR_RATIO = 1.1
 
 
 @with_options
@@ -69,7 +75,7 @@ def test_point(
     statistic: Statistic = TwoSided(fits, method)
     with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):
         chosen = choose_at(statistic, point)
-        statistic = _precise(chosen.statistic, point)
+        statistic = _with_enough_samples(chosen.statistic, point)
         q, estimate, notes = fits.q(point), statistic.pvalue(point), []
         if math.isinf(q):
             notes.append(problem.outside(point))
@@ -77,7 +83,7 @@ def test_point(
             notes.append(statistic.ran_out("the p-value"))
         clb = cls = None
         try:
-            clb, cls = _cls(statistic, point)
+            clb, cls = _clb_and_cls(statistic, point)
         except FitError:
             raise
         except (ComputationError, InputError) as error:
@@ -108,7 +114,7 @@ test_point.__test__ = False  # type: ignore[attr-defined]
 
 
 def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
-    """The test of the SM, and why if it has no p-value."""
+    """The test of the SM and its warnings, which give the reason if there is no p-value."""
     problem = statistic.problem
     if not problem.allows(problem.sm):
         note = f"The bounds of {', '.join(problem.tested)} exclude the SM, so it is not tested."
@@ -125,8 +131,8 @@ def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
     return test, notes + statistic.failures()
 
 
-def _cls(statistic: Statistic, point: Array) -> tuple[float, float]:
-    """CLb and CLs."""
+def _clb_and_cls(statistic: Statistic, point: Array) -> tuple[float, float]:
+    """CLb and CLs at the point. It raises an error if the toys give only a bound on CLb."""
     sm, clb = statistic.distribution(point, statistic.problem.sm), statistic.clb(point)
     own = statistic.distribution(point)
     if clb.is_bound and own is not sm:
@@ -134,11 +140,12 @@ def _cls(statistic: Statistic, point: Array) -> tuple[float, float]:
     return clb.value, cls_of(statistic.observed(point), own, sm).value
 
 
-def _precise(statistic: Statistic, point: Array) -> Statistic:
-    """Sample more if the usual number of samples misses the precision that was asked for."""
+def _with_enough_samples(statistic: Statistic, point: Array) -> Statistic:
+    """The statistic, with more samples if its p-value at the point misses the precision."""
     precision, (p, error, _) = statistic.method.precision, statistic.pvalue(point)
+    # The precision is stated for p = 0.05. Above that, the goal grows like a binomial error.
     goal = precision * math.sqrt(max(p * (1 - p) / (0.05 * 0.95), 1.0))
-    if statistic.name == "toys" or error <= _ENOUGH * goal:
+    if statistic.name == "toys" or error <= _MAX_ERROR_RATIO * goal:
         return statistic
-    # With a margin, but never more than four times the samples.
+    # Aim 20% below the goal, but at most halve the error, which takes four times the samples.
     return statistic.with_precision(precision * max(0.8 * goal / error, 0.5))

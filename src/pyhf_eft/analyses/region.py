@@ -1,4 +1,9 @@
-"""The confidence region of two coefficients."""
+"""The ``region`` analysis: the joint confidence region of two coefficients.
+
+The region holds the points whose p-value exceeds 1 − CL (arXiv:2207.01350, §4).
+``inversion.plane_outlines`` traces its outline on grids around the minima. The result is
+``complete`` only if all minima are provably known and the grids enclose and resolve every island.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +30,9 @@ from pyhf_eft.inversion.plane_outlines import Outlines, find_outlines
 from pyhf_eft.results.caveats import Caveat, elsewhere
 from pyhf_eft.results.kinds.region import Contour, Region
 
-#: What a region usually counts in the progress, in p-values.
-_USUAL_COST = 100
+#: The weight of a region in the progress bar, where one p-value has the weight 1. It is a first
+#: guess, which the bar raises if the work takes longer.
+_PROGRESS_PER_REGION = 100
 
 
 @with_options
@@ -79,28 +85,28 @@ def region(
     if isinstance(pois, str) or len(pois) != 2:
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
     problem = prepare_problem(data, model, pois, profile, blind=blind)
-    given = None if ranges is None else [_window(problem, ranges)]
+    windows = None if ranges is None else [_window(problem, ranges)]
     statistic: Statistic = TwoSided(Profile(problem, method.seed), method)
     known = [problem.sm] if problem.allows(problem.sm) else []
-    with statistic.runner.progress.stage(f"region of {' and '.join(pois)}", _USUAL_COST):
+    with statistic.runner.progress.stage(f"region of {' and '.join(pois)}", _PROGRESS_PER_REGION):
         chosen = choose(
             statistic,
-            lambda one: find_outlines(one, [1 - level for level in levels], given),
+            lambda one: find_outlines(one, [1 - level for level in levels], windows),
             lambda one, found: one.concerns(found.extremes),
             known,
         )
         statistic, found = chosen.statistic, chosen.result
         sm, notes = sm_test(statistic)
-        complete = given is None and _is_complete(statistic, found)
-        foreseen: Sequence[Any] = [None] * len(levels)
+        complete = windows is None and _is_complete(statistic, found)
+        expected_islands: Sequence[Any] = [None] * len(levels)
         if expected and not blind:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(statistic.name)
-            forecast = find_outlines(asimov, [1 - level for level in levels], given)
-            foreseen = forecast.ours
-            complete &= _is_complete(asimov, forecast)
-            notes += elsewhere("On the Asimov data", _warnings(asimov, forecast))
-    contours = tuple(map(Contour, levels, found.ours, found.wilks, foreseen))
-    best, flat = determined(statistic.profile.best, problem.box)
+            on_asimov = find_outlines(asimov, [1 - level for level in levels], windows)
+            expected_islands = on_asimov.ours
+            complete &= _is_complete(asimov, on_asimov)
+            notes += elsewhere("On the Asimov data", _region_warnings(asimov, on_asimov))
+    contours = tuple(map(Contour, levels, found.ours, found.wilks, expected_islands))
+    best, flat_warnings = determined(statistic.profile.best, problem.box)
     result = Region(
         pois=(problem.tested[0], problem.tested[1]),
         best_fit=(float(best[0]), float(best[1])),
@@ -108,13 +114,19 @@ def region(
         sm=sm,
         complete=complete,
         distribution=", ".join(sorted(statistic.names)),
-        **provenance_of(chosen, found.extremes, blind, notes + flat + _warnings(statistic, found)),
+        **provenance_of(
+            chosen,
+            found.extremes,
+            blind,
+            notes + flat_warnings + _region_warnings(statistic, found),
+        ),
     )
     announce(result.warnings)
     return result
 
 
 def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
+    """The checked ``ranges`` as the window to scan."""
     if len(ranges) != 2 or any(len(pair) != 2 or not pair[0] < pair[1] for pair in ranges):
         raise InputError("a region's ranges are (low, high) for each of its two coefficients")
     low, high = (problem.point(corner) for corner in zip(*ranges, strict=True))
@@ -122,17 +134,14 @@ def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
 
 
 def _is_complete(statistic: Statistic, found: Outlines) -> bool:
+    """Whether no island can be missing: all minima are known, and the grids show each island."""
     is_drawn = all(grid.resolved and not grid.open for grid in found.grids) and not found.lost
     return is_drawn and statistic.profile.found.complete
 
 
-def _warnings(statistic: Statistic, found: Outlines) -> list[str]:
-    problem, grids, points, notes = (
-        statistic.problem,
-        found.grids,
-        found.extremes,
-        list(found.notes),
-    )
+def _region_warnings(statistic: Statistic, found: Outlines) -> list[str]:
+    problem, grids, points = statistic.problem, found.grids, found.extremes
+    notes = list(found.notes)
     if any(grid.open for grid in grids):
         notes.append(
             "The region reaches the edge of the scanned range, so only a part of it is shown. It "

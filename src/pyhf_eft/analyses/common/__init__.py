@@ -1,1 +1,1 @@
-"""What all analyses share: the options that change a model, and the record in a result."""
+"""What all analyses share: the options that change a model, and the common fields of results."""

@@ -30,14 +30,15 @@ from pyhf_eft.workspace.storage.changes import record
 
 _R = TypeVar("_R")
 
-_DOCUMENTATION = """\
+#: ``with_options`` adds these lines to the "Args" section of each analysis's docstring.
+_OPTION_DOCS = """\
 name: What legends and tables call the result.
 keep: The only coefficients to keep.
 linear: Whether to keep only the linear terms.
-fix: The value at which to hold the parameters that each name or pattern fits; None for their
-    nominal value. A name or a list of them stands for that.
+fix: A dict from names or patterns to the value at which to hold those parameters, or to None for
+    their nominal values. A single name or a list of names also means nominal values.
 stat_only: Whether to hold every constrained parameter at its nominal value.
-at_best_fit: Whether those two hold parameters at the global fit in place of nominal values.
+at_best_fit: Whether ``fix`` and ``stat_only`` use the global fit in place of nominal values.
 drop_bins: Patterns of the bins to leave out.
 floor: The least total yield of a bin.
 lumi_scale: Project a blind result to this many times the luminosity.
@@ -66,7 +67,7 @@ class Options:
         )
 
     @property
-    def _fitted(self) -> list[str]:
+    def _best_fit_patterns(self) -> list[str]:
         """The patterns of ``fix`` that take their values from the global fit."""
         return [name for name, value in self.fixes.items() if self.at_best_fit and value is None]
 
@@ -93,15 +94,15 @@ class Options:
             loaded = keep(loaded, self.keep if len(self.keep) else None, linear=self.linear)
         if self.lumi_scale is not None:
             loaded = scale_luminosity(loaded, self.lumi_scale)
-        stated = {k: v for k, v in self.fixes.items() if k not in self._fitted}
-        free = configure(loaded, fix=stated) if stated else loaded
+        fixed_now = {k: v for k, v in self.fixes.items() if k not in self._best_fit_patterns}
+        free = configure(loaded, fix=fixed_now) if fixed_now else loaded
         loaded = (
             configure(free, stat_only=True) if self.stat_only and not self.at_best_fit else free
         )
         names = self._held_at_best_fit(loaded) if self.at_best_fit else []
         loaded = self._without_bins(loaded)
         if self.at_best_fit:
-            loaded = type(loaded)(self._recorded(dict(loaded)), source=loaded.source)
+            loaded = type(loaded)(self._with_changes_recorded(dict(loaded)), source=loaded.source)
         model = build(loaded, **floor)
         if self.at_best_fit:
             model.held = Held(seed, at_best_fit=tuple(names))
@@ -116,16 +117,24 @@ class Options:
         return drop_bins(loaded, self.drop_bins) if len(self.drop_bins) else loaded
 
     def _held_at_best_fit(self, loaded: Any) -> list[str]:
+        """The names of the parameters that ``fix`` and ``stat_only`` hold at the global fit."""
         known = [*loaded.coefficients, *dict(getattr(loaded, "modifiers", ()))]
-        names = [name for pattern in self._fitted for name in matching(pattern, known, "parameter")]
+        names = [
+            name
+            for pattern in self._best_fit_patterns
+            for name in matching(pattern, known, "parameter")
+        ]
         return names + (constrained_names(loaded) if self.stat_only else [])
 
-    def _recorded(self, spec: dict[str, Any]) -> dict[str, Any]:
+    def _with_changes_recorded(self, spec: dict[str, Any]) -> dict[str, Any]:
+        """A copy of the spec whose list of changes says what is held at the global fit."""
         spec = copy.deepcopy(spec)
         if self.stat_only:
             record(spec, "stat. only at the best fit")
-        if self._fitted:
-            record(spec, f"{describe_fixes(dict.fromkeys(self._fitted))} at the best fit")
+        if self._best_fit_patterns:
+            record(
+                spec, f"{describe_fixes(dict.fromkeys(self._best_fit_patterns))} at the best fit"
+            )
         return spec
 
 
@@ -151,16 +160,16 @@ def with_options(function: Callable[..., _R]) -> Callable[..., _R]:
     name = inspect.Parameter(
         "name", inspect.Parameter.KEYWORD_ONLY, default=None, annotation="str | None"
     )
-    every = [*signature.parameters.values(), name, *added.values()]
-    vars(analysis)["__signature__"] = signature.replace(parameters=every)
+    parameters = [*signature.parameters.values(), name, *added.values()]
+    vars(analysis)["__signature__"] = signature.replace(parameters=parameters)
     text = inspect.cleandoc(function.__doc__ or "")
-    more = textwrap.indent(_DOCUMENTATION, " " * 4)
-    analysis.__doc__ = text.replace("\n\nReturns:", f"\n{more}\nReturns:", 1)
+    option_docs = textwrap.indent(_OPTION_DOCS, " " * 4)
+    analysis.__doc__ = text.replace("\n\nReturns:", f"\n{option_docs}\nReturns:", 1)
     return analysis
 
 
 def _is_set(value: Any) -> bool:
-    """A floor of 0 is set, but False and an empty list are not."""
+    """Whether an option was given. A floor of 0 counts, but False and an empty list do not."""
     return (
         value is not None
         and value is not False
@@ -169,7 +178,11 @@ def _is_set(value: Any) -> bool:
 
 
 def _change_model(arguments: dict[str, Any], options: Options, is_blind: bool) -> None:
-    """Replace the model, the data and a ``profile`` of "all" among an analysis's arguments."""
+    """Apply the options to an analysis's ``arguments``, in place.
+
+    This replaces the model and the data. It also expands ``profile="all"`` to the coefficients that
+    ``fix`` leaves free.
+    """
     model, data = arguments["model"], arguments.get("data")
     is_blind = is_blind or arguments.get("blind", False)
     options.check(is_blind)
@@ -191,7 +204,7 @@ def _change_model(arguments: dict[str, Any], options: Options, is_blind: bool) -
     loaded, new = options.applied(loaded, lambda one, **more: one.model(**settings | more), seed)
     arguments["model"] = new
     if not is_blind:
-        arguments["data"] = loaded.data(new, include_auxdata=False) + _auxiliary(
+        arguments["data"] = loaded.data(new, include_auxdata=False) + _auxiliary_data(
             values, config, new.config
         )
     if "all" in as_names(arguments.get("profile", ())) and options.fixes:
@@ -200,7 +213,7 @@ def _change_model(arguments: dict[str, Any], options: Options, is_blind: bool) -
         arguments["profile"] = [name for name in loaded.coefficients if name not in held]
 
 
-def _auxiliary(data: Array, old: Any, new: Any) -> list[float]:
+def _auxiliary_data(data: Array, old: Any, new: Any) -> list[float]:
     """The caller's auxiliary data, which may be a toy's, for the parameters of the new model."""
     first, given = old.nmaindata, {}
     for name in old.auxdata_order:

@@ -1,4 +1,4 @@
-"""What every analysis records in its result, and how it raises the warnings."""
+"""Fill in the fields that every result has, and raise a result's warnings."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from pyhf_eft.workspace.storage.changes import changes_of
 def provenance(
     problem: Problem, method: Method, blind: bool, messages: Iterable[str]
 ) -> dict[str, Any]:
-    """The fields that every result has."""
+    """The fields that every result has, as keyword arguments for its class."""
     return {
         "method": method.name,
         "seed": method.seed,
@@ -34,7 +34,11 @@ def provenance(
 def provenance_of(
     chosen: Chosen[Any], points: Iterable[Array], blind: bool, messages: Iterable[str]
 ) -> dict[str, Any]:
-    """The same, with the method that was used and the evidence for the fits at these points."""
+    """The fields of :func:`provenance`, with the method that was used and the search counts.
+
+    The counts cover the global fit and the conditional fits at ``points``. A conditional minimum
+    that few searches reached adds a warning.
+    """
     statistic = chosen.statistic
     profile, problem, notes = statistic.profile, statistic.problem, list(messages)
     evidence = {problem.describe(point): profile.evidence(point) for point in points}

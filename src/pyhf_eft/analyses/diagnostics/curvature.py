@@ -1,4 +1,10 @@
-"""The errors and correlations of a fit, from the Hessian of −2 ln L."""
+"""The errors and correlations of a fit, from the Hessian of −2 ln L.
+
+The Hessian comes from central differences of the exact gradient, and is inverted through its
+eigenvectors. The errors correspond to those of Minuit's HESSE, so they describe only the
+neighbourhood of the minimum. A parameter at a bound or a kink, or in a direction without curvature,
+gets no error and a warning.
+"""
 
 from __future__ import annotations
 
@@ -14,68 +20,71 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.workspace.names import listing
 
-#: The step of the differences of the gradient, in each parameter's own width. Its square is
-#: their relative error, and rounding stays below that.
-_STEP = 1e-4
-#: In those widths, a direction with less curvature than this has none: c⁴ at 0 shows 2e-8.
-_NO_CURVATURE = 1e-7
-#: A parameter with more than this share in such a direction has no error.
-_INVOLVED = 1e-4
+#: The step of the central differences, in units of each parameter's width (see ``_widths``). Their
+#: relative error is the square of the step, and rounding errors stay below that.
+_DIFFERENCE_STEP = 1e-4
+#: A direction with less curvature than this, in units of the widths, counts as flat. The value lies
+#: above 2e-8, which the finite step gives for c⁴ at 0, where the true curvature is 0.
+_MIN_CURVATURE = 1e-7
+#: A parameter gets no error if its component in the flat directions exceeds this. A lower value
+#: would let numerical noise in the eigenvectors remove valid errors.
+_MAX_FLAT_COMPONENT = 1e-4
 
 
 @dataclass(frozen=True)
 class Curvature:
     """The covariance of x = (c, θ) at the global minimum."""
 
-    #: It leaves out the directions without curvature, and the parameters at a bound.
+    #: The matrix leaves out the flat directions and the parameters at a bound.
     covariance: Array
-    #: NaN for the parameters that take part in those.
+    #: The error is NaN for a parameter that is at a bound or takes part in a flat direction.
     errors: Array
     warnings: list[str]
 
 
 def curvature(profile: Profile) -> Curvature:
-    """What HESSE would give, from differences of the exact gradient."""
+    """The covariance and the errors at the global minimum, with warnings for missing errors."""
     problem, best = profile.problem, profile.best
     nuisances, widths = problem.likelihood.nuisances, _widths(profile)
     names = np.array([*problem.likelihood.coefficients, *nuisances.names], dtype=object)
-    x, steps = np.append(best.c, best.theta), _STEP * widths
+    x, steps = np.append(best.c, best.theta), _DIFFERENCE_STEP * widths
     lower = np.append(problem.box.lower, nuisances.lower)
     upper = np.append(problem.box.upper, nuisances.upper)
     kinked = np.append(np.zeros(len(best.c), dtype=bool), nuisances.kinked)
-    is_stuck = (x - steps < lower) | (x + steps > upper) | kinked & (np.abs(x) < steps)
-    moves = np.diag(np.where(is_stuck, 0.0, steps))
+    is_at_edge = (x - steps < lower) | (x + steps > upper) | kinked & (np.abs(x) < steps)
+    moves = np.diag(np.where(is_at_edge, 0.0, steps))
     above, below = (_gradients(profile, x + sign * moves) for sign in (1, -1))
-    is_stuck |= np.isnan(above - below).any(axis=1)
-    free = np.ix_(~is_stuck, ~is_stuck)
-    # Half the Hessian, in units of the widths.
-    matrix = ((above - below) * widths / (4 * _STEP))[free]
+    is_at_edge |= np.isnan(above - below).any(axis=1)
+    free = np.ix_(~is_at_edge, ~is_at_edge)
+    # The inverse of the covariance is half the Hessian. Here it is in units of the widths.
+    matrix = ((above - below) * widths / (4 * _DIFFERENCE_STEP))[free]
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    is_null = values < _NO_CURVATURE
-    # Along a bent valley, the rest of the fit's gradient shows as a slight curvature.
-    is_null[: len(flat_directions(best, problem.box))] = True
-    covariance, is_lost = np.zeros((len(x), len(x))), np.zeros(len(x), dtype=bool)
-    covariance[free] = (vectors[:, ~is_null] / values[~is_null]) @ vectors[:, ~is_null].T
+    is_flat = values < _MIN_CURVATURE
+    # If a flat direction is curved, the gradient that remains after the fit gives it a small
+    # eigenvalue. So as many eigenvalues are dropped as the fit has flat directions.
+    is_flat[: len(flat_directions(best, problem.box))] = True
+    covariance, is_in_flat = np.zeros((len(x), len(x))), np.zeros(len(x), dtype=bool)
+    covariance[free] = (vectors[:, ~is_flat] / values[~is_flat]) @ vectors[:, ~is_flat].T
     covariance *= np.outer(widths, widths)
-    is_lost[~is_stuck] = np.linalg.norm(vectors[:, is_null], axis=1) > _INVOLVED
+    is_in_flat[~is_at_edge] = np.linalg.norm(vectors[:, is_flat], axis=1) > _MAX_FLAT_COMPONENT
     messages = []
-    if is_stuck.any():
+    if is_at_edge.any():
         messages.append(
-            f"No error is quoted for {listing(names[is_stuck])}: the fit ends at a bound, at a "
+            f"No error is quoted for {listing(names[is_at_edge])}: the fit ends at a bound, at a "
             "kink, or where a yield is 0. The other errors and the bands take them as fixed."
         )
-    if is_lost.any():
+    if is_in_flat.any():
         messages.append(
-            f"No error is quoted for {listing(names[is_lost])}: −2 ln L has no curvature along "
+            f"No error is quoted for {listing(names[is_in_flat])}: −2 ln L has no curvature along "
             "them at the best fit, as for a square term at 0. The bands leave that direction out. "
             "'interval' gives the set of a coefficient."
         )
-    errors = np.where(is_stuck | is_lost, np.nan, np.sqrt(covariance.diagonal()))
+    errors = np.where(is_at_edge | is_in_flat, np.nan, np.sqrt(covariance.diagonal()))
     return Curvature(covariance, errors, messages)
 
 
 def constraints(profile: Profile) -> tuple[Array, Array]:
-    """What the auxiliary data say of each θ, and their width; NaN without a constraint."""
+    """The auxiliary measurement of each θ and its width. Both are NaN without a constraint."""
     likelihood: Any = profile.problem.likelihood
     if not likelihood.counts:
         return np.zeros(0), np.zeros(0)
@@ -111,7 +120,7 @@ def _widths(profile: Profile) -> Array:
 
 
 def _gradients(profile: Profile, x: Array) -> Array:
-    """That of −2 ln L at each row; NaN outside the model."""
+    """The gradient of −2 ln L at each row (c, θ) of ``x``, or NaN for a row outside the model."""
     likelihood, (c, theta) = profile.problem.likelihood, np.hsplit(x, [len(profile.best.c)])
     m = likelihood.basis.monomials(c)
     values, by_m, by_theta = likelihood.deviance(m, theta, profile.problem.data[None])

@@ -1,4 +1,9 @@
-"""The goodness of fit: the test of the global fit against the saturated model."""
+"""The goodness of fit: the likelihood ratio of the global fit to the saturated model.
+
+The p-value comes from χ², or from plain toys that are generated at the global fit. χ² needs many
+events in each bin. With square terms or bounds its degrees of freedom are uncertain too, so the
+result also gives the range in which the p-value lies.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +23,17 @@ from pyhf_eft.results.kinds.global_fit import GoodnessOfFit
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace.names import listing
 
-#: The usual least count for χ² to hold in a bin.
-_FEW_EVENTS = 5.0
-#: A bin that expects less than this, and has no events, is no degree of freedom.
-_EMPTY = 1e-6
-#: The stream of random numbers of its toys. Tests use 0 and 1.
-_STREAM = 2
+#: A bin that expects fewer events gets a warning. Five is the usual rule of thumb for χ².
+_MIN_EVENTS = 5.0
+#: A bin without events that expects at most this many is not counted as a degree of freedom. It
+#: adds only twice its yield to the statistic, which is negligible.
+_MAX_EMPTY_YIELD = 1e-6
+#: The number of the random stream of these toys. The toys of hypothesis tests use 0 and 1.
+_RANDOM_STREAM = 2
 
 
 def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, list[str]]:
-    """The test by χ², or by toys for the methods that have them, and why not to trust it."""
+    """The goodness of fit and its warnings. ``toys`` and ``auto`` use toys, and the others χ²."""
     by_chi2, messages = _by_chi2(profile)
     if method.name not in ("toys", "auto"):
         return by_chi2, messages
@@ -35,7 +41,7 @@ def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, li
     if statistic < TIE_TOLERANCE:
         return GoodnessOfFit(statistic, by_chi2.dof, 1.0, None, by_toys=True), []
     count = method.toys if method.name == "toys" else math.ceil(method._plain_toys)
-    entropy = method.seed, _STREAM
+    entropy = method.seed, _RANDOM_STREAM
     run = Toys(problem, method._runner(problem), best.c, best, entropy, kind=GoodnessJob)
     toys = Empirical(run.fit_all(count)[:, 0])
     p = toys.estimate(statistic)
@@ -46,35 +52,38 @@ def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, li
 
 
 def _by_chi2(profile: Profile) -> tuple[GoodnessOfFit, list[str]]:
+    """The goodness of fit by χ², with a warning if some bins have too few events for that."""
     problem, best = profile.problem, profile.best
     likelihood, information, messages = problem.likelihood, best.information, []
-    is_live = np.ones(len(likelihood.bins), dtype=bool)
+    is_counted = np.ones(len(likelihood.bins), dtype=bool)
     if likelihood.counts:
-        is_live = (information.rates > _EMPTY) | (problem.data[: len(is_live)] > 0)
-        sparse = np.array(likelihood.bins)[is_live & (information.rates < _FEW_EVENTS)]
+        has_events = problem.data[: len(likelihood.bins)] > 0
+        is_counted = (information.rates > _MAX_EMPTY_YIELD) | has_events
+        sparse = np.array(likelihood.bins)[is_counted & (information.rates < _MIN_EVENTS)]
         if len(sparse):
             messages.append(
-                f"Fewer than {_FEW_EVENTS:g} events are expected in {listing(sparse)}, so χ² does "
+                f"Fewer than {_MIN_EVENTS:g} events are expected in {listing(sparse)}, so χ² does "
                 "not hold for the goodness of fit, and its p-value is only a guide. Use "
                 "--method auto (method='auto'), which takes it from toys."
             )
     is_free = ~likelihood.nuisances.constrained[: information.layout.shared]
     absorbed = np.sqrt(information.weights)[:, None] * information.shared[:, is_free]
-    most = int(is_live.sum()) - column_span(unit_columns(absorbed[is_live])).shape[1]
+    max_dof = int(is_counted.sum()) - column_span(unit_columns(absorbed[is_counted])).shape[1]
     rank = len(information.root)
-    dof = most - min(len(best.c) - len(flat_directions(best, problem.box)), rank)
+    dof = max_dof - min(len(best.c) - len(flat_directions(best, problem.box)), rank)
     statistic = max(best.deviance, 0.0)
     if dof <= 0:
         return GoodnessOfFit(statistic, max(dof, 0), None, None), []
-    # The fit does no better than one of every term freely, and no worse than the true point.
-    dofs = (dof, dof) if _is_linear(profile) else (most - rank, most)
+    # The fit is no better than one in which every monomial is a free parameter, and no worse than
+    # the true point. Those two cases bound the degrees of freedom.
+    dofs = (dof, dof) if _is_linear(profile) else (max_dof - rank, max_dof)
     low, high = (float(special.chdtrc(n, statistic)) if n > 0 else 0.0 for n in dofs)
     pvalue = float(special.chdtrc(dof, statistic))
     return GoodnessOfFit(statistic, dof, pvalue, (low, high)), messages
 
 
 def _is_linear(profile: Profile) -> bool:
-    """Whether the coefficients move the prediction freely in a plane."""
+    """Whether the prediction is linear in the coefficients, and none of them has a bound."""
     box, best = profile.problem.box, profile.best
     here, there = (best.likelihood.basis.slopes(c) for c in (best.c, best.c + profile.scale))
     return bool(np.isinf([box.lower, box.upper]).all() and np.array_equal(here, there))

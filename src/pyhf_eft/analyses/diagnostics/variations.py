@@ -1,4 +1,8 @@
-"""A confidence set found again with nuisance parameters fixed, one task for each setting."""
+"""Find a confidence set again for each choice of fixed nuisance parameters, one task for each.
+
+A task first tries to follow the ends of the nominal set (see ``moved_sets``), and otherwise makes a
+full scan. A task whose computation fails gives a warning, and does not stop the others.
+"""
 
 from __future__ import annotations
 
@@ -28,21 +32,22 @@ from pyhf_eft.results.kinds.interval import as_pieces
 from pyhf_eft.results.stored import store
 from pyhf_eft.workspace.names import listing
 
-#: Fits whose coefficients agree to this many scales are one minimum.
-_SAME_PLACE = 0.05
+#: Fits count as one minimum if their coefficients round to the same multiple of this many scales.
+#: Over that distance the prediction changes by only about 0.05σ.
+_SAME_MINIMUM_DISTANCE = 0.05
 
 #: The values at which some nuisance parameters are fixed, by their position in θ.
 Fixed = dict[int, float]
 
 
 @dataclass(frozen=True)
-class _Work:
+class _VariationWork:
     """Finds the set with some parameters fixed. It is sent whole to each worker."""
 
     model: Any
     problem: Problem
     method: Method
-    #: What ``auto`` chose for the set itself.
+    #: The method that ``auto`` chose for the nominal set.
     method_used: str
     level: float
     known: KnownSet | None
@@ -50,7 +55,7 @@ class _Work:
 
     @single_threaded
     def __call__(self, fixed: Fixed) -> list[Any]:
-        """A record in JSON's types: the ends, or why there are none."""
+        """One record in JSON's types, with the ends of the set or the error that prevented it."""
         problem, parameters = self.problem, self.problem.parameters
         values, is_fixed = parameters.values.copy(), parameters.fixed.copy()
         places = problem.likelihood.nuisances.indices[list(fixed)]
@@ -60,7 +65,7 @@ class _Work:
             varied = set_up(
                 problem.data, self.model, problem.tested, problem.profiled, overrides=overrides
             )
-            ends, notes = self._followed(varied), []
+            ends, notes = self._followed_ends(varied), []
             if ends is None:
                 hints = [fit.c for fit in self.minima]
                 statistic = self._statistic(Profile(varied, self.method.seed, hints=hints))
@@ -70,16 +75,16 @@ class _Work:
             return [{"error": str(error)}]
         return [{"ends": store(ends), "warnings": notes}]
 
-    def _followed(self, varied: Problem) -> list[float] | None:
-        """The ends after a slight change, in which the known minima only move."""
+    def _followed_ends(self, varied: Problem) -> list[float] | None:
+        """The ends, followed from those of the nominal set, or None if a full scan is needed."""
         if self.known is None:
             return None
         fits: list[Fit] = []
         if not varied.profiled:
-            # A problem reaches a worker without its model.
-            whole = replace(self.problem, model=self.model)
-            places = varied.likelihood.nuisances.indices
-            starts = [np.append(f.c, whole.pars(f.c, f.theta)[places]) for f in self.minima]
+            # A problem is pickled without its model, so a worker must put the model back.
+            nominal = replace(self.problem, model=self.model)
+            indices = varied.likelihood.nuisances.indices
+            starts = [np.append(f.c, nominal.pars(f.c, f.theta)[indices]) for f in self.minima]
             search = Search(varied.fitter, np.array(starts), varied.box, varied.data, Budget())
             fits = sorted((one[0] for one in search.run().fits()), key=lambda fit: fit.deviance)
             if math.isinf(fits[0].deviance):
@@ -94,16 +99,21 @@ class _Work:
 def variations(
     statistic: Statistic, nominal: Sets, tasks: Mapping[tuple[str, str], Fixed]
 ) -> tuple[dict[tuple[str, str], Variation], list[str]]:
-    """The set of each task, and what went wrong."""
+    """The varied set of each task, and warnings about the sets that failed or are in doubt.
+
+    A task's key is the name of a parameter or group, and the kind of variation, such as "up".
+    """
     problem, method, runner = statistic.problem, statistic.method, statistic.runner
-    # Toys keep the economy of auto. Otherwise every set takes the method of the first.
+    # Every set uses the method that was chosen for the nominal set. If auto chose toys, the name
+    # stays "auto", because its weighted toys need fewer fits than plain ones.
     name = method.name if statistic.name == "toys" else statistic.name
-    quiet = replace(method._for_a_task(), name=name)
-    known, minima = None, _distinct(statistic.profile)
-    with suppress(AsymptoticsError):  # a scan steps over a value without a distribution
+    task_method = replace(method._for_a_task(), name=name)
+    known, minima = None, _distinct_minima(statistic.profile)
+    # If some value has no asymptotic distribution, every task scans, since a scan can skip it.
+    with suppress(AsymptoticsError):
         known = KnownSet.of(nominal)
     level, keys = 1 - nominal.size, list(tasks)
-    work = _Work(problem.model, problem, quiet, statistic.name, level, known, minima)
+    work = _VariationWork(problem.model, problem, task_method, statistic.name, level, known, minima)
     places = [(key, list(fixed)) for key, fixed in tasks.items()]
     job = functools.partial(digest, "impacts", problem.roles, places, level, method._settings)
     earlier = method._earlier_settings and (places, level, *method._earlier_settings)
@@ -117,7 +127,7 @@ def variations(
             runner.progress.advance()
     ends, sets, messages = [end.value for end in nominal.ours], {}, []
     failed: dict[str, str] = {}
-    doubted: dict[str, str] = {}
+    doubtful: dict[str, str] = {}
     for number, key in enumerate(keys):
         record = records[number]
         if "error" in record:
@@ -125,26 +135,30 @@ def variations(
         else:
             sets[key] = _variation(ends, [float(end) for end in record["ends"]])
             if record["warnings"]:
-                doubted.setdefault(key[0], record["warnings"][0])
-    if doubted:
-        first = next(iter(doubted.values()))
-        messages.append(f"Some sets are in doubt with {listing(doubted)} fixed. The first: {first}")
+                doubtful.setdefault(key[0], record["warnings"][0])
+    if doubtful:
+        first = next(iter(doubtful.values()))
+        messages.append(
+            f"Some sets are in doubt with {listing(doubtful)} fixed. The first: {first}"
+        )
     if failed:
         cause = next(iter(failed.values()))
         messages.append(f"Some sets are missing for {listing(failed)}. The first cause: {cause}")
     return sets, messages
 
 
-def _distinct(profile: Profile) -> list[Fit]:
-    """One fit for each minimum, without the Jacobians that would burden a worker."""
+def _distinct_minima(profile: Profile) -> list[Fit]:
+    """One fit for each minimum, without its Jacobians, which are large to send to a worker."""
     by_place: dict[tuple[float, ...], Fit] = {}
     for fit in profile.found.fits:
-        place = tuple(np.round(fit.c / (_SAME_PLACE * profile.scale)))
+        place = tuple(np.round(fit.c / (_SAME_MINIMUM_DISTANCE * profile.scale)))
         by_place.setdefault(place, replace(fit, linearisation=None))
     return list(by_place.values())
 
 
 def _variation(nominal: Sequence[float], ends: Sequence[float]) -> Variation:
+    """The varied set, with the shifts of its outermost ends from those of the nominal set."""
+
     def shift(side: int) -> float:
         if not (ends and nominal):
             return math.nan

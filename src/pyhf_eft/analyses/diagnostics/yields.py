@@ -1,4 +1,8 @@
-"""The yields before and after the global fit."""
+"""The yields before and after the global fit, with their error bands.
+
+The post-fit band propagates the covariance of the fit linearly. The pre-fit band adds the ±1σ
+variations of the constrained parameters in quadrature.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +16,18 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.global_fit import Prediction, Yield
 from pyhf_eft.workspace.covariance import read_covariance
 
-#: The step for the slopes of a Gaussian prediction, in scales; exact for square terms.
-_STEP = 1e-4
+#: The step of the central differences of a Gaussian prediction, in scales. They are exact up to
+#: square terms, and for higher terms their relative error is about the square of the step.
+_DIFFERENCE_STEP = 1e-4
 
 
 def bin_yields(profile: Profile, covariance: Array, data: Any) -> tuple[Yield, ...]:
-    """Each bin, given the covariance of (c, θ). ``data`` is None if the fit is blind."""
+    """The yields of each bin, given the covariance of (c, θ). ``data`` is None for a blind fit."""
     problem = profile.problem
     if problem.likelihood.counts:
-        names, columns = problem.likelihood.bins, _counts(profile)
+        names, columns = problem.likelihood.bins, _histfactory_columns(profile)
     else:
-        names, columns = problem.model.bins, _measured(profile, data)
+        names, columns = problem.model.bins, _gaussian_columns(profile, data)
     *values, slopes = columns
     band = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0))
     rows = np.transpose([*values, band]).tolist()
@@ -39,8 +44,8 @@ def prediction_at(profile: Profile, c: Array, cl: float) -> Prediction:
     return Prediction(problem.tested[0], float(c[0]), cl, tuple(yields.tolist()))
 
 
-def _counts(profile: Profile) -> list[Array]:
-    """The first columns of a ``Yield``, and the slopes of the rates in (c, θ)."""
+def _histfactory_columns(profile: Profile) -> list[Array]:
+    """The fields ``observed`` to ``postfit`` of ``Yield``, and the yields' Jacobian in (c, θ)."""
     best, likelihood = profile.best, profile.problem.likelihood
     nuisances, information = likelihood.nuisances, best.information
     sm = likelihood.basis.monomials(np.zeros((1, len(best.c))))
@@ -62,9 +67,13 @@ def _counts(profile: Profile) -> list[Array]:
     ]
 
 
-def _measured(profile: Profile, data: Any) -> list[Array]:
-    """The same in the bins of a Gaussian measurement, which its likelihood has mixed."""
-    problem, best, steps = profile.problem, profile.best, _STEP * profile.scale
+def _gaussian_columns(profile: Profile, data: Any) -> list[Array]:
+    """The fields ``observed`` to ``postfit`` of ``Yield``, and the prediction's Jacobian in c.
+
+    The likelihood of a Gaussian measurement mixes the bins to decorrelate them, so the values in
+    the original bins come from the model.
+    """
+    problem, best, steps = profile.problem, profile.best, _DIFFERENCE_STEP * profile.scale
 
     def predicted(c: Array) -> Array:
         return np.asarray(problem.model.expected_data(problem.pars(c, best.theta)), dtype=float)
