@@ -1,1 +1,1 @@
-"""Results as plain, frozen data with their JSON and tables. They know no fitting."""
+"""Results as plain, frozen data with their JSON and tables. Nothing here imports the fits."""

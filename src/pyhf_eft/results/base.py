@@ -1,4 +1,4 @@
-"""What all results share: printing and JSON."""
+"""The base classes of all results, which print them and convert them to JSON."""
 
 from __future__ import annotations
 
@@ -21,19 +21,22 @@ from pyhf_eft._version import __version__
 from pyhf_eft.atomic import write_text
 from pyhf_eft.results.tables import Table, probability, sigmas, terminal_width
 
-#: Rises when a key changes its meaning or goes. JSON that states none is version 1.
+#: The version of the JSON of results. Raise it when a key is removed or changes its meaning. JSON
+#: that states no version is version 1.
 FORMAT_VERSION = 2
-#: Marks a field that holds an object to compute with.
+#: The metadata of a field that is left out of the JSON, because it holds an object and not data.
 NOT_IN_JSON = {"json": False}
-#: A title names up to this many profiled coefficients.
-_NAMED = 6
+#: A title lists up to this many coefficients by name, and otherwise gives their number, so that it
+#: stays about one line long.
+_MAX_NAMES_IN_TITLE = 6
 
 
 @dataclass(frozen=True)
 class Searches:
-    """How many of the independent searches reached the global minimum, and the conditional ones.
+    """How many independent searches were started, and how many of them reached each minimum.
 
-    The last is the least over the tested points that the result rests on.
+    ``reached`` is for the global minimum. ``conditional_reached`` is the lowest count among the
+    conditional fits that the result rests on.
     """
 
     started: int
@@ -54,14 +57,14 @@ class QDistribution(Protocol):
 
 
 class Saveable(ABC):
-    """Whatever is saved as the JSON that ``load_result`` reads back."""
+    """An object that can be saved as the JSON that ``load_result`` reads back."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """Its content in JSON's types."""
+        """The content, in JSON's types."""
 
     def to_json(self) -> str:
-        """``to_dict`` as text."""
+        """The content of ``to_dict`` as JSON text."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -79,15 +82,15 @@ class Result(Saveable):
         profiled: The coefficients that were profiled; all others not tested were held.
         blind: Whether SM Asimov data replaced the observations.
         warnings: Reasons for care, each with what to do. Empty if the result can be trusted.
-        method_used: What ``auto`` chose. For any other method, itself.
-        method_reason: Why ``auto`` chose it; else None.
+        method_used: The method that ``auto`` chose. For any other method it equals ``method``.
+        method_reason: Why ``auto`` chose that method; None for any other method.
         searches: How well the minima are established; None if there was no need to search.
         changes: What flags, ``edit`` or the functions of ``build`` changed in the model, such as
             ``"stat. only"``. Titles, legends and exported tables show it.
         name: What legends and tables call this result, if it was given one.
     """
 
-    #: What its JSON calls this kind of result: the name of the command.
+    #: The ``result_type`` in the JSON, which is the name of the command that gives this result.
     _type: ClassVar[str]
 
     method: str
@@ -108,15 +111,15 @@ class Result(Saveable):
     def _table(self) -> Table: ...
 
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
-        """Groups of its lists that must be equally long, to check a saved result by."""
+        """Groups of lists that must be equally long. ``load_result`` checks them."""
         return []
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON's types only: infinite values become None. ``load_result`` reads it back."""
+        """The result in JSON's types, for ``load_result``. Values that are not finite are None."""
         return {**header(self._type), **jsonable(self), "versions": versions()}
 
     def _setting(self) -> str:
-        """The method and what else a title should say."""
+        """The end of a title: the method and the ``_conditions``, in parentheses."""
         parts = [f"method: {self.method}"]
         if self.method == "auto" and self.method_used != "auto":
             parts = [f"method: {self.method_used}, by auto"]
@@ -132,7 +135,7 @@ class Result(Saveable):
         return [*parts, *self.changes]
 
     def _notes(self, subject: str = "") -> list[str]:
-        """What to say below a table that is no warning."""
+        """The notes below the table: why ``auto`` chose its method, and the search counts."""
         notes = []
         if self.method_reason:
             notes.append(f"auto chose {self.method_used}{subject}. {self.method_reason}")
@@ -152,8 +155,8 @@ class Result(Saveable):
 
 
 def few(names: Sequence[str]) -> str:
-    """Some coefficients by name, and many by their number."""
-    return f"{len(names)} coefficients" if len(names) > _NAMED else ", ".join(names)
+    """The names of the coefficients, or only their number if there are too many for a title."""
+    return f"{len(names)} coefficients" if len(names) > _MAX_NAMES_IN_TITLE else ", ".join(names)
 
 
 def header(result_type: str) -> dict[str, Any]:
@@ -203,7 +206,7 @@ class SMTest:
     wilks_pvalue: float | None
     #: Whether the toys ran out, so that the p-value is only an upper bound.
     pvalue_is_bound: bool = False
-    #: Φ⁻¹(1 − p). It always follows from the p-value.
+    #: Φ⁻¹(1 − p). It is always computed from the p-value, whatever is passed in.
     significance: float | None = None
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The warnings of a result: one of each kind, and without advice on flags in exports."""
+"""Handle a result's warnings: keep one of each kind, and remove advice on flags for exports."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable
 
-#: A flag such as --method, or a command in quotes.
+#: Matches a flag such as --method, or a command in quotes. Either marks a clause as advice.
 _ADVICE = re.compile(r"(?<![\w-])--[a-z]|'(?:test|interval|limit|coverage)\b")
 
 
@@ -14,7 +14,7 @@ class Caveat(str):
     """A warning that may arise several times in one result, with different places or numbers."""
 
     kind: str
-    #: Of those of one kind, the one with the highest severity is reported.
+    #: Among the warnings of one kind, the one with the highest severity is reported.
     severity: float
 
     def __new__(cls, text: str, kind: str = "", severity: float = 0.0) -> Caveat:
@@ -39,7 +39,10 @@ def one_of_each(messages: Iterable[str]) -> tuple[str, ...]:
 
 
 def elsewhere(place: str, messages: Iterable[str]) -> list[str]:
-    """The warnings of a side calculation, which yield to those of the same kind in the main one."""
+    """The warnings of a side calculation, each prefixed with ``place``.
+
+    They get the lowest severity, so a warning of the same kind from the main calculation wins.
+    """
     return [Caveat(f"{place}: {message}", kind_of(message), -math.inf) for message in messages]
 
 

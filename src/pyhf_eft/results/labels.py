@@ -1,4 +1,4 @@
-"""The LaTeX labels and units that a user gives for figures and tables."""
+"""Read and check the LaTeX labels and units that a user gives for figures and tables."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ from pyhf_eft.results.base import Result
 #: ``{name: label}`` or ``{name: {"label": ..., "unit": ...}}``, or a YAML or JSON file with that.
 Labels: TypeAlias = "Mapping[str, Any] | str | os.PathLike[str] | None"
 
-_FORM = "write NAME: LABEL, or NAME: {label: LABEL, unit: UNIT, dimension: D, edges: [...]}"
-#: A name in a file is taken for a slip if it is this similar to one of the results', from 0 to 1.
-_SIMILAR = 0.75
+_FORMAT_HINT = "write NAME: LABEL, or NAME: {label: LABEL, unit: UNIT, dimension: D, edges: [...]}"
+#: A name in the labels counts as a typo if difflib rates it at least this similar to a name in the
+#: results, from 0 to 1. A lower value finds more typos, but warns of unrelated names too.
+_MIN_TYPO_SIMILARITY = 0.75
 
 
 class Label(NamedTuple):
@@ -43,23 +44,28 @@ def read_labels(labels: Labels, results: Sequence[Result] = ()) -> dict[str, Lab
     where, content = "labels", labels or {}
     if isinstance(content, str | os.PathLike):
         where = os.fspath(content)
-        content = _read(where)
+        content = _parse_file(where)
     if not isinstance(content, Mapping):
-        raise InputError(f"{where}: {_FORM}")
+        raise InputError(f"{where}: {_FORMAT_HINT}")
     found = {
-        unicodedata.normalize("NFC", str(name).strip()): _label(entry, f"{where}: {name}")
+        unicodedata.normalize("NFC", str(name).strip()): _checked_label(entry, f"{where}: {name}")
         for name, entry in content.items()
     }
     if found and results:
-        _warn_of_slips(where, found, set(_texts([result.to_dict() for result in results])))
+        _warn_of_typos(where, found, set(_strings_in([result.to_dict() for result in results])))
     return found
 
 
-def _warn_of_slips(where: str, labels: Mapping[str, Label], names: set[str]) -> None:
-    """One file serves many results, so a name that they lack matters only if it is like theirs."""
+def _warn_of_typos(where: str, labels: Mapping[str, Label], names: set[str]) -> None:
+    """Warn of each label whose name is not in the results but resembles an unlabelled one.
+
+    Other unused labels are no mistake, since one file of labels serves many results.
+    """
     unlabelled = {name.casefold(): name for name in sorted(names.difference(labels))}
     for key in labels.keys() - names:
-        for near in difflib.get_close_matches(key.casefold(), unlabelled, n=1, cutoff=_SIMILAR):
+        for near in difflib.get_close_matches(
+            key.casefold(), unlabelled, n=1, cutoff=_MIN_TYPO_SIMILARITY
+        ):
             warnings.warn(
                 f"{where}: there is a label for {key!r} but none for {unlabelled[near]!r}; check "
                 "its spelling.",
@@ -68,19 +74,19 @@ def _warn_of_slips(where: str, labels: Mapping[str, Label], names: set[str]) -> 
             )
 
 
-def _texts(value: Any) -> Iterator[str]:
+def _strings_in(value: Any) -> Iterator[str]:
     """Every text in a result's JSON, which includes its names, and the channel of each bin."""
     if isinstance(value, str):
         yield value.rpartition("[")[0] or value
         yield value
     elif isinstance(value, dict):
-        yield from _texts([*value, *value.values()])
+        yield from _strings_in([*value, *value.values()])
     elif isinstance(value, list):
         for item in value:
-            yield from _texts(item)
+            yield from _strings_in(item)
 
 
-def _read(path: str) -> Any:
+def _parse_file(path: str) -> Any:
     try:
         text = read_text(path).replace("\u00a0", " ")
         is_json = path.lower().removesuffix(".gz").endswith(".json")
@@ -94,13 +100,14 @@ def _read(path: str) -> Any:
         ) from None
 
 
-def _label(entry: Any, where: str) -> Label:
+def _checked_label(entry: Any, where: str) -> Label:
+    """One entry of the labels as a :class:`Label`. ``where`` starts each error message."""
     if isinstance(entry, str):
         entry = Label(entry)
     elif isinstance(entry, Mapping) and set(entry) <= set(Label._fields):
         entry = Label(**entry)
     if not isinstance(entry, Label) or not all(isinstance(text, str) for text in entry[:2]):
-        raise InputError(f"{where}: {_FORM}")
+        raise InputError(f"{where}: {_FORMAT_HINT}")
     label, unit = (re.sub("[\u00a0\u2009\u202f]", " ", text) for text in (entry.label, entry.unit))
     for text in (label, unit):
         bare = re.sub(r"\\.", "", text)
@@ -112,11 +119,11 @@ def _label(entry: Any, where: str) -> Label:
             raise InputError(f"{where}: {text!r} has _ ^ & # or % outside $...$")
     if str(entry.dimension) not in map(str, range(5, 100)):
         raise InputError(f"{where}: the dimension must be a whole number of at least 5")
-    return Label(label, unit, int(entry.dimension), _edges(entry.edges, where))
+    return Label(label, unit, int(entry.dimension), _checked_edges(entry.edges, where))
 
 
-def _edges(given: Any, where: str) -> tuple[float, ...]:
-    """The first and the last may be infinite, which YAML spells ``.inf``."""
+def _checked_edges(given: Any, where: str) -> tuple[float, ...]:
+    """Bin edges as rising numbers. The outer ones may be infinite, which YAML spells ``.inf``."""
     try:
         edges = tuple(float(str(edge).replace(".inf", "inf")) for edge in given)
     except (TypeError, ValueError):

@@ -16,12 +16,13 @@ from pyhf_eft.results.base import Result
 from pyhf_eft.results.kinds.interval import Interval, Pieces
 from pyhf_eft.results.labels import Label
 
-#: True for the usual couplings, or those to use.
+#: The argument ``reach``: False for no limits, True for ``COUPLINGS``, or the couplings to use.
 Reach: TypeAlias = bool | float | Sequence[float]
 
-_STRONG = (4 * math.pi) ** 2
-#: A weak coupling, a natural one, and the largest that is still perturbative.
-COUPLINGS = (0.01, 1.0, _STRONG)
+#: The conventional limit of perturbation theory: C = g² with g = 4π.
+_MAX_PERTURBATIVE_COUPLING = (4 * math.pi) ** 2
+#: The default couplings: a weak one, a natural one, and the largest that is still perturbative.
+COUPLINGS = (0.01, 1.0, _MAX_PERTURBATIVE_COUPLING)
 CONVENTION = (
     "Each coefficient is C/Λ^(d−4) in powers of TeV, for an operator of dimension d. The limit is "
     "from the end of its set that lies farthest from 0."
@@ -41,12 +42,16 @@ def couplings_of(reach: Reach) -> list[float]:
 
 
 def coupling_name(coupling: float) -> str:
-    """A coupling in a heading or a legend."""
-    return "C = (4π)²" if math.isclose(coupling, _STRONG, rel_tol=1e-3) else f"C = {coupling:g}"
+    """The text for a coupling in a heading or a legend."""
+    return (
+        "C = (4π)²"
+        if math.isclose(coupling, _MAX_PERTURBATIVE_COUPLING, rel_tol=1e-3)
+        else f"C = {coupling:g}"
+    )
 
 
 def only_sets(results: Sequence[Result], what: str) -> list[Interval]:
-    """The results, which must all be of ``interval``."""
+    """The results, checked to be confidence sets. ``what`` names the option that needs them."""
     sets = [result for result in results if isinstance(result, Interval)]
     if len(sets) < len(results):
         other = next(result for result in results if not isinstance(result, Interval))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import json
 import math
 import os
@@ -27,13 +26,15 @@ from pyhf_eft.results.kinds.interval import Interval, Intervals
 from pyhf_eft.results.kinds.limit import Limit
 from pyhf_eft.results.kinds.point_test import PointTest
 from pyhf_eft.results.kinds.region import Region
+from pyhf_eft.results.stored import field_types
 from pyhf_eft.results.variants import are_distinct
 
 #: A result, the name of a file that holds some, or several of either.
 Results: TypeAlias = "Result | str | os.PathLike[str] | Iterable[Results]"
 
-#: Version 1 does not name its type, so a key that only this type has tells it.
-_BY_KEY: dict[str, type[Result]] = {
+#: Format version 1 has no ``result_type``, so the type is recognised by one of these keys. The
+#: first key that matches decides.
+_TYPE_BY_KEY: dict[str, type[Result]] = {
     "goodness_of_fit": GlobalFit,
     "impacts": Impacts,
     "wilks_intervals": Interval,
@@ -45,10 +46,11 @@ _BY_KEY: dict[str, type[Result]] = {
     "directions": Eigenbasis,
     "coefficients": Inspection,
 }
-#: JSON has only null for what is not finite. In these fields it stands for infinity, in those
-#: that hold (low, high) for that side's, and in all others for NaN, unless their metadata say.
-_INFINITE = {"q": math.inf, "effective_events": math.inf, "lower": -math.inf, "upper": math.inf}
-_RANGES = ("intervals", "bounds", "sensitivity")
+#: JSON has only null for numbers that are not finite. This is what null stands for in these fields.
+#: In any other it stands for NaN, unless the field's metadata have a "null" entry.
+_NULL_VALUES = {"q": math.inf, "effective_events": math.inf, "lower": -math.inf, "upper": math.inf}
+#: Fields whose names end like this hold (low, high) pairs, in which null stands for −∞ or +∞.
+_RANGE_FIELDS = ("intervals", "bounds", "sensitivity")
 
 
 def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
@@ -74,7 +76,7 @@ def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
     """
     name = "the result" if isinstance(source, Mapping) else os.fspath(source)
     try:
-        document = source if isinstance(source, Mapping) else _read(name)
+        document = source if isinstance(source, Mapping) else _parse_file(name)
         _check_version(document)
         if isinstance(document.get("results"), list) and "histograms" not in document:
             items = enumerate(document["results"])
@@ -88,9 +90,9 @@ def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
 
 
 def gathered(results: Results) -> list[Result]:
-    """Results and files of them as one list, which is not empty.
+    """One flat list of the given results and of those in the given files. It is never empty.
 
-    If nothing else tells some apart, those without a name are named after their files.
+    If nothing else tells some results apart, those without a name are named after their files.
     """
     pairs = list(_with_files(results, None))
     found = [result for result, _ in pairs]
@@ -102,6 +104,7 @@ def gathered(results: Results) -> list[Result]:
 
 
 def _with_files(results: Results, file: str | None) -> Iterator[tuple[Result, str | None]]:
+    """Yield each result with the name of its file, without the extension, or with None."""
     if isinstance(results, Result):
         yield results, file
     elif isinstance(results, Mapping):
@@ -116,7 +119,7 @@ def _with_files(results: Results, file: str | None) -> Iterator[tuple[Result, st
         raise InputError(f"a result or its file is needed, not a {type(results).__name__}")
 
 
-def _read(path: str) -> Any:
+def _parse_file(path: str) -> Any:
     text = read_text(path)
     try:
         return json.loads(text)
@@ -136,33 +139,38 @@ def _check_version(document: Any) -> None:
 
 
 def _result(document: Any, place: str) -> Result:
+    """One result from its JSON. ``place`` is its JSON Pointer, for error messages."""
     _check_version(document)
-    for key, kind in _BY_KEY.items():
+    for key, kind in _TYPE_BY_KEY.items():
         if document.get("result_type", kind._type if key in document else None) == kind._type:
-            return _whole(_value(kind, document, place, "", math.nan), place)
+            return _checked_consistent(_typed_value(kind, document, place, "", math.nan), place)
     raise InputError("this is no result; save one with -o FILE")
 
 
-def _whole(result: Result, place: str) -> Result:
-    """The result, if its parts fit together. Each part has the right type already."""
+def _checked_consistent(result: Result, place: str) -> Result:
+    """The result, after a check that its fields, whose types are already right, fit together."""
     try:
         if all(len(set(map(len, lists))) == 1 for lists in result._parallel_lists()):
-            result._table()  # This looks up every name, and needs what must not be empty.
+            result._table()  # Building the table fails on a missing name or an empty list.
             return result
     except (ArithmeticError, LookupError, TypeError, ValueError):
         pass
     raise InputError(f"{place or '/'}: the parts of this result do not fit together; it is damaged")
 
 
-def _value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
-    """What is stored at a place, checked against the annotation ``kind``."""
+def _typed_value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
+    """Convert a stored JSON value to the annotated type ``kind``, or raise ``InputError``.
+
+    ``place`` is its JSON Pointer, ``field`` the name of its field, and ``null`` the number that a
+    null stands for.
+    """
     parts, origin = typing.get_args(kind), typing.get_origin(kind)
-    if kind is Any:  # This is a number or None, for one coefficient or for each.
+    if kind is Any:  # Such a field of Constants holds a number or None, or a tuple of those.
         number = float | None
         kind = tuple[number, ...] if isinstance(stored, list) else number
-        return _value(kind, stored, place, field, null)
+        return _typed_value(kind, stored, place, field, null)
     if isinstance(kind, types.UnionType):
-        return None if stored is None else _value(parts[0], stored, place, field, null)
+        return None if stored is None else _typed_value(parts[0], stored, place, field, null)
     if kind is float and stored is None:
         return null
     is_number = type(stored) is float or (type(stored) is int and abs(stored) <= sys.float_info.max)
@@ -171,33 +179,35 @@ def _value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
     if type(stored) is kind and (is_number or kind is not int):
         return stored
     if dataclasses.is_dataclass(kind) and isinstance(stored, Mapping):
-        return _instance(kind, stored, place)
+        return _dataclass_from(kind, stored, place)
     if origin is dict and isinstance(stored, Mapping):
-        return {k: _value(parts[1], v, f"{place}/{k}", field, null) for k, v in stored.items()}
+        return {
+            k: _typed_value(parts[1], v, f"{place}/{k}", field, null) for k, v in stored.items()
+        }
     if origin is tuple and isinstance(stored, list) and (... in parts or len(parts) == len(stored)):
         nulls = [null] * len(stored)
-        if parts == (float, float) and field.endswith(_RANGES):
+        if parts == (float, float) and field.endswith(_RANGE_FIELDS):
             nulls = [-math.inf, math.inf]
         return tuple(
-            _value(parts[0], item, f"{place}/{index}", field, nulls[index])
+            _typed_value(parts[0], item, f"{place}/{index}", field, nulls[index])
             for index, item in enumerate(stored)
         )
     raise InputError(f"{place}: {json.dumps(stored, default=repr)[:40]} does not belong here")
 
 
-def _instance(kind: Any, stored: Mapping[str, Any], place: str) -> Any:
-    """Keys that a later version adds are ignored, and those that an earlier one lacks default."""
+def _dataclass_from(kind: Any, stored: Mapping[str, Any], place: str) -> Any:
+    """Build the dataclass ``kind`` from its JSON.
+
+    Keys that a later version adds are ignored, and fields that an earlier one lacks get defaults.
+    """
     values = {}
     for field in dataclasses.fields(kind):
         name = field.name
         if name in stored:
-            null = field.metadata.get("null", _INFINITE.get(name, math.nan))
-            values[name] = _value(_hints(kind)[name], stored[name], f"{place}/{name}", name, null)
+            null = field.metadata.get("null", _NULL_VALUES.get(name, math.nan))
+            values[name] = _typed_value(
+                field_types(kind)[name], stored[name], f"{place}/{name}", name, null
+            )
         elif field.default is dataclasses.MISSING:
             raise InputError(f"{place}/{name} is missing")
     return kind(**values)
-
-
-@functools.cache
-def _hints(kind: Any) -> dict[str, Any]:
-    return typing.get_type_hints(kind)

@@ -1,4 +1,8 @@
-"""Results to JSON's types and back, without loss: numbers that are not finite become text."""
+"""Convert results to JSON's types and back without loss, for workers and checkpoints.
+
+Numbers that are not finite become text here. The files that users save have null in their place,
+and ``saved`` reads those.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ _T = TypeVar("_T")
 
 
 def store(value: Any) -> Any:
-    """Dataclasses as dicts, and tuples as lists."""
+    """The value in JSON's types: dataclasses become dicts, and tuples become lists."""
     if dataclasses.is_dataclass(value):
         return {
             field.name: store(getattr(value, field.name)) for field in dataclasses.fields(value)
@@ -41,10 +45,13 @@ def _restored(kind: Any, stored: Any) -> Any:
     if typing.get_origin(kind) is tuple:
         return tuple(_restored(parts[0], item) for item in stored)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{name: _restored(_fields(kind)[name], item) for name, item in stored.items()})
+        return kind(
+            **{name: _restored(field_types(kind)[name], item) for name, item in stored.items()}
+        )
     return stored
 
 
 @functools.cache
-def _fields(kind: Any) -> dict[str, Any]:
+def field_types(kind: Any) -> dict[str, Any]:
+    """The annotated type of each field of a dataclass."""
     return typing.get_type_hints(kind)

@@ -1,4 +1,8 @@
-"""Tables as text and HTML, and numbers rounded to the digits that matter."""
+"""Lay out tables as text and HTML, and round numbers to the digits that matter.
+
+A :class:`Table` holds finished text for a terminal or a notebook. The tables that are exported have
+other columns and keep their numbers (see ``export.sheet``), but are rounded by the functions here.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +17,12 @@ from dataclasses import dataclass
 from itertools import pairwise, zip_longest
 from typing import TextIO
 
-#: Prose is no wider than this, to be readable, and no terminal counts as narrower than that.
-_PROSE, _NARROWEST = 100, 30
-_GAP, _UNION = "  ", " U "
+#: Notes and warnings wrap at this many characters even in a wider terminal, to stay readable.
+_MAX_PROSE_WIDTH = 100
+#: A narrower terminal is treated as this wide, since its cells would wrap after every few letters.
+_MIN_TERMINAL_WIDTH = 30
+_COLUMN_GAP = "  "
+_UNION = " U "
 
 
 @dataclass(frozen=True)
@@ -33,9 +40,9 @@ class Table:
     below: Sequence[Table] = ()
 
     def text(self, width: int | None = None) -> str:
-        """For a terminal of this width. Control characters in names are shown, not obeyed."""
+        """The table for a terminal of this width. Control characters are written as escapes."""
         rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows) if row]
-        parts = _fitted(rows, self.keys, width) if width and rows else [rows]
+        parts = _split_to_fit(rows, self.keys, width) if width and rows else [rows]
         lines = [wrapped(self.title, width), "\n\n".join(map(self._aligned, parts))]
         lines += [f"\n{table.text(width)}" for table in self.below]
         lines += [warning_text(note, "", width) for note in self.notes]
@@ -43,16 +50,16 @@ class Table:
         return "\n".join(filter(None, lines))
 
     def _aligned(self, rows: list[list[str]]) -> str:
-        widths, lines = _widths(rows), []
+        widths, lines = _column_widths(rows), []
         for row in rows:
             for cells in zip_longest(*(cell.split("\n") for cell in row), fillvalue=""):
-                lines.append(_GAP.join(map(str.ljust, cells, widths)).rstrip())
+                lines.append(_COLUMN_GAP.join(map(str.ljust, cells, widths)).rstrip())
             if self.header and row is rows[0]:
-                lines.append(_GAP.join("-" * width for width in widths))
+                lines.append(_COLUMN_GAP.join("-" * width for width in widths))
         return "\n".join(lines)
 
     def html(self) -> str:
-        """For a notebook, with all text escaped."""
+        """The table as HTML for a notebook, with all text escaped."""
 
         def row(cells: Sequence[str], tag: str) -> str:
             inner = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells)
@@ -65,21 +72,25 @@ class Table:
         return f"<p>{html.escape(self.title)}</p><table>{body}</table>{notes}"
 
 
-def _widths(rows: list[list[str]]) -> list[int]:
+def _column_widths(rows: list[list[str]]) -> list[int]:
     columns = zip(*rows, strict=True)
     return [max(len(line) for cell in column for line in cell.split("\n")) for column in columns]
 
 
-def _fitted(rows: list[list[str]], keys: Sequence[int], width: int) -> list[list[list[str]]]:
-    """The table in parts that fit: first a union gets a line for each piece, then columns move."""
+def _split_to_fit(rows: list[list[str]], keys: Sequence[int], width: int) -> list[list[list[str]]]:
+    """Split the rows into tables that each fit the width.
+
+    First each piece of a union gets its own line. Then columns move to further tables, which repeat
+    the ``keys``. If a table is still too wide, its widest cells are wrapped.
+    """
 
     def span(sizes: Iterable[int]) -> int:
-        return sum(size + len(_GAP) for size in sizes) - len(_GAP)
+        return sum(size + len(_COLUMN_GAP) for size in sizes) - len(_COLUMN_GAP)
 
-    if span(_widths(rows)) <= width:
+    if span(_column_widths(rows)) <= width:
         return [rows]
     rows = [[cell.replace(_UNION, " U\n") for cell in row] for row in rows]
-    sizes = _widths(rows)
+    sizes = _column_widths(rows)
     parts: list[list[int]] = [[]]
     for column in range(len(sizes)):
         if column not in keys:
@@ -91,11 +102,11 @@ def _fitted(rows: list[list[str]], keys: Sequence[int], width: int) -> list[list
         room = {column: sizes[column] for column in sorted({*keys, *part})}
         while span(room.values()) > width and max(room.values()) > 1:
             room[max(room, key=room.__getitem__)] -= 1
-        tables.append([[_folded(row[i], size) for i, size in room.items()] for row in rows])
+        tables.append([[_wrapped_cell(row[i], size) for i, size in room.items()] for row in rows])
     return tables
 
 
-def _folded(cell: str, width: int) -> str:
+def _wrapped_cell(cell: str, width: int) -> str:
     lines = cell.split("\n")
     return "\n".join(textwrap.fill(line, max(width, 1), break_on_hyphens=False) for line in lines)
 
@@ -104,15 +115,17 @@ def terminal_width(stream: TextIO | None = None) -> int | None:
     """$COLUMNS, or the width of the terminal. None for a file or pipe, which takes any line."""
     stream = stream or sys.stdout
     if os.environ.get("COLUMNS", "").isdecimal():
-        return max(shutil.get_terminal_size().columns, _NARROWEST)
+        return max(shutil.get_terminal_size().columns, _MIN_TERMINAL_WIDTH)
     try:
-        return max(os.get_terminal_size(stream.fileno()).columns or _PROSE, _NARROWEST)
+        return max(
+            os.get_terminal_size(stream.fileno()).columns or _MAX_PROSE_WIDTH, _MIN_TERMINAL_WIDTH
+        )
     except (AttributeError, OSError, ValueError):
         return None
 
 
 def wrapped(text: str, width: int | None) -> str:
-    """One line of text, folded if a width is given."""
+    """The text with control characters escaped, and wrapped if a width is given."""
     if width is None:
         return printable(text)
     return textwrap.fill(printable(text), width, subsequent_indent="  ", break_on_hyphens=False)
@@ -127,7 +140,7 @@ def warning_text(message: str, prefix: str = "warning: ", width: int | None = No
     """A warning as lines for a terminal."""
     return textwrap.fill(
         printable(message),
-        min(width or _PROSE, _PROSE),
+        min(width or _MAX_PROSE_WIDTH, _MAX_PROSE_WIDTH),
         initial_indent=prefix,
         subsequent_indent="  ",
         break_on_hyphens=False,
@@ -158,7 +171,7 @@ def probability(value: float | None, error: float, is_bound: bool, digits: int =
 
 
 def sigmas(significance: float | None, is_bound: bool = False) -> str:
-    """A significance. An upper bound on a p-value is a lower bound on it."""
+    """Format a significance in σ. It is a lower bound if the p-value is an upper bound."""
     if significance is None or not math.isfinite(significance):
         return "-"
     return f"{'> ' if is_bound else ''}{round(significance, 1) + 0.0:.1f}σ"
@@ -176,7 +189,7 @@ def measured(value: float, error: float) -> str:
 
 
 def decimals(value: float | None) -> str:
-    """A number of order 1, such as a pull."""
+    """Format a number of order 1, such as a pull, with two decimals."""
     return "-" if value is None or math.isnan(value) else f"{round(value, 2) + 0.0:.2f}"
 
 
@@ -203,8 +216,13 @@ def resolution(values: Iterable[float]) -> float:
     return min((b - a for a, b in pairwise(finite)), default=abs(sum(finite))) / 2
 
 
+def set_resolution(intervals: Iterable[Sequence[float]]) -> float:
+    """The :func:`resolution` of all the ends of a set's pieces."""
+    return resolution(end for piece in intervals for end in piece)
+
+
 def pieces(intervals: Sequence[Sequence[float]], width: float) -> str:
-    """A union of intervals.
+    """Format a union of intervals, with the ends rounded to three digits of ``width``.
 
     >>> pieces([(-math.inf, -0.2115), (0.09, 1.8403)], 0.3)
     '(-inf, -0.211] U [0.090, 1.840]'
@@ -217,10 +235,10 @@ def pieces(intervals: Sequence[Sequence[float]], width: float) -> str:
 
 
 def percent(fraction: float) -> str:
-    """A confidence level as people write it."""
+    """Format a confidence level as a percentage, such as "95%"."""
     return f"{100 * fraction:.10g}%"
 
 
 def assignments(values: Mapping[str, float]) -> str:
-    """Named values in one line."""
+    """Format named values as one line, such as "a = 1, b = 2"."""
     return ", ".join(f"{name} = {number(value, digits=4)}" for name, value in values.items())

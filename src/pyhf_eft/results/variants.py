@@ -12,16 +12,17 @@ _R = TypeVar("_R", bound=Result)
 
 
 def distinctions(results: Sequence[Result], but: Sequence[str] = ()) -> list[str]:
-    """For each result, the words that set it apart from the others, apart from these traits.
+    """For each result, the words that set it apart from the others.
 
-    A name stands for the changes of the model. Those and the method are added only while two
-    results would otherwise be alike.
+    The words come from the traits (see ``_traits``) in which the results differ, except those in
+    ``but``. The method is added only if two results would otherwise look alike. So are the changes
+    of the model, if the results have names to tell them apart.
     """
     traits = [_traits(result) for result in results]
     varying = [key for key in traits[0] if key not in but and len({t[key] for t in traits}) > 1]
     named = "name" in varying and all(result.name for result in results)
-    spare = [key for key in varying if key == "method" or (key == "changes" and named)]
-    shown = [key for key in varying if key not in spare]
+    optional = [key for key in varying if key == "method" or (key == "changes" and named)]
+    shown = [key for key in varying if key not in optional]
 
     def is_unique() -> bool:
         rows = {
@@ -30,11 +31,11 @@ def distinctions(results: Sequence[Result], but: Sequence[str] = ()) -> list[str
         }
         return len(rows) == len(results)
 
-    for key in spare:
+    for key in optional:
         if not is_unique():
             shown.append(key)
-    otherwise = "full model" if "changes" in shown else ""
-    return [", ".join(own[key] for key in shown if own[key]) or otherwise for own in traits]
+    default = "full model" if "changes" in shown else ""
+    return [", ".join(own[key] for key in shown if own[key]) or default for own in traits]
 
 
 def are_distinct(results: Sequence[Result]) -> bool:
@@ -43,7 +44,7 @@ def are_distinct(results: Sequence[Result]) -> bool:
 
 
 def variants(results: Sequence[_R]) -> dict[str, list[_R]]:
-    """The results by what sets them apart, in words. If nothing does, that is the empty text."""
+    """Group the results by the words that set them apart. If none do, the only key is ""."""
     if not are_distinct(results):
         raise InputError(
             "two results are for the same coefficient and level, and nothing that they record "
@@ -56,6 +57,7 @@ def variants(results: Sequence[_R]) -> dict[str, list[_R]]:
 
 
 def _traits(result: Result) -> dict[str, str]:
+    """The settings in which results may differ, each in the words that a legend would use."""
     return {
         "name": result.name or "",
         "profile": "profiled" if result.profiled else "individual",
@@ -66,6 +68,6 @@ def _traits(result: Result) -> dict[str, str]:
 
 
 def _subject(result: Result) -> tuple[Any, ...]:
-    return getattr(result, "poi", None) or getattr(result, "pois", None), getattr(
-        result, "cl", None
-    )
+    """The coefficients and the confidence level that a result is about, where it has them."""
+    coefficients = getattr(result, "poi", None) or getattr(result, "pois", None)
+    return coefficients, getattr(result, "cl", None)

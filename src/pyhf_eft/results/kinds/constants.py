@@ -28,19 +28,19 @@ class Constants(Result):
             "polynomial" or "none". For several, those joined by " x ", or "general" with cross
             terms.
         L: L̄ = √G(c, c), the length of the linear template in standard deviations.
-        N: N̄ = √G(c², c²), that of the square template.
+        N: N̄ = √G(c², c²), the length of the square template.
         rho: The cosine between the two templates; None unless there are exactly two.
         sigma_c2: The width of c² as 1/N̄; None without a square term.
-        sigma_c2_scan: The same by the paper's scan. The two agree in the Gaussian limit.
+        sigma_c2_scan: The width of c² by the paper's scan. It is 1/N̄ in the Gaussian limit.
         monomials: The terms, in the order of ``information``.
-        information: Their information matrix G.
-        rank: Its rank.
+        information: The information matrix G of the monomials.
+        rank: The rank of G.
         mean_shift: How far non-linear nuisance parameters move the mean, in σ.
         effective_events: The count of one Poisson bin that is as far from Gaussian as this model.
         distribution: The name of the distribution of q.
-        q_distribution: That distribution itself, with ``sf``, ``isf`` and the rest. A loaded
-            result has None.
-        tail: What a loaded result has in its place, if it was saved: ``pvalue`` against ``q``.
+        q_distribution: The distribution of q, with ``sf``, ``isf`` and the rest; None in a loaded
+            result.
+        tail: In a loaded result, the saved curve of ``pvalue`` against ``q``, if there is one.
 
     Example:
         >>> import pyhf_eft
@@ -72,7 +72,7 @@ class Constants(Result):
     tail: Tail | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON's types only, with the ``tail`` in place of the distribution itself."""
+        """The result in JSON's types, with the ``tail`` in place of ``q_distribution``."""
         return {**super().to_dict(), "tail": jsonable(self._tail())}
 
     def _tail(self, for_plot: bool = False) -> Tail | None:

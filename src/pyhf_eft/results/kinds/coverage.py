@@ -15,14 +15,16 @@ class PointCoverage:
 
     point: dict[str, float]
     cl: float
-    #: The number generated, and how many of those are left out because a fit failed.
+    #: The number of toys that were generated.
     toys: int
+    #: The number of toys that are left out because a fit failed.
     failed: int
-    #: Of ``asymptotic`` and ``corrected``; None where no asymptotic distribution exists.
+    #: The coverage of the method ``asymptotic``. Like ``corrected_coverage``, it is None where no
+    #: asymptotic distribution exists.
     coverage: float | None
     corrected_coverage: float | None
     wilks_coverage: float
-    #: The binomial errors of the three.
+    #: The binomial error of ``coverage``. The next two fields are those of the other methods.
     error: float | None
     corrected_error: float | None
     wilks_error: float

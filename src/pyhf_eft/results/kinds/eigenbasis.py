@@ -9,10 +9,11 @@ from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result
 from pyhf_eft.results.tables import Table
 
-#: The table names the largest components, until they make up this share of the squared length.
-_EXPLAINED = 0.95
-#: It names at most so many, which fill a line.
-_NAMED = 6
+#: The table names a direction's largest components until they make up this share of its squared
+#: length. A higher share would lengthen the row with components that matter little.
+_MIN_EXPLAINED_SHARE = 0.95
+#: The table names at most this many components of a direction, which is enough to fill a line.
+_MAX_NAMED_COMPONENTS = 6
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Direction:
     """A new coefficient: the sum of component × old coefficient, of unit length."""
 
     name: str
-    #: 0 for a direction that the linear terms do not constrain.
+    #: The eigenvalue is 0 for a direction that the linear terms do not constrain.
     eigenvalue: float
     #: The expected standard deviation from the linear terms, 1 / √eigenvalue.
     error: float = field(metadata={"null": math.inf})
@@ -73,10 +74,11 @@ class Eigenbasis(Result):
 
 
 def _composition(components: dict[str, float]) -> str:
+    """The largest components as a sum, such as "0.80 b + 0.60 a"."""
     parts: list[str] = []
     explained = 0.0
     for name, value in sorted(components.items(), key=lambda item: -abs(item[1])):
-        if value and (explained >= _EXPLAINED or len(parts) == _NAMED):
+        if value and (explained >= _MIN_EXPLAINED_SHARE or len(parts) == _MAX_NAMED_COMPONENTS):
             parts.append("+ ...")
             break
         if value:

@@ -14,26 +14,26 @@ from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result, few
 from pyhf_eft.results.tables import Table
 
-#: The printed tables stop at so many rows, which fit a screen or two. The JSON has all.
+#: A printed table has at most this many rows, which fit a screen or two. The JSON has all rows.
 MAX_ROWS = 30
 #: The number of correlations that are printed, strongest first. They fill about two lines.
-_CORRELATIONS = 5
+_MAX_PRINTED_CORRELATIONS = 5
 #: The most coefficients that are printed for a minimum, so that its row fits a terminal.
-_COEFFICIENTS = 6
+_MAX_PRINTED_COEFFICIENTS = 6
 
 
 @dataclass(frozen=True)
 class Parameter:
     """One of pyhf's parameters at the global minimum."""
 
-    #: NaN along a flat direction.
+    #: The fitted value, or NaN along a flat direction.
     value: float
-    #: From the Hessian; 0 if it is fixed, and NaN where the warnings say why.
+    #: The error from the Hessian. It is 0 for a fixed parameter, and NaN where a warning says why.
     error: float
     fixed: bool
-    #: The distance from the auxiliary measurement, and the error, both in units of that
-    #: measurement's width. None without one.
+    #: The distance from the auxiliary measurement in units of its width; None without one.
     pull: float | None
+    #: The error in units of the auxiliary measurement's width; None without one.
     constraint: float | None
 
 
@@ -51,7 +51,7 @@ class Yield:
 
     bin: str
     observed: float
-    #: The root of the post-fit count, or the stated error of a Gaussian measurement.
+    #: The square root of the post-fit yield, or the stated error of a Gaussian measurement.
     data_error: float
     prefit: float
     prefit_error: float
@@ -75,13 +75,14 @@ class GoodnessOfFit:
 
     statistic: float
     dof: int
-    #: By χ², it is None if no degree of freedom is left.
+    #: The p-value. It is None if it would come from χ² and no degree of freedom is left.
     pvalue: float | None
-    #: Square terms and bounds leave the degrees of freedom uncertain. With many events, the
-    #: true p-value lies in this range. Toys need none.
+    #: Square terms and bounds leave the degrees of freedom uncertain. With many events, the true
+    #: p-value lies in this range. It is None if the p-value comes from toys.
     pvalue_range: tuple[float, float] | None
-    #: The Monte Carlo error, and whether no toy fitted as badly, so that the p-value is a bound.
+    #: The Monte Carlo error of a p-value from toys.
     pvalue_error: float = 0.0
+    #: Whether no toy fitted as badly as the data, so that the p-value is only an upper bound.
     pvalue_is_bound: bool = False
     by_toys: bool = False
 
@@ -97,10 +98,10 @@ class GlobalFit(Result):
         pois: The coefficients that were asked for. The ``profiled`` ones are free too.
         parameters: By pyhf's ``par_names`` and in their order: ``value``, ``error``, ``fixed``,
             ``pull`` and ``constraint``. An error is the curvature at this minimum, as from HESSE.
-            That of a coefficient with square terms is no confidence interval.
+            For a coefficient with square terms, it does not give a confidence interval.
         pars: The values as pyhf's list, for ``init_pars``. Along a flat direction it holds one
             of the equally good points.
-        correlation: The matrix of all parameters, in that order.
+        correlation: The correlation matrix of all parameters, in pyhf's order.
         minima: The local minima that the search met, the global one first: their
             ``coefficients`` and ``q``.
         yields: For each ``bin``: ``observed``, ``prefit`` and ``postfit``, with ``data_error``,
@@ -164,7 +165,7 @@ class GlobalFit(Result):
         return [(self.parameters, self.pars, self.correlation, *self.correlation), by_bin]
 
     def _ranked(self) -> list[str]:
-        """The free parameters: the coefficients, those without a constraint, and then by pull."""
+        """The free parameters' names: coefficients, then unconstrained ones, then by pull."""
         coefficients = (*self.pois, *self.profiled)
         free = {name: one for name, one in self.parameters.items() if not one.fixed}
 
@@ -186,7 +187,7 @@ class GlobalFit(Result):
             ]
             for name in names
         ]
-        notes = [self._goodness(), *self._strongest(), *self._notes()]
+        notes = [self._goodness_note(), *self._correlation_notes(), *self._notes()]
         if self.held:
             notes.insert(0, f"Held at 0: {few(self.held)}. --profile frees them.")
         if len(names) < len(free):
@@ -200,18 +201,18 @@ class GlobalFit(Result):
             rows,
             self.warnings,
             notes,
-            below=[self._minima(), self._yields()],
+            below=[self._minima_table(), self._yields_table()],
         )
 
-    def _minima(self) -> Table:
-        names = list(self.minima[0].coefficients)[:_COEFFICIENTS]
+    def _minima_table(self) -> Table:
+        names = list(self.minima[0].coefficients)[:_MAX_PRINTED_COEFFICIENTS]
         rows = [
             [f"{one.q:.3f}", *(tables.number(one.coefficients[name], digits=4) for name in names)]
             for one in self.minima[:MAX_ROWS]
         ]
         return Table("Minima", ["q", *names], rows)
 
-    def _yields(self) -> Table:
+    def _yields_table(self) -> Table:
         def misfit(index: int) -> float:
             one = self.yields[index]
             return -abs(one.observed - one.postfit) / (one.data_error or 1.0)
@@ -230,7 +231,7 @@ class GlobalFit(Result):
             "Yields", ["bin", "Asimov" if self.blind else "observed", "pre-fit", "post-fit"], rows
         )
 
-    def _goodness(self) -> str:
+    def _goodness_note(self) -> str:
         test = self.goodness_of_fit
         text = f"Goodness of fit: {test.statistic:.2f} for {test.dof} degrees of freedom"
         if test.by_toys:
@@ -242,9 +243,9 @@ class GlobalFit(Result):
         spread = "" if low == high else f" ({low} to {high}, as the model is not linear)"
         return f"{text}, p-value {test.pvalue:.2g}{spread}."
 
-    def _strongest(self) -> list[str]:
+    def _correlation_notes(self) -> list[str]:
         names, matrix = list(self.parameters), np.triu(np.nan_to_num(self.correlation), 1)
-        order = np.argsort(-np.abs(matrix), axis=None, kind="stable")[:_CORRELATIONS]
+        order = np.argsort(-np.abs(matrix), axis=None, kind="stable")[:_MAX_PRINTED_CORRELATIONS]
         pairs = [divmod(int(place), len(names)) for place in order]
         texts = [f"{names[i]} and {names[j]} {matrix[i, j]:+.2f}" for i, j in pairs if matrix[i, j]]
         return [f"Strongest correlations: {'; '.join(texts)}."] if texts else []

@@ -10,8 +10,9 @@ from pyhf_eft.results.kinds.global_fit import MAX_ROWS
 from pyhf_eft.results.kinds.interval import Pieces
 from pyhf_eft.results.tables import Table
 
-#: Shifts are printed to three digits of this share of the set's span.
-_RESOLVED = 0.02
+#: Shifts are rounded to the third digit of this share of the set's span. They are usually much
+#: smaller than the set, so they need more decimals than its ends.
+_SHIFT_RESOLUTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,11 @@ class Impact:
     name: str
     value: float
     error: float
-    #: As in the global fit; None for a parameter without a constraint.
+    #: The pull and the constraint are those of the global fit, and None without a constraint.
     pull: float | None
     constraint: float | None
-    #: Fixed at its fitted value, and one ``error`` above and below that.
+    #: The set with the parameter fixed at its fitted value. For ``up`` and ``down`` it is fixed one
+    #: ``error`` above and below that value.
     held: Variation | None
     up: Variation | None
     down: Variation | None
@@ -99,7 +101,7 @@ class Impacts(Result):
     def _resolution(self) -> float:
         """The width to round the shifts by."""
         ends = [end for piece in self.intervals for end in piece]
-        return _RESOLVED * 2 * tables.resolution(ends[:1] + ends[-1:])
+        return _SHIFT_RESOLUTION * 2 * tables.resolution(ends[:1] + ends[-1:])
 
     def _table(self) -> Table:
         def shifts(variation: Variation | None) -> str:
@@ -111,7 +113,7 @@ class Impacts(Result):
             return " ".join(text if text[0] == "-" else f"+{text}" for text in texts) + star
 
         def pieces(intervals: Pieces) -> str:
-            return tables.pieces(intervals, self._resolution / _RESOLVED / 2)
+            return tables.pieces(intervals, self._resolution / _SHIFT_RESOLUTION / 2)
 
         rows = [
             [

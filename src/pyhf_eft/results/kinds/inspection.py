@@ -14,15 +14,16 @@ class CoefficientSummary:
     """One coefficient, with all others at 0."""
 
     name: str
-    #: Every monomial that holds it, and the samples ("channel/sample") that depend on it.
+    #: Every monomial that contains the coefficient.
     terms: tuple[str, ...]
+    #: The samples that depend on the coefficient, each as "channel/sample".
     samples: tuple[str, ...]
     bounds: tuple[float, float]
-    #: As in the Asimov constants.
+    #: The case, such as "quadratic", with the values of ``Constants.kind``.
     kind: str
     #: Roughly the expected 95% range: where the prediction is 1.96σ from the SM's.
     sensitivity: tuple[float, float]
-    #: At the two ends of that range: "linear", "square", "higher" or "none".
+    #: The largest term at each end of ``sensitivity``: "linear", "square", "higher" or "none".
     dominant: tuple[str, str]
 
 
@@ -57,7 +58,7 @@ class Inspection(Result):
     coefficients: tuple[CoefficientSummary, ...]
 
     def _table(self) -> Table:
-        def few(names: list[str]) -> str:
+        def first_names(names: list[str]) -> str:
             return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
 
         rows = [
@@ -67,7 +68,8 @@ class Inspection(Result):
                 tables.pieces([one.sensitivity], 10 * tables.resolution(one.sensitivity)),
                 " / ".join(dict.fromkeys(one.dominant)),
                 str(len(one.terms)),
-                few(list(dict.fromkeys(name.rpartition("/")[2] for name in one.samples))) or "-",
+                first_names(list(dict.fromkeys(name.rpartition("/")[2] for name in one.samples)))
+                or "-",
             ]
             for one in self.coefficients
         ]

@@ -13,13 +13,13 @@ from pyhf_eft.results.variants import distinctions
 
 Pieces = tuple[tuple[float, float], ...]
 
-#: The power below which an exclusion says nothing about a coefficient. It is that of a value which
-#: only a downward fluctuation of 1σ excludes (arXiv:1105.3166).
+#: With less power than this, an exclusion says nothing about a coefficient. It is the power at a
+#: value that only a downward fluctuation of 1σ excludes (arXiv:1105.3166).
 LEAST_POWER = 0.16
 
 
 def as_pieces(ends: Sequence[Any]) -> tuple[tuple[Any, Any], ...]:
-    """The ends of a set, or something of each, in pairs."""
+    """Group a flat list with one entry for each end of a set into (lower, upper) pairs."""
     return tuple(zip(ends[::2], ends[1::2], strict=True))
 
 
@@ -30,15 +30,15 @@ class ProfileScan:
     values: tuple[float, ...]
     q: tuple[float, ...]
     critical: tuple[float, ...]
-    #: Whether the distribution is sampled. The critical value is then measured only at these
-    #: values, the ends of the set, where it equals q. Elsewhere it is a rough curve through them.
+    #: Whether the distribution is sampled, so that ``critical`` is only a rough curve.
     approximate: bool = False
+    #: Where a sampled critical value was measured: at the ends of the set, where it equals q.
     measured_at: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
 class ExpectedScan:
-    """q of the SM Asimov data."""
+    """q on the SM Asimov data, at the scanned values of the coefficient."""
 
     values: tuple[float, ...]
     q: tuple[float, ...]
@@ -54,7 +54,7 @@ class Interval(Result):
     Attributes:
         poi: The coefficient.
         cl: The confidence level.
-        best_fit: Its value at the global minimum; NaN along a flat direction.
+        best_fit: The coefficient at the global minimum; NaN along a flat direction.
         intervals: The pieces of the set, as ``((low, high), ...)``.
         errors: The Monte Carlo error of each end; 0 where the distribution is exact.
         ends: What each end is: "crossing", "bound", "edge" (a yield reaches 0) or "unbounded".
@@ -63,7 +63,7 @@ class Interval(Result):
             the distribution is sampled, and None in results that were saved without it.
         wilks_intervals: The set by Wilks' theorem.
         expected_intervals: The set on SM Asimov data; None if it was skipped.
-        expected_wilks_intervals: The same by Wilks' theorem.
+        expected_wilks_intervals: The set on SM Asimov data by Wilks' theorem, or None.
         sm: The test of the SM: ``q``, ``pvalue``, ``pvalue_error``, ``pvalue_is_bound``,
             ``significance`` and ``wilks_pvalue``, as in a :class:`PointTest`.
         distribution: The name of the distribution of q that was used.
@@ -107,7 +107,7 @@ class Interval(Result):
         return [power for piece in self.power or () for power in piece if power is not None]
 
     def _sets(self) -> dict[str, Pieces]:
-        """The observed and the expected set, as far as it has them."""
+        """The sets that this result has, under the keys "observed" and "expected"."""
         if self.blind:
             return {"expected": self.intervals}
         expected = {} if self.expected_intervals is None else {"expected": self.expected_intervals}
@@ -157,21 +157,28 @@ class Intervals(tuple[Interval, ...], Saveable):
 
 
 def interval_table(results: Sequence[Interval]) -> Table:
-    """Several sets in one table."""
-    first, mixed = results[0], len({bool(result.profiled) for result in results}) > 1
+    """One table with a row for each result. Columns that would say nothing are left out."""
+    first, mark_profiled = results[0], len({bool(result.profiled) for result in results}) > 1
     methods = {result.method_used for result in results}
-    words, is_blind = distinctions(results, but=["profile"]), all(one.blind for one in results)
+    descriptions, is_blind = (
+        distinctions(results, but=["profile"]),
+        all(one.blind for one in results),
+    )
     hidden = {
         "MC error": not any(any(map(any, result.errors)) for result in results),
-        "result": not any(words),
+        "result": not any(descriptions),
         "expected": all(result.blind or result.expected_intervals is None for result in results),
         "power at the ends": all(max(r._powers, default=1) >= LEAST_POWER for r in results),
         "method": len(methods) == 1,
     }
-    rows = [_cells(result, mixed, own) for result, own in zip(results, words, strict=True)]
+    rows = [
+        _cells(result, mark_profiled, description)
+        for result, description in zip(results, descriptions, strict=True)
+    ]
     shown = [key for key in rows[0] if not hidden.get(key)]
     titles = {"set": "expected set" if is_blind else "set", "expected": "expected set"}
-    # With several coefficients, each is profiled in the others' rows.
+    # The title names every coefficient that any row profiles. Of the other settings, it names only
+    # those that all rows share.
     setting = replace(
         first,
         profiled=tuple(sorted({name for result in results for name in result.profiled})),
@@ -194,12 +201,15 @@ def interval_table(results: Sequence[Interval]) -> Table:
     )
 
 
-def _cells(result: Interval, mixed: bool, words: str) -> dict[str, str]:
-    width = tables.resolution(end for piece in result.intervals for end in piece)
+def _cells(result: Interval, mark_profiled: bool, description: str) -> dict[str, str]:
+    """The cells of a result's row by column. ``description`` sets it apart from other rows."""
+    width = tables.set_resolution(result.intervals)
     error = max(map(max, result.errors))
     return {
-        "coefficient": f"{result.poi} (profiled)" if mixed and result.profiled else result.poi,
-        "result": words,
+        "coefficient": f"{result.poi} (profiled)"
+        if mark_profiled and result.profiled
+        else result.poi,
+        "result": description,
         "best fit": tables.to_resolution(result.best_fit, width),
         "SM p-value": result.sm._text(),
         "CL": tables.percent(result.cl),

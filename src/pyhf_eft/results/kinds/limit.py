@@ -43,7 +43,8 @@ class Limit(Result):
         test_stat: The test statistic: "t", "qtilde" or "q".
         observed: The ``lower`` and ``upper`` limit, with their Monte Carlo errors ``lower_error``
             and ``upper_error``. A side without a limit is infinite.
-        expected: The same at −2σ, −1σ, the median, +1σ and +2σ of q under the SM; empty if skipped.
+        expected: The limits at −2σ, −1σ, the median, +1σ and +2σ of q under the SM; empty if they
+            were skipped.
         asimov: The limits on SM Asimov data, or None. For a two-sided statistic they differ from
             the median.
         distribution: The name of the distribution of q that was used.

@@ -22,18 +22,18 @@ class PointTest(Result):
         point: The tested value of each coefficient.
         q: The test statistic; infinite outside the model.
         pvalue: P(q ≥ observed), which is pyhf's CLs+b.
-        pvalue_error: Its Monte Carlo error.
+        pvalue_error: The Monte Carlo error of the p-value.
         pvalue_is_bound: Whether the toys ran out, so that ``pvalue`` and ``cls`` are only upper
             bounds. With plain toys they hold at 95% confidence.
         significance: Φ⁻¹(1 − ``pvalue``), one-sided as in a claim of discovery.
         wilks_pvalue: The p-value by χ² with one degree of freedom for each tested coefficient.
         clb: P(q ≥ observed) under the SM; None where the warnings say why.
-        cls: ``pvalue`` over ``clb``, at most 1; None with it.
-        best_fit: Of the tested and the profiled coefficients; NaN along a flat direction.
+        cls: ``pvalue`` over ``clb``, at most 1; None if ``clb`` is None.
+        best_fit: The fitted tested and profiled coefficients; NaN along a flat direction.
         distribution: The name of the distribution of q.
-        q_distribution: That distribution itself, with ``sf``, ``isf`` and the rest. A loaded
-            result has None.
-        tail: What a loaded result has in its place, if it was saved: ``pvalue`` against ``q``.
+        q_distribution: The distribution of q, with ``sf``, ``isf`` and the rest; None in a loaded
+            result.
+        tail: In a loaded result, the saved curve of ``pvalue`` against ``q``, if there is one.
         complete: Whether q rests on minima that are provably the lowest. That can be
             shown only for a polynomial Gaussian measurement.
 
@@ -70,7 +70,7 @@ class PointTest(Result):
         object.__setattr__(self, "significance", significance_of(self.pvalue))
 
     def to_dict(self) -> dict[str, Any]:
-        """JSON's types only, with the ``tail`` in place of the distribution itself."""
+        """The result in JSON's types, with the ``tail`` in place of ``q_distribution``."""
         return {**super().to_dict(), "tail": jsonable(self._tail())}
 
     def _tail(self, for_plot: bool = False) -> Tail | None:

@@ -12,6 +12,7 @@ from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result, SMTest
 from pyhf_eft.results.tables import Table
 
+#: The vertices of a closed polygon. The last one repeats the first.
 Ring = tuple[tuple[float, float], ...]
 
 
@@ -34,16 +35,16 @@ class Island:
 
 @dataclass(frozen=True)
 class Contour:
-    """The region at one level, and the Wilks one."""
+    """The region at one confidence level, beside the region by Wilks' theorem."""
 
     cl: float
     islands: tuple[Island, ...]
     wilks_islands: tuple[Island, ...]
-    #: On SM Asimov data; None unless it was asked for.
+    #: The region on SM Asimov data; None unless it was asked for.
     expected_islands: tuple[Island, ...] | None = None
 
     def contains(self, x: float, y: float) -> bool:
-        """Whether the point lies in our region."""
+        """Whether the point lies in one of the ``islands``."""
         return any(island.contains(x, y) for island in self.islands)
 
 
@@ -134,11 +135,13 @@ def extent(islands: Sequence[Island]) -> list[tuple[float, float]]:
 
 
 def _area(ring: Ring) -> float:
+    """The area of a polygon, by the shoelace formula."""
     x, y = (np.array(ring) - ring[0]).T
     return abs(float(x[:-1] @ y[1:] - x[1:] @ y[:-1])) / 2
 
 
 def _encloses(ring: Ring, x: float, y: float) -> bool:
+    """Whether a point is inside a polygon: a ray to its right crosses an odd number of edges."""
     points: Array = np.array(ring) - (x, y)
     a, b = points[:-1], points[1:]
     straddles = (a[:, 1] > 0) != (b[:, 1] > 0)
