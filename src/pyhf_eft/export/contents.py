@@ -1,4 +1,4 @@
-"""Which tables each kind of result gives."""
+"""Build the tables that each kind of result exports, and join those of several results."""
 
 from __future__ import annotations
 
@@ -34,30 +34,35 @@ from pyhf_eft.results.kinds.region import Region, extent
 from pyhf_eft.results.labels import Label
 from pyhf_eft.results.reach import Reach, couplings_of, only_sets
 from pyhf_eft.results.saved import Results, gathered
-from pyhf_eft.results.tables import assignments, resolution
+from pyhf_eft.results.tables import assignments, resolution, set_resolution
 
-_BAND = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
-#: A printed table leaves out smaller components, which make up 1% of the squared length each.
-_PRINTED = 0.1
+_BAND_NAMES = ("-2σ", "-1σ", "median", "+1σ", "+2σ")
+#: The LaTeX table of eigenvectors leaves out smaller components, each of which makes up less than
+#: 1% of the squared length.
+_MIN_PRINTED_COMPONENT = 0.1
 
 
 def sheets(
     results: Results, form: str, labels: Mapping[str, Label] | None = None, reach: Reach = False
 ) -> list[Sheet]:
-    """The tables for one format. Results of one kind share theirs."""
+    """The tables of the results in the format ``form``. Results of one kind share their tables."""
     found, couplings = gathered(results), couplings_of(reach)
-    each = [(result, sheet) for result in found for sheet in _CONTENTS[result._type](result)]
+    per_result = [
+        (result, sheet) for result in found for sheet in _SHEETS_BY_TYPE[result._type](result)
+    ]
     sets = [result for result in found if isinstance(result, Interval)]
-    printed = [sets_table(sets)] if sets else []
+    paper_tables = [sets_table(sets)] if sets else []
     if couplings:
-        table, long = reach_tables(sets or only_sets(found, "--reach"), labels or {}, couplings)
-        printed.append(table)
-        each += zip(sets, long, strict=True)
+        table, long_tables = reach_tables(
+            sets or only_sets(found, "--reach"), labels or {}, couplings
+        )
+        paper_tables.append(table)
+        per_result += zip(sets, long_tables, strict=True)
     parts: dict[str, list[tuple[Result, Sheet]]] = {}
-    for result, sheet in each:
+    for result, sheet in per_result:
         if form in sheet.formats and sheet.rows:
             parts.setdefault(sheet.name, []).append((result, sheet))
-    first = [_with_settings(sheet, sets) for sheet in printed if form in sheet.formats]
+    first = [_with_settings(sheet, sets) for sheet in paper_tables if form in sheet.formats]
     return first + [_joined(alike) for alike in parts.values()]
 
 
@@ -76,7 +81,7 @@ def _with_settings(sheet: Sheet, results: Sequence[Result]) -> Sheet:
 
 
 def _joined(parts: Sequence[tuple[Result, Sheet]]) -> Sheet:
-    """A setting in which the results differ becomes a column."""
+    """Join the tables of one name. A setting in which their results differ becomes a column."""
     settings, first = [_settings(result) for result, _ in parts], parts[0][1]
     varying = [key for key in settings[0] if len({own[key] for own in settings}) > 1]
     rows = [
@@ -89,6 +94,7 @@ def _joined(parts: Sequence[tuple[Result, Sheet]]) -> Sheet:
 
 
 def _settings(result: Result) -> dict[str, str]:
+    """The settings of a result, as text for a caption or a column."""
     settings = {
         "name": result.name or "",
         "data": "SM Asimov" if result.blind else "observed",
@@ -100,37 +106,37 @@ def _settings(result: Result) -> dict[str, str]:
     return {"method": result.method_used, **settings}
 
 
-def _interval(result: Interval) -> Iterator[Sheet]:
-    width = resolution(end for piece in result.intervals for end in piece)
-    about, expected = {"coefficient": Name(result.poi), "CL": Level(result.cl)}, None
+def _interval_sheets(result: Interval) -> Iterator[Sheet]:
+    width = set_resolution(result.intervals)
+    key_cells, expected = {"coefficient": Name(result.poi), "CL": Level(result.cl)}, None
     if result.expected_intervals is not None:
         expected = Set(result.expected_intervals, width)
-    own = Set(result.intervals, width, result.errors)
+    main_set = Set(result.intervals, width, result.errors)
     row = {
-        **about,
+        **key_cells,
         "best fit": Rounded(result.best_fit, width),
-        "observed": None if result.blind else own,
-        "expected": own if result.blind else expected,
+        "observed": None if result.blind else main_set,
+        "expected": main_set if result.blind else expected,
         "Wilks": Set(result.wilks_intervals, width),
-        **_pvalue(result.sm, "SM "),
+        **_pvalue_cells(result.sm, "SM "),
     }
-    yield Sheet("Confidence sets", SETS_CAPTION, list(about), [row], [CSV, HEPDATA])
+    yield Sheet("Confidence sets", SETS_CAPTION, list(key_cells), [row], [CSV, HEPDATA])
     scan = result.scan
-    # Results that were saved before scans said so are approximate if their ends have errors.
-    usual = "approximate" if scan.approximate or any(map(any, result.errors)) else "exact"
+    # Older saved results lack ``scan.approximate``. Errors on their ends show that they sampled.
+    default_status = "approximate" if scan.approximate or any(map(any, result.errors)) else "exact"
     rows = [
-        {**about, "value": c, "q": q, "critical value": critical}
-        | {"critical value is": "measured" if c in scan.measured_at else usual}
+        {**key_cells, "value": c, "q": q, "critical value": critical}
+        | {"critical value is": "measured" if c in scan.measured_at else default_status}
         for c, q, critical in zip(scan.values, scan.q, scan.critical, strict=True)
     ]
     text = (
         "The profile likelihood ratio q, and the value above which it excludes. A sampled critical "
         "value is measured at the ends of the set, and is only an approximate curve elsewhere."
     )
-    yield Sheet("Likelihood scans", text, [*about, "value"], rows, [HEPDATA])
+    yield Sheet("Likelihood scans", text, [*key_cells, "value"], rows, [HEPDATA])
 
 
-def _pvalue(test: SMTest | PointTest, prefix: str = "") -> dict[str, Any]:
+def _pvalue_cells(test: SMTest | PointTest, prefix: str = "") -> dict[str, Any]:
     """The cells of a p-value and its significance."""
     size, is_bound = test.significance, test.pvalue_is_bound
     return {
@@ -139,15 +145,21 @@ def _pvalue(test: SMTest | PointTest, prefix: str = "") -> dict[str, Any]:
     }
 
 
-def _limit(result: Limit) -> Iterator[Sheet]:
+def _limit_sheets(result: Limit) -> Iterator[Sheet]:
     width = resolution([result.observed.lower, result.observed.upper])
     lines: dict[str, Range | None] = {"observed": None if result.blind else result.observed}
-    lines.update((f"expected {at}", one) for at, one in zip(_BAND, result.expected, strict=False))
+    lines.update(
+        (f"expected {at}", one) for at, one in zip(_BAND_NAMES, result.expected, strict=False)
+    )
     lines["on Asimov data"] = result.asimov
-    about = {"coefficient": Name(result.poi), "CL": Level(result.cl), "statistic": result.test_stat}
+    key_cells = {
+        "coefficient": Name(result.poi),
+        "CL": Level(result.cl),
+        "statistic": result.test_stat,
+    }
     rows = [
         {
-            **about,
+            **key_cells,
             "limit": name,
             "allowed": Set([(r.lower, r.upper)], width, [(r.lower_error, r.upper_error)]),
         }
@@ -155,10 +167,10 @@ def _limit(result: Limit) -> Iterator[Sheet]:
         if r is not None
     ]
     text = "CLs limits: the outermost values that are not excluded."
-    yield Sheet("CLs limits", text, [*about, "limit"], rows)
+    yield Sheet("CLs limits", text, [*key_cells, "limit"], rows)
 
 
-def _region(result: Region) -> Iterator[Sheet]:
+def _region_sheets(result: Region) -> Iterator[Sheet]:
     extents, points = [], []
     pair = {"x coefficient": Name(result.pois[0]), "y coefficient": Name(result.pois[1])}
     for contour in result.contours:
@@ -169,11 +181,11 @@ def _region(result: Region) -> Iterator[Sheet]:
         if contour.expected_islands is not None:
             kinds["expected"] = contour.expected_islands
         for kind, islands in kinds.items():
-            about = {**pair, "CL": Level(contour.cl), "region": kind}
+            key_cells = {**pair, "CL": Level(contour.cl), "region": kind}
             x, y = (Set([span] if islands else [], resolution(span)) for span in extent(islands))
-            extents.append({**about, "x extent": x, "y extent": y, "islands": len(islands)})
+            extents.append({**key_cells, "x extent": x, "y extent": y, "islands": len(islands)})
             points += [
-                {**about, "island": number, "hole": hole, "x": x, "y": y}
+                {**key_cells, "island": number, "hole": hole, "x": x, "y": y}
                 for number, island in enumerate(islands, 1)
                 for hole, ring in enumerate((island.outline, *island.holes))
                 for x, y in ring
@@ -184,11 +196,11 @@ def _region(result: Region) -> Iterator[Sheet]:
     yield Sheet("Contours", text, [*keys, "island", "hole", "x"], points, [CSV, HEPDATA])
 
 
-def _test(result: PointTest) -> Iterator[Sheet]:
+def _test_sheets(result: PointTest) -> Iterator[Sheet]:
     row = {
         "point": assignments(result.point),
         "q": result.q,
-        **_pvalue(result),
+        **_pvalue_cells(result),
         "Wilks p-value": result.wilks_pvalue,
         "CLb": result.clb,
         "CLs": probability(result.cls, 0.0, result._cls_is_bound),
@@ -196,7 +208,7 @@ def _test(result: PointTest) -> Iterator[Sheet]:
     yield Sheet("Tests", "Two-sided tests of points.", ["point"], [row])
 
 
-def _asimov(result: Constants) -> Iterator[Sheet]:
+def _asimov_sheets(result: Constants) -> Iterator[Sheet]:
     rows = []
     for index, (name, value) in enumerate(result.point.items()):
         row = {"coefficient": Name(name), "value": value, "case": result.kind}
@@ -210,7 +222,7 @@ def _asimov(result: Constants) -> Iterator[Sheet]:
     yield Sheet("Asimov constants", "The Asimov constants.", ["coefficient", "value"], rows)
 
 
-def _coverage(result: Coverage) -> Iterator[Sheet]:
+def _coverage_sheets(result: Coverage) -> Iterator[Sheet]:
     rows = [
         {
             "point": assignments(one.point),
@@ -226,7 +238,7 @@ def _coverage(result: Coverage) -> Iterator[Sheet]:
     yield Sheet("Coverage", "The coverage of each method in toys.", ["point", "CL"], rows)
 
 
-def _inspect(result: Inspection) -> Iterator[Sheet]:
+def _inspect_sheets(result: Inspection) -> Iterator[Sheet]:
     rows = [
         {
             "coefficient": Name(one.name),
@@ -238,7 +250,7 @@ def _inspect(result: Inspection) -> Iterator[Sheet]:
     yield Sheet("Sensitivity", "The rough expected 95% ranges.", ["coefficient"], rows)
 
 
-def _eigenbasis(result: Eigenbasis) -> Iterator[Sheet]:
+def _eigenbasis_sheets(result: Eigenbasis) -> Iterator[Sheet]:
     rows: list[dict[str, Any]] = [
         {"direction": Name(one.name), "eigenvalue": one.eigenvalue, "expected error": one.error}
         for one in result.directions
@@ -252,20 +264,20 @@ def _eigenbasis(result: Eigenbasis) -> Iterator[Sheet]:
     ]
     keys, text = ["direction", "coefficient"], "The components of each eigenvector."
     yield Sheet("Eigenvectors", text, keys, rows, [CSV, HEPDATA])
-    large = [row for row in rows if abs(row["component"].value) >= _PRINTED]
-    text = f"The components of each eigenvector that reach {_PRINTED:g}."
+    large = [row for row in rows if abs(row["component"].value) >= _MIN_PRINTED_COMPONENT]
+    text = f"The components of each eigenvector that reach {_MIN_PRINTED_COMPONENT:g}."
     yield Sheet("Eigenvectors", text, keys, large, [LATEX])
 
 
-_CONTENTS: dict[str, Callable[[Any], Iterator[Sheet]]] = {
-    "interval": _interval,
-    "limit": _limit,
-    "region": _region,
-    "test": _test,
-    "asimov": _asimov,
-    "coverage": _coverage,
-    "inspect": _inspect,
-    "eigenbasis": _eigenbasis,
+_SHEETS_BY_TYPE: dict[str, Callable[[Any], Iterator[Sheet]]] = {
+    "interval": _interval_sheets,
+    "limit": _limit_sheets,
+    "region": _region_sheets,
+    "test": _test_sheets,
+    "asimov": _asimov_sheets,
+    "coverage": _coverage_sheets,
+    "inspect": _inspect_sheets,
+    "eigenbasis": _eigenbasis_sheets,
     "fit": fit_sheets,
     "impacts": impact_sheets,
 }

@@ -21,14 +21,14 @@ from pyhf_eft.export.sheet import (
 )
 from pyhf_eft.results.kinds.global_fit import GlobalFit
 from pyhf_eft.results.kinds.impacts import Impacts, Variation
-from pyhf_eft.results.tables import resolution
+from pyhf_eft.results.tables import set_resolution
 
 
 def fit_sheets(result: GlobalFit) -> Iterator[Sheet]:
-    """Parameters, yields, minima, the goodness of fit and correlations."""
+    """The tables of a global fit: parameters, yields, minima, goodness of fit and correlations."""
     free = {Name(name): result.parameters[name] for name in result._ranked()}
     rows: list[dict[str, Any]] = [
-        {"parameter": name, "value": Measured(one.value, one.error), **_pull(one)}
+        {"parameter": name, "value": Measured(one.value, one.error), **_pull_cells(one)}
         for name, one in free.items()
     ]
     text = "The free parameters at the global minimum, with errors from the Hessian."
@@ -77,7 +77,7 @@ def fit_sheets(result: GlobalFit) -> Iterator[Sheet]:
 
 
 def impact_sheets(result: Impacts) -> Iterator[Sheet]:
-    """The parameters one by one, and the groups."""
+    """The table of the impacts of single parameters, and the table of the groups."""
 
     def shifts(at: str, variation: Variation | None) -> dict[str, Any]:
         if variation is None:
@@ -87,9 +87,9 @@ def impact_sheets(result: Impacts) -> Iterator[Sheet]:
             f"upper {at}": Rounded(variation.upper_shift, result._resolution),
         }
 
-    about = {"coefficient": Name(result.poi), "CL": Level(result.cl)}
+    key_cells = {"coefficient": Name(result.poi), "CL": Level(result.cl)}
     rows = [
-        {**about, "parameter": Name(one.name), **_pull(one)}
+        {**key_cells, "parameter": Name(one.name), **_pull_cells(one)}
         | shifts("+1σ", one.up)
         | shifts("-1σ", one.down)
         | shifts("held", one.held)
@@ -97,17 +97,22 @@ def impact_sheets(result: Impacts) -> Iterator[Sheet]:
     ]
     text = "The shift of the set's outermost ends with a parameter fixed at its fitted value ±1σ."
     details = ["lower held", "upper held"]
-    yield Sheet("Impacts", text, [*about, "parameter"], rows, details=details)
-    width = resolution(end for piece in result.intervals for end in piece)
-    rows = [{**about, "fixed": "nothing", "set": Set(result.intervals, width)}]
+    yield Sheet("Impacts", text, [*key_cells, "parameter"], rows, details=details)
+    width = set_resolution(result.intervals)
+    rows = [{**key_cells, "fixed": "nothing", "set": Set(result.intervals, width)}]
     for group in result.groups:
-        own = Set(group.held.intervals, width) if group.held else None
-        rows.append({**about, "fixed": Name(group.name), "set": own} | shifts("shift", group.held))
+        group_set = Set(group.held.intervals, width) if group.held else None
+        rows.append(
+            {**key_cells, "fixed": Name(group.name), "set": group_set} | shifts("shift", group.held)
+        )
     text = "The set with groups of nuisance parameters fixed at their fitted values."
-    yield Sheet("Breakdown", text, [*about, "fixed"], rows)
+    yield Sheet("Breakdown", text, [*key_cells, "fixed"], rows)
 
 
-def _pull(parameter: Any) -> dict[str, Any]:
-    """A saved result has no constraint where the Hessian gave no error."""
+def _pull_cells(parameter: Any) -> dict[str, Any]:
+    """The cells of a parameter's pull and constraint, as far as it has them.
+
+    A saved result has a pull but no constraint where the Hessian gave no error.
+    """
     values = {"pull": parameter.pull, "constraint": parameter.constraint}
     return {key: Rounded(value, 1.0) for key, value in values.items() if value is not None}

@@ -12,21 +12,22 @@ from pyhf_eft.export.sheet import CSV, HEPDATA, LATEX, BareName, Level, Name, Ro
 from pyhf_eft.results.kinds.interval import Interval, Pieces
 from pyhf_eft.results.labels import Label
 from pyhf_eft.results.reach import CONVENTION, coupling_name, lowest_scale
-from pyhf_eft.results.tables import percent, resolution
+from pyhf_eft.results.tables import percent, set_resolution
 from pyhf_eft.results.variants import distinctions
 
 SETS_CAPTION = (
     "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
 )
-#: The cells of one set of a result, by the last line of their headings.
+#: A function that gives the cells of a result's observed or expected set. Its keys are the headings
+#: without their first line.
 _Cells = Callable[[Interval, str, Pieces], Mapping[str, Any]]
 
 
 def sets_table(results: Sequence[Interval]) -> Sheet:
-    """The observed and expected sets, with the best fit before those of each variant."""
+    """The LaTeX table of the observed and expected sets, with the best fit of each variant."""
 
     def cells(result: Interval, kind: str, pieces: Pieces) -> dict[str, Any]:
-        width = resolution(end for piece in result.intervals for end in piece)
+        width = set_resolution(result.intervals)
         own = Set(pieces, width, result.errors if pieces is result.intervals else ())
         best = {"\nbest fit": Rounded(result.best_fit, width)} if kind == "observed" else {}
         return best | {f"{percent(result.cl)} CL\n{kind}": own}
@@ -37,7 +38,11 @@ def sets_table(results: Sequence[Interval]) -> Sheet:
 def reach_tables(
     results: Sequence[Interval], labels: Mapping[str, Label], couplings: Sequence[float]
 ) -> tuple[Sheet, list[Sheet]]:
-    """The limits on Λ for print, and for each result the same with one number in each row."""
+    """The tables of the limits on Λ.
+
+    The first is for LaTeX, with a row for each coefficient. The list is for CSV and HEPData: it has
+    a table for each result, with a row for each coupling.
+    """
     text = f"Lower limits on Λ in TeV. {CONVENTION} A set that is unbounded gives none."
 
     def limit(result: Interval, pieces: Pieces, coupling: float) -> float:
@@ -48,49 +53,54 @@ def reach_tables(
         values = {coupling_name(c): limit(result, pieces, c) for c in couplings}
         return {f"{heading}\n{name}": Rounded(x, x) for name, x in values.items()}
 
-    def long(result: Interval) -> Sheet:
-        about = {"coefficient": BareName(result.poi), "CL": Level(result.cl)}
+    def by_coupling(result: Interval) -> Sheet:
+        key_cells = {"coefficient": BareName(result.poi), "CL": Level(result.cl)}
         rows = [
-            {**about, "coupling": c, "dimension": labels.get(result.poi, Label()).dimension}
+            {**key_cells, "coupling": c, "dimension": labels.get(result.poi, Label()).dimension}
             | {f"{kind} limit": limit(result, pieces, c) for kind, pieces in result._sets().items()}
             for c in couplings
         ]
-        return Sheet("Limits on the scale", text, [*about, "coupling"], rows, [CSV, HEPDATA])
+        return Sheet("Limits on the scale", text, [*key_cells, "coupling"], rows, [CSV, HEPDATA])
 
     printed = Sheet(
         "Limits on the scale", text, ["coefficient"], _rows(results, cells, BareName), [LATEX]
     )
-    return printed, list(map(long, results))
+    return printed, list(map(by_coupling, results))
 
 
 def _rows(
     results: Sequence[Interval], cells: _Cells, name: type[Name] = Name
 ) -> list[dict[str, Any]]:
-    """Results that nothing tells apart get a row each."""
-    # A name that the user gave keeps its case.
-    words = [
+    """One row for each coefficient, with a group of columns for each variant of the results.
+
+    If nothing tells two results of a coefficient apart, the second gets a further row.
+    """
+    # Headings start with a capital, but a name that the user gave keeps its case.
+    variant_names = [
         text if result.name and text.startswith(result.name) else text[:1].upper() + text[1:]
         for text, result in zip(distinctions(results, but=["data"]), results, strict=True)
     ]
-    order = list(dict.fromkeys(words))
+    order = list(dict.fromkeys(variant_names))
     rows: dict[str, list[dict[str, Any]]] = {result.poi: [] for result in results}
     headings: dict[str, None] = {}
-    taken: dict[tuple[Any, ...], int] = {}
-    # A blind result comes last, and so takes the place of another's expected set.
+    row_index: dict[tuple[Any, ...], int] = {}
+    # A blind result is sorted last, so its set replaces the expected set of an observed result.
     for variant, result in sorted(
-        zip(words, results, strict=True),
+        zip(variant_names, results, strict=True),
         key=lambda pair: (order.index(pair[0]), pair[1].cl, pair[1].blind),
     ):
         key = variant, result.poi, result.cl, result.blind
-        taken[key] = taken.get(key, -1) + 1
-        if taken[key] == len(rows[result.poi]):
+        row_index[key] = row_index.get(key, -1) + 1
+        if row_index[key] == len(rows[result.poi]):
             rows[result.poi].append({})
         for kind, pieces in result._sets().items():
-            own = {f"{variant}\n{line}": cell for line, cell in cells(result, kind, pieces).items()}
-            rows[result.poi][taken[key]].update(own)
-            headings.update(dict.fromkeys(own))
+            result_cells = {
+                f"{variant}\n{line}": cell for line, cell in cells(result, kind, pieces).items()
+            }
+            rows[result.poi][row_index[key]].update(result_cells)
+            headings.update(dict.fromkeys(result_cells))
     return [
         {"coefficient": name(poi), **{heading: row.get(heading) for heading in headings}}
-        for poi, several in rows.items()
-        for row in several
+        for poi, poi_rows in rows.items()
+        for row in poi_rows
     ]

@@ -1,4 +1,8 @@
-"""A table whose cells keep their meaning, so that each format can write them in its own way."""
+"""The table that is exported, whose typed cells each format writes in its own way.
+
+The cells keep all their digits, which CSV and HEPData need. That sets a :class:`Sheet` apart from
+``results.tables.Table``, which holds rounded text for a terminal.
+"""
 
 from __future__ import annotations
 
@@ -6,9 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-#: The formats. A table of many numbers is left out of those that it does not suit.
+from pyhf_eft.results import tables
+
+#: The export formats. Each table lists the formats that it is written in.
 LATEX, CSV, HEPDATA = "latex", "csv", "hepdata"
-#: A longer table would not fit a page, and goes on in another.
+#: A LaTeX table with more lines than this would not fit a page, so it continues in another.
 ROWS_ON_A_PAGE = 32
 
 
@@ -19,7 +25,7 @@ class Name(str):
 
 
 class BareName(Name):
-    """The same in a row whose numbers are not in that name's unit."""
+    """A :class:`Name` that is written without its unit, since its row's numbers have another."""
 
     has_unit = False
 
@@ -37,7 +43,7 @@ class Measured(NamedTuple):
 
 def probability(value: float | None, error: float, is_bound: bool) -> Measured | str:
     """The cell of a probability, or of an upper bound on it."""
-    return f"< {value:.2g}" if is_bound else Measured(value, error or None)
+    return tables.probability(value, error, True) if is_bound else Measured(value, error or None)
 
 
 class Rounded(NamedTuple):
@@ -57,7 +63,7 @@ class Set(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Each row maps a column's heading to its cell. None is an empty cell."""
+    """A table to export. Each row maps a column's heading to its cell; None is an empty cell."""
 
     name: str
     description: str
@@ -65,11 +71,11 @@ class Sheet:
     keys: Sequence[str]
     rows: Sequence[dict[str, Any]]
     formats: Sequence[str] = (LATEX, CSV, HEPDATA)
-    #: The columns that a printed table does without.
+    #: The columns that the LaTeX table leaves out.
     details: Sequence[str] = ()
-    #: Where its errors come from.
+    #: The source of the cells' errors, which HEPData shows as their label.
     errors: str = "Monte Carlo"
-    #: What holds for all rows, such as the method, and the warnings of their results.
+    #: The settings that hold for all rows, such as the method.
     settings: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
 
@@ -80,19 +86,20 @@ class Sheet:
         return [one for one in every if any(row.get(one) is not None for row in self.rows)]
 
     def flat(self) -> Sheet:
-        """With one row for each piece of the sets, and their ends in columns of their own."""
+        """The table with a row for each piece of a set, and a column for each of its two ends."""
         rows = []
         for row in self.rows:
             sets = [len(cell.pieces) for cell in row.values() if isinstance(cell, Set)]
             for index in range(max([1, *sets])):
                 cells: dict[str, Any] = {"piece": index + 1} if sets else {}
                 for heading, cell in row.items():
-                    cells.update(_flat(heading, cell, index))
+                    cells.update(_flat_cells(heading, cell, index))
                 rows.append(cells)
         return replace(self, keys=[*self.keys, "piece"], rows=rows)
 
 
-def _flat(heading: str, cell: Any, index: int) -> dict[str, Any]:
+def _flat_cells(heading: str, cell: Any, index: int) -> dict[str, Any]:
+    """The columns that one cell becomes in the row of the piece ``index``."""
     if isinstance(cell, Rounded):
         return {heading: cell.value}
     if not isinstance(cell, Set):

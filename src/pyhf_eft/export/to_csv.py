@@ -1,4 +1,4 @@
-"""One CSV file for all the tables."""
+"""Write all the tables of some results into one CSV file."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from pyhf_eft.results.saved import Results
 from pyhf_eft.results.tables import printable
 
 #: A spreadsheet takes text that starts with one of these for a formula.
-_FORMULA = ("=", "+", "-", "@")
+_FORMULA_PREFIXES = ("=", "+", "-", "@")
 
 
 def csv(
@@ -53,7 +53,7 @@ def csv(
         for row in flat.rows:
             cells = {"table": sheet.name}
             for heading in columns:
-                cells.update(_cells(_column(heading), row.get(heading)))
+                cells.update(_cells(_column_name(heading), row.get(heading)))
             rows.append({**cells, **shared, "warnings": _text(" ".join(sheet.warnings))})
     names = sorted(dict.fromkeys(key for row in rows for key in row), key="warnings".__eq__)
     stream = io.StringIO()
@@ -63,13 +63,14 @@ def csv(
     write_bytes(output, stream.getvalue().encode())
 
 
-def _column(heading: str) -> str:
+def _column_name(heading: str) -> str:
     for old, new in (("+1σ", "up"), ("-1σ", "down"), ("-", ""), (" ", "_")):
         heading = heading.replace(old, new)
     return heading.lower()
 
 
 def _cells(column: str, cell: Any) -> dict[str, str]:
+    """The text of a cell by column. A value with an error takes two columns."""
     if not isinstance(cell, Measured):
         return {column: _text(cell)}
     if cell.error is None:
@@ -79,5 +80,5 @@ def _cells(column: str, cell: Any) -> dict[str, str]:
 
 def _text(cell: Any) -> str:
     if isinstance(cell, str):
-        return printable(f"'{cell}" if cell.lstrip().startswith(_FORMULA) else cell)
+        return printable(f"'{cell}" if cell.lstrip().startswith(_FORMULA_PREFIXES) else cell)
     return "" if cell is None or math.isnan(cell) else str(cell)

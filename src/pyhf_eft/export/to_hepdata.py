@@ -1,4 +1,4 @@
-"""A HEPData submission, written with hepdata-lib and checked with hepdata-validator."""
+"""Write results as a HEPData submission with hepdata-lib, and check it with hepdata-validator."""
 
 from __future__ import annotations
 
@@ -24,11 +24,13 @@ from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
 from pyhf_eft.results.tables import percent, printable
 
-_INDEX = "submission.yaml"
-#: Significant digits: enough for a narrow piece far from 0, and for a yield of millions.
-_DIGITS = 8
+_SUBMISSION_FILE = "submission.yaml"
+#: This many digits are enough for a narrow piece of a set far from 0, and for a yield of millions.
+_SIGNIFICANT_DIGITS = 8
 #: HEPData refuses text that reads as a range of numbers, such as a bin called "0-50".
-_RANGE = re.compile(r"([+-]?\d[\d.]*(?:[eE][+-]?\d+)?\s*)-(\s*[+-]?\d[\d.]*(?:[eE][+-]?\d+)?)")
+_NUMBER_RANGE = re.compile(
+    r"([+-]?\d[\d.]*(?:[eE][+-]?\d+)?\s*)-(\s*[+-]?\d[\d.]*(?:[eE][+-]?\d+)?)"
+)
 
 
 def hepdata(
@@ -72,13 +74,13 @@ def hepdata(
     # Submission.create_files would also replace submission.tar.gz in the working directory.
     try:
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, _INDEX).write_text(yaml.safe_dump(header, explicit_start=True))
+            Path(folder, _SUBMISSION_FILE).write_text(yaml.safe_dump(header, explicit_start=True))
             for sheet in sheets(results, HEPDATA, names, reach):
                 _table(hepdata_lib, sheet.flat(), names).write_output(folder)
-            if (target / _INDEX).exists():
+            if (target / _SUBMISSION_FILE).exists():
                 _keep_additions(target, Path(folder))
             _validate(folder)
-            _copy({path.name: path.read_bytes() for path in Path(folder).iterdir()}, target)
+            _write_folder({path.name: path.read_bytes() for path in Path(folder).iterdir()}, target)
     except OSError as error:
         place = error.filename or "the temporary folder"
         raise InputError(f"{place}: cannot write: {error.strerror}") from None
@@ -87,45 +89,54 @@ def hepdata(
 def _keep_additions(earlier: Path, fresh: Path) -> None:
     """Carry over what the user has added to an earlier submission."""
     try:
-        documents = list(filter(None, yaml.safe_load_all(read_text(earlier / _INDEX))))
+        documents = list(filter(None, yaml.safe_load_all(read_text(earlier / _SUBMISSION_FILE))))
         old = {document.get("name"): document for document in documents}
         resources = list(_resources(documents))
     except (InputError, yaml.YAMLError, AttributeError, TypeError, LookupError, RecursionError):
-        raise InputError(f"{earlier / _INDEX} is no submission; mend it, or move it away") from None
+        raise InputError(
+            f"{earlier / _SUBMISSION_FILE} is no submission; mend it, or move it away"
+        ) from None
     merged = []
-    for new in yaml.safe_load_all((fresh / _INDEX).read_bytes()):
+    for new in yaml.safe_load_all((fresh / _SUBMISSION_FILE).read_bytes()):
         before = old.get(new.get("name"), {})
-        own = {key: new[key] for key in ("description", "data_file") if key in new}
-        told = [str(one.get("description")).partition(" Warning: ")[0] for one in (before, new)]
-        if before and told[0] != told[1]:
+        regenerated = {key: new[key] for key in ("description", "data_file") if key in new}
+        descriptions = [
+            str(one.get("description")).partition(" Warning: ")[0] for one in (before, new)
+        ]
+        if before and descriptions[0] != descriptions[1]:
             warnings.warn(
-                f"The description of {new.get('name')} is written anew. It was: {told[0]}",
+                f"The description of {new.get('name')} is written anew. It was: {descriptions[0]}",
                 InputWarning,
                 stacklevel=3,
             )
-        merged.append(new | before | own)
+        merged.append(new | before | regenerated)
     text = yaml.safe_dump_all(merged, explicit_start=True, allow_unicode=True, sort_keys=False)
-    (fresh / _INDEX).write_text(text, encoding="utf-8")
+    (fresh / _SUBMISSION_FILE).write_text(text, encoding="utf-8")
     for path in earlier.iterdir():
         if path.name in resources and not (fresh / path.name).exists():
             (fresh / path.name).write_bytes(path.read_bytes())
 
 
 def _resources(documents: list[Any]) -> Iterator[str]:
+    """The locations of the ``additional_resources`` that a submission lists."""
     for document in documents:
         yield from (one["location"] for one in document.get("additional_resources") or ())
 
 
 def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
+    """The sheet as a table of ``library``, which is the module ``hepdata_lib``."""
     table = library.Table(sheet.name)
-    table.description = _text(" Warning: ".join([sheet.description, *sheet.warnings]))
+    table.description = _escaped(" Warning: ".join([sheet.description, *sheet.warnings]))
     table.location = "Auxiliary material"
     for heading in sheet.columns:
         cells, is_key = [row.get(heading) for row in sheet.rows], heading in sheet.keys
         variable = library.Variable(
             heading, is_independent=is_key, is_binned=False, zero_uncertainties_warning=False
         )
-        variable.digits, variable.values = _DIGITS, [_value(cell, labels) for cell in cells]
+        variable.digits, variable.values = (
+            _SIGNIFICANT_DIGITS,
+            [_value(cell, labels) for cell in cells],
+        )
         errors = [_error(cell) for cell in cells]
         if any(errors):
             uncertainty = library.Uncertainty(sheet.errors)
@@ -133,7 +144,7 @@ def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
             variable.add_uncertainty(uncertainty)
         if not is_key:
             for key, value in sheet.settings:
-                variable.add_qualifier(key, _text(value))
+                variable.add_qualifier(key, _escaped(value))
         table.add_variable(variable)
     return table
 
@@ -141,9 +152,9 @@ def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
 def _value(cell: Any, labels: Mapping[str, Label]) -> Any:
     if isinstance(cell, Name):
         label, unit, *_ = labels.get(cell, Label())
-        return (label or _text(cell)) + (f" [{unit}]" if unit and cell.has_unit else "")
+        return (label or _escaped(cell)) + (f" [{unit}]" if unit and cell.has_unit else "")
     if isinstance(cell, str):
-        return _text(cell)
+        return _escaped(cell)
     if isinstance(cell, Level):
         return percent(cell)
     number = cell.value if isinstance(cell, Measured) else cell
@@ -158,14 +169,14 @@ def _error(cell: Any) -> float:
     return 0.0
 
 
-def _text(text: str) -> str:
-    """Text that HEPData's pages take neither for mathematics, nor for HTML, nor for a range."""
+def _escaped(text: str) -> str:
+    """Escape text, so that HEPData takes it neither for mathematics, nor HTML, nor a range."""
     text = printable(text)
     if text.count("$") > 1:
         text = text.replace("$", r"\$")
     if re.search("<[A-Za-z/!]", text):
         text = html.escape(text, quote=False)
-    span = _RANGE.fullmatch(text)
+    span = _NUMBER_RANGE.fullmatch(text)
     return f"{span[1]}–{span[2]}" if span else text
 
 
@@ -178,7 +189,8 @@ def _validate(folder: str) -> None:
         raise ComputationError(f"hepdata-validator refuses the submission: {' '.join(messages)}")
 
 
-def _copy(contents: Mapping[str, bytes], target: Path) -> None:
+def _write_folder(contents: Mapping[str, bytes], target: Path) -> None:
+    """Write the files into ``target``, unless it holds other files, which HEPData would refuse."""
     try:
         target.mkdir(parents=True, exist_ok=True)
         others = sorted(path.name for path in target.iterdir() if path.name not in contents)

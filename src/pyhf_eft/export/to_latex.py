@@ -1,4 +1,4 @@
-"""LaTeX tables that need no package."""
+"""Write results as LaTeX tables that need no package."""
 
 from __future__ import annotations
 
@@ -19,14 +19,17 @@ from pyhf_eft.results.labels import Label, Labels, read_labels
 from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
 
-#: In a table with more columns than this, each piece of a set gets a line, to fit the page.
-_ROOMY = 5
-#: Groups of columns beyond this many go into a further table.
-_COLUMNS = 7
-#: The significant digits of a number without an error.
-_DIGITS = 4
-#: \@nodocument is \relax once a document has begun.
-_OPENING = r"""% Written by pyhf-eft. Compile this file as it is, or \input it in a paper.
+#: A table with more columns than this gets a smaller font and a line for each piece of a set, so
+#: that it fits the width of the page.
+_MAX_UNSTACKED_COLUMNS = 5
+#: A group of columns moves to a further table if it would make more than this many beside the keys.
+#: More columns would mean fewer tables, which may be too wide for the page.
+_MAX_COLUMNS = 7
+#: The digits of a number that has no error to round it by. The terminal prints q with as many.
+_SIGNIFICANT_DIGITS = 4
+#: The start of the file. It opens a document only if none has begun, which it tells from
+#: \@nodocument being \relax inside a document.
+_PREAMBLE = r"""% Written by pyhf-eft. Compile this file as it is, or \input it in a paper.
 \expandafter\ifx\csname @nodocument\endcsname\relax \def\pyhfeftend{}\else
 \documentclass{article}\addtolength{\textwidth}{6cm}\addtolength{\hoffset}{-3cm}
 \begin{document}\def\pyhfeftend{\end{document}}\fi
@@ -53,6 +56,7 @@ _SYMBOLS = {
     "ß": r"\ss{}",
     "ø": r"\o{}",
 }
+#: LaTeX's accent command for each combining character of Unicode.
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
 )
@@ -85,10 +89,10 @@ def latex(
         {c\_W} & $1.000$ & $[0.020, 1.980]$ & $[-0.980, 0.980]$ \\
     """
     results = gathered(results)
-    names, lines = read_labels(labels, results), [_OPENING]
+    names, lines = read_labels(labels, results), [_PREAMBLE]
     for sheet in sheets(results, LATEX, names, reach):
-        lines += [f"% Warning: {_ascii(warning)}" for warning in sheet.warnings]
-        for number, part in enumerate(_parts(sheet)):
+        lines += [f"% Warning: {_ascii_comment(warning)}" for warning in sheet.warnings]
+        for number, part in enumerate(_split_into_pages(sheet)):
             lines += _table(part, number > 0, names)
     write_bytes(output, "\n".join([*lines, "\\pyhfeftend\n"]).encode())
 
@@ -113,11 +117,12 @@ def escaped(text: str) -> str:
     return re.sub("-(?=-)", "-{}", "".join(parts))
 
 
-def _in_ascii(label: str) -> str:
+def _ascii_label(label: str) -> str:
     """A user's LaTeX, with commands for the characters that pdfLaTeX would not know."""
     pieces = re.split(r"(?<!\\)(\$)", unicodedata.normalize("NFC", label))
     for index, piece in enumerate(pieces):
-        form = r"\textrm{{{}}}" if index % 4 == 2 else "{}"  # The third of four is mathematics.
+        # The pieces cycle through text, "$", mathematics and "$".
+        form = r"\textrm{{{}}}" if index % 4 == 2 else "{}"
         words = (c if c.isascii() else escaped(c) for c in piece)
         pieces[index] = "".join(
             word if len(word) == 1 or word.startswith(r"\ensuremath") else form.format(word)
@@ -126,17 +131,18 @@ def _in_ascii(label: str) -> str:
     return "".join(pieces)
 
 
-def _ascii(text: str) -> str:
+def _ascii_comment(text: str) -> str:
+    """The text in plain ASCII, for a LaTeX comment."""
     return tables.printable(text).replace("σ", " sigma").encode("ascii", "replace").decode()
 
 
-def _parts(sheet: Sheet) -> Iterator[Sheet]:
+def _split_into_pages(sheet: Sheet) -> Iterator[Sheet]:
     """The table in parts that fit a page. Columns under one top heading stay together."""
     groups: list[list[str]] = [[]]
     others = [one for one in sheet.columns if one not in (*sheet.keys, *sheet.details)]
     for _, under in groupby(others, lambda heading: heading.partition("\n")[0]):
         own = list(under)
-        if groups[-1] and len(groups[-1]) + len(own) > _COLUMNS and "\n" in own[0]:
+        if groups[-1] and len(groups[-1]) + len(own) > _MAX_COLUMNS and "\n" in own[0]:
             groups.append([])
         groups[-1] += own
     for group in groups:
@@ -161,9 +167,9 @@ def _table(sheet: Sheet, is_continued: bool, labels: Mapping[str, Label]) -> lis
     kinds = "".join("l" if heading in sheet.keys else "c" for heading in columns)
     size = (
         "scriptsize"
-        if len(columns) > _COLUMNS - 1
+        if len(columns) > _MAX_COLUMNS - 1
         else "footnotesize"
-        if len(columns) > _ROOMY
+        if len(columns) > _MAX_UNSTACKED_COLUMNS
         else "small"
     )
     return [
@@ -173,7 +179,12 @@ def _table(sheet: Sheet, is_continued: bool, labels: Mapping[str, Label]) -> lis
         rf"\begin{{tabular}}{{{kinds}}}\hline",
         "\n".join(_heading_rows(columns)) + r" \hline",
         *(
-            _row([_cell(row.get(heading), labels, len(columns) > _ROOMY) for heading in columns])
+            _row(
+                [
+                    _cell(row.get(heading), labels, len(columns) > _MAX_UNSTACKED_COLUMNS)
+                    for heading in columns
+                ]
+            )
             for row in sheet.rows
         ),
         r"\hline\end{tabular}",
@@ -183,7 +194,7 @@ def _table(sheet: Sheet, is_continued: bool, labels: Mapping[str, Label]) -> lis
 
 
 def _heading_rows(columns: Sequence[str]) -> Iterator[str]:
-    """Headings may have several lines. Neighbours share the upper ones that they have in common."""
+    """The rows of the table's head. Neighbouring columns share the upper lines that are equal."""
     depth = max(heading.count("\n") for heading in columns) + 1
     stacks = [([""] * depth + heading.split("\n"))[-depth:] for heading in columns]
     for line in range(depth - 1):
@@ -199,7 +210,7 @@ def _heading_rows(columns: Sequence[str]) -> Iterator[str]:
 
 
 def _capitalised(heading: str) -> str:
-    """A symbol, such as q or the p of p-value, keeps its case."""
+    """Capitalise a heading, unless it starts with a symbol such as q or the p of p-value."""
     return heading[:1].upper() + heading[1:] if heading[1:2].isalpha() else heading
 
 
@@ -208,9 +219,10 @@ def _row(cells: Sequence[str]) -> str:
 
 
 def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
+    """The LaTeX of one cell. With ``stacked``, each piece of a set gets its own line."""
     # Braces keep a leading [ or * from being read as an option of the line break before it.
     if isinstance(cell, Name):
-        label, unit = map(_in_ascii, labels.get(cell, Label())[:2])
+        label, unit = map(_ascii_label, labels.get(cell, Label())[:2])
         return f"{{{label or escaped(cell)}}}" + (f" [{unit}]" if unit and cell.has_unit else "")
     if isinstance(cell, str):
         return f"{{{escaped(cell)}}}"
@@ -229,6 +241,7 @@ def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
 
 
 def _number(cell: Any) -> str:
+    """A numeric cell as rounded plain text, which ``_cell`` turns into mathematics."""
     if isinstance(cell, Set):
         # No digit is printed that the Monte Carlo error leaves unknown.
         error = max((error for pair in cell.errors for error in pair), default=0.0)
@@ -237,6 +250,6 @@ def _number(cell: Any) -> str:
         return tables.to_resolution(*cell)
     if isinstance(cell, Measured):
         if cell.value is None or cell.error is None or math.isnan(cell.error):
-            return tables.number(cell.value, digits=_DIGITS)
+            return tables.number(cell.value, digits=_SIGNIFICANT_DIGITS)
         return tables.measured(cell.value, cell.error)
-    return str(cell) if isinstance(cell, int) else tables.number(cell, digits=_DIGITS)
+    return str(cell) if isinstance(cell, int) else tables.number(cell, digits=_SIGNIFICANT_DIGITS)
