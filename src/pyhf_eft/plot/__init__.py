@@ -1,4 +1,4 @@
-"""One function for each kind of result, which takes optional axes and returns the axes.
+"""Plots of results: one function for each kind, which takes optional axes and returns the axes.
 
 ``save`` picks the function and writes the file. Only colours and line styles are set, so the
 plots follow whatever matplotlib style is active, and they leave room for mplhep's header.

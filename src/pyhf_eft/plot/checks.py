@@ -19,8 +19,8 @@ from pyhf_eft.results.tail import LEAST_PVALUE, q_values
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A sampled curve ends where fewer draws than this lie above q, as it would be noise.
-_FEW_DRAWS = 10
+#: A sampled curve ends where only this many draws lie above q. Its error there is about 30%.
+_MIN_DRAWS_IN_TAIL = 10
 
 
 def toys(
@@ -37,7 +37,7 @@ def toys(
         result: A :class:`Coverage`.
         ax: The axes to draw on; by default those of a new figure.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
-        index: Which of its points.
+        index: Which of the result's points to draw.
         wilks: Whether to draw what Wilks' theorem gives too.
 
     Returns:
@@ -81,7 +81,7 @@ def coverage(
         result: A :class:`Coverage`.
         ax: The axes to draw on; by default those of a new figure.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
-        cl: Which of its levels; by default the highest.
+        cl: Which of the result's levels to draw; by default the highest.
         wilks: Whether to draw what Wilks' theorem gives too.
 
     Returns:
@@ -119,8 +119,8 @@ def coverage(
         if wilks or name != "wilks":
             y, error = 100 * np.array(values, dtype=float).T
             line: dict[str, Any] = METHODS[name] | ({} if len(varying) == 1 else {"linestyle": ""})
-            beside = x + 0.006 * shift * (np.ptp(x) or 10)
-            ax.errorbar(beside, y, error, marker=marker, markersize=4, **line)
+            shifted_x = x + 0.006 * shift * (np.ptp(x) or 10)
+            ax.errorbar(shifted_x, y, error, marker=marker, markersize=4, **line)
     ax.axhline(100 * level, color=GREY, linewidth=0.8, zorder=0)
     ax.set_ylabel(f"coverage of the {percent(level)} set (%)", **VERBATIM)
     legend(ax, names.note(result))
@@ -150,7 +150,7 @@ def test_point(
         'p-value'
     """
     names, ax = Names(labels), axes(ax)
-    note = _tail(ax, result, names, result.method_used, result.q, wilks)
+    note = _draw_tail(ax, result, names, result.method_used, result.q, wilks)
     label = "Asimov data" if result.blind else "observed"
     ax.plot(result.q, result.pvalue, "o", color="black", label=label, clip_on=False)
     if result.pvalue > 0:
@@ -159,6 +159,7 @@ def test_point(
     return ax
 
 
+# pytest would collect a function of this name from any test module that imports it.
 test_point.__test__ = False  # type: ignore[attr-defined]
 
 
@@ -185,19 +186,24 @@ def asimov(
         'p-value'
     """
     names, ax = Names(labels), axes(ax)
-    legend(ax, _tail(ax, result, names, result.distribution, 0.0, wilks))
+    legend(ax, _draw_tail(ax, result, names, result.distribution, 0.0, wilks))
     return ax
 
 
-def _tail(
-    ax: Axes, result: PointTest | Constants, names: Names, label: str, seen: float, wilks: bool
+def _draw_tail(
+    ax: Axes,
+    result: PointTest | Constants,
+    names: Names,
+    label: str,
+    observed_q: float,
+    wilks: bool,
 ) -> str:
-    """Draw the curves, and return the note for the legend."""
-    tail, q = result._tail(for_plot=True), q_values(len(result.point), seen)
+    """Draw the p-value against q, and return the note for the legend."""
+    tail, q = result._tail(for_plot=True), q_values(len(result.point), observed_q)
     if tail is None:
         ax.plot([], [], " ", label=f"{label}: curve not saved")
     else:
-        shown = np.greater(tail.pvalue, _FEW_DRAWS / tail.draws if tail.draws else 0.0)
+        shown = np.greater(tail.pvalue, _MIN_DRAWS_IN_TAIL / tail.draws if tail.draws else 0.0)
         if tail.draws:
             label += f" ({tail.draws} draws)"
         ax.plot(tail.q, np.where(shown, tail.pvalue, np.nan), color=BLUE, label=label)

@@ -1,4 +1,4 @@
-"""Sets against a number, such as an energy cut or a luminosity, and as limits on Λ."""
+"""Plots of sets against a number, such as an energy cut or a luminosity, and as limits on Λ."""
 
 from __future__ import annotations
 
@@ -23,16 +23,24 @@ from pyhf_eft.results.variants import distinctions, variants
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A name that is a number, perhaps with a unit after it.
-_NUMBER = re.compile(
+#: Matches a result's name that is a number, perhaps with a unit after it.
+_NUMBER_WITH_UNIT = re.compile(
     r"\s*([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*([^\s0-9.,].*)?"
 )
-#: Numbers that span this factor get a logarithmic axis.
-_WIDE = 20
-#: In points: the bar of the highest level, what each lower level adds, and the step between lanes.
-_THIN, _THICKER, _APART = 4.0, 4.0, 10.0
-#: The share of a row that its bars of Λ take, and how strong the colour of the longest bar is.
-_FILLED, _PALEST = 0.8, 0.25
+#: Numbers that span this factor get a logarithmic axis, since a linear one would crowd the low
+#: ones.
+_MIN_LOG_AXIS_RATIO = 20
+#: The width in points of the bar at the highest confidence level, which is the thinnest.
+_BAR_WIDTH = 4.0
+#: Each lower level is thicker by this many points, so that its shorter bar shows on the longer one.
+_BAR_WIDTH_STEP = 4.0
+#: The distance in points between the bars of variants at one number. Bars of two levels fit in it.
+_VARIANT_OFFSET = 10.0
+#: The share of a row's height that its bars of Λ take. The rest separates it from the next row.
+_ROW_FILL = 0.8
+#: The colour strength of the longest bar of Λ, where 0 is white. A lower value sets the couplings
+#: further apart, but fades into the background.
+_MIN_COLOUR_STRENGTH = 0.25
 
 
 def against(
@@ -64,41 +72,55 @@ def against(
 
     if len({one.poi for one in results}) != 1:
         raise InputError("one panel shows one coefficient; plot.save draws a panel for each")
-    variants(results)
-    names, numbers = Names(labels), _numbers(results)
-    Names({"title": title})
-    words = list(map(style.in_legend, distinctions(results, but=["name", "changes"])))
-    lanes, levels = list(dict.fromkeys(words)), sorted({one.cl for one in results}, reverse=True)
+    variants(results)  # This raises an error if two results cannot be told apart.
+    names, numbers = Names(labels), _names_as_numbers(results)
+    Names({"title": title})  # This raises an error if matplotlib cannot draw the title.
+    descriptions = list(map(style.in_legend, distinctions(results, but=["name", "changes"])))
+    variant_names, levels = (
+        list(dict.fromkeys(descriptions)),
+        sorted({one.cl for one in results}, reverse=True),
+    )
     ax = style.axes(ax)
-    span = view(
+    ylim = view(
         [(0, 0), *(piece for one in results for each in one._sets().values() for piece in each)]
     )
-    for (index, lane), color in zip(enumerate(lanes), cycle(COLOURS)):
+    for (index, variant), color in zip(enumerate(variant_names), cycle(COLOURS)):
         figure: Any = ax.figure
-        aside = offset_copy(
-            ax.transData, figure, _APART * (index - (len(lanes) - 1) / 2), units="points"
+        offset_transform = offset_copy(
+            ax.transData,
+            figure,
+            _VARIANT_OFFSET * (index - (len(variant_names) - 1) / 2),
+            units="points",
         )
-        own = sorted(
-            ((x, one) for x, one, key in zip(numbers, results, words, strict=True) if key == lane),
+        points = sorted(
+            (
+                (x, one)
+                for x, one, key in zip(numbers, results, descriptions, strict=True)
+                if key == variant
+            ),
             key=lambda pair: pair[0],
         )
-        for x, one in own:
-            label = f"{lane or ('expected' if one.blind else 'observed')}, {percent(one.cl)} CL"
-            line: dict[str, Any] = {"color": color, "transform": aside, "solid_capstyle": "butt"}
+        for x, one in points:
+            label = f"{variant or ('expected' if one.blind else 'observed')}, {percent(one.cl)} CL"
+            line: dict[str, Any] = {
+                "color": color,
+                "transform": offset_transform,
+                "solid_capstyle": "butt",
+            }
             for piece in one.intervals:
-                width = _THIN + _THICKER * levels.index(one.cl)
-                ax.plot([x, x], np.clip(piece, *span), linewidth=width, label=label, **line)
+                width = _BAR_WIDTH + _BAR_WIDTH_STEP * levels.index(one.cl)
+                ax.plot([x, x], np.clip(piece, *ylim), linewidth=width, label=label, **line)
                 for end, marker in zip(piece, "v^", strict=True):
                     if np.isinf(end):
-                        ax.plot(x, np.clip(end, *span), marker, markersize=2 * width, **line)
-        _join_ends(ax, [(x, one) for x, one in own if one.cl == levels[0]], color, lane)
+                        ax.plot(x, np.clip(end, *ylim), marker, markersize=2 * width, **line)
+        _join_ends(ax, [(x, one) for x, one in points if one.cl == levels[0]], color, variant)
     ax.axhline(0, color=style.GREY, linewidth=0.8, zorder=1)
     low, high = min(numbers), max(numbers)
-    if 0 < _WIDE * low <= high:
+    if 0 < _MIN_LOG_AXIS_RATIO * low <= high:
         ax.set(xscale="log", xlim=(low / 1.5, high * 1.5))
     else:
         ax.set_xlim(view([(low, high)]))
-    ax.set(ylim=span, xlabel=title)
+    ax.set(ylim=ylim, xlabel=title)
     names.on_axis(ax.yaxis, results[0].poi)
     style.legend(ax, names.shared_note([replace(one, name=None) for one in results]))
     return ax
@@ -132,21 +154,23 @@ def reach(
         >>> round(float(pyhf_eft.plot.reach(result, couplings=[1]).patches[0].get_width()), 2)
         2.0
     """
-    known, values, level = (
-        read_labels(labels),
-        couplings_of(couplings),
-        max(one.cl for one in results),
-    )
+    known, values = read_labels(labels), couplings_of(couplings)
+    level = max(one.cl for one in results)
     results = [one for one in results if one.cl == level]
-    # The unit of a coefficient would be taken for that of the bars.
+    # The rows leave out the coefficients' units, since the bars are in TeV.
     names = Names({name: Label(label.label) for name, label in known.items()})
-    ax, lanes = style.axes(ax), style.lanes(results)
+    ax, by_variant = style.axes(ax), style.legend_groups(results)
     rows = list(dict.fromkeys(one.poi for one in results))
-    strengths, height = np.geomspace(1.0, _PALEST, len(values)), _FILLED / len(lanes)
+    strengths, height = (
+        np.geomspace(1.0, _MIN_COLOUR_STRENGTH, len(values)),
+        _ROW_FILL / len(by_variant),
+    )
     shown = []
-    for (lane, (words, alike)), color in zip(enumerate(lanes.items()), cycle(COLOURS)):
+    for (variant_index, (description, alike)), color in zip(
+        enumerate(by_variant.items()), cycle(COLOURS)
+    ):
         for one in alike:
-            y = rows.index(one.poi) + _FILLED * ((lane + 0.5) / len(lanes) - 0.5)
+            y = rows.index(one.poi) + _ROW_FILL * ((variant_index + 0.5) / len(by_variant) - 0.5)
             limits = [
                 lowest_scale(one, one.intervals, known.get(one.poi, Label()), c) for c in values
             ]
@@ -158,9 +182,9 @@ def reach(
             for index, (limit, strength) in enumerate(zip(limits, strengths, strict=True)):
                 shade = _paler(color, strength)
                 label = ", ".join(
-                    filter(None, (words if not index else "", coupling_name(values[index])))
+                    filter(None, (description if not index else "", coupling_name(values[index])))
                 )
-                label = label if not (lane and index) else "_"
+                label = label if not (variant_index and index) else "_"
                 ax.barh(y, limit, height, color=shade, label=label, zorder=1 - index / len(values))
             style.beside(ax, y, " / ".join(f"{x:#.3g}".rstrip(".") for x in limits), color)
     ax.set(xscale="log", xlim=(min(shown, default=1) / 3, max(shown, default=1) * 1.5))
@@ -172,13 +196,15 @@ def reach(
 
 
 def _paler(color: str, strength: float) -> Any:
+    """The colour mixed with white. A ``strength`` of 1 leaves it unchanged."""
     from matplotlib.colors import to_rgb
 
     return 1 - strength * (1 - np.array(to_rgb(color)))
 
 
-def _numbers(results: Sequence[Interval]) -> list[float]:
-    matches = [_NUMBER.fullmatch(one.name or "") for one in results]
+def _names_as_numbers(results: Sequence[Interval]) -> list[float]:
+    """The number that each result's name states. All names must have the same unit."""
+    matches = [_NUMBER_WITH_UNIT.fullmatch(one.name or "") for one in results]
     for one, match in zip(results, matches, strict=True):
         if not (match and np.isfinite(float(match[1]))):
             what = f"the name {one.name!r} is no number" if one.name else "a result has no name"
@@ -190,12 +216,14 @@ def _numbers(results: Sequence[Interval]) -> list[float]:
     return [float(match[1]) for match in matches if match]
 
 
-def _join_ends(ax: Axes, points: Sequence[tuple[float, Interval]], color: str, words: str) -> None:
-    """Lines through the outermost ends of the sets."""
+def _join_ends(
+    ax: Axes, points: Sequence[tuple[float, Interval]], color: str, description: str
+) -> None:
+    """Draw lines through the outermost ends of the observed sets, and of the expected ones."""
     for kind, dashes in (("observed", "-"), ("expected", "--")):
         own = [(x, one, pieces) for x, one in points if (pieces := one._sets().get(kind))]
         ends = np.array([(x, pieces[0][0], pieces[-1][1]) for x, _, pieces in own]).reshape(-1, 3)
-        is_new = kind == "expected" and not any(one.blind for _, one, _ in own)
-        label = ", ".join(filter(None, (words, kind))) if is_new and own else "_"
+        needs_label = kind == "expected" and not any(one.blind for _, one, _ in own)
+        label = ", ".join(filter(None, (description, kind))) if needs_label and own else "_"
         ends[np.isinf(ends)] = np.nan
         ax.plot(ends[:, 0], ends[:, 1:], color=color, linestyle=dashes, linewidth=1, label=label)

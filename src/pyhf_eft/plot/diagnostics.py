@@ -19,14 +19,17 @@ from pyhf_eft.results.tables import percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: As many rows as the ranking plots of ATLAS have.
-RANKED = 20
-#: Yields that span this factor get a logarithmic axis.
-_WIDE = 50
-#: Up to so many bins or channels are named on the axis, and so many of them lie flat.
-_NAMED, _FLAT = 30, 4
+#: The plot of impacts shows at most this many parameters, as the ranking plots of ATLAS do.
+MAX_RANKED_ROWS = 20
+#: Yields that span this factor get a logarithmic axis, since a linear one would hide the low ones.
+_MIN_LOG_AXIS_RATIO = 50
+#: At most this many bins or channels are named on the axis. More names would crowd each other.
+_MAX_TICK_LABELS = 30
+#: More names than this are written at a slant, so that long ones do not overlap.
+_MAX_HORIZONTAL_LABELS = 4
 #: The name under which a labels file gives the edges of a Gaussian measurement.
-_MEASUREMENT = "bins"
+_GAUSSIAN_CHANNEL = "bins"
+#: The values that the argument ``show`` of ``impacts`` takes.
 _VIEWS = ("lower", "upper", "pulls")
 
 
@@ -59,7 +62,7 @@ def fit(
     """
     names, ax, bins = Names(labels), style.axes(ax), [one.bin for one in result.yields]
     channels = _channels(names, bins)
-    edges = _positions(names, channels)
+    edges = _axis_edges(names, channels)
 
     def column(field: str) -> Any:
         return np.array([getattr(one, field) for one in result.yields])
@@ -80,7 +83,7 @@ def fit(
     label = "Asimov data" if result.blind else "data"
     ax.errorbar(*data, fmt="o", color="black", markersize=3, linewidth=1, label=label)
     least, most = column("postfit").min(), max(column("postfit").max(), column("observed").max())
-    if not residuals and 0 < _WIDE * least < most:
+    if not residuals and 0 < _MIN_LOG_AXIS_RATIO * least < most:
         ax.set(
             yscale="log",
             ylim=(
@@ -108,7 +111,7 @@ def impacts(
     """How far each nuisance parameter moves one end of the set, or else its pull.
 
     Args:
-        result: The :class:`Impacts`. The 20 parameters with the largest are drawn.
+        result: The :class:`Impacts`. The 20 parameters with the largest impacts are drawn.
         ax: The axes to draw on; by default those of a new figure.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         show: ``"lower"`` or ``"upper"`` for that end, or ``"pulls"``.
@@ -136,7 +139,7 @@ def impacts(
     """
     if show not in _VIEWS:
         raise InputError(unknown("view", show, _VIEWS))
-    names, ax, rows = Names(labels), style.axes(ax), result.impacts[:RANKED]
+    names, ax, rows = Names(labels), style.axes(ax), result.impacts[:MAX_RANKED_ROWS]
     y = np.arange(len(rows))
     if show == "pulls":
         pulls = np.array([(one.pull, one.constraint) for one in rows], dtype=float).reshape(-1, 2)
@@ -151,15 +154,15 @@ def impacts(
             ("down", r"$\theta = \hat\theta - \sigma$", SKY),
             ("held", r"$\theta = \hat\theta$", GREY),
         )
-        for lane, (kind, label, color) in enumerate(kinds):
+        for index, (kind, label, color) in enumerate(kinds):
             shifts = [getattr(getattr(one, kind), f"{show}_shift", np.nan) for one in rows]
-            ax.barh(y + 0.27 * (lane - 1), shifts, 0.27, color=color, label=label)
+            ax.barh(y + 0.27 * (index - 1), shifts, 0.27, color=color, label=label)
         ax.set_xlabel(f"shift of the {show} end\nof {names.plain(result.poi)}", fontsize="medium")
         ax.ticklabel_format(axis="x", scilimits=(-4, 4))
         note = f"{percent(result.cl)} CL"
     ax.use_sticky_edges = False
-    reach = max(map(abs, ax.get_xlim()))
-    ax.set_xlim(-reach, reach)
+    half_width = max(map(abs, ax.get_xlim()))
+    ax.set_xlim(-half_width, half_width)
     ax.locator_params(axis="x", nbins=3, symmetric=True)
     ax.vlines(0, -0.5, len(rows) - 0.5, color="black", linewidth=0.8)
     names.on_rows(ax, [one.name for one in rows] or [""])
@@ -170,7 +173,7 @@ def impacts(
 def _channels(names: Names, bins: list[str]) -> list[tuple[str, int]]:
     """The name of each channel and its number of bins, checked against the edges in its label."""
     owners = (name.rpartition("[")[0] if name.endswith("]") else "" for name in bins)
-    channels = [(name or _MEASUREMENT, len(list(own))) for name, own in groupby(owners)]
+    channels = [(name or _GAUSSIAN_CHANNEL, len(list(own))) for name, own in groupby(owners)]
     for name, size in channels:
         if len(edges := names.label(name).edges) not in (0, size + 1):
             raise InputError(
@@ -179,10 +182,11 @@ def _channels(names: Names, bins: list[str]) -> list[tuple[str, int]]:
     return channels
 
 
-def _positions(names: Names, channels: list[tuple[str, int]]) -> Any:
-    """The edges along the axis. Only a lone channel with edges has bins of their true widths.
+def _axis_edges(names: Names, channels: list[tuple[str, int]]) -> Any:
+    """The positions of the bin edges along the axis.
 
-    An open bin is then as wide as its neighbour.
+    Bins have their true widths only if there is one channel and its label gives the edges. A bin
+    with an infinite edge is then as wide as its neighbour. Otherwise every bin has the width 1.
     """
     edges = np.array(names.label(channels[0][0]).edges)
     if len(channels) > 1 or np.isfinite(edges).sum() < 2:
@@ -194,10 +198,12 @@ def _positions(names: Names, channels: list[tuple[str, int]]) -> Any:
 
 
 def _has_bottom_labels(ax: Axes) -> bool:
+    """Whether the horizontal axis shows tick labels. That of an upper panel does not."""
     return bool(ax.xaxis.get_major_ticks(1)[0].label1.get_visible())
 
 
 def _name_observable(ax: Axes, names: Names, channel: str, positions: Any) -> None:
+    """Label the axis with a single channel's observable, and mark infinite edges with ∞."""
     stated = names.label(channel).edges
     if np.isinf(stated).any():
         ax.set_xticks(positions, [f"{edge:g}".replace("inf", "∞") for edge in stated])
@@ -225,16 +231,18 @@ def _name_bins(ax: Axes, names: Names, bins: list[str]) -> None:
     """Name each bin, or else each channel, with a line between the channels."""
     channels = (name.rpartition("[")[0] or name for name in bins)
     parts = [(name, len(list(own))) for name, own in groupby(channels)]
-    if len(parts) == 1 and len(bins) <= _NAMED:
+    if len(parts) == 1 and len(bins) <= _MAX_TICK_LABELS:
         parts = [(name, 1) for name in bins]
-    if len(parts) > _NAMED:
+    if len(parts) > _MAX_TICK_LABELS:
         ax.set_xlabel("bin" if _has_bottom_labels(ax) else "")
         return
     ends = np.cumsum([size for _, size in parts])
     middles = ends - np.array([size for _, size in parts]) / 2
     turned: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     texts = [names.plain(name) for name, _ in parts]
-    ax.set_xticks(middles, texts, fontsize="small", **(turned if len(parts) > _FLAT else {}))
+    ax.set_xticks(
+        middles, texts, fontsize="small", **(turned if len(parts) > _MAX_HORIZONTAL_LABELS else {})
+    )
     ax.set_xticks(ends[:-1], minor=True)
     ax.tick_params(axis="x", which="major", length=0)
     ax.tick_params(axis="x", which="minor", length=8)

@@ -14,10 +14,16 @@ from pyhf_eft.results.tables import number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: Smaller components get a colour but no number, and larger ones than _DARK a white number.
-_WRITTEN, _DARK = 0.095, 0.6
-#: In points: the largest and the least legible font, and the share of a cell that its size takes.
-_LARGEST, _LEGIBLE, _SHARE = 10.0, 4.0, 0.27
+#: A smaller component gets a colour but no number. This is the least value that rounds to 0.10.
+_MIN_WRITTEN_COMPONENT = 0.095
+#: A larger component has a dark cell, so its number is written in white.
+_MIN_DARK_COMPONENT = 0.6
+#: The largest font in points, which is matplotlib's default size.
+_MAX_FONT_SIZE = 10.0
+#: The numbers are left out if they would need a smaller font than this, which is barely legible.
+_MIN_FONT_SIZE = 4.0
+#: The font size as a share of a cell's width, so that a number such as -0.80 fits in the cell.
+_FONT_PER_CELL_WIDTH = 0.27
 
 
 def eigenbasis(result: Eigenbasis, ax: Axes | None = None, *, labels: Labels = None) -> Axes:
@@ -38,31 +44,37 @@ def eigenbasis(result: Eigenbasis, ax: Axes | None = None, *, labels: Labels = N
         >>> pyhf_eft.plot.eigenbasis(result).get_yticklabels()[0].get_text()
         'EV1 (±0.1)'
     """
-    written, ax = Names(labels), axes(ax)
+    label_texts, ax = Names(labels), axes(ax)
     matrix = np.array(
         [[one.components[name] for name in result.coefficients] for one in result.directions]
     )
-    # Coefficients go by the direction in which they weigh most, which makes a diagonal. Those that
-    # weigh little in all come last.
+    # Sort the coefficients by the direction that has their largest component, which makes a
+    # diagonal. Coefficients that are small in every direction come last.
     largest, rows = np.abs(matrix).max(axis=0), np.abs(matrix).argmax(axis=0)
-    order = np.lexsort((-largest, rows, largest < _WRITTEN))
-    matrix, names = matrix[:, order], [written.plain(result.coefficients[index]) for index in order]
+    order = np.lexsort((-largest, rows, largest < _MIN_WRITTEN_COMPONENT))
+    matrix, names = (
+        matrix[:, order],
+        [label_texts.plain(result.coefficients[index]) for index in order],
+    )
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
-    points = 72 / ax.figure.dpi
-    width, height = points * ax.bbox.width / len(names), points * ax.bbox.height / len(matrix)
+    points_per_pixel = 72 / ax.figure.dpi
+    width, height = (
+        points_per_pixel * ax.bbox.width / len(names),
+        points_per_pixel * ax.bbox.height / len(matrix),
+    )
     texts = [
         f"{one.name} (±{number(one.error, digits=2)})" if one.eigenvalue else f"{one.name} (flat)"
         for one in result.directions
     ]
-    ax.set_xticks(range(len(names)), names, rotation=90, size=min(_LARGEST, width))
-    ax.set_yticks(range(len(texts)), texts, size=min(_LARGEST, height), **VERBATIM)
+    ax.set_xticks(range(len(names)), names, rotation=90, size=min(_MAX_FONT_SIZE, width))
+    ax.set_yticks(range(len(texts)), texts, size=min(_MAX_FONT_SIZE, height), **VERBATIM)
     ax.tick_params(which="both", length=0)
     ax.set_ylabel("direction (expected error)")
-    size = min(_LARGEST, _SHARE * width, height)
-    if size >= _LEGIBLE:
-        for row, column in np.argwhere(np.abs(matrix) >= _WRITTEN):
+    size = min(_MAX_FONT_SIZE, _FONT_PER_CELL_WIDTH * width, height)
+    if size >= _MIN_FONT_SIZE:
+        for row, column in np.argwhere(np.abs(matrix) >= _MIN_WRITTEN_COMPONENT):
             value = matrix[row, column]
-            colour = "white" if abs(value) > _DARK else "black"
+            colour = "white" if abs(value) > _MIN_DARK_COMPONENT else "black"
             ax.text(column, row, f"{value:.2f}", ha="center", va="center", size=size, color=colour)
     ax.figure.colorbar(image, ax=ax, label="component", fraction=0.04, pad=0.02)
     return ax

@@ -1,4 +1,4 @@
-"""The whole figure for any results, as a file."""
+"""Choose the plots and the size of the figure for any results, and write it to a file."""
 
 from __future__ import annotations
 
@@ -23,12 +23,19 @@ from pyhf_eft.results.variants import variants
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: In inches, for text of 10 points: one panel, and each row of bars with the room around them.
-_WIDTH, _HEIGHT, _ROW, _AROUND = 6.0, 4.8, 0.28, 2.2
-#: And the numbers beside the bars.
-_NUMBERS = 1.5
-#: And a column of an eigenbasis, with room for a number.
-_COLUMN = 0.34
+# These sizes are in inches, for text of 10 points. ``_figure`` scales them for larger text.
+#: The width of one panel, close to that of matplotlib's default figure.
+_PANEL_WIDTH = 6.0
+#: The height of one panel, which is that of matplotlib's default figure.
+_PANEL_HEIGHT = 4.8
+#: The height of one row of bars, which is twice that of its text.
+_ROW_HEIGHT = 0.28
+#: The room that is added around the rows, for the axis, its title and the legend.
+_MARGIN = 2.2
+#: The width that is added for the numbers beside the bars.
+_NUMBERS_WIDTH = 1.5
+#: The width of one column of an eigenbasis, which has room for a number.
+_COLUMN_WIDTH = 0.34
 
 
 def save(
@@ -88,13 +95,15 @@ def save(
     buffer, labels = io.BytesIO(), read_labels(labels, found)
     with frame.style():
         if against is not None:
-            figure = _panels(only_sets(found, "--against"), against, labels)
+            figure = _against_figure(only_sets(found, "--against"), against, labels)
         elif couplings:
             intervals = only_sets(found, "--reach")
-            figure = _rows_of(intervals)
+            figure = _figure_for_rows(intervals)
             comparisons.reach(intervals, figure.subplots(), labels=labels, couplings=couplings)
         else:
-            figure = _drawn(kinds[0], found, labels, {} if wilks is None else {"wilks": wilks})
+            figure = _default_figure(
+                kinds[0], found, labels, {} if wilks is None else {"wilks": wilks}
+            )
         for ax in figure.axes if against is not None else figure.axes[:1]:
             frame.set_ranges(ax)
         frame.add_header(figure, above=kinds[0] in ("impacts", "eigenbasis"))
@@ -114,57 +123,71 @@ def check_target(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{path}: cannot write: the folder does not exist")
 
 
-def _drawn(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any]) -> Figure:
+def _default_figure(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any]) -> Figure:
+    """Draw results of the type ``kind``. ``wilks`` holds that keyword, if it was given."""
     first = results[0]
     if kind == "interval" and len({result.poi for result in results}) > 1:
-        figure = _rows_of(results)
+        figure = _figure_for_rows(results)
         bars.summary(results, figure.subplots(), labels=labels, **wilks)
     elif kind == "inspect":
-        figure = _figure(_WIDTH, _AROUND + _ROW * len(first.coefficients))
+        figure = _figure(_PANEL_WIDTH, _MARGIN + _ROW_HEIGHT * len(first.coefficients))
         bars.inspect(first, figure.subplots(), labels=labels)
     elif kind == "eigenbasis":
         columns, rows = len(first.coefficients), len(first.directions)
-        figure = _figure(2 * _AROUND + _COLUMN * columns, _AROUND + _ROW * rows)
+        figure = _figure(2 * _MARGIN + _COLUMN_WIDTH * columns, _MARGIN + _ROW_HEIGHT * rows)
         directions.eigenbasis(first, figure.subplots(), labels=labels)
     elif kind == "coverage":
-        left, right = (figure := _figure(2 * _WIDTH, _HEIGHT)).subplots(1, 2)
+        left, right = (figure := _figure(2 * _PANEL_WIDTH, _PANEL_HEIGHT)).subplots(1, 2)
         checks.toys(first, left, labels=labels, **wilks)
         checks.coverage(first, right, labels=labels, **wilks)
     elif kind == "fit":
-        figure = _figure(1.3 * _WIDTH, 1.3 * _HEIGHT)
+        figure = _figure(1.3 * _PANEL_WIDTH, 1.3 * _PANEL_HEIGHT)
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
         diagnostics.fit(first, bottom, labels=labels, residuals=True)
         diagnostics.fit(first, top, labels=labels)
     elif kind == "impacts":
-        rows = min(len(first.impacts), diagnostics.RANKED)
-        figure = _figure(1.7 * _WIDTH, _AROUND + _ROW * rows)
+        rows = min(len(first.impacts), diagnostics.MAX_RANKED_ROWS)
+        figure = _figure(1.7 * _PANEL_WIDTH, _MARGIN + _ROW_HEIGHT * rows)
         panels = figure.subplots(1, 3, sharey=True)
         for ax, show in zip(panels, ("pulls", "lower", "upper"), strict=True):
             diagnostics.impacts(first, ax, labels=labels, show=show)
     elif kind == "limit":
-        sets.limit(first, (figure := _figure(_WIDTH, _HEIGHT)).subplots(), labels=labels)
+        sets.limit(
+            first, (figure := _figure(_PANEL_WIDTH, _PANEL_HEIGHT)).subplots(), labels=labels
+        )
     elif kind == "region":
-        sets.region(results, (figure := _figure(_WIDTH, _WIDTH)).subplots(), labels=labels, **wilks)
+        sets.region(
+            results,
+            (figure := _figure(_PANEL_WIDTH, _PANEL_WIDTH)).subplots(),
+            labels=labels,
+            **wilks,
+        )
     else:
-        figure = _figure(_WIDTH, _HEIGHT)
-        draws: Any = {"interval": sets.interval, "test": checks.test_point, "asimov": checks.asimov}
+        figure = _figure(_PANEL_WIDTH, _PANEL_HEIGHT)
+        plot_functions: Any = {
+            "interval": sets.interval,
+            "test": checks.test_point,
+            "asimov": checks.asimov,
+        }
         subject = results if kind == "interval" else first
-        draws[kind](subject, figure.subplots(), labels=labels, **wilks)
+        plot_functions[kind](subject, figure.subplots(), labels=labels, **wilks)
     return figure
 
 
-def _rows_of(results: Sequence[Interval]) -> Figure:
-    """A figure with a row for each coefficient, and a margin for numbers."""
-    rows, lanes = len({result.poi for result in results}), len(variants(results))
-    return _figure(_WIDTH + _NUMBERS, _AROUND + _ROW * (lanes * (rows + 1) + 2))
+def _figure_for_rows(results: Sequence[Interval]) -> Figure:
+    """An empty figure with room for a row of bars for each coefficient, and for their numbers."""
+    rows, variant_count = len({result.poi for result in results}), len(variants(results))
+    return _figure(
+        _PANEL_WIDTH + _NUMBERS_WIDTH, _MARGIN + _ROW_HEIGHT * (variant_count * (rows + 1) + 2)
+    )
 
 
-def _panels(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
-    """A panel for each coefficient."""
+def _against_figure(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
+    """Draw the sets against their results' names, in one panel for each coefficient."""
     names = list(dict.fromkeys(result.poi for result in results))
     columns = math.ceil(math.sqrt(len(names)))
     rows = math.ceil(len(names) / columns)
-    figure = _figure(columns * _WIDTH, rows * _HEIGHT)
+    figure = _figure(columns * _PANEL_WIDTH, rows * _PANEL_HEIGHT)
     panels = [figure.add_subplot(rows, columns, number + 1) for number in range(len(names))]
     # Each legend would lay out all panels again, which takes minutes for dozens of them.
     figure.draw_without_rendering()
@@ -177,7 +200,7 @@ def _panels(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
 
 
 def _figure(width: float, height: float) -> Figure:
-    """It grows with the text of the active style."""
+    """An empty figure of this size in inches, enlarged if the active style has large text."""
     from matplotlib import rcParams
     from matplotlib.figure import Figure
 

@@ -15,15 +15,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: mplhep's style and module for the experiments that it knows. Any other gets the first's style.
-_KNOWN = {"cms": "CMS", "atlas": "ATLAS", "lhcb": "LHCb2", "alice": "ALICE"}
-#: The place of a legend in matplotlib's order of drawing.
-_IN_FRONT = 5
+#: The name of mplhep's style for each experiment, keyed by the name of that experiment's module in
+#: mplhep. Any other experiment gets the style of CMS.
+_MPLHEP_STYLES = {"cms": "CMS", "atlas": "ATLAS", "lhcb": "LHCb2", "alice": "ALICE"}
+#: This is the z-order of a legend in matplotlib, so the header is drawn in front of the curves.
+_HEADER_ZORDER = 5
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The arguments of ``plot.save`` with these names."""
+    """The arguments of ``plot.save`` that set the style, the header and the axis ranges."""
 
     experiment: str | None = None
     status: str | None = None
@@ -50,19 +51,19 @@ class Frame:
 
     @contextmanager
     def style(self) -> Iterator[None]:
-        """The experiment's style, or else the one that is active."""
+        """Use the experiment's style within this context, if an experiment was given."""
         import matplotlib.style
 
-        name = _KNOWN.get((self.experiment or "").casefold(), "CMS")
+        name = _MPLHEP_STYLES.get((self.experiment or "").casefold(), "CMS")
         log = logging.getLogger("matplotlib.mathtext")
-        log.addFilter(_is_not_about_the_root)
+        log.addFilter(_hide_root_sign_message)
         try:
             with matplotlib.style.context(
                 getattr(_mplhep().style, name) if self.experiment else {}
             ):
                 yield
         finally:
-            log.removeFilter(_is_not_about_the_root)
+            log.removeFilter(_hide_root_sign_message)
 
     def set_ranges(self, ax: Axes) -> None:
         """Set the ranges that were given."""
@@ -74,16 +75,20 @@ class Frame:
                 ax.set(**{f"{name}lim": ends[::-1] if is_inverted else ends})
 
     def add_header(self, figure: Figure, above: bool) -> None:
-        """Put any header where the experiment has it in the first panel, or above all panels."""
+        """Add the header, if one was asked for.
+
+        It goes where the experiment usually has it in the first panel, or with ``above`` over all
+        the panels.
+        """
         if not self._has_header:
             return
         from matplotlib.text import Text
 
         mplhep, key = _mplhep(), (self.experiment or "").casefold()
         lumi, energy = (None if x is None else f"{x:g}" for x in (self.lumi, self.energy))
-        text: dict[str, Any] = {"text": _verbatim(self.status), "lumi": lumi, "com": energy}
-        if key not in _KNOWN:
-            text |= {"exp": _verbatim(self.experiment), "loc": 0}
+        text: dict[str, Any] = {"text": _escape_dollars(self.status), "lumi": lumi, "com": energy}
+        if key not in _MPLHEP_STYLES:
+            text |= {"exp": _escape_dollars(self.experiment), "loc": 0}
         ax = figure.axes[0]
         if above:
             text["loc"] = 0
@@ -92,7 +97,7 @@ class Frame:
                 ax.set_axis_off()
         # mplhep places its texts by the size that the axes have now.
         figure.draw_without_rendering()
-        label = getattr(mplhep, key).label if key in _KNOWN else mplhep.label.exp_label
+        label = getattr(mplhep, key).label if key in _MPLHEP_STYLES else mplhep.label.exp_label
         before = set(ax.get_children())
         label(ax=ax, data=True, **text)
         for part in set(ax.get_children()) - before:
@@ -100,15 +105,18 @@ class Frame:
                 # The curves of a scan fill the frame, so they pass behind a header within it.
                 backing = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
                 is_within = ax.bbox.contains(*part.get_window_extent().get_points().mean(axis=0))
-                part.set(zorder=_IN_FRONT, bbox=backing if is_within else None)
+                part.set(zorder=_HEADER_ZORDER, bbox=backing if is_within else None)
 
 
-def _is_not_about_the_root(record: logging.LogRecord) -> bool:
-    """ATLAS's font has no large root sign. Matplotlib says so each time, and draws its own."""
+def _hide_root_sign_message(record: logging.LogRecord) -> bool:
+    """A logging filter that drops matplotlib's message about the large root sign.
+
+    ATLAS's font has no such sign. Matplotlib says so each time, and draws its own.
+    """
     return "radicalbig" not in record.getMessage()
 
 
-def _verbatim(text: str | None) -> str:
+def _escape_dollars(text: str | None) -> str:
     return (text or "").replace("$", r"\$")
 
 

@@ -1,4 +1,4 @@
-"""What part of an axis to show, and smooth curves through scanned points."""
+"""Choose the range of an axis, and interpolate smooth curves through scanned points."""
 
 from __future__ import annotations
 
@@ -10,22 +10,26 @@ from scipy import interpolate
 
 from pyhf_eft.polynomial import Array
 
-#: The margin on each side of the ends, as a share of their span. An open end gets a whole span.
-_MARGIN = 0.15
+#: The margin on each side of the ends, as a share of their span. It shows where the curves go
+#: beyond the ends, at the cost of a smaller set. If an end is infinite, a whole span is added to
+#: it.
+_MARGIN_SHARE = 0.15
 
 
 def view(
     pieces: Iterable[Any], scanned: Sequence[float] = (-np.inf, np.inf)
 ) -> tuple[float, float]:
-    """A range around the finite ends, within what was scanned."""
+    """An axis range around the finite ends of the pieces, within the ``scanned`` values."""
     ends = np.array(list(pieces), dtype=float)
     finite = ends[np.isfinite(ends)] if np.isfinite(ends).any() else np.zeros(1)
-    margin = (1 + _MARGIN if np.isinf(ends).any() else _MARGIN) * (np.ptp(finite) or 1.0)
+    margin = (1 + _MARGIN_SHARE if np.isinf(ends).any() else _MARGIN_SHARE) * (
+        np.ptp(finite) or 1.0
+    )
     return max(finite.min() - margin, scanned[0]), min(finite.max() + margin, scanned[-1])
 
 
 def smooth(x: Sequence[float], y: Any, at: Array) -> Array:
-    """A smooth curve through scanned points, left out where the model has none."""
+    """Interpolate scanned points monotonically, with NaN beside a point that is not finite."""
     good = np.isfinite(y)
     if good.sum() < 2:
         return np.full(len(at), np.nan)

@@ -23,15 +23,18 @@ from pyhf_eft.results.tables import percent
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 600
-#: Curves go on for so many widths of the view on each side, in case it is widened.
-_BEYOND = 3
-#: The legend of a scan starts at this multiple of the highest critical value.
-_TOP = 1.5
-#: For the results that are drawn over the first.
-_OTHERS = style.COLOURS[2:]
-#: For the levels of a contour, from the highest.
-_DASHES = ("--", ":", "-.")
+#: The number of points of a curve across the view. It trades smoothness against the file's size.
+_CURVE_POINTS = 600
+#: Curves continue for this many widths of the view on each side, in case the user widens it.
+_EXTRA_VIEW_WIDTHS = 3
+#: A scan shows q up to this multiple of the highest critical value, and the legend starts there. A
+#: larger factor shows more of the curve, but makes the crossings harder to see.
+_Y_RANGE_FACTOR = 1.5
+#: The colours of results that are drawn over the first. They skip blue and orange, which the first
+#: result and Wilks' theorem use.
+_OVERLAY_COLOURS = style.COLOURS[2:]
+#: The line styles of a region's contours, from the highest confidence level down.
+_LEVEL_DASHES = ("--", ":", "-.")
 
 
 def interval(
@@ -62,26 +65,32 @@ def interval(
         >>> pyhf_eft.plot.interval(result, labels=labels).get_xlabel()
         '$c_W$ [pb]'
     """
-    names, every = Names(labels), [result] if isinstance(result, Interval) else list(result)
-    if len({one.poi for one in every}) != 1:
+    names, all_results = Names(labels), [result] if isinstance(result, Interval) else list(result)
+    if len({one.poi for one in all_results}) != 1:
         raise InputError("a scan shows one coefficient; plot.summary shows several")
-    (kind, results), *others = style.lanes(every).items()
+    (main_description, results), *others = style.legend_groups(all_results).items()
     ax, widest = style.axes(ax), max(results, key=lambda one: one.cl)
-    pieces = [p for one in every for p in (*one.intervals, *(one.expected_intervals or ()))]
+    pieces = [p for one in all_results for p in (*one.intervals, *(one.expected_intervals or ()))]
     low, high = view([*pieces, *widest.wilks_intervals, (0.0, 0.0)], widest.scan.values)
-    x = low + (high - low) * np.linspace(-_BEYOND, 1 + _BEYOND, (1 + 2 * _BEYOND) * _POINTS)
+    x = low + (high - low) * np.linspace(
+        -_EXTRA_VIEW_WIDTHS, 1 + _EXTRA_VIEW_WIDTHS, (1 + 2 * _EXTRA_VIEW_WIDTHS) * _CURVE_POINTS
+    )
     criticals = [smooth(one.scan.values, one.scan.critical, x) for one in results]
     in_view = (low <= x) & (x <= high)
-    top = _TOP * np.nanmax(
+    top = _Y_RANGE_FACTOR * np.nanmax(
         np.array(criticals)[:, in_view], initial=special.chdtri(1, 1 - widest.cl)
     )
 
     def curve(scan: Any, **line: Any) -> None:
         ax.plot(x, smooth(scan.values, scan.q, x), **line)
 
-    own = "expected" if widest.blind else "observed"
-    own = kind if own in kind else ", ".join(filter(None, (own, kind)))
-    curve(widest.scan, color="black", label=own, zorder=3)
+    main_label = "expected" if widest.blind else "observed"
+    main_label = (
+        main_description
+        if main_label in main_description
+        else ", ".join(filter(None, (main_label, main_description)))
+    )
+    curve(widest.scan, color="black", label=main_label, zorder=3)
     for one, critical in zip(results, criticals, strict=True):
         label = "critical value, approximate" if one.scan.approximate else "critical value"
         ax.plot(x, critical, color=BLUE, label=label)
@@ -90,8 +99,10 @@ def interval(
             ax.axhline(special.chdtri(1, 1 - one.cl), **style.METHODS["wilks"])
     if widest.expected_scan:
         curve(widest.expected_scan, color="black", linestyle="--", label="expected", zorder=2.5)
-    for (words, alike), color in zip(others, cycle(_OTHERS)):
-        curve(max(alike, key=lambda one: one.cl).scan, color=color, linestyle="-.", label=words)
+    for (description, alike), color in zip(others, cycle(_OVERLAY_COLOURS)):
+        curve(
+            max(alike, key=lambda one: one.cl).scan, color=color, linestyle="-.", label=description
+        )
     for index, one in enumerate(sorted(results, key=lambda one: -one.cl)):
         shade: dict[str, Any] = {
             "color": SKY,
@@ -102,7 +113,7 @@ def interval(
             ax.axvspan(*np.clip(piece, x[0], x[-1]), label=f"{percent(one.cl)} CL", **shade)
     ax.set(xlim=(low, high), ylim=(0, top), ylabel=r"$q = -2\,\Delta\ln L$")
     names.on_axis(ax.xaxis, widest.poi)
-    style.legend(ax, names.shared_note(every))
+    style.legend(ax, names.shared_note(all_results))
     return ax
 
 
@@ -127,7 +138,7 @@ def limit(result: Limit, ax: Axes | None = None, *, labels: Labels = None) -> Ax
     """
     names, scan, size = Names(labels), result.scan, 1 - result.cl
     ax, ranges = style.axes(ax), [(r.lower, r.upper) for r in (result.observed, *result.expected)]
-    x = np.linspace(*view(ranges, scan.values), _POINTS)
+    x = np.linspace(*view(ranges, scan.values), _CURVE_POINTS)
     observed, *band = (
         np.exp(smooth(scan.values, np.log(np.maximum(line, 1e-30)), x))
         for line in (scan.observed, *scan.expected)
@@ -174,36 +185,39 @@ def region(
         >>> pyhf_eft.plot.region(result, wilks=False).get_ylabel()
         'b'
     """
-    names, every = Names(labels), [result] if isinstance(result, Region) else list(result)
-    if len({one.pois for one in every}) != 1:
+    names, all_results = Names(labels), [result] if isinstance(result, Region) else list(result)
+    if len({one.pois for one in all_results}) != 1:
         raise InputError("regions in one figure need the same coefficients, in the same order")
-    (kind, (first,)), *others = style.lanes(every).items()
-    ax, own = style.axes(ax), kind or ("expected" if first.blind else "observed")
+    (main_description, (first,)), *others = style.legend_groups(all_results).items()
+    ax, main_label = style.axes(ax), main_description or ("expected" if first.blind else "observed")
     contours = sorted(first.contours, key=lambda contour: -contour.cl)
     for index, contour in enumerate(contours):
-        shade, label = 0.3 + 0.5 * index / len(contours), f"{own}, {percent(contour.cl)} CL"
-        _draw(ax, contour.islands, facecolor=(SKY, shade), edgecolor=BLUE, label=label)
+        shade, label = 0.3 + 0.5 * index / len(contours), f"{main_label}, {percent(contour.cl)} CL"
+        _draw_islands(ax, contour.islands, facecolor=(SKY, shade), edgecolor=BLUE, label=label)
     outlines = [("expected", "black", {one.cl: one.expected_islands for one in contours})]
-    for (words, (other,)), color in zip(others, cycle(_OTHERS)):
-        outlines.append((words, color, {one.cl: one.islands for one in other.contours}))
-    for words, color, by_level in outlines:
-        for level, dashes in zip(sorted(by_level, reverse=True), cycle(_DASHES)):
+    for (description, (other,)), color in zip(others, cycle(_OVERLAY_COLOURS)):
+        outlines.append((description, color, {one.cl: one.islands for one in other.contours}))
+    for description, color, by_level in outlines:
+        for level, dashes in zip(sorted(by_level, reverse=True), cycle(_LEVEL_DASHES)):
             line = {"edgecolor": color, "linestyle": dashes, "fill": False, "zorder": 2}
-            _draw(ax, by_level[level] or (), label=f"{words}, {percent(level)} CL", **line)
+            _draw_islands(
+                ax, by_level[level] or (), label=f"{description}, {percent(level)} CL", **line
+            )
     for contour in contours if wilks else ():
         line = {"edgecolor": ORANGE, "linestyle": (0, (5, 1, 1, 1)), "fill": False, "zorder": 2}
-        _draw(ax, contour.wilks_islands, label="Wilks", **line)
+        _draw_islands(ax, contour.wilks_islands, label="Wilks", **line)
     if np.isfinite(first.best_fit).all():
         ax.plot(*first.best_fit, "o", color="black", markersize=4, label="best fit")
     ax.plot(0, 0, "+", color="black", markersize=11, label="SM")
     ax.autoscale_view()
     names.on_axis(ax.xaxis, first.pois[0])
     names.on_axis(ax.yaxis, first.pois[1])
-    style.legend(ax, names.shared_note(every))
+    style.legend(ax, names.shared_note(all_results))
     return ax
 
 
 def _name_level(ax: Axes, level: float, critical: Array) -> None:
+    """Write the confidence level at the left end of its curve of critical values."""
     for first in np.flatnonzero(np.isfinite(critical))[:1]:
         place, offset = (0, critical[first]), (14, 3)
         text: dict[str, Any] = {"color": BLUE, "fontsize": "x-small", "va": "bottom", **VERBATIM}
@@ -217,7 +231,8 @@ def _name_level(ax: Axes, level: float, critical: Array) -> None:
         )
 
 
-def _draw(ax: Axes, islands: Sequence[Island], **properties: Any) -> None:
+def _draw_islands(ax: Axes, islands: Sequence[Island], **properties: Any) -> None:
+    """Draw the islands as one patch, in which their holes stay empty."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 

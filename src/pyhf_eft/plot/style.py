@@ -18,27 +18,38 @@ if TYPE_CHECKING:
 
 _R = TypeVar("_R", bound=Result)
 
-# From the palette of Okabe and Ito, which is safe for colour-blind readers. Line styles differ too.
-BLUE, ORANGE, GREEN, SKY, YELLOW = "#0072B2", "#D55E00", "#009E73", "#56B4E9", "#F0E442"
-PURPLE, AMBER, GREY = "#CC79A7", "#E69F00", "#777777"
-#: For the results that share a figure, in turn.
+# All but the grey are from the palette of Okabe and Ito, which is safe for colour-blind readers.
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+SKY = "#56B4E9"
+YELLOW = "#F0E442"
+PURPLE = "#CC79A7"
+AMBER = "#E69F00"
+GREY = "#777777"
+#: Results that share a figure take these colours in turn.
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, AMBER, SKY, "#000000")
+#: The line of each method. The line styles differ too, so that no plot relies on colour alone.
 METHODS: dict[str, dict[str, Any]] = {
     "wilks": {"color": ORANGE, "linestyle": "--", "label": "Wilks"},
     "asymptotic": {"color": BLUE, "linestyle": "-", "label": "asymptotic"},
     "corrected": {"color": GREEN, "linestyle": "-.", "label": "corrected"},
 }
-#: Names come from users' files, so they are never read as TeX.
+#: Text properties that turn off TeX. Names come from users' files, and may hold any character.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
-#: An experiment's header takes so many lines of text, from this share of the axes below their top.
-_HEADER_LINES, _HEADER_INSET = 3.0, 0.05
-#: The largest share of the axes that it and the legend may take.
-_MOST_ROOM = 0.6
-#: The characters in a line of a legend, which then leaves the left half to the header.
+#: The lines of text that are kept free for an experiment's header inside the axes.
+_HEADER_LINES = 3.0
+#: The gap between the top of the axes and that header, as a share of their height.
+_HEADER_INSET_SHARE = 0.05
+#: The header and the legend get at most this share of the axes' height. A taller legend covers some
+#: of the data, rather than squeezing them further.
+_MAX_LEGEND_SHARE = 0.6
+#: A legend's lines wrap at this many characters, which leaves the left half to the header.
 _LEGEND_WIDTH = 30
-#: Scale factors up to this power of ten are written out, as in "× 100".
-_PLAIN_POWER = 3
+#: Scale factors up to this power of ten are written out, as in "× 100". Beyond it the zeros are
+#: hard to count, so the power is written.
+_MAX_PLAIN_POWER = 3
 
 
 class Names:
@@ -59,20 +70,20 @@ class Names:
                 raise InputError(f"matplotlib cannot draw the label of {name}: {cause}") from None
 
     def text(self, name: str, power: int = 0) -> tuple[str, dict[str, Any]]:
-        """The text and its properties, for values that are multiplied by 10 to this power."""
+        """A name's label with its unit and the factor 10^``power``, and its text properties."""
         label, unit, *_ = self._labels.get(name, Label())
-        is_tex = bool(label or unit) or abs(power) > _PLAIN_POWER
+        is_tex = bool(label or unit) or abs(power) > _MAX_PLAIN_POWER
         text = label or (name.replace("$", r"\$") if is_tex else name)
         if unit:
             text += f" [{unit}]"
-        if abs(power) > _PLAIN_POWER:
+        if abs(power) > _MAX_PLAIN_POWER:
             text += rf" ($\times\,10^{{{power}}}$)"
         elif power:
             text += f" (× {10.0**power:g})"
         return text, {} if is_tex else VERBATIM
 
     def label(self, name: str) -> Label:
-        """All that the user has said about a name."""
+        """The user's :class:`Label` for a name, or an empty one."""
         return self._labels.get(name, Label())
 
     def plain(self, name: str) -> str:
@@ -94,14 +105,14 @@ class Names:
         ax.set_ylim(len(names) - 0.5, -0.5)
 
     def note(self, result: Result) -> str:
-        """What was profiled, and how the data and the model differ from the input."""
+        """A legend's note on one result: its name, what was profiled, and the model's changes."""
         lines = [f"{few([self.plain(name) for name in result.profiled])} profiled"]
         if not result.profiled:
             lines = ["no coefficient profiled"]
         return "\n".join(filter(None, [in_legend(result.name or ""), *lines, changes(result)]))
 
     def shared_note(self, results: Sequence[Result]) -> str:
-        """The same for what several results have in common. The legend tells the rest."""
+        """A legend's note on what several results have in common. Its entries tell the rest."""
         first = results[0]
         if len({result.profiled for result in results}) == 1:
             lines = [self.note(replace(first, name=None, changes=()))]
@@ -125,12 +136,12 @@ def changes(result: Result) -> str:
 
 
 def in_legend(text: str) -> str:
-    """Plain text as lines of a legend."""
+    """Wrap plain text to the width of a legend, and escape its dollar signs."""
     return textwrap.fill(text, _LEGEND_WIDTH).replace("$", r"\$")
 
 
-def lanes(results: Sequence[_R]) -> dict[str, list[_R]]:
-    """The results by what sets them apart, as text for a legend."""
+def legend_groups(results: Sequence[_R]) -> dict[str, list[_R]]:
+    """Group the results by the words that set them apart, wrapped for a legend."""
     return {in_legend(words): alike for words, alike in variants(results).items()}
 
 
@@ -162,19 +173,19 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def legend(ax: Axes, note: str | None = None) -> None:
-    """Extend the axes upward, and put the legend on the right of that room.
+    """Extend the vertical axis upward to make room for the legend, and put it at the top right.
 
-    Only curves that run out of the frame pass behind it there. It leaves the left and the top to
-    an experiment's header.
+    Only curves that leave the frame pass behind the legend. The top left stays free for an
+    experiment's header.
     """
     from matplotlib import rcParams
 
     handles, labels = ax.get_legend_handles_labels()
-    first = {label: handles[labels.index(label)] for label in labels}
+    unique_handles = {label: handles[labels.index(label)] for label in labels}
     size = _font_size(rcParams["font.size"])
     box = ax.legend(
-        first.values(),
-        first.keys(),
+        unique_handles.values(),
+        unique_handles.keys(),
         loc="upper right",
         frameon=True,
         framealpha=0.85,
@@ -191,13 +202,15 @@ def legend(ax: Axes, note: str | None = None) -> None:
     if engine is not None:
         engine.execute(ax.figure)  # type: ignore[arg-type]
     frame, line = ax.get_window_extent(), rcParams["font.size"] * ax.figure.dpi / 72
-    header = _HEADER_LINES * line + _HEADER_INSET * frame.height
+    header = _HEADER_LINES * line + _HEADER_INSET_SHARE * frame.height
     needed = max(frame.y1 - box.get_window_extent().y0 + line / 2, header)
-    room = min(needed / frame.height, _MOST_ROOM)
+    legend_share = min(needed / frame.height, _MAX_LEGEND_SHARE)
     scale = ax.yaxis.get_transform()
     (bottom, top), ticks = ax.get_ylim(), ax.get_yticks()
     low, high = scale.transform([bottom, top])
-    ax.set_ylim(bottom, float(scale.inverted().transform([low + (high - low) / (1 - room)])[0]))
+    ax.set_ylim(
+        bottom, float(scale.inverted().transform([low + (high - low) / (1 - legend_share)])[0])
+    )
     if ax.get_yscale() == "log" and top < 2:  # a probability has no values above 1
         ax.set_yticks([tick for tick in ticks if bottom <= tick <= top])
         ax.set_yticks(
@@ -205,6 +218,6 @@ def legend(ax: Axes, note: str | None = None) -> None:
         )
 
 
-def _font_size(of_style: float) -> float:
-    """A little below the style's, and more so for the large ones of mplhep."""
-    return 0.9 * math.sqrt(10 * of_style) if of_style > 10 else 0.9 * of_style
+def _font_size(style_size: float) -> float:
+    """The font size for legends and notes: 90% of the style's, or less if that is large."""
+    return 0.9 * math.sqrt(10 * style_size) if style_size > 10 else 0.9 * style_size
