@@ -185,7 +185,8 @@ def test_saved_results_and_labels_as_people_save_them():
 
 
 def test_progress_in_a_log_is_plain_lines(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_LOG", (0.0, 0.0))
+    monkeypatch.setattr(progress, "_LOG_DELAY", 0.0)
+    monkeypatch.setattr(progress, "_LOG_INTERVAL", 0.0)
     shown = progress.Progress(True)
     assert list(shown.each("sets", ["a", "b", "c"], "sets")) == ["a", "b", "c"]
     with shown.stage("region", 50):

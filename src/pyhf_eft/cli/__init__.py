@@ -23,16 +23,17 @@ from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
 
 class _Main(checks.Group):
-    """Shows each warning once on standard error, and turns errors into a message and a code."""
+    """The top command, which shows each warning once and turns errors into exit codes."""
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        # Collecting among the libraries' objects, above all at exit, is a quarter of a short run.
+        # Garbage collection among the libraries' objects, mostly at exit, would take a quarter of a
+        # short run. So collect rarely, and not at all at exit.
         gc.set_threshold(20_000)
         atexit.register(gc.freeze)
         try:
             return super().__call__(*arguments, **options)
-        except OSError as error:  # This is for --help, which click writes before any command runs.
-            _report(_failure(error))
+        except OSError as error:  # Writing --help can fail too, and happens outside ``invoke``.
+            _print_error(_os_error_message(error))
             sys.exit(1)
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -48,7 +49,7 @@ class _Main(checks.Group):
                 stream.reconfigure(errors="backslashreplace")
         with warnings.catch_warnings():
             warnings.simplefilter("always", EFTWarning)
-            warnings.simplefilter("ignore", ResultWarning)  # they are shown below their table
+            warnings.simplefilter("ignore", ResultWarning)  # These are printed with the table.
             warnings.showwarning = show
             try:
                 result = super().invoke(ctx)
@@ -57,13 +58,13 @@ class _Main(checks.Group):
                 sys.stdout.flush()
                 return result
             except EFTError as error:
-                _report(str(error))
+                _print_error(str(error))
                 ctx.exit(2 if isinstance(error, InputError) else 1)
             except OSError as error:
-                _report(_failure(error))
+                _print_error(_os_error_message(error))
                 ctx.exit(1)
             except MemoryError:
-                _report("out of memory; keep fewer coefficients or bins, or run fewer --jobs")
+                _print_error("out of memory; keep fewer coefficients or bins, or run fewer --jobs")
                 ctx.exit(1)
             except KeyboardInterrupt:
                 resumes = "; the same command resumes from the checkpoint"
@@ -71,16 +72,16 @@ class _Main(checks.Group):
                 ctx.exit(130)
 
 
-def _report(message: str) -> None:
+def _print_error(message: str) -> None:
     click.echo(wrapped(f"error: {message}", terminal_width(sys.stderr)), err=True)
 
 
-def _failure(error: OSError) -> str:
+def _os_error_message(error: OSError) -> str:
     """The message for a failure of the system, such as a full disk or a closed pipe."""
     try:
         sys.stdout.flush()
     except OSError:
-        # Python would try once more at exit, and print a second message.
+        # Python would flush again at exit and print a second error, so discard the output.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     is_output = error.filename is None and error.errno in (errno.EPIPE, errno.ENOSPC, errno.EFBIG)
     place = "cannot write the output" if is_output else error.filename
@@ -104,15 +105,18 @@ def main() -> None:
     """
 
 
-def _begin_with_the_files(command: click.Command) -> None:
-    """An example that reads the example files first writes them out, so that it runs anywhere."""
+def _prepend_example_command(command: click.Command) -> None:
+    """Add ``pyhf-eft example`` to each help example that reads the example files.
+
+    That command writes the files out, so the example then runs in any folder.
+    """
     if command.help and "workspaces/" in command.help:
         command.help = re.sub(r"( *)Example:\n", r"\g<0>\1  pyhf-eft example\n", command.help)
     for child in getattr(command, "commands", {}).values():
-        _begin_with_the_files(child)
+        _prepend_example_command(child)
 
 
 for _module in (analyse, bases, convert, diagnose, imports, publish):
     for _command in _module.COMMANDS:
         main.add_command(_command)
-_begin_with_the_files(main)
+_prepend_example_command(main)

@@ -58,8 +58,9 @@ def interval(
 
 
 def _report_intervals(job: Job, rows: dict[int, Any]) -> None:
+    """Report the finished rows in order. ``rows`` maps each row's index to its results."""
     results = pyhf_eft.Intervals(job.named(result) for n in sorted(rows) for result in rows[n])
-    # A coefficient with nothing left to profile has the same individual and profiled set.
+    # With nothing left to profile, the individual and the profiled set are equal. Plot only one.
     distinct = {(result.poi, result.cl, result.profiled): result for result in results}
     job.report(results, list(distinct.values()))
 

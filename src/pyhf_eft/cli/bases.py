@@ -61,9 +61,9 @@ def changed(workspace: Any, relations: Sequence[str], rotation: str | None) -> A
 def to_eigenbasis(
     workspace: Any, count: int, fixed: Mapping[str, float | None], quiet: bool
 ) -> Any:
-    """Apply ``--eigenbasis``, with what ``--fix`` holds left out of the information.
+    """Apply ``--eigenbasis``. Parameters that ``--fix`` holds are left out of the information.
 
-    The table goes to standard error if ``quiet``.
+    The table of directions goes to standard output, or to standard error if ``quiet``.
     """
     from pyhf_eft.builders.settings import define_settings
 

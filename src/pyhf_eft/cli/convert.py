@@ -16,21 +16,21 @@ from pyhf_eft.results.tables import printable
 _Names = tuple[str, ...]
 
 
-def _output(kind: str) -> Any:
+def _output_option_for(kind: str) -> Any:
     what = "Where to write; - is standard output."
     return click.option(
         "-o", "--output", cls=Output, kind=kind, default="-", metavar="FILE", help=what
     )
 
 
-output_option = _output(MODEL)
+output_option = _output_option_for(MODEL)
 name_option = click.option("--name", default="eft", help="The name of the new modifier.")
-_channel = click.option(
+_channel_option = click.option(
     "--channel", "channels", multiple=True, metavar="NAME", help="Only in this channel. Repeatable."
 )
 
 
-def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
+def _editing_command(edit: Callable[..., Any]) -> Callable[..., None]:
     """Make a command of a function that takes a workspace and returns the edited one."""
 
     @options.files
@@ -60,23 +60,26 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
     ) -> None:
         from pyhf_eft.builders.settings import define_settings
 
-        build, fixed, limits = (
-            pyhf_eft.build,
-            options.fixes(fix),
-            options.ranges(bounds, "--bounds"),
-        )
+        build = pyhf_eft.build
+        fixed, limits = options.fixes(fix), options.ranges(bounds, "--bounds")
         before = pyhf_eft.load(*sources, patches=patches, independent=independent)
-        # Fixing the old POI first spares the warning that it stays free.
-        strengths = {
+        # Fix normalisation factors before the edit, or it would warn that the old POI stays free.
+        normfactors = {
             name for name, kind in getattr(before, "modifiers", ()) if kind == "normfactor"
         }
-        early = {name: value for name, value in fixed.items() if name in strengths}
-        room = {name: pair for name, pair in limits.items() if name in early}
+        fixed_first = {name: value for name, value in fixed.items() if name in normfactors}
+        their_bounds = {name: pair for name, pair in limits.items() if name in fixed_first}
         directions = rest.pop("directions", None)
-        edited = edit(define_settings(before, fix=early, bounds=room) if early else before, **rest)
+        edited = edit(
+            define_settings(before, fix=fixed_first, bounds=their_bounds)
+            if fixed_first
+            else before,
+            **rest,
+        )
         if directions is not None:
             edited = bases.to_eigenbasis(edited, directions, fixed, quiet=output == "-")
-        # What attach and mark hold is part of the model that they build, and no change to it.
+        # Only ``edit`` records its settings as changes. Those of ``attach`` and ``mark`` are part
+        # of the definition of the model that they build.
         configure: Any = build.configure if edit.__name__ == "edit" else define_settings
         after = configure(edited, poi=poi, fix=fixed, bounds=limits)
         pyhf_eft.save(build.patch(before, after) if as_patch else after, output)
@@ -90,9 +93,9 @@ def _edits(edit: Callable[..., Any]) -> Callable[..., None]:
 @click.option(
     "--units", type=click.Choice(["relative", "events"]), help="If the file does not say."
 )
-@_channel
+@_channel_option
 @name_option
-@_edits
+@_editing_command
 def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices: Any) -> Any:
     """Attach per-bin terms to a sample of a workspace.
 
@@ -109,15 +112,15 @@ def attach_and_report(workspace: Any, sample: str, terms: Any, **choices: Any) -
     from pyhf_eft.workspace.names import listing
 
     result = pyhf_eft.build.attach(workspace, sample, terms, **choices)
-    got, without = [], []
+    with_terms, without_terms = [], []
     for before, after in zip(workspace["channels"], result["channels"], strict=True):
         if before != after:
-            got.append(before["name"])
+            with_terms.append(before["name"])
         elif any(one["name"] == sample for one in before["samples"]):
-            without.append(before["name"])
-    report = f"{sample} got terms in {listing(got)}"
-    if without:
-        report += f", and none in {listing(without)}"
+            without_terms.append(before["name"])
+    report = f"{sample} got terms in {listing(with_terms)}"
+    if without_terms:
+        report += f", and none in {listing(without_terms)}"
     click.echo(printable(f"{report}. Coefficients: {listing(result.coefficients)}"), err=True)
     return result
 
@@ -126,8 +129,8 @@ def attach_and_report(workspace: Any, sample: str, terms: Any, **choices: Any) -
 @click.option(
     "--template", multiple=True, required=True, metavar="SAMPLE=MONOMIAL", help="Repeatable."
 )
-@_channel
-@_edits
+@_channel_option
+@_editing_command
 def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
     """Mark samples as interference, square or cross templates.
 
@@ -155,7 +158,7 @@ def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
 @bases.define
 @bases.rotation
 @bases.directions
-@_edits
+@_editing_command
 def edit(
     workspace: Any,
     names: _Names,
@@ -193,7 +196,7 @@ def edit(
     default="events",
     help="Of the terms written.",
 )
-@_output(TERMS)
+@_output_option_for(TERMS)
 def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
     """Derive terms from samples simulated at benchmark points.
 

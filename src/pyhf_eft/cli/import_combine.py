@@ -78,5 +78,6 @@ def combine(
 
 
 def _labelled(word: str) -> str | tuple[str, str]:
+    """Split LABEL=CARD into a pair, unless the whole word names a file."""
     label, equals, path = word.partition("=")
     return (label, path) if equals and not os.path.exists(word) else word

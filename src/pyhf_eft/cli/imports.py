@@ -199,7 +199,7 @@ def hepdata(linear: bool, output: str, **choices: Any) -> None:
 
 
 def _positions(text: str) -> list[int]:
-    """Whole numbers and ranges of them, which may run backwards."""
+    """Parse ``--matrix-bins``: whole numbers and ranges of them, which may run backwards."""
     positions: list[int] = []
     for word in text.split(","):
         match = re.fullmatch(r" *([0-9]{1,4})(?:[-:]([0-9]{1,4}))? *", word)
@@ -211,7 +211,7 @@ def _positions(text: str) -> list[int]:
 
 
 def _labelled(text: str) -> tuple[str | None, str]:
-    """LABEL=FILE, unless the whole text names a file."""
+    """Split LABEL=FILE into a pair. The label is None if the whole text names a file."""
     label, _, path = text.partition("=")
     return (label, path) if path and not os.path.exists(text) else (None, text)
 
@@ -272,11 +272,13 @@ def _report_samples(workspace: Any) -> None:
 
 
 def _write(result: Any, linear: bool, output: str) -> None:
+    """Save an imported model, with only its linear terms if asked, and print a summary."""
     from pyhf_eft.workspace.names import listing
 
     result = pyhf_eft.build.keep(result, linear=True) if linear else result
     pyhf_eft.save(result, output)
-    # A description may list a hundred data sets, and then says how they were read.
+    # One clause of a description may list a hundred data sets. Shorten each clause apart, so that
+    # the later ones, which say how the data were read, still show.
     clauses = result.get("description", result.source).split("; ")
     summary = "; ".join(listing(clause.split(", ")) for clause in clauses)
     click.echo(printable(f"{summary}: {len(result.coefficients)} coefficients"), err=True)

@@ -1,4 +1,4 @@
-"""The input of a command that computes, and where its result goes."""
+"""The options that all analysis commands share: load their input, and report their result."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from pyhf_eft.results.tables import Table, terminal_width
 
 #: These commands never look at the observations.
 _ALWAYS_BLIND = ("inspect", "eigenbasis")
-_OPTIONS = [
+_JOB_OPTIONS = [
     options.files,
     options.patches,
     options.independent,
@@ -69,7 +69,7 @@ _OPTIONS = [
 
 @dataclass(frozen=True)
 class Job:
-    """The values of the options that all those commands have."""
+    """The values of the options that every analysis command has."""
 
     sources: tuple[str, ...]
     patches: tuple[str, ...]
@@ -94,19 +94,19 @@ class Job:
 
     @property
     def workspace(self) -> Any:
-        return self._changed[0]
+        return self._workspace_and_model[0]
 
     @property
     def model(self) -> Any:
-        return self._changed[1]
+        return self._workspace_and_model[1]
 
     @property
     def inputs(self) -> tuple[Any, Any]:
-        """The (data, model) that every function takes."""
+        """The arguments (data, model) of an analysis. The data are None with ``--blind``."""
         return None if self.blind else self.workspace.data(self.model), self.model
 
     @cached_property
-    def _changed(self) -> tuple[Any, Any]:
+    def _workspace_and_model(self) -> tuple[Any, Any]:
         from pyhf_eft.analyses.common.options import Options
 
         self._check_plot()
@@ -120,7 +120,8 @@ class Job:
     def _model_of(self, workspace: Any, **settings: Any) -> Any:
         if not isinstance(workspace, pyhf_eft.Workspace):
             return workspace.model(self.measurement)
-        # A background-only workspace names a POI that only a signal patch brings.
+        # A background-only workspace may name a POI that only exists once a signal is patched in,
+        # so the POI is set only if the model has it.
         model = workspace.model(self.measurement, poi_name=None, **settings)
         name = self.measurement or workspace.measurement_names[0]
         poi = workspace["measurements"][workspace.measurement_names.index(name)]["config"]["poi"]
@@ -129,7 +130,10 @@ class Job:
         return model
 
     def tested(self, names: Sequence[str]) -> Sequence[str]:
-        """The coefficients that were named, checked against ``--fix``; none means the POI."""
+        """Check that ``--fix`` holds none of these coefficients, and return them.
+
+        If there are none, the model's POI is checked in their place.
+        """
         if names:
             self._check_free(names, options.fixes(self.fix))
         else:
@@ -137,14 +141,14 @@ class Job:
         return names
 
     def unfixed(self) -> list[str]:
-        """The coefficients that ``--fix`` leaves."""
+        """The coefficients that ``--fix`` leaves free."""
         names = [name for name in self.workspace.coefficients if name not in self._fixed]
         if self.workspace.coefficients and not names:
             raise InputError("--fix holds every coefficient; name the one to test with --poi")
         return names
 
     def profiled(self, names: Sequence[str]) -> Sequence[str]:
-        """The same for ``--profile``, whose 'all' leaves out those that ``--fix`` holds."""
+        """The coefficients to profile, checked against ``--fix``. 'all' omits the fixed ones."""
         self._check_free(names, options.fixes(self.fix))
         if "all" not in names or not self._fixed.intersection(self.workspace.coefficients):
             return names
@@ -156,11 +160,11 @@ class Job:
         return dataclasses.replace(result, name=self.title)
 
     def show(self, result: Any) -> None:
-        """Report one result."""
+        """Give one result its ``--name``, and report it."""
         self.report(self.named(result))
 
     def report(self, result: Any, drawn: Any = None) -> None:
-        """Save and print a result or a tuple of them, and then draw it, or else ``drawn``."""
+        """Save, print and plot a result as the options ask. ``drawn`` replaces it in the plot."""
         if self.output not in (None, "-"):
             result.save(self.output)
         if self.as_json or self.output == "-":
@@ -169,11 +173,12 @@ class Job:
         else:
             echo_table(result._table())
         if self.plot:
-            look = {"labels": self.labels, "wilks": self.wilks, **self.frame}
-            pyhf_eft.plot.save(drawn or result, self.plot, **look)
+            plot_options = {"labels": self.labels, "wilks": self.wilks, **self.frame}
+            pyhf_eft.plot.save(drawn or result, self.plot, **plot_options)
 
     @cached_property
     def _fixed(self) -> set[str]:
+        """The names of the parameters that the patterns of ``--fix`` match."""
         from pyhf_eft.workspace.patterns import matches
 
         known = self.model.config.parameters
@@ -219,4 +224,4 @@ def _job(**values: Any) -> Job:
 def with_job(command: options.Command) -> options.Command:
     """Add the options of a :class:`Job` to a command, and pass it as ``job``."""
     keys = [field.name for field in dataclasses.fields(Job)]
-    return options.with_frame(options.gathered(_OPTIONS, keys, "job", _job)(command))
+    return options.with_frame(options.option_group(_JOB_OPTIONS, keys, "job", _job)(command))

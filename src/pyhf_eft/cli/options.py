@@ -16,10 +16,11 @@ from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.exceptions import InputError, InputWarning
 
 Command = Callable[..., None]
-#: More steps in one range are a slip: each is a run of toys.
+#: Each step of a range is a whole run of toys, so a larger number is taken for a typo.
 MAX_STEPS = 1000
-#: The digits of a range's width that its steps keep, so that 0.1 + 0.2 is written 0.3.
-_STEP_DIGITS = 12
+#: The values of a range are rounded to this many digits of its width. That removes floating-point
+#: noise, so that 0.1 + 0.2 is written 0.3.
+_RANGE_DIGITS = 12
 #: The key in click's ``Context.meta`` of the checkpoint's file.
 CHECKPOINT = "pyhf_eft.checkpoint"
 
@@ -57,7 +58,7 @@ wilks = click.option(
     default=None,
     help="Whether a figure shows what Wilks' theorem gives; by default all but the bars do.",
 )
-_FRAME = [
+_FRAME_OPTIONS = [
     click.option(
         "--experiment", metavar="NAME", help="Such as ATLAS or CMS: its style and header."
     ),
@@ -87,14 +88,14 @@ method = click.option(
     default="asymptotic",
     help="The distribution of q; auto takes the cheapest whose assumptions hold.",
 )
-_SAMPLING = [
+_SAMPLING_OPTIONS = [
     click.option("--seed", default=0, help="For toys, sampled distributions and searches."),
     click.option(
         "--precision", default=0.002, help="Error to aim for in a sampled p-value near 0.05."
     ),
     click.option("--progress/--no-progress", default=True, help="Progress bars on standard error."),
 ]
-_WORK = [
+_WORK_OPTIONS = [
     click.option(
         "--toys", default=2000, help="Toys for each tested point; auto aims for their error."
     ),
@@ -112,10 +113,14 @@ _WORK = [
 ]
 
 
-def gathered(
+def option_group(
     options: Sequence[Any], keys: Sequence[str], into: str, make: Callable[..., Any]
 ) -> Callable[[Command], Command]:
-    """Add options to a command, and pass their values as one object."""
+    """A decorator that adds options to a command, and passes their values as one object.
+
+    ``make`` builds that object from the values named in ``keys``, and the command receives it as
+    the argument ``into``.
+    """
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -132,10 +137,17 @@ def gathered(
 
 
 def with_method(choice: bool = True) -> Callable[[Command], Command]:
-    """The options that make a ``Method``. A command without a choice always runs toys."""
+    """A decorator that adds the options of a ``Method``, and passes it as ``method``.
+
+    Without ``choice`` there is no ``--method``, and the command always runs toys.
+    """
     keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
-    options = [method, *_WORK, *_SAMPLING] if choice else [*_WORK, *_SAMPLING]
-    return gathered(options, keys, "method", _method)
+    options = (
+        [method, *_WORK_OPTIONS, *_SAMPLING_OPTIONS]
+        if choice
+        else [*_WORK_OPTIONS, *_SAMPLING_OPTIONS]
+    )
+    return option_group(options, keys, "method", _method)
 
 
 def _frame(**values: Any) -> dict[str, Any]:
@@ -150,10 +162,10 @@ def _reach(reach: bool, couplings: tuple[float, ...]) -> Any:
     return couplings or reach
 
 
-with_frame = gathered(
-    _FRAME, ("experiment", "status", "lumi", "energy", "xlim", "ylim"), "frame", _frame
+with_frame = option_group(
+    _FRAME_OPTIONS, ("experiment", "status", "lumi", "energy", "xlim", "ylim"), "frame", _frame
 )
-with_reach = gathered(
+with_reach = option_group(
     [
         click.option("--reach", is_flag=True, help="Turn sets into lower limits on the scale."),
         click.option(
@@ -172,6 +184,7 @@ with_reach = gathered(
 
 
 def _method(name: str = "toys", **values: Any) -> Any:
+    """Build the ``Method`` from the options that were given, and warn if ``--toys`` is ignored."""
     import_pyhf()
     context = click.get_current_context()
     source = context.get_parameter_source
@@ -189,7 +202,7 @@ def _method(name: str = "toys", **values: Any) -> Any:
 
 
 def pairs(texts: Sequence[str], option: str, form: str) -> dict[str, str]:
-    """Repeated NAME=VALUE options as a dict."""
+    """Parse repeated NAME=VALUE options into a dict. ``form`` shows the syntax in errors."""
     result: dict[str, str] = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.rpartition("="))
@@ -208,7 +221,7 @@ def numbers(
     count: int | None = None,
     allowed: Callable[[float], bool] = math.isfinite,
 ) -> list[float]:
-    """Numbers with a separator between them."""
+    """Parse numbers with a separator between them, and check their ``count`` if it is given."""
     try:
         values = [float(part) for part in text.split(separator)]
     except ValueError:
@@ -224,19 +237,19 @@ def numbers(
 
 
 def values(texts: Sequence[str], option: str = "--at") -> dict[str, float]:
-    """Repeated NAME=NUMBER options."""
+    """Parse repeated NAME=NUMBER options."""
     given = pairs(texts, option, "NAME=VALUE")
     return {name: numbers(text, ",", f"{option} {name}", 1)[0] for name, text in given.items()}
 
 
 def fixes(texts: Sequence[str]) -> dict[str, float | None]:
-    """Repeated PATTERN or PATTERN=NUMBER options; None stands for the nominal value."""
+    """Parse repeated PATTERN or PATTERN=NUMBER options. None stands for the nominal value."""
     given = values([text for text in texts if "=" in text], "--fix")
     return {**dict.fromkeys(text for text in texts if "=" not in text), **given}
 
 
 def ranges(texts: Sequence[str], option: str) -> dict[str, list[float]]:
-    """Repeated NAME=LOW:HIGH options; an end may be infinite."""
+    """Parse repeated NAME=LOW:HIGH options. An end may be infinite."""
     given = pairs(texts, option, "NAME=LOW:HIGH")
     return {
         name: numbers(text, ":", f"{option} {name}", 2, lambda x: not math.isnan(x))
@@ -245,12 +258,12 @@ def ranges(texts: Sequence[str], option: str) -> dict[str, list[float]]:
 
 
 def series(text: str, where: str) -> list[float]:
-    """One value, a list joined by commas, or LOW:HIGH:STEPS."""
+    """Parse one value, a list joined by commas, or a range LOW:HIGH:STEPS."""
     if ":" not in text:
         return numbers(text, ",", where)
     low, high, steps = numbers(text, ":", where, 3)
     if steps % 1 or not 2 <= steps <= MAX_STEPS:
         raise InputError(f"{where}: the number of steps must be whole, from 2 to {MAX_STEPS}")
     shares = (step / (steps - 1) for step in range(int(steps)))
-    size = _STEP_DIGITS - math.floor(math.log10(abs(high - low) or 1.0))
+    size = _RANGE_DIGITS - math.floor(math.log10(abs(high - low) or 1.0))
     return [round(low + share * (high - low), size) + 0.0 for share in shares]

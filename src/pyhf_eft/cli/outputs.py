@@ -1,4 +1,4 @@
-"""The one check of what a command is about to overwrite. It runs before any work is done.
+"""Check what a command is about to overwrite, before any work is done.
 
 An output may replace an empty file, or an earlier output of the same kind. It never replaces an
 input of the command, except the one workspace or measurement that the command edits.
@@ -15,21 +15,28 @@ import click
 
 from pyhf_eft.exceptions import InputError
 
-#: The kinds of files, as messages call them.
-MODEL, PATCH, TERMS = "a workspace or measurement", "a patch", "a terms file"
-RESULT, CHECKPOINT = "a saved result", "a checkpoint"
-FIGURE, LATEX, CSV = "a figure", "a file of exported LaTeX tables", "an exported CSV table"
+# The kinds of files, as messages call them.
+MODEL = "a workspace or measurement"
+PATCH = "a patch"
+TERMS = "a terms file"
+RESULT = "a saved result"
+CHECKPOINT = "a checkpoint"
+FIGURE = "a figure"
+LATEX = "a file of exported LaTeX tables"
+CSV = "an exported CSV table"
 
-#: What our files of text start with.
-_OPENINGS = {
+#: The first bytes of each kind of text file that this package writes.
+_KIND_BY_PREFIX = {
     b'{"format": "pyhf-eft checkpoint"': CHECKPOINT,
     b"% Written by pyhf-eft": LATEX,
     b"table,": CSV,
 }
-#: Matplotlib signs the figures of these formats, which tells a figure from a paper.
-_SIGNED = (b"%PDF", b"%!PS", b"<?xml", b"\x89PNG", b"%% Creator")
-#: JPEG, TIFF, WebP, GIF and AVIF have no signature, and so any such image counts as a figure.
-_UNSIGNED = (b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"RIFF", b"GIF8", b"\0\0\0 ftypavif")
+#: The first bytes of PDF, PostScript, SVG, PNG and PGF. Matplotlib writes its name into such files,
+#: which tells a figure from another document, such as a paper.
+_DOCUMENT_PREFIXES = (b"%PDF", b"%!PS", b"<?xml", b"\x89PNG", b"%% Creator")
+#: The first bytes of JPEG, TIFF, WebP, GIF and AVIF. Matplotlib does not write its name into these,
+#: so any such image counts as a figure.
+_IMAGE_PREFIXES = (b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"RIFF", b"GIF8", b"\0\0\0 ftypavif")
 
 
 class Output(click.Option):
@@ -41,7 +48,7 @@ class Output(click.Option):
 
 
 def check(command: click.Command, given: Mapping[str, Any]) -> None:
-    """Refuse outputs that would destroy a file. ``given`` has the words of each parameter."""
+    """Refuse outputs that would destroy a file. ``given`` has each parameter's raw arguments."""
     outputs = [
         (max(option.opts, key=len), path, PATCH if given.get("as_patch") is True else option.kind)
         for option in command.params
@@ -49,7 +56,7 @@ def check(command: click.Command, given: Mapping[str, Any]) -> None:
         if path != "-"
     ]
     names = {option.name for option in command.params if isinstance(option, Output)}
-    inputs = list(_files([words for name, words in given.items() if name not in names]))
+    inputs = list(_named_files([words for name, words in given.items() if name not in names]))
     for index, (flag, path, kind) in enumerate(outputs):
         for other, earlier, _ in outputs[:index]:
             if _is_same(path, earlier):
@@ -62,6 +69,7 @@ def check(command: click.Command, given: Mapping[str, Any]) -> None:
 
 
 def _check_replacement(place: str, path: str, kind: str, inputs: list[str]) -> None:
+    """Refuse to replace a file of another kind, or an input other than the model being edited."""
     found, others = kind_of(path), [one for one in inputs if not _is_same(one, path)]
     if len(others) < len(inputs):
         is_edit = kind == found == MODEL and not any(kind_of(one) == MODEL for one in others)
@@ -81,10 +89,10 @@ def kind_of(path: str) -> str | None:
 
     try:
         content = reading.read_bytes(path)
-        if content.startswith(_SIGNED + _UNSIGNED):
-            is_ours = content.startswith(_UNSIGNED) or b"atplotlib" in content
+        if content.startswith(_DOCUMENT_PREFIXES + _IMAGE_PREFIXES):
+            is_ours = content.startswith(_IMAGE_PREFIXES) or b"atplotlib" in content
             return FIGURE if is_ours else None
-        for opening, kind in _OPENINGS.items():
+        for opening, kind in _KIND_BY_PREFIX.items():
             if content.removeprefix(b"\xef\xbb\xbf").startswith(opening):
                 return kind
         return _kind_of_document(files.peek(path))
@@ -103,11 +111,11 @@ def _kind_of_document(document: Any) -> str | None:
     return TERMS if {"units", "terms"} <= keys else None
 
 
-def _files(words: Any) -> Iterator[str]:
-    """The files that words name, also as in ``LABEL=FILE`` and ``FILE:NAME``."""
+def _named_files(words: Any) -> Iterator[str]:
+    """The existing files that the arguments name, also as in ``LABEL=FILE`` and ``FILE:NAME``."""
     if isinstance(words, list | tuple):
         for word in words:
-            yield from _files(word)
+            yield from _named_files(word)
     elif isinstance(words, str):
         readings = words, words.partition("=")[2], words.rpartition(":")[0]
         yield from filter(os.path.isfile, readings)

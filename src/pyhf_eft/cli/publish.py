@@ -14,11 +14,11 @@ from pyhf_eft.cli.outputs import CSV, FIGURE, LATEX, Output
 from pyhf_eft.exceptions import EFTWarning, InputError
 from pyhf_eft.results.tables import printable
 
-_saved = click.argument("sources", metavar="RESULT.json...", nargs=-1, required=True)
+_result_files = click.argument("sources", metavar="RESULT.json...", nargs=-1, required=True)
 
 
 def _loaded(sources: tuple[str, ...]) -> list[Any]:
-    """The results. Their warnings are shown again, as they hold for what is made of them."""
+    """Load saved results and repeat their warnings, which also hold for a figure or a table."""
     from pyhf_eft.results.saved import gathered
 
     results = gathered(sources)
@@ -29,7 +29,7 @@ def _loaded(sources: tuple[str, ...]) -> list[Any]:
 
 
 @click.command()
-@_saved
+@_result_files
 @click.option(
     "-o",
     "--output",
@@ -55,7 +55,7 @@ def plot(sources: tuple[str, ...], output: str, frame: dict[str, Any], **choices
 
 
 @click.command()
-@_saved
+@_result_files
 def show(sources: tuple[str, ...]) -> None:
     """Print saved results. Confidence sets share one table.
 
@@ -75,7 +75,7 @@ def show(sources: tuple[str, ...]) -> None:
 
 
 @click.command()
-@_saved
+@_result_files
 @click.option("--latex", cls=Output, kind=LATEX, metavar="FILE", help="Write LaTeX tables.")
 @click.option("--csv", cls=Output, kind=CSV, metavar="FILE", help="Write CSV.")
 @click.option("--hepdata", metavar="DIR", help="Write a HEPData submission; needs that extra.")

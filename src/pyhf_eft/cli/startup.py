@@ -31,6 +31,8 @@ class _Deferred:
 
 
 class _StandIn(types.ModuleType):
+    """A module in place of ``scipy.stats`` that gives a ``_Deferred`` for each public name."""
+
     def __getattr__(self, name: str) -> _Deferred:
         if name.startswith("_"):
             raise AttributeError(name)
