@@ -1,1 +1,1 @@
-"""The face toward pyhf: a calculator, pyhf-shaped functions, and their registration."""
+"""The interface to pyhf: a calculator, functions shaped like pyhf's, and their registration."""

@@ -30,10 +30,13 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat, kind_of, one_of_each
 from pyhf_eft.results.kinds.constants import Constants
 
-_BASES = ("normal", "clipped_normal")
-_KEPT = 4
-# pyhf builds a new calculator for every tested value, so the fits are kept here. An entry holds
-# its model, which keeps the model's id from being reused.
+#: The values that pyhf allows for ``calc_base_dist``.
+_BASE_DISTRIBUTIONS = ("normal", "clipped_normal")
+#: Each cached profile keeps a model and its fits in memory. A few let a script alternate between
+#: models or data sets without fitting again.
+_MAX_CACHED_PROFILES = 4
+#: pyhf builds a new calculator for every tested value, so the fits are cached here, with the first
+#: warning of each kind. An entry holds its model, which keeps the model's id from being reused.
 _profiles: OrderedDict[tuple[int, str], tuple[Profile, dict[str, str]]] = OrderedDict()
 
 
@@ -52,12 +55,12 @@ class EFTCalculator:
         fixed_params: Which parameters are fixed, as in pyhf. A free coefficient is profiled.
         test_stat: The paper's two-sided ``"t"``; ``"q0"``, which is that one at the SM; or
             ``"qtilde"`` or ``"q"`` where the model moves along one line.
-        calc_base_dist: ``"normal"`` or ``"clipped_normal"``, as in pyhf, for those last two.
+        calc_base_dist: ``"normal"`` or ``"clipped_normal"``, as in pyhf, for "qtilde" and "q".
         method: ``"asymptotic"``, ``"corrected"``, ``"toys"``, ``"auto"`` or ``"wilks"``, or a
             :class:`Method`, which explains them.
         profile: Coefficients to profile, or ``"all"``.
         ntoys: pyhf's name for the ``toys`` of the method.
-        track_progress: pyhf's name for its ``progress``.
+        track_progress: pyhf's name for the ``progress`` of the method.
 
     Example:
         >>> import pyhf_eft
@@ -88,8 +91,8 @@ class EFTCalculator:
         ntoys: int | None = None,
         track_progress: bool | None = None,
     ) -> None:
-        if calc_base_dist not in _BASES:
-            raise InputError(unknown("calc_base_dist", calc_base_dist, _BASES))
+        if calc_base_dist not in _BASE_DISTRIBUTIONS:
+            raise InputError(unknown("calc_base_dist", calc_base_dist, _BASE_DISTRIBUTIONS))
         settings: dict[str, Any] = {"toys": ntoys, "progress": track_progress}
         self._method = replace(
             Method.of(method), **{k: v for k, v in settings.items() if v is not None}
@@ -99,23 +102,26 @@ class EFTCalculator:
         self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
         self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
         overrides = Overrides(self.init_pars, self.par_bounds, self.fixed_params)
-        self._profile, self._said = _profile_for(data, pdf, overrides, profile, self._method.seed)
+        self._profile, self._first_warnings = _profile_for(
+            data, pdf, overrides, profile, self._method.seed
+        )
         self._problem = self._profile.problem
         self._clipped = calc_base_dist == "clipped_normal"
         self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
-        self._last: Array | None = None
-        self._latest = self._statistic
+        self._last_point: Array | None = None
+        self._last_statistic = self._statistic
         #: Reasons for care at the value that was tested last.
         self.warnings: tuple[str, ...] = ()
-        #: The method at that value, and why if ``auto`` chose it.
+        #: The method at the value that was tested last.
         self.method_used: str = self._statistic.name
+        #: Why ``auto`` chose that method; None for any other method.
         self.method_reason: str | None = None
         self._chosen: dict[float, Chosen[None]] = {}
 
     @single_threaded
     def teststatistic(self, poi_test: float) -> Any:
         """The observed statistic: q, or pyhf's √q − √q_A for the asymptotic one-sided ones."""
-        point = self._last = self._point(poi_test)
+        point = self._last_point = self._point(poi_test)
         return _tensor(self._statistic_at(point).observed(point))
 
     @single_threaded
@@ -139,7 +145,7 @@ class EFTCalculator:
         found = statistic.distribution(point), statistic.distribution(point, other)
         notes += statistic.warnings([point], [] if self.test_stat == "q0" else [point])
         self.warnings = one_of_each(notes)
-        announce(self._as_first_said(notes))
+        announce(self._as_first_worded(notes))
         return found
 
     @single_threaded
@@ -153,11 +159,11 @@ class EFTCalculator:
         q, own, sm = float(teststat), sig_plus_bkg_distribution, bkg_only_distribution
         clsb, clb, cls = own.estimate(q), sm.estimate(q), cls_of(q, own, sm)
         if own.name == "toys":
-            notes = self._latest.failures()
+            notes = self._last_statistic.failures()
             if clsb.is_bound or clb.is_bound:
-                notes.append(self._latest.ran_out("a probability that is returned"))
+                notes.append(self._last_statistic.ran_out("a probability that is returned"))
             self.warnings = one_of_each([*self.warnings, *notes])
-            announce(self._as_first_said(notes))
+            announce(self._as_first_worded(notes))
         return _tensor(clsb.value), _tensor(clb.value), _tensor(cls.value)
 
     @single_threaded
@@ -173,15 +179,15 @@ class EFTCalculator:
     @single_threaded
     def fitted_pars(self) -> HypoTestFitResults | None:
         """pyhf's five fits for the value that was tested last; None before any test."""
-        if self._last is None:
+        if self._last_point is None:
             return None
         asimov = self._statistic.asimov
         fits = {
             "asimov_pars": self._profile.at(self._problem.sm),
             "free_fit_to_data": self._profile.best,
             "free_fit_to_asimov": asimov.best,
-            "fixed_poi_fit_to_data": self._profile.at(self._last),
-            "fixed_poi_fit_to_asimov": asimov.at(self._last),
+            "fixed_poi_fit_to_data": self._profile.at(self._last_point),
+            "fixed_poi_fit_to_asimov": asimov.at(self._last_point),
         }
         return HypoTestFitResults(
             **{k: _tensor(self._problem.pars(f.c, f.theta)) for k, f in fits.items()}
@@ -194,21 +200,26 @@ class EFTCalculator:
 
     @single_threaded
     def _limits(self, size: float, expected: bool, side: int) -> Limits:
+        """The CLs limits at the size 1 − CL, on the positive or the negative ``side``."""
         self._method.check_reach(size)
         statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
         side = side if self._problem.box.upper[0] > 0 else -1
         return find_limits(statistic, size, expected, side).result
 
-    def _as_first_said(self, messages: Sequence[str]) -> list[str]:
-        """Repeating the first message of each kind lets Python show it once along a scan."""
-        return [self._said.setdefault(kind_of(message), message) for message in messages]
+    def _as_first_worded(self, messages: Sequence[str]) -> list[str]:
+        """Replace each warning by the first one of its kind for this model and these data.
+
+        Python shows a repeated text only once, so a scan does not warn again at every value.
+        """
+        return [self._first_warnings.setdefault(kind_of(message), message) for message in messages]
 
     def _statistic_at(self, point: Array) -> Statistic:
+        """The statistic whose method suits this point. It also sets ``method_used``."""
         if point[0] not in self._chosen:
             self._chosen[point[0]] = choose_at(self._statistic, point)
         chosen = self._chosen[point[0]]
         self.method_used, self.method_reason = chosen.statistic.name, chosen.reason
-        self._latest = chosen.statistic
+        self._last_statistic = chosen.statistic
         return chosen.statistic
 
     def _point(self, poi_test: float) -> Array:
@@ -222,6 +233,7 @@ def _tensor(value: Any) -> Any:
 def _profile_for(
     data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str], seed: int
 ) -> tuple[Profile, dict[str, str]]:
+    """The cached profile of these inputs, and its first warning of each kind."""
     config = model.config
     key = id(model), digest(data, vars(overrides), config.poi_name, profile, seed)
     if key not in _profiles:
@@ -229,7 +241,7 @@ def _profile_for(
         if config.poi_name and problem.parameters.fixed[config.poi_index]:
             raise InputError(f"the parameter of interest {config.poi_name!r} is fixed; free it")
         _profiles[key] = Profile(problem, seed), {}
-        if len(_profiles) > _KEPT:
+        if len(_profiles) > _MAX_CACHED_PROFILES:
             _profiles.popitem(last=False)
     _profiles.move_to_end(key)
     return _profiles[key]

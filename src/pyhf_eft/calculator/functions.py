@@ -12,7 +12,8 @@ from pyhf_eft.calculator.core import EFTCalculator
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.hypothesis.method import confidence_levels
 
-_FLAGS = ("return_expected_set", "return_tail_probs", "return_expected", "return_calculator")
+#: The arguments of ``hypotest`` that shape what it returns, and that the calculator does not take.
+_RETURN_FLAGS = ("return_expected_set", "return_tail_probs", "return_expected", "return_calculator")
 
 
 def hypotest(
@@ -58,18 +59,18 @@ def hypotest(
         >>> round(float(pyhf_eft.hypotest(1.5, workspace.data(model), model)), 4)
         0.0127
     """
-    _check(calctype)
+    _check_calctype(calctype)
     calculator = EFTCalculator(data, pdf, init_pars, par_bounds, fixed_params, **options)
     teststat = calculator.teststatistic(poi_test)
     distributions = calculator.distributions(poi_test)
     observed = calculator.pvalues(teststat, *distributions)
     discovery = calculator.test_stat == "q0"
-    main = 0 if discovery else 2
-    results = [observed[main]]
+    returned_index = 0 if discovery else 2
+    results = [observed[returned_index]]
     if return_tail_probs:
         results.append(list(observed[discovery:2]))
     if return_expected or return_expected_set:
-        band = calculator.expected_pvalues(*distributions)[main]
+        band = calculator.expected_pvalues(*distributions)[returned_index]
         if return_expected:
             results.append(band[2])
         if return_expected_set:
@@ -116,7 +117,7 @@ def upper_limit(
         >>> round(float(observed), 2), round(float(band[2]), 2)
         (1.41, 1.06)
     """
-    _check(calctype)
+    _check_calctype(calctype)
     side = -1 if scan is not None and np.max(np.asarray(scan)) <= 0 else 1
     return one_limit(data, model, side, scan, level, return_results, expected=expected, **options)
 
@@ -133,19 +134,17 @@ def one_limit(
 ) -> tuple[Any, ...]:
     """``upper_limit`` for the positive or the negative side."""
     (size,) = confidence_levels([level], "level")
-    flags = {name: options.pop(name) for name in _FLAGS if name in options}
+    flags = {name: options.pop(name) for name in _RETURN_FLAGS if name in options}
     found = EFTCalculator(data, model, **options)._limits(size, expected, side)
     announce(found.warnings, stacklevel=4)
     tensor = pyhf.get_backend()[0].astensor
-    # The side that was not asked for is 0.
+    # The limit on the side that was not asked for is 0, so the sum is the limit on this side.
     observed, *band = (tensor(one.lower + one.upper) for one in found.ranges)
     if not return_results:
         return observed, band or None
     if scan is not None or flags:
-        values, flags = (
-            list(found.scan.values) if scan is None else scan,
-            {_FLAGS[0]: True, **flags},
-        )
+        values = list(found.scan.values) if scan is None else scan
+        flags = {"return_expected_set": True, **flags}
         results = [hypotest(c, data, model, **flags, **options) for c in values]
         return observed, band or None, (values, results)
     rows = zip(found.scan.observed, *found.scan.expected, strict=True)
@@ -153,6 +152,6 @@ def one_limit(
     return observed, band or None, (list(found.scan.values), results)
 
 
-def _check(calctype: str) -> None:
+def _check_calctype(calctype: str) -> None:
     if calctype != "eft":
         raise InputError(f"calctype is {calctype!r}; call pyhf itself for its own calculators")

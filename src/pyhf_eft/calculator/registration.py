@@ -14,6 +14,7 @@ from pyhf_eft.calculator.core import EFTCalculator
 from pyhf_eft.calculator.functions import one_limit, upper_limit
 from pyhf_eft.workspace.histfactory import PatchSet, has_eft_modifiers
 
+#: pyhf's own functions while they are replaced, by their module or class and their name.
 _originals: dict[tuple[Any, str], Callable[..., Any]] = {}
 
 
@@ -81,16 +82,18 @@ def _toms748_scan(original: Callable[..., Any]) -> Callable[..., Any]:
         call = inspect.signature(original).bind(*args, **kwargs)
         call.apply_defaults()
         given, level = call.arguments, call.arguments["level"]
-        # pyhf's upper_limit does not pass its level on. Reading it from that frame also serves
-        # scripts that imported upper_limit by name before registering.
+        # pyhf's upper_limit does not pass its level on, so it is read from the caller's frame.
+        # Wrapping upper_limit instead would miss scripts that imported it before registering.
         frame = inspect.currentframe()
         caller = frame.f_back if frame else None
         if caller and caller.f_code is upper_limits.upper_limit.__code__:
             level = caller.f_locals["level"]
         side = -1 if given["bounds_up"] <= 0 else 1
         options = {k: v for k, v in given["hypotest_kwargs"].items() if k != "calctype"}
-        results = given["from_upper_limit_fn"]
-        return one_limit(given["data"], given["model"], side, None, level, results, **options)
+        return_results = given["from_upper_limit_fn"]
+        return one_limit(
+            given["data"], given["model"], side, None, level, return_results, **options
+        )
 
     return wrapper
 
