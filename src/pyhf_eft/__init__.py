@@ -51,8 +51,8 @@ if TYPE_CHECKING:
     from pyhf_eft.workspace.storage.files import save
 
 # Importing pyhf takes a second, so names load on first use and `--help` answers at once.
-_MODULES = ("build", "distributions", "export", "importers", "plot")
-_HOMES = {
+_LAZY_SUBMODULES = ("build", "distributions", "export", "importers", "plot")
+_LAZY_NAMES_BY_MODULE = {
     "analyses.asimov": ("asimov",),
     "analyses.coverage": ("coverage",),
     "analyses.eigenbasis": ("eigenbasis",),
@@ -138,9 +138,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    if name in _LAZY_SUBMODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    for module, names in _HOMES.items():
+    for module, names in _LAZY_NAMES_BY_MODULE.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -35,7 +35,7 @@ DIBOSON = EXAMPLES / "diboson.json"
 
 
 def test_results_depend_on_the_seed_alone(monkeypatch):
-    monkeypatch.setattr(runner, "WORTH_WORKERS", 0.0)
+    monkeypatch.setattr(runner, "MIN_SECONDS_FOR_WORKERS", 0.0)
     one = coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3)
     assert coverage(DIBOSON, {"cW": 0.1}, toys=500, seed=3, jobs=2) == one
     assert coverage(DIBOSON, {"cW": [0.0, 0.1]}, toys=500, seed=3).results[1] == one.results[0]
@@ -182,7 +182,7 @@ def test_dask_survives_a_killed_worker(tmp_path):
 def test_a_cluster_without_workers_and_a_closed_client(tmp_path, capsys):
     spec = gaussian([1.0], {"c": 1.0})
     with local_client(tmp_path, 0) as client:
-        late = threading.Timer(1.5 * workers._POLL, client.cluster.scale, [1])
+        late = threading.Timer(1.5 * workers._POLL_SECONDS, client.cluster.scale, [1])
         late.start()
         result = coverage(spec, {"c": 0.0}, toys=400, client=client)
         late.join()
@@ -193,7 +193,7 @@ def test_a_cluster_without_workers_and_a_closed_client(tmp_path, capsys):
 
 
 def test_sampled_pvalues_and_regions_depend_on_the_seed_alone(tmp_path, monkeypatch):
-    monkeypatch.setattr(runner, "WORTH_WORKERS", 0.0)
+    monkeypatch.setattr(runner, "MIN_SECONDS_FOR_WORKERS", 0.0)
     terms = {"a": [1, 0, 0.3], "b": [0, 1, 0], "a*b": [0, 0.2, 0.4], "a*a": [0.1, 0, 0.3]}
     pair = inputs(gaussian([0.3, 0.5, -0.2], terms))
 

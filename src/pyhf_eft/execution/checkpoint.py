@@ -1,7 +1,7 @@
-"""Finished tasks, such as batches of toys, in a file that only ever grows.
+"""Keep finished tasks, such as batches of toys, in a file that is only ever appended to.
 
-The first line is a JSON header, and each later line is one batch. A line cut short by a kill
-is skipped, and only its batch is done again.
+The first line is a JSON header, and each later line is one task. If the process is killed while it
+writes a line, that line is skipped on reading, and only its task is done again.
 """
 
 from __future__ import annotations
@@ -19,11 +19,12 @@ from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError
 
 FORMAT = "pyhf-eft checkpoint"
+#: The version of the file's format. A file with another version is refused.
 VERSION = 1
 
 #: A task's number within its job, and how many rows it gives.
 Label = tuple[int, int]
-#: An array of numbers, or a list of what JSON can hold.
+#: The result of a task: an array of numbers, or a list of values in JSON's types.
 Rows = Any
 
 
@@ -33,13 +34,13 @@ class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], model: str, seed: int) -> None:
         self._path = Path(path)
         #: Whether a job that was loaded had tasks from another version of the package.
-        self.is_from_elsewhere = False
+        self.has_other_version = False
         header = {"format": FORMAT, "version": VERSION, "model": model, "seed": seed}
         try:
             if not self._path.exists() or not self._path.stat().st_size:
                 write_bytes(path, json.dumps(header).encode())
             with self._path.open("rb") as stream:
-                found = _record(stream.readline(10_000))
+                found = _parse_line(stream.readline(10_000))
         except OSError as error:
             raise InputError(f"{path}: cannot read: {error.strerror}") from None
         if found.get("format") != FORMAT:
@@ -52,10 +53,10 @@ class Checkpoint:
                 )
 
     def load(self, job: str) -> dict[Label, Rows]:
-        """A job's finished tasks."""
+        """The rows of a job's finished tasks, by label."""
         with self._path.open("rb") as stream:
-            records = [_record(line) for line in stream if job.encode() in line[:100]]
-        self.is_from_elsewhere |= any(one and one.get("by") != __version__ for one in records)
+            records = [_parse_line(line) for line in stream if job.encode() in line[:100]]
+        self.has_other_version |= any(one and one.get("by") != __version__ for one in records)
         return {
             (record["batch"], len(record["rows"])): record["rows"]
             for record in records
@@ -77,7 +78,8 @@ class Checkpoint:
             raise InputError(f"{self._path}: cannot write: {error.strerror}") from None
 
 
-def _record(line: bytes) -> dict[str, Any]:
+def _parse_line(line: bytes) -> dict[str, Any]:
+    """The JSON object on a line, or an empty dict if the line is damaged."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):

@@ -11,8 +11,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-#: The seconds before the first report, and between the later ones.
-_TERMINAL, _LOG = (1.0, 0.5), (10.0, 30.0)
+#: The seconds before the bar appears in a terminal, so that short work shows none.
+_BAR_DELAY = 1.0
+#: The least seconds between updates of the bar. Faster ones would add little to a clock in seconds.
+_BAR_INTERVAL = 0.5
+#: The seconds before the first line in a log. Lines stay, unlike a bar, so only long work gets any.
+_LOG_DELAY = 10.0
+#: The least seconds between lines in a log. It trades a sign of life against the log's length.
+_LOG_INTERVAL = 30.0
 
 
 @dataclass
@@ -21,13 +27,16 @@ class _Stage:
 
     description: str
     total: float
-    #: What is counted. Without a unit, the total is only a guess.
+    #: What is counted, such as "toys". Without a unit, the total is only a guess.
     unit: str | None
     done: float = 0.0
     started: float = field(default_factory=time.monotonic)
 
     def text(self) -> str:
-        """The time left is given only for counted work, once two parts of it show the pace."""
+        """The line that reports the stage.
+
+        It estimates the time left only if the work has a unit and at least two units are done.
+        """
         seconds = time.monotonic() - self.started
         parts = [f"{tqdm.format_interval(seconds)} so far"]
         if self.unit:
@@ -40,7 +49,7 @@ class _Stage:
 
 
 class Progress:
-    """It reports one stage at a time, whose total grows if the work outlasts it."""
+    """Reports the progress of one stage at a time. Its total grows if the work exceeds it."""
 
     def __init__(self, show: bool) -> None:
         self._show = show
@@ -55,15 +64,14 @@ class Progress:
             yield
             return
         self._stage = _Stage(description, total, unit)
-        self._next_line = self._stage.started + _LOG[0]
+        self._next_line = self._stage.started + _LOG_DELAY
         if sys.stderr.isatty():
-            delay, interval = _TERMINAL
             form = "|{bar:20}| {desc}"
             self._bar = tqdm(
                 total=total,
                 bar_format=form,
-                delay=delay,
-                mininterval=interval,
+                delay=_BAR_DELAY,
+                mininterval=_BAR_INTERVAL,
                 miniters=0,
                 leave=False,
             )
@@ -75,7 +83,7 @@ class Progress:
             self._stage = self._bar = None
 
     def each(self, description: str, names: Sequence[str], unit: str) -> Iterator[str]:
-        """The names one by one, as a stage."""
+        """Yield the names one by one, as a stage that advances after each."""
         with self.stage(description, len(names), unit):
             for name in names:
                 yield name
@@ -87,12 +95,12 @@ class Progress:
             self._stage.description = description
 
     def expect(self, amount: float) -> None:
-        """Say that at least this much is left."""
+        """Raise the stage's total, if needed, so that at least ``amount`` of work is left."""
         if self._stage is not None:
             self._stage.total = max(self._stage.total, self._stage.done + amount)
 
     def advance(self, amount: float = 1.0) -> None:
-        """Say that this much more is done."""
+        """Count ``amount`` more work as done, and report it if a report is due."""
         if self._stage is None:
             return
         self.expect(amount)
@@ -102,5 +110,5 @@ class Progress:
             self._bar.set_description_str(self._stage.text(), refresh=False)
             self._bar.update(amount)
         elif time.monotonic() >= self._next_line:
-            self._next_line = time.monotonic() + _LOG[1]
+            self._next_line = time.monotonic() + _LOG_INTERVAL
             print(self._stage.text(), file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""The one way in which any analysis runs long work: in parallel, resumably, and with progress."""
+"""Run the long work of any analysis: in parallel, with a checkpoint, and with progress."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from pyhf_eft.polynomial import Array
 
 _Task = TypeVar("_Task")
 
-#: Local processes take about this many seconds to start, so work runs here until it has taken as
-#: long.
-WORTH_WORKERS = 3.0
-_FROM_ELSEWHERE = (
+#: Worker processes take about this many seconds to start. So tasks run in this process until they
+#: have taken that long, and short work never pays for workers.
+MIN_SECONDS_FOR_WORKERS = 3.0
+_OTHER_VERSION_WARNING = (
     "The checkpoint holds work of another version of pyhf-eft, which is used as it is, without any "
     "correction made since. To compute it again, name a new file."
 )
@@ -43,7 +43,7 @@ class Runner:
     ) -> None:
         self.progress = Progress(show)
         self._jobs, self._client, self._path, self._identity = jobs, client, checkpoint, identity
-        self._spent = 0.0
+        self._seconds_spent = 0.0
 
     @cached_property
     def _checkpoint(self) -> Checkpoint | None:
@@ -53,9 +53,9 @@ class Runner:
 
     @property
     def warnings(self) -> list[str]:
-        """What results that rest on the work so far should say."""
+        """The warnings for any result that uses the tasks run so far."""
         opened = vars(self).get("_checkpoint")  # Opening it here would create its file.
-        return [_FROM_ELSEWHERE] if opened and opened.is_from_elsewhere else []
+        return [_OTHER_VERSION_WARNING] if opened and opened.has_other_version else []
 
     def each(
         self,
@@ -65,11 +65,12 @@ class Runner:
         here: Callable[[_Task], Rows] | None = None,
         earlier_job: Callable[[], str] | None = None,
     ) -> Generator[tuple[Label, Rows], None, None]:
-        """The rows of each task as it finishes, first those that the checkpoint holds.
+        """Yield each task's label and rows as it finishes, first those in the checkpoint.
 
-        A task's label is its number and how many rows it gives. ``job`` gives the digest of all
-        else that they depend on. ``here`` replaces ``work`` for the tasks that run in this process.
-        ``earlier_job`` gives the digest under which earlier versions filed the same tasks.
+        A task's label is its number and how many rows it gives. ``job`` returns the digest of
+        everything else that the rows depend on. ``here`` replaces ``work`` for the tasks that run
+        in this process. ``earlier_job`` returns the digest under which earlier versions of the
+        package filed the same tasks.
         """
         checkpoint, waiting = self._checkpoint, dict(tasks)
         key = job() if checkpoint else ""
@@ -93,7 +94,7 @@ class Runner:
         tasks: Mapping[Label, _Task],
         weight: float = 1.0,
     ) -> Array:
-        """The rows of numbers of all tasks, in order. They advance the progress by ``weight``."""
+        """Run all tasks and stack their rows in order. They add ``weight`` to the progress."""
         done, total = {}, sum(count for _, count in tasks)
         self.progress.expect(weight)
         with closing(self.each(job, work, tasks)) as finished:
@@ -108,11 +109,12 @@ class Runner:
         here: Callable[[_Task], Rows],
         waiting: dict[Label, _Task],
     ) -> Generator[tuple[Label, Rows], None, None]:
+        """Run the waiting tasks in this process until workers pay off, and the rest on workers."""
         alone = len(waiting) == 1
         while waiting and (alone or not self._is_parallel):
             label, start = next(iter(waiting)), time.monotonic()
             rows = here(waiting.pop(label))
-            self._spent += time.monotonic() - start
+            self._seconds_spent += time.monotonic() - start
             yield label, rows
         labels = list(waiting)
         with closing(run_tasks(work, list(waiting.values()), self._jobs, self._client)) as finished:
@@ -123,7 +125,7 @@ class Runner:
     def _is_parallel(self) -> bool:
         if self._client is not None:
             return True
-        if self._jobs == 1 or self._spent < WORTH_WORKERS:
+        if self._jobs == 1 or self._seconds_spent < MIN_SECONDS_FOR_WORKERS:
             return False
         import joblib
 
