@@ -29,7 +29,7 @@ from pyhf_eft.compiled import cache
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys.job import ToyJob
-from pyhf_eft.likelihood.yields import CompiledYields
+from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.surfaces.descent import newton
 
 PACKAGE = Path(pyhf_eft.__file__).parent

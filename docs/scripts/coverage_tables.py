@@ -51,7 +51,8 @@ def measure(pair, poi, value, toys, levels=(0.68, 0.95), **options):
 
 def advice(result):
     text = " ".join(result.warnings)
-    options = {"--method toys": "toys", "--method corrected": "corrected", "--refit": "check"}
+    options = {"--method toys": "toys", "--method corrected": "corrected"}
+    options["profiled coefficients' fitted values"] = "check"
     return next((name for option, name in options.items() if option in text), "none")
 
 

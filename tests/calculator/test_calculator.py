@@ -108,7 +108,7 @@ def test_sbottom_in_the_square_of_the_coefficient():
 )
 def test_published_signals_give_pyhfs_cls(name, mu):
     pytest.importorskip("jax")
-    data, model = published(name)
+    data, model = published.__wrapped__(name)  # A cached model would not follow pyhf to JAX.
     options = {"test_stat": "qtilde", "return_expected_set": True}
     ours = flat(pyhf_eft.hypotest(mu, data, model, **options))
     pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=1e-8))
@@ -171,7 +171,7 @@ def test_q0_gives_pyhfs_numbers_in_the_gaussian_limit():
 def test_measured_signals_give_pyhfs_clsb(name, mu):
     # μ = 0 is some 30σ away, where pyhf's hypotest fails or gives NaN. CLb is 1 there.
     pytest.importorskip("jax")
-    data, model = published(name)
+    data, model = published.__wrapped__(name)  # A cached model would not follow pyhf to JAX.
     ours = pyhf_eft.hypotest(mu, data, model, test_stat="qtilde")
     pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=1e-8))
     config = model.config

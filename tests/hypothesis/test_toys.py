@@ -71,7 +71,8 @@ def test_toy_q_agrees_with_fits_through_pyhf():
 def test_published_toy_q_agrees_with_fits_through_pyhf(name, value, starts, count):
     pytest.importorskip("jax")
     pyhf.set_backend("jax")
-    compare_with_pyhf(*published(name, eft=True), value, starts, count)
+    # A cached model would not follow pyhf to JAX.
+    compare_with_pyhf(*published.__wrapped__(name, eft=True), value, starts, count)
 
 
 @pytest.mark.parametrize(

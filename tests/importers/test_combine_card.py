@@ -16,8 +16,9 @@ import pyhf_eft
 from pyhf_eft import InputError, InputWarning
 from pyhf_eft.cli import main
 from pyhf_eft.importers import combine
-from pyhf_eft.importers.combine_card import header, lines, shapes, th1
-from pyhf_eft.importers.combine_card.parser import read_card
+from pyhf_eft.importers.combine_card.histograms import shapes, th1
+from pyhf_eft.importers.combine_card.text import header, lines
+from pyhf_eft.importers.combine_card.text.parser import read_card
 
 COUNTING = """imax 2
 jmax 1

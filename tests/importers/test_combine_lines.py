@@ -13,8 +13,9 @@ from scipy import optimize, special, stats
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
 from pyhf_eft.cli import main
+from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.importers import combine
-from pyhf_eft.importers.combine_card import root_file
+from pyhf_eft.importers.combine_card.histograms import root_file
 
 ONE_BIN = "bin a\nobservation 30\nbin a a\nprocess s b\nprocess 0 1\nrate 4 20\n"
 TWO_BINS = "bin a b\nobservation 5 7\nbin a a b b\nprocess s t s t\nprocess 0 1 0 1\nrate 1 4 2 6\n"
@@ -59,7 +60,7 @@ def yields_at(workspace, **values):
 def assert_profile(workspace, deviance, start, bounds=None):
     """Our compiled q differs between two values of r as that of the formula does."""
     model, values = workspace.model(), (0.0, 6.0)
-    assert pyhf_eft.fitting.problem.set_up(workspace.data(model), model, None).likelihood.analytic
+    assert set_up(workspace.data(model), model, None).likelihood.analytic
     ours = [
         pyhf_eft.test_point(workspace.data(model), model, {"r": r}, method="wilks").q
         for r in values

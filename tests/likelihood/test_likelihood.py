@@ -19,7 +19,7 @@ from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.likelihood import from_pyhf
+from pyhf_eft.likelihood.histfactory import from_pyhf
 from pyhf_eft.workspace.pyhf_model import deferred
 
 CODES = [("code4p", "code4"), ("code0", "code1"), ("code2", "code4")]

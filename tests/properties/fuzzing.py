@@ -11,7 +11,7 @@ from support import EXAMPLES, ROOT
 
 import pyhf_eft
 from pyhf_eft.builders.expressions import parse_expression
-from pyhf_eft.importers.combine_card.formulas import parse_formula
+from pyhf_eft.importers.combine_card.text.formulas import parse_formula
 from pyhf_eft.polynomial import parse_monomial
 
 ODD_WORDS = [

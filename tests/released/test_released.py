@@ -17,6 +17,8 @@ FREE = {"versions", "warnings", "scan", "sigma_c2_scan", "outline", "holes"}
 FREE |= {"expected_scan", "searches", "tail"}
 #: These hold points or toys that the product chose, and it may choose others.
 MAY_GROW = {"region_sampled.toys", "test_auto.toys"}
+#: The reason for a method quotes a warning, in which this phrase has since been spelled out.
+REWORDED = "more than a point", "more than one percentage point"
 
 
 def commands(kind):
@@ -47,7 +49,8 @@ def assert_contains(new, old, **tolerance):
     after = leaves(new, FREE)
     for place, value in leaves(old, FREE).items():
         expected = pytest.approx(value, **tolerance) if isinstance(value, float) else value
-        assert after.get(place, "absent") == expected, place
+        reworded = value.replace(*REWORDED) if isinstance(value, str) else expected
+        assert after.get(place, "absent") in (expected, reworded), place
 
 
 def test_public_names_and_result_fields():

@@ -22,6 +22,7 @@ from pyhf_eft.polynomial import (
     parse_monomial,
 )
 from pyhf_eft.results import tables
+from pyhf_eft.results.base import counted
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.storage import files
@@ -94,7 +95,8 @@ class DerivedTerms:
         rows = [
             [name, tables.number(max(map(abs, values)))] for name, values in self.residuals.items()
         ]
-        title = f"Derived {listing(self.terms)} with {self.dof} degrees of freedom in each bin"
+        degrees = counted(self.dof, "degree", "degrees")
+        title = f"Derived {listing(self.terms)} with {degrees} of freedom in each bin"
         if self.chi2 and self.dof:
             title += f"; largest χ² {max(self.chi2):.3g}"
         if self.undetermined:

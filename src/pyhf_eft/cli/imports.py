@@ -281,7 +281,8 @@ def _write(result: Any, linear: bool, output: str) -> None:
     # the later ones, which say how the data were read, still show.
     clauses = result.get("description", result.source).split("; ")
     summary = "; ".join(listing(clause.split(", ")) for clause in clauses)
-    click.echo(printable(f"{summary}: {len(result.coefficients)} coefficients"), err=True)
+    count = len(result.coefficients)
+    click.echo(printable(f"{summary}: {count} coefficient{'s' * (count != 1)}"), err=True)
 
 
 import_.add_command(import_combine.combine)

@@ -118,7 +118,8 @@ def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern
     if shift > (_MAX_CORRECTED_SHIFT if method == "corrected" else _MAX_ASYMPTOTIC_SHIFT):
         cause = (
             f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ at "
-            f"{problem.describe(fit.c)}, so the coverage may be off by more than a point."
+            f"{problem.describe(fit.c)}, so the coverage may be off by more than one percentage "
+            "point."
         )
         found.append(
             Concern(cause, "toys" if shift > _MAX_CORRECTED_SHIFT else "corrected", "mean shift")
@@ -159,7 +160,7 @@ def best_fit_warnings(profile: Profile) -> list[str]:
         messages.append("The best fit lies where a yield is 0, at the edge of the model.")
     if problem.likelihood.is_infinite(best.c).any():
         messages.append(
-            "The best fit runs off to infinity, where a normalisation undoes the growth of the "
+            "The best fit runs off to infinity, where a normalisation cancels the growth of the "
             "terms. Its value means nothing, but q has converged."
         )
     return messages

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import numpy as np
-from scipy import special
 
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.tilting import STAGE_DISTANCES
 from pyhf_eft.polynomial import Array
+from pyhf_eft.results.base import significance_of
 
 _T = TypeVar("_T")
 
@@ -69,7 +69,7 @@ def far_tail(statistic: Statistic) -> list[Concern]:
     problem = statistic.problem
     if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
         return []
-    significance = -special.ndtri(statistic.pvalue(problem.sm).value)
+    significance = significance_of(statistic.pvalue(problem.sm).value) or 0.0
     if not _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]:
         return []
     return [Concern(f"The p-value of the SM is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]

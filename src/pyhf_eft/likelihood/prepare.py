@@ -33,7 +33,7 @@ def prepare(model: Any, active: Sequence[str], parameters: Parameters) -> Likeli
     if isinstance(model, GaussianModel):
         return GaussianLikelihood(active, held, model.prediction, model.whiten, model.bins)
     # Only HistFactory needs compiled code, which takes a moment to load.
-    from pyhf_eft.likelihood.from_pyhf import binned_likelihood
+    from pyhf_eft.likelihood.histfactory.from_pyhf import binned_likelihood
 
     return binned_likelihood(
         model,

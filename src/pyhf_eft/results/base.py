@@ -154,6 +154,11 @@ class Result(Saveable):
         return self._table().html()
 
 
+def counted(number: int, singular: str, plural: str) -> str:
+    """A number with its noun, such as "1 coefficient" or "2 coefficients"."""
+    return f"{number} {singular if number == 1 else plural}"
+
+
 def few(names: Sequence[str]) -> str:
     """The names of the coefficients, or only their number if there are too many for a title."""
     return f"{len(names)} coefficients" if len(names) > _MAX_NAMES_IN_TITLE else ", ".join(names)

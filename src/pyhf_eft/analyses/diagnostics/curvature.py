@@ -15,7 +15,7 @@ import numpy as np
 
 from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.likelihood.deviance import NONE, NORMAL
+from pyhf_eft.likelihood.histfactory.deviance import NONE, NORMAL
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.workspace.names import listing

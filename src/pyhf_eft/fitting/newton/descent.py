@@ -41,8 +41,14 @@ from pyhf_eft.fitting.newton.runaway import (
     to_logarithmic_step,
 )
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
-from pyhf_eft.likelihood.arrays import Points
-from pyhf_eft.likelihood.deviance import LEAST_RATE, NO_EVENTS, POISSON, Terms, half_deviance
+from pyhf_eft.likelihood.histfactory.arrays import Points
+from pyhf_eft.likelihood.histfactory.deviance import (
+    LEAST_RATE,
+    NO_EVENTS,
+    POISSON,
+    Terms,
+    half_deviance,
+)
 from pyhf_eft.polynomial import Array
 
 #: A step is accepted if it gains this share of what its slope predicts. This is Armijo's rule, with

@@ -21,8 +21,8 @@ from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
 from pyhf_eft.fitting.newton.hessian import Hessian, Room
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work
-from pyhf_eft.likelihood.binned import BinnedLikelihood
-from pyhf_eft.likelihood.deviance import Terms
+from pyhf_eft.likelihood.histfactory.binned import BinnedLikelihood
+from pyhf_eft.likelihood.histfactory.deviance import Terms
 from pyhf_eft.polynomial import Array
 
 #: The first floor, as a share of the count. A rate that low costs 4 in q for each event, so few

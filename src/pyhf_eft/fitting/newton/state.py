@@ -10,7 +10,7 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.hessian import Room
-from pyhf_eft.likelihood.deviance import Constraints, Terms
+from pyhf_eft.likelihood.histfactory.deviance import Constraints, Terms
 from pyhf_eft.polynomial import Array
 
 

@@ -1,7 +1,8 @@
 """Import a datacard of CMS Combine as a workspace.
 
-``parser`` turns the text into a ``Card``. A physics model then gives the scale of each process,
-``channels`` builds the samples, and ``measurement`` sets the POI and the ranges.
+``text`` parses the datacard into a ``Card``, and ``histograms`` reads its ROOT files. One of the
+physics ``models`` then gives the scale of each process. ``channels`` builds the samples from those,
+and ``measurement`` sets the POI and the ranges.
 """
 
 from __future__ import annotations
@@ -15,20 +16,20 @@ import pyhf
 from pyhf_eft.builders.editing import as_names
 from pyhf_eft.builders.settings import configure
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import Card
 from pyhf_eft.importers.combine_card.channels import read_channels
-from pyhf_eft.importers.combine_card.higgs_pairs import higgs_pairs
-from pyhf_eft.importers.combine_card.interference import interference
-from pyhf_eft.importers.combine_card.lines import warn
+from pyhf_eft.importers.combine_card.histograms.shapes import Shapes
 from pyhf_eft.importers.combine_card.measurement import measurement
-from pyhf_eft.importers.combine_card.parser import Cards, read_cards
-from pyhf_eft.importers.combine_card.physics import Physics, signal_strengths
-from pyhf_eft.importers.combine_card.quadratic_templates import (
+from pyhf_eft.importers.combine_card.models.higgs_pairs import higgs_pairs
+from pyhf_eft.importers.combine_card.models.interference import interference
+from pyhf_eft.importers.combine_card.models.physics import Physics, signal_strengths
+from pyhf_eft.importers.combine_card.models.quadratic_templates import (
     anomalous_couplings,
     has_anomalous_couplings,
     top_eft,
 )
-from pyhf_eft.importers.combine_card.shapes import Shapes
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.lines import warn
+from pyhf_eft.importers.combine_card.text.parser import Cards, read_cards
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.storage import files
 

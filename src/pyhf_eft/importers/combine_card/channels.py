@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import INTEGRAL, Card, Column
-from pyhf_eft.importers.combine_card.lines import quoted, warn
+from pyhf_eft.importers.combine_card.histograms.shapes import Shapes
 from pyhf_eft.importers.combine_card.mc_errors import add_mc_errors
-from pyhf_eft.importers.combine_card.physics import Physics, Scale
+from pyhf_eft.importers.combine_card.models.physics import Physics, Scale
 from pyhf_eft.importers.combine_card.processes import Modifier, Process, modifier, read_process
-from pyhf_eft.importers.combine_card.shapes import Shapes
+from pyhf_eft.importers.combine_card.text.card import INTEGRAL, Card, Column
+from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.workspace.names import listing, unused
 from pyhf_eft.workspace.storage.documents import collection_paused

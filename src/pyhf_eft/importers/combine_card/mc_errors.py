@@ -10,9 +10,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhf_eft.importers.combine_card.card import MCStats
-from pyhf_eft.importers.combine_card.physics import Physics
+from pyhf_eft.importers.combine_card.models.physics import Physics
 from pyhf_eft.importers.combine_card.processes import Process, modifier
+from pyhf_eft.importers.combine_card.text.card import MCStats
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.names import unused
 

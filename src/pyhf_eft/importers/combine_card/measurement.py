@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.importers.combine_card.card import FLAT_KINDS, MC_GROUP, Card, Nuisance, Parameter
-from pyhf_eft.importers.combine_card.lines import quoted, warn
-from pyhf_eft.importers.combine_card.physics import Physics
+from pyhf_eft.importers.combine_card.models.physics import Physics
+from pyhf_eft.importers.combine_card.text.card import (
+    FLAT_KINDS,
+    MC_GROUP,
+    Card,
+    Nuisance,
+    Parameter,
+)
+from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import (

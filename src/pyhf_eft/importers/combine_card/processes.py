@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.importers.combine_card.card import (
+from pyhf_eft.importers.combine_card.histograms.shapes import Histogram, Shapes
+from pyhf_eft.importers.combine_card.text.card import (
     FLAT_KINDS,
     INTEGRAL,
     Card,
@@ -16,9 +17,8 @@ from pyhf_eft.importers.combine_card.card import (
     Effect,
     Nuisance,
 )
-from pyhf_eft.importers.combine_card.lines import quoted, warn
-from pyhf_eft.importers.combine_card.nuisances import MAX_LOG_KAPPA
-from pyhf_eft.importers.combine_card.shapes import Histogram, Shapes
+from pyhf_eft.importers.combine_card.text.lines import quoted, warn
+from pyhf_eft.importers.combine_card.text.nuisances import MAX_LOG_KAPPA
 from pyhf_eft.polynomial import Array
 
 Modifier = dict[str, Any]

@@ -25,8 +25,8 @@ class Constants(Result):
     Attributes:
         point: The value of each coefficient.
         kind: For one coefficient: "linear", "quadratic", "single-direction", "linear+quadratic",
-            "polynomial" or "none". For several, those joined by " x ", or "general" with cross
-            terms.
+            "polynomial", "ratio" or "none". For several, those joined by " x ", or "general" with
+            cross terms.
         L: L̄ = √G(c, c), the length of the linear template in standard deviations.
         N: N̄ = √G(c², c²), the length of the square template.
         rho: The cosine between the two templates; None unless there are exactly two.

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, few
+from pyhf_eft.results.base import Result, counted, few
 from pyhf_eft.results.tables import Table
 
 #: A printed table has at most this many rows, which fit a screen or two. The JSON has all rows.
@@ -233,7 +233,8 @@ class GlobalFit(Result):
 
     def _goodness_note(self) -> str:
         test = self.goodness_of_fit
-        text = f"Goodness of fit: {test.statistic:.2f} for {test.dof} degrees of freedom"
+        degrees = counted(test.dof, "degree", "degrees")
+        text = f"Goodness of fit: {test.statistic:.2f} for {degrees} of freedom"
         if test.by_toys:
             p = tables.probability(test.pvalue, test.pvalue_error, test.pvalue_is_bound)
             return f"Goodness of fit: {test.statistic:.2f}, p-value {p} by toys."

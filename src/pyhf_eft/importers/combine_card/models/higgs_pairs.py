@@ -12,9 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pyhf_eft.importers.combine_card.card import Card, Column
-from pyhf_eft.importers.combine_card.lines import warn
-from pyhf_eft.importers.combine_card.physics import Physics, Scale, warn_of_unread_names
+from pyhf_eft.importers.combine_card.models.physics import Physics, Scale, warn_of_unread_names
+from pyhf_eft.importers.combine_card.text.card import Card, Column
+from pyhf_eft.importers.combine_card.text.lines import warn
 from pyhf_eft.polynomial import Array, Monomial, format_monomial, multiply
 from pyhf_eft.workspace.names import listing
 

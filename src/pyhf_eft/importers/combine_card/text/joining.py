@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from pyhf_eft.importers.combine_card.card import Card
-from pyhf_eft.importers.combine_card.edits import read_edit
-from pyhf_eft.importers.combine_card.lines import quoted
-from pyhf_eft.importers.combine_card.rate_parameters import declare_formula, declare_free
-from pyhf_eft.importers.combine_card.selection import selected
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.edits import read_edit
+from pyhf_eft.importers.combine_card.text.lines import quoted
+from pyhf_eft.importers.combine_card.text.rate_parameters import declare_formula, declare_free
+from pyhf_eft.importers.combine_card.text.selection import selected
 
 
 def join(cards: list[tuple[str, Card]]) -> Card:

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.importers.combine_card.card import INTEGRAL, Card, Column
-from pyhf_eft.importers.combine_card.directives import is_directive
-from pyhf_eft.importers.combine_card.lines import Line, is_number, quoted, warn
+from pyhf_eft.importers.combine_card.text.card import INTEGRAL, Card, Column
+from pyhf_eft.importers.combine_card.text.directives import is_directive
+from pyhf_eft.importers.combine_card.text.lines import Line, is_number, quoted, warn
 
 #: The most columns in a card or a combination. It is twice what 26 coefficients with all cross
 #: terms need for six processes in 43 channels.

@@ -1,7 +1,7 @@
 """HistFactory rates and their derivatives from sparse tables, for eight points at once.
 
 The yield of one sample in one bin is (nominal + histosys) × normsys × the EFT factor × the
-parameters that multiply it as they are. :mod:`pyhf_eft.likelihood.arrays` describes the tables.
+parameters that multiply it as they are. ``arrays.py`` describes the tables.
 """
 
 from __future__ import annotations
@@ -13,10 +13,10 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel, repeated
 from pyhf_eft.compiled.lanes import WIDTH, Lanes, exp, lanes, spread, transpose, where, write
 from pyhf_eft.compiled.references import by_reference
-from pyhf_eft.likelihood import combine_yields
-from pyhf_eft.likelihood.arrays import Points, Scratch, Tables
-from pyhf_eft.likelihood.bin_errors import BinErrors, solve_errors
-from pyhf_eft.likelihood.interpolation import histosys_parts, normsys_parts
+from pyhf_eft.likelihood.histfactory import combine_yields
+from pyhf_eft.likelihood.histfactory.arrays import Points, Scratch, Tables
+from pyhf_eft.likelihood.histfactory.bin_errors import BinErrors, solve_errors
+from pyhf_eft.likelihood.histfactory.interpolation import histosys_parts, normsys_parts
 from pyhf_eft.polynomial import Array
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 from pyhf_eft.exceptions import unknown
-from pyhf_eft.importers.combine_card import nuisances, rate_parameters
-from pyhf_eft.importers.combine_card.card import Card, MCStats
-from pyhf_eft.importers.combine_card.edits import read_edit
-from pyhf_eft.importers.combine_card.lines import MAX_WORDS, Line, matches, quoted, warn
+from pyhf_eft.importers.combine_card.text import nuisances, rate_parameters
+from pyhf_eft.importers.combine_card.text.card import Card, MCStats
+from pyhf_eft.importers.combine_card.text.edits import read_edit
+from pyhf_eft.importers.combine_card.text.lines import MAX_WORDS, Line, matches, quoted, warn
 
 #: The kinds of line that a workspace cannot express, each with the reason or an alternative.
 _UNSUPPORTED_KINDS = {

@@ -10,10 +10,10 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import Card
-from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
-from pyhf_eft.importers.combine_card.root_file import RootFile
-from pyhf_eft.importers.combine_card.th1 import HISTOGRAMS, values_and_squares
+from pyhf_eft.importers.combine_card.histograms.root_file import RootFile
+from pyhf_eft.importers.combine_card.histograms.th1 import HISTOGRAMS, values_and_squares
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted, warn
 from pyhf_eft.polynomial import Array
 
 #: The most bins in one histogram. It is far more than the fits can take in all channels together.

@@ -16,13 +16,20 @@ from pyhf_eft.compiled.algebra import add_multiple
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH
 from pyhf_eft.compiled.references import by_reference
-from pyhf_eft.likelihood.arrays import Points
 from pyhf_eft.likelihood.base import Likelihood, Nuisances
-from pyhf_eft.likelihood.bin_errors import BinErrors
-from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints, Terms, half_deviance
+from pyhf_eft.likelihood.histfactory.arrays import Points
+from pyhf_eft.likelihood.histfactory.bin_errors import BinErrors
+from pyhf_eft.likelihood.histfactory.deviance import (
+    NONE,
+    NORMAL,
+    POISSON,
+    Constraints,
+    Terms,
+    half_deviance,
+)
+from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.likelihood.noise import Noise
-from pyhf_eft.likelihood.yields import CompiledYields
 from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
 

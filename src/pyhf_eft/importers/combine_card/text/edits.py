@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from pyhf_eft.exceptions import unknown
-from pyhf_eft.importers.combine_card.card import Card, Column, Effect, Nuisance
-from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
-from pyhf_eft.importers.combine_card.nuisances import KINDS, add_effect, read_entry
-from pyhf_eft.importers.combine_card.selection import selected
+from pyhf_eft.importers.combine_card.text.card import Card, Column, Effect, Nuisance
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted, warn
+from pyhf_eft.importers.combine_card.text.nuisances import KINDS, add_effect, read_entry
+from pyhf_eft.importers.combine_card.text.selection import selected
 
 #: The cap on |ln κ| of a sum in quadrature, which keeps exp finite: it overflows near 710. Factors
 #: far below the cap are refused later, with the name of their process.

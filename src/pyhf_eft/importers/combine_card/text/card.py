@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from pyhf_eft.importers.combine_card.formulas import Formula
-from pyhf_eft.importers.combine_card.lines import Line, quoted
+from pyhf_eft.importers.combine_card.text.formulas import Formula
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted
 from pyhf_eft.workspace.names import listing
 
 #: A rate or an observation that stands for the integral of its histogram.

@@ -15,11 +15,11 @@ import pyhf
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.likelihood.base import Nuisances
-from pyhf_eft.likelihood.binned import BinnedLikelihood
-from pyhf_eft.likelihood.deviance import NONE, NORMAL, POISSON, Constraints
-from pyhf_eft.likelihood.fallback import PyhfYields, through_pyhf
-from pyhf_eft.likelihood.tables import Cells
-from pyhf_eft.likelihood.yields import CompiledYields
+from pyhf_eft.likelihood.histfactory.binned import BinnedLikelihood
+from pyhf_eft.likelihood.histfactory.deviance import NONE, NORMAL, POISSON, Constraints
+from pyhf_eft.likelihood.histfactory.fallback import PyhfYields, through_pyhf
+from pyhf_eft.likelihood.histfactory.tables import Cells
+from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.deferred import Deferred

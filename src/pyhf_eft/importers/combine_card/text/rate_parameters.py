@@ -6,10 +6,10 @@ import graphlib
 import math
 
 from pyhf_eft.exceptions import unknown
-from pyhf_eft.importers.combine_card.card import Card, Column, Effect, Nuisance, Parameter
-from pyhf_eft.importers.combine_card.formulas import Formula, parameter, parse_formula
-from pyhf_eft.importers.combine_card.lines import Line, is_number, matches, quoted, warn
-from pyhf_eft.importers.combine_card.nuisances import MAX_LOG_KAPPA, add_effect
+from pyhf_eft.importers.combine_card.text.card import Card, Column, Effect, Nuisance, Parameter
+from pyhf_eft.importers.combine_card.text.formulas import Formula, parameter, parse_formula
+from pyhf_eft.importers.combine_card.text.lines import Line, is_number, matches, quoted, warn
+from pyhf_eft.importers.combine_card.text.nuisances import MAX_LOG_KAPPA, add_effect
 from pyhf_eft.workspace.storage.schema import located
 
 

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Collection
 
-from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted, warn
 from pyhf_eft.workspace.names import listing
 
 #: The most repeats, such as ``*`` and ``+``, in an expression. Matching may try every way to divide

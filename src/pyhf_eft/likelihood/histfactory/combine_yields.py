@@ -3,7 +3,7 @@
 A *curve* is the function even(θ / region) of one parameter. The samples of a card share a few
 hundred curves, so each is evaluated once, and each lognormal or morph only holds the two numbers
 of odd × θ + even × curve. A ``ratefactor`` with a power or two widths is a lognormal whose curve is
-the logarithm of its base. The cells and columns are those of :mod:`pyhf_eft.likelihood.arrays`.
+the logarithm of its base. The cells and columns are those of ``arrays.py``.
 """
 
 from __future__ import annotations
@@ -12,8 +12,14 @@ import math
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, exp, lanes, spread, where
-from pyhf_eft.likelihood.arrays import CombineScratch, CombineTables, Scratch, Sparse, Tables
-from pyhf_eft.likelihood.interpolation import CODE0, CODE4P, histosys_parts
+from pyhf_eft.likelihood.histfactory.arrays import (
+    CombineScratch,
+    CombineTables,
+    Scratch,
+    Sparse,
+    Tables,
+)
+from pyhf_eft.likelihood.histfactory.interpolation import CODE0, CODE4P, histosys_parts
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_BASE
 

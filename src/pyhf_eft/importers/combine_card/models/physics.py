@@ -9,8 +9,8 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import Card, Column
-from pyhf_eft.importers.combine_card.lines import quoted, warn
+from pyhf_eft.importers.combine_card.text.card import Card, Column
+from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.polynomial import Terms, parse_monomial
 from pyhf_eft.workspace.names import listing
 

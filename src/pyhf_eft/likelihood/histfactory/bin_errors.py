@@ -14,9 +14,9 @@ import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, lanes, spread, sqrt, where
-from pyhf_eft.likelihood.arrays import Scratch, Tables
 from pyhf_eft.likelihood.base import Nuisances
-from pyhf_eft.likelihood.deviance import LEAST_RATE, NO_EVENTS, Constraints
+from pyhf_eft.likelihood.histfactory.arrays import Scratch, Tables
+from pyhf_eft.likelihood.histfactory.deviance import LEAST_RATE, NO_EVENTS, Constraints
 from pyhf_eft.polynomial import Array
 
 #: This stands for a variance of 0. It keeps the slope of −ln L finite, and changes no rate.

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.likelihood.arrays import Sparse, Tables
-from pyhf_eft.likelihood.combine_tables import CombineCells
-from pyhf_eft.likelihood.interpolation import HISTOSYS_CODES, normsys_table
+from pyhf_eft.likelihood.histfactory.arrays import Sparse, Tables
+from pyhf_eft.likelihood.histfactory.combine_tables import CombineCells
+from pyhf_eft.likelihood.histfactory.interpolation import HISTOSYS_CODES, normsys_table
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import common_basis
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import is_plain_factor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pyhf_eft.importers.combine_card.card import (
+from pyhf_eft.importers.combine_card.text.card import (
     FLAT_KINDS,
     SHAPE_KINDS,
     Card,
@@ -12,7 +12,7 @@ from pyhf_eft.importers.combine_card.card import (
     Effect,
     Nuisance,
 )
-from pyhf_eft.importers.combine_card.lines import Line, is_dashes, is_number, quoted, warn
+from pyhf_eft.importers.combine_card.text.lines import Line, is_dashes, is_number, quoted, warn
 
 KINDS = ("lnN", "gmN", "gmM", *sorted(FLAT_KINDS), *SHAPE_KINDS)
 #: The largest accepted |ln κ|. Beyond it, the factor κ^θ at the end of θ's range would overflow

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.likelihood.arrays import CombineTables, Sparse
+from pyhf_eft.likelihood.histfactory.arrays import CombineTables, Sparse
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
     LOGNORMAL_REGION,

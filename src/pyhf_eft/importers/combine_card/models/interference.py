@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import Card
-from pyhf_eft.importers.combine_card.lines import is_number, quoted, warn
-from pyhf_eft.importers.combine_card.physics import Physics, Scale, is_name
+from pyhf_eft.importers.combine_card.models.physics import Physics, Scale, is_name
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.lines import is_number, quoted, warn
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files

@@ -11,9 +11,14 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pyhf_eft.importers.combine_card.card import Card
-from pyhf_eft.importers.combine_card.lines import Line, quoted, warn
-from pyhf_eft.importers.combine_card.physics import Physics, Scale, is_name, warn_of_unread_names
+from pyhf_eft.importers.combine_card.models.physics import (
+    Physics,
+    Scale,
+    is_name,
+    warn_of_unread_names,
+)
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted, warn
 from pyhf_eft.polynomial import Monomial, format_monomial
 from pyhf_eft.workspace.names import listing
 

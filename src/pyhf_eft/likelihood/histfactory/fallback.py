@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_eft.likelihood.arrays import Points, Tables
-from pyhf_eft.likelihood.bin_errors import BinErrors
-from pyhf_eft.likelihood.yields import CompiledYields
+from pyhf_eft.likelihood.histfactory.arrays import Points, Tables
+from pyhf_eft.likelihood.histfactory.bin_errors import BinErrors
+from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES
 

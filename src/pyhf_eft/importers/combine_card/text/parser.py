@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.combine_card.card import Card
-from pyhf_eft.importers.combine_card.directives import read_directives
-from pyhf_eft.importers.combine_card.header import MAX_COLUMNS, check_count, read_header
-from pyhf_eft.importers.combine_card.joining import join
-from pyhf_eft.importers.combine_card.lines import read_lines
-from pyhf_eft.importers.combine_card.rate_parameters import multiply_out
+from pyhf_eft.importers.combine_card.text.card import Card
+from pyhf_eft.importers.combine_card.text.directives import read_directives
+from pyhf_eft.importers.combine_card.text.header import MAX_COLUMNS, check_count, read_header
+from pyhf_eft.importers.combine_card.text.joining import join
+from pyhf_eft.importers.combine_card.text.lines import read_lines
+from pyhf_eft.importers.combine_card.text.rate_parameters import multiply_out
 from pyhf_eft.workspace.storage import files
 
 _Path: TypeAlias = str | os.PathLike[str]

@@ -1,0 +1,1 @@
+"""Parse the text of datacards. ``parser`` is the entry point, and ``card`` has its result."""
