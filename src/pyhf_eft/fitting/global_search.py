@@ -32,17 +32,16 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import can_enclose
 from pyhf_eft.surfaces.lowest import CHAINS, MIN_AGREEING_SEARCHES, SurfaceMinima
 
-#: Minima with a q up to this are looked for, unless a scan asks for more. A piece of a set around a
-#: higher one is excluded by more than 5σ.
+#: Minima with a q up to this are looked for. A piece of a set around a higher one is excluded by
+#: more than 5σ. A scan can ask for more, which widens the search of the Gaussian limits only.
 MAX_MINIMUM_Q = 30.0
-#: The total ``Likelihood.cost`` of the starts in one step of a search. It takes some milliseconds
-#: for each iteration of the fits, which a scan of hundreds of points can afford.
-_WORK_PER_STEP = 2e4
-#: The fewest starts of one step. Four searches are the fewest among which three can agree after one
-#: has failed.
+#: Numbers of starts are counted in units of ``affordable_starts``. This is the total
+#: ``Likelihood.cost`` of one such unit, whose fits take about a millisecond for each iteration.
+_WORK_PER_UNIT = 2e4
+#: The fewest starts in a unit. Among four searches, three can still agree after one has failed.
 _MIN_STARTS = 4
-#: The most starts of one step. A basin that draws a tenth of all starts is then missed once in a
-#: thousand searches.
+#: The most starts in a unit. They miss a basin that draws a tenth of all starts once in a thousand
+#: times.
 _MAX_STARTS = 64
 #: The most Gaussian limits of one search. Each costs a search of its surface and a round of fits,
 #: and the independent searches cover what is left.
@@ -56,8 +55,8 @@ _MAX_CHANCE_OF_NEW_MINIMUM = 0.1
 #: An independent search may try one second minimum of a nuisance parameter for every four
 #: affordable starts. Without a limit, these tries take most of the time on a large datacard.
 _STARTS_PER_SECOND_MINIMUM = 4
-#: The most minima that one independent search reports. Each is fitted again in full, and the lowest
-#: few are the ones that can hold a piece of a set.
+#: The most minima that one independent search finishes from each set of starts. It looks for the
+#: lowest one, so it need not finish many.
 _MINIMA_PER_SEARCH = 4
 #: A minimum gets a new Gaussian limit if it is lower than the fit of an existing one by this. That
 #: is a move of one standard deviation, over which the weights of the bins can change.
@@ -86,11 +85,11 @@ class Found:
 def affordable_starts(
     likelihood: Likelihood, effort: float = 1.0, fewest: int = _MIN_STARTS
 ) -> int:
-    """Return the number of starts that one step of a search may take.
+    """Return the unit in which searches count their starts, which is smaller for a larger model.
 
     It depends on the size of the model and not on a clock, so that results are reproducible.
     """
-    return int(np.clip(effort * _WORK_PER_STEP / likelihood.cost, fewest, _MAX_STARTS))
+    return int(np.clip(effort * _WORK_PER_UNIT / likelihood.cost, fewest, _MAX_STARTS))
 
 
 def search_surface(limit: GaussianLimit, hints: Sequence[Array], window: float, seed: int) -> Found:
@@ -119,7 +118,8 @@ def search_counts(
 ) -> Found:
     """Return the minima of a HistFactory likelihood, starting from the ``known`` fits.
 
-    Minima up to ``window`` above the lowest are kept. ``effort`` scales the number of starts.
+    Minima up to ``window`` above the lowest are kept. ``effort`` scales the number of starts. Below
+    1 it also leaves out the second round of independent searches.
     """
     starts, rng = np.array([fit.x for fit in known]), np.random.default_rng(seed)
     count, is_free = affordable_starts(fitter.likelihood, effort), np.any(box.lower < box.upper)

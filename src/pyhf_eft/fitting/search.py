@@ -5,12 +5,15 @@ The observed data, the points of a scan and the toys all use it, with different 
 from three sources:
 
 - The caller, who knows the Gaussian limit or the fits nearby.
-- The second minima that asymmetric variations can give a nuisance parameter.
+- The second minimum that an asymmetric variation can give a nuisance parameter; see ``starts``.
 - Random points, which are drawn for as long as they keep finding lower minima.
 
-Each start first gets a rough fit, and is finished only if it reaches a new, low minimum. No
-multi-start search guarantees the lowest minimum, so ``global_search`` counts how many independent
-searches agree. For the family of methods, see Rinnooy Kan and Timmer, Math. Program. 39 (1987) 27.
+Each start first gets a rough fit, with a loose tolerance. It is finished only if it has reached a
+new, low minimum.
+
+No multi-start search guarantees the lowest minimum, so ``global_search`` counts how many
+independent searches agree. For the family of methods, see Rinnooy Kan and Timmer, Math. Program. 39
+(1987) 27.
 """
 
 from __future__ import annotations
@@ -38,8 +41,8 @@ RANDOM_START_EVALUATIONS = 60
 #: A gain in −2 ln L counts as a new minimum above this. It moves a p-value near 5% by 0.15
 #: percentage points, which is just below the default error of a sampled one.
 SIGNIFICANT_GAIN = 0.05
-#: Two fits count as the same minimum if they are closer than this, both in the coefficients' scales
-#: and in ``Fitter.separation``. A rough fit ends about half as far from its minimum.
+#: Two fits count as the same minimum if they are closer than this, in scales of the coefficients
+#: and in widths of the constraints. A rough fit ends about half as far from its minimum.
 _SAME_MINIMUM_DISTANCE = 0.1
 
 
@@ -73,8 +76,9 @@ class Search:
         lower, upper, self._data = by_row(len(starts), box, data)
         self._box, self._starts = Box(lower, upper), starts
         self.best = fitter.minima(starts, box, data, retry=False)
-        #: The row, the place and the deviance of the other minima that were finished.
-        self._others: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
+        #: The row, the point and the deviance of each finished minimum. A minimum can be listed
+        #: twice.
+        self._finished: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
         #: Which rows have a best fit whose second minima have not been tried yet.
         self._is_new = np.ones(len(starts), dtype=bool)
 
@@ -91,33 +95,39 @@ class Search:
         for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
             new = owners[good], one.x[good], one.deviance[good]
-            self._others = tuple(map(np.concatenate, zip(self._others, new, strict=True)))
+            self._finished = tuple(map(np.concatenate, zip(self._finished, new, strict=True)))
         self._is_new[
             self.best.improve(rows, found, _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
         ] = True
 
-    def run(self, rng: np.random.Generator | None = None, order: Array | None = None) -> Search:
+    def run(
+        self,
+        rng: np.random.Generator | None = None,
+        order: Array | None = None,
+        keeps_theta: bool = False,
+    ) -> Search:
         """Try the second minima, then random starts if there is a generator, and retry failed fits.
 
         The random starts cycle through the rows in ``order``. Without an order, the rows whose fits
-        rejected the most steps come first. With one, a random start changes only the pulls and the
-        coefficients, and the other nuisance parameters keep the values of the row's first start.
+        rejected the most steps come first. A random start draws the coefficients and the pulls. The
+        other nuisance parameters start at their nominal values, or with ``keeps_theta`` at those of
+        the row's first start.
         """
         self.try_second_minima()
         if rng is not None:
-            self._try_random_starts(rng, order)
+            self._try_random_starts(rng, order, keeps_theta)
         self._fitter.retry(self.best, self._box, self._data)
         return self
 
     def all_minima(self, among: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the row, the point and the deviance of every minimum found for these rows.
 
-        The best fit of each row comes first, and then all the others.
+        The best fit of each row comes first, and then all the finished ones, which may repeat it.
         """
         among = np.arange(len(self.best.x)) if among is None else among
-        is_asked = np.isin(self._others[0], among)
+        is_asked = np.isin(self._finished[0], among)
         lowest = among, self.best.x[among], self.best.deviance[among]
-        others = (array[is_asked] for array in self._others)
+        others = (array[is_asked] for array in self._finished)
         rows, x, deviance = map(np.concatenate, zip(lowest, others, strict=True))
         return rows, x, deviance
 
@@ -152,8 +162,10 @@ class Search:
             most = self._budget.second_minima and self._budget.second_minima * len(self._is_new)
             self.try_starts(rows[which][:most], starts[:most])
 
-    def _try_random_starts(self, rng: np.random.Generator, order: Array | None) -> None:
-        count, used, keeps_theta = len(self.best.x), 0, order is not None
+    def _try_random_starts(
+        self, rng: np.random.Generator, order: Array | None, keeps_theta: bool
+    ) -> None:
+        count, used = len(self.best.x), 0
         order = np.argsort(-self.best.rejected_steps, kind="stable") if order is None else order
         allowed = round(count * self._budget.first_starts)
         most = round(count * self._budget.most_starts)

@@ -1,14 +1,16 @@
 """Find where a costly, noisy p-value or CLs crosses a level, along one coefficient.
 
-The method is that of a surrogate model with a multiplicative correction. The significance is
-written as that of a cheap approximation times a ratio, which is assumed to vary slowly. The ratio
-is measured only where the corrected approximation crosses or nearly touches the level. It is
-measured roughly at first, and in full once that place has stopped moving.
+The method is that of a surrogate model with a multiplicative correction. The surrogate is a cheap
+approximation: the asymptotic distribution, or Wilks's if coefficients are profiled. The true
+significance is written as that of the approximation times a ratio, which is assumed to vary slowly.
+The ratio is measured only where the corrected approximation crosses or nearly touches the level. It
+is measured roughly at first, and in full once that place has stopped moving.
 
 The error of an end combines the Monte Carlo error with that of interpolating the ratio. A piece is
 missed if the approximation is far from the level there and the true curve is not.
 
-Distances along the coefficient are measured in σ, by how much the approximation changes.
+Distances along the coefficient are Z × |Δ ln z|, where z is the approximation's significance and Z
+is that of the level. Near the level, that is the change of z in σ.
 """
 
 from __future__ import annotations
@@ -45,8 +47,13 @@ _MAX_INTERPOLATION_ERROR_SHARE = 0.9
 #: A rough measurement within this distance of a crossing shows well enough where to make a full
 #: one. It is about twice the error of a rough measurement.
 _ROUGH_MEASUREMENT_RANGE = 0.3
-#: The length of a cell is at least this share of how far the prediction moves in it, up to 1σ. The
-#: ratio can change along a stretch on which q is constant.
+#: A full measurement does so from this distance. It often stems from the neighbouring line of an
+#: expected limit's band, which is about that far away.
+_FULL_MEASUREMENT_RANGE = 0.75
+#: To rule out a hidden crossing, the ratio is allowed this many times its typical slope.
+_MAX_SLOPE_FACTOR = 2.5
+#: The ratio can change along a stretch on which q is constant. So a cell counts as at least this
+#: share of how far the prediction moves in it, where that move is capped at 1σ.
 _MIN_PATH_SHARE = 0.25
 #: Measurements that are closer than this count as being at the same place. The ratio changes by
 #: less than their error over that distance.
@@ -54,8 +61,9 @@ _SAME_PLACE_DISTANCE = 0.08
 #: If the approximation may be poor, the ratio is first surveyed at this spacing. The assumed
 #: curvature then leaves an error of about 0.04σ halfway between two measurements.
 _SURVEY_STEP = 1.0
-#: The survey covers the values at which the approximation's significance, relative to the level, is
-#: in this range. Profiling can raise a significance threefold, but lowers it much less.
+#: The survey covers the values at which the approximation's significance, over that of the level,
+#: is in this range. With profiled coefficients the critical q can be far below Wilks's, where the
+#: data can favour only one side, but it is seldom much above.
 _SURVEYED_RANGE = (0.3, 1.45)
 #: Significances are raised to this, so that they have a logarithm. Such a point is far from any
 #: level in use.
@@ -100,7 +108,11 @@ class _Measured(NamedTuple):
 def noisy_crossings(
     noisy: Noisy, approximation: Curve, nodes: Sequence[float], size: float, choose: Choice = list
 ) -> Crossings:
-    """Return the crossings, each about as precise as one full measurement right on it."""
+    """Return the crossings, each about as precise as one full measurement right on it.
+
+    ``size`` is the probability to cross. ``choose`` picks the cells whose crossings are wanted: all
+    for a set, and only the outermost for a limit.
+    """
     known = {c: value for c in nodes if not math.isnan(value := approximation(c).value)}
     line = _Line(noisy, known, size)
     for c, full in () if noisy.always_full else line.visited():
@@ -115,9 +127,8 @@ def noisy_crossings(
         values = [line.crossing(i) for i in cells]
         wanted = [step for i, c in zip(cells, values, strict=True) if (step := line.next_at(i, c))]
         for i in (*turning_points(margins), 0, -1):
-            # A near miss is measured only if it could change the answer. A limit ignores those
-            # inside it.
-            cell = i % len(margins) - (i != 0)
+            # A near miss is measured only if a crossing in the cell beside it would be chosen.
+            cell = max(i % len(margins) - 1, 0)
             if abs(margins[i]) < NEAR_MISS_MARGIN and cell in choose(sorted({*cells, cell})):
                 wanted += line.next_near_miss(line.x[i], abs(margins[i]))
         if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
@@ -135,10 +146,12 @@ class _Line:
 
     def __init__(self, noisy: Noisy, known: dict[float, float], size: float) -> None:
         self._noisy = noisy
-        self._size, self._level = size, significance(size)
+        self._size, self._level_in_sigma = size, significance(size)
         self.x = np.array(list(known))
         self._base = np.array([significance(p) for p in known.values()])
-        steps = self._level * np.abs(np.diff(np.log(np.maximum(self._base, _MIN_SIGNIFICANCE))))
+        steps = self._level_in_sigma * np.abs(
+            np.diff(np.log(np.maximum(self._base, _MIN_SIGNIFICANCE)))
+        )
         for i in np.flatnonzero(steps < _MIN_PATH_SHARE):
             length = min(noisy.length(*self.x[i : i + 2].tolist()), 1.0)
             steps[i] = max(steps[i], _MIN_PATH_SHARE * length, 1e-9)
@@ -148,7 +161,9 @@ class _Line:
 
     def is_surveyed(self, c: float) -> bool:
         return bool(
-            _SURVEYED_RANGE[0] < np.interp(c, self.x, self._base) / self._level < _SURVEYED_RANGE[1]
+            _SURVEYED_RANGE[0]
+            < np.interp(c, self.x, self._base) / self._level_in_sigma
+            < _SURVEYED_RANGE[1]
         )
 
     def visited(self) -> list[tuple[float, bool]]:
@@ -162,7 +177,7 @@ class _Line:
 
     def instead_of(self, c: float) -> float:
         """A value near c that was measured for another curve and would help this one, or c."""
-        known = list(self._offsets(c, full=True).values())
+        known = list(self._offsets(c, only_full=True).values())
         for value in sorted(
             (at for at, full in self.visited() if full), key=lambda at: abs(at - c)
         ):
@@ -189,19 +204,19 @@ class _Line:
                     log_ratio = max(log_ratio, math.log(self.ratio(value)))
                 self._measured[value] = _Measured(
                     log_ratio,
-                    error / (2 * normal_pdf(self._level)),
+                    error / (2 * normal_pdf(self._level_in_sigma)),
                     full,
                     estimate.value if estimate.is_bound else 0.0,
                 )
         self._used = sorted(
             at
             for at, one in self._measured.items()
-            if one.full or self.gap(at, True) > _ROUGH_MEASUREMENT_RANGE
+            if one.full or self.gap(at, only_full=True) > _ROUGH_MEASUREMENT_RANGE
         )
 
-    def gap(self, c: float, full: bool = False) -> float:
-        """The distance to the nearest measurement, or the nearest full one."""
-        return min(map(abs, self._offsets(c, full).values()), default=math.inf)
+    def gap(self, c: float, only_full: bool = False) -> float:
+        """The distance from c to the nearest measurement, or to the nearest full one."""
+        return min(map(abs, self._offsets(c, only_full).values()), default=math.inf)
 
     def ratio(self, c: float) -> float:
         """Interpolate the ratio, without the rough measurements that a full one has superseded."""
@@ -212,7 +227,9 @@ class _Line:
     def margin(self, c: float) -> float:
         """The distance of the corrected approximation from the level in σ; positive if accepted."""
         base = float(np.interp(c, self.x, self._base))
-        return self._level - base * (self.ratio(c) if base < _SIGNIFICANCE_OUTSIDE_MODEL else 1.0)
+        return self._level_in_sigma - base * (
+            self.ratio(c) if base < _SIGNIFICANCE_OUTSIDE_MODEL else 1.0
+        )
 
     def crossing(self, i: int) -> float:
         low, high = self.x[i : i + 2]
@@ -226,26 +243,28 @@ class _Line:
         interpolation_error, error = self._errors_at(c)
         if interpolation_error <= max(_MAX_INTERPOLATION_ERROR_SHARE * error, 1e-3):
             return None
-        # A full measurement within the spacing of a band's lines is as good a guide as a rough one
-        # here.
-        return c, self.gap(c) <= _ROUGH_MEASUREMENT_RANGE or self.gap(
-            c, full=True
-        ) <= 2.5 * _ROUGH_MEASUREMENT_RANGE
+        is_located = self.gap(c) <= _ROUGH_MEASUREMENT_RANGE
+        return c, is_located or self.gap(c, only_full=True) <= _FULL_MEASUREMENT_RANGE
 
     def next_near_miss(self, c: float, margin: float) -> list[tuple[float, bool]]:
         """The measurement, if any is needed, that shows on which side of the level c lies."""
-        for at, offset in self._offsets(c, full=False).items():
+        for at, offset in self._offsets(c, only_full=False).items():
             one = self._measured[at]
             if margin > math.hypot(
-                2.5 * _TYPICAL_RATIO_SLOPE * offset, 0.0 if one.full else 2 * one.error
+                _MAX_SLOPE_FACTOR * _TYPICAL_RATIO_SLOPE * offset,
+                0.0 if one.full else 2 * one.error,
             ):
                 return []
-        if self.gap(c, full=True) < _SAME_PLACE_DISTANCE:
+        if self.gap(c, only_full=True) < _SAME_PLACE_DISTANCE:
             return []
         return [(c, self.gap(c) < _SAME_PLACE_DISTANCE)]
 
     def error(self, i: int, c: float) -> float:
-        """Return the error of the crossing c in cell i, in units of the coefficient."""
+        """Return the error of the crossing c in cell i, in units of the coefficient.
+
+        It is 0 at the edge of the model, which has no Monte Carlo error. It is also 0 if the search
+        gave up before any full measurement, and the result then warns that it did not settle.
+        """
         interpolation_error, error = self._errors_at(c)
         if (
             not math.isfinite(interpolation_error)
@@ -260,14 +279,14 @@ class _Line:
         return float(math.hypot(error, interpolation_error) / slope) if slope else float(width)
 
     def bound(self, c: float) -> float:
-        """The upper bound of the nearest full measurement if that is above the level, or 0."""
-        offsets = self._offsets(c, full=True)
+        """The nearest full measurement's upper bound if that is above ``size``, or else 0."""
+        offsets = self._offsets(c, only_full=True)
         nearest = min(offsets, key=lambda at: abs(offsets[at]), default=None)
         bound = 0.0 if nearest is None else self._measured[nearest].bound
         return bound if bound > self._size else 0.0
 
-    def _offsets(self, c: float, full: bool) -> dict[float, float]:
-        places = [at for at, one in self._measured.items() if one.full or not full]
+    def _offsets(self, c: float, only_full: bool) -> dict[float, float]:
+        places = [at for at, one in self._measured.items() if one.full or not only_full]
         return {at: self._offset(c, at) for at in places}
 
     def _offset(self, c: float, other: float) -> float:
@@ -276,7 +295,7 @@ class _Line:
 
     def _errors_at(self, c: float) -> tuple[float, float]:
         """The error of interpolating the ratio to c, and that of the nearest full measurement."""
-        offsets = self._offsets(c, full=True)
+        offsets = self._offsets(c, only_full=True)
         if not offsets:
             return math.inf, 0.0
         nearest = min(offsets, key=lambda at: abs(offsets[at]))

@@ -24,8 +24,9 @@ from pyhf_eft.polynomial import Array
 #: The most nodes of a scan. An ordinary set needs a few dozen, so a scan that needs this many
 #: follows a plateau or noise. It then stops, and the result warns.
 _MAX_NODES = 600
-#: The bound on the critical √q is raised by this many σ, to allow for a shift of the data's mean.
-#: Above that shift, even results by toys carry a warning.
+#: The bound on the critical √q is raised by this many σ, since non-linear nuisance parameters can
+#: shift the data's mean off the prediction. A larger shift always gives a warning; see
+#: ``hypothesis/assumptions.py``.
 _MEAN_SHIFT_MARGIN = 0.5
 #: With profiled coefficients, the first scan assumes this many degrees of freedom for each tested
 #: one. The strict bound would need a far wider scan, which is made only if an end is accepted.
@@ -39,6 +40,12 @@ _CELLS_PER_AFFORDABLE_START = 3
 _FIRST_STRIDE = 0.7
 #: Later steps aim to change √q by this. A few of them leave the set, and halving fills the gaps.
 _STRIDE_IN_ROOT_Q = 1.2
+#: The least and the greatest ratio of one step to the one before. Steps shrink only slowly, since
+#: halving mends one that was too long, and grow fast to cross a plateau.
+_STRIDE_FACTORS = 0.7, 3.0
+#: Above this √q, which is beyond the usual critical values, the spacing widens by one step for each
+#: further σ.
+_ROOT_Q_OF_USUAL_SPACING = 3.0
 #: The narrowest cell that is halved, in scales. q jumps at the edge of the model, so this is the
 #: precision to which that edge is located.
 _MIN_CELL_WIDTH = 1e-5
@@ -75,10 +82,11 @@ def first_max_root_q(profile: Profile, size: float) -> float:
 
 
 def path_length(profile: Profile, a: float, b: float) -> float:
-    """Return how far the prediction travels between the fits at two values, in σ.
+    """Estimate how far the prediction travels between the fits at two values, in σ.
 
-    √q cannot change by more on the way. The profiled coefficients may follow in a straight line, or
-    keep their values at either end, and the shortest of those three paths counts.
+    In the Gaussian limit, √q cannot rise above its value at the higher end by more than that. The
+    profiled coefficients may follow in a straight line, or keep their values at either end. Each of
+    those paths is measured with the errors at both ends, and the shortest length counts.
     """
     first, second = (profile.at(point_of(c)) for c in (a, b))
     paths = [(first.c, second.c)]
@@ -103,8 +111,8 @@ class Scan:
         self._bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         self._scale = float(profile.scale[0])
         self._step = step * (_PROFILED_SPACING_FACTOR if problem.profiled else 1.0)
-        # Beyond the best fit and the vertex of the surface, the profile changes only as 1/c.
-        # ``_extent`` is the size of the coefficient from which that holds.
+        # If q levels off at large c, it nears its plateau as 1/c. ``_extent`` is the size from
+        # which that can hold: beyond the best fit and the vertex of the surface.
         vertex = profile.gaussian_limit(profile.best).surface.vertex[0]
         features = np.abs([vertex, profile.best.c[0]])
         self._extent = (
@@ -143,7 +151,7 @@ class Scan:
 
     def _unseen_minima(self) -> list[float]:
         """The values of c at minima that are lower than the nodes show, one for each cell."""
-        profile, roots = self._profile, np.minimum(self._roots(), 2 * self._max_root_q)
+        profile, roots = self._profile, np.minimum(self._root_qs(), 2 * self._max_root_q)
         # The last node of an unbounded side stands for all that lies beyond it.
         low, high = (roots[i] if self.sides[i] == "unbounded" else math.inf for i in (0, -1))
         likelihood = profile.problem.likelihood
@@ -152,7 +160,9 @@ class Scan:
             c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
             if np.any(
                 np.abs(fit.c) > likelihood.search_limit
-            ):  # No fit at a node could return there.
+                # No fit at a node can go beyond the search limit. Such a minimum gets its node
+                # where the coefficient starts to count as infinite.
+            ):
                 c = float(np.clip(c, -likelihood.infinite[0], likelihood.infinite[0]))
             shown = np.interp(c, self.nodes, roots, left=low, right=high)
             if root < min(self._max_root_q, shown - _MIN_UNSEEN_DEPTH) and self._is_new(
@@ -177,7 +187,7 @@ class Scan:
     def _root_q(self, c: float) -> float:
         return math.sqrt(self._profile.q(point_of(c)))
 
-    def _roots(self) -> Array:
+    def _root_qs(self) -> Array:
         return np.array([self._root_q(c) for c in self.nodes])
 
     def _is_new(self, c: float, nodes: list[float]) -> bool:
@@ -202,7 +212,7 @@ class Scan:
 
     def _dips(self) -> list[float]:
         """Return the nodes that are lower than both neighbours. A minimum lies near each."""
-        roots = np.concatenate([[np.inf], self._roots(), [np.inf]])
+        roots = np.concatenate([[np.inf], self._root_qs(), [np.inf]])
         lower = np.minimum(roots[:-2], roots[2:]) > roots[1:-1]
         return np.array(self.nodes)[lower & (roots[1:-1] > 0)].tolist()
 
@@ -225,7 +235,7 @@ class Scan:
             step = max(min(stride, room), self._narrowest(here))
             self._add([here + side * step])
             change = abs(self._root_q(self.nodes[end]) - self._root_q(here))
-            stride = step * min(max(_STRIDE_IN_ROOT_Q / (change + 1e-9), 0.7), 3.0)
+            stride = step * float(np.clip(_STRIDE_IN_ROOT_Q / (change + 1e-9), *_STRIDE_FACTORS))
         return "bound"
 
     def _narrowest(self, c: float) -> float:
@@ -241,7 +251,7 @@ class Scan:
                 cells = _CELLS_PER_AFFORDABLE_START * affordable_starts(
                     self._profile.problem.likelihood
                 )
-                narrow = np.ptp(places[self._roots() < self._max_root_q]) / cells
+                narrow = np.ptp(places[self._root_qs() < self._max_root_q]) / cells
             middles = [
                 self._middle(a, b)
                 for (a, b), width in zip(pairwise(self.nodes), np.diff(places), strict=True)
@@ -263,8 +273,12 @@ class Scan:
         low, high = sorted((self._root_q(a), self._root_q(b)))
         if low > self._max_root_q or b - a < self._narrowest(a):
             return False
-        # The spacing widens where q is well above any usual critical value.
-        step = self._step * max(1.0, low - 2.0) * (2 if high > self._max_root_q else 1)
+        # A cell that reaches above the range of the scan may be twice as long.
+        step = (
+            self._step
+            * max(1.0, low - (_ROOT_Q_OF_USUAL_SPACING - 1))
+            * (2 if high > self._max_root_q else 1)
+        )
         if high - low > step or not may_hide:
             return high - low > step
         key = a, b, self._profile.revision

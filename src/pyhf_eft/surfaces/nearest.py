@@ -9,8 +9,11 @@ It is a multi-start search in which the data points share their starts:
   far become candidates, and the search is repeated.
 
 Nothing guarantees the global optimum. The gain in the last audit estimates what is missed, and the
-callers add it to their error. The search maximises a *score*, which is 0 at the surface's anchor,
-and rises as the distance to the data falls.
+callers add it to their error.
+
+The search maximises a *score*, which rises as the distance to the data falls. It is 0 at the
+surface's anchor, which is the tested point. A *branch* is a minimum for noise-free data, such as a
+mirror image of the true values, that noise can make the best fit.
 """
 
 from __future__ import annotations
@@ -33,8 +36,8 @@ _NEGLIGIBLE_RADIUS = 8.0
 #: A variable that differs by this many scales between two branches tells on which one a point lies.
 #: Noise moves each variable by about one scale.
 _TELLING_DIFFERENCE = 5.0
-#: A move to another branch is first tried on this many data points. That shows any branch that wins
-#: for more than about 1% of them.
+#: A move to another branch is first tried on up to this many data points, which gives its mean gain
+#: well enough at an eighth of the cost of a full task.
 _TRIAL_ROWS = 256
 #: The move is tried on the other data points if it gained this much in q on average. A smaller gain
 #: would move a p-value near 5% by about a seventh of its default error.
@@ -48,6 +51,16 @@ _MAX_FIRST_STARTS = 1024
 _MAX_AUDITED_ROWS = 128
 #: The most answers that become candidates in a round. Every data point is compared with each.
 _MAX_SHARED_ANSWERS = 512
+#: The data points in an audit for each variable, since more variables have more rare optima.
+_AUDITED_ROWS_PER_VARIABLE = 32
+#: The clusters of candidates for each variable. There are more of them than basins, so that few
+#: clusters straddle two.
+_CLUSTERS_PER_VARIABLE = 6
+#: The most clusters. Each costs one more evaluation of the surface for every data point.
+_MAX_CLUSTERS = 16
+#: A descent gets eight steps, and this many more for each variable. Without a limit, the slowest
+#: few starts would cost as much as all the others together.
+_STEPS_PER_VARIABLE = 7
 
 
 class Nearest:
@@ -55,8 +68,9 @@ class Nearest:
 
     #: The search may stop when the audit gains less than this share of the mean score.
     tolerated = 1e-3
-    #: The argument of ``Surface.descend`` that selects this score.
-    ratio = (-1.0, 0.0)
+    #: The pair (t, least score) with which ``Surface.descend`` selects a score. A negative t means
+    #: this one.
+    score_kind = (-1.0, 0.0)
 
     def __init__(self, data: Array) -> None:
         self.data = np.ascontiguousarray(data)
@@ -66,7 +80,11 @@ class Nearest:
         return 2 * d, -np.einsum("bn,bn->b", d, d)
 
     def least_start(self, best: Array) -> Array:
-        """Return the score below which a start is not expected to reach ``best`` by descending."""
+        """Return the score below which a start is not expected to reach ``best`` by descending.
+
+        The pool is dense enough for a candidate to have over half the score of its basin's optimum.
+        The margin below that is for scores near 0.
+        """
         return 0.5 * best - 2
 
 
@@ -80,13 +98,13 @@ class Radial(Nearest):
 
     def __init__(self, directions: Array, t: float) -> None:
         super().__init__(directions)
-        self.ratio = t, 1 / (math.sqrt(t + directions.shape[1]) + _NEGLIGIBLE_RADIUS)
+        self.score_kind = t, 1 / (math.sqrt(t + directions.shape[1]) + _NEGLIGIBLE_RADIUS)
 
     def form(self, d: Array) -> tuple[Array, Array]:
-        return 2 * d / (self.ratio[0] + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
+        return 2 * d / (self.score_kind[0] + np.einsum("bn,bn->b", d, d))[:, None], np.zeros(len(d))
 
     def least_start(self, best: Array) -> Array:
-        return 0.5 * best - 0.1 * self.ratio[1]
+        return 0.5 * best - 0.1 * self.score_kind[1]
 
 
 def maximise(
@@ -106,9 +124,10 @@ def maximise(
     if not size:
         return best
     rng = np.random.default_rng(0)
-    pilots = min(_STARTS_PER_SQUARED_VARIABLE * size * size, _MAX_FIRST_STARTS)
-    seeds = surface.seeds(rng, pilots)
-    candidates = np.concatenate([best.try_starts(np.arange(pilots) // 4 * 7 % count, seeds), seeds])
+    seeds = surface.seeds(rng, min(_STARTS_PER_SQUARED_VARIABLE * size * size, _MAX_FIRST_STARTS))
+    # Every seventh data point gets one start of each of the four kinds that ``seeds`` draws.
+    owners = np.arange(len(seeds)) // 4 * 7 % count
+    candidates = np.concatenate([best.try_starts(owners, seeds), seeds])
     for starts in hints:
         best.try_starts(np.arange(count), starts)
     best.polish_from(candidates)
@@ -116,10 +135,11 @@ def maximise(
         best.try_branches(branches)
     if size == 1:
         return best
-    # An audit can miss a rare better minimum, so some rounds are run whatever it shows.
+    # An audit can miss a rare better minimum, so a high effort runs some rounds whatever it shows.
+    # Three or four variables get one too: they have such minima, and a round is still cheap.
     least_rounds = max(round(2 * math.log2(effort)), 0) + (2 < size <= 4 and effort >= 1)
     for done in range(least_rounds + _MAX_AUDIT_ROUNDS + 1):
-        rows = rng.permutation(count)[: min(32 * size, _MAX_AUDITED_ROWS)]
+        rows = rng.permutation(count)[: min(_AUDITED_ROWS_PER_VARIABLE * size, _MAX_AUDITED_ROWS)]
         before = best.scores[rows]
         found = best.try_starts(np.repeat(rows, 4), surface.seeds(rng, 4 * len(rows)))
         best.shortfall = float(np.mean(best.scores[rows] - before) / (best.scores.mean() + 1e-12))
@@ -146,9 +166,7 @@ class Maxima:
         self.points = np.tile(surface.anchor, (len(goal.data), 1))
         self.scores = np.zeros(len(goal.data))
         self.shortfall = 0.0
-        # The steps are limited, since the slowest few starts would cost as much as all others
-        # together.
-        self._steps = 8 + 7 * int(surface.free.sum())
+        self._steps = 8 + _STEPS_PER_VARIABLE * int(surface.free.sum())
 
     def try_starts(self, rows: Array, starts: Array) -> Array:
         """Descend from each start for its row, keep what is better, and return where they end."""
@@ -176,23 +194,28 @@ class Maxima:
         groups of variables can be combined. Among many variables, random flips of signs seldom find
         these minima.
         """
-        surface, (pilots, rest) = self.surface, np.split(np.arange(len(self.points)), [_TRIAL_ROWS])
+        surface, (trial_rows, rest) = (
+            self.surface,
+            np.split(np.arange(len(self.points)), [_TRIAL_ROWS]),
+        )
         for branch in branches[1:]:
             first, other = np.clip([branches[0], branch], surface.lower, surface.upper)
             move = other - first
             weights = np.tanh(move / (_TELLING_DIFFERENCE * surface.scale)) / surface.scale
-            is_made = (self.points - first) @ weights > move @ weights / 2
+            # Points that are nearer to the other branch, in the telling variables, are moved back.
+            is_on_other = (self.points - first) @ weights > move @ weights / 2
             starts, before = (
-                self.points + np.where(is_made[:, None], -move, move),
+                self.points + np.where(is_on_other[:, None], -move, move),
                 self.scores.sum(),
             )
-            self.try_to_improve(pilots, starts[pilots])
-            if self.scores.sum() - before > _MIN_MEAN_GAIN * len(pilots):
+            self.try_to_improve(trial_rows, starts[trial_rows])
+            if self.scores.sum() - before > _MIN_MEAN_GAIN * len(trial_rows):
                 self.try_to_improve(rest, starts[rest])
 
     def polish_from(self, candidates: Array) -> None:
         """Descend from each row's best candidate, and then from the best ones in other basins."""
-        groups = _groups(candidates / self.surface.scale, min(6 * int(self.surface.free.sum()), 16))
+        clusters = min(_CLUSTERS_PER_VARIABLE * int(self.surface.free.sum()), _MAX_CLUSTERS)
+        groups = _groups(candidates / self.surface.scale, clusters)
         winners, scores = self._winners(candidates, groups, np.full(len(self.scores), np.inf))
         everyone = np.arange(len(winners))
         found = self.try_starts(everyone, candidates[winners[everyone, scores.argmax(axis=1)]])
@@ -215,7 +238,7 @@ class Maxima:
         self, rows: Array, starts: Array, steps: int, rivals: Array | float = -np.inf
     ) -> tuple[Array, Array]:
         return self.surface.descend(
-            starts, self.goal.data, rows, self._tolerance, steps, self.goal.ratio, rivals
+            starts, self.goal.data, rows, self._tolerance, steps, self.goal.score_kind, rivals
         )
 
     def _winners(self, candidates: Array, groups: Array, known: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ It minimises −ln L over x = (c, θ), subject to the bounds of the parameters a
 yields. It finds a local minimum, and says whether it has converged.
 
 - ``minimiser`` is the interface toward Python. Start reading there.
-- ``descent`` accepts or rejects each step, and proposes the next one.
+- ``descent`` accepts or rejects each step, and ``steps`` proposes the next one.
 - ``hessian`` solves for the Newton step, and ``memory`` corrects it as in L-BFGS.
 - ``active_set`` keeps the step within the bounds, and the yields non-negative.
 - ``runaway`` takes steps in logarithms where a coefficient runs off to infinity.

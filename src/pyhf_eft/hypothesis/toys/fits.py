@@ -1,9 +1,10 @@
 """Find the lowest minimum for many toys at once, by the multi-start search of the observed data.
 
-The thorough search is run only once, on the toys' Asimov data, and gives a few Gaussian limits.
-Each toy starts from its own minima in those limits, and then has a small budget of random starts. A
-few toys in a hundred can miss their lowest minimum. docs/validation.md measures how little that
-moves a p-value.
+For each tested point, a short global search is run on the toys' Asimov data. It gives a few
+Gaussian limits. Each toy starts from its own minima in those limits, and then has a small budget of
+random starts. A few toys in a hundred can miss their lowest minimum. Twenty more random starts for
+every toy were measured to move a p-value of 5% by at most 0.2 percentage points; see
+docs/validation.md.
 """
 
 from __future__ import annotations
@@ -29,14 +30,16 @@ TOLERANCE = 1e-6
 #: Minima of the Asimov data are used if their q is below this. To make a higher one the lowest, a
 #: toy must fluctuate toward it by about 2σ or more.
 _MAX_ASIMOV_MINIMUM_Q = 14.0
-#: A second minimum of the Gaussian limit is fitted too if its score is above this share of the best
-#: score, less the margin below. The error of the limit grows with the score.
+#: A mirror image of a toy's minimum in a Gaussian limit is fitted too if its score is above this
+#: share of the best score, less a margin. The share allows for an error that grows with the score.
 _MIN_RIVAL_SCORE_SHARE = 0.7
-#: That margin in q. It allows for the error of the Gaussian limit at small counts.
+#: The margin in q by which a mirror image may score lower still. It allows for the error of the
+#: Gaussian limit at small counts.
 _RIVAL_SCORE_MARGIN = 8.0
 #: Minima whose predictions differ by less than this many σ have the same q, and need only one fit.
 _SAME_PREDICTION_DISTANCE = 0.05
-#: The most Gaussian limits from which the toys start. Each can cost one more fit for every toy.
+#: The most Gaussian limits from which the toys start. Each can cost every toy one more fit, and one
+#: for each of its mirror images.
 _MAX_GAUSSIAN_LIMITS = 4
 #: A further limit is tried on this many toys of a batch, and on the rest only if one of them gains.
 #: That finds most limits that matter for a few toys in a hundred.
@@ -44,11 +47,11 @@ _TRIAL_TOYS = 64
 #: The random starts for each toy on average, before any has succeeded. They are a cheap probe for
 #: minima that the Gaussian limits do not show.
 _MIN_RANDOM_STARTS = 0.05
-#: The most random starts for each toy on average. Twenty more were measured to move p = 5% by no
-#: more than 0.2 percentage points; see docs/validation.md.
+#: The most random starts for each toy on average, however many of them succeed. It bounds the time
+#: of a toy on a likelihood with very many minima.
 _MAX_RANDOM_STARTS = 12.0
 #: With strongly non-linear variations, each toy gets this share of ``affordable_starts`` from the
-#: beginning. The measurement above needs that many on such likelihoods.
+#: beginning, which is at most four starts. Such likelihoods have minima that no limit shows.
 _START_SHARE_WITH_LARGE_VARIATIONS = 1 / 16
 #: The smaller share if the only sign of further minima is that there are several Gaussian limits.
 _START_SHARE_WITH_SEVERAL_LIMITS = 1 / 128
@@ -80,8 +83,10 @@ class ToyFitter:
             for fit in found:
                 if not any(limit.predicts_nuisances(fitter, fit) for limit in self._limits):
                     self._limits.append(GaussianLimit(fit, box, asimov))
-            # Noise can also make a minimum at the SM, where the Asimov data have none, and where
-            # a systematic on the terms has no effect.
+            # Noise can also make a minimum near the SM, where the Asimov data have none. A
+            # systematic that acts on the EFT terms has no effect there, so the other limits may not
+            # describe it. Its limit goes second, so that it is never cut off. With all coefficients
+            # fixed, the best fit stands in for it.
             sm = _at_sm(fitter, box, asimov) if np.any(box.lower < box.upper) else found[0]
             if sm.deviance < found[0].deviance + _MAX_ASIMOV_MINIMUM_Q and not any(
                 limit.predicts_nuisances(fitter, sm) and limit.has_effects_of(sm)
@@ -106,9 +111,14 @@ class ToyFitter:
         ]
 
     def search(self, x: Array, data: Array) -> Search | SurfaceSearch:
-        """Fit each toy, given a point x = (c, θ) whose nuisance parameters roughly suit it."""
+        """Fit each toy from the starts that the Gaussian limits suggest, and return that search.
+
+        x = (c, θ) is a point for each toy whose nuisance parameters roughly suit it. The caller
+        finishes the search with ``run``, which adds the second minima, the random starts and the
+        retries.
+        """
         if self._fitter is None:
-            return SurfaceSearch(self._limits[0], self._nearest(0, x, data), data)
+            return SurfaceSearch(self._limits[0], self._nearest_in_limit(0, x, data), data)
         rows, starts = self._starts(0, x, data)
         search = Search(self._fitter, starts[: len(x)], self._box, data, self._budget)
         search.try_starts(rows[len(x) :], starts[len(x) :])
@@ -121,7 +131,7 @@ class ToyFitter:
         return search
 
     def displaced(self, x: Array) -> Array:
-        """Starts just off the points x = (c, θ), which may be stationary."""
+        """Return starts just off the points x = (c, θ), which may be stationary."""
         return self._limits[0].starts(x[:, : len(self.reference.c)], x)
 
     def _starts(self, number: int, x: Array, data: Array) -> tuple[Array, Array]:
@@ -134,7 +144,7 @@ class ToyFitter:
         surface = limit.surface
         if not surface.free.any():
             return everyone, x
-        best = self._nearest(number, x, data)
+        best = self._nearest_in_limit(number, x, data)
         rows, points, seen = [everyone], [best.points], [surface(best.points)]
         flips = np.unique(np.vstack([np.diag(surface.free), surface.free]), axis=0)
         for flip in flips[flips.any(axis=1)]:
@@ -156,7 +166,7 @@ class ToyFitter:
         which = np.concatenate(rows)
         return which, limit.starts(np.concatenate(points), x[which])
 
-    def _nearest(self, number: int, x: Array, data: Array) -> Maxima:
+    def _nearest_in_limit(self, number: int, x: Array, data: Array) -> Maxima:
         limit = self._limits[number]
         goal, hints = Nearest(limit.targets(x, data)), [x[:, : len(self._box.lower)]]
         return maximise(limit.surface, goal, hints, branches=self._branches[number])
@@ -188,6 +198,9 @@ class SurfaceSearch:
         self._found.try_starts(rows, starts)
 
     def run(
-        self, rng: np.random.Generator | None = None, order: Array | None = None
+        self,
+        rng: np.random.Generator | None = None,
+        order: Array | None = None,
+        keeps_theta: bool = False,
     ) -> SurfaceSearch:
         return self

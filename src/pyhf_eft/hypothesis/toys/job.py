@@ -105,7 +105,7 @@ class ToyJob:
         again = everyone if len(self.point) < len(self.c) else switched
         conditional.try_starts(again, free.best.x[again])
         before = conditional.best.deviance.copy()
-        conditional.run(rng, _tail_first(before, free.best.deviance))
+        conditional.run(rng, _tail_first(before, free.best.deviance), keeps_theta=True)
         lowered = np.flatnonzero(conditional.best.deviance < before)
         free.try_starts(lowered, self._free.displaced(conditional.best.x[lowered]))
         return conditional.best, free.run().best
