@@ -158,11 +158,9 @@ class Scan:
         by_cell: dict[int, float] = {}
         for fit in profile.found.fits:
             c, root = float(fit.c[0]), math.sqrt(max(fit.deviance - profile.best.deviance, 0.0))
-            if np.any(
-                np.abs(fit.c) > likelihood.search_limit
-                # No fit at a node can go beyond the search limit. Such a minimum gets its node
-                # where the coefficient starts to count as infinite.
-            ):
+            # No fit at a node can go beyond the search limit. A minimum out there gets its node
+            # where the coefficient starts to count as infinite.
+            if np.any(np.abs(fit.c) > likelihood.search_limit):
                 c = float(np.clip(c, -likelihood.infinite[0], likelihood.infinite[0]))
             shown = np.interp(c, self.nodes, roots, left=low, right=high)
             if root < min(self._max_root_q, shown - _MIN_UNSEEN_DEPTH) and self._is_new(
