@@ -69,7 +69,9 @@ class _Notice(event.Listener):
         is_worker = multiprocessing.parent_process() is not None
         if started.data["dispatcher"] in self.kernels and not (self.given or is_worker):
             self.given = True
-            kept = "This happens once" if cache.folder() else "Set NUMBA_CACHE_DIR to keep it"
+            kept = "Each part is compiled only once"
+            if not cache.folder():
+                kept = "Set NUMBA_CACHE_DIR to keep it"
             print(f"pyhf-eft is compiling its engine (under 30 s). {kept}.", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
