@@ -17,7 +17,8 @@ from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
 from pyhf_eft.ratios import INFINITY_FACTOR, SEARCH_LIMIT_FACTOR, Basis, Ratios
 
 #: A Gaussian measurement need not have an SM yield, so this many σ stand in for one when the search
-#: limits are set. That is a measurement to 0.01%, which is more precise than any in use.
+#: limits are set. That is the yield of a measurement to 0.01%. A larger value moves the limits
+#: outward, and lengthens the scans of unbounded sets.
 _TYPICAL_YIELD = 1e4
 
 
@@ -41,7 +42,7 @@ class Nuisances:
 
     @property
     def is_pull(self) -> Array:
-        """Which are pulls: constrained parameters with their auxiliary datum near 0."""
+        """Which are pulls: constrained parameters whose bounds lie on both sides of 0."""
         return self.constrained & (self.lower < 0) & (self.upper > 0)
 
     @classmethod
@@ -80,7 +81,10 @@ class Likelihood(ABC):
 
     @cached_property
     def search_limit(self) -> Array:
-        """The largest size of each coefficient that any search or fit considers."""
+        """The size of each coefficient at which scans, enclosures and the fits of counts stop.
+
+        A descent on a surface respects only the physical bounds, and can go farther.
+        """
         return self._where_terms_reach(SEARCH_LIMIT_FACTOR)
 
     @cached_property

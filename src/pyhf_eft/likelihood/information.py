@@ -1,8 +1,9 @@
 """The Fisher information of the monomials at one point, with the nuisance parameters profiled.
 
 Profiling is the Schur complement G = I_mm − I_mθ I_θθ⁻¹ I_θm. It is computed as the residual of a
-least-squares fit of θ to each template, so G = RᵀR is never negative. The paper's constants N̄, L̄
-and ρ are the lengths of the columns of R and the cosine between them (§3.2 and §5.2).
+least-squares fit of θ to each template, so G = RᵀR cannot have a negative eigenvalue. The paper's
+constants N̄, L̄ and ρ are the lengths of the columns of R and the cosine between them (§3.2 and
+§5.2).
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from pyhf_eft.polynomial import Array
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: Up to this many terms, which is about 19 coefficients with all cross terms, dense tables cost
-#: little. Beyond it, sparse templates are searched as they are.
+#: little. Beyond it, sparse templates are not rotated into a dense R; see ``search_root``.
 _MAX_DENSE_TERMS = 200
 
 
@@ -36,8 +37,8 @@ class Layout:
 class Linearisation:
     """I = Jᵀ diag(weights) J + diag(prior), with J = ∂rates/∂(m, θ).
 
-    Local parameters only widen their own bin, so they are eliminated in closed form and the
-    cost stays linear in the number of bins.
+    Local parameters only add to the variance of their own bin, so they are eliminated in closed
+    form and the cost stays linear in the number of bins.
     """
 
     rates: Array
@@ -129,7 +130,7 @@ class Linearisation:
 
     @cached_property
     def inverse_root(self) -> Array:
-        """From the scores of the monomials to the point of the data in R's space."""
+        """The matrix that takes the monomials' scores (slopes of ln L) to the data in R's space."""
         lengths = np.linalg.norm(self.root, axis=0)
         return (
             np.linalg.pinv(unit_columns(self.root))
@@ -157,10 +158,11 @@ class Linearisation:
         return self.frame.T @ self.absorb(changes)[1]
 
     def spread(self) -> Array:
-        """Rows e, one near each shared parameter, whose Σ e eᵀ is the covariance of those.
+        """Return one move e of θ for each shared parameter, such that Σ e eᵀ is their covariance.
 
-        It is the symmetric root of their correlation matrix, so their order does not matter.
-        Local parameters follow at their conditional mean: the rates are linear in them.
+        The moves come from the symmetric root of the correlation matrix, so each is close to one
+        parameter, and the order of the parameters does not matter. Local parameters follow at their
+        conditional mean: the rates are linear in them.
         """
         covariance = self._solve_shared(np.eye(self.layout.shared))
         widths = np.sqrt(covariance.diagonal())

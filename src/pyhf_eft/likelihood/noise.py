@@ -1,7 +1,8 @@
 """How data scatter around their means: each datum is an independent Poisson count or Gaussian.
 
 Both are exponential families. The logarithm of a likelihood ratio is therefore linear in the data,
-and its slopes say how to tilt the means so that the ratio becomes large.
+and its slopes say how to move the means so that the ratio becomes large. Such a move is called a
+*tilt*: it multiplies the density of the data by an exponential of those slopes.
 """
 
 from __future__ import annotations
@@ -12,7 +13,8 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
-#: NumPy refuses Poisson means much above this. They are left without noise, which is below 10⁻⁹.
+#: NumPy refuses Poisson means much above this. Such counts get no noise, which would be less than
+#: 10⁻⁹ of the mean.
 _MAX_POISSON_MEAN = 1e18
 #: Poisson means count as at least this, so that they have a logarithm. It changes no other result.
 _MIN_POISSON_MEAN = 1e-100

@@ -1,7 +1,9 @@
 """The arrays on which the compiled likelihood works.
 
 A *cell* is one sample in one bin. A *column* is one of the monomials, the shared nuisance
-parameters, those local to one bin, or the fixed ones, in that order.
+parameters, those local to one bin, or the fixed ones, in that order. Eight points are evaluated at
+once, each in one *lane* of a SIMD vector. The *odd* part of a variation is (up − down)/2, and its
+*even* part is (up + down)/2 − nominal.
 """
 
 from __future__ import annotations
@@ -79,8 +81,9 @@ class Tables(NamedTuple):
     fixed: Array
     shifting: Array
     histosys_code: int
+    #: The |α| up to which a normsys is a polynomial: 1 for interpolation code 4, and 0 for code 1.
     normsys_edge: float
-    #: pyhf's least yield of a sample and of a bin, or −∞.
+    #: The values to which pyhf raises lower yields of a sample and of a bin, or −∞ if it does not.
     clip_sample: float
     clip_bin: float
     #: The number of sample names: pyhf clips a sample also in the channels that lack it.

@@ -2,7 +2,7 @@
 
 The rate of a bin is linear in its ``binerror`` parameters, so together they act as one Gaussian
 whose variance is the sum of theirs. The best rate is then the root of a quadratic (J. S. Conway,
-arXiv:1103.0354, section 3), and each parameter takes its share of the move. Fits need this where
+arXiv:1103.0354, section 5), and each parameter takes its share of the move. Fits need this where
 templates cancel: the errors are then far larger than the rate, and a Newton step in them misses.
 """
 
@@ -63,7 +63,8 @@ def solve_errors(errors: BinErrors, scratch: Scratch, b: int, rate: Lanes) -> La
     """Give the errors of a bin their best values in ``scratch.x``, and return the rate then.
 
     ``scratch.slope`` holds the derivatives of the rate in them. Those that reach a bound are held
-    there and the others solved for again, so it ends after at most one round for each.
+    there, and the others are solved for again. If that does not settle within a few rounds, the
+    errors keep the values that they had.
     """
     x, slope, data = lanes(scratch.x), lanes(scratch.slope), lanes(scratch.data)
     first, end, rest = errors.start[b], errors.start[b + 1], rate
@@ -110,5 +111,7 @@ def _force(mean: Lanes, variance: Lanes, count: Lanes, floor: float) -> Lanes:
     curvature = count / (at * at)
     on_parabola = (1.0 - count / at + curvature * (mean - at)) / (1.0 + curvature * variance)
     with_events = where(rate < at, on_parabola, 1.0 - count / rate)
+    # Without events the slope is 1, unless that would push the rate below ``LEAST_RATE``. It is
+    # then the smaller slope that leaves the rate there.
     at_wall = (mean - LEAST_RATE) / variance
     return where(count < NO_EVENTS, where(at_wall < 1.0, at_wall, 1.0), with_events)

@@ -34,7 +34,7 @@ from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
 
 #: Smaller rates get the Fisher weight of this one, since that would be infinite at a rate of 0.
-#: Such a bin already outweighs any other a million times.
+#: That weight is a million times that of a bin which expects one event.
 _MIN_FISHER_RATE = 1e-6
 #: The Jacobians of the points that are evaluated together should hold about this many numbers. They
 #: then take half a megabyte, which fits into a processor's second-level cache.
@@ -42,16 +42,17 @@ _NUMBERS_IN_CACHE = 2**16
 #: A large model is evaluated at fewer points than there are lanes if their Jacobians would hold
 #: more numbers than this, which take 64 MB.
 _MAX_JACOBIAN_NUMBERS = 2**23
-#: The most points that are evaluated together. The cost of the Python calls is small by then.
+#: The most points that are evaluated together. More would spread the cost of the Python calls
+#: further, but take more memory.
 _MAX_ROWS = 64
 
 
 class BinnedLikelihood(Likelihood):
     """The likelihood of a HistFactory model in some of its coefficients.
 
-    θ holds the parameters that act on several bins, with the unconstrained ones first, and then
-    those that are local to one bin. ``template`` is a data vector with the auxiliary data of the
-    fixed parameters.
+    θ holds the shared parameters, with the unconstrained ones first, and then the local ones. A
+    parameter is *local* if it is constrained and only scales or shifts the yields of one bin, as a
+    staterror does. ``template`` is a data vector with the auxiliary data of the fixed parameters.
     """
 
     counts = True

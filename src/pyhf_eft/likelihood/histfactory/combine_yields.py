@@ -1,9 +1,10 @@
 """The compiled form of ``lognormal``, ``morph`` and ``binerror``, for eight points at once.
 
-A *curve* is the function even(θ / region) of one parameter. The samples of a card share a few
-hundred curves, so each is evaluated once, and each lognormal or morph only holds the two numbers
-of odd × θ + even × curve. A ``ratefactor`` with a power or two widths is a lognormal whose curve is
-the logarithm of its base. The cells and columns are those of ``arrays.py``.
+A *curve* is the function even(θ / region) of one parameter. Many samples of a datacard share the
+same curve, so each curve is evaluated once. A lognormal or a morph then holds only the two numbers
+in its effect, which is odd × θ + even × curve. A ``ratefactor`` with a power or two widths is a
+lognormal whose curve is the logarithm of its base. The cells and columns are those of
+``arrays.py``.
 """
 
 from __future__ import annotations
@@ -23,8 +24,8 @@ from pyhf_eft.likelihood.histfactory.interpolation import CODE0, CODE4P, histosy
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_BASE
 
-#: The least value of even″, which is −1.25 near the ends of its region, over its value of 3.75 at
-#: 0.
+#: The least value of even″ divided by its greatest. They are −1.25, at 0.82 of the way to the ends
+#: of the region, and 3.75, at 0.
 _MIN_CURVATURE_RATIO = -1 / 3
 
 
@@ -225,10 +226,11 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
             even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
     for c, j in enumerate(own.curve_column):
         bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
-        # The base of a ratefactor is monotonic in θ, so it gives no second minimum.
+        # The base of a ratefactor is monotonic in θ, so its curve suggests no second minimum.
         if own.curve_base[c, 1] == 0:
             even[j] += lanes(room.load)[c] * own.curve_steepness[c] ** 2
-    # At a kink, the minimiser needs the even part as it is.
+    # A positive value curves −ln L downward only where even″ is negative, so it is rescaled. That
+    # is left out under the codes with kinks, where the minimiser needs the true even part.
     if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
         for j in own.curve_column:
             even[j] = where(even[j] > 0.0, _MIN_CURVATURE_RATIO * even[j], even[j])

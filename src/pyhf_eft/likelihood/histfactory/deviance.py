@@ -16,8 +16,8 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.polynomial import Array
 
 NONE, NORMAL, POISSON = range(3)
-#: A count below this, which only Asimov data can have, is treated as 0. Its term would change −ln L
-#: by about a millionth, and its curvature would stall a fit.
+#: A count below this, as Asimov data can have, is treated as 0. That changes −ln L by about a
+#: millionth, whereas the large curvature of the exact term could stall a fit.
 NO_EVENTS = 1e-7
 #: Fits keep the rate of a bin without events above this, so that rounding cannot make it negative.
 LEAST_RATE = 1e-10
@@ -69,7 +69,7 @@ def poisson(rate: float, count: float, floor: float) -> tuple[float, float, floa
 def half_deviance(
     constraints: Constraints, rates: Array, theta: Array, data: Array, floor: float, terms: Terms
 ) -> tuple[float, float]:
-    """−ln L up to a constant of the data, and the least ratio of a rate to its count."""
+    """−ln L up to a constant of the data, and the least ratio of a rate to its count, up to 1."""
     total, least = 0.0, 1.0
     for b in range(len(rates)):
         value, terms.by_rate[b], terms.by_rate2[b] = poisson(rates[b], data[b], floor)

@@ -2,7 +2,8 @@
 
 The compiled rates are compared with pyhf's at points that put every parameter into each regime of
 its interpolation. If they differ, or if a modifier is unknown, the likelihood evaluates through
-pyhf. If even that disagrees, the model is refused.
+pyhf. If even that disagrees, the model is refused. For a model that is too large for pyhf's dense
+tables, only the interpolation codes are compared, on a model with one bin.
 """
 
 from __future__ import annotations
@@ -28,7 +29,8 @@ from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET
 
 _KNOWN = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **COMBINE_SET}
 _PER_BIN = ("staterror", "shapesys", "binerror", "bincount")
-#: The most numbers in a dense matrix of the fits. At this size they take about 4 GB.
+#: The most numbers in a dense matrix of the fits. One such matrix takes 200 MB, and the fits of a
+#: model of this size take about 4 GB in all.
 MAX_SIZE = 25_000_000
 #: One value of α in each regime of every interpolation code.
 _REGIMES = np.array([-1.6, -0.55, 0.45, 1.7])
@@ -100,7 +102,7 @@ def binned_likelihood(
 
 
 def _check_size(config: Any) -> None:
-    """The Jacobian in the shared parameters is dense, and so is their covariance."""
+    """Refuse a model if its dense Jacobian or covariance in the shared parameters is too large."""
     local = {name for name, kind in config.modifiers if kind in _PER_BIN}
     sizes = (config.param_set(name).n_parameters for name in config.par_order if name not in local)
     bins, shared = config.nmaindata, sum(sizes)

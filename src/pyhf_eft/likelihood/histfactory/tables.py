@@ -129,9 +129,10 @@ class Cells:
         return np.where(index < own.stop, index, 0)
 
     def local_bins(self) -> Array:
-        """For each of pyhf's parameters: the one bin that it multiplies as it is, or else −1.
+        """For each of pyhf's parameters: the only bin that it acts on, or else −1.
 
-        One that acts on nothing counts as local to the first bin, where it costs least.
+        Only binerrors and parameters that are themselves factors can be local to a bin. A parameter
+        that acts on nothing counts as local to the first bin, where it costs least.
         """
         count, factors = self._model.config.npars, self._factors
         first, last = np.full(count, len(self.bin_of)), np.full(count, -1)

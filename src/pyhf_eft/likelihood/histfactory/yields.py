@@ -1,7 +1,8 @@
 """HistFactory rates and their derivatives from sparse tables, for eight points at once.
 
 The yield of one sample in one bin is (nominal + histosys) × normsys × the EFT factor × the
-parameters that multiply it as they are. ``arrays.py`` describes the tables.
+parameters that are themselves factors, such as a normfactor or a staterror. ``arrays.py`` describes
+the tables.
 """
 
 from __future__ import annotations
