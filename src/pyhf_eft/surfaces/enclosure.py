@@ -2,9 +2,9 @@
 
 The first box reaches to the search limit of every coefficient. A box is dropped if a lower bound
 shows that all of it is too far from the target. Otherwise it is halved, until the surface is nearly
-flat in it. If the budget suffices, the remaining boxes provably hold every low point, however
-narrow or distant its valley is. See Hansen and Walster, *Global Optimization Using Interval
-Analysis*, for the method, and ``descent/bounds.py`` for the bound.
+flat in it. If the budget suffices, the remaining boxes, called the *enclosure*, hold every low
+point within the search limits, however narrow its valley is. See Hansen and Walster, *Global
+Optimization Using Interval Analysis*, for the method, and ``descent/bounds.py`` for the bound.
 """
 
 from __future__ import annotations
@@ -22,7 +22,8 @@ from pyhf_eft.surfaces.surface import Surface
 #: boxes by about six, and six take a few seconds.
 MAX_VARIABLES = 6
 #: A box is final once the non-linear terms of no variable change the prediction in it by more than
-#: this many σ. Two minima in such a box have a barrier of at most about 1 in q between them.
+#: this many σ. Each box gets one start, so of two minima in one box only one may be found. A
+#: smaller value separates closer minima, but needs more boxes.
 _MAX_NONLINEAR_CHANGE = 0.5
 #: The budget of multiplications for the bounds, before the factor for each variable. It is set so
 #: that a search of six variables gives up after a few seconds.
@@ -45,8 +46,8 @@ class Enclosure(NamedTuple):
     upper: Array
     #: The point of each box from which to descend.
     points: Array
-    #: False if the budget ran out, as it must along a flat direction that bends and never ends. The
-    #: boxes are then a sample of the unfinished ones, which lie along the valleys.
+    #: False if the boxes are only a sample, which proves nothing. That is so after ``thinned``, and
+    #: if the budget ran out, as it does along a flat direction that bends and never ends.
     finished: bool
 
     def thinned(self) -> Enclosure:
@@ -103,6 +104,8 @@ def enclose(
     )
     centres, halves = (high + low)[None] / 2, (high - low)[None] / 2
     size = min(int(np.sum(low < high)), MAX_VARIABLES)
+    # The budget is counted in boxes. The work for one box is taken as the number of terms times the
+    # number of rows, with eight more rows for the overhead of each term.
     budget = (
         effort * _BUDGET_BASE * _BUDGET_GROWTH**size / (len(expansion.terms) * (len(target) + 8))
     )

@@ -1,9 +1,13 @@
 """Find all low local minima of the distance from a surface to one target.
 
-There are three methods, from the strongest guarantee to the weakest:
+The *target* is the point that stands for the data. There are three methods, from the strongest
+guarantee to the weakest:
 
-- ``solved`` uses closed forms where the terms allow it, and finds every minimum.
-- ``enclosed`` descends from every box of an enclosure, and finds all minima within its window.
+- ``solved`` uses closed forms where the terms allow it, and then finds every minimum, up to the
+  number of sign copies that ``solvable`` lists. For a ratio in one variable it uses a fine grid
+  instead.
+- ``enclosed`` descends from every box of an enclosure, which holds all minima within its window. Of
+  two minima that share a box, it may find only one.
 - ``lowest`` runs independent chains of monotonic basin hopping (Wales and Doye, J. Phys. Chem. A
   101 (1997) 5111; Leary, J. Glob. Optim. 18 (2000) 367). Each chain starts at random, flips the
   signs of a few coefficients of its best point, descends, and keeps what is lower. That has no
@@ -32,7 +36,7 @@ MIN_AGREEING_SEARCHES = 3
 SAME_DEPTH = 1e-4
 #: The random starts of each chain for each variable, since the number of minima grows with them.
 _STARTS_PER_VARIABLE = 3
-#: The most random starts of a chain. With many variables, hops find lower minima sooner.
+#: The most random starts of a chain. With many variables, the time goes into hops instead.
 _MAX_STARTS_PER_CHAIN = 12
 #: The hops that each chain tries from its best point, before it moves to the lowest of them.
 _HOPS_PER_ROUND = 4
@@ -60,7 +64,8 @@ _MAX_KEPT_MINIMA = 16
 #: The number of those, lowest first, that get the final precision.
 _MAX_POLISHED_MINIMA = 8
 #: The most minima that are listed from an enclosure. It is four times the mirror images of six
-#: coefficients, so more of them lie along a flat direction, and the result is not complete.
+#: coefficients, so that many usually lie along a flat direction. A list of this length does not
+#: count as complete.
 _MAX_ENCLOSED_MINIMA = 256
 #: Minima whose coefficients differ by this share of their value, or of a scale, may lie in separate
 #: islands of a region. One of each such group is kept.
@@ -79,7 +84,8 @@ class SurfaceMinima(NamedTuple):
     distances: Array
     #: The number of chains that reached the first minimum, or None if no chains were run.
     reached: int | None = None
-    #: Whether the list is provably complete. For an enclosure that holds within its window.
+    #: Whether the list comes from closed forms or from a finished enclosure. An enclosure covers
+    #: only the minima within its window.
     complete: bool = False
     #: False if the descent to the first ran out of steps.
     converged: bool = True
@@ -124,6 +130,8 @@ def lowest(
         return exact
     rng, size = np.random.default_rng(seed), int(surface.free.sum())
     count = CHAINS * min(_STARTS_PER_VARIABLE * size, _MAX_STARTS_PER_CHAIN)
+    # A square term needs about this many scales to reach the target. Half of the starts are spread
+    # that much wider.
     far = 1 + np.sqrt(np.linalg.norm(target))
     starts = rng.permutation(np.vstack([surface.seeds(rng, count // 2, s) for s in (1.0, far)]))
     found = [_descend(surface, target, starts, _SEARCH_DESCENT)]
@@ -162,7 +170,7 @@ def lowest(
 
 
 def minima_near(surface: Surface, target: Array, hints: Array) -> SurfaceMinima:
-    """Return the minima that lie below the hints, or one hop away from the best of those."""
+    """Return the minima that descents reach from the hints, or one hop from the best of those."""
     points, distances = _descend(surface, target, hints, _SEARCH_DESCENT)
     best = points[np.argsort(distances)[np.arange(CHAINS) % min(len(hints), _HOPS_PER_ROUND)]]
     hopped = _descend(
@@ -233,7 +241,11 @@ def _polished(
 def _distinct(
     surface: Surface, target: Array, points: Array, near: Array | None, most: int
 ) -> SurfaceMinima:
-    """Return about ``most`` of the lowest points, without copies of the same minimum."""
+    """Return the lowest points, without copies of the same minimum.
+
+    If there are ``most`` or more, that many are chosen, and then those that differ in their
+    prediction or in the first two variables are added.
+    """
     distances = _distances(surface, target, points)
     # Of equal minima, the one nearest to ``near`` comes first, and then the positive one.
     gaps = 0 * points if near is None else points - near

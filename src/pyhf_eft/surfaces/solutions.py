@@ -1,10 +1,11 @@
 """Compute q for many data points beside a surface, from a free and a conditional fit of each.
 
 With nothing profiled, q is the score of the free fit that ``nearest`` finds. With profiled
-coefficients both fits have many local optima, and mostly the same ones. They are therefore searched
-in alternating rounds of basin hopping, and whatever one finds is tried in the other. An optimum
-that both miss hardly changes their difference, so q converges far sooner than either fit. There is
-no guarantee. The change of q in the second half of the search estimates what is missed.
+coefficients both fits can have many local optima, and often corresponding ones. They are therefore
+searched in alternating rounds of basin hopping, and whatever one finds is tried in the other. An
+optimum that both miss often changes their difference little, so q can settle sooner than either
+fit. There is no guarantee. The change of q in the second half of the search estimates what is
+missed.
 """
 
 from __future__ import annotations
@@ -27,16 +28,19 @@ RESOLUTION = 1e-5
 #: on for many steps that gain almost nothing.
 _RATIO_TOLERANCE = 5e-4
 #: The search ends after a round that changes q by less than this on average, divided by the effort.
-#: The density of q near p = 0.05 is about 0.02, so that is a twentieth of the default error.
+#: For χ²₁ the density at p = 0.05 is 0.03, so such a change moves p by less than a tenth of its
+#: default error.
 _MAX_SETTLED_CHANGE = 0.005
-#: The fewest rounds, so that the free and the conditional fit each get one.
+#: The fewest rounds, so that the free and the conditional fit each get one. A search in which every
+#: data point starts from an earlier solution may get only one round.
 _MIN_ROUNDS = 2
-#: The most rounds at the default precision. What is missed after them goes into the error.
+#: The most rounds at the default precision. An estimate of what they miss goes into the error.
 _MAX_ROUNDS = 5
 #: In each round, every data point starts from the best of some answers for other data points. This
 #: is their number for each variable, since the number of optima grows with the variables.
 _CANDIDATES_PER_VARIABLE = 48
-#: The most such answers. Beyond it, comparing with all of them costs more than the descents.
+#: The most such answers. More give better starts, but every data point is compared with each of
+#: them.
 _MAX_CANDIDATES = 384
 #: In each round, one data point in four gets a random start. What those find becomes a candidate
 #: for all the others, so not every one needs its own.
@@ -47,7 +51,8 @@ class Solutions(NamedTuple):
     """One row for each data point."""
 
     q: Array
-    #: q as it was halfway through the search, or q less what the audit says that the search missed.
+    #: q as it was halfway through the search. With nothing profiled, it is q less the mean
+    #: shortfall that ``nearest`` estimates. Its difference from q measures the error of the search.
     half_depth_q: Array
     #: The point of the free fit, and that of the conditional fit.
     free: Array

@@ -1,10 +1,11 @@
 """Solve for the nearest points of the surfaces that need no search.
 
-These are the surfaces of the paper. The linear, unbounded coefficients are projected out first. If
-a single coefficient is left, its minima are roots of a polynomial. If each of several coefficients
-moves the prediction along one direction, the fit is a least-squares problem with bounds (Stark and
-Parker, Comput. Stat. 10 (1995) 129). Both ways find every local minimum, up to copies with other
-signs.
+The surfaces of the paper are among them. The linear, unbounded coefficients are projected out
+first. If a single coefficient is left, its minima are roots of a polynomial. If each of several
+coefficients moves the prediction along one direction, the fit is a least-squares problem with
+bounds (Stark and Parker, Comput. Stat. 10 (1995) 129). Both ways find every local minimum, except
+that the number of copies with other signs is limited, and that one point stands for a flat
+direction.
 """
 
 from __future__ import annotations

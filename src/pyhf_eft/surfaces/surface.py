@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from pyhf_eft.surfaces.descent.products import Products
     from pyhf_eft.surfaces.descent.tables import Tables
 
-#: Points count as the same if they are closer than this many scales in every variable. Their
-#: predictions then differ by about 0.02σ, and a descent ends several times closer than that.
+#: Points count as the same if they are closer than this many scales in every variable. Near the
+#: anchor, such a move of one variable changes the prediction by about 0.02σ. A descent ends closer
+#: than that to its minimum, unless the valley there is nearly flat.
 SAME_POINT = 0.02
 #: The most starts times variables in one call of the compiled descent. Ctrl-C is handled only
 #: between calls, so they are kept short.
@@ -28,8 +29,8 @@ _VERTEX_GRID_STEP = 6
 #: A start is given up if this many times the expected gain of its next step would not make it the
 #: best. The ratio is large because steps along a curved valley each gain little.
 _MAX_GAIN_RATIO = 30.0
-#: A start is moved this many scales off a point that may be stationary. It is small enough to stay
-#: in the basin, and no round number, so that it does not land on another special point.
+#: A start is moved this many scales off a point that may be stationary. It is small, so that the
+#: start stays in its basin, and no round number, so that it does not land on another special point.
 _DISPLACEMENT = 0.0137
 #: The bounds of a variable that has none.
 _WHOLE_LINE = np.array([-np.inf, np.inf])
@@ -38,8 +39,9 @@ _WHOLE_LINE = np.array([-np.inf, np.inf])
 class Surface:
     """The prediction d(c) = k(c) − k(anchor) in standard deviations, for c within bounds.
 
-    ``curve`` is k. A variable whose bounds are equal is fixed. The ``scale`` of a variable is how
-    far it must move from the anchor to change the prediction by one standard deviation.
+    ``curve`` is k, and the *anchor* is the point from which d is measured, such as a fit or the
+    tested point. A variable whose bounds are equal is fixed. The ``scale`` of a variable is how far
+    it must move from the anchor to change the prediction by one standard deviation.
     """
 
     def __init__(self, curve: Basis, anchor: Array, lower: Array, upper: Array) -> None:
@@ -72,7 +74,9 @@ class Surface:
     def vertex(self) -> Array:
         """The value at which each variable, moved alone, turns around, as at a parabola's vertex.
 
-        The mirror image of a point, 2 × vertex − point, often has nearly the same prediction.
+        For a polynomial it is the nearest value at which the speed of the prediction is stationary,
+        and 0 for a linear variable. The mirror image of a point, 2 × vertex − point, often has
+        nearly the same prediction.
         """
         if "vertex" not in self._shared:
             self._shared["vertex"] = np.array(
@@ -129,10 +133,12 @@ class Surface:
         return np.where(points + step < self.upper, points + step, points - step)
 
     def seeds(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """Return random starts, at distances from half a scale to eight, times ``spread``.
+        """Return Gaussian random starts, with widths from half a scale to eight, times ``spread``.
 
-        They come in four kinds in turn: around the anchor, with some variables mirrored about the
-        vertex, with all signs flipped, and spread as widely as the vertex is distant.
+        They come in four kinds in turn. The first lies around the anchor. In the second, each
+        variable is mirrored about the vertex with probability ½. In the third, all signs are
+        flipped with probability 0.7. The fourth takes its width from the distance to the vertex
+        instead.
         """
         size = (count, len(self.anchor))
         kind = np.arange(count)[:, None] % 4
@@ -147,6 +153,8 @@ class Surface:
     def hops(self, rng: np.random.Generator, points: Array) -> Array:
         """A start for basin hopping from each point: a few signs flipped, and noise added."""
         free = max(int(self.free.sum()), 1)
+        # A hop flips one to eight variables on average, and no more than half of them. Half of the
+        # hops mirror about the vertex, and the others about 0.
         chance = np.minimum(2 ** rng.uniform(0.0, 3.0, (len(points), 1)) / free, 0.5)
         mirror = np.where(rng.random((len(points), 1)) < 0.5, 2 * self.vertex, 0.0)
         flipped = np.where(rng.random(points.shape) < chance, mirror - points, points)
@@ -167,7 +175,7 @@ class Surface:
 
         z is the row ``rows[i]`` of the data for start i. The result is the points and their scores.
         With ``ratio`` = (t, least) the score is 2 z·d/(t + |d|²), and scores below ``least`` are of
-        no interest. A start ends early if it is not going to reach its score in ``rivals``.
+        no interest. A start ends early if it seems unable to reach its score in ``rivals``.
         """
         # The import is here so that surfaces which need no search do not load compiled code.
         from pyhf_eft.surfaces.descent.newton import Scratch, Search, descend

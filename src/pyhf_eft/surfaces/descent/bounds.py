@@ -5,9 +5,9 @@ p(c) = Σ T_α x^α exactly, summed over the exponents α. For any unit vector u
 
     |p(c)| ≥ u·p(c) ≥ u·T_0 − Σ |u·T_α|
 
-everywhere in the box, and a term whose exponents are all even counts only if it is negative. The
-bound is best when u is along the shortest p, so u is taken from a least-squares fit of the linear
-terms within the box.
+everywhere in the box, and a term whose exponents are all even counts only if it is negative. If p
+is linear, the bound is exact when u is along the shortest p in the box. So u is taken from a
+least-squares fit of the linear terms within the box.
 """
 
 from __future__ import annotations
@@ -39,7 +39,8 @@ from pyhf_eft.surfaces.descent.tables import closure
 #: make it tighter, and so trade time in each box against the number of boxes.
 _SWEEPS = 3
 #: The bound is lowered by this share of the sum of all terms. That is about fifty rounding errors,
-#: so that rounding cannot drop a box that holds a low point.
+#: as a margin against dropping a box through rounding. It is not the strict bound that interval
+#: arithmetic would give.
 _ROUNDING_ALLOWANCE = 1e-14
 
 
@@ -49,7 +50,8 @@ class Bounds(NamedTuple):
     #: The least length of p in the box lies between these.
     lower: Array
     upper: Array
-    #: The most that the non-linear terms of one variable change p in the box.
+    #: The most that the non-linear terms of one variable change p in the box. A cross term is
+    #: shared among its variables in proportion to their exponents.
     bend: Array
     #: The variable that loosens the lower bound the most. The box is to be halved along it.
     side: Array

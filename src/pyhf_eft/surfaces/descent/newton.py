@@ -1,9 +1,10 @@
 """Descend to a locally nearest point of a surface, by the method of Levenberg and Marquardt.
 
-It uses the exact Hessian where that is positive, and the Gauss–Newton matrix elsewhere. Each step
-gets a second-order correction that follows curved valleys, like the geodesic acceleration of
-Transtrum and Sethna, arXiv:1201.5885. A step is taken only if it comes nearer to the target. Each
-SIMD lane follows one start, and takes the next as soon as it has converged.
+It uses the damped Hessian where that is positive definite, and the Gauss–Newton matrix elsewhere.
+The Hessian is exact for polynomials; for ratios it leaves out the curvature of the ratio itself.
+Each step gets a second-order correction that follows curved valleys, like the geodesic acceleration
+of Transtrum and Sethna, arXiv:1201.5885. A step is taken only if it comes nearer to the target.
+Each SIMD lane follows one start, and takes the next as soon as it has converged.
 """
 
 from __future__ import annotations
@@ -49,7 +50,8 @@ _MAX_SQUARED_CORRECTION = 0.25
 #: Where the Hessian is not positive, the tolerance is multiplied by this. The first steps away from
 #: a saddle are tiny, and would otherwise look like convergence.
 _SADDLE_TOLERANCE_SHARE = 1e-3
-#: The rows of ``Scratch.state``.
+#: The rows of ``Scratch.state``: the damping, the score, whether the descent goes on, and the score
+#: that it has to beat.
 _DAMPING, _SCORE, _GOING, _RIVAL = range(4)
 
 
@@ -65,8 +67,8 @@ class Search(NamedTuple):
     lower: Array
     upper: Array
     scale: Array
-    #: With t < 0 the score is 2 z·d − |d|² for the data z. Otherwise it is 2 z·d/(t + |d|²), and
-    #: below ``least`` it is as good as that.
+    #: With t < 0 the score is 2 z·d − |d|² for the data z. Otherwise it is 2 z·d/(t + |d|²), and a
+    #: step treats a score below ``least`` as if it were ``least``.
     t: float
     least: float
     tolerance: float
@@ -118,7 +120,10 @@ class Scratch(NamedTuple):
 
 @kernel
 def descend(all_tables: Tables, whole_search: Search, room: Scratch) -> int:
-    """Move each start to a local maximum of its score. Returns the number of steps in lanes."""
+    """Move each start to a local maximum of its score.
+
+    The result is the number of steps, where one step of all the lanes together counts once.
+    """
     tables, search, scratch = (
         by_reference(all_tables),
         by_reference(whole_search),
@@ -199,7 +204,8 @@ def _linearise(tables: Tables, search: Search, scratch: Scratch) -> Lanes:
     """Compute the residual, Jᵀ residual and the Hessian's factor. Return the convex lanes."""
     size, c, state = len(scratch.c), lanes(scratch.c), lanes(scratch.state)
     data, d, residual = lanes(scratch.data), lanes(scratch.d), lanes(scratch.residual)
-    # Dinkelbach's iteration for the ratio: whatever is nearer to z/score has a higher score.
+    # This is Dinkelbach's iteration for maximising a ratio. Any point that is nearer to z/score
+    # than the current one has a higher score, so z/score serves as the target.
     reach = spread(1.0)
     if search.t >= 0:
         reach /= where(state[_SCORE] > search.least, state[_SCORE], search.least)
@@ -285,6 +291,7 @@ def _step(tables: Tables, search: Search, scratch: Scratch) -> None:
     state[_SCORE] = _score(search, scratch)
     beaten = state[_SCORE] + search.max_gain_ratio * expected_gain * (1.0 + damping) < state[_RIVAL]
     state[_GOING] = where(beaten, 0.0, where(going, 1.0, leaving))
+    # A good step divides the damping by four, and a poor one multiplies it by five.
     state[_DAMPING] = where(
         gain > _MIN_GOOD_GAIN_SHARE * expected_gain,
         0.25 * damping + _MIN_DAMPING,
