@@ -16,7 +16,8 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
 
 #: A q below this counts as 0. It is a hundred times the tolerance of a fit, so that the error of
-#: two fits cannot turn q = 0, which may have a finite probability, into a positive value.
+#: two fits to that tolerance does not turn q = 0, which may have a finite probability, into a
+#: positive value.
 Q_RESOLUTION = 1e-8
 ROOT_2PI = math.sqrt(2 * math.pi)
 

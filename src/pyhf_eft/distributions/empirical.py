@@ -1,7 +1,8 @@
 """The distribution of q in plain toys.
 
-A p-value is (k + 1)/(n + 1), which is never too small on average (Phipson and Smyth, Stat. Appl.
-Genet. Mol. Biol. 9 (2010) 39). If no toy reaches q, it is a Clopper–Pearson upper bound.
+A p-value is (k + 1)/(n + 1), which under the hypothesis falls to α or below with a probability of
+at most α (Phipson and Smyth, Stat. Appl. Genet. Mol. Biol. 9 (2010) 39). If no toy reaches q,
+``estimate`` gives a Clopper–Pearson upper bound.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.polynomial import Array
 
 #: Values of q that are closer than this count as equal. It is ten times the tolerance of a toy's
-#: fit. Without nuisance parameters q is discrete, and ties have a real probability.
+#: fit. For counts without auxiliary data q is discrete, and ties have a real probability.
 TIE_TOLERANCE = 1e-5
 #: The fewest toys beyond a critical value that can locate it. With fewer, the p-value there is
 #: uncertain by half of itself or more.

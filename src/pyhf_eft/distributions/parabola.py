@@ -26,16 +26,17 @@ _PANEL_EDGES = [2.0 + 4.0 * k + 0.5 * k * k for k in range(60)]
 #: A parabola narrower than this many σ is treated as a half-line. The two distributions then agree
 #: far better than the quadrature's precision.
 _MAX_HALF_LINE_WIDTH = 1e-10
-#: The curve is treated as a straight line where its speed |dP/dv| exceeds this. Its curvature there
-#: is below 10⁻¹⁰ for each σ.
+#: The curve is treated as a straight line where its speed |dP/dv| exceeds this. Its curvature, 2g
+#: over the cube of the speed, is then below 2·10⁻¹⁰ per σ.
 _MIN_STRAIGHT_SPEED = 1e5
-#: That also requires the other arm of the parabola to be this many σ away, which no data reach.
+#: That also requires the tested point to be this many σ from the axis, so that no data reach the
+#: other arm, unless the parabola is that straight even at its vertex.
 _MIN_OTHER_ARM_DISTANCE = 200
 #: Below this curvature the density is a finite difference of the tail. Its own integrand is then a
 #: spike that is too narrow for the quadrature.
 _MIN_DENSITY_CURVATURE = 1e-6
-#: The step in q of that finite difference. It balances the truncation error, which grows as its
-#: square, against the error of the quadrature.
+#: The step in q of that finite difference, or its share of q below q = 1. It balances the
+#: truncation error, which grows as its square, against the error of the quadrature.
 _DENSITY_STEP = 2e-3
 
 
@@ -115,6 +116,7 @@ class Parabola(Distribution):
         def integrand(w: Array) -> Array:
             v, h, a, b = self._frame(w)
             s, _ = self._threshold(t, w, v, h)
+            # At s = −g h/2 the normal meets the axis. Data beyond that are nearer to the other arm.
             return self._beyond(h, a, b, np.maximum(s, -0.5 * self._g * h))
 
         return min(1.0, integrate(integrand, *self._panels(t)))
@@ -141,6 +143,8 @@ class Parabola(Distribution):
         v_true = v_t + self._w_true
         # Steps in g|v| + v², which is the arc length within a factor √2, on both arms.
         start = abs(v_true) * (g + abs(v_true))
+        # This is the arc length that is covered: √t and the offset, with a wide margin. √t is
+        # capped at 40, beyond which the probability underflows.
         far = 2.5 * (min(root, 40.0) + 4 + math.hypot(*self._offset))
         edges: list[float] = []
         for step in _PANEL_EDGES:
@@ -161,6 +165,7 @@ class Parabola(Distribution):
             # The integrand has kinks where the line q = t meets the axis of the parabola.
             if square > 0:
                 edges += (math.sqrt(square) - v_t, -math.sqrt(square) - v_t)
+        # The eigenvalues of this matrix are the roots in w of w² (g² + (2 v_t + w)²) = t.
         companion = np.eye(4, k=-1)
         companion[0] = (-4 * v_t, -g * g - 4 * v_t * v_t, 0.0, t)
         for crossing in np.linalg.eigvals(companion).tolist():

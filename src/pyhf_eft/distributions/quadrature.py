@@ -13,8 +13,8 @@ import numpy as np
 
 from pyhf_eft.polynomial import Array
 
-#: The points in each panel. A rule of this order resolves a Gaussian over a panel of several σ, so
-#: most integrals need no halving.
+#: The points in each panel. A rule of this order resolves a Gaussian over a panel of several σ. A
+#: higher order needs fewer halvings, but more points in every panel.
 _ORDER = 18
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
 # Columns: the integral, and the two highest Legendre coefficients, which gauge its error.
@@ -25,7 +25,7 @@ _RULES[:, 1:] *= _ORDER
 _TOLERANCE = 1e-7
 #: The most times that a panel is halved. It is then a billionth of its first width.
 _MAX_ROUNDS = 30
-#: The halving also stops if more panels than this need it. That happens only if the integrand is
+#: The halving also stops if more panels than this need it. The likely cause is an integrand that is
 #: noisy from rounding, which no halving cures.
 _MAX_PANELS = 2000
 
@@ -52,7 +52,9 @@ def integrate(
         sums = np.abs(integrand(middle[:, None] + half[:, None] * _NODES) @ _RULES) * half[:, None]
         parts, tails = sums[:, 0], sums[:, 1] + sums[:, 2]
         total = settled + parts.sum()
-        # The rule is exact to twice the order of the tail, so its error is well below it.
+        # ``tails`` holds the two highest Legendre coefficients. The rule is exact to about twice
+        # their degree, so its error is smaller than they are. It is estimated as their size times
+        # the square root of their share of the panel.
         rough = tails * np.sqrt(tails / (parts + tails + 1e-300)) > _TOLERANCE * total + 1e-300
         if not rough.any() or rough.sum() > _MAX_PANELS:
             break

@@ -2,8 +2,8 @@
 
 It is a randomised quasi-Monte Carlo integral over the Gaussian noise (Owen, *Monte Carlo theory,
 methods and examples*, chapter 17). The spread between independent scramblings of Sobol points gives
-the standard error, to which the estimated shortfall of the search for each best fit is added. There
-are two estimators:
+the standard error, to which the estimated shortfall of the search for each best fit is added in
+quadrature. There are two estimators:
 
 - With nothing profiled and data centred on the tested point, the set {q ≤ t} is convex. Only
   directions are sampled then, and the integral over the radius is exact, also in far tails.
@@ -40,7 +40,7 @@ DEFAULT_PRECISION = 0.002
 #: The number of independent scramblings. Their spread gives the error to about a fifth of itself,
 #: and more of them would shorten each Sobol sequence and lose its advantage.
 _REPLICATES = 16
-#: With fewer samples above t than this, the count is uncertain by over a third, and the tail is
+#: With fewer samples above t than this, the count is uncertain by a third or more, and the tail is
 #: sampled from a wider Gaussian.
 _MIN_COUNTED_SAMPLES = 10
 #: The weights in such a tail must add up to this many times the largest one. Otherwise one or two
@@ -49,25 +49,28 @@ _MIN_WEIGHT_SUM = 2.5
 #: The precision of p-values that only steer a search, or that are averaged over toys. It takes a
 #: sixteenth of the default number of samples.
 ROUGH_PRECISION = 0.008
-#: The number of counted samples that reaches the default precision.
+#: The number of counted samples at the default precision. As many independent samples would give an
+#: error of 0.0024 at p = 0.05, and Sobol points usually give less.
 _COUNTED_SAMPLES = 8192
-#: The number of directions that reaches it, by the largest number of dimensions that the surface
-#: leaves empty. The more are empty, the more the radius varies with the direction.
+#: The number of directions at the default precision. Each key is the largest codimension for which
+#: its number is used, that is, the dimensions of the data less the number of variables. The radius
+#: tends to vary more with the direction if the codimension is large.
 _DIRECTIONS_BY_CODIMENSION = {4: 1024, 8: 2048, math.inf: 4096}
 #: The samples in one task. They serve as starts for each other, so a task should be large.
 _SAMPLES_PER_TASK = 2048
-#: The samples in one task if each is slow, so that workers and checkpoints get enough tasks.
+#: The samples in one task if each is slow, so that workers and checkpoints get enough tasks. It is
+#: also the number of solutions that one tested point passes on as candidates.
 _SLOW_SAMPLES_PER_TASK = 256
-#: A sample counts as slow with more variables than this, as in a global fit.
+#: A sample counts as slow with more variables than this.
 _MAX_FAST_VARIABLES = 20
-#: With up to this many variables, the random starts of the samples find every branch, so no
-#: separate search for the branches is made.
+#: With up to this many variables, the random starts of the samples are relied on to find the
+#: branches (see ``lowest.branches``), and no separate search for them is made.
 _MAX_VARIABLES_WITHOUT_BRANCHES = 4
 #: The most tested points whose solutions are kept as starts. It covers the search for both ends of
 #: a set, and bounds the memory.
 _MAX_REMEMBERED_POINTS = 12
-#: A sample starts from its solution at another tested point up to this many σ away. From farther
-#: away, that is no better a start than any other.
+#: A sample starts from its solution at another tested point up to this many σ away. The solutions
+#: of a more distant point serve only as candidates for all samples.
 _MAX_REUSE_DISTANCE = 2.0
 
 
@@ -113,6 +116,8 @@ class Sampled(Distribution):
             else _COUNTED_SAMPLES
         )
         wanted = usual * self._effort**2 / _REPLICATES
+        # Sobol sequences need a power of two, here at least 8. The 0.02 keeps a number that is just
+        # above one from being doubled.
         self._each = 2 ** max(math.ceil(math.log2(wanted) - 0.02), 3)
         self._samples: dict[float, Solutions] = {}
         self._estimates: dict[float, tuple[float, float]] = {}
@@ -126,7 +131,8 @@ class Sampled(Distribution):
         return Sampled(self._surface, self._tested, self._centre, sampling)
 
     def pvalue(self, q: float) -> float:
-        # Where profiling undoes the test, q is 0 but for the noise of the fits.
+        # Where the profiled coefficients can cancel the tested ones, q is 0 apart from the error of
+        # the fits, so a q within ten times their tolerance counts as 0.
         return 1.0 if self._profiled and q < 10 * RESOLUTION else super().pvalue(q)
 
     def error(self, q: float) -> float:
@@ -280,7 +286,8 @@ class Sampled(Distribution):
             np.where(values > t, np.exp(exponent / 2), 0.0) for values in (q, half_depth_q)
         )
         top = shares.max()
-        # The tail is not resolved, so the error is set to a bound on what may have been missed.
+        # If the tail is not resolved, the error includes the share of one plain sample, or the χ²
+        # bound on the whole tail if that is smaller.
         if not top or shares.sum() < _MIN_WEIGHT_SUM * top:
             unseen = min(1 / len(shares), self._bound(t))
             return max(shares, above.astype(float), key=np.sum), unseen
@@ -307,4 +314,5 @@ def _noise(size: int, each: int, seed: int) -> Array:
         sobol(size, **{keyword: np.random.default_rng([seed, replicate])}).random(each)
         for replicate in range(_REPLICATES)
     ]
+    # Sobol points are multiples of 2⁻³⁰ and can be 0. Half a step keeps their quantiles finite.
     return special.ndtri(np.stack(uniform, axis=1).reshape(-1, size) + 2.0**-31)

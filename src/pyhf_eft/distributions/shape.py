@@ -1,9 +1,9 @@
 """Recognise the shape of a surface, and choose the exact distribution of q if there is one.
 
-The surface is first simplified in ways that leave the distribution unchanged. Terms that the data
-do not see are dropped, and so are bounds that no data reach. Profiled coefficients that span a
-whole line are projected out. What is left is compared with the cases of the paper: a line, a wedge
-and a parabola. Any other surface is sampled.
+The surface is first simplified in ways that change the distribution negligibly or not at all. Terms
+that the data do not see are dropped, and so are bounds that no data reach. Profiled coefficients
+that span a whole line are projected out. What is left is compared with the cases of the paper: a
+line, a wedge and a parabola. Any other surface is sampled.
 """
 
 from __future__ import annotations
@@ -27,7 +27,9 @@ from pyhf_eft.surfaces.lowest import lowest
 from pyhf_eft.surfaces.solutions import rough_solutions
 from pyhf_eft.surfaces.surface import Surface
 
-#: A bound is ignored if it is this many σ from the data's mean. It changes no p-value by 10⁻⁸.
+#: A bound is ignored if it is this many σ from the data's mean. The data must fluctuate by about
+#: half of that before a fit lies beyond the bound, which in one dimension has a probability of
+#: 10⁻⁹.
 _MIN_IGNORED_BOUND_DISTANCE = 12.0
 #: This is added to both values of q whose ratio scales the surface. Below it they are noise from
 #: the fits, and the ratio then tends to 1.
@@ -74,7 +76,8 @@ class Geometry:
         if self.reduced:
             shape = shape._without_far_bounds()._without_linear_nuisances()
         if not shape.tested.any():
-            # Then q is 0, unless a nuisance parameter that absorbs the effect meets its bound.
+            # No tested coefficient has any effect left. q is then 0, unless a nuisance parameter
+            # that absorbs the effect meets its bound, and χ² stands in for that case.
             return ChiSquare(dof=int(self.tested.sum()))
         exact = shape._exact() if shape.tested.all() and self.reduced else None
         return exact or Sampled(shape._surface(), shape.tested, shape._centre(), sampling)
@@ -140,6 +143,8 @@ class Geometry:
     def _line(self) -> Line:
         """The distribution for a surface in one dimension, from how far it reaches each way."""
         surface, centre = self._surface(), float(self._centre()[0])
+        # Each end is found as the nearest point to a target far out on that side. If the surface
+        # reaches the target, that side counts as endless.
         far = 4 * _MIN_IGNORED_BOUND_DISTANCE + abs(centre)
         gaps = [math.sqrt(lowest(surface, np.array([side * far])).distances[0]) for side in (-1, 1)]
         below, above = (max(far - gap, 0.0) if gap > 1e-3 else math.inf for gap in gaps)
@@ -148,8 +153,8 @@ class Geometry:
     def _of_ratios(self, sampling: Sampling | None) -> Distribution:
         """Return the distribution for ratios, whose only exact case is the line.
 
-        They often span far fewer dimensions than there are functions, so the space is reduced
-        first.
+        They often span far fewer dimensions than there are functions, so the space is first reduced
+        to the span of the predictions at random points.
         """
         surface, rng = self._surface(), np.random.default_rng(0)
         d = surface(surface.seeds(rng, 3 * len(self.root) + 32))

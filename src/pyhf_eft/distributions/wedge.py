@@ -1,9 +1,9 @@
 """The distribution of q for two coefficients without a cross term (paper §4.2 and §4.3).
 
 The predictions fill a half-plane if one coefficient is purely quadratic, and a wedge if both are.
-Along each ray from the tested point, the radius r(θ) at which q = t has a closed form. P(q > t) is
-then an integral over θ alone, which adaptive quadrature gives to a relative 10⁻⁶. This replaces the
-paper's Tables 1 and 2.
+Along the ray from the tested point at the polar angle θ, the radius r(θ) at which q = t has a
+closed form. P(q > t) is then an integral over θ alone, which adaptive quadrature gives to a
+relative 10⁻⁶. This replaces the paper's Tables 1 and 2.
 """
 
 from __future__ import annotations
@@ -107,6 +107,8 @@ class Wedge(Distribution):
         )
 
     def _panels(self, t: float) -> tuple[list[float], float, float]:
+        # The panels end, or become narrow, where r(θ) changes its formula or varies quickly, and in
+        # the direction of the data's mean.
         angles = [math.pi * k / 4 for k in range(8)]
         distance = math.hypot(*self._centre)
         for edge in self._edges:

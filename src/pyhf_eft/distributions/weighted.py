@@ -6,10 +6,11 @@ stages until the toys of one often exceed the observed q. It then uses the best 
 batches as its precision needs. Which batches it uses depends on its q alone, and not on what was
 computed before.
 
-Each toy is weighted by its likelihood under the hypothesis, over that under its stage. A poor stage
-therefore costs precision and not accuracy (Owen, *Monte Carlo theory, methods and examples*,
-chapter 9). The toys of earlier stages are not counted, since they have steered the later ones and
-would bias the result.
+Each toy is weighted by its likelihood under the hypothesis, over that under its stage. For a given
+stage and number of toys the estimate is then unbiased, however poor the stage is (Owen, *Monte
+Carlo theory, methods and examples*, chapter 9). But the stage and the number are chosen from those
+same toys, which can leave a small bias. Only the toys of the chosen stage are counted, since the
+earlier ones have steered it.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ from pyhf_eft.polynomial import Array
 #: It lowers the variance by up to the same factor, and the predictions are cheap beside a fit.
 CANDIDATES_PER_TOY = 8
 #: A stage is far enough out if this share of its first batch exceeds the threshold. With a smaller
-#: share, the next stage is the more precise one.
+#: share, the next stage is tried too.
 _MIN_SHARE_ABOVE = 0.15
 #: If no stage has this many toys above the threshold in its first batch, the result is only a
 #: bound. Fewer toys do not show their own error.
@@ -39,7 +40,8 @@ _MIN_PVALUE_AT_PLAIN_ERROR = 0.02
 #: Above this p-value, the aim is the error that plain toys have here. Such a value decides nothing,
 #: so it need not become more precise as it nears 1.
 _MAX_PVALUE_AT_PLAIN_ERROR = 0.5
-#: A variance may exceed its aim by this factor, since its estimate is about that uncertain.
+#: A variance may exceed its aim by this factor, since it is itself only an estimate. A factor of
+#: 1.2 raises the error by a tenth.
 _MAX_VARIANCE_EXCESS = 1.2
 #: The error is not trusted if one toy makes up more than this share of the p-value. The result then
 #: rests on about four toys, and larger weights may not have been seen.
@@ -47,8 +49,9 @@ _MAX_SHARE_OF_ONE_TOY = 0.25
 #: The number of batches grows by at most this factor at a time, since a few of them give only a
 #: rough variance.
 _MAX_BATCH_GROWTH = 3
-#: A p-value gets at most this many toys for each plain one that was asked for. So even with poor
-#: stages, ``auto`` is hardly slower than plain toys.
+#: The chosen stage gets at most this many toys for each plain one that was asked for, rounded up to
+#: whole batches. That bounds the time if the stage is poor. The first batches of the other stages
+#: come on top.
 _MAX_TOYS_PER_PLAIN_TOY = 1.25
 #: The budget is at least this many toys, so that a rough p-value can still dilute a large weight.
 _MIN_TOY_BUDGET = 1200
@@ -113,7 +116,10 @@ class Sample(NamedTuple):
         return float(-np.sort(-self.q[0])[_MIN_TOYS_ABOVE - 1])
 
     def bound(self) -> float:
-        """An upper bound on the probability of any q that too few toys reach."""
+        """Return an approximate upper bound on the probability of a q that too few toys reach.
+
+        It is the probability at ``reach``, plus twice its error.
+        """
         t = _below(self.reach)
         return min(self.sf(t) + 2 * math.sqrt(self.variance(t)), 1.0)
 
@@ -135,8 +141,9 @@ class Stages(Protocol):
 class Weighted(Distribution):
     """The distribution from weighted toys.
 
-    A p-value is as precise as that of ``plain`` toys without weights, and more precise in the tail.
-    ``observed`` is the q whose toys are fitted anyway, so that ``rough_sf`` can use them.
+    A p-value aims for the error that ``plain`` toys without weights would have, and for a smaller
+    one in the tail; see ``aimed_variance``. ``observed`` is the q whose toys are fitted anyway, so
+    that ``rough_sf`` can use them.
     """
 
     name = "toys"
@@ -159,6 +166,7 @@ class Weighted(Distribution):
             bound = sample.bound()
             return Estimate(bound, bound, True)
         found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
+        # The weights are doubtful if one toy dominates, or if the error is over twice its aim.
         if sample.weight_excess(t) > 1 or found.error**2 > 4 * aimed_variance(
             found.value, self._plain
         ):
