@@ -1,9 +1,9 @@
 """Conditional fits at many tested points, by continuation from the fits at points nearby.
 
 Each point starts from the minima of its neighbours, from the minima of the Gaussian limit, and from
-a few random starts. That is cheap enough for the thousands of points of a scan, but it does not
-guarantee the lowest minimum. The points on which a result rests are therefore searched again; see
-``Profile.search_thoroughly``.
+a few random starts. That is cheap enough for the thousands of points of a scan, but in general it
+does not guarantee the lowest minimum. The points on which a result rests are therefore searched
+again; see ``Profile.search_thoroughly``.
 """
 
 from __future__ import annotations
@@ -23,21 +23,22 @@ from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.lowest import CHAINS
 
-#: A local minimum is followed to the next point if it lies at most this far above the lowest one.
-#: Neighbouring points differ by about 1 in √q, so a higher minimum is unlikely to be the lowest
-#: there.
+#: A local minimum is followed to the next point if it lies at most this far above the lowest one. A
+#: higher minimum is unlikely to be the lowest at a point nearby, and a larger value costs more
+#: fits.
 MAX_FOLLOWED_Q = 10.0
 #: The most minima that are followed from one point to the next. Each costs a fit at every point,
 #: and eight are enough for all the mirror images of three profiled coefficients.
 MAX_FOLLOWED_MINIMA = 8
 #: The share of ``affordable_starts`` that each point gets as random starts. The smallest models get
-#: two for each point, and large ones get one for every few points.
+#: two for each point, and the largest get one for every sixteen points.
 _RANDOM_START_SHARE = 1 / 32
 #: The most random starts for each point on average. Successful starts earn more, and this limit
-#: keeps a scan of a likelihood with many minima from taking hours.
+#: bounds the time of a scan of a likelihood with many minima.
 _MAX_RANDOM_STARTS = 12
-#: Each point tries at most this many times ``affordable_starts`` for second minima of nuisance
-#: parameters. A large datacard suggests hundreds, and only the thorough search tries them all.
+#: In one round, each point gets on average at most this many times ``affordable_starts`` as starts
+#: at second minima of nuisance parameters. A large datacard suggests hundreds, and only the
+#: thorough search tries them all.
 _SECOND_MINIMA_FACTOR = 2
 
 
@@ -90,7 +91,8 @@ def conditional_minima(
             used = () if seed is None else limits
             predicted = [limit.other_starts(one, best, MAX_FOLLOWED_Q) for limit in used]
             further.append(np.vstack([*predicted, starts[1:]])[: max(count // 2, 2)])
-        # A neighbour's fit leads to another minimum only if its θ is clearly different.
+        # A neighbour's fit is tried only if its θ is clearly different, since it would otherwise be
+        # likely to end at the same minimum.
         else:
             differs = fitter.separation(starts[1:, size:], best[size:]) > 1
             further.append(starts[1:][differs][:count])

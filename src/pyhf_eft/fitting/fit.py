@@ -1,4 +1,4 @@
-"""The record of one converged fit, with the quantities that are derived from it."""
+"""The record of one fit, with the quantities that are derived from it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from pyhf_eft.polynomial import Array
 
 @dataclass
 class Fit:
-    """A local minimum. An infinite deviance means that no parameters give valid rates."""
+    """A local minimum. An infinite deviance means that the fit found no valid rates."""
 
     likelihood: Likelihood
     c: Array

@@ -19,21 +19,23 @@ from pyhf_eft.subspace import RANK_TOLERANCE
 #: A candidate direction is followed for this many scales. A square term then moves the prediction
 #: by about 0.01σ, which is far above ``_MAX_CHANGE``.
 _TRIAL_STEP = 0.1
-#: The direction is flat if the prediction can be brought back to within this many σ. The value lies
-#: just above the tolerance with which ranks are decided.
+#: The direction is flat if the prediction can be brought back to within this many σ. The value is
+#: ten times ``RANK_TOLERANCE``.
 _MAX_CHANGE = 1e-6
-#: The number of Gauss–Newton corrections. They converge quadratically, so a few reach rounding.
+#: The number of Gauss–Newton corrections. Along a flat direction they normally converge
+#: quadratically, so a few are enough.
 _CORRECTIONS = 6
-#: Smaller components of a direction are rounding errors, and would name innocent coefficients.
+#: Smaller components of a direction are taken as rounding errors and set to 0, so that the warning
+#: does not name coefficients that take no part in it.
 _MIN_COMPONENT = 1e-5
-#: The most directions, and coefficients of each, that a warning names and stays readable.
+#: A warning names at most this many directions, and this many coefficients of each.
 _MAX_NAMED = 6
 
 
 def flat_directions(fit: Fit, box: Box) -> Array:
     """Return one row for each flat direction, in units of the coefficients.
 
-    The rows are brought to echelon form, so that each involves as few coefficients as possible.
+    The rows are brought to echelon form, so that each has one coefficient that occurs in no other.
     """
     basis, root = fit.likelihood.basis, fit.information.search_root
     curve, movable = basis.mixed(root.T), np.flatnonzero((box.lower < fit.c) & (fit.c < box.upper))

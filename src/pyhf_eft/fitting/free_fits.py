@@ -29,8 +29,8 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.polynomial import Array
 
-#: The first search for the global minimum gets this many times the usual starts. It is made only
-#: once, and every q depends on it.
+#: For counts, the first search for the global minimum gets this many times the usual starts, up to
+#: the limit in ``affordable_starts``. It is made only once, and every q depends on it.
 _FIRST_SEARCH_EFFORT = 5.0
 #: A later fit replaces the global one if it is lower by this. A smaller gain changes no p-value
 #: noticeably, and would only make the scan start again.

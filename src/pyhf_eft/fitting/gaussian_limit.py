@@ -3,7 +3,8 @@
 The nuisance parameters are linearised and profiled, but the dependence on the coefficients stays
 exact. The deviance is then the squared distance between a point for the data and the surface of
 predictions, whose minima are cheap to find. For a Gaussian measurement this is exact. For counts it
-is an approximation, which holds while the nuisance parameters stay near those of the fit.
+is an approximation, which holds while the counts are large, and the rates and the nuisance
+parameters stay near those of the fit.
 """
 
 from __future__ import annotations
@@ -23,14 +24,14 @@ from pyhf_eft.surfaces.enclosure import Enclosure, can_enclose, enclose
 from pyhf_eft.surfaces.lowest import SurfaceMinima, enclosed, lowest, minima_near, solved
 from pyhf_eft.surfaces.surface import Surface
 
-#: The linear prediction of θ is trusted for moves of up to this many standard deviations. pyhf's
-#: usual bounds lie at five, and the interpolation is far from linear by then.
+#: The linear prediction of θ is trusted for moves of up to this many widths of a constraint. A
+#: longer move would come near pyhf's usual bounds, which lie at five.
 _MAX_LINEAR_PULL = 4.0
 #: For counts an enclosure proves nothing and only suggests starts, so it gets this small share of
 #: its usual budget.
 _COUNTS_ENCLOSURE_EFFORT = 0.1
-#: Minima of the limit get real fits of their own if they are this many scales apart. Closer ones
-#: predict nearly the same yields, and lead to the same fit.
+#: A minimum of the limit gets a real fit of its own if it is this many scales from the one that has
+#: been fitted already. A closer one is likely to lead to the same fit.
 _MIN_SEPARATION = 0.1
 
 
@@ -53,8 +54,9 @@ class GaussianLimit:
 
     def __init__(self, fit: Fit, box: Box, data: Array) -> None:
         self.fit, self.data, self.information = fit, data, regularised_information(fit, data)
-        #: The enclosure of the last ``search``. It holds every point whose squared distance is
-        #: below ``_enclosed_up_to``.
+        #: The enclosure of the last ``search``. For a Gaussian measurement it holds every point
+        #: whose squared distance is below ``_enclosed_up_to``. For counts only a sample of its
+        #: boxes is kept.
         self._enclosure: Enclosure | None = None
         self._enclosed_up_to = 0.0
         curve = fit.likelihood.basis.mixed(self.information.search_root.T)
@@ -81,11 +83,11 @@ class GaussianLimit:
 
     @property
     def is_enclosed(self) -> bool:
-        """Whether ``search`` has left boxes that hold every low point."""
+        """Whether ``search`` has finished an enclosure of the low points."""
         return self._enclosure is not None
 
     def search(self, hints: Sequence[Array], window: float, seed: int) -> SurfaceMinima:
-        """Return the minima. With an enclosure, these are all within ``window`` of the lowest."""
+        """Return the minima. An enclosure covers those up to ``window`` above the lowest."""
         surface, likelihood, starts = (
             self.surface,
             self.fit.likelihood,
@@ -152,13 +154,13 @@ class GaussianLimit:
     def starts(self, c: Array, old: Array) -> Array:
         """Return starts (c, θ) for real fits at these coefficients.
 
-        θ is that of the rows of ``old``, moved as profiling would move it. c is displaced a little,
-        in case it is a stationary point.
+        θ is that of the rows of ``old``, moved as profiling would move it, unless that move is too
+        long for the linear prediction. c is displaced a little, in case it is a stationary point.
         """
         basis, c = self.fit.likelihood.basis, self.surface.displaced(c)
         old_c, theta = np.hsplit(old, [len(self.fit.c)])
         moves = (basis.monomials(c) - basis.monomials(old_c)) @ self.information.response.T
-        # A free normalisation that would have to change by its own size does not follow linearly.
+        # For an unconstrained parameter, the prediction is trusted up to half of its value.
         priors = self.information.prior
         widths = np.where(
             priors > 0, np.maximum(priors, 1e-300) ** -0.5, np.abs(theta) / (2 * _MAX_LINEAR_PULL)

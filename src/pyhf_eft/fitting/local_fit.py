@@ -22,13 +22,13 @@ from pyhf_eft.polynomial import Array
 #: a hundredth of ``Q_RESOLUTION``, so that q = 0 can be told from a small positive q.
 TOLERANCE = 1e-10
 #: The tolerance of the last fallback, since ``TOLERANCE`` is out of reach in a nearly flat, curved
-#: valley. It is still far below what could change a p-value.
+#: valley. It is still too small to change a p-value near 0.05 noticeably.
 _FALLBACK_TOLERANCE = 2e-4
 #: The tolerance of a rough fit, which only has to show whether a start is worth finishing. It is
 #: well below the gain that counts as significant in a search.
 _ROUGH_TOLERANCE = 3e-3
-#: A rough fit ends after this many evaluations, since one slow fit keeps its whole batch waiting.
-#: Even on a large datacard, most fits have found their basin.
+#: A rough fit ends after this many evaluations, since one slow fit keeps its whole batch waiting. A
+#: smaller value saves time, but may discard a start that would have led to a low minimum.
 _MAX_ROUGH_EVALUATIONS = 150
 #: A start has its free normalisations fitted first if a yield differs from its count by more than
 #: this factor. Ordinary steps close a smaller gap quickly.
@@ -51,8 +51,7 @@ class Fitter:
         self.likelihood, self.tolerance = likelihood, tolerance
         self._size, self._newton = len(likelihood.coefficients), Newton(likelihood)
         self._short_newton = self._newton.with_at_most(_MAX_ROUGH_EVALUATIONS)
-        #: How far each coefficient must move to change the SM prediction by about one standard
-        #: deviation.
+        #: The scale of each coefficient at the SM; see ``Newton.scale``.
         self.scale = self._newton.scale
         nuisances, places = likelihood.nuisances, np.arange(len(likelihood.nuisances.start))
         #: Which nuisance parameters are unconstrained factors of a sample with EFT terms.
@@ -105,7 +104,9 @@ class Fitter:
     def separation(self, first: Array, second: Array) -> Array:
         """Return the largest difference in any nuisance parameter between rows of θ.
 
-        The unit is the width of its constraint. For an unconstrained parameter it is a factor of 2.
+        The unit is the width of its constraint. For an unconstrained parameter it is half of the
+        larger value, so that a factor of 2 gives 1. That value counts as at least 1 and at least
+        the nominal one, except in a normalisation of the EFT terms.
         """
         nuisances = self.likelihood.nuisances
         # A normalisation of the terms matters however small it is, since they can grow to match.
@@ -139,7 +140,7 @@ class Fitter:
     def _least_negative(
         self, x: Array, lower: Array, upper: Array, data: Array
     ) -> tuple[Array, bool]:
-        """Minimise the sum of the negative rates, and say whether some rate must stay invalid."""
+        """Raise the negative rates as far as a local fit can, and say whether one stays invalid."""
         likelihood, size = self.likelihood, self._size
 
         def evaluate(point: Array) -> tuple[float, Array]:

@@ -10,7 +10,7 @@ from pyhf_eft.polynomial import Array
 
 
 class Minima(NamedTuple):
-    """One row for each fit. An infinite deviance means that no parameters give valid rates."""
+    """One row for each fit. An infinite deviance means that the fit found no valid rates."""
 
     #: The point (c, θ) that each fit reached, −2 ln L there, and whether the fit converged.
     x: Array

@@ -2,6 +2,7 @@
 
 With all other parameters fixed, each yield is a polynomial in the coefficient. Its real roots give
 the ranges exactly. They serve for a warning only, since a fit could move the other parameters.
+Gaussian measurements, and models with ratios or clipped yields, give no ranges.
 """
 
 from __future__ import annotations
@@ -38,6 +39,7 @@ def negative_ranges(problem: Problem, fit: Fit) -> list[tuple[float, float, str]
     reach = 1 + 2 * np.abs([*roots, fit.c[0]]).max()
     for left, right in pairwise(edges):
         powers = ((max(left, -reach) + min(right, reach)) / 2 - fit.c[0]) ** np.arange(len(series))
+        # The rates are taken in the middle of the range, with a margin for rounding.
         rates = powers @ series + 1e-9 * (np.abs(powers) @ np.abs(series))
         if rates.min() >= 0:
             continue

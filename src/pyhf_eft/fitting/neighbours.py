@@ -15,8 +15,9 @@ _MAX_CANDIDATES = 32
 def nearest_pairs(known: Array, points: Array, but_itself: bool) -> list[list[int]]:
     """For each point, return the rows of the nearest known point and of the nearest opposite it.
 
-    Either is left out if it does not exist. With ``but_itself``, a known point at the same place is
-    ignored.
+    Two known points are opposite if, seen from the point, their directions differ by more than a
+    right angle. Either is left out if it does not exist. With ``but_itself``, a known point at the
+    same place is ignored.
     """
     if not len(known):
         return [[] for _ in points]

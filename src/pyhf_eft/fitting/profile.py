@@ -1,9 +1,10 @@
 """The profile likelihood of one data set: the global fit, and conditional fits at tested points.
 
 The profile is traced by continuation: each conditional fit starts from the nearest ones made
-before. A new minimum is then offered to the neighbouring points in turn, until none improves. So
-the values of q are consistent with each other, and never negative. When a stored fit is replaced by
-a lower one, ``revision`` changes, and the caller must repeat whatever rested on the old one.
+before. A new minimum is then offered to the neighbouring points in turn, until none improves. A
+conditional fit that is lower than the global one starts a new global search, and any q that is
+still negative counts as 0. When a stored fit is replaced by a lower one, ``revision`` changes, and
+the caller must repeat whatever rested on the old one.
 """
 
 from __future__ import annotations
@@ -31,14 +32,15 @@ from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES, SAME_DEPTH
 _Key = tuple[float, ...]
 
 #: A thorough search also counts for a fit whose coefficients are all within this many scales. The
-#: ends of our set and of Wilks's are usually that close, and so need only one search.
+#: ends of our set and of Wilks's then need only one search if they are that close.
 _MAX_SHARED_SEARCH_DISTANCE = 0.3
 #: A fit of ratios that runs off to infinity gains a little each time that it is repeated. Only a
 #: gain above this counts as another minimum, since otherwise a scan would start again for ever.
 _MIN_GAIN_AT_INFINITY = 0.2
 #: The most numbers in the cached Jacobians of recent fits. They then take about 64 MB.
 _MAX_CACHED_NUMBERS = 2**23
-#: The most fits whose Jacobians are cached. A scan along one coefficient has about this many.
+#: The most fits whose Jacobians are cached. That is enough for an ordinary scan along one
+#: coefficient.
 _MAX_CACHED_FITS = 100
 
 
@@ -160,7 +162,7 @@ class Profile:
 
     @property
     def outside(self) -> list[Array]:
-        """The points met so far at which no parameters give valid rates."""
+        """The points met so far at which the fit found no valid rates."""
         return [
             np.array(k) for k, found in self._found.items() if math.isinf(found.fits[0].deviance)
         ]

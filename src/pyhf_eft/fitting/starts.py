@@ -22,23 +22,24 @@ from pyhf_eft.polynomial import Array
 _TRIAL_PULLS = np.array(
     [s * a for a in (0.2, 0.4, 0.6, 0.8, 1.0, 1.25, 1.6, 2.0, 2.5) for s in (-1, 1)]
 )
-#: A start must move α by more than this, which is just over the spacing of the trial values. After
-#: a smaller move the fit returns to the same minimum.
+#: A start must move α by more than this, which is just over the spacing of the trial values within
+#: ±1. After a smaller move the fit is likely to return to the same minimum.
 _MIN_PULL_CHANGE = 0.25
-#: For a value of ``Minima.even`` in this range, −ln L is clearly convex in α. The constraint has
-#: the curvature 1, and the smooth even part has one between −1.25 and 3.75.
+#: For a value of ``Minima.even`` in this range, the predicted −ln L is convex in α. The constraint
+#: has the curvature 1, and the smooth even(α) has one between −1.25 and 3.75, so the total is at
+#: least 0.25.
 _CONVEX_RANGE = (-0.2, 0.6)
 #: A move is also tried if it is predicted to raise −ln L, by up to this share of what the
 #: constraint alone would. That allows for the products of modifiers, which the prediction ignores.
 _MAX_COST_SHARE = 0.15
-#: The least distance of a random start from the SM, relative to the size of the fitted coefficients
-#: or to their scale. Such a start lies well inside the confidence set.
+#: The coefficients of a random start are Gaussian around the SM, and this is the least width. Its
+#: unit is the size of the fitted coefficients, or their scale if that is larger.
 _MIN_START_DISTANCE = 0.2
-#: The greatest distance in the same units. There the square terms are 400 times as large as at the
-#: fit, and outweigh the SM in most models.
+#: The greatest width in the same units, except for ``far`` starts. The square terms are then about
+#: 400 times as large as at one unit.
 _MAX_START_DISTANCE = 20.0
-#: The pulls of a random start scatter around the auxiliary data by up to this many widths of their
-#: constraints. Minima with much larger pulls are too high to matter.
+#: The pulls of a random start scatter around the auxiliary data, with a standard deviation between
+#: 0 and this. A larger value reaches minima with larger pulls, but wastes more starts.
 _MAX_PULL_SPREAD = 1.5
 
 
@@ -51,12 +52,12 @@ def random_starts(
     far: bool = False,
     theta: Array | None = None,
 ) -> Array | None:
-    """Return a random start for each row of c, or None if the model can have only one minimum.
+    """Return a random start for each row of c, or None if there is nothing to randomise.
 
-    The distance of the coefficients from the SM is log-uniform, around that of the row of c. With
-    ``far``, it reaches halfway to the search limit in the logarithm. The nuisance parameters that
-    are not pulls start at ``theta``, or else at their nominal values. The rates are linear in each
-    of those, so there is only one minimum if no coefficient is free and there are no pulls.
+    The width of the coefficients around the SM is log-uniform, around the size of the row of c.
+    With ``far``, it reaches halfway to the search limit in the logarithm. The nuisance parameters
+    that are not pulls start at ``theta``, or else at their nominal values. The rates are linear in
+    each of those, so a single minimum is assumed if no coefficient is free and there are no pulls.
     """
     likelihood, nuisances, rows = fitter.likelihood, fitter.likelihood.nuisances, (len(c), 1)
     is_pull = nuisances.is_pull
@@ -80,9 +81,9 @@ def random_starts(
 def has_large_variations(fit: Fit) -> bool:
     """Whether the yields are strongly non-linear in some pull, as with a normsys factor of 0.01.
 
-    Products of such variations have narrow minima that only random starts find. The test compares
-    the first and the second difference of the yields at α = 0, ±1 and ±2. It ignores second
-    differences below half a standard deviation.
+    Products of such variations can have narrow minima that ``second_minimum_starts`` does not
+    predict. The test compares the first and the second difference of the yields at α = 0, ±1 and
+    ±2. It ignores second differences below half a standard deviation.
     """
     likelihood, is_pull = fit.likelihood, fit.likelihood.nuisances.is_pull
     if not is_pull.any():
@@ -103,8 +104,9 @@ def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, 
 
     To predict the other, −ln L is taken to be linear in the rates, with the slopes that it has at
     the minimum. It is then a sum of one function of each α: its constraint, a straight line, and
-    ``Minima.even`` × even(α). The true −ln L is convex in the rates, so it is never below that sum.
-    A lower minimum therefore needs a value of α at which that function is lower than it is now.
+    ``Minima.even`` × even(α). The true −ln L is convex in the rates, so it would never be below
+    that sum if the effects of all parameters added up. A lower minimum then needs a value of α at
+    which that function is lower than it is now.
 
     The starts of the lowest minima come first, and among those the most promising ones.
     """

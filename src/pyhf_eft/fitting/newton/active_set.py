@@ -7,7 +7,8 @@ model of −ln L under the inequalities.
 This is a dual active-set method (Goldfarb and Idnani, Math. Program. 27 (1983) 1). It adds the
 violated inequalities one at a time, and each costs one solve with the Hessian. Their Lagrange
 multipliers come from the non-negative least squares of Lawson and Hanson, *Solving Least Squares
-Problems*, chapter 23. The result is exact unless the step violates very many inequalities.
+Problems*, chapter 23. The result is exact unless more than ``_MAX_ACTIVE`` inequalities have to be
+added.
 """
 
 from __future__ import annotations
@@ -31,7 +32,8 @@ from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.polynomial import Array
 
 #: The most inequalities that one step takes into account, which sets the size of the working
-#: memory. A step rarely violates more than a few. Any further bounds just clip it.
+#: memory. Any further bounds just clip the step, and any further inequalities on the rates are
+#: ignored.
 _MAX_ACTIVE = 40
 #: The relative ridge that keeps the multipliers finite where two inequalities are parallel. It is a
 #: few hundred rounding errors.
@@ -206,7 +208,7 @@ def _solve_multipliers(active_set: ActiveSet, count: int) -> None:
 def _equalities(active_set: ActiveSet, size: int) -> bool:
     """Solve for the multipliers that make each binding inequality an equality.
 
-    False if singular.
+    The result is False if their couplings are singular.
     """
     for i in range(size):
         for k in range(i + 1):

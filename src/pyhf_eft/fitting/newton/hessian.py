@@ -1,10 +1,12 @@
 """Factorise the Gauss–Newton Hessian H = Jᵀ W J + D, and solve with it.
 
 J is ∂rates/∂x, and W is the curvature of −ln L in each rate. D is diagonal, apart from the block of
-the coefficients. The cost grows with the smaller of the numbers of bins and of parameters, because
-the parameters are treated in three groups, in this order:
+the coefficients. The largest matrix to factorise is about as large as the number of bins or that of
+shared parameters, whichever is smaller, because the parameters are treated in three groups, in this
+order:
 
-- The *direct* ones, which include the coefficients, get a Cholesky factor of their own.
+- The *direct* ones get a Cholesky factor of their own. They are the coefficients and the
+  unconstrained parameters, and also the other shared ones unless those outnumber the bins.
 - The other shared ones are eliminated in the space of the bins, by Woodbury's identity.
 - Those that act on a single bin only add to the variance of that bin.
 
@@ -38,8 +40,8 @@ _RIDGE = 1e-11
 #: If H is not positive, the damping starts at this share of the largest curvature in c. It then
 #: grows fourfold with each try, so a small start costs only a few factorisations.
 _FIRST_DAMPING_SHARE = 1e-3
-#: The most tries to find the damping. Fourfold growth covers 36 decades in them, so only a Hessian
-#: that holds NaN uses them up.
+#: The most tries to find the damping. Fourfold growth covers 36 decades in them, so they are
+#: unlikely to be used up unless the Hessian holds NaN.
 _MAX_DAMPING_TRIES = 60
 #: The number of steps that the L-BFGS correction remembers. Nocedal and Wright recommend 3 to 20.
 MEMORY_DEPTH = 8
@@ -241,6 +243,8 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
             return True
         fill(step[: size - len(units)], 0.0)
         solve_lower(h.direct, step, size)
+        # This is Moré and Sorensen's Newton step for the damping. It aims at 1/1.1 of the radius,
+        # since it would otherwise approach the radius from outside without reaching it.
         damping += square / dot(step, step) * (1.1 * math.sqrt(square) / radius - 1)
     return False
 

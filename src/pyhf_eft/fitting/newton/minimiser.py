@@ -28,16 +28,16 @@ from pyhf_eft.polynomial import Array
 #: The first floor, as a share of the count. A rate that low costs 4 in q for each event, so few
 #: minima lie below it, and the parabola is still gentle enough for a fit to climb.
 _FIRST_FLOOR = 0.05
-#: Each repetition lowers the floor by this factor, which reaches the last one in four.
+#: Each repetition multiplies the floor by this, so the fourth takes it below ``_MIN_FLOOR``.
 _FLOOR_FACTOR = 0.01
-#: If a rate is still not positive with a floor below this, the point is outside the model. The
-#: parabola is then so steep that any positive rate would have been preferred.
+#: If a rate is still not positive with a floor below this, the point counts as outside the model.
+#: The parabola is then so steep that a fit would have left that region if it had a way out.
 _MIN_FLOOR = 1e-9
-#: The most evaluations of one run. They are enough to follow a coefficient that runs off to
-#: infinity until q has converged. An ordinary fit takes about ten.
+#: The most evaluations of one run. An ordinary fit needs far fewer, but one that follows a
+#: coefficient toward infinity needs many before q settles.
 _MAX_EVALUATIONS = 600
-#: With kinks, a fit first gets this many evaluations without them as bounds. That is about one
-#: ordinary fit, after which most parameters are on the right side.
+#: With kinks, a fit first gets this many evaluations without them as bounds. The parameters can
+#: then cross freely, which saves rounds of crossing them later.
 _EVALUATIONS_BEFORE_KINKS = 10
 #: The most rounds in which parameters may cross their kinks. Each lowers −ln L, so this only bounds
 #: the time. A fit that uses them up is reported as not converged.
@@ -57,8 +57,8 @@ class Newton:
         nuisances, size = likelihood.nuisances, len(likelihood.coefficients)
         sm = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal)
         errors = np.sqrt(np.maximum(sm.rates, 1.0) + (_ASSUMED_SYSTEMATIC * sm.rates) ** 2)
-        #: How far each coefficient must move to change the SM prediction by about one standard
-        #: deviation.
+        #: How far each coefficient must move to change the SM prediction by one standard deviation,
+        #: where the error of each bin includes ``_ASSUMED_SYSTEMATIC``.
         self.scale = likelihood.basis.mixed(sm.terms.T / errors).scales(np.zeros(size))
         self._kinked = size + np.flatnonzero(
             nuisances.kinked & (nuisances.lower < 0) & (nuisances.upper > 0)
@@ -71,6 +71,7 @@ class Newton:
         shared, bins = likelihood.layout.shared, len(likelihood.bins)
         unconstrained = int(np.sum(~nuisances.constrained))
         self._evaluations = _MAX_EVALUATIONS
+        #: The number of direct parameters; see ``hessian``.
         self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
 
     def with_plain_steps(self) -> Newton:
@@ -168,7 +169,7 @@ class Newton:
             part.lower[:, kinked] = np.where(above, np.maximum(low, 0.0), low)
             part.upper[:, kinked] = np.where(above, high, np.minimum(high, _BELOW_ZERO))
             self._run(part, tolerance, floor, self._evaluations)
-            # Beyond a kink the slope differs by twice the even part.
+            # Beyond a kink the slope of −ln L differs by twice ``Minima.even``.
             even = part.even[:, kinked - len(self.scale)]
             fall = np.where(above, 1.0, -1.0) * part.gradient[:, kinked] - 2 * even
             alpha = part.x[:, kinked]

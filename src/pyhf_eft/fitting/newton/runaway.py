@@ -1,9 +1,9 @@
 """Logarithmic steps for fits in which a normalisation k shrinks to cancel the growth of the terms.
 
 Such a fit follows a narrow, curved valley like k c² = constant, often out to infinity. Ordinary
-Newton steps would take thousands of iterations along it. The valley is straight in ln k and ln c,
-so the step is taken in those. This changes only the path of a fit, since the merit function still
-judges each step.
+Newton steps must be short to stay in it. The valley is straight in ln k and ln c, so the step is
+taken in those. This changes only the path of a fit, since the merit function still judges each
+step.
 """
 
 from __future__ import annotations
@@ -14,8 +14,8 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.fitting.newton.state import Settings
 from pyhf_eft.polynomial import Array
 
-#: Logarithmic steps are taken while a normalisation of the terms is below this. Ordinary fits keep
-#: their normalisations near 1.
+#: Logarithmic steps are taken while a normalisation of the terms is below this, and a free
+#: coefficient is larger than its scale. Ordinary fits keep their normalisations near 1.
 _MAX_SHRUNK_FACTOR = 0.4
 #: The trust radius during logarithmic steps. Along k c² = constant, the linearised k would cross 0
 #: at a radius of 0.5.
@@ -23,8 +23,8 @@ RUNAWAY_RADIUS = 0.4
 #: The valley is nearly straight over this share of c, so shorter steps may update the L-BFGS
 #: memory.
 MAX_REMEMBERED_RUNAWAY_STEP = 0.1
-#: A step that changes a value by more than this share is left as it is. It is heading for 0, which
-#: a step in the logarithm could never reach.
+#: A step that changes a value by more than this share is left as it is. It may be heading for 0,
+#: which a step in the logarithm could never reach.
 _MAX_RELATIVE_STEP = 0.95
 
 
