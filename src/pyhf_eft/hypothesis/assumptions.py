@@ -23,21 +23,25 @@ from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES
 
-#: The largest mean shift, in σ, for which the asymptotic coverage was measured to be right to about
-#: one percentage point.
+#: The largest mean shift, in σ, for which the asymptotic distribution is trusted. In the measured
+#: model, its coverage is off by one percentage point at about 0.08σ.
 _MAX_ASYMPTOTIC_SHIFT = 0.06
-#: The largest one for which the ``corrected`` method was measured to restore that.
+#: The largest mean shift for which ``corrected`` is trusted. In the same model, its coverage is off
+#: by one percentage point at about this shift.
 _MAX_CORRECTED_SHIFT = 0.18
-#: Above this shift even toys were measured to cover wrongly, since the distribution of q depends on
-#: the true nuisance parameters.
+#: Above this shift even a result from toys warns, since the distribution of q depends on the true
+#: nuisance parameters. At shifts of 0.6σ to 1σ, their coverage was measured to be off by several
+#: percentage points.
 _MAX_TOYS_SHIFT = 0.5
-#: The fewest effective events for which the asymptotic coverage was measured to be right to about
-#: one percentage point.
+#: The fewest effective events for which the asymptotic coverage of a single bin was found to be
+#: right to about one percentage point.
 _MIN_EFFECTIVE_EVENTS = 20.0
 
-#: A nuisance parameter this close to a bound is at it. A fit ends on the bound, or far from it.
+#: A nuisance parameter this close to a bound counts as at it. The minimiser puts a parameter
+#: exactly on a bound that holds it back, so the value matters little.
 _AT_BOUND_DISTANCE = 1e-6
-#: A positive rate below this is at 0. Fits keep rates a thousand times lower, at ``LEAST_RATE``.
+#: A positive rate below this counts as 0. A fit that pushes a rate to 0 stops at ``LEAST_RATE``,
+#: which is a thousand times lower.
 _AT_ZERO_RATE = 1e-7
 
 ADVICE = "Use --method auto (method='auto')"
@@ -70,7 +74,8 @@ def effective_events(fit: Fit) -> tuple[float, str]:
     """Return the effective number of events, and the name of the count that limits it most.
 
     It is the count of a single Poisson bin that is as skewed as the score of the most skewed
-    template. Auxiliary measurements that are counts add to that skewness.
+    template. The contributions of all counts, auxiliary ones included, are added without their
+    signs, so they cannot cancel.
     """
     likelihood, information = fit.likelihood, fit.information
     lengths = np.linalg.norm(information.root, axis=0)
@@ -202,8 +207,8 @@ def search_doubts(profile: Profile) -> list[str]:
             "The search could not prove that it found every minimum and piece, since it ran out of "
             "its budget. The usual cause is more coefficients than the data can tell apart."
         )
-    # A fit that stopped early has too high a q. If even that is below 1, the point is accepted
-    # anyway.
+    # A fit that stopped early has too high a q. If even that is below 1, a test at 95% almost
+    # always accepts the point anyway.
     places = [problem.describe(point) for point in profile.unconverged if profile.q(point) > 1]
     if places or not found.converged:
         which = f"fit at {places[0]}" if places else "global fit"

@@ -1,7 +1,8 @@
 """The method ``auto``, which takes the cheapest method whose assumptions hold for a result.
 
 It computes the result asymptotically, and checks the assumptions at the points on which that result
-rests. If one fails, it computes again by the method that the check names, and at the last by toys.
+rests. If one fails, it computes again by the method that the check names, which is ``corrected`` or
+toys.
 """
 
 from __future__ import annotations
@@ -70,6 +71,7 @@ def far_tail(statistic: Statistic) -> list[Concern]:
     if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
         return []
     significance = significance_of(statistic.pvalue(problem.sm).value) or 0.0
+    # Beyond their last stage the weighted toys would soon give only a bound.
     if not _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]:
         return []
     return [Concern(f"The p-value of the SM is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]

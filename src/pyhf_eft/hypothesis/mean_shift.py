@@ -27,6 +27,7 @@ def _shift(fit: Fit) -> Array:
     information, nuisances = fit.information, fit.likelihood.nuisances
     if not information.layout.shared:
         return np.zeros(len(information.root))
+    # The three-point rule has the nodes 0 and ±√3, and each outer node has the weight 1/6.
     steps = math.sqrt(3) * information.spread()
     # A parameter that the data leave undetermined still cannot spread beyond its bounds.
     excess = np.max(2 * np.abs(steps) / (nuisances.upper - nuisances.lower + 1e-300), axis=1)

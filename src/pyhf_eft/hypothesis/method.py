@@ -18,7 +18,8 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.problem import Problem
 
 METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
-#: The variance of one toy's verdict at p = 0.05, where ``precision`` is defined.
+#: A p-value from n plain toys has the variance p(1 − p)/n. This is the numerator at p = 0.05, where
+#: ``precision`` is defined.
 _VARIANCE_AT_LEVEL = 0.05 * 0.95
 #: The fields that say where and how work runs, with their values for a task on a worker. Results
 #: may depend on any other field.
@@ -40,10 +41,11 @@ class Method:
             takes the first of those three whose assumptions hold, and weights its toys so
             that they reach far tails. ``"wilks"`` is χ², for comparison.
         seed: Seeds the toys, the sampled distribution of the general surface, and the search for
-            the global minimum. Results depend on it alone, not on where the work runs.
+            the global minimum. The same seed gives the same result, wherever the work runs.
         precision: The standard error to aim for in a sampled p-value near 0.05. If it is given,
             ``"auto"`` aims for it with toys too.
-        toys: The number of toys for each tested point. ``"auto"`` aims for their error.
+        toys: The number of toys for each tested point. ``"auto"`` aims for the precision of this
+            many plain toys, usually with fewer fits.
         jobs: Local processes for long work; −1 uses all cores.
         client: A ``distributed.Client``, or a scheduler's address, to run it on Dask instead.
         checkpoint: A file that keeps finished work, from which the same call resumes.

@@ -114,4 +114,6 @@ class OneSided(Statistic):
         """Whether the data pull the best fit further along the line than it can go."""
         best, data = self.profile.best, self.problem.data
         by_m = self.problem.likelihood.deviance(best.m[None], best.theta[None], data[None])[1][0]
+        # The slope of −2 ln L along the line is twice the distance to the data, so this asks for
+        # data more than 0.005σ beyond the end.
         return bool(np.any(np.abs(by_m) > 0.01 * np.abs(self._line)))

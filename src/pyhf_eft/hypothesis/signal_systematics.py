@@ -1,9 +1,10 @@
 """Check whether systematics on the EFT terms are too large for the asymptotic CLb.
 
 The distribution under the SM keeps the shape of the surface at the SM, and takes the distance to
-the tested point from q_A. That is exact if the direction in the data that tells the two points
-apart lies in the space of that surface. A systematic on the terms turns this direction out of the
-space, toward its auxiliary measurement. The check measures the share that lies outside.
+the tested point from q_A. In the Gaussian limit, that is exact if the direction in the data that
+tells the two points apart lies in the space of that surface. A systematic on the terms turns this
+direction out of the space, toward its auxiliary measurement. The check measures the share that lies
+outside.
 """
 
 from __future__ import annotations
@@ -17,9 +18,10 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.hypothesis.assumptions import Concern
 
 #: The largest share of q_A that may lie outside the space of the surface at the SM. Up to it,
-#: limits were measured to agree with toys to 2%; see docs/validation.md.
+#: limits were measured to agree with toys to about 2%, and 2.6% at worst; see docs/validation.md.
 _MAX_SHARE_OUTSIDE = 0.3
-#: The check is skipped above this q_A. CLb is then 1 for any data that do not exclude the point.
+#: The check is skipped above this q_A. CLb is then close to 1 for any data that do not exclude the
+#: point.
 _MAX_CHECKED_Q = 30.0
 
 

@@ -45,8 +45,9 @@ from pyhf_eft.polynomial import Array
 
 #: The expected band in pyhf's order, as standard deviations of q under the SM.
 BAND = (2, 1, 0, -1, -2)
-#: The share of the samples or toys that a rough p-value takes. Its error is then about three times
-#: as large, and a few rough values still cost less than one full one.
+#: The share of the toys that a rough p-value takes, which makes its error about three times as
+#: large. A sampled distribution takes this share of its samples, but no more than
+#: ``ROUGH_PRECISION`` needs.
 ROUGH_SHARE = 1 / 8
 #: The share of the toys that ``auto`` spends on an expected limit. A band has five lines, whose
 #: precision matters less than that of the observed limit.
@@ -262,8 +263,8 @@ class Statistic(ABC):
 def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Estimate:
     """Return min(1, CLs+b / CLb), without its error.
 
-    It is an upper bound if fewer than ``fewest`` plain toys reach q. Where both probabilities
-    vanish it is 0, since the tested point is then farther from the data than the SM is.
+    It is an upper bound if fewer than ``fewest`` plain toys reach q. Where CLs+b underflows to 0,
+    CLs is taken as 0, even if CLb underflows too.
     """
     if own is sm:
         return Estimate(1.0)

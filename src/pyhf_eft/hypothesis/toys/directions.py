@@ -1,8 +1,8 @@
 """Build a mixture of directions that covers the tail of q, from the slopes of a few toys in it.
 
-It is a kernel density estimate on the sphere of directions, in which each toy's kernel has the
-covariance of its neighbours. Any mixture gives an unbiased p-value, and a better one only lowers
-the variance.
+It resembles a kernel density estimate on the sphere of directions, in which each toy's kernel has
+the covariance of its neighbours. Any mixture gives an unbiased p-value, and a better one only
+lowers the variance.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ _BLENDS_PER_TOY = 12
 #: away, and costs at most a tenth of the toys.
 _OWN_SHARE = 0.1
 #: The widest blend scatters by this many times the spread of its neighbours, so that the blends
-#: reach well beyond the toys that were seen. With six coefficients, 1.2 gives four times the
-#: variance.
+#: reach well beyond the toys that were seen. With six coefficients, a value of 1.2 gave the p-value
+#: four times the variance.
 _MAX_BLEND_SPREAD = 4.0
 #: The directions from one stage count this many times as much as those from the stage before. The
 #: older ones are kept, since a few toys can lose a direction by chance.
@@ -34,7 +34,7 @@ def mixture(
     """Return rows of slopes along which to tilt by this distance, and the probability of each.
 
     The slopes of one toy also follow its own noise, above all that of non-linear nuisance
-    parameters. The mean over its neighbours removes that noise. But with several coefficients the
+    parameters. The mean over its neighbours reduces that noise. But with several coefficients the
     tail lies in all directions, and the gaps between the toys must be filled. So each toy gives
     blends that scatter around that mean, from not at all to more widely than the neighbours do.
     """

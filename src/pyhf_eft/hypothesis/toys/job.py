@@ -1,9 +1,9 @@
 """Generate the toys of one tested point, and compute the q of each.
 
 This is a parametric bootstrap: counts and auxiliary data are drawn from the model at the
-conditional fit. Each toy gets a conditional and a free fit, and each of the two is also tried as a
-start of the other, so q is never negative. The toys of a batch depend only on the seed and on the
-number of the batch.
+conditional fit. Each toy gets a conditional and a free fit, and each of the two also gives starts
+to the other. If the free fit is still the higher one, q is 0. The random numbers of a batch depend
+only on the seed and on the number of the batch.
 """
 
 from __future__ import annotations
@@ -26,12 +26,12 @@ from pyhf_eft.hypothesis.toys.fits import TOLERANCE, SurfaceSearch, ToyFitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 
-#: The toys in a batch. That is enough to spread the cost of the Python calls, and a batch takes at
-#: most seconds. Batches are the unit of seeds and of checkpoints, so changing this changes every
-#: toy.
+#: The toys in a batch. A larger batch spreads the cost of the Python calls, and a smaller one
+#: spreads better over the workers. Batches are the unit of seeds and of checkpoints, so changing
+#: this changes every toy.
 BATCH = 200
-#: The tenth of the toys with the highest q gets half of the random starts of the conditional fits.
-#: The critical value at 95% lies in the middle of that tenth.
+#: The tenth of the toys with the highest q gets at least half of the random starts of the
+#: conditional fits. The critical value at 95% lies in the middle of that tenth.
 _TOYS_PER_TAIL_TOY = 10
 #: The rough p-values of ``refit`` use this many seeds, so that their error averages out. It is the
 #: number of sets of samples that ``distributions/sampled.py`` caches.
@@ -97,6 +97,7 @@ class ToyJob:
         valid = np.isfinite(conditional.best.deviance)
         x = np.where(valid[:, None], conditional.best.x, np.append(self.c, self.theta))
         free = self._free.search(x, data)
+        # A free fit that is higher than the conditional one has missed a minimum.
         above = np.flatnonzero(~(free.best.deviance < conditional.best.deviance + TIE_TOLERANCE))
         free.try_starts(above, self._free.displaced(x[above]))
         before = free.best.deviance.copy()
@@ -131,7 +132,8 @@ class ToyJob:
                 c, theta = np.split(fits.x[row], [len(self.c)])
                 means[which, row] = likelihood.expected(likelihood.basis(c[None])[0], theta)
         slopes, counts = likelihood.noise.slopes(means[0], means[1]), likelihood.noise.counts
-        # A first event changes both fits too much for the slope at 0 to say that it would raise q.
+        # Where a count is 0, a positive slope is dropped. One event there would change both fits
+        # too much for the slope to show whether it raises q.
         slopes[:, counts] = np.minimum(slopes[:, counts], np.where(data[:, counts] < 1, 0, np.inf))
         return q, slopes
 

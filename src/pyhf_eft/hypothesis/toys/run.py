@@ -15,8 +15,8 @@ from pyhf_eft.hypothesis.toys.job import BATCH, Side, ToyJob
 from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
 
-#: Weighted toys usually need about this share of the fits of plain ones. It only paces the progress
-#: bar.
+#: The progress bar assumes that weighted toys need this share of the fits of plain ones. No result
+#: depends on it.
 _USUAL_SHARE = 0.25
 
 
@@ -65,7 +65,8 @@ class Toys:
         weight = weight_of_one * sum(map(len, batches.values()))
 
         def key() -> str:
-            # The tilts rest on fits, so another machine may draw other toys. Their counts show it.
+            # The tilts rest on fits, so another machine may draw other toys. The key therefore
+            # includes the rounded data of the toys.
             return digest(*self._key, list(batches), np.rint(np.vstack(list(batches.values()))))
 
         with self._runner.progress.stage(self._description, weight):

@@ -1,14 +1,14 @@
 """Adaptive importance sampling for the toys of ``auto``, by exponential tilting of the data.
 
-q is a log likelihood ratio between two fits. Near a given data set it is therefore linear in the
-data, with slopes that those fits give. Tilting the means of the data along such slopes produces
+q is a log likelihood ratio between two fits. Near a given data set it is therefore nearly linear in
+the data, with slopes that those fits give. Tilting the means of the data along such slopes produces
 toys with a higher q.
 
 The sampling goes in stages, as in population Monte Carlo (Cappé, Guillin, Marin and Robert, J.
 Comput. Graph. Stat. 13 (2004) 907). Each stage is a mixture of tilts along the slopes of the toys
 with the highest q in the stages before. The tilts need not be predictions of the model, so they
-reach a deficit too. A direction that no toy has shown is sampled only rarely, so the error of a far
-tail can be too small. ``distributions/weighted.py`` computes p-values from the stages.
+reach a deficit too. A direction that no toy has shown is sampled only rarely, so a far tail and its
+error can both be underestimated. ``distributions/weighted.py`` computes p-values from the stages.
 """
 
 from __future__ import annotations
@@ -28,8 +28,9 @@ from pyhf_eft.polynomial import Array
 #: The distance of each stage from the hypothesis, in standard deviations. The first tilt suits a
 #: p-value of 0.05, and the others are near enough to each other to overlap.
 STAGE_DISTANCES = (0.0, 2.0, 3.5, 5.0, 6.5, 8.0)
-#: The toys in a batch. They are enough to steer the next stage, and an easy p-value needs no more.
-#: It is a multiple of the eight fits that are evaluated together.
+#: The toys in a batch. The first batch of a stage steers the next stage, so a larger one steers
+#: better, but raises the least cost of a p-value. It is a multiple of the eight fits that are
+#: evaluated together.
 _BATCH = 104
 #: The slopes of this many toys, those with the highest q, give the tilts of the next stage. As the
 #: top quarter of a batch they lie about 1.3σ farther out, which is near the next stage.
@@ -119,10 +120,11 @@ class TiltedToys:
             self._batches[label] = _Batch(q[by_rank], weights[by_rank], toys[highest])
 
     def _draw(self, label: _Label, stage: _Stage) -> tuple[Array, Array]:
-        """Draw a stratified batch: rank many candidates by predicted q, and take one of each few.
+        """Draw a stratified batch: rank many candidates by predicted q, and take an even spread.
 
-        The result is the toys and their ranks. They come in random order, since the search tries
-        further starts on the first toys before it spends them on all.
+        One toy is taken at random from each run of ``CANDIDATES_PER_TOY`` ranks. The result is the
+        toys and their ranks. They come in random order, since the search tries further starts on
+        the first toys before it spends them on all.
         """
         rng = np.random.default_rng([*self._job.entropy, *label, 1])
         tilts = np.searchsorted(
