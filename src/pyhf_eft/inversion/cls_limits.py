@@ -1,9 +1,9 @@
 """Find the CLs limits: the outermost values at which CLs falls to the level.
 
 CLs = CLs+b / CLb is that of A. L. Read, J. Phys. G 28 (2002) 2693. The scan covers the low parts of
-the profile of the data, and those of the SM Asimov data, since CLs can be large in both. Each line,
-observed or expected, is then followed inward from the ends of the scan. Values inside a limit may
-be excluded too.
+the profile of the data, and those of the SM Asimov data, since CLs can be large in both. A *line*
+is the observed CLs, or one of the five expected ones, as a function of the coefficient. Each line
+is followed inward from the ends of the scan. Values inside a limit may be excluded too.
 """
 
 from __future__ import annotations
@@ -34,18 +34,20 @@ _NODE_SPACING = 0.8
 _MIN_USUAL_CLB = 0.001
 #: The scan of the Asimov data goes this much higher in √q, which is where the +2σ line lies.
 _BAND_ROOT_Q_MARGIN = 2.0
-#: The share of the toys for the distribution under the SM. At a 95% limit CLb is twenty times
-#: CLs+b, so even this share adds little to the error.
+#: The share of its toys that ``auto`` spends on the distribution under the SM. At a 95% limit CLb
+#: is twenty times CLs+b, so with plain toys this share would add at most a third to the variance of
+#: CLs.
 _SM_TOY_SHARE = 0.15
-#: The share of the toys for each line of the band. The outer lines get half, since the error of the
-#: SM's quantile outweighs that of CLs+b there.
+#: The share of its toys that ``auto`` spends on each line of the band. The ±2σ lines get half as
+#: many as the others, since the error of the SM's quantile limits their precision anyway.
 _BAND_TOY_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND)
 #: The weight in the progress bar of one line on one side. One p-value has the weight 1, and a line
 #: usually needs one or two.
 _LINE_PROGRESS_WEIGHT = 1.5
 #: The names of the lines in warnings, in the order of the results.
 _LINE_NAMES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
-#: If a line is still accepted at an end of the scan, the next scan goes this much higher in √q.
+#: If a line is still accepted at an end of the scan, the highest √q of the next scan is multiplied
+#: by this.
 _SCAN_GROWTH = 1.5
 
 
@@ -57,10 +59,12 @@ class Limits:
     scan: CLsScan
     distribution: str
     warnings: list[str]
-    #: The tested points that the observed limits rest on, and the finite ends of all lines.
+    #: ``points`` holds the finite observed limits and the SM. ``ends`` holds the observed and the
+    #: median limits at which CLs crosses the level.
     points: list[Array]
     ends: list[Array]
-    #: Whether the scans finished, and no minimum of the data or the Asimov data can be missing.
+    #: Whether the scans finished, and the lists of minima of the data and of the Asimov data are
+    #: complete; see ``Found.complete``.
     complete: bool
     #: The warnings about the search itself. They are part of ``warnings`` too.
     shortfalls: list[str]
@@ -98,7 +102,8 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
         ]
-        # The band is searched inward, so that its inner lines lie between evaluated points.
+        # The band is searched from its widest line to its narrowest, and each line can reuse the
+        # points that were evaluated for those before.
         found = {
             line: _ends(inversion, scan, line, share, halves, size)
             for line, share in [

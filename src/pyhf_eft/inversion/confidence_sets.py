@@ -1,4 +1,4 @@
-"""The confidence set {c : p(c) > 1 − CL} of one coefficient, by Neyman's construction.
+"""The confidence set {c : p(c) > 1 − CL} of one coefficient, by inverting the test.
 
 Wilks's set is found from the same scan. The conditional fit at each end is searched thoroughly. If
 that finds a lower minimum, or if an end of the scan is still accepted, the scan is repeated. So the
@@ -29,11 +29,11 @@ from pyhf_eft.inversion.line_scan import Scan, critical_root_q_bound, first_max_
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.interval import ProfileScan
 
-#: The spacing of the scan in √q. Between such nodes the p-value is nearly linear in σ, and a dip
-#: toward the level shows as a turning point; see ``line_crossings``.
+#: The spacing of the scan in √q. A closer spacing costs more fits, but makes it likelier that a dip
+#: of the significance toward the level shows as a turning point; see ``line_crossings``.
 _NODE_SPACING = 0.3
-#: If an end of the scan is still accepted, the next scan goes this much higher in √q. That more
-#: than doubles q, so one repetition is usually enough.
+#: If an end of the scan is still accepted, the highest √q of the next scan is multiplied by this.
+#: That more than doubles q.
 _SCAN_GROWTH = 1.5
 
 
@@ -59,7 +59,7 @@ class Sets:
 
     @property
     def complete(self) -> bool:
-        """Whether no piece can be missing."""
+        """Whether the scan finished, and the list of minima that it starts from is complete."""
         return self.scan.finished and self.inversion.statistic.profile.found.complete
 
     def shortfalls(self) -> list[str]:
@@ -81,6 +81,8 @@ class Sets:
         critical = np.array(
             [self.inversion.critical(c, self.size) / self.crossings.ratio(c) ** 2 for c in values]
         )
+        # At each end the measured critical value equals q, so the approximate curve is shifted to
+        # pass through those points.
         if ends and is_noisy:
             at = np.searchsorted(values, ends)
             critical += np.interp(values, ends, np.nan_to_num(q[at] - critical[at]))

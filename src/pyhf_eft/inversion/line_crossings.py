@@ -1,9 +1,10 @@
 """Find where a p-value or CLs without noise crosses a level, along one coefficient.
 
-The curve is taken in σ, where it is nearly straight. Every change of sign between two nodes is
-solved by Brent's method. Where the curve comes near the level and turns away again, its extremum is
-located too, since it may cross between the nodes. A crossing that the nodes show neither way is
-missed.
+The probability is converted to a significance in σ, in which the curve is usually nearly straight.
+The *nodes* are the values that ``line_scan`` has chosen. Every crossing between two nodes is solved
+by Brent's method. Where the curve comes near the level and turns away again, its extremum is
+located too, since it may cross between the nodes. A pair of crossings between two nodes is missed
+if the nodes show no such turn.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ Curve = Callable[[float], Estimate]
 Choice = Callable[[list[int]], list[int]]
 
 #: A turning point this close to the level, in σ, may hide a piece or a hole. The value is just
-#: above the spacing of a set's nodes.
+#: above the spacing of a set's nodes when nothing is profiled.
 NEAR_MISS_MARGIN = 0.35
 #: A turning point is located to this share of its cell. The curve is flat there, so its value is
 #: then right to about a thousandth of its change over the cell.

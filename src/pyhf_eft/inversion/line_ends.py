@@ -28,10 +28,11 @@ Quantity = Callable[[Statistic, Array], Estimate]
 
 
 #: A warning mentions a yield that turns negative within this many widths of the set. Farther out it
-#: cannot affect the result, and nearly every linear term does so somewhere.
+#: is unlikely to affect the result, and any yield that is linear in the coefficient turns negative
+#: somewhere.
 _MAX_NEGATIVE_YIELD_DISTANCE = 3.0
 #: The most nodes without an asymptotic p-value that are skipped. A yield can touch 0 at one value
-#: on each side, but more such nodes mean a whole range.
+#: on each side, but more such nodes suggest a whole range, and raise an error.
 _MAX_NODES_WITHOUT_PVALUE = 2
 
 

@@ -21,13 +21,14 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.inversion.line_crossings import Crossings, Curve, End
 
-#: Jumps of the p-value below this are ignored. They are less than half the error of 2000 toys.
+#: Jumps of the p-value below this are ignored. They are less than half the error of 2000 toys at p
+#: = 0.05.
 _MAX_IGNORED_JUMP = 0.002
 #: A node is measured if the approximation is within this many σ of the level there. If the crossing
 #: turns out to lie farther away, the measurements follow it.
 _MEASURED_RANGE = 1.0
 #: A verdict is clear if the p-value differs from the level by this many of its errors. It is then
-#: wrong in at most one case of forty.
+#: wrong in about one case of forty at worst.
 _CLEAR_VERDICT_ERRORS = 2.0
 #: A rough measurement needs no full one if it differs from the level by this many of its errors.
 #: Many nodes are judged in this way, so it must hardly ever be wrong.
@@ -47,7 +48,8 @@ def has_jumps(fit: Fit) -> bool:
     information = fit.information
     # This is the probability that two toys have the same counts, and so the size of a usual jump.
     jump = np.prod(special.i0e(2 * np.maximum(information.rates, 0.0)))
-    # Auxiliary data that move the yields by about one event smooth the jumps away.
+    # Auxiliary data smear the counts. Gaussian smearing with this variance, in events squared,
+    # damps a pattern with a period of one event by the factor exp(−2π² variance).
     effects = np.append(np.sum(information.shared**2, axis=0), information.local**2)
     variance = np.sum(effects[information.prior > 0] / information.prior[information.prior > 0])
     return bool(jump * math.exp(-2 * math.pi**2 * variance) > _MAX_IGNORED_JUMP)

@@ -1,9 +1,11 @@
 """Find the parts of the plane in which a confidence region lies.
 
-Each island of a region holds a local minimum of the likelihood. So each accepted minimum gets a
-rectangular window, whose first size comes from the Gaussian limit. The window grows until its
-border is excluded, and windows that come to overlap are joined. No island is missed if the list of
-minima is complete. A window that never closes belongs to an unbounded region, which is reported.
+An *island* is a connected part of a region. If the critical value is constant, each island holds a
+local minimum of the likelihood. So each accepted minimum gets a rectangular window, whose first
+size comes from the Gaussian limit. The window grows until its border is excluded, and windows that
+come to overlap are joined. An island outside all windows can be missed if its minimum is not known,
+or if it holds no accepted minimum because the critical value varies. A window that never closes
+belongs to an unbounded or very long region, which is reported.
 """
 
 from __future__ import annotations
@@ -21,24 +23,28 @@ from pyhf_eft.polynomial import Array
 #: The share of its width by which an open side of a window moves out, at each try. The first steps
 #: are small, since a tight window has a finer grid. The later ones reach a very long arm.
 _GROWTH_BY_TRY = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
-#: A region that never closes is shown in the window of this try, which is several times as wide as
-#: the first. In the last one, the part near the minimum would not be resolved.
+#: A region that never closes is shown in its window after this many steps of growth, which is up to
+#: 17 times as wide as the first. In the last window, the part near the minimum would not be
+#: resolved.
 _TRIES_SHOWN_IF_OPEN = 4
-#: The most times that the search for a thin arm across a border zooms in. Each zoom is eightfold,
-#: so the last one resolves arms far thinner than any grid can draw.
+#: The most passes of the search for a thin arm across a border. Each after the first zooms in at
+#: least eightfold, so the last one resolves arms far thinner than any grid can draw.
 _MAX_ZOOMS = 5
 #: The number of directions along which the Gaussian limit is followed outward from a minimum. They
 #: need no fits, and only set the first size of a window.
 _RAYS = 48
-#: The distances along each ray, in units of the width at the minimum, in steps of about 20%.
+#: The distances along each ray, in units of the contour's radius if the surface were flat, in steps
+#: of about 20%.
 _RAY_DISTANCES = np.geomspace(1e-2, 1e2, 49)
 #: The first window holds the Gaussian limit's contour at this multiple of the critical √q. The
-#: margin allows for the error of that limit, and usually saves a round of growth.
+#: margin allows for the error of that limit, and can save a round of growth. The critical value is
+#: Wilks's.
 _FIRST_WINDOW_FACTOR = 1.15
 #: A window is turned along the diagonal if its points are this strongly correlated. The region
 #: would otherwise fill only a third of it, or less.
 _MIN_CORRELATION_TO_TURN = 0.9
-#: A window extends beyond its points by this share of their range, which is about two cells.
+#: A window extends beyond its points by this share of their range, which is about one and a half
+#: cells of the first grid.
 _PADDING = 0.12
 
 
@@ -136,6 +142,8 @@ def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> 
         is_accepted = test.accepts(points)
         roots = np.sqrt([test.statistic.profile.q(point) for point in test.clipped(points)])
         near = slice(max(int(roots.argmin()) - 1, 0), int(roots.argmin()) + 2)
+        # This estimates how low √q could fall between the lowest point and its neighbours, from the
+        # steeper of the two slopes.
         dip = 2 * roots.min() - roots[near].max() if np.isfinite(roots.min()) else np.inf
         if is_accepted.any() or dip > test.thresholds[:, 0].max():
             break

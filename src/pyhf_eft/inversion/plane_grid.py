@@ -17,16 +17,16 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.inversion.plane_test import Q_OUTSIDE_MODEL, PlaneTest
 from pyhf_eft.polynomial import Array
 
-#: The number of cells along each side of the first grid. An ellipse that fills the window then has
-#: about three cells for each standard deviation.
+#: The number of cells along each side of the first grid. A 95% ellipse that fills the window then
+#: has about three cells for each standard deviation.
 CELLS = 16
 #: The fewest times that the cells are halved, which gives a contour that looks smooth.
 _MIN_HALVINGS = 2
 #: The most times that they are halved. Each halving doubles the fits along the contours, and the
 #: finest grid has 512 cells along a side.
 _MAX_HALVINGS = 5
-#: A cell resolves the contour if √q changes by less than this across it. A region is about five
-#: wide in √q, so there are then at least three cells across it.
+#: A cell resolves the contour if √q changes by less than this across it. Across a 95% region √q
+#: falls by about 2.5 and rises again, so at least three such cells span it.
 _MAX_RESOLVED_CHANGE = 1.5
 #: The refinement ends when this share of the cells on the contours resolves them. The rest may lie
 #: at cusps, which no refinement resolves.
@@ -35,7 +35,8 @@ _MIN_RESOLVED_SHARE = 0.75
 #: it may hide a thin arm or a small hole. The share falls with each halving.
 _NEAR_MISS_SHARE = 0.4
 #: In a cell, the ratio of a sampled significance to √q is interpolated if it varies by less than
-#: this, doubled with each halving. That is a few times the error of the sampling.
+#: this times 2ⁿ at the nth halving. A larger value saves sampled p-values, but makes the contour
+#: less precise.
 _MAX_INTERPOLATED_SPREAD = 0.03
 
 
@@ -114,6 +115,8 @@ class Grid:
         low, high = _corner_range(self.values[..., :2])
         crossed = self._crossed(low, high)
         # Cells at the edge of the model are left out, since q jumps there however small they are.
+        # If no cell is left, the window must be excluded by far (√q > 10 everywhere), or hold a
+        # point well inside the region (√q < 1).
         steps = (high - low)[..., 0][crossed & (high[..., 0] ** 2 < Q_OUTSIDE_MODEL)]
         return (
             bool(np.quantile(steps, _MIN_RESOLVED_SHARE) < _MAX_RESOLVED_CHANGE)

@@ -2,7 +2,8 @@
 
 They are contours of the significance on adaptive grids, drawn by marching squares. The conditional
 fits at the outermost points are searched thoroughly, and everything is repeated if that finds a
-lower minimum. Any accepted minimum that lies in no island is reported as lost.
+lower minimum. A clearly accepted minimum that lies in a window but in no island is reported as
+lost.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from pyhf_eft.results.kinds.region import Island
 #: should be run where it has come to rest.
 _ROUGH_ROUNDS = 2
 #: A minimum outside every outline counts as lost if it is accepted by this many σ. A smaller margin
-#: is within the error of the interpolation on the grid.
+#: may be within the error of the interpolation on the grid.
 _LOST_ISLAND_MARGIN = 0.1
 
 
@@ -68,7 +69,8 @@ def _outlines(test: PlaneTest, given: list[Window] | None) -> Outlines:
     profile = test.statistic.profile
     while True:
         seeds, revision = island_seeds(test), profile.revision
-        # Islands lie at the minima, and holes where the surface turns or at the SM.
+        # The grid is always refined at the minima, where islands are expected, and at the vertex of
+        # the surface and the SM, where holes are likely.
         vertex = profile.gaussian_limit(profile.best).surface.vertex
         places = np.array([*(fit.c for fit in seeds), vertex, 0 * vertex])[:, :2]
         grids = [Grid(test, window, places) for window in given or find_windows(test, seeds)]

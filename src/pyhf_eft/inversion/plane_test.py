@@ -24,7 +24,7 @@ Q_OUTSIDE_MODEL = 1e4
 #: 0 at the best fit, where their ratio is mostly noise.
 _MIN_ROOT_Q_FOR_RATIO = 0.1
 #: With profiled coefficients, no p-value is sampled where √q exceeds Wilks's highest critical value
-#: by this factor. At 95% that is the critical value for eight degrees of freedom.
+#: by this factor. At 95% that is about the critical value for eight degrees of freedom.
 _MAX_PROFILED_ROOT_Q_FACTOR = 1.6
 #: The sampled p-values in one task. Within a task each search starts from the one before, and
 #: smaller tasks spread better over the workers. It is part of the keys of checkpoints.
@@ -46,8 +46,10 @@ class PlaneTest:
         #: The factor on the significance at any points, once toys have measured one.
         self.correction: Callable[[Array], Array] | None = None
         self.is_sampled = False
+        #: The warnings for points that have no asymptotic distribution.
         self.gaps: list[str] = []
         self.max_root_q = critical_root_q_bound(statistic.profile, min(sizes))
+        # Beyond ``max_root_q``, the p-value is taken from χ² with this many degrees of freedom.
         self._dof = max(len(statistic.profile.best.information.root), 1)
         # The profiled coefficients make up most of the rank, which then gives no useful bound.
         if statistic.problem.profiled:

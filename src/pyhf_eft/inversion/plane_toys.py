@@ -28,7 +28,8 @@ _WEIGHT_POWER = -4
 #: The result warns if the corrections at neighbouring points differ by more than this many σ. The
 #: outline between them could then be off by several percentage points in coverage.
 _MAX_NEIGHBOUR_DIFFERENCE = 0.35
-#: The difference must also exceed this many of its errors, so that noise alone gives no warning.
+#: The difference must also exceed this many of its errors, so that noise alone seldom gives a
+#: warning.
 _MIN_DIFFERENCE_IN_ERRORS = 4.0
 #: Smaller significances are raised to this, since their ratio would be mostly noise.
 _MIN_SIGNIFICANCE = 0.2
