@@ -1,8 +1,9 @@
 """Products and ratios of polynomials, such as production × partial width / total width.
 
-Expanding a ratio loses or invents islands, and multiplying out large factors makes far too many
-terms. But a prediction is linear in its whole EFT factor, so those factors can take the place of
-the monomials as the functions of the coefficients that everything else is linear in.
+Expanding a ratio as a series can lose or invent pieces of a confidence set, and multiplying out
+large factors makes far too many terms. But a prediction is linear in its whole EFT factor, so those
+factors can take the place of the monomials as the functions of the coefficients that everything
+else is linear in.
 """
 
 from __future__ import annotations
@@ -26,9 +27,9 @@ from pyhf_eft.polynomial import (
     restrict,
 )
 
-#: No search or fit goes beyond the size of a coefficient at which its terms multiply a yield by
-#: this. A normalisation that cancels them is then still above 10⁻¹⁰, pyhf's lower bound of a
-#: staterror.
+#: The *search limit* of a coefficient is the size at which one of its terms multiplies a yield by
+#: this. A normalisation that cancels the term is then about 10⁻⁸, and so still above 10⁻¹⁰, pyhf's
+#: lower bound of a staterror.
 SEARCH_LIMIT_FACTOR = 1e8
 #: A coefficient counts as infinite once a term of it multiplies a yield by this. That leaves the
 #: other coefficients room to follow it before they reach their own search limits.
@@ -49,7 +50,7 @@ class Product(NamedTuple):
     divisors: Sequence[Terms] = ()
 
     def restricted(self, active: Sequence[str], held: Mapping[str, float]) -> Product:
-        """In the active coefficients alone, with constant divisors as factors."""
+        """Return the product in the active coefficients alone. Constant divisors become factors."""
         factors = [restrict(terms, active, held) for terms in self.factors]
         divisors = []
         for terms in (restrict(one, active, held) for one in self.divisors):
@@ -66,7 +67,8 @@ class Product(NamedTuple):
     def each_alone(self) -> dict[str, Terms]:
         """For each coefficient, the :meth:`expanded` product while all others are 0.
 
-        The name "" has the product without any. This goes through the terms only once.
+        The name "" has the product with all coefficients at 0. This goes through the terms only
+        once.
         """
         polynomials = [*self.factors, *self.divisors]
         constants = [{m: v for m, v in terms.items() if not m} for terms in polynomials]
@@ -185,7 +187,10 @@ class Ratios:
         return grid[best, each], x[high]
 
     def _parts(self, values: Array) -> Array:
-        """From the polynomials, one row each: with shape (functions, factors, batch)."""
+        """Return the factors of each function, with shape (functions, factors, batch).
+
+        ``values`` has one row for each polynomial. A divisor is returned as its inverse.
+        """
         inverse = 1 / np.where(values > 0, values, np.nan)
         return np.stack([np.ones_like(values), values, inverse])[self.signs, self.rows]
 
