@@ -12,6 +12,7 @@ from pyhf_eft.analyses import many_intervals
 from pyhf_eft.fitting import search
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
+from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.inversion import line_scan
 from pyhf_eft.surfaces import enclosure, lowest
 
@@ -133,6 +134,16 @@ def test_a_descent_on_a_surface_that_runs_out_of_steps_is_reported(monkeypatch):
     result = pyhf_eft.test_point(*case("smefit_top10"), {"OtG": 1}, profile="all", method="wilks")
     assert said(result, "ran out of steps")
     assert not result.complete
+
+
+@pytest.mark.parametrize(("observed", "is_excluded"), [(0.7, True), (0.3, False)])
+def test_running_out_of_steps_is_reported_if_it_can_exclude_at_68_percent(
+    monkeypatch, observed, is_excluded
+):
+    monkeypatch.setattr(Profile, "unconverged", [np.zeros(1)])
+    result = pyhf_eft.test_point(*inputs(gaussian(observed, {"c*c": [1.0]})), {"c": 0.0})
+    assert (result.pvalue < 0.32) == is_excluded
+    assert said(result, "ran out of steps") == is_excluded
 
 
 def test_the_seed_sets_the_random_starts(monkeypatch):

@@ -40,9 +40,11 @@ _MIN_EFFECTIVE_EVENTS = 20.0
 #: A nuisance parameter this close to a bound counts as at it. The minimiser puts a parameter
 #: exactly on a bound that holds it back, so the value matters little.
 _AT_BOUND_DISTANCE = 1e-6
-#: A positive rate below this counts as 0. A fit that pushes a rate to 0 stops at ``LEAST_RATE``,
-#: which is a thousand times lower.
+#: A positive rate below this counts as 0. It is a thousand times the least rate that fits allow.
 _AT_ZERO_RATE = 1e-7
+#: A fit that stopped early has too high a q, which is harmless if the point is accepted anyway.
+#: Below this q it is, even at 68% at the end of a half-line, where the critical value is 0.22.
+_MAX_ACCEPTED_Q = 0.2
 
 ADVICE = "Use --method auto (method='auto')"
 
@@ -207,9 +209,8 @@ def search_doubts(profile: Profile) -> list[str]:
             "The search could not prove that it found every minimum and piece, since it ran out of "
             "its budget. The usual cause is more coefficients than the data can tell apart."
         )
-    # A fit that stopped early has too high a q. If even that is below 1, a test at 95% almost
-    # always accepts the point anyway.
-    places = [problem.describe(point) for point in profile.unconverged if profile.q(point) > 1]
+    doubtful = (point for point in profile.unconverged if profile.q(point) > _MAX_ACCEPTED_Q)
+    places = [problem.describe(point) for point in doubtful]
     if places or not found.converged:
         which = f"fit at {places[0]}" if places else "global fit"
         text = (
