@@ -9,10 +9,11 @@ from brute_force.comparison import disagreements, of_seed
 RARE = {
     595: "a minimum creeps outward along a valley each time that it is fitted",
     680: "a quartic term ends a set that the other coefficients keep open for long",
-    1367: "a piece of a ratio's set lies around a minimum beyond the horizon",
+    1367: "a piece of a ratio's set lies around a minimum beyond the search limit",
     1467: "the mirror image of a minimum on a bound is no minimum",
     1636: "a mirror image predicts the same only while another coefficient is on its bound",
     1995: "a fit far out follows a nearly flat, bent valley",
+    7007: "a piece lies around a higher minimum at which a free normalisation is small",
 }
 
 

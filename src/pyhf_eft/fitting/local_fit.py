@@ -74,6 +74,19 @@ class Fitter:
             self.retry(found, box, data)
         return found
 
+    def settle(self, found: Minima, box: Box, data: Array) -> None:
+        """Give the fits that did not converge a short run without logarithmic steps.
+
+        Those steps circle around a finite minimum at which a normalisation is small. This is the
+        one fallback that is cheap enough for every minimum, and not only for the lowest.
+        """
+        rows = np.flatnonzero(~found.converged & np.isfinite(found.deviance))
+        if len(rows) and self.tolerance < _ROUGH_TOLERANCE:
+            lower, upper, data = (array[rows] for array in by_row(len(found.x), box, data))
+            plain = self._short_newton.with_plain_steps()
+            again = plain(found.x[rows], lower, upper, data, self.tolerance)
+            found.put(rows[again.converged], again.rows(again.converged))
+
     def rough(
         self, starts: Array, box: Box, data: Array, max_evaluations: int | None = None
     ) -> Minima:

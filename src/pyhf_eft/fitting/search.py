@@ -92,13 +92,13 @@ class Search:
             return
         rows = rows[is_worth]
         found = self._fitter.minima(rough.x[is_worth], *self._box_and_data(rows), retry=False)
+        self._fitter.settle(found, *self._box_and_data(rows))
         for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
             new = owners[good], one.x[good], one.deviance[good]
             self._finished = tuple(map(np.concatenate, zip(self._finished, new, strict=True)))
-        self._is_new[
-            self.best.improve(rows, found, _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
-        ] = True
+        improved = self.best.improve(rows, found, _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
+        self._is_new[improved] = True
 
     def run(
         self,
