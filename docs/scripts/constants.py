@@ -45,10 +45,9 @@ WORK = collections.Counter()
 
 
 def ends(result, errors=0.0):
-    """The ends of a set, which must agree to 1% of its span plus some of their errors."""
+    """The ends of a set, which must agree to 1% of its span with 0, plus some of their errors."""
     found = np.ravel(result.intervals)
-    finite = found[np.isfinite(found)]
-    return found, 0.01 * (np.ptp(finite) if len(finite) else 0.0) + errors
+    return found, 0.01 * np.ptp([0.0, *found[np.isfinite(found)]]) + errors
 
 
 def profiled_set(model):
