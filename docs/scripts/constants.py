@@ -146,9 +146,8 @@ def constants(module):
     """The names of the numbers that a module defines at its top level."""
     for statement in ast.parse(Path(module.__file__).read_text(encoding="utf-8")).body:
         for target in getattr(statement, "targets", ()):
-            for node in ast.walk(target):
-                if isinstance(node, ast.Name) and type(vars(module)[node.id]) in (int, float):
-                    yield node.id
+            if isinstance(target, ast.Name) and type(vars(module)[target.id]) in (int, float):
+                yield target.id
 
 
 def count_work():
