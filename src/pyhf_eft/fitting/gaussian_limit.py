@@ -22,7 +22,7 @@ from pyhf_eft.likelihood.information import Linearisation
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import Enclosure, can_enclose, enclose
 from pyhf_eft.surfaces.lowest import SurfaceMinima, enclosed, lowest, minima_near, solved
-from pyhf_eft.surfaces.surface import Surface
+from pyhf_eft.surfaces.surface import SAME_POINT, Surface
 
 #: The linear prediction of θ is trusted for moves of up to this many widths of a constraint. A
 #: longer move would come near pyhf's usual bounds, which lie at five.
@@ -30,9 +30,6 @@ _MAX_LINEAR_PULL = 4.0
 #: For counts an enclosure proves nothing and only suggests starts, so it gets this small share of
 #: its usual budget.
 _COUNTS_ENCLOSURE_EFFORT = 0.1
-#: A minimum of the limit gets a real fit of its own if it is this many scales from the one that has
-#: been fitted already. A closer one is likely to lead to the same fit.
-_MIN_SEPARATION = 0.1
 
 
 def regularised_information(fit: Fit, data: Array) -> Linearisation:
@@ -128,7 +125,7 @@ class GaussianLimit:
         surface, c = self.surface.within(box.lower, box.upper), x[None, : len(self.fit.c)]
         found = self.minima(box, c)
         own = surface.descend(c, self.target[None], np.zeros(1), 1e-6, 100)[0]
-        is_other = np.abs((found.points - own) / surface.scale).max(axis=1) > _MIN_SEPARATION
+        is_other = np.abs((found.points - own) / surface.scale).max(axis=1) > SAME_POINT
         others = found.points[is_other & (found.distances <= found.distances[0] + window)]
         return self.starts(others, np.tile(self.fit.x, (len(others), 1)))
 

@@ -58,9 +58,6 @@ _STARTS_PER_SECOND_MINIMUM = 4
 #: The most minima that one independent search finishes from each set of starts. It looks for the
 #: lowest one, so it need not finish many.
 _MINIMA_PER_SEARCH = 4
-#: A minimum gets a new Gaussian limit if it is lower than the fit of an existing one by this. That
-#: is a move of one standard deviation, over which the weights of the bins can change.
-_GAIN_FOR_NEW_LIMIT = 1.0
 
 
 @dataclass(frozen=True)
@@ -178,10 +175,8 @@ def _chance_of_new_minimum(depths: Array) -> float:
 def _unpredicted(fitter: Fitter, fits: list[Fit], limits: list[GaussianLimit]) -> Fit | None:
     """Return the lowest fit that no Gaussian limit predicts, and that so needs one of its own."""
     for fit in fits:
-        alike = (limit for limit in limits if limit.predicts_nuisances(fitter, fit))
-        if np.isfinite(fit.deviance) and not any(
-            limit.fit.deviance < fit.deviance + _GAIN_FOR_NEW_LIMIT for limit in alike
-        ):
+        is_predicted = any(limit.predicts_nuisances(fitter, fit) for limit in limits)
+        if np.isfinite(fit.deviance) and not is_predicted:
             return fit
     return None
 

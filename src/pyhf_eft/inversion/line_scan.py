@@ -43,9 +43,6 @@ _STRIDE_IN_ROOT_Q = 1.2
 #: The least and the greatest ratio of one step to the one before. Steps shrink only slowly, since
 #: halving mends one that was too long, and grow fast to cross a plateau.
 _STRIDE_FACTORS = 0.7, 3.0
-#: Above this √q, which is beyond the usual critical values, the spacing widens by one step for each
-#: further σ.
-_ROOT_Q_OF_USUAL_SPACING = 3.0
 #: The narrowest cell that is halved, in scales. q jumps at the edge of the model, so this is the
 #: precision to which that edge is located.
 _MIN_CELL_WIDTH = 1e-5
@@ -272,11 +269,7 @@ class Scan:
         if low > self._max_root_q or b - a < self._narrowest(a):
             return False
         # A cell that reaches above the range of the scan may be twice as long.
-        step = (
-            self._step
-            * max(1.0, low - (_ROOT_Q_OF_USUAL_SPACING - 1))
-            * (2 if high > self._max_root_q else 1)
-        )
+        step = self._step * (2 if high > self._max_root_q else 1)
         if high - low > step or not may_hide:
             return high - low > step
         key = a, b, self._profile.revision

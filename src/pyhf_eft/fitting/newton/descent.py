@@ -34,7 +34,6 @@ from pyhf_eft.fitting.newton.hessian import (
 )
 from pyhf_eft.fitting.newton.memory import remember
 from pyhf_eft.fitting.newton.runaway import (
-    MAX_REMEMBERED_RUNAWAY_STEP,
     RUNAWAY_RADIUS,
     add_logarithmic_curvature,
     drop_large_curvature,
@@ -80,9 +79,6 @@ _MIN_CURVATURE_SHARE = 0.1
 #: the Hessian invertible if a free normalisation has no effect, and is far below any real
 #: curvature.
 _MIN_CURVATURE = 1e-7
-#: The first step uses the expected curvature, but at least this share of the observed one. That
-#: limits the step where a count is more than ten times its rate.
-_MIN_OBSERVED_CURVATURE_SHARE = 0.1
 #: In the first step, a smaller rate gets the Fisher weight of this one. A weight of 1/rate would
 #: freeze every parameter that acts on a nearly empty bin.
 _MIN_FISHER_RATE = 1e-2
@@ -251,7 +247,6 @@ def _accept(
     now.runaway = is_runaway(settings, fit.x, fit.free)
     if now.runaway:
         now.radius = min(now.radius, RUNAWAY_RADIUS)
-        now.remembered = now.remembered if taken < MAX_REMEMBERED_RUNAWAY_STEP**2 else 0
         drop_large_curvature(settings, fit.x, room.block)
     for j in range(size):
         room.units[j] = max(settings.scale[j], abs(fit.x[j]))
@@ -271,10 +266,7 @@ def _accept(
 def _use_fisher_curvature(settings: Settings, fit: Running, h: Hessian, terms: Terms) -> None:
     """Use the expected curvature 1/rate, with which a first step takes each rate to its count."""
     for b, rate in enumerate(fit.rates):
-        h.weight[b] = max(
-            1 / max(rate, _MIN_FISHER_RATE), _MIN_OBSERVED_CURVATURE_SHARE * h.weight[b]
-        )
+        h.weight[b] = 1 / max(rate, _MIN_FISHER_RATE)
     for j, theta in enumerate(fit.x[len(settings.scale) :]):
         if settings.constraints.kind[j] == POISSON:
-            expected = settings.constraints.size[j] / max(theta, _MIN_FISHER_RATE)
-            terms.by_theta2[j] = max(expected, _MIN_OBSERVED_CURVATURE_SHARE * terms.by_theta2[j])
+            terms.by_theta2[j] = settings.constraints.size[j] / max(theta, _MIN_FISHER_RATE)

@@ -20,9 +20,6 @@ _MAX_SHRUNK_FACTOR = 0.4
 #: The trust radius during logarithmic steps. Along k c² = constant, the linearised k would cross 0
 #: at a radius of 0.5.
 RUNAWAY_RADIUS = 0.4
-#: The valley is nearly straight over this share of c, so shorter steps may update the L-BFGS
-#: memory.
-MAX_REMEMBERED_RUNAWAY_STEP = 0.1
 #: A step that changes a value by more than this share is left as it is. It may be heading for 0,
 #: which a step in the logarithm could never reach.
 _MAX_RELATIVE_STEP = 0.95
