@@ -33,6 +33,11 @@ from pyhf_eft.polynomial import Array
 #: The most second-order corrections of one step. Each must halve the excess, and costs an
 #: evaluation, so after a few a shorter step is the cheaper way.
 _MAX_CORRECTIONS = 3
+#: A step is not corrected if a rate misses its linear prediction by more than this share of itself,
+#: or of one event if it is smaller. The correction is linear, and fails after a larger miss.
+#: Without this limit, a fifth of the toys missed their best fit in a test where a pull cancels a
+#: large term.
+_MAX_NONLINEAR_SHARE = 0.7
 #: One rejection shortens a step by no more than this factor. The parabola that suggests the new
 #: length is unreliable after a very large rise.
 _MIN_SHORTENING_FACTOR = 0.25
@@ -103,17 +108,18 @@ def propose_after_rejection(
     # Replace the linear change of the rates in ``fit.predicted`` by the non-linear rest, and sum
     # how much of the rise that explains. Until the next proposal, ``force`` holds that rest times
     # the weight of its bin.
-    nonlinear, square, at_zero_rates = fit.predicted, 0.0, 0.0
+    nonlinear, square, at_zero_rates, is_mild = fit.predicted, 0.0, 0.0, rise < 0.5 * now.rise
     for b in range(len(rates)):
-        nonlinear[b] = rates[b] - fit.rates[b] - nonlinear[b] + absorbed[b]
+        left = rates[b] - fit.rates[b] - nonlinear[b]
+        nonlinear[b] = left + absorbed[b]
         force[b] = h.weight[b] * nonlinear[b]
         square += force[b] * nonlinear[b]
         at_zero_rates += (
             now.penalty * abs(nonlinear[b]) if fit.rate_multipliers[b] > 0 or rates[b] < 0 else 0.0
         )
-    may_correct = now.corrections < _MAX_CORRECTIONS and rise < 0.5 * now.rise
+        is_mild &= abs(left) < _MAX_NONLINEAR_SHARE * max(fit.rates[b], 1.0)
     now.rise = rise
-    if may_correct and 0.5 * square + at_zero_rates > 0.5 * rise:
+    if is_mild and now.corrections < _MAX_CORRECTIONS and 0.5 * square + at_zero_rates > 0.5 * rise:
         now.corrections += 1
         # The nuisance parameters alone correct the step if they can, since the valley runs along c.
         if _correct_step(h, work, force, len(settings.scale)) < 0.5 * square:
