@@ -2,11 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from brute_force.models import random_model
 from scipy import stats
 from support import EXAMPLES, counting, gaussian, inputs
 
 import pyhf_eft
 from pyhf_eft import InputError
+from pyhf_eft.inversion import plane_extent
 
 CRITICAL = stats.chi2.isf(0.05, 2)
 
@@ -117,3 +119,18 @@ def test_arguments():
     ]:
         with pytest.raises(InputError, match=message):
             region(spec, **options)
+
+
+def test_a_turned_window_does_not_grow_across_a_bound(monkeypatch):
+    """A first window that is too small follows the diagonal, and then has to grow to the bound."""
+    model = random_model(7006).first(2)
+
+    def extent():
+        result = pyhf_eft.region(*inputs(model.document()), ["a", "b"], method="wilks")
+        (island,) = result.contours[0].islands
+        return np.array([np.min(island.outline, axis=0), np.max(island.outline, axis=0)])
+
+    usual = extent()
+    monkeypatch.setattr(plane_extent, "_FIRST_WINDOW_FACTOR", 0.575)
+    assert usual[1, 1] == pytest.approx(model.bounds[1, 1])
+    assert extent() == pytest.approx(usual, abs=0.02)

@@ -62,12 +62,12 @@ class Window:
         return self.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]))
 
     def clipped(self, box: Box) -> Window:
-        """The part within the bounds. A turned window stays whole."""
-        if self.axes[0, 1]:
+        """The part within the bounds. A turned window that a bound cuts is first made upright."""
+        corners, lower, upper = self.corners, box.lower[:2], box.upper[:2]
+        if np.all((lower <= corners) & (corners <= upper)):
             return self
-        return Window(
-            self.axes, np.maximum(self.low, box.lower[:2]), np.minimum(self.high, box.upper[:2])
-        )
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        return Window(np.eye(2), np.maximum(low, lower), np.minimum(high, upper))
 
     def contains(self, points: Array) -> Array:
         """Which of the points lie in it."""
