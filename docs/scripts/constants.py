@@ -65,6 +65,18 @@ def suite_sets():
         yield name, lambda name=name: ends(pyhf_eft.interval(*case(name), expected=False))
 
 
+def limits(name):
+    """The observed and the expected limits, which must agree to 1% of their span."""
+    result = pyhf_eft.limit(*case(name))
+    found = np.array([(one.lower, one.upper) for one in (result.observed, *result.expected)])
+    return found, 0.01 * np.ptp([0.0, *found[np.isfinite(found)]])
+
+
+def suite_limits():
+    for name in QUICK:
+        yield f"limit {name}", lambda name=name: limits(name)
+
+
 def region_areas(model):
     """The area of each island, which must agree to 5% of the total."""
     result = pyhf_eft.region(*inputs(model.first(2).document()), ["a", "b"], method=WILKS)
@@ -131,6 +143,8 @@ WORKLOADS = {
     "surfaces.*": (random_sets, random_samples),
     "inversion.line_scan": (random_sets, suite_sets),
     "inversion.line_crossings": (random_sets, suite_sets),
+    "inversion.confidence_sets": (random_sets, suite_sets),
+    "inversion.cls_limits": (suite_limits,),
     "inversion.line_noisy": (suite_auto,),
     "inversion.line_stepped": (suite_auto,),
     "inversion.plane_extent": (random_regions,),
@@ -138,6 +152,8 @@ WORKLOADS = {
     "hypothesis.toys.fits": (suite_toys,),
     "hypothesis.toys.directions": (suite_auto,),
     "hypothesis.toys.tilting": (suite_auto,),
+    "hypothesis.toys.job": (suite_toys,),
+    "distributions.sampled": (random_samples,),
     "distributions.weighted": (suite_auto,),
 }
 
