@@ -44,15 +44,16 @@ WORK = collections.Counter()
 # tolerance within which they count as unchanged.
 
 
-def ends(result, errors=0.0):
-    """The ends of a set, which must agree to 1% of its span with 0, plus some of their errors."""
-    found = np.ravel(result.intervals)
+def ends(ranges, errors=0.0):
+    """The ends of some ranges, which must agree to 1% of their span with 0, plus some errors."""
+    found = np.ravel(ranges)
     return found, 0.01 * np.ptp([0.0, *found[np.isfinite(found)]]) + errors
 
 
 def profiled_set(model):
     data, pdf = inputs(model.document())
-    return ends(pyhf_eft.interval(data, pdf, poi="a", profile="all", method=WILKS, expected=False))
+    result = pyhf_eft.interval(data, pdf, poi="a", profile="all", method=WILKS, expected=False)
+    return ends(result.intervals)
 
 
 def random_sets():
@@ -62,14 +63,13 @@ def random_sets():
 
 def suite_sets():
     for name in SUITE:
-        yield name, lambda name=name: ends(pyhf_eft.interval(*case(name), expected=False))
+        yield name, lambda name=name: ends(pyhf_eft.interval(*case(name), expected=False).intervals)
 
 
 def limits(name):
     """The observed and the expected limits, which must agree to 1% of their span."""
     result = pyhf_eft.limit(*case(name))
-    found = np.array([(one.lower, one.upper) for one in (result.observed, *result.expected)])
-    return found, 0.01 * np.ptp([0.0, *found[np.isfinite(found)]])
+    return ends([(one.lower, one.upper) for one in (result.observed, *result.expected)])
 
 
 def suite_limits():
@@ -78,11 +78,11 @@ def suite_limits():
 
 
 def region_areas(model):
-    """The area of each island, which must agree to 5% of the total."""
+    """The area within the outlines, which must agree to 5%, and whether the region is complete."""
     result = pyhf_eft.region(*inputs(model.first(2).document()), ["a", "b"], method=WILKS)
     outlines = [np.array(island.outline).T for island in result.contours[0].islands]
-    areas = np.sort([abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in outlines])
-    return np.append(areas.sum(), result.complete), np.array([0.05 * areas.sum(), 0.0])
+    area = sum(abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 for x, y in outlines)
+    return np.array([area, result.complete]), np.array([0.05 * area, 0.0])
 
 
 def random_regions():
@@ -107,7 +107,7 @@ def suite_toys():
 def auto_set(name):
     method = pyhf_eft.Method("auto", progress=False)
     result = pyhf_eft.interval(*case(name), method=method, expected=False)
-    return ends(result, 3 * np.ravel(result.errors))
+    return ends(result.intervals, 3 * np.ravel(result.errors))
 
 
 def suite_auto():

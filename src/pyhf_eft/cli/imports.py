@@ -281,8 +281,10 @@ def _write(result: Any, linear: bool, output: str) -> None:
     # the later ones, which say how the data were read, still show.
     clauses = result.get("description", result.source).split("; ")
     summary = "; ".join(listing(clause.split(", ")) for clause in clauses)
-    count = len(result.coefficients)
-    click.echo(printable(f"{summary}: {count} coefficient{'s' * (count != 1)}"), err=True)
+    from pyhf_eft.results.base import counted
+
+    count = counted(len(result.coefficients), "coefficient", "coefficients")
+    click.echo(printable(f"{summary}: {count}"), err=True)
 
 
 import_.add_command(import_combine.combine)

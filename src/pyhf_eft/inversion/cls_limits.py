@@ -23,7 +23,7 @@ from pyhf_eft.inversion.line_ends import (
     scan_warnings,
     search_warnings,
 )
-from pyhf_eft.inversion.line_scan import Scan, first_max_root_q, point_of
+from pyhf_eft.inversion.line_scan import SCAN_GROWTH, Scan, first_max_root_q, point_of
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.results.kinds.limit import CLsScan, Range
@@ -46,9 +46,6 @@ _BAND_TOY_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND
 _LINE_PROGRESS_WEIGHT = 1.5
 #: The names of the lines in warnings, in the order of the results.
 _LINE_NAMES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
-#: If a line is still accepted at an end of the scan, the highest √q of the next scan is multiplied
-#: by this.
-_SCAN_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -116,7 +113,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
             if end.kind == "crossing":
                 profile.search_thoroughly(point_of(end.value))
         if any(len(pair) < len(halves) for pair in ends):
-            max_root_q *= _SCAN_GROWTH
+            max_root_q *= SCAN_GROWTH
         # A lower minimum changes q, and a new one needs nodes, so either means another pass.
         elif profile.revision == revision and not scan.misses_minima():
             break

@@ -25,16 +25,19 @@ from pyhf_eft.inversion.line_ends import (
     scan_warnings,
     search_warnings,
 )
-from pyhf_eft.inversion.line_scan import Scan, critical_root_q_bound, first_max_root_q, point_of
+from pyhf_eft.inversion.line_scan import (
+    SCAN_GROWTH,
+    Scan,
+    critical_root_q_bound,
+    first_max_root_q,
+    point_of,
+)
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.interval import ProfileScan
 
 #: The spacing of the scan in √q. A closer spacing costs more fits, but makes it likelier that a dip
 #: of the significance toward the level shows as a turning point; see ``line_crossings``.
 _NODE_SPACING = 0.3
-#: If an end of the scan is still accepted, the highest √q of the next scan is multiplied by this.
-#: That more than doubles q.
-_SCAN_GROWTH = 1.5
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         ours = [inversion.observed_crossings(pvalue, scan.nodes, size) for size in sizes]
         _search_thoroughly(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
-            height *= _SCAN_GROWTH
+            height *= SCAN_GROWTH
         elif profile.revision == revision and not scan.misses_minima():
             return [
                 Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)

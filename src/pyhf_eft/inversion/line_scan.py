@@ -24,6 +24,9 @@ from pyhf_eft.polynomial import Array
 #: The most nodes of a scan. An ordinary set needs a few dozen, so a scan that needs this many
 #: follows a plateau or noise. It then stops, and the result warns.
 _MAX_NODES = 600
+#: If a test still accepts an end of a scan, the next scan goes this much higher in √q. That more
+#: than doubles q, so one repetition is usually enough.
+SCAN_GROWTH = 1.5
 #: The bound on the critical √q is raised by this many σ, since non-linear nuisance parameters can
 #: shift the data's mean off the prediction. A larger shift always gives a warning; see
 #: ``hypothesis/assumptions.py``.

@@ -165,6 +165,6 @@ def _around(inner_points: Array, profile: Profile) -> Window:
         pad = _PADDING * np.ptp(along, axis=0)
         pad = np.where(pad > 0, pad, profile.scale[:2])
         window = Window(axes, along.min(axis=0) - pad, along.max(axis=0) + pad)
-        if np.all((box.lower[:2] <= window.corners) & (window.corners <= box.upper[:2])):
+        if window.is_within(box):
             break
     return window.clipped(box)

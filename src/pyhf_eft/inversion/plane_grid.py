@@ -61,13 +61,16 @@ class Window:
         """The four corners of the window."""
         return self.points(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]))
 
+    def is_within(self, box: Box) -> bool:
+        """Whether the whole window lies within the bounds."""
+        return bool(np.all((box.lower[:2] <= self.corners) & (self.corners <= box.upper[:2])))
+
     def clipped(self, box: Box) -> Window:
         """The part within the bounds. A turned window that a bound cuts is first made upright."""
-        corners, lower, upper = self.corners, box.lower[:2], box.upper[:2]
-        if np.all((lower <= corners) & (corners <= upper)):
+        if self.is_within(box):
             return self
-        low, high = corners.min(axis=0), corners.max(axis=0)
-        return Window(np.eye(2), np.maximum(low, lower), np.minimum(high, upper))
+        low, high = self.corners.min(axis=0), self.corners.max(axis=0)
+        return Window(np.eye(2), np.maximum(low, box.lower[:2]), np.minimum(high, box.upper[:2]))
 
     def contains(self, points: Array) -> Array:
         """Which of the points lie in it."""
