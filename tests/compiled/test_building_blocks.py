@@ -6,18 +6,21 @@ import pytest
 from scipy import optimize
 
 from pyhf_eft.compiled import algebra
+from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.internals import NO_RUNTIME
 from pyhf_eft.compiled.lanes import (
     WIDTH,
     absolute,
     add_up,
     empty_lanes,
-    exp,
     lanes,
+    maximum,
+    minimum,
     sqrt,
     transpose,
     where,
 )
+from pyhf_eft.compiled.rows import lanes_to_rows, rows_to_lanes
 from pyhf_eft.fitting.newton.active_set import ActiveSet, project_step
 from pyhf_eft.fitting.newton.hessian import Hessian, Room, factorise, hessian_of, solve
 
@@ -29,7 +32,7 @@ entry = numba.njit(**NO_RUNTIME)
 def _in_lanes(given, results, transposed):
     x, out = lanes(given), lanes(results)
     out[0] = (x[0] + 2.0) * x[1] - x[2] / x[3]
-    out[1] = exp(x[0]) + sqrt(absolute(x[1]))
+    out[1] = minimum(maximum(x[0], -0.5), x[2]) + sqrt(absolute(x[1]))
     out[2] = where((x[0] < x[1]) & (x[2] >= 0.0) | (x[3] > 1.0), x[4], x[5])
     transpose(x, 0, lanes(transposed))
     return add_up(x[6])
@@ -40,9 +43,44 @@ def test_lanes_compute_as_arrays_do():
     x[:] = np.random.default_rng(0).normal(size=x.shape)
     assert _in_lanes(x, results, transposed) == pytest.approx(x[6].sum())
     assert results[0] == pytest.approx((x[0] + 2) * x[1] - x[2] / x[3])
-    assert results[1] == pytest.approx(np.exp(x[0]) + np.sqrt(abs(x[1])))
+    assert results[1] == pytest.approx(np.clip(x[0], -0.5, x[2]) + np.sqrt(abs(x[1])))
     assert (results[2] == np.where((x[0] < x[1]) & (x[2] >= 0) | (x[3] > 1), x[4], x[5])).all()
     assert (transposed == x.T).all()
+
+
+@entry
+def _exponentials(values):
+    for i in range(len(values)):
+        lanes(values)[i] = exp(lanes(values)[i])
+
+
+def test_the_exponential_is_right_to_rounding_over_the_whole_range():
+    rng, values = np.random.default_rng(0), empty_lanes(3001)
+    values[1:] = rng.uniform(-1, 1, (3000, WIDTH)) * np.repeat([1e-3, 3, 800], 1000)[:, None]
+    values[0] = 0.0, np.nan, np.inf, -np.inf, 709.7, -745.0, 1e300, -1e300
+    with np.errstate(over="ignore"):
+        wanted = np.exp(values)
+    _exponentials(values)
+    np.testing.assert_allclose(values, wanted, rtol=4.5e-16, atol=5e-324)
+    assert values[0, 0] == 1
+
+
+@entry
+def _through_lanes(table, group, vectors, room, copy):
+    rows_to_lanes(table, group, vectors, 3, room)
+    lanes_to_rows(vectors, 3, copy, group, room)
+
+
+@pytest.mark.parametrize("columns", [0, 1, WIDTH, 2 * WIDTH + 3])
+@pytest.mark.parametrize("rows", [1, 3, WIDTH])
+def test_rows_go_into_lanes_and_back(rows, columns):
+    rng = np.random.default_rng(columns)
+    table, group = rng.normal(size=(11, columns)), rng.permutation(11)[:rows]
+    vectors, copy = empty_lanes(3 + columns + WIDTH), np.zeros(table.shape)
+    _through_lanes(table, group, vectors, empty_lanes(WIDTH), copy)
+    assert (vectors[3 : 3 + columns, :rows] == table[group].T).all()
+    assert not vectors[:3].any()
+    assert (copy == table * np.isin(np.arange(11), group)[:, None]).all()
 
 
 @entry
@@ -50,6 +88,7 @@ def _on_rows(a, b, rows):
     algebra.add_multiple(rows[0], 2.0, a)
     algebra.set_multiple(rows[1], 3.0, a)
     algebra.fill(rows[2, : len(a)], 4.0)
+    algebra.multiply(rows[3], a)
     return algebra.dot(a, b)
 
 
@@ -57,17 +96,34 @@ def _on_rows(a, b, rows):
 def test_rows_of_any_length_leave_their_neighbours_alone(length):
     a, b = np.random.default_rng(length).normal(size=(2, length + WIDTH))
     a[length:] = b[length:] = np.nan
-    rows = np.ones((3, length + WIDTH))
+    rows = np.ones((4, length + WIDTH))
     assert _on_rows(a[:length], b, rows) == pytest.approx(a[:length] @ b[:length])
     own = a[:length]
-    assert rows[:, :length] == pytest.approx(np.array([1 + 2 * own, 3 * own, 4 + 0 * own]))
+    assert rows[:, :length] == pytest.approx(np.array([1 + 2 * own, 3 * own, 4 + 0 * own, own]))
     assert (rows[:, length:] == 1).all()
 
 
 @entry
-def _solve_normal_equations(rows, matrix, vector):
+def _products(matrix, first, by_row, by_column, results):
+    algebra.add_product(results[0], matrix, first, by_column)
+    algebra.add_rows(results[1], -2.0, by_row, matrix)
+
+
+@pytest.mark.parametrize(("columns", "first"), [(0, 0), (1, 0), (4, 4), (13, 0), (13, 5)])
+def test_a_matrix_times_a_vector_on_either_side(columns, first):
+    rng = np.random.default_rng(columns)
+    matrix, by_row, by_column = (rng.normal(size=size) for size in ((6, columns), 6, columns))
+    results = np.ones(6), np.ones(columns)
+    _products(matrix, first, by_row, by_column, results)
+    assert results[0] == pytest.approx(1 + matrix[:, first:] @ by_column[first:])
+    assert results[1] == pytest.approx(1 - 2 * by_row @ matrix)
+
+
+@entry
+def _solve_normal_equations(rows, matrix, vector, several):
     algebra.gram(rows, matrix)
     is_positive = algebra.cholesky(matrix, len(vector))
+    algebra.solve_lower_each(matrix, several)
     algebra.solve_lower(matrix, vector, len(vector))
     algebra.solve_upper(matrix, vector, len(vector))
     return is_positive
@@ -78,11 +134,14 @@ def test_the_cholesky_factor_solves_and_knows_a_singular_matrix(size):
     rng = np.random.default_rng(size)
     rows, vector = rng.normal(size=(size, size + 3)), rng.normal(size=size)
     wanted, matrix = np.linalg.solve(rows @ rows.T, vector), np.zeros((size, size))
-    assert _solve_normal_equations(rows, matrix, vector)
+    given = rng.normal(size=(3, size))
+    several = given.copy()
+    assert _solve_normal_equations(rows, matrix, vector, several)
+    assert several @ np.tril(matrix).T == pytest.approx(given)
     assert np.tril(matrix) == pytest.approx(np.linalg.cholesky(rows @ rows.T))
     assert vector == pytest.approx(wanted)
     rows[0] = 0
-    assert not _solve_normal_equations(rows, matrix, vector)
+    assert not _solve_normal_equations(rows, matrix, vector, several)
 
 
 @entry
@@ -99,7 +158,7 @@ def _newton_step(hessians, room, active_set, free, step, confined, push):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_newton_step_and_its_active_set_against_dense_algebra(bins, direct, shared, seed):
     rng, coefficients = np.random.default_rng(seed), 2
-    local_bins = rng.integers(bins, size=6)
+    local_bins = np.sort(rng.integers(bins, size=6))
     size = shared + len(local_bins)
     hessians = Hessian.empty(1, bins, direct, shared, len(local_bins))
     room, active_set = Room.of(hessians, local_bins, coefficients), ActiveSet.empty(size, bins)

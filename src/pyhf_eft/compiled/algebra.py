@@ -13,7 +13,8 @@ from pyhf_eft.compiled.internals import cgutils
 from pyhf_eft.compiled.lanes import WIDTH, add_up, read, spread, write
 from pyhf_eft.polynomial import Array
 
-_UPPER, _TRANSPOSED = ord("U"), ord("T")
+#: The flags of BLAS. It reads our rows as columns, so our lower triangle is its upper one.
+_UPPER, _LEFT, _TRANSPOSED, _PLAIN = map(ord, "ULTN")
 
 
 def _fortran(library: str, name: str) -> Any:
@@ -44,7 +45,9 @@ def _fortran(library: str, name: str) -> Any:
     return intrinsic(lambda context, arguments: (types.intc(arguments), generate))
 
 
-_syrk, _potrf = _fortran("blas", "dsyrk"), _fortran("lapack", "dpotrf")
+_gemv, _syrk = _fortran("blas", "dgemv"), _fortran("blas", "dsyrk")
+_trsv, _trsm = _fortran("blas", "dtrsv"), _fortran("blas", "dtrsm")
+_potrf = _fortran("lapack", "dpotrf")
 
 
 @compiled
@@ -76,10 +79,36 @@ def set_multiple(target: Array, factor: float, a: Array) -> None:
 
 
 @compiled
+def multiply(target: Array, a: Array) -> None:
+    """target[i] *= a[i], over the length of a."""
+    last = len(a) & -WIDTH
+    for i in range(0, last, WIDTH):
+        write(target, i, i + WIDTH, read(target, i, i + WIDTH) * read(a, i, i + WIDTH))
+    write(target, last, len(a), read(target, last, len(a)) * read(a, last, len(a)))
+
+
+@compiled
 def fill(target: Array, value: float) -> None:
     """Set every entry."""
     for i in range(0, len(target), WIDTH):
         write(target, i, len(target), spread(value))
+
+
+@compiled
+def add_product(target: Array, matrix: Array, first: int, vector: Array) -> None:
+    """target += matrix vector, over the columns from ``first`` on."""
+    rows, length = matrix.shape
+    if first < length:
+        part, own = matrix[0, first:], vector[first:]
+        _gemv((_TRANSPOSED, length - first, rows, 1.0, part, length, own, 1, 1.0, target, 1))
+
+
+@compiled
+def add_rows(target: Array, factor: float, weights: Array, matrix: Array) -> None:
+    """target += factor weights matrix, which adds a multiple of each row."""
+    rows, length = matrix.shape
+    if length:
+        _gemv((_PLAIN, length, rows, factor, matrix, length, weights, 1, 1.0, target, 1))
 
 
 @compiled
@@ -99,13 +128,20 @@ def cholesky(matrix: Array, size: int) -> bool:
 @compiled
 def solve_lower(factor: Array, vector: Array, size: int) -> None:
     """vector = L⁻¹ vector."""
-    for i in range(size):
-        vector[i] = (vector[i] - dot(factor[i, :i], vector)) / factor[i, i]
+    if size:
+        _trsv((_UPPER, _TRANSPOSED, _PLAIN, size, factor, factor.shape[1], vector, 1))
+
+
+@compiled
+def solve_lower_each(factor: Array, rows: Array) -> None:
+    """row = L⁻¹ row, for each of the rows."""
+    size, count = len(factor), len(rows)
+    if size and count:
+        _trsm((_LEFT, _UPPER, _TRANSPOSED, _PLAIN, size, count, 1.0, factor, size, rows, size))
 
 
 @compiled
 def solve_upper(factor: Array, vector: Array, size: int) -> None:
     """vector = L⁻ᵀ vector."""
-    for i in range(size - 1, -1, -1):
-        vector[i] /= factor[i, i]
-        add_multiple(vector, -vector[i], factor[i, :i])
+    if size:
+        _trsv((_UPPER, _PLAIN, _PLAIN, size, factor, factor.shape[1], vector, 1))

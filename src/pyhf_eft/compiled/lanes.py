@@ -114,15 +114,38 @@ def _library(name: str) -> Any:
     return intrinsic(lambda context, value: _emitting(_lanes, emit, value))
 
 
-exp = _library("exp")
 sqrt = _library("sqrt")
 absolute = _library("fabs")
+rounded = _library("rint")
 #: A number in all lanes.
 spread: Any = intrinsic(lambda context, x: _emitting(_lanes, lambda ir, x: x, x))
 #: ``where(mask, a, b)``, as in NumPy.
 where: Any = intrinsic(
     lambda context, mask, a, b: _emitting(_lanes, lambda ir, *each: ir.select(*each), mask, a, b)
 )
+
+
+def _choosing(comparison: str) -> Any:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, b, a), b, a)
+
+    return intrinsic(lambda context, a, b: _emitting(_lanes, emit, a, b))
+
+
+#: The larger and the smaller of two values in each lane. If either is NaN, the result is the first.
+maximum, minimum = _choosing(">"), _choosing("<")
+
+
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    # Adding 2⁵² moves an integer into the last bits of a double. From there it is shifted into the
+    # bits of the exponent, whose bias is 1023.
+    integers = ir.VectorType(ir.IntType(64), WIDTH)
+    bits = builder.bitcast(builder.fadd(exponent, _VECTOR([2.0**52 + 1023] * WIDTH)), integers)
+    return builder.bitcast(builder.shl(bits, integers([52] * WIDTH)), _VECTOR)
+
+
+#: 2ⁿ, for whole numbers n from −1022 to 1023.
+power_of_two: Any = intrinsic(lambda context, n: _emitting(_lanes, _power_of_two, n))
 
 
 @intrinsic

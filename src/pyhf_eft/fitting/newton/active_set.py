@@ -101,16 +101,17 @@ def project_step(
     size, count = len(step), 0
     set_multiple(active_set.wanted, 1.0, step)
     fill(rate_multipliers, 0.0)
-    for i in range(len(active_set.is_added)):
-        active_set.is_added[i] = False
+    is_added = active_set.is_added
+    for i in range(len(is_added)):
+        is_added[i] = False
     while True:
         set_multiple(active_set.reach, 1.0, step)
         set_multiple(active_set.reach[size:], -1.0, step)
-        times_jacobian(h, room.local_bins, step, active_set.reach[2 * size :])
+        times_jacobian(h, room, 0, step, active_set.reach[2 * size :])
         inequality = _first_violated(active_set)
         if inequality < 0 or count == len(active_set.added):
             break
-        active_set.is_added[inequality] = True
+        is_added[inequality] = True
         if _add_inequality(h, room, remembered, active_set, inequality, count):
             count += 1
             _solve_multipliers(active_set, count)
@@ -131,10 +132,10 @@ def project_step(
 @compiled
 def _first_violated(active_set: ActiveSet) -> int:
     """The inequality, not added yet, that the step violates soonest on its way, or else −1."""
-    first, earliest = -1, 2.0
-    for i in range(len(active_set.least)):
-        if active_set.reach[i] < active_set.least[i] and not active_set.is_added[i]:
-            share = active_set.least[i] / active_set.reach[i] if active_set.least[i] < 0 else 0.0
+    reach, least, first, earliest = active_set.reach, active_set.least, -1, 2.0
+    for i in range(len(least)):
+        if reach[i] < least[i] and not active_set.is_added[i]:
+            share = least[i] / reach[i] if least[i] < 0 else 0.0
             if share < earliest:
                 first, earliest = i, share
     return first
@@ -150,15 +151,16 @@ def _add_inequality(
     if inequality < 2 * size:
         response[inequality % size] = 1.0 if inequality < size else -1.0
     else:
-        set_multiple(response, 1.0, h.jacobian[inequality - 2 * size])
-        for j, b in enumerate(room.local_bins):
-            if b == inequality - 2 * size:
-                response[h.jacobian.shape[1] + j] = h.local[j]
+        b = inequality - 2 * size
+        first, end = room.bin_locals[b], room.bin_locals[b + 1]
+        set_multiple(response, 1.0, h.jacobian[b])
+        set_multiple(response[h.jacobian.shape[1] + first :], 1.0, h.local[first:end])
     # The diagonal is not needed once H is factorised, so its memory is reused.
     normal = room.diagonal
     set_multiple(normal, 1.0, response)
+    inverse = h.inverse
     for j in range(size):
-        response[j] *= h.inverse[j] > 0
+        response[j] *= inverse[j] > 0
     solve_remembering(h, room, remembered, response)
     active_set.added[count], active_set.multipliers[count] = inequality, 0.0
     active_set.shortfalls[count] = active_set.least[inequality] - dot(normal, active_set.wanted)

@@ -24,6 +24,7 @@ import math
 from pyhf_eft.compiled.algebra import add_multiple, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
+from pyhf_eft.compiled.lanes import WIDTH, absolute, add_up, maximum, read, spread, where, write
 from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.fitting.newton.basis import curvature, evaluate, in_coefficients
 from pyhf_eft.fitting.newton.hessian import (
@@ -190,7 +191,7 @@ def _accept(
     """Move the fit to the trial point and factorise the Hessian there. False if that fails."""
     now = fit.scalars[0]
     row, size, room, terms = now.row, len(settings.scale), work.room, work.terms
-    columns, count = points.jacobian.shape[2], points.m.shape[1]
+    count = points.m.shape[1]
     # The evaluation has replaced the Monte Carlo parameters by their best values.
     set_multiple(fit.trial[size:], 1.0, points.theta[i])
     set_multiple(work.step, 1.0, fit.trial)
@@ -210,19 +211,13 @@ def _accept(
     gradient, lagrangian_gradient = fit.gradient, batch.gradient[row]
     fill(gradient[:size], 0.0)
     set_multiple(gradient[size:], 1.0, terms.by_theta)
-    add_transposed(h, room.local_bins, 1.0, fit.by_rate, gradient)
+    add_transposed(h, room, 1.0, fit.by_rate, gradient)
     set_multiple(lagrangian_gradient, 1.0, gradient)
-    add_transposed(h, room.local_bins, -1.0, fit.rate_multipliers, lagrangian_gradient)
+    add_transposed(h, room, -1.0, fit.rate_multipliers, lagrangian_gradient)
     # The L-BFGS correction would cancel the damping, so steps are remembered only while there is
     # none.
     is_remembered = now.expected_fall < _MAX_FALL_TO_REMEMBER and now.stiffness == 1
-    for j in range(len(fit.x)):
-        at_top, at_bottom = fit.x[j] >= batch.upper[row, j], fit.x[j] <= batch.lower[row, j]
-        slope = lagrangian_gradient[j]
-        # A parameter stays on its bound while the gradient pushes it outward.
-        free = 0.0 if (at_top and slope <= 0) or (at_bottom and slope >= 0) else 1.0
-        is_remembered &= free == fit.free[j]
-        fit.free[j] = free
+    is_remembered &= not _update_free(fit, batch.lower[row], batch.upper[row], lagrangian_gradient)
     now.remembered = (
         remember(h.pairs, now.remembered, work.step, fit.lagrangian_gradient, lagrangian_gradient)
         if is_remembered
@@ -251,15 +246,41 @@ def _accept(
     for j in range(size):
         room.units[j] = max(settings.scale[j], abs(fit.x[j]))
         room.diagonal[j] = 0.0
-    for j in range(len(terms.by_theta2)):
-        # The curvature in θ is that of its constraint plus that of the rates, for shared ones.
-        prior, own = terms.by_theta2[j], points.bend[i, count + j] if count + j < columns else 0.0
-        least = _MIN_CURVATURE / max(fit.x[size + j] ** 2, 1.0)
-        damping = (now.stiffness - 1) * prior if count + j < columns else 0.0
-        room.diagonal[size + j] = max(prior + own, _MIN_CURVATURE_SHARE * prior, least) + damping
+    bend = points.bend[i, count:]
+    _nuisance_curvature(fit.x[size:], terms.by_theta2, bend, now.stiffness, room.diagonal[size:])
     if now.runaway:
         add_logarithmic_curvature(settings, fit.x, terms.by_theta, room.diagonal)
     return factorise(h, room, fit.free, fit.gradient, now.radius)
+
+
+@compiled
+def _update_free(fit: Running, lower: Array, upper: Array, gradient: Array) -> bool:
+    """Hold each parameter that the gradient pushes against its bound. Say whether any changed."""
+    size, changes = len(lower), spread(0.0)
+    for j in range(0, size, WIDTH):
+        x, slope = read(fit.x, j, size), read(gradient, j, size)
+        at_top = (x >= read(upper, j, size)) & (slope <= 0.0)
+        at_bottom = (x <= read(lower, j, size)) & (slope >= 0.0)
+        free = where(at_top | at_bottom, 0.0, 1.0)
+        changes += absolute(free - read(fit.free, j, size))
+        write(fit.free, j, size, free)
+    return bool(add_up(changes) > 0)
+
+
+@compiled
+def _nuisance_curvature(
+    theta: Array, priors: Array, bend: Array, stiffness: float, diagonal: Array
+) -> None:
+    """Set the curvature in each θ, which is that of its constraint plus that of the rates.
+
+    ``bend`` is the part of the rates. Only shared parameters have one, and only they are damped.
+    """
+    size, shared = len(theta), len(bend)
+    for j in range(0, size, WIDTH):
+        prior, value = read(priors, j, size), read(theta, j, size)
+        least = maximum(_MIN_CURVATURE_SHARE * prior, _MIN_CURVATURE / maximum(value * value, 1.0))
+        write(diagonal, j, size, maximum(prior + read(bend, j, shared), least))
+    add_multiple(diagonal, stiffness - 1, priors[:shared])
 
 
 @compiled

@@ -23,15 +23,20 @@ import numpy as np
 
 from pyhf_eft.compiled.algebra import (
     add_multiple,
+    add_product,
+    add_rows,
     cholesky,
     dot,
     fill,
     gram,
+    multiply,
     set_multiple,
     solve_lower,
+    solve_lower_each,
     solve_upper,
 )
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.lanes import WIDTH, maximum, read, spread, sqrt, write
 from pyhf_eft.polynomial import Array
 
 #: Each entry of D is at least this share of the curvature that the data give the parameter. That
@@ -82,8 +87,10 @@ class Hessian(NamedTuple):
 class Room(NamedTuple):
     """The working memory for solving with a Hessian, which all fits of a batch share."""
 
-    #: The bin of each local parameter.
+    #: The bin of each local parameter. Those of bin b run from ``bin_locals[b]`` up to
+    #: ``bin_locals[b + 1]``. Unsigned indices spare compiled code the test for negative ones.
     local_bins: Array
+    bin_locals: Array
     #: The diagonal of D, its block for the coefficients, and the unit in which the trust region
     #: measures each coefficient.
     diagonal: Array
@@ -110,7 +117,11 @@ class Room(NamedTuple):
             bins,
             size,
         ]
-        return cls(local_bins, *(np.zeros(shape) for shape in (*shapes, direct, MEMORY_DEPTH)))
+        return cls(
+            local_bins.astype(np.uint32),
+            np.searchsorted(local_bins, np.arange(bins + 1)).astype(np.uint32),
+            *(np.zeros(shape) for shape in (*shapes, direct, MEMORY_DEPTH)),
+        )
 
 
 @compiled
@@ -131,24 +142,32 @@ def hessian_of(all_fits: Hessian, i: int) -> Hessian:
 
 
 @compiled
-def times_jacobian(h: Hessian, local_bins: Array, step: Array, change: Array) -> None:
-    """change = J step."""
-    for b in range(len(change)):
-        change[b] = dot(h.jacobian[b], step)
-    for j, b in enumerate(local_bins):
-        change[b] += h.local[j] * step[h.jacobian.shape[1] + j]
+def sum_by_bin(room: Room, first: Array, second: Array, sums: Array) -> None:
+    """Sum first × second over the local parameters of each bin."""
+    starts = room.bin_locals
+    for b in range(len(sums)):
+        total = 0.0
+        for j in range(starts[b], starts[b + 1]):
+            total += first[j] * second[j]
+        sums[b] = total
 
 
 @compiled
-def add_transposed(
-    h: Hessian, local_bins: Array, factor: float, by_bin: Array, sums: Array
-) -> None:
+def times_jacobian(h: Hessian, room: Room, first: int, step: Array, change: Array) -> None:
+    """change = J step, without the shared parameters before the one with the index ``first``."""
+    sum_by_bin(room, h.local, step[h.jacobian.shape[1] :], change)
+    add_product(change, h.jacobian, first, step)
+
+
+@compiled
+def add_transposed(h: Hessian, room: Room, factor: float, by_bin: Array, sums: Array) -> None:
     """sums += factor Jᵀ by_bin."""
-    for b in range(len(by_bin)):
-        if by_bin[b] != 0:
-            add_multiple(sums, factor * by_bin[b], h.jacobian[b])
-    for j, b in enumerate(local_bins):
-        sums[h.jacobian.shape[1] + j] += factor * by_bin[b] * h.local[j]
+    if dot(by_bin, by_bin) == 0:
+        return
+    add_rows(sums, factor, by_bin, h.jacobian)
+    local, local_sums, bins = h.local, sums[h.jacobian.shape[1] :], room.local_bins
+    for j in range(len(local)):
+        local_sums[j] += factor * by_bin[bins[j]] * local[j]
 
 
 @compiled
@@ -158,22 +177,12 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
     The coefficients are damped until H is positive, and until the Newton step for ``gradient``
     moves them by no more than ``radius`` of their units.
     """
-    bins, shared = h.jacobian.shape
-    direct, own = len(h.direct), room.by_parameter
-    fill(own, 0.0)
-    for b in range(bins):
-        row, weight = h.jacobian[b], h.weight[b]
-        for j in range(shared):
-            own[j] += weight * row[j] * row[j]
-    for j, b in enumerate(room.local_bins):
-        own[shared + j] = h.weight[b] * h.local[j] ** 2
-    for j in range(len(own)):
-        room.diagonal[j] = max(room.diagonal[j], _RIDGE * own[j])
-        h.inverse[j] = free[j] if j < direct else free[j] / room.diagonal[j]
-
-    fill(h.root, 0.0)
-    for j, b in enumerate(room.local_bins):
-        h.root[b] += h.local[j] ** 2 * h.inverse[shared + j]
+    (bins, shared), direct = h.jacobian.shape, len(h.direct)
+    _invert_diagonal(h, room, free)
+    local, inverse, responses = h.local, h.inverse[shared:], room.by_parameter
+    for j in range(len(local)):
+        responses[j] = local[j] * inverse[j]
+    sum_by_bin(room, local, responses, h.root)
     for b in range(bins):
         h.root[b] = math.sqrt(h.weight[b] / (1 + h.weight[b] * h.root[b]))
     if len(h.across) and not _factorise_across(h, room):
@@ -183,8 +192,7 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
     for j in range(direct):
         for b in range(bins):
             h.whitened[last - j, b] = free[j] * h.root[b] * h.jacobian[b, j]
-        if free[j]:
-            solve_lower(h.across, h.whitened[last - j], len(h.across))
+    solve_lower_each(h.across, h.whitened)
     gram(h.whitened, room.undamped)
     for j in range(direct):
         room.undamped[last - j, last - j] += room.diagonal[j] if free[j] else 1.0
@@ -195,12 +203,32 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
 
 
 @compiled
+def _invert_diagonal(h: Hessian, room: Room, free: Array) -> None:
+    """Raise D to its ridge, and compute ``h.inverse``."""
+    (bins, shared), size = h.jacobian.shape, len(free)
+    jacobian, weight, local, own = h.jacobian, h.weight, h.local, room.by_parameter
+    for j in range(0, shared, WIDTH):
+        total = spread(0.0)
+        for b in range(bins):
+            slopes = read(jacobian[b], j, shared)
+            total += weight[b] * slopes * slopes
+        write(own, j, shared, total)
+    own_local, local_bins = own[shared:], room.local_bins
+    for j in range(len(local)):
+        own_local[j] = weight[local_bins[j]] * local[j] * local[j]
+    for j in range(0, size, WIDTH):
+        diagonal = maximum(read(room.diagonal, j, size), _RIDGE * read(own, j, size))
+        write(room.diagonal, j, size, diagonal)
+        write(h.inverse, j, size, read(free, j, size) / diagonal)
+    set_multiple(h.inverse, 1.0, free[: len(h.direct)])
+
+
+@compiled
 def _factorise_across(h: Hessian, room: Room) -> bool:
     """Compute ``h.across``, which eliminates the shared parameters that are not direct."""
-    direct, widths = len(h.direct), room.by_parameter
-    count = room.scaled.shape[1]
-    for j in range(count):
-        widths[j] = math.sqrt(h.inverse[direct + j])
+    direct, widths, count = len(h.direct), room.by_parameter, room.scaled.shape[1]
+    for j in range(0, count, WIDTH):
+        write(widths, j, count, sqrt(read(h.inverse[direct:], j, count)))
     for b in range(len(h.root)):
         row, scaled, root = h.jacobian[b, direct:], room.scaled[b], h.root[b]
         for j in range(count):
@@ -256,14 +284,9 @@ def _reduce(h: Hessian, room: Room, vector: Array) -> None:
     It also leaves z = L⁻¹ s J D⁻¹ vector in ``room.by_bin``, for the back substitution.
     """
     direct, z = len(h.direct), room.by_bin
-    for j in range(len(vector)):
-        vector[j] *= h.inverse[j]
-    for b in range(len(z)):
-        z[b] = dot(h.jacobian[b, direct:], vector[direct:])
-    for j, b in enumerate(room.local_bins):
-        z[b] += h.local[j] * vector[h.jacobian.shape[1] + j]
-    for b in range(len(z)):
-        z[b] *= h.root[b]
+    multiply(vector, h.inverse)
+    times_jacobian(h, room, direct, vector, z)
+    multiply(z, h.root)
     solve_lower(h.across, z, len(h.across))
     for j in range(direct):
         vector[j] -= dot(h.whitened[direct - 1 - j], z)
@@ -286,11 +309,10 @@ def solve(h: Hessian, room: Room, vector: Array, held: int) -> None:
     _solve_direct(h, vector, step, direct - held)
     for j in range(direct):
         vector[direct - 1 - j] = step[j]
-        add_multiple(z, step[j], h.whitened[j])
+    add_rows(z, 1.0, step, h.whitened)
     solve_upper(h.across, z, len(h.across))
-    for b in range(len(z)):
-        z[b] *= h.root[b]
+    multiply(z, h.root)
     fill(back, 0.0)
-    add_transposed(h, room.local_bins, 1.0, z, back)
-    for j in range(direct, len(vector)):
-        vector[j] -= h.inverse[j] * back[j]
+    add_transposed(h, room, 1.0, z, back)
+    multiply(back, h.inverse)
+    add_multiple(vector[direct:], -1.0, back[direct:])

@@ -12,11 +12,13 @@ import math
 
 from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.lanes import WIDTH, maximum, minimum, read, write
 from pyhf_eft.fitting.newton.active_set import project_step
 from pyhf_eft.fitting.newton.hessian import (
     Hessian,
     add_transposed,
     solve,
+    sum_by_bin,
 )
 from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.fitting.newton.runaway import (
@@ -100,11 +102,10 @@ def propose_after_rejection(
     """Propose a corrected or a shorter step, after a trial point that was ``rise`` too high."""
     now, rates, force = fit.scalars[0], points.rates[i], points.force[i]
     # This much of the non-linear change of the rates was absorbed by the Monte Carlo parameters.
-    absorbed = work.room.by_bin
-    fill(absorbed, 0.0)
-    for j, b in enumerate(work.room.local_bins):
-        from_end = j - len(h.local)  # The single-bin parameters are the last ones in x and in θ.
-        absorbed[b] += points.local[i, j] * (fit.trial[from_end] - points.theta[i, from_end])
+    absorbed, moves, theta = work.room.by_bin, work.room.by_parameter, points.theta[i]
+    set_multiple(moves, 1.0, fit.trial[len(fit.trial) - len(h.local) :])
+    add_multiple(moves, -1.0, theta[len(theta) - len(h.local) :])
+    sum_by_bin(work.room, points.local[i], moves, absorbed)
     # Replace the linear change of the rates in ``fit.predicted`` by the non-linear rest, and sum
     # how much of the rise that explains. Until the next proposal, ``force`` holds that rest times
     # the weight of its bin.
@@ -143,7 +144,7 @@ def _correct_step(h: Hessian, work: Work, force: Array, held: int) -> float:
     room = work.room
     # The diagonal is not needed once H is factorised, so it holds the right-hand side.
     fill(room.diagonal, 0.0)
-    add_transposed(h, room.local_bins, -1.0, force, room.diagonal)
+    add_transposed(h, room, -1.0, force, room.diagonal)
     set_multiple(work.step, 1.0, room.diagonal)
     solve(h, room, work.step, held)
     return dot(work.step, room.diagonal)
@@ -163,8 +164,10 @@ def _propose(
     row, size, step, least = now.row, len(fit.x), work.step, work.active_set.least
     add_multiple(step, now.length, fit.direction)
     # The inequalities are the lower bounds of all parameters, their upper bounds, and the rates.
-    for j in range(size):
-        least[j], least[size + j] = batch.lower[row, j] - fit.x[j], fit.x[j] - batch.upper[row, j]
+    x, trial, lower, upper = fit.x, fit.trial, batch.lower[row], batch.upper[row]
+    for j in range(0, size, WIDTH):
+        write(least, j, size, read(lower, j, size) - read(x, j, size))
+        write(least[size:], j, size, read(x, j, size) - read(upper, j, size))
     for b, rate in enumerate(fit.rates):
         # ``allowed`` is the least change of the rate. Below the floor, any change will do.
         count, allowed = batch.data[row, b], -math.inf
@@ -187,7 +190,7 @@ def _propose(
         left += max(-rate - change[b], 0.0) if batch.data[row, b] < NO_EVENTS else 0.0
     set_multiple(fit.predicted, 1.0, change)
     set_multiple(fit.lagrangian_gradient, 1.0, fit.gradient)
-    add_transposed(h, work.room.local_bins, -1.0, fit.rate_multipliers, fit.lagrangian_gradient)
+    add_transposed(h, work.room, -1.0, fit.rate_multipliers, fit.lagrangian_gradient)
     if now.corrections == 0:
         # The merit function has its minimum at the solution if the penalty exceeds all multipliers.
         for multiplier in fit.rate_multipliers:
@@ -195,6 +198,7 @@ def _propose(
         now.fall = now.penalty * (now.violation - left) - dot(fit.gradient, step)
     if now.runaway:
         to_logarithmic_step(settings, fit.x, step)
-    for j in range(size):
-        fit.trial[j] = min(max(fit.x[j] + step[j], batch.lower[row, j]), batch.upper[row, j])
+    for j in range(0, size, WIDTH):
+        moved = maximum(read(x, j, size) + read(step, j, size), read(lower, j, size))
+        write(trial, j, size, minimum(moved, read(upper, j, size)))
     return left < 0.5 * now.violation

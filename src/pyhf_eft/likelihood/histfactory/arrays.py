@@ -126,8 +126,6 @@ class CombineScratch(NamedTuple):
 
     #: Two for each curve: θ and the curve's value.
     curves: Array
-    #: Two for each curve: ∂rate/∂θ at a fixed value of the curve, and ∂rate/∂curve, in one bin.
-    partials: Array
     #: By curve: its two derivatives in θ, and Σ force × ∂rate/∂curve.
     slope: Array
     bend: Array
@@ -151,7 +149,7 @@ class CombineScratch(NamedTuple):
     def of(cls, tables: CombineTables) -> CombineScratch:
         """Allocate the working memory for one model."""
         curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
-        sizes = [*[2 * curves] * 2, *[curves] * 4, *[cells] * 3, samples]
+        sizes = [2 * curves, *[curves] * 4, *[cells] * 3, samples]
         sizes.append(len(tables.restoring.column))
         return cls._make(
             [*map(empty_lanes, sizes), np.zeros(samples, dtype=bool), empty_lanes(3 * samples)]
@@ -177,7 +175,7 @@ class Scratch(NamedTuple):
     rates: Array
     #: By column of ``Points.data``.
     data: Array
-    #: By lane: its slopes in eight columns, on their way from the lanes to the Jacobian's rows.
+    #: Eight columns on their way between the lanes and the rows of ``Points``.
     turned: Array
     combine: CombineScratch
 
@@ -186,8 +184,8 @@ class Scratch(NamedTuple):
         """Allocate the working memory for one model."""
         columns = points.m.shape[1] + points.theta.shape[1] + len(tables.fixed)
         samples, bins = int(tables.channel_samples[-1]), int(tables.channel_bins[-1])
-        sizes = [columns, 4 * columns, columns + WIDTH, columns, columns, samples, samples]
+        sizes = [columns, 4 * columns, columns, columns, columns, samples, samples]
         sizes += [2 * len(tables.normsys.column), bins, bins, points.data.shape[1], WIDTH]
-        room, ends = empty_lanes(sum(sizes)), np.cumsum(sizes).tolist()
-        parts = [room[end - size : end] for size, end in zip(sizes, ends, strict=True)]
+        # Each part is followed by spare vectors, since ``compiled/rows.py`` works in whole blocks.
+        parts = [empty_lanes(size + WIDTH)[:size] for size in sizes]
         return cls._make([*parts, CombineScratch.of(tables.combine)])

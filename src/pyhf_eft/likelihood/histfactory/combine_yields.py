@@ -11,8 +11,9 @@ from __future__ import annotations
 
 import math
 
+from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, exp, lanes, spread, where
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, lanes, spread, where
 from pyhf_eft.likelihood.histfactory.arrays import (
     CombineScratch,
     CombineTables,
@@ -38,16 +39,6 @@ def _shift(variations: Sparse, row: int, room: CombineScratch) -> Lanes:
         odd += variations.values[e, 0] * curves[at]
         even += variations.values[e, 1] * curves[at + 1]
     return odd + even
-
-
-@compiled
-def _add_partials(variations: Sparse, row: int, room: CombineScratch, by_shift: Lanes) -> None:
-    """Add the derivatives of a rate that moves by ``by_shift`` × the row's ``_shift``."""
-    partials = lanes(room.partials)
-    for e in range(variations.start[row], variations.start[row + 1]):
-        at, odd, even = 2 * variations.column[e], variations.values[e, 0], variations.values[e, 1]
-        partials[at] += odd * by_shift
-        partials[at + 1] += even * by_shift
 
 
 @compiled
@@ -179,34 +170,27 @@ def add_slopes(
     base: Lanes,
     by_base: Lanes,
 ) -> None:
-    """Add the derivatives in the curves of a cell's yield, which is ``base`` × ``by_base``."""
-    room, morphs = scratch.combine, own.morphs
+    """Add the derivatives through the curves of a cell's yield, which is ``base`` × ``by_base``."""
+    room, morphs, lognormals = scratch.combine, own.morphs, own.lognormals
+    slope, columns, value = lanes(scratch.slope), own.curve_column, base * by_base
+    for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
+        slope[columns[lognormals.column[e]]] += value * _slope(lognormals, e, room)
     by_shape = by_base * lanes(room.ratio)[sample]
-    _add_partials(own.lognormals, sample, room, base * by_base)
-    _add_partials(morphs, cell, room, by_shape * lanes(room.gain)[cell])
+    by_shift = by_shape * lanes(room.gain)[cell]
+    loaded = by_shift * lanes(scratch.force)[b]
+    for e in range(morphs.start[cell], morphs.start[cell + 1]):
+        c, even = morphs.column[e], morphs.values[e, 1]
+        slope[columns[c]] += by_shift * _slope(morphs, e, room)
+        lanes(room.load)[c] += loaded * even
     if room.is_rescaled[sample]:
         morphed = by_shape * lanes(room.shape)[cell]
         for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
-            lanes(room.partials)[2 * own.restoring.column[e]] += morphed * lanes(room.restoring)[e]
+            slope[columns[own.restoring.column[e]]] += morphed * lanes(room.restoring)[e]
     if add_up(absolute(lanes(room.turn)[cell])) != 0:
         turned = by_shape * lanes(room.turn)[cell] * lanes(scratch.force)[b]
         for e in range(morphs.start[cell], morphs.start[cell + 1]):
             move = _slope(morphs, e, room)
             lanes(room.turning)[morphs.column[e]] += turned * move * move
-
-
-@compiled
-def finish_slopes(own: CombineTables, scratch: Scratch, b: int) -> None:
-    """Turn the partial derivatives of a bin into its slopes, and clear them for the next bin."""
-    room = scratch.combine
-    partials = lanes(room.partials)
-    for c in range(len(own.curve_column)):
-        by_curve = partials[2 * c + 1]
-        lanes(scratch.slope)[own.curve_column[c]] += (
-            partials[2 * c] + by_curve * lanes(room.slope)[c]
-        )
-        lanes(room.load)[c] += lanes(scratch.force)[b] * by_curve
-        partials[2 * c] = partials[2 * c + 1] = 0.0
 
 
 @compiled
@@ -224,6 +208,7 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
             j, slope = own.curve_column[lognormals.column[e]], _slope(lognormals, e, room)
             bend[j] += whole * slope * slope
             even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
+            lanes(room.load)[lognormals.column[e]] += whole * lognormals.values[e, 1]
     for c, j in enumerate(own.curve_column):
         bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
         # The base of a ratefactor is monotonic in θ, so its curve suggests no second minimum.

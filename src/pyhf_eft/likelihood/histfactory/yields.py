@@ -10,10 +10,12 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 
+from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel, repeated
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, exp, lanes, spread, transpose, where, write
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, add_up, lanes, spread, transpose, where, write
 from pyhf_eft.compiled.references import by_reference
+from pyhf_eft.compiled.rows import lanes_to_rows, rows_to_lanes
 from pyhf_eft.likelihood.histfactory import combine_yields
 from pyhf_eft.likelihood.histfactory.arrays import Points, Scratch, Tables
 from pyhf_eft.likelihood.histfactory.bin_errors import BinErrors, solve_errors
@@ -37,7 +39,6 @@ def evaluate(
 def _evaluate(
     tables: Tables, errors: BinErrors, points: Points, rows: Array, scratch: Scratch, slopes: bool
 ) -> None:
-    shared_columns = points.jacobian.shape[2]
     for first in range(0, len(rows), WIDTH):
         group = rows[first : first + WIDTH]
         _load(tables, points, group, scratch)
@@ -59,34 +60,23 @@ def _evaluate(
             _curvature(tables, scratch)
             if tables.combine.used:
                 combine_yields.add_curvature(tables, scratch)
-        for lane, row in enumerate(group):
-            for b in range(len(scratch.rates)):
-                points.rates[row, b] = scratch.rates[b, lane]
-            for column in range(shared_columns):
-                points.bend[row, column] = scratch.bend[column, lane]
-                points.even[row, column] = scratch.even[column, lane]
-            for column in errors.column[: len(errors.column) if len(scratch.data) else 0]:
-                points.theta[row, column - points.m.shape[1]] = scratch.x[column, lane]
+            _unload(points, group, scratch)
+        lanes_to_rows(scratch.rates, 0, points.rates, group, scratch.turned)
 
 
 @compiled
 def _load(tables: Tables, points: Points, group: Array, scratch: Scratch) -> None:
     """Put each row into a lane, and interpolate each histosys parameter once."""
     monomials, free = points.m.shape[1], points.m.shape[1] + points.theta.shape[1]
-    for lane, row in enumerate(group):
-        for j in range(monomials):
-            scratch.x[j, lane] = points.m[row, j]
-        for j in range(points.theta.shape[1]):
-            scratch.x[monomials + j, lane] = points.theta[row, j]
-        for b in range(len(scratch.force)):
-            scratch.force[b, lane] = points.force[row, b]
-        for j in range(len(scratch.data)):
-            scratch.data[j, lane] = points.data[row, j]
+    rows_to_lanes(points.m, group, scratch.x, 0, scratch.turned)
+    rows_to_lanes(points.theta, group, scratch.x, monomials, scratch.turned)
+    rows_to_lanes(points.force, group, scratch.force, 0, scratch.turned)
+    rows_to_lanes(points.data, group, scratch.data, 0, scratch.turned)
     x, parts, even = lanes(scratch.x), lanes(scratch.parts), lanes(scratch.even)
     for j in range(len(tables.fixed)):
         x[free + j] = tables.fixed[j]
     for j in range(len(scratch.even)):
-        even[j] = 0.0
+        lanes(scratch.slope)[j] = even[j] = 0.0
     for j in tables.shifting:
         found = histosys_parts(x[j], tables.histosys_code)
         parts[4 * j], parts[4 * j + 1], parts[4 * j + 2], parts[4 * j + 3] = found
@@ -187,7 +177,6 @@ def _combine_bin(
         norm = where(norm * product * eft * base < tables.clip_sample, 0.0, norm)
         _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
         combine_yields.add_slopes(own, scratch, b, cell, sample, base, norm * product * eft)
-    combine_yields.finish_slopes(own, scratch, b)
 
 
 @compiled
@@ -228,23 +217,30 @@ def _cell_slopes(
 
 @compiled
 def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratch, b: int) -> None:
-    """Move one bin's derivatives from the lanes to the rows, and clear them for the next bin."""
+    """Move one bin's row of the Jacobian out of the lanes, and clear them for the next bin."""
     columns, slope = points.jacobian.shape[2], lanes(scratch.slope)
     live = where(lanes(scratch.rates)[b] <= tables.clip_bin, 0.0, 1.0)
-    for j in range(columns):
-        slope[j] *= live
+    if add_up(live) < WIDTH:
+        for j in range(columns):
+            slope[j] *= live
+        for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
+            slope[columns + j] *= live
     for j in range(0, columns, WIDTH):
         transpose(slope, j, lanes(scratch.turned))
         for lane, row in enumerate(group):
             write(points.jacobian[row, b], j, columns, lanes(scratch.turned)[lane])
-    for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
-        slope[columns + j] *= live
-        for lane, row in enumerate(group):
-            points.local[row, j] = scratch.slope[columns + j, lane]
     for j in range(columns):
         slope[j] = 0.0
-    for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
-        slope[columns + j] = 0.0
+
+
+@compiled
+def _unload(points: Points, group: Array, scratch: Scratch) -> None:
+    """Move the derivatives that belong to no bin's row, and the solved errors, to the rows."""
+    lanes_to_rows(scratch.slope, points.jacobian.shape[2], points.local, group, scratch.turned)
+    lanes_to_rows(scratch.bend, 0, points.bend, group, scratch.turned)
+    lanes_to_rows(scratch.even, 0, points.even, group, scratch.turned)
+    if len(scratch.data):
+        lanes_to_rows(scratch.x, points.m.shape[1], points.theta, group, scratch.turned)
 
 
 @compiled
@@ -284,7 +280,4 @@ class CompiledYields:
         if key not in self._scratches:
             self._scratches[key] = Scratch.of(self.tables, points)
         scratch, call = self._scratches[key], repeated(evaluate, self)
-        # Idle lanes are computed too, and what an earlier call left there could change rounding.
-        for inputs in (scratch.x, scratch.force, scratch.data):
-            inputs[:] = 0.0
         return lambda rows: call(self.tables, errors, points, rows, scratch, slopes)
