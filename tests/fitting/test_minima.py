@@ -85,13 +85,15 @@ def test_two_minima_on_the_same_side_of_a_lopsided_variation():
     assert result.q == pytest.approx(expected, abs=2e-3)
 
 
-@pytest.mark.parametrize("value", [1.2, 5.0, 1000.0])
+@pytest.mark.parametrize("value", [1.2, 5.0, 700.0, 1000.0])
 @pytest.mark.parametrize("at_sm", [False, True])
 def test_toys_whose_pull_undoes_the_terms_find_their_best_fit(value, at_sm):
     problem, point = set_up(*fault("cls_template"), None), np.array([value])
     truth = Profile(problem).at(0 * point if at_sm else point)
     job = ToyJob(problem.likelihood, problem.box, point, truth.c, truth.theta, (0, 1))
-    data = job.data(0)[:60]
+    # A batch in which no random start succeeds gets no further ones, so several are tried.
+    batches = [job.data(number)[:60] for number in range(4)]
+    data = np.vstack(batches)
     c, theta = (
         axis.ravel()
         for axis in np.meshgrid(np.append(0, np.geomspace(0.05, 1e3, 150)), np.linspace(-5, 5, 201))
@@ -100,7 +102,8 @@ def test_toys_whose_pull_undoes_the_terms_find_their_best_fit(value, at_sm):
     grid = [
         np.min(2 * special.kl_div(x[:2], rates).sum(axis=1) + (theta - x[2]) ** 2) for x in data
     ]
-    assert np.mean(job.fits(data)[1].deviance > np.array(grid) + 0.05) <= 0.04
+    found = np.concatenate([job.fits(batch)[1].deviance for batch in batches])
+    assert np.mean(found > np.array(grid) + 0.05) <= 0.04
 
 
 @pytest.mark.filterwarnings("ignore:These bins have no production terms")

@@ -108,10 +108,10 @@ class Search:
     ) -> Search:
         """Try the second minima, then random starts if there is a generator, and retry failed fits.
 
-        The random starts cycle through the rows in ``order``. Without an order, the rows whose fits
-        rejected the most steps come first. A random start draws the coefficients and the pulls. The
-        other nuisance parameters start at their nominal values, or with ``keeps_theta`` at those of
-        the row's first start.
+        The random starts cycle through the rows in ``order``, or else in that of
+        ``_suspects_first``. A random start draws the coefficients and the pulls. The other nuisance
+        parameters start at their nominal values, or with ``keeps_theta`` at those of the row's
+        first start.
         """
         self.try_second_minima()
         if rng is not None:
@@ -166,7 +166,7 @@ class Search:
         self, rng: np.random.Generator, order: Array | None, keeps_theta: bool
     ) -> None:
         count, used = len(self.best.x), 0
-        order = np.argsort(-self.best.rejected_steps, kind="stable") if order is None else order
+        order = self._suspects_first() if order is None else order
         allowed = round(count * self._budget.first_starts)
         most = round(count * self._budget.most_starts)
         while used < min(allowed, most):
@@ -186,6 +186,16 @@ class Search:
             allowed += self._budget.reward * int(
                 np.sum(self.best.deviance + SIGNIFICANT_GAIN < before)
             )
+
+    def _suspects_first(self) -> Array:
+        """Order the rows by the signs of a missed minimum, taking turns between the two signs.
+
+        One is a fit that rejected many steps, since its likelihood is far from quadratic. The other
+        is a high deviance, which also shows a fit that stopped at once on a plateau.
+        """
+        signs = np.array([self.best.rejected_steps, self.best.deviance])
+        in_turns = np.argsort(-signs, kind="stable").T.ravel()
+        return in_turns[np.sort(np.unique(in_turns, return_index=True)[1])]
 
     def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
         """Say which rough fits are within the window, and no copy of a lower or finished fit."""
