@@ -13,7 +13,7 @@ from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.patterns import matching
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
 from pyhf_eft.workspace.pyhf_model.staterrors import groups
 from pyhf_eft.workspace.storage import files

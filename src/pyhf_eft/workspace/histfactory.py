@@ -12,7 +12,7 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch
 from pyhf_eft.workspace.pruning import prune_and_rename
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.model import Model
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 from pyhf_eft.workspace.pyhf_model.validation import check_workspace, input_warnings

@@ -22,7 +22,7 @@ from pyhf_eft.likelihood.histfactory.fallback import PyhfYields, through_pyhf
 from pyhf_eft.likelihood.histfactory.tables import Cells
 from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.polynomial import Array
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.deferred import Deferred
 from pyhf_eft.workspace.pyhf_model.model import Model
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET

@@ -1,7 +1,8 @@
 """The pyhf modifiers for those parts of a Combine datacard that HistFactory cannot express.
 
 A sample's yield is (its ``morph`` + its ``binerror``) × its ``lognormal``, ``ratefactor`` and
-``bincount``. The modifiers use pyhf's ``tensorlib``, and are the reference for the compiled form.
+``bincount``. This module defines their numbers and parameters, and ``combine_appliers`` has their
+effects.
 
 Every interpolation here has the form odd × θ + even × smooth_abs(θ / region). The function
 smooth_abs(x) is |x| for |x| ≥ 1, and a polynomial that joins the two sides smoothly in between.
@@ -13,7 +14,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pyhf
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
@@ -143,7 +143,7 @@ def base_parts(modifier: Spec) -> tuple[float, float, float]:
     return data["mean"], (up + down) / 2, TWO_WIDTHS_REGION * (up - down) / 2
 
 
-def _required_parameter(modifier: Spec) -> dict[str, Any]:
+def required_parameter(modifier: Spec) -> dict[str, Any]:
     """The description of a modifier's parameter, for pyhf's ``required_parsets``."""
     kind, data = modifier["type"], modifier["data"]
     if kind in ("lognormal", "morph"):
@@ -191,186 +191,3 @@ def _poisson_parameter(counts: Sequence[float]) -> dict[str, Any]:
             for n in counts
         ),
     }
-
-
-#: For each channel and sample: its nominal yields, and its modifiers of one type.
-_SampleModifiers = dict[tuple[str, str], tuple[Array, list[Spec]]]
-
-
-class _Builder:
-    """Collects the modifiers of one type, by channel and sample."""
-
-    is_shared = True
-
-    def __init__(self, config: Any) -> None:
-        self.required_parsets: dict[str, list[dict[str, Any]]] = {}
-        self._found: _SampleModifiers = {}
-
-    def append(self, key: str, channel: str, sample: str, thismod: Any, defined_samp: Any) -> None:
-        if not thismod:
-            return
-        if (channel, sample) not in self._found:
-            self._found[channel, sample] = np.array(defined_samp["data"], dtype=float), []
-        self._found[channel, sample][1].append(thismod)
-        needed, known = (
-            _required_parameter(thismod),
-            self.required_parsets.setdefault(thismod["name"], []),
-        )
-        if needed not in known:
-            known.append(needed)
-
-    def finalize(self) -> _SampleModifiers:
-        return self._found
-
-
-class _Applier:
-    """Base class of the appliers, which assemble the effects on all samples and channels."""
-
-    op_code = "multiplication"
-
-    def __init__(
-        self,
-        modifiers: Any,
-        pdfconfig: Any,
-        builder_data: _SampleModifiers,
-        batch_size: int | None = None,
-    ) -> None:
-        self._rows, self._samples = batch_size or 1, pdfconfig.samples
-        self._sizes = {name: pdfconfig.channel_nbins[name] for name in pdfconfig.channels}
-        self._parts = {
-            key: (
-                np.array([pdfconfig.par_slice(m["name"]).start for m in own]),
-                self._prepare(own, nominal),
-            )
-            for key, (nominal, own) in builder_data.items()
-        }
-
-    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
-        """The numbers that :meth:`_effect` needs for one sample."""
-        return np.array([m["data"] for m in modifiers])
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        """The effect on one sample, with shape (bins, batch), or (1, batch) if all bins agree.
-
-        ``first`` holds the index in ``pars`` of each modifier's first parameter, and ``numbers`` is
-        the result of :meth:`_prepare`.
-        """
-        raise NotImplementedError
-
-    def apply(self, pars: Any) -> Any:
-        if not self._parts:
-            return None
-        tensorlib, _ = pyhf.get_backend()
-        pars = tensorlib.einsum("ap->pa", tensorlib.reshape(pars, (self._rows, -1)))
-        ones = {name: tensorlib.ones((size, self._rows)) for name, size in self._sizes.items()}
-        neutral = {name: one * (self.op_code != "addition") for name, one in ones.items()}
-
-        def block(channel: str, sample: str) -> Any:
-            if (channel, sample) not in self._parts:
-                return neutral[channel]
-            return ones[channel] * self._effect(pars, *self._parts[channel, sample])
-
-        rows = [tensorlib.concatenate([block(c, s) for c in self._sizes]) for s in self._samples]
-        effects = tensorlib.einsum("sba->sab", tensorlib.stack(rows))
-        return tensorlib.reshape(effects, (1, *tensorlib.shape(effects)))
-
-
-def _take(pars: Any, indices: Array) -> Any:
-    tensorlib, _ = pyhf.get_backend()
-    return tensorlib.gather(pars, tensorlib.astensor(indices, dtype="int"))
-
-
-def _interpolate(theta: Any, odd: Array, even: Array, regions: Array) -> Any:
-    """The sum over modifiers of odd × θ + even × smooth_abs(θ / region), by bin and batch row."""
-    tensorlib, _ = pyhf.get_backend()
-    x = theta / tensorlib.astensor(regions[:, None])
-    square = x * x
-    rounded = square * (15 + square * (3 * square - 10)) / 8
-    both = tensorlib.concatenate([theta, tensorlib.where(square < 1, rounded, tensorlib.abs(x))])
-    return tensorlib.einsum("mb,ma->ba", tensorlib.astensor(np.concatenate([odd, even])), both)
-
-
-def _smooth_cut(yields: Any, corners: Array) -> Any:
-    """max(yields, 0), with a parabola that rounds off the corner between ±``corners``."""
-    tensorlib, _ = pyhf.get_backend()
-    corner, divisor = tensorlib.astensor(corners), np.where(corners > 0, 4 * corners, 1.0)
-    parabola = (yields + corner) ** 2 / tensorlib.astensor(divisor)
-    return tensorlib.where(
-        yields >= corner, yields, tensorlib.where(yields > -corner, parabola, 0 * yields)
-    )
-
-
-class _Lognormal(_Applier):
-    name = "lognormal"
-
-    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
-        odd, even = lognormal_parts(modifiers)
-        return odd[:, None], even[:, None], np.full(len(odd), LOGNORMAL_REGION)
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        return pyhf.get_backend()[0].exp(_interpolate(_take(pars, first), *numbers))
-
-
-class _Morph(_Applier):
-    name = "morph"
-    op_code = "addition"
-
-    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
-        return Morphing(modifiers, nominal), nominal[:, None]
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        tensorlib, _ = pyhf.get_backend()
-        morphing, nominal = numbers[0], tensorlib.astensor(numbers[1])
-        change = _interpolate(_take(pars, first), morphing.odd, morphing.even, morphing.regions)
-        shape = nominal * tensorlib.exp(change) if morphing.log else nominal + change
-        if morphing.sign:
-            shape = morphing.sign * _smooth_cut(morphing.sign * shape, morphing.corners[:, None])
-        if morphing.normalise:
-            shape = shape * tensorlib.sum(nominal) / tensorlib.sum(shape, axis=0)
-        return shape - nominal
-
-
-class _RateFactor(_Applier):
-    name = "ratefactor"
-
-    def _prepare(self, modifiers: Sequence[Spec], nominal: Array) -> Any:
-        return modifiers
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        tensorlib, _ = pyhf.get_backend()
-        product = 1.0
-        for index, modifier in zip(first[:, None], numbers, strict=True):
-            factor = _take(pars, index)
-            if not is_plain_factor(modifier):
-                start, odd, even = np.reshape(base_parts(modifier), (3, 1, 1))
-                shift = _interpolate(factor, odd, even, np.array([TWO_WIDTHS_REGION]))
-                base = tensorlib.clip(shift + start.item(), LEAST_BASE, None)
-                factor = base ** modifier["data"].get("power", 1)
-            product = product * factor
-        return product
-
-
-class _BinError(_Applier):
-    name = "binerror"
-    op_code = "addition"
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        tensorlib, _ = pyhf.get_backend()
-        pulls = _take(pars, first[:, None] + np.arange(numbers.shape[1]))
-        return tensorlib.einsum("mb,mba->ba", tensorlib.astensor(numbers), pulls)
-
-
-class _BinCount(_Applier):
-    name = "bincount"
-
-    def _effect(self, pars: Any, first: Array, numbers: Any) -> Any:
-        tensorlib, _ = pyhf.get_backend()
-        factors = _take(pars, first[:, None] + np.arange(numbers.shape[1]))
-        return tensorlib.product(factors, axis=0)
-
-
-#: The builder and the applier of each Combine modifier, as in pyhf's ``modifier_set``.
-COMBINE_SET = {
-    applier.name: (_Builder, applier)
-    for applier in (_Lognormal, _Morph, _RateFactor, _BinError, _BinCount)
-}

@@ -11,7 +11,7 @@ import pyhf
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.pyhf_model.coefficients import Coefficient, Config, describe
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.deferred import deferred_modifiers
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET, sample_product
 from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings

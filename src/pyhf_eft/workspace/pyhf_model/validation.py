@@ -12,7 +12,8 @@ from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import parse_monomial
 from pyhf_eft.workspace.names import name_warnings
 from pyhf_eft.workspace.pyhf_model.coefficients import check_settings
-from pyhf_eft.workspace.pyhf_model.combine_modifiers import COMBINE_SET, check_values
+from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import check_values
 from pyhf_eft.workspace.pyhf_model.modifiers import (
     EFT_TYPES,
     RELATIVE_TYPES,
