@@ -1,17 +1,20 @@
-"""Put off the import of ``scipy.stats``, which takes a quarter of a short command's time.
+"""Put off imports that few commands need, and that take a third of a short command's time.
 
-pyhf's NumPy back end imports ``norm`` and ``poisson`` from it, but few commands ever use them.
+pyhf's NumPy back end imports ``norm`` and ``poisson`` from ``scipy.stats``. SciPy in turn asks for
+every name in NumPy, which loads NumPy's tools for tests and for Fortran.
+
 Only the command does this, since it owns its process; ``import pyhf_eft`` changes no import.
 """
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import sys
 import types
 from typing import Any
 
 _MODULE = "scipy.stats"
+_NUMPY_TOOLS = ("numpy.f2py", "numpy.testing")
 
 
 class _Deferred:
@@ -39,10 +42,23 @@ class _StandIn(types.ModuleType):
         return _Deferred(name)
 
 
+def _import_lazily(name: str) -> None:
+    """Register a submodule whose code runs only when one of its names is first used."""
+    spec = None if name in sys.modules else importlib.util.find_spec(name)
+    if spec and spec.loader:
+        spec.loader = importlib.util.LazyLoader(spec.loader)
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        parent, _, child = name.rpartition(".")
+        setattr(sys.modules[parent], child, module)
+
+
 def import_pyhf() -> None:
     """Import pyhf, with a stand-in for ``scipy.stats`` during that import alone."""
     if _MODULE in sys.modules:
         return
+    for name in _NUMPY_TOOLS:
+        _import_lazily(name)
     sys.modules[_MODULE] = _StandIn(_MODULE)
     try:
         importlib.import_module("pyhf")

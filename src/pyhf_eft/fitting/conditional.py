@@ -81,6 +81,9 @@ def conditional_minima(
         count,
         second_minima,
         MAX_FOLLOWED_MINIMA,
+        # Rough fits of one minimum can lie far apart along a valley of the profiled coefficients,
+        # and would then fill the list with copies.
+        finishes_all=bool(problem.profiled),
     )
     first = fitter.normalised(np.array([starts[0] for starts in from_sources]), data)
     search, further = Search(fitter, first, box, data, budget), []

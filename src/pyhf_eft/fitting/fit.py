@@ -23,6 +23,8 @@ class Fit:
     linearisation: Linearisation | None = None
     #: The cache of ``hypothesis.mean_shift``.
     shift: Array | None = None
+    #: The cache of ``starts.has_large_variations``.
+    has_large_variations: bool | None = None
 
     @property
     def x(self) -> Array:

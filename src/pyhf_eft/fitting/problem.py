@@ -68,9 +68,8 @@ class Problem:
 
     def allows(self, point: Array) -> bool:
         """Whether a tested point lies within the bounds."""
-        return bool(
-            np.all((self.box.lower[self.mask] <= point) & (point <= self.box.upper[self.mask]))
-        )
+        size = len(self.tested)
+        return bool(((self.box.lower[:size] <= point) & (point <= self.box.upper[:size])).all())
 
     def point(self, values: Sequence[Any]) -> Array:
         """Return the values of the tested coefficients as an array, after checking them."""

@@ -26,6 +26,7 @@ from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter, by_row
+from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.starts import random_starts, second_minimum_starts
 from pyhf_eft.polynomial import Array
 
@@ -44,14 +45,16 @@ SIGNIFICANT_GAIN = 0.05
 #: Two fits count as the same minimum if they are closer than this, in scales of the coefficients
 #: and in widths of the constraints. A rough fit ends about half as far from its minimum.
 _SAME_MINIMUM_DISTANCE = 0.1
+#: A rough fit is assumed to end less than this above its minimum. The value is over a hundred times
+#: its tolerance, which allows for slow convergence.
+_MAX_ROUGH_ERROR = 0.5
 
 
 class Budget(NamedTuple):
     """The limits on the work of one search."""
 
-    #: Minima up to this far above a row's lowest are finished and kept. The value must exceed the
-    #: error of a rough fit.
-    window: float = 0.5
+    #: Minima up to this far above a row's lowest are kept.
+    window: float = _MAX_ROUGH_ERROR
     #: The number of random starts for each row on average: at first, and at most.
     first_starts: float = 0.0
     most_starts: float = 0.0
@@ -61,6 +64,9 @@ class Budget(NamedTuple):
     second_minima: int | None = None
     #: The most minima of one row that are finished at once, and that are kept.
     minima: int | None = None
+    #: Whether every minimum that is kept is also finished. If not, one that is too high to become
+    #: the lowest stays a rough fit, which is good enough as a start for other fits.
+    finishes_all: bool = True
 
 
 class Search:
@@ -91,8 +97,7 @@ class Search:
         if not is_worth.any():
             return
         rows = rows[is_worth]
-        found = self._fitter.minima(rough.x[is_worth], *self._box_and_data(rows), retry=False)
-        self._fitter.settle(found, *self._box_and_data(rows))
+        found = self._finish(rows, rough.rows(is_worth))
         for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
             new = owners[good], one.x[good], one.deviance[good]
@@ -125,7 +130,7 @@ class Search:
         The best fit of each row comes first, and then all the finished ones, which may repeat it.
         """
         among = np.arange(len(self.best.x)) if among is None else among
-        is_asked = np.isin(self._finished[0], among)
+        is_asked = np.bincount(among, minlength=len(self.best.x))[self._finished[0]] > 0
         lowest = among, self.best.x[among], self.best.deviance[among]
         others = (array[is_asked] for array in self._finished)
         rows, x, deviance = map(np.concatenate, zip(lowest, others, strict=True))
@@ -187,6 +192,17 @@ class Search:
                 np.sum(self.best.deviance + SIGNIFICANT_GAIN < before)
             )
 
+    def _finish(self, rows: Array, fits: Minima) -> Minima:
+        """Continue rough fits to the full tolerance, in place, as far as the budget asks."""
+        may_win = fits.deviance < self.best.deviance[rows] + _MAX_ROUGH_ERROR
+        which = np.flatnonzero(may_win | ~fits.converged | self._budget.finishes_all)
+        if len(which):
+            box, data = self._box_and_data(rows[which])
+            found = self._fitter.minima(fits.x[which], box, data, retry=False)
+            self._fitter.settle(found, box, data)
+            fits.put(which, found)
+        return fits
+
     def _suspects_first(self) -> Array:
         """Order the rows by the signs of a missed minimum, taking turns between the two signs.
 
@@ -210,6 +226,8 @@ class Search:
 
     def _distinct(self, rows: Array, x: Array, deviance: Array) -> Array:
         """Say which fits are among the lowest of their row, and are no copy of a lower one."""
+        if np.bincount(rows).max(initial=0) <= 1:
+            return np.ones(len(rows), dtype=bool)
         likelihood, (c, theta) = self._fitter.likelihood, np.hsplit(x, [self._size])
         c = (
             np.where(likelihood.is_infinite(c), np.sign(c) * likelihood.search_limit, c)

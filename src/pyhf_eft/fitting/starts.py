@@ -86,14 +86,15 @@ def has_large_variations(fit: Fit) -> bool:
     ±2. It ignores second differences below half a standard deviation.
     """
     likelihood, is_pull = fit.likelihood, fit.likelihood.nuisances.is_pull
-    if not is_pull.any():
-        return False
+    if fit.has_large_variations is not None or not is_pull.any():
+        return bool(fit.has_large_variations)
     moves = np.eye(len(is_pull))[is_pull] * np.array([-1, 1, -2, 2])[:, None, None]
     thetas = np.where(is_pull, 0.0, fit.theta) + np.vstack([0 * fit.theta, *moves])
     rates = likelihood.rates(np.tile(fit.m, (len(thetas), 1)), thetas)
     one, two = np.split((rates[1:] - rates[0]) / np.sqrt(np.maximum(rates[0], 1.0)), 2)
     first, second = np.linalg.norm([one, two - 2 * one], axis=2)
-    return bool(np.any(second > np.maximum(first, 0.5)))
+    fit.has_large_variations = bool(np.any(second > np.maximum(first, 0.5)))
+    return fit.has_large_variations
 
 
 def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, Array]:
@@ -114,6 +115,8 @@ def second_minimum_starts(minima: Minima, nuisances: Nuisances) -> tuple[Array, 
     low = np.where(nuisances.kinked[:shared], 0.0, _CONVEX_RANGE[0])
     bent = (minima.even < low) | ((minima.even > _CONVEX_RANGE[1]) & ~nuisances.kinked[:shared])
     rows, columns = np.nonzero(bent & np.isfinite(minima.deviance)[:, None])
+    if not len(rows):
+        return rows, minima.x[:0]
     here, kinked = minima.x[rows, size + columns, None], nuisances.kinked[columns, None]
     there = np.clip(_TRIAL_PULLS, nuisances.lower[columns, None], nuisances.upper[columns, None])
     (even, slope), move = _even_part(here, kinked), there - here

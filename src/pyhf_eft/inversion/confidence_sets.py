@@ -136,6 +136,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
 
 def _search_thoroughly(statistic: Statistic, crossings: Sequence[Crossings]) -> None:
     """Run a global search of the conditional fit at each end."""
-    for found in crossings:
-        for end in found.ends:
-            statistic.profile.search_thoroughly(point_of(end.value))
+    points = [point_of(end.value) for found in crossings for end in found.ends]
+    statistic.profile.fit_all(points)
+    for point in points:
+        statistic.profile.search_thoroughly(point)

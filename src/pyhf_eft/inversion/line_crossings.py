@@ -31,8 +31,9 @@ NEAR_MISS_MARGIN = 0.35
 #: A turning point is located to this share of its cell. The curve is flat there, so its value is
 #: then right to about a thousandth of its change over the cell.
 _TURNING_PRECISION = 0.03
-#: A crossing is located to this share of its cell, which is beyond the printed digits.
-_CROSSING_PRECISION = 1e-6
+#: A crossing is bracketed to this share of its cell, which is beyond the printed digits. It is then
+#: interpolated, so that on a smooth curve its error is below the square of this.
+_CROSSING_PRECISION = 1e-3
 
 
 class End(NamedTuple):
