@@ -57,7 +57,7 @@ class _Loader(yaml.composer.Composer, yaml.constructor.SafeConstructor, yaml.res
         #: How many values each anchored node expands to.
         self._sizes: dict[yaml.Node | None, int] = {}
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         """Bound nesting and the expansion of aliases before anything is built."""
         event = self.peek_event()
         if isinstance(event, yaml.AliasEvent):
