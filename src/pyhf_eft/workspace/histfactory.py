@@ -18,7 +18,7 @@ from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, sp
 from pyhf_eft.workspace.pyhf_model.validation import check_workspace, input_warnings
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import is_record
-from pyhf_eft.workspace.storage.documents import FastCopyDict, collection_paused
+from pyhf_eft.workspace.storage.documents import FastCopyDict, UnsharedDict, collection_paused
 from pyhf_eft.workspace.storage.schema import located
 
 
@@ -61,8 +61,7 @@ class Workspace(pyhf.Workspace):
                 check_workspace(spec)
             for message in input_warnings(spec["channels"]):
                 warnings.warn(message, InputWarning, stacklevel=2)
-        with collection_paused():
-            super().__init__(FastCopyDict(spec), validate=False)
+        super().__init__(UnsharedDict(spec), validate=False)
         self.source = source
         self._validated = validate
 

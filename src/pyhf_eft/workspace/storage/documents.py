@@ -128,3 +128,10 @@ class FastCopyDict(dict[str, Any]):
 
     def __deepcopy__(self, memo: Any) -> dict[str, Any]:
         return pickle.loads(pickle.dumps(dict(self)))
+
+
+class UnsharedDict(dict[str, Any]):
+    """A document that nothing else refers to, so that pyhf can keep it in place of a deep copy."""
+
+    def __deepcopy__(self, memo: Any) -> dict[str, Any]:
+        return dict(self)
