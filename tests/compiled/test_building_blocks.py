@@ -12,6 +12,7 @@ from pyhf_eft.compiled.lanes import (
     WIDTH,
     absolute,
     add_up,
+    any_lane,
     empty_lanes,
     lanes,
     maximum,
@@ -46,6 +47,18 @@ def test_lanes_compute_as_arrays_do():
     assert results[1] == pytest.approx(np.clip(x[0], -0.5, x[2]) + np.sqrt(abs(x[1])))
     assert (results[2] == np.where((x[0] < x[1]) & (x[2] >= 0) | (x[3] > 1), x[4], x[5])).all()
     assert (transposed == x.T).all()
+
+
+@entry
+def _is_any_positive(values):
+    return any_lane(lanes(values)[0] > 0.0)
+
+
+def test_a_mask_is_true_if_any_one_lane_is():
+    values = empty_lanes(1)
+    assert not _is_any_positive(values)
+    for values[0] in np.eye(WIDTH):
+        assert _is_any_positive(values)
 
 
 @entry

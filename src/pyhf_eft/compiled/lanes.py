@@ -264,6 +264,15 @@ def _add_up(builder: Any, vector: Any) -> Any:
 add_up: Any = intrinsic(lambda context, vector: _emitting(types.float64, _add_up, vector))
 
 
+def _any_lane(builder: Any, mask: Any) -> Any:
+    bits = ir.IntType(WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+
+#: Whether a mask is true in any lane.
+any_lane: Any = intrinsic(lambda context, mask: _emitting(types.boolean, _any_lane, mask))
+
+
 @overload(operator.getitem, jit_options=_INLINED)
 def _get(array, index):  # type: ignore[no-untyped-def]
     if array == _array:

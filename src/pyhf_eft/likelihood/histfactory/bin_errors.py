@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import Lanes, absolute, add_up, lanes, spread, sqrt, where
+from pyhf_eft.compiled.lanes import Lanes, absolute, any_lane, lanes, spread, sqrt, where
 from pyhf_eft.likelihood.base import Nuisances
 from pyhf_eft.likelihood.histfactory.arrays import Scratch, Tables
 from pyhf_eft.likelihood.histfactory.deviance import LEAST_RATE, NO_EVENTS, Constraints
@@ -80,7 +80,7 @@ def solve_errors(errors: BinErrors, scratch: Scratch, b: int, rate: Lanes) -> La
             variance += where(is_inside, effect * effect * errors.variance[e], 0.0)
         before, force = force, _force(mean, variance, data[b], errors.floor)
         change = force - before
-        if not add_up(where(absolute(change) > 0.0, 1.0, 0.0)):
+        if not any_lane(absolute(change) > 0.0):
             break
     # A datum beyond its parameter's bounds can keep the rounds from ending. The minimiser then
     # treats the errors of this bin like any other parameters.

@@ -13,7 +13,7 @@ import math
 
 from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, lanes, spread, where
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, any_lane, lanes, spread, where
 from pyhf_eft.likelihood.histfactory.arrays import (
     CombineScratch,
     CombineTables,
@@ -186,7 +186,7 @@ def add_slopes(
         morphed = by_shape * lanes(room.shape)[cell]
         for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
             slope[columns[own.restoring.column[e]]] += morphed * lanes(room.restoring)[e]
-    if add_up(absolute(lanes(room.turn)[cell])) != 0:
+    if any_lane(absolute(lanes(room.turn)[cell]) > 0.0):
         turned = by_shape * lanes(room.turn)[cell] * lanes(scratch.force)[b]
         for e in range(morphs.start[cell], morphs.start[cell + 1]):
             move = _slope(morphs, e, room)

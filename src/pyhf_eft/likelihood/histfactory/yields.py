@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel, repeated
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, add_up, lanes, spread, transpose, where, write
+from pyhf_eft.compiled.lanes import WIDTH, Lanes, any_lane, lanes, spread, transpose, where, write
 from pyhf_eft.compiled.references import by_reference
 from pyhf_eft.compiled.rows import lanes_to_rows, rows_to_lanes
 from pyhf_eft.likelihood.histfactory import combine_yields
@@ -219,8 +219,9 @@ def _cell_slopes(
 def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratch, b: int) -> None:
     """Move one bin's row of the Jacobian out of the lanes, and clear them for the next bin."""
     columns, slope = points.jacobian.shape[2], lanes(scratch.slope)
-    live = where(lanes(scratch.rates)[b] <= tables.clip_bin, 0.0, 1.0)
-    if add_up(live) < WIDTH:
+    is_clipped = lanes(scratch.rates)[b] <= tables.clip_bin
+    if any_lane(is_clipped):
+        live = where(is_clipped, 0.0, 1.0)
         for j in range(columns):
             slope[j] *= live
         for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
