@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from pyhf_eft.compiled import algebra
+from pyhf_eft.compiled import algebra, cholesky
+from pyhf_eft.compiled.cholesky import MAX_SMALL_SIZE, empty_matrix
 from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.internals import NO_RUNTIME
 from pyhf_eft.compiled.lanes import (
@@ -133,28 +134,51 @@ def test_a_matrix_times_a_vector_on_either_side(columns, first):
 
 
 @entry
-def _solve_normal_equations(rows, matrix, vector, several):
-    algebra.gram(rows, matrix)
-    is_positive = algebra.cholesky(matrix, len(vector))
-    algebra.solve_lower_each(matrix, several)
-    algebra.solve_lower(matrix, vector, len(vector))
-    algebra.solve_upper(matrix, vector, len(vector))
+def _solve_normal_equations(columns, matrix, vector, several):
+    cholesky.gram(columns, matrix)
+    is_positive = cholesky.cholesky(matrix, len(vector))
+    cholesky.whiten_columns(matrix, several)
+    cholesky.solve_lower(matrix, vector, len(vector))
+    cholesky.solve_upper(matrix, vector, len(vector))
     return is_positive
 
 
-@pytest.mark.parametrize("size", [1, 5, 19])
+@pytest.mark.parametrize("size", [1, 5, WIDTH, 19, MAX_SMALL_SIZE, MAX_SMALL_SIZE + 3])
 def test_the_cholesky_factor_solves_and_knows_a_singular_matrix(size):
     rng = np.random.default_rng(size)
-    rows, vector = rng.normal(size=(size, size + 3)), rng.normal(size=size)
-    wanted, matrix = np.linalg.solve(rows @ rows.T, vector), np.zeros((size, size))
-    given = rng.normal(size=(3, size))
-    several = given.copy()
-    assert _solve_normal_equations(rows, matrix, vector, several)
-    assert several @ np.tril(matrix).T == pytest.approx(given)
-    assert np.tril(matrix) == pytest.approx(np.linalg.cholesky(rows @ rows.T))
+    columns, matrix, several = (
+        empty_matrix(*s) for s in ((2 * size, size), (size, size), (size, 11))
+    )
+    columns[:, :size], several[:, :11] = (
+        rng.normal(size=(2 * size, size)),
+        rng.normal(size=(size, 11)),
+    )
+    square, vector, given = (
+        (columns.T @ columns)[:size, :size],
+        rng.normal(size=size),
+        several.copy(),
+    )
+    wanted = np.linalg.solve(square, vector)
+    assert _solve_normal_equations(columns, matrix, vector, several)
+    factor = np.triu(matrix[:, :size])
+    assert factor == pytest.approx(np.linalg.cholesky(square).T)
+    assert factor.T @ several == pytest.approx(given)
     assert vector == pytest.approx(wanted)
-    rows[0] = 0
-    assert not _solve_normal_equations(rows, matrix, vector, several)
+    columns[:, size - 1] = 0
+    assert not _solve_normal_equations(columns, matrix, vector, several)
+
+
+@entry
+def _factorise_leading_block(matrix, size):
+    return cholesky.cholesky(matrix, size)
+
+
+def test_the_factor_of_a_leading_block_ignores_the_rest_of_the_matrix():
+    columns, matrix = np.random.default_rng(0).normal(size=(30, 11)), empty_matrix(20, 20)
+    square, matrix[:] = columns.T @ columns, np.nan
+    matrix[np.triu_indices(11)] = square[np.triu_indices(11)]
+    assert _factorise_leading_block(matrix, 11)
+    assert np.triu(matrix[:11, :11]) == pytest.approx(np.linalg.cholesky(square).T)
 
 
 @entry
@@ -167,7 +191,9 @@ def _newton_step(hessians, room, active_set, free, step, confined, push):
     return is_factorised
 
 
-@pytest.mark.parametrize(("bins", "direct", "shared"), [(9, 5, 5), (4, 3, 11), (12, 2, 7)])
+@pytest.mark.parametrize(
+    ("bins", "direct", "shared"), [(9, 5, 5), (4, 3, 11), (12, 2, 7), (19, 10, 30)]
+)
 @pytest.mark.parametrize("seed", range(4))
 def test_a_newton_step_and_its_active_set_against_dense_algebra(bins, direct, shared, seed):
     rng, coefficients = np.random.default_rng(seed), 2

@@ -162,6 +162,20 @@ lanes: Any = _view
 
 
 @intrinsic
+def _zero_block(context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zeros = ir.ArrayType(_VECTOR, WIDTH)(None)
+        return builder.bitcast(cgutils.alloca_once_value(builder, zeros), _VECTOR.as_pointer())
+
+    return _array(), generate
+
+
+#: Eight vectors of zeros, which last until the calling function returns. They stay in registers if
+#: they are indexed only by a loop over all eight.
+zero_block: Any = _zero_block
+
+
+@intrinsic
 def _load(context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(builder.gep(values[0], [values[1]]), align=8)

@@ -17,16 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.compiled.algebra import (
-    add_multiple,
-    cholesky,
-    dot,
-    fill,
-    set_multiple,
-    solve_lower,
-    solve_upper,
-)
+from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
+from pyhf_eft.compiled.cholesky import cholesky, empty_matrix, solve_lower, solve_upper
 from pyhf_eft.compiled.inner import compiled
+from pyhf_eft.compiled.lanes import WIDTH, any_lane, read
 from pyhf_eft.fitting.newton.hessian import Hessian, Room, times_jacobian
 from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.polynomial import Array
@@ -74,12 +68,12 @@ class ActiveSet(NamedTuple):
             reach=np.zeros(count),
             is_added=np.zeros(count, dtype=bool),
             added=np.zeros(most, dtype=np.int64),
-            responses=np.zeros((most, parameters)),
+            responses=np.empty((most, parameters)),
             shortfalls=np.zeros(most),
             multipliers=np.zeros(most),
             couplings=np.zeros((most, most)),
             binding=np.zeros(most, dtype=np.int64),
-            factor=np.zeros((most, most)),
+            factor=empty_matrix(most, most),
             solution=np.zeros(most),
             wanted=np.zeros(parameters),
         )
@@ -133,11 +127,15 @@ def project_step(
 def _first_violated(active_set: ActiveSet) -> int:
     """The inequality, not added yet, that the step violates soonest on its way, or else −1."""
     reach, least, first, earliest = active_set.reach, active_set.least, -1, 2.0
-    for i in range(len(least)):
-        if reach[i] < least[i] and not active_set.is_added[i]:
-            share = least[i] / reach[i] if least[i] < 0 else 0.0
-            if share < earliest:
-                first, earliest = i, share
+    count = len(least)
+    for start in range(0, count, WIDTH):
+        if not any_lane(read(reach, start, count) < read(least, start, count)):
+            continue
+        for i in range(start, min(start + WIDTH, count)):
+            if reach[i] < least[i] and not active_set.is_added[i]:
+                share = least[i] / reach[i] if least[i] < 0 else 0.0
+                if share < earliest:
+                    first, earliest = i, share
     return first
 
 
@@ -213,7 +211,7 @@ def _equalities(active_set: ActiveSet, size: int) -> bool:
     The result is False if their couplings are singular.
     """
     for i in range(size):
-        for k in range(i + 1):
+        for k in range(i, size):
             active_set.factor[i, k] = active_set.couplings[
                 active_set.binding[i], active_set.binding[k]
             ]

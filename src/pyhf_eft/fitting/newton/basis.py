@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
+from pyhf_eft.compiled.algebra import add_multiple, add_rows, dot, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Basis, Ratios
@@ -124,23 +124,25 @@ def in_coefficients(basis: Functions, by_function: Array, jacobian: Array) -> No
         for position in range(factors.shape[1]):
             basis.partials[i, position] = _monomial(basis, i, position, -1)
     for b in range(len(jacobian)):
-        row = jacobian[b]
-        _to_monomials(basis, by_function[b, :count])
-        fill(row[:size], 0.0)
+        row, by_monomial = jacobian[b], by_function[b]
+        if len(basis.rows):
+            _to_monomials(basis, by_function[b, :count])
+            by_monomial = basis.by_monomial
+        for j in range(size):
+            row[j] = 0.0
         for i in range(len(factors)):
             for position in range(factors.shape[1]):
                 if factors[i, position] < size:
-                    row[factors[i, position]] += basis.by_monomial[i] * basis.partials[i, position]
+                    row[factors[i, position]] += by_monomial[i] * basis.partials[i, position]
         set_multiple(row[size:], 1.0, by_function[b, count:])
 
 
 @compiled
 def curvature(basis: Functions, by_function: Array, force: Array, block: Array) -> None:
     """Write Σ ∂(−ln L)/∂rate × ∂²rate/∂c² into ``block``, from the curvature of the monomials."""
-    factors, size, count = basis.factors, len(basis.padded) - 1, len(basis.by_function)
+    factors, size = basis.factors, len(basis.padded) - 1
     fill(basis.by_function, 0.0)
-    for b in range(len(force)):
-        add_multiple(basis.by_function, force[b], by_function[b, :count])
+    add_rows(basis.by_function, 1.0, force, by_function)
     _to_monomials(basis, basis.by_function)
     for j in range(size):
         fill(block[j], 0.0)

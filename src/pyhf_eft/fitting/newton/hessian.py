@@ -17,7 +17,7 @@ region (Moré and Sorensen, SIAM J. Sci. Stat. Comput. 4 (1983) 553).
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,18 +25,31 @@ from pyhf_eft.compiled.algebra import (
     add_multiple,
     add_product,
     add_rows,
-    cholesky,
     dot,
     fill,
-    gram,
     multiply,
     set_multiple,
+)
+from pyhf_eft.compiled.cholesky import (
+    cholesky,
+    empty_matrix,
+    gram,
     solve_lower,
-    solve_lower_each,
     solve_upper,
+    whiten_columns,
 )
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import WIDTH, maximum, read, spread, sqrt, write
+from pyhf_eft.compiled.lanes import (
+    WIDTH,
+    lanes,
+    maximum,
+    read,
+    spread,
+    sqrt,
+    transpose,
+    write,
+    zero_block,
+)
 from pyhf_eft.polynomial import Array
 
 #: Each entry of D is at least this share of the curvature that the data give the parameter. That
@@ -64,10 +77,10 @@ class Hessian(NamedTuple):
     inverse: Array
     #: s = √W, after the single-bin parameters have been profiled.
     root: Array
-    #: L, where L Lᵀ = 1 + s J D⁻¹ Jᵀ s over the eliminated shared parameters. It is empty if there
+    #: U, where UᵀU = 1 + s J D⁻¹ Jᵀ s over the eliminated shared parameters. It is empty if there
     #: are none.
     across: Array
-    #: Zᵀ = (L⁻¹ s J)ᵀ of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
+    #: Z = U⁻ᵀ s J of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
     #: reverse order, so that the factor's leading block is that with the coefficients held.
     whitened: Array
     direct: Array
@@ -78,10 +91,17 @@ class Hessian(NamedTuple):
     def empty(cls, fits: int, bins: int, direct: int, shared: int, local: int) -> Hessian:
         """Allocate the Hessians of several fits. ``shared`` counts the coefficients too."""
         across = bins if shared > direct else 0
-        shapes: list[tuple[int, ...]]
-        shapes = [(bins, shared), (local,), (bins,), (shared + local,), (bins,), (across, across)]
-        shapes += [(direct, bins), (direct, direct), (MEMORY_DEPTH, 2, shared + local)]
-        return cls(*(np.zeros((fits, *shape)) for shape in shapes))
+        return cls(
+            jacobian=np.empty((fits, bins, shared)),
+            local=np.zeros((fits, local)),
+            weight=np.zeros((fits, bins)),
+            inverse=np.zeros((fits, shared + local)),
+            root=np.zeros((fits, bins)),
+            across=empty_matrix(fits, across, across),
+            whitened=empty_matrix(fits, bins, direct),
+            direct=empty_matrix(fits, direct, direct),
+            pairs=np.empty((fits, MEMORY_DEPTH, 2, shared + local)),
+        )
 
 
 class Room(NamedTuple):
@@ -96,8 +116,10 @@ class Room(NamedTuple):
     diagonal: Array
     block: Array
     units: Array
+    #: (s J)ᵀ/√D of the eliminated shared parameters, and Zᵀ Z + D before any damping.
     scaled: Array
     undamped: Array
+    #: Vectors for intermediate results, named after what they have an entry for.
     by_bin: Array
     by_parameter: Array
     by_direct: Array
@@ -107,20 +129,19 @@ class Room(NamedTuple):
     def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> Room:
         """Allocate the working memory for these Hessians."""
         (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct.shape[1]
-        size, block = shared + len(local_bins), (coefficients, coefficients)
-        shapes: list[Any] = [
-            size,
-            block,
-            coefficients,
-            (bins, shared - direct),
-            (direct, direct),
-            bins,
-            size,
-        ]
+        size = shared + len(local_bins)
         return cls(
-            local_bins.astype(np.uint32),
-            np.searchsorted(local_bins, np.arange(bins + 1)).astype(np.uint32),
-            *(np.zeros(shape) for shape in (*shapes, direct, MEMORY_DEPTH)),
+            local_bins=local_bins.astype(np.uint32),
+            bin_locals=np.searchsorted(local_bins, np.arange(bins + 1)).astype(np.uint32),
+            diagonal=np.zeros(size),
+            block=np.zeros((coefficients, coefficients)),
+            units=np.zeros(coefficients),
+            scaled=empty_matrix(shared - direct, bins),
+            undamped=empty_matrix(direct, direct),
+            by_bin=np.zeros(bins),
+            by_parameter=np.zeros(size),
+            by_direct=np.zeros(direct),
+            by_memory=np.zeros(MEMORY_DEPTH),
         )
 
 
@@ -189,16 +210,17 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
         return False
 
     last = direct - 1
-    for j in range(direct):
-        for b in range(bins):
-            h.whitened[last - j, b] = free[j] * h.root[b] * h.jacobian[b, j]
-    solve_lower_each(h.across, h.whitened)
+    for b in range(bins):
+        row, whitened, root = h.jacobian[b], h.whitened[b], h.root[b]
+        for j in range(direct):
+            whitened[j] = free[last - j] * root * row[last - j]
+    whiten_columns(h.across, h.whitened)
     gram(h.whitened, room.undamped)
     for j in range(direct):
         room.undamped[last - j, last - j] += room.diagonal[j] if free[j] else 1.0
     for j in range(len(room.block)):
         for k in range(j + 1):
-            room.undamped[last - k, last - j] += free[j] * free[k] * room.block[j, k]
+            room.undamped[last - j, last - k] += free[j] * free[k] * room.block[j, k]
     return _damp(h, room, gradient, radius)
 
 
@@ -226,17 +248,22 @@ def _invert_diagonal(h: Hessian, room: Room, free: Array) -> None:
 @compiled
 def _factorise_across(h: Hessian, room: Room) -> bool:
     """Compute ``h.across``, which eliminates the shared parameters that are not direct."""
-    direct, widths, count = len(h.direct), room.by_parameter, room.scaled.shape[1]
-    for j in range(0, count, WIDTH):
-        write(widths, j, count, sqrt(read(h.inverse[direct:], j, count)))
-    for b in range(len(h.root)):
-        row, scaled, root = h.jacobian[b, direct:], room.scaled[b], h.root[b]
-        for j in range(count):
-            scaled[j] = root * widths[j] * row[j]
+    (bins, shared), direct = h.jacobian.shape, len(h.direct)
+    for j in range(direct, shared, WIDTH):
+        widths = sqrt(read(h.inverse, j, shared))
+        for b in range(0, bins, WIDTH):
+            block = zero_block()
+            for i in range(WIDTH):
+                if b + i < bins:
+                    block[i] = h.root[b + i] * widths * read(h.jacobian[b + i], j, shared)
+            transpose(block, 0, block)
+            for i in range(WIDTH):
+                if j + i < shared:
+                    lanes(room.scaled[j + i - direct])[b // WIDTH] = block[i]
     gram(room.scaled, h.across)
-    for b in range(len(h.root)):
+    for b in range(bins):
         h.across[b, b] += 1.0
-    return cholesky(h.across, len(h.root))
+    return cholesky(h.across, bins)
 
 
 @compiled
@@ -254,7 +281,7 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
         _reduce(h, room, reduced)
     for _ in range(_MAX_DAMPING_TRIES if moving else 1):
         for j in range(size):
-            set_multiple(h.direct[j], 1.0, room.undamped[j, : j + 1])
+            set_multiple(h.direct[j], 1.0, room.undamped[j])
         for j in range(len(units)):
             h.direct[last - j, last - j] += damping / units[j] ** 2
         if not cholesky(h.direct, size):
@@ -281,15 +308,17 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
 def _reduce(h: Hessian, room: Room, vector: Array) -> None:
     """Eliminate all but the direct parameters from a right-hand side, in place.
 
-    It also leaves z = L⁻¹ s J D⁻¹ vector in ``room.by_bin``, for the back substitution.
+    It also leaves z = U⁻ᵀ s J D⁻¹ vector in ``room.by_bin``, for the back substitution.
     """
     direct, z = len(h.direct), room.by_bin
     multiply(vector, h.inverse)
     times_jacobian(h, room, direct, vector, z)
     multiply(z, h.root)
     solve_lower(h.across, z, len(h.across))
+    fill(room.by_direct, 0.0)
+    add_rows(room.by_direct, 1.0, z, h.whitened)
     for j in range(direct):
-        vector[j] -= dot(h.whitened[direct - 1 - j], z)
+        vector[j] -= room.by_direct[direct - 1 - j]
 
 
 @compiled
@@ -309,7 +338,7 @@ def solve(h: Hessian, room: Room, vector: Array, held: int) -> None:
     _solve_direct(h, vector, step, direct - held)
     for j in range(direct):
         vector[direct - 1 - j] = step[j]
-    add_rows(z, 1.0, step, h.whitened)
+    add_product(z, h.whitened, 0, step)
     solve_upper(h.across, z, len(h.across))
     multiply(z, h.root)
     fill(back, 0.0)
