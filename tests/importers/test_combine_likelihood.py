@@ -15,6 +15,7 @@ from scipy import stats
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
+from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.importers import combine
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 
@@ -109,6 +110,44 @@ def test_the_compiled_likelihood_is_pyhfs(tmp_path, kind, mc):
     steps = 1e-6 * np.eye(len(free))
     numeric = [(ours(points + step)[0] - ours(points - step)[0]) / 2e-6 for step in steps]
     assert np.hstack(slopes) == pytest.approx(np.transpose(numeric), rel=1e-5, abs=1e-5)
+
+
+def channel_of_many_samples(rng, name, count, bins):
+    """Each sample has its own choice of variations, and its own kind of morph."""
+    samples = []
+    for number in range(count):
+        nominal, modifiers = rng.uniform(5, 50, bins), []
+        options = [{}, {"normalise": True}, {"log": True}, {"log": True, "normalise": True}]
+        for pull in np.flatnonzero(rng.random(6) < 0.5):
+            hi, lo = (nominal * rng.lognormal(0, 0.5, (2, bins))).tolist()
+            data = {"hi_data": hi, "lo_data": lo, **options[number % 4]}
+            modifiers.append(support.modifier("morph", f"p{pull}", data))
+        for pull in np.flatnonzero(rng.random(6) < 0.5):
+            data = dict(zip(("hi", "lo"), rng.lognormal(0, 0.2, 2).tolist(), strict=True))
+            modifiers.append(support.modifier("lognormal", f"p{pull}", data))
+        modifiers.append(support.modifier("eftscale", "eft", {"c": rng.uniform(0, 0.3)}))
+        samples.append(support.sample(f"s{number}", nominal.tolist(), *modifiers))
+    return {"name": name, "samples": samples}
+
+
+def test_blocks_of_samples_give_pyhfs_rates_and_their_derivatives():
+    """The compiled tables take eight samples at a time, so these channels end within a block."""
+    rng, sizes = np.random.default_rng(0), {"a": (19, 3), "b": (1, 2), "c": (8, 4), "d": (9, 1)}
+    spec = support.workspace([1.0], support.sample("unused", [1.0]), poi="c")
+    spec["channels"] = [channel_of_many_samples(rng, name, *size) for name, size in sizes.items()]
+    spec["observations"] = [{"name": n, "data": [90.0] * bins} for n, (_, bins) in sizes.items()]
+    data, model = support.inputs(spec)
+    problem = set_up(data, model, "c")
+    likelihood, c, theta = problem.likelihood, np.array([0.4]), rng.uniform(-2.5, 2.5, 6)
+    assert likelihood.analytic
+
+    def through_pyhf(step):
+        return model.expected_actualdata(problem.pars(c, theta + step))
+
+    found, steps = likelihood.linearise(c, theta), 1e-6 * np.eye(6)
+    assert found.rates == pytest.approx(through_pyhf(0.0), rel=1e-12)
+    slopes = [(through_pyhf(step) - through_pyhf(-step)) / 2e-6 for step in steps]
+    assert found.shared == pytest.approx(np.transpose(slopes), rel=1e-6, abs=1e-6)
 
 
 def test_the_modifiers_work_under_jax(tmp_path):

@@ -36,8 +36,7 @@ class CombineTables(NamedTuple):
     #: For a curve that is the logarithm of a ratefactor's base, its ``base_parts``. Otherwise
     #: zeros.
     curve_base: Array
-    #: The lognormals of each sample, and the morphs that move each cell. In place of a column each
-    #: entry has a curve, and its two numbers are the odd and the even part.
+    #: The lognormals of the samples, and the morphs that move the cells; see ``variations``.
     lognormals: Sparse
     morphs: Sparse
     #: For each sample: its sign, whether it morphs as a logarithm, and the sum to keep, or 0.
@@ -46,8 +45,8 @@ class CombineTables(NamedTuple):
     total: Array
     #: For each sample: whether its morphs leave its sum alone as long as no bin is cut.
     keeps_sum: Array
-    #: ``restoring`` lists the curves of the morphs of each sample that is rescaled to keep its sum.
-    #: ``restoring_entry`` gives the place in that table of each entry of ``morphs``.
+    #: ``restoring`` lists the curves of the morphs of each block in which a sample is rescaled to
+    #: keep its sum. ``restoring_entry`` gives the place in that table of each entry of ``morphs``.
     restoring: Sparse
     restoring_entry: Array
     #: For each cell, the yield below which a morph is smoothly cut off, so that it cannot change
@@ -136,7 +135,8 @@ class CombineScratch(NamedTuple):
     shape: Array
     gain: Array
     turn: Array
-    #: By sample: the factor that restores its sum. By entry of ``restoring``: ∂ln(that)/∂θ.
+    #: By sample: the factor that restores its sum. For each entry of ``restoring``, and each sample
+    #: of its block: ∂ln(that)/∂θ.
     ratio: Array
     restoring: Array
     #: By sample: whether that factor depends on its morphs.
@@ -144,16 +144,18 @@ class CombineScratch(NamedTuple):
     #: Three for each sample, in the current bin: its yield before any factor, the product of the
     #: parameters that multiply it, and its EFT factor.
     factors: Array
+    #: By sample, in the current bin: its yield, and the derivative of that in ``shape``.
+    yields: Array
+    by_shape: Array
 
     @classmethod
     def of(cls, tables: CombineTables) -> CombineScratch:
         """Allocate the working memory for one model."""
         curves, cells, samples = len(tables.curve_column), len(tables.corner), len(tables.sign)
         sizes = [2 * curves, *[curves] * 4, *[cells] * 3, samples]
-        sizes.append(len(tables.restoring.column))
-        return cls._make(
-            [*map(empty_lanes, sizes), np.zeros(samples, dtype=bool), empty_lanes(3 * samples)]
-        )
+        sizes.append(WIDTH * len(tables.restoring.column))
+        in_a_bin = map(empty_lanes, [3 * samples, samples, samples])
+        return cls._make([*map(empty_lanes, sizes), np.zeros(samples, dtype=bool), *in_a_bin])
 
 
 class Scratch(NamedTuple):

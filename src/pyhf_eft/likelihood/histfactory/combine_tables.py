@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.likelihood.histfactory.arrays import CombineTables, Sparse
+from pyhf_eft.likelihood.histfactory.variations import BLOCK, in_blocks
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
     LOGNORMAL_REGION,
@@ -31,20 +32,22 @@ class CombineCells:
     def __init__(
         self, samples: Iterable[tuple[int, Array, Mapping[str, Any]]], starts: Mapping[str, int]
     ) -> None:
-        self._starts, self._cells = starts, 0
+        self._starts = starts
         #: The number of each curve, by pyhf's parameter, its steepness and its base.
         self._curves: dict[tuple[int, float, tuple[float, ...]], int] = {}
         self._options: list[tuple[float, bool, float, bool]] = []
         nothing, no_parts = np.zeros(0, dtype=int), np.zeros((0, 2))
         #: Parts of tables. Each starts with the sample or the cell, the curve, and the two parts.
         self._lognormals: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
-        self._restoring: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
-        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, no_parts, nothing)]
-        self._restoring_entries = 0
+        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
         self._errors: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros(0))]
         self._corners: list[tuple[Array, Array]] = []
-        for _, cells, sample in samples:
-            self._cells += len(cells)
+        #: The channel and the cells of each sample.
+        self._channels: list[int] = []
+        self._own_cells: list[Array] = []
+        for channel, cells, sample in samples:
+            self._channels.append(channel)
+            self._own_cells.append(cells)
             # Like pyhf, keep the last of two modifiers with one name and type.
             modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}.values()
             self._add_lognormals([m for m in modifiers if m["type"] == "lognormal"])
@@ -91,12 +94,7 @@ class CombineCells:
         parts = np.stack([morphing.odd, morphing.even], axis=-1)
         which, bins = np.nonzero(parts.any(axis=-1))
         curves = self._curve_numbers(modifiers, morphing.regions)
-        entries = self._restoring_entries + which
-        self._moves.append((cells[bins], curves[which], parts[which, bins], entries))
-        if morphing.normalise:
-            sample = np.full(len(curves), len(self._options))
-            self._restoring.append((sample, curves, np.zeros((len(curves), 2))))
-            self._restoring_entries += len(curves)
+        self._moves.append((cells[bins], curves[which], parts[which, bins]))
         same_sums = np.abs(parts.sum(axis=1)).max() < _SUM_TOLERANCE * np.abs(nominal).sum()
         total = nominal.sum() if morphing.normalise else 0.0
         self._options.append((morphing.sign, morphing.log, total, same_sums and not morphing.log))
@@ -104,8 +102,13 @@ class CombineCells:
     def tables(self, columns: Array) -> CombineTables:
         """The tables, given the column of each of pyhf's parameters."""
         sign, is_log, total, keeps_sum = np.array(self._options, dtype=float).T.copy()
-        *moves, restoring_entry = _by_row(self._moves)
-        rows, corner = np.arange(self._cells + 1), np.zeros(self._cells)
+        samples, sizes = np.arange(len(sign)), list(map(len, self._own_cells))
+        sample_of = np.repeat(samples, sizes)[np.argsort(np.concatenate(self._own_cells))]
+        places = (samples - np.searchsorted(self._channels, self._channels)) % BLOCK
+        morphs = in_blocks(places[sample_of], *_joined(self._moves))
+        is_restored = np.isin(samples, (samples - places)[total != 0])
+        restoring, restoring_entry = _restoring(morphs, sample_of, is_restored)
+        rows, corner = np.arange(len(sample_of) + 1), np.zeros(len(sample_of))
         for cells, corners in self._corners:
             corner[cells] = corners
         return CombineTables(
@@ -113,14 +116,14 @@ class CombineCells:
             curve_column=columns[self.curve_keys].astype(np.uint32),
             curve_steepness=np.array([curve[1] for curve in self._curves], dtype=float),
             curve_base=np.array([curve[2] for curve in self._curves], dtype=float).reshape(-1, 3),
-            lognormals=_variations(len(sign), *_by_row(self._lognormals)),
-            morphs=_variations(self._cells, *moves),
+            lognormals=in_blocks(places, *_joined(self._lognormals)),
+            morphs=morphs,
             sign=sign,
             is_log=is_log > 0,
             total=total,
             keeps_sum=keeps_sum > 0,
-            restoring=_variations(len(sign), *_by_row(self._restoring)),
-            restoring_entry=restoring_entry.astype(np.uint32),
+            restoring=restoring,
+            restoring_entry=restoring_entry,
             corner=corner,
             error_start=np.searchsorted(self.error_cells, rows).astype(np.uint32),
             error_column=columns[self.error_keys].astype(np.uint32),
@@ -128,13 +131,30 @@ class CombineCells:
         )
 
 
-def _variations(count: int, rows: Array, curves: Array, parts: Array) -> Sparse:
-    start = np.searchsorted(rows, np.arange(count + 1))
-    return Sparse(start.astype(np.uint32), curves.astype(np.uint32), parts)
+def _restoring(morphs: Sparse, sample_of: Array, is_restored: Array) -> tuple[Sparse, Array]:
+    """Return ``CombineTables.restoring`` and ``restoring_entry``.
+
+    ``sample_of`` has the sample of each cell. ``is_restored`` marks the first sample of each block
+    that needs entries.
+    """
+    stride, leaders = (
+        int(morphs.column.max(initial=0)) + 1,
+        np.repeat(sample_of, np.diff(morphs.start)),
+    )
+    keys = leaders * stride + morphs.column
+    listed = np.unique(keys[is_restored[leaders]])
+    start = np.searchsorted(listed, stride * np.arange(len(is_restored) + 1))
+    table = Sparse(start.astype(np.uint32), (listed % stride).astype(np.uint32), np.zeros((0, 0)))
+    return table, np.searchsorted(listed, keys).astype(np.uint32)
+
+
+def _joined(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
+    """Join the entries of all samples."""
+    return [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
 
 
 def _by_row(parts: Sequence[tuple[Array, ...]]) -> list[Array]:
     """Join the entries of all samples, in the order of their rows, which come first in each."""
-    joined = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+    joined = _joined(parts)
     order = np.argsort(joined[0], kind="stable")
     return [array[order] for array in joined]

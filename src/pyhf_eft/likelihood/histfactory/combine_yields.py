@@ -4,7 +4,7 @@ A *curve* is the function even(θ / region) of one parameter. Many samples of a 
 same curve, so each curve is evaluated once. A lognormal or a morph then holds only the two numbers
 in its effect, which is odd × θ + even × curve. A ``ratefactor`` with a power or two widths is a
 lognormal whose curve is the logarithm of its base. The cells and columns are those of
-``arrays.py``.
+``arrays.py``, and the blocks of samples are those of ``variations.py``.
 """
 
 from __future__ import annotations
@@ -13,40 +13,31 @@ import math
 
 from pyhf_eft.compiled.exponential import exp
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.compiled.lanes import WIDTH, Lanes, absolute, add_up, any_lane, lanes, spread, where
+from pyhf_eft.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    add_up,
+    any_lane,
+    lanes,
+    spread,
+    where,
+    zero_block,
+)
 from pyhf_eft.likelihood.histfactory.arrays import (
     CombineScratch,
     CombineTables,
     Scratch,
-    Sparse,
     Tables,
 )
 from pyhf_eft.likelihood.histfactory.interpolation import CODE0, CODE4P, histosys_parts
+from pyhf_eft.likelihood.histfactory.variations import BLOCK, add_changes, slope_of, weighted_parts
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import LEAST_BASE
 
 #: The least value of even″ divided by its greatest. They are −1.25, at 0.82 of the way to the ends
 #: of the region, and 3.75, at 0.
 _MIN_CURVATURE_RATIO = -1 / 3
-
-
-@compiled
-def _shift(variations: Sparse, row: int, room: CombineScratch) -> Lanes:
-    """Σ odd × θ + even × curve over the entries of a row."""
-    curves, odd, even = lanes(room.curves), spread(0.0), spread(0.0)
-    for e in range(variations.start[row], variations.start[row + 1]):
-        at = 2 * variations.column[e]
-        odd += variations.values[e, 0] * curves[at]
-        even += variations.values[e, 1] * curves[at + 1]
-    return odd + even
-
-
-@compiled
-def _slope(variations: Sparse, e: int, room: CombineScratch) -> Lanes:
-    """The derivative in θ of one entry."""
-    return (
-        variations.values[e, 0] + variations.values[e, 1] * lanes(room.slope)[variations.column[e]]
-    )
 
 
 @compiled
@@ -61,17 +52,40 @@ def morph_samples(tables: Tables, scratch: Scratch) -> None:
         lanes(room.load)[c] = lanes(room.turning)[c] = 0.0
         if own.curve_base[c, 1] > 0:
             _take_logarithm(own.curve_base[c], room, c)
-    first, lognormals = 0, own.lognormals
+    first = 0
     for channel in range(len(tables.channel_bins) - 1):
         low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
-        end = first + (high - low) * (
-            tables.channel_bins[channel + 1] - tables.channel_bins[channel]
-        )
-        for sample in range(low, high):
-            if lognormals.start[sample] < lognormals.start[sample + 1]:
-                lanes(scratch.norm)[sample] *= exp(_shift(lognormals, sample, room))
-            _morph(own, room, tables.nominal, sample, first + sample - low, end, high - low)
+        stride = high - low
+        end = first + stride * (tables.channel_bins[channel + 1] - tables.channel_bins[channel])
+        for sample in range(low, high, BLOCK):
+            count, cell = min(high - sample, BLOCK), first + sample - low
+            _multiply_lognormals(own, scratch, sample, count)
+            for other in range(cell, end, stride):
+                _sum_morphs(own, room, other, count)
+            for place in range(count):
+                _morph(own, room, tables.nominal, sample, place, cell, end, stride)
         first = end
+
+
+@compiled
+def _multiply_lognormals(own: CombineTables, scratch: Scratch, sample: int, count: int) -> None:
+    """Multiply the lognormals into the norms of the block of ``count`` samples from this one on."""
+    if own.lognormals.start[sample] < own.lognormals.start[sample + 1]:
+        exponents = zero_block()
+        add_changes(exponents, own.lognormals, sample, scratch.combine)
+        for i in range(BLOCK):
+            if i < count:
+                lanes(scratch.norm)[sample + i] *= exp(exponents[i])
+
+
+@compiled
+def _sum_morphs(own: CombineTables, room: CombineScratch, cell: int, count: int) -> None:
+    """Put the sum of its morphs into ``room.shape``, for the ``count`` cells of a block."""
+    changes = zero_block()
+    add_changes(changes, own.morphs, cell, room)
+    for i in range(BLOCK):
+        if i < count:
+            lanes(room.shape)[cell + i] = changes[i]
 
 
 @compiled
@@ -92,15 +106,20 @@ def _morph(
     own: CombineTables,
     room: CombineScratch,
     nominal: Array,
-    sample: int,
+    leader: int,
+    place: int,
     first: int,
     end: int,
     stride: int,
 ) -> None:
-    """Morph the cells of one sample, and find what restores their sum."""
-    morphs, total, cut = own.morphs, spread(0.0), spread(0.0)
-    for cell in range(first, end, stride):
-        change = _shift(morphs, cell, room)
+    """Turn the sums of one sample's morphs into its yields, and find what restores their total.
+
+    The sample is at ``place`` in the block that starts with the sample ``leader``. That one has the
+    cells from ``first`` up to ``end``, in steps of ``stride``.
+    """
+    sample, morphs, total, cut = leader + place, own.morphs, spread(0.0), spread(0.0)
+    for cell in range(first + place, end, stride):
+        change = lanes(room.shape)[cell]
         if own.is_log[sample]:
             start = 0.0 if own.sign[sample] * nominal[cell] < 0 else nominal[cell]
             shape = gain = turn = start * exp(change)
@@ -117,12 +136,13 @@ def _morph(
     if own.keeps_sum[sample] and add_up(cut) == 0:
         return
     room.is_rescaled[sample] = True
-    for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
-        lanes(room.restoring)[e] = 0.0
+    for e in range(own.restoring.start[leader], own.restoring.start[leader + 1]):
+        lanes(room.restoring)[BLOCK * e + place] = 0.0
     for cell in range(first, end, stride):
-        share = lanes(room.gain)[cell] / total
+        share = lanes(room.gain)[cell + place] / total
         for e in range(morphs.start[cell], morphs.start[cell + 1]):
-            lanes(room.restoring)[own.restoring_entry[e]] -= share * _slope(morphs, e, room)
+            at = BLOCK * own.restoring_entry[e] + place
+            lanes(room.restoring)[at] -= share * slope_of(morphs, e, place, room)
 
 
 @compiled
@@ -162,34 +182,58 @@ def add_error_slopes(own: CombineTables, scratch: Scratch, cell: int, by_base: L
 
 @compiled
 def add_slopes(
+    own: CombineTables, scratch: Scratch, b: int, first: int, low: int, high: int
+) -> None:
+    """Add the derivatives through the curves of one bin, whose cells start at ``first``.
+
+    ``CombineScratch.yields`` and ``by_shape`` must be set for its samples, ``low`` to ``high``.
+    """
+    room, morphs, lognormals = scratch.combine, own.morphs, own.lognormals
+    slope, columns, force = lanes(scratch.slope), own.curve_column, lanes(scratch.force)[b]
+    for offset in range(0, high - low, BLOCK):
+        sample, cell, count = low + offset, first + offset, min(high - low - offset, BLOCK)
+        weights = zero_block()
+        for i in range(BLOCK):
+            if i < count:
+                weights[i] = lanes(room.yields)[offset + i]
+        for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
+            c, (odd, even) = lognormals.column[e], weighted_parts(lognormals, e, weights)
+            slope[columns[c]] += odd + even * lanes(room.slope)[c]
+        for i in range(BLOCK):
+            if i < count:
+                weights[i] = lanes(room.by_shape)[offset + i] * lanes(room.gain)[cell + i]
+        for e in range(morphs.start[cell], morphs.start[cell + 1]):
+            c, (odd, even) = morphs.column[e], weighted_parts(morphs, e, weights)
+            slope[columns[c]] += odd + even * lanes(room.slope)[c]
+            lanes(room.load)[c] += force * even
+        for i in range(count):
+            _add_nonlinear(own, scratch, b, cell, sample, i, lanes(room.by_shape)[offset + i])
+
+
+@compiled
+def _add_nonlinear(
     own: CombineTables,
     scratch: Scratch,
     b: int,
     cell: int,
     sample: int,
-    base: Lanes,
-    by_base: Lanes,
+    place: int,
+    by_shape: Lanes,
 ) -> None:
-    """Add the derivatives through the curves of a cell's yield, which is ``base`` × ``by_base``."""
-    room, morphs, lognormals = scratch.combine, own.morphs, own.lognormals
-    slope, columns, value = lanes(scratch.slope), own.curve_column, base * by_base
-    for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
-        slope[columns[lognormals.column[e]]] += value * _slope(lognormals, e, room)
-    by_shape = by_base * lanes(room.ratio)[sample]
-    by_shift = by_shape * lanes(room.gain)[cell]
-    loaded = by_shift * lanes(scratch.force)[b]
-    for e in range(morphs.start[cell], morphs.start[cell + 1]):
-        c, even = morphs.column[e], morphs.values[e, 1]
-        slope[columns[c]] += by_shift * _slope(morphs, e, room)
-        lanes(room.load)[c] += loaded * even
-    if room.is_rescaled[sample]:
-        morphed = by_shape * lanes(room.shape)[cell]
-        for e in range(own.restoring.start[sample], own.restoring.start[sample + 1]):
-            slope[columns[own.restoring.column[e]]] += morphed * lanes(room.restoring)[e]
-    if any_lane(absolute(lanes(room.turn)[cell]) > 0.0):
-        turned = by_shape * lanes(room.turn)[cell] * lanes(scratch.force)[b]
+    """Add the derivatives from restoring the sum of a sample, and from a cut or an exponential.
+
+    The sample is at ``place`` in the block that starts at ``cell`` and ``sample``.
+    """
+    room, morphs, restoring = scratch.combine, own.morphs, own.restoring
+    if room.is_rescaled[sample + place]:
+        morphed = by_shape * lanes(room.shape)[cell + place]
+        for e in range(restoring.start[sample], restoring.start[sample + 1]):
+            j = own.curve_column[restoring.column[e]]
+            lanes(scratch.slope)[j] += morphed * lanes(room.restoring)[BLOCK * e + place]
+    if any_lane(absolute(lanes(room.turn)[cell + place]) > 0.0):
+        turned = by_shape * lanes(room.turn)[cell + place] * lanes(scratch.force)[b]
         for e in range(morphs.start[cell], morphs.start[cell + 1]):
-            move = _slope(morphs, e, room)
+            move = slope_of(morphs, e, place, room)
             lanes(room.turning)[morphs.column[e]] += turned * move * move
 
 
@@ -201,14 +245,11 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
     to that of a histosys which, at 0, curves −ln L downward as much as these curves do anywhere.
     """
     own, room = tables.combine, scratch.combine
-    bend, even, lognormals = lanes(scratch.bend), lanes(scratch.even), own.lognormals
-    for sample in range(len(own.sign)):
-        whole = lanes(scratch.load)[sample]
-        for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
-            j, slope = own.curve_column[lognormals.column[e]], _slope(lognormals, e, room)
-            bend[j] += whole * slope * slope
-            even[j] += whole * (0.5 * lognormals.values[e, 0] ** 2)
-            lanes(room.load)[lognormals.column[e]] += whole * lognormals.values[e, 1]
+    bend, even = lanes(scratch.bend), lanes(scratch.even)
+    for channel in range(len(tables.channel_bins) - 1):
+        low, high = tables.channel_samples[channel], tables.channel_samples[channel + 1]
+        for sample in range(low, high, BLOCK):
+            _add_lognormal_curvature(own, scratch, sample, min(high - sample, BLOCK))
     for c, j in enumerate(own.curve_column):
         bend[j] += lanes(room.load)[c] * lanes(room.bend)[c] + lanes(room.turning)[c]
         # The base of a ratefactor is monotonic in θ, so its curve suggests no second minimum.
@@ -219,3 +260,21 @@ def add_curvature(tables: Tables, scratch: Scratch) -> None:
     if tables.histosys_code != CODE0 and tables.normsys_edge > 0:
         for j in own.curve_column:
             even[j] = where(even[j] > 0.0, _MIN_CURVATURE_RATIO * even[j], even[j])
+
+
+@compiled
+def _add_lognormal_curvature(own: CombineTables, scratch: Scratch, sample: int, count: int) -> None:
+    """Add the second derivatives of the lognormals of the ``count`` samples of a block."""
+    room, lognormals, loads = scratch.combine, own.lognormals, zero_block()
+    for i in range(BLOCK):
+        if i < count:
+            loads[i] = lanes(scratch.load)[sample + i]
+    for e in range(lognormals.start[sample], lognormals.start[sample + 1]):
+        c, bend, odd_squares = lognormals.column[e], spread(0.0), spread(0.0)
+        for i in range(BLOCK):
+            slope = slope_of(lognormals, e, i, room)
+            bend += loads[i] * slope * slope
+            odd_squares += loads[i] * lognormals.values[e, i] ** 2
+        lanes(room.load)[c] += weighted_parts(lognormals, e, loads)[1]
+        lanes(scratch.bend)[own.curve_column[c]] += bend
+        lanes(scratch.even)[own.curve_column[c]] += 0.5 * odd_squares

@@ -152,11 +152,12 @@ def _combine_bin(
 
     The derivatives are taken after the Monte Carlo parameters have been solved for.
     """
-    own, kept, norms = tables.combine, lanes(scratch.combine.factors), lanes(scratch.norm)
+    own, room = tables.combine, scratch.combine
+    kept, norms = lanes(room.factors), lanes(scratch.norm)
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
         cell, at = first + sample - low, 3 * (sample - low)
-        morphed = combine_yields.morphed_cell(scratch.combine, cell, sample)
+        morphed = combine_yields.morphed_cell(room, cell, sample)
         base, product, eft = _cell(tables, scratch, cell, morphed)
         kept[at], kept[at + 1], kept[at + 2] = base, product, eft
         by_base = norms[sample] * product * eft
@@ -176,7 +177,10 @@ def _combine_bin(
         norm, product, eft = norms[sample], kept[at + 1], kept[at + 2]
         norm = where(norm * product * eft * base < tables.clip_sample, 0.0, norm)
         _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
-        combine_yields.add_slopes(own, scratch, b, cell, sample, base, norm * product * eft)
+        by_base = norm * product * eft
+        lanes(room.yields)[sample - low] = by_base * base
+        lanes(room.by_shape)[sample - low] = by_base * lanes(room.ratio)[sample]
+    combine_yields.add_slopes(own, scratch, b, first, low, high)
 
 
 @compiled
