@@ -149,9 +149,9 @@ def test_running_out_of_steps_is_reported_if_it_can_exclude_at_68_percent(
 def test_the_seed_sets_the_random_starts(monkeypatch):
     starts, try_starts = [], search.Search.try_starts
 
-    def recording(self, rows, x, *rest):
+    def recording(self, rows, x, *rest, **options):
         starts[-1].append(x.tolist())
-        try_starts(self, rows, x, *rest)
+        try_starts(self, rows, x, *rest, **options)
 
     monkeypatch.setattr(search.Search, "try_starts", recording)
     for seed in (1, 1, 2):

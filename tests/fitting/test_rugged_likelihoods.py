@@ -8,6 +8,7 @@ from brute_force.toys import missed_minima
 from scipy import special
 from support import inputs, modifier, sample, workspace
 
+from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.toys.job import ToyJob
@@ -91,3 +92,15 @@ def test_no_best_fit_of_data_ends_above_the_grid(spec, value):
     lowest = np.min([grid_minima(problem.likelihood, c, data[:25]) for c in VALUES], axis=0)
     ours = [Profile(replace(problem, data=one)).best.deviance for one in data[:25]]
     assert np.max(ours - lowest) < 1e-3
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_fit_that_is_kept_on_one_side_of_a_pull_ends_at_the_grids_minimum_there(side):
+    problem = set_up(*inputs(LOPSIDED), None)
+    likelihood, c, known = problem.likelihood, np.array([0.0]), np.array([np.inf, 0.0])
+    kept = Box(np.where([0, side > 0], known, -np.inf), np.where([0, side < 0], known, np.inf))
+    found = problem.fitter.rough(np.array([[0, 0, side]]), Box(c, c), problem.data, theta_box=kept)
+    grid = PULLS[side * PULLS[:, 1] >= 0]
+    deviances = likelihood.deviance(np.zeros((len(grid), 2)), grid, problem.data[None])[0]
+    assert found.deviance[0] < deviances.min() + 0.01
+    assert found.x[0, 1:] == pytest.approx(grid[deviances.argmin()], abs=1 / 6)

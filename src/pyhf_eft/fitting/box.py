@@ -1,4 +1,4 @@
-"""Bounds on the coefficients."""
+"""A box of bounds, usually on the coefficients."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pyhf_eft.polynomial import Array
 
 @dataclass(frozen=True)
 class Box:
-    """Bounds on the coefficients. Equal bounds fix one."""
+    """Lower and upper bounds on the coefficients, or on θ. Equal bounds fix a parameter."""
 
     lower: Array
     upper: Array

@@ -88,11 +88,19 @@ class Fitter:
             found.put(rows[again.converged], again.rows(again.converged))
 
     def rough(
-        self, starts: Array, box: Box, data: Array, max_evaluations: int | None = None
+        self,
+        starts: Array,
+        box: Box,
+        data: Array,
+        max_evaluations: int | None = None,
+        theta_box: Box | None = None,
     ) -> Minima:
-        """Fit from each start to a loose tolerance, which shows whether it is worth finishing."""
+        """Fit from each start to a loose tolerance, which shows whether it is worth finishing.
+
+        The last two arguments are those of ``Newton``.
+        """
         return self._short_newton(
-            starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, max_evaluations
+            starts, *by_row(len(starts), box, data), _ROUGH_TOLERANCE, max_evaluations, theta_box
         )
 
     def normalised(self, starts: Array, data: Array) -> Array:
@@ -111,7 +119,9 @@ class Fitter:
         starts = starts.copy()
         if len(far):
             own = starts[far], c[far], c[far], data[far], _ROUGH_TOLERANCE
-            starts[far] = self._newton(*own, held=likelihood.nuisances.constrained).x
+            freedom = np.where(likelihood.nuisances.constrained, 0.0, np.inf)
+            held = Box(theta[far] - freedom, theta[far] + freedom)
+            starts[far] = self._newton(*own, theta_box=held).x
         return starts
 
     def separation(self, first: Array, second: Array) -> Array:

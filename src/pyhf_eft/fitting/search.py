@@ -88,11 +88,20 @@ class Search:
         #: Which rows have a best fit whose second minima have not been tried yet.
         self._is_new = np.ones(len(starts), dtype=bool)
 
-    def try_starts(self, rows: Array, starts: Array, max_evaluations: int | None = None) -> None:
-        """Fit row ``rows[i]`` from ``starts[i]``, roughly at first, and keep the new minima."""
+    def try_starts(
+        self,
+        rows: Array,
+        starts: Array,
+        max_evaluations: int | None = None,
+        theta_box: Box | None = None,
+    ) -> None:
+        """Fit row ``rows[i]`` from ``starts[i]``, roughly at first, and keep the new minima.
+
+        The last two arguments limit only the rough fits.
+        """
         if not len(rows):
             return
-        rough = self._fitter.rough(starts, *self._box_and_data(rows), max_evaluations)
+        rough = self._fitter.rough(starts, *self._box_and_data(rows), max_evaluations, theta_box)
         is_worth = self._worth_finishing(rows, rough.x, rough.deviance)
         if not is_worth.any():
             return
@@ -165,7 +174,14 @@ class Search:
                 self.best.rows(rows), self._fitter.likelihood.nuisances
             )
             most = self._budget.second_minima and self._budget.second_minima * len(self._is_new)
-            self.try_starts(rows[which][:most], starts[:most])
+            rows, starts = rows[which][:most], starts[:most]
+            # A moved pull is kept on its new side of the known minimum. Where that side has no
+            # minimum, the fit then stops at the known one, and cannot overshoot it back and forth.
+            known, moved = self.best.x[rows, self._size :], starts[:, self._size :]
+            side = Box(
+                np.where(moved > known, known, -np.inf), np.where(moved < known, known, np.inf)
+            )
+            self.try_starts(rows, starts, theta_box=side)
 
     def _try_random_starts(
         self, rng: np.random.Generator, order: Array | None, keeps_theta: bool

@@ -15,6 +15,7 @@ import copy
 import numpy as np
 
 from pyhf_eft.compiled.kernels import repeated
+from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
@@ -99,18 +100,20 @@ class Newton:
         data: Array,
         tolerance: float,
         max_evaluations: int | None = None,
-        held: Array | bool = False,
+        theta_box: Box | None = None,
     ) -> Minima:
         """Descend from each row of x = (c, θ), with c between the same rows of the bounds.
 
         With ``max_evaluations`` it makes a single short run, which only shows whether a start is
-        promising. The nuisance parameters in the mask ``held`` stay where they start.
+        promising. ``theta_box`` confines the nuisance parameters more than their own bounds do.
         """
         nuisances, search_limit = self.likelihood.nuisances, self.likelihood.search_limit
         lower, upper = np.clip(-search_limit, lower, upper), np.clip(search_limit, lower, upper)
-        theta = np.clip(x[:, len(search_limit) :], nuisances.lower, nuisances.upper)
-        lower = np.hstack([lower, np.where(held, theta, nuisances.lower)])
-        upper = np.hstack([upper, np.where(held, theta, nuisances.upper)])
+        bounds, shape = (nuisances.lower, nuisances.upper), (len(x), len(nuisances.start))
+        if theta_box is not None:
+            bounds = np.clip(theta_box.lower, *bounds), np.clip(theta_box.upper, *bounds)
+        lower = np.hstack([lower, np.broadcast_to(bounds[0], shape)])
+        upper = np.hstack([upper, np.broadcast_to(bounds[1], shape)])
         batch = self._batch(np.clip(x, lower, upper), lower, upper, data)
         if max_evaluations is not None:
             self._run(batch, tolerance, _FIRST_FLOOR, max_evaluations)
