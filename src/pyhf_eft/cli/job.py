@@ -15,7 +15,7 @@ import click
 import pyhf_eft
 from pyhf_eft.cli import options
 from pyhf_eft.cli.outputs import FIGURE, RESULT, Output
-from pyhf_eft.cli.startup import import_pyhf
+from pyhf_eft.cli.startup import import_pyhf, kept_to_the_end
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import Table, terminal_width
 
@@ -114,7 +114,10 @@ class Job:
         own["fix"] = options.fixes(self.fix)
         changes, context = Options(**own), click.get_current_context()
         changes.check(self.blind or context.command.name in _ALWAYS_BLIND)
-        loaded = pyhf_eft.load(*self.sources, patches=self.patches, independent=self.independent)
+        with kept_to_the_end():
+            loaded = pyhf_eft.load(
+                *self.sources, patches=self.patches, independent=self.independent
+            )
         return changes.applied(loaded, self._model_of, context.params.get("seed", 0))
 
     def _model_of(self, workspace: Any, **settings: Any) -> Any:
@@ -122,7 +125,8 @@ class Job:
             return workspace.model(self.measurement)
         # A background-only workspace may name a POI that only exists once a signal is patched in,
         # so the POI is set only if the model has it.
-        model = workspace.model(self.measurement, poi_name=None, **settings)
+        with kept_to_the_end():
+            model = workspace.model(self.measurement, poi_name=None, **settings)
         name = self.measurement or workspace.measurement_names[0]
         poi = workspace["measurements"][workspace.measurement_names.index(name)]["config"]["poi"]
         if poi in model.config.parameters:

@@ -1,17 +1,23 @@
-"""Put off imports that few commands need, and that take a third of a short command's time.
+"""Shorten the start of a command, by putting off imports and garbage collection.
 
-pyhf's NumPy back end imports ``norm`` and ``poisson`` from ``scipy.stats``. SciPy in turn asks for
-every name in NumPy, which loads NumPy's tools for tests and for Fortran.
+Imports that few commands need would take a third of a short command's time. pyhf's NumPy back end
+imports ``norm`` and ``poisson`` from ``scipy.stats``. SciPy in turn asks for every name in NumPy,
+which loads NumPy's tools for tests and for Fortran.
 
 Only the command does this, since it owns its process; ``import pyhf_eft`` changes no import.
 """
 
 from __future__ import annotations
 
+import gc
 import importlib.util
 import sys
 import types
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+import click
 
 _MODULE = "scipy.stats"
 _NUMPY_TOOLS = ("numpy.f2py", "numpy.testing")
@@ -64,3 +70,18 @@ def import_pyhf() -> None:
         importlib.import_module("pyhf")
     finally:
         del sys.modules[_MODULE]
+
+
+@contextmanager
+def kept_to_the_end() -> Iterator[None]:
+    """Hide all objects made so far and within the block from the garbage collector.
+
+    The libraries and the workspace last as long as the command, and the collector would walk
+    through their hundreds of thousands of objects several times for nothing.
+    """
+    from pyhf_eft.workspace.storage.documents import collection_paused
+
+    click.get_current_context().call_on_close(gc.unfreeze)
+    with collection_paused():
+        yield
+        gc.freeze()

@@ -121,7 +121,7 @@ def _check_distinct(items: Iterable[Spec], path: Sequence[object]) -> None:
 def _type_signature(value: object) -> object:
     """The keys and the types of a JSON value, without its numbers and texts, in hashable form."""
     if isinstance(value, dict):
-        return tuple((key, _type_signature(item)) for key, item in value.items())
+        return (*value, *map(_type_signature, value.values()))
     return frozenset(map(type, value)) if isinstance(value, list) else type(value)
 
 

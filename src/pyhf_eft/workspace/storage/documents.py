@@ -24,6 +24,7 @@ MAX_NESTING_DEPTH = 50
 MAX_COPIES = 5_000_000
 
 TOO_DEEP_MESSAGE = f"nested deeper than the limit of {MAX_NESTING_DEPTH} levels"
+_FLOAT = {float}
 
 
 @contextmanager
@@ -72,11 +73,12 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
     NumPy arrays and tuples become lists. Numbers that are not finite, repeated keys and too deep
     nesting are refused. ``path`` is the value's place in its document, for the messages.
     """
-    if type(value) is dict and len(path) < MAX_NESTING_DEPTH and _are_ascii(value):
-        return {
-            key: item if _is_plain_scalar(item) else plain(item, form, (*path, key))
-            for key, item in value.items()
-        }
+    if len(path) < MAX_NESTING_DEPTH:
+        # Lists of finite floats make up most of a file, so they are copied in one step.
+        if type(value) is list and set(map(type, value)) == _FLOAT and math.isfinite(sum(value)):
+            return value.copy()
+        if type(value) is dict and (copy := _with_ascii_keys(value, form, path)) is not None:
+            return copy
     if isinstance(value, float):
         if not math.isfinite(value):
             what = "NaN" if math.isnan(value) else "infinity"
@@ -100,24 +102,26 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
         )
         return plain(result, form, path) if isinstance(result, RepeatedKeyMapping) else result
     if isinstance(value, list | tuple):
-        # Lists of finite floats make up most of a file, so they are copied in one step.
-        if set(map(type, value)) == {float} and math.isfinite(sum(value)):
-            return list(value)
-        return [plain(item, form, [*path, index]) for index, item in enumerate(value)]
+        return [plain(item, form, (*path, index)) for index, item in enumerate(value)]
     if hasattr(value, "tolist"):
         return plain(value.tolist(), form, path)
     raise InputError(f"{pointer(path)}: a {type(value).__name__} cannot be stored in JSON")
 
 
-def _are_ascii(keys: Iterable[Any]) -> bool:
-    """Whether all keys are ASCII text, which Unicode normalisation cannot change or merge."""
-    return set(map(type, keys)) <= {str} and "".join(keys).isascii()
+def _with_ascii_keys(value: dict[Any, Any], form: Form, path: Sequence[object]) -> Any:
+    """The quick way of :func:`plain` for a dict, or None unless all its keys are ASCII text.
 
-
-def _is_plain_scalar(value: Any) -> bool:
-    """Whether a value is ASCII text or a finite float, which need not go through :func:`plain`."""
-    kind = type(value)
-    return (kind is str and value.isascii()) or (kind is float and math.isfinite(value))
+    Unicode normalisation cannot change or merge such keys, nor change values that are ASCII text.
+    """
+    for key in value:
+        if type(key) is not str or not key.isascii():
+            return None
+    copy = value.copy()
+    for key, item in value.items():
+        kind = type(item)
+        if not ((kind is str and item.isascii()) or (kind is float and math.isfinite(item))):
+            copy[key] = plain(item, form, (*path, key))
+    return copy
 
 
 class FastCopyDict(dict[str, Any]):
