@@ -34,6 +34,20 @@ def test_a_crossing_between_a_point_nearby_and_one_far_out_on_a_plateau():
     assert abs(end.value - optimize.brentq(lambda c: true(c) - 1.96, 1, 100)) < end.error
 
 
+@pytest.mark.parametrize(("ratio", "is_extended"), [(1.02, True), (1.1, False)])
+def test_a_rough_measurement_beside_the_crossing_is_extended(ratio, is_extended):
+    measured = {}
+
+    def evaluate(c, full):
+        measured[full] = c
+        return Estimate(2 * special.ndtr(-ratio * c), 0.004 if full else 0.01)
+
+    noisy, nodes = Noisy(evaluate, Runner().progress, extends_rough=True), np.linspace(0.1, 4, 14)
+    found = noisy_crossings(noisy, lambda c: Estimate(2 * special.ndtr(-c)), nodes.tolist(), 0.05)
+    assert (measured[True] == measured[False]) == is_extended
+    assert found.ends[0].value == pytest.approx(special.ndtri(0.975) / ratio)
+
+
 @pytest.mark.parametrize("nsigma", [-2, -1, 0])
 def test_an_expected_cls_states_the_error_of_its_quantile(nsigma):
     profile = Profile(set_up(*inputs(gaussian([0.0], {"c": [1.0]})), None))

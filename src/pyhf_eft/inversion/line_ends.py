@@ -143,6 +143,7 @@ class Inversion:
             survey=self._by_wilks,
             visited=self._visited,
             always_full=statistic.uses_few_toys,
+            extends_rough=statistic.is_weighted,
             length=self._length,
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)

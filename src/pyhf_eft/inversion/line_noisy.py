@@ -91,6 +91,8 @@ class Noisy:
     #: Whether to skip rough measurements, since a full one costs hardly more. Values that were
     #: visited for another curve are then measured only if a crossing needs them.
     always_full: bool = False
+    #: Whether a full measurement builds on the toys of a rough one at the same value.
+    extends_rough: bool = False
     #: How far the prediction moves between two values, in σ.
     length: Callable[[float, float], float] = lambda a, b: math.inf
 
@@ -243,6 +245,12 @@ class _Line:
         interpolation_error, error = self._errors_at(c)
         if interpolation_error <= max(_MAX_INTERPOLATION_ERROR_SHARE * error, 1e-3):
             return None
+        # The crossing is known only to the error of a rough measurement. One that lies so near is
+        # as good a place as the crossing, and has a good part of its toys fitted already.
+        for at, offset in self._offsets(c, only_full=False).items():
+            one = self._measured[at]
+            if self._noisy.extends_rough and not one.full and abs(offset) < one.error:
+                return at, True
         is_located = self.gap(c) <= _ROUGH_MEASUREMENT_RANGE
         return c, is_located or self.gap(c, only_full=True) <= _FULL_MEASUREMENT_RANGE
 
