@@ -7,6 +7,7 @@ It needs Linux, a git checkout, the published inputs, the test extras and ``pip 
 It takes about an hour. ``--alone`` leaves out the release and the peers.
 """
 
+import functools
 import json
 import math
 import os
@@ -28,9 +29,11 @@ import pyhf_eft  # noqa: E402
 
 #: The commit of the last release.
 RELEASED = "8d1ef8f"
-#: The speed of a shared core varies. So where this version seems slower by more than this factor,
-#: both versions are timed again, up to this often, and the least time of each counts.
-SLOWER, REPEATS = 1.15, 2
+#: The speed of a shared core varies. So where this version seems slower than the release by more
+#: than this factor, both are timed again.
+SLOWER = 1.15
+#: The most times that a pair of timings is repeated. The least time of each version counts.
+REPEATS = 2
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -73,11 +76,11 @@ def files(name):
     return [*(shared(f"data/{file}") for file in PUBLISHED[name]), "--patch", patch]
 
 
-def beside_released(what, *arguments):
+def beside_released(what, *arguments, always_repeats=False):
     """Print the row of one piece of work under both versions, and return this version's record."""
     ours, theirs = work(*arguments), peer(*arguments, released=True)
     for _ in range(REPEATS):
-        if ours["seconds"] > SLOWER * theirs:
+        if always_repeats or ours["seconds"] > SLOWER * theirs:
             ours = min(ours, work(*arguments), key=lambda record: record["seconds"])
             theirs = min(theirs, peer(*arguments, released=True))
     ratio = f"{ours['seconds'] / theirs:.2f}"
@@ -165,16 +168,17 @@ def alone(what, *arguments):
 def datacard():
     card, ww = shared("data/cards/ww/datacard.txt"), f"{FOLDER.name}/ww.json"
     released_header("The WW card")
-    beside_released("`import combine`", "command", "import", "combine", card, "-o", ww)
-    beside_released("Loading the workspace", "load", ww)
+    repeated = functools.partial(beside_released, always_repeats=True)
+    repeated("`import combine`", "command", "import", "combine", card, "-o", ww)
+    repeated("Loading the workspace", "load", ww)
     for what, name, *options in (
         ("Six individual sets", "interval"),
         ("`region` of cW and cHq3", "region", "--poi=cW", "--poi=cHq3"),
         ("`interval --poi cW --method auto`", "interval", "--poi=cW", "--method=auto"),
     ):
-        beside_released(what, "command", name, ww, *options)
+        repeated(what, "command", name, ww, *options)
     example = "interval", ROOT / "workspaces/diboson.json"
-    beside_released("The README's first example", "command", *example)
+    repeated("The README's first example", "command", *example)
     header("Work", "pyhf-eft", "Beside", "Ratio")
     script = peer("script_fit", shared("tools/ww_card.py"), card)
     for what, together in (("One local fit, alone", 1), ("One of 48 that run together", 48)):
