@@ -24,7 +24,7 @@ from pyhf_eft.compiled.lanes import (
 )
 from pyhf_eft.compiled.rows import lanes_to_rows, rows_to_lanes
 from pyhf_eft.fitting.newton.active_set import ActiveSet, project_step
-from pyhf_eft.fitting.newton.hessian import Hessian, Room, factorise, hessian_of, solve
+from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch, factorise, hessian_of, solve
 
 #: The building blocks count no references to arrays, so their callers must not count any either.
 entry = numba.njit(**NO_RUNTIME)
@@ -200,7 +200,10 @@ def test_a_newton_step_and_its_active_set_against_dense_algebra(bins, direct, sh
     local_bins = np.sort(rng.integers(bins, size=6))
     size = shared + len(local_bins)
     hessians = Hessian.empty(1, bins, direct, shared, len(local_bins))
-    room, active_set = Room.of(hessians, local_bins, coefficients), ActiveSet.empty(size, bins)
+    room, active_set = (
+        SolverScratch.of(hessians, local_bins, coefficients),
+        ActiveSet.empty(size, bins),
+    )
     hessians.jacobian[:], hessians.local[:] = rng.normal(size=(bins, shared)), rng.normal(size=6)
     hessians.weight[:], room.diagonal[:] = rng.uniform(0.5, 2, bins), rng.uniform(0.5, 2, size)
     room.block[:], room.units[:] = [[0.3, 0.1], [0.1, 0.2]], 1.0

@@ -39,7 +39,7 @@ def test_samples_and_toys_find_a_mirror_branch_that_random_starts_miss(monkeypat
         return (c, np.sum((z - sampled._surface(c)) ** 2, axis=1)), (toys.x, toys.deviance)
 
     ours = best_fits()
-    monkeypatch.setattr(lowest, "_MAX_BRANCH_DISTANCE", 0.0)
+    monkeypatch.setattr(lowest, "_MAX_BRANCH_Q", 0.0)
     for (c, chi2), (random_c, random_chi2) in zip(ours, best_fits(), strict=True):
         assert np.mean(c[:, 0] > 0) > np.mean(random_c[:, 0] > 0)
         assert chi2.mean() < random_chi2.mean() - 0.2

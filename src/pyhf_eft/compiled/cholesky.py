@@ -1,12 +1,13 @@
 """Normal equations in compiled code: A = BᵀB, its Cholesky factor A = UᵀU, and solving with U.
 
 Only the upper triangles of A and U mean anything. Every matrix must come from ``empty_matrix``,
-whose rows are padded to whole vectors.
+which pads the rows to a multiple of eight numbers, the width of a SIMD vector.
 
-Large matrices go to BLAS and LAPACK. A small one takes them three times as long as its arithmetic
-does, mostly for copying, and every step of a fit needs one. Small matrices are therefore factorised
-here, by the blocked algorithm of Golub and Van Loan, *Matrix Computations*, section 4.2. A block is
-eight rows of one vector each, which fits into the processor's registers.
+Large matrices go to BLAS and LAPACK. Those see our matrices transposed, so they get the flag
+``LOWER``. For a small matrix they spend much of their time on copying, and every step of a fit
+needs such a factorisation. Small matrices are therefore factorised here, by the blocked algorithm
+of Golub and Van Loan, *Matrix Computations*, section 4.2. A block has eight rows and eight columns,
+and fits into the processor's registers.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ MAX_SMALL_SIZE = 128
 
 
 def empty_matrix(*shape: int) -> Array:
-    """Allocate a matrix of zeros, or a stack of them, with its rows padded to whole vectors."""
+    """Allocate a matrix of zeros, or a stack of them, with its rows padded to SIMD vectors."""
     vectors = math.ceil(shape[-1] / WIDTH)
     return empty_lanes(*shape[:-1], vectors).reshape(*shape[:-1], vectors * WIDTH)
 
@@ -94,7 +95,7 @@ def solve_upper(factor: Array, vector: Array, size: int) -> None:
 def _add_products(
     block: LaneArray, left: Array, first: int, right: Array, j: int, count: int
 ) -> None:
-    """block[i] += Σ left[k, first + i] × vector j of right[k], over the rows k below ``count``."""
+    """block[i] += Σ left[k, first + i] × SIMD vector j of right[k], for all k < ``count``."""
     for k in range(count):
         factors, vector = left[k, first:], lanes(right[k])[j]
         for i in range(WIDTH):
@@ -105,7 +106,10 @@ def _add_products(
 def _subtract_earlier_blocks(
     factor: Array, first: int, size: int, matrix: Array, start: int, end: int
 ) -> None:
-    """Eliminate all earlier rows from the eight from ``first`` on, in a range of their vectors."""
+    """Subtract the contributions of all rows before ``first`` from rows first to first + 7.
+
+    Only the SIMD vectors from ``start`` up to ``end`` of each row are changed.
+    """
     for j in range(start, end):
         block = zero_block()
         _add_products(block, factor, first, matrix, j, first)
@@ -118,7 +122,10 @@ def _subtract_earlier_blocks(
 def _subtract_within_block(
     factor: Array, first: int, row: int, matrix: Array, start: int, end: int
 ) -> None:
-    """Eliminate the rows from ``first`` up to this one from it, in a range of its vectors."""
+    """Subtract the contributions of rows first to row − 1 from a row.
+
+    Only its SIMD vectors from ``start`` up to ``end`` are changed.
+    """
     for j in range(start, end):
         rest = lanes(matrix[row])[j]
         for k in range(first, row):

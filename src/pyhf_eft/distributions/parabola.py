@@ -1,9 +1,13 @@
 """The distribution of q for one coefficient with a linear and a square term (paper §5.2).
 
-The curve of predictions is the parabola P(v) = (g v, v²). A data point is labelled by its nearest
-point v, and by its distance s along the outward normal. q is linear in s, so the integral over s is
-elementary. The one over v is smooth between known points, and is done by adaptive quadrature to a
-relative 10⁻⁶. This replaces the paper's Algorithm 1, and docs/method.md has the formulas.
+The curve of predictions is the parabola P(v) = (g v, v²), in units of σ. Its width is
+g = L̄ √(1 − ρ²)/√N̄, and v = √N̄ (c − c₀), where c₀ is the coefficient at its vertex. Throughout, t
+is the value of q whose tail probability is wanted.
+
+A data point is labelled by its nearest point v, and by its distance s along the outward normal. q
+is linear in s, so the integral over s is elementary. The one over v is smooth between known points,
+and is done by adaptive quadrature to a relative 10⁻⁶. This replaces the paper's Algorithm 1, and
+docs/method.md has the formulas.
 """
 
 from __future__ import annotations
@@ -29,8 +33,8 @@ _MAX_HALF_LINE_WIDTH = 1e-10
 #: The curve is treated as a straight line where its speed |dP/dv| exceeds this. Its curvature, 2g
 #: over the cube of the speed, is then below 2·10⁻¹⁰ per σ.
 _MIN_STRAIGHT_SPEED = 1e5
-#: That also requires the tested point to be this many σ from the axis, so that no data reach the
-#: other arm, unless the parabola is that straight even at its vertex.
+#: A straight line is used only if the tested point is this many σ from the axis, so that no data
+#: reach the other arm, or if g itself exceeds ``_MIN_STRAIGHT_SPEED``.
 _MIN_OTHER_ARM_DISTANCE = 200
 #: Below this curvature the density is a finite difference of the tail. Its own integrand is then a
 #: spike that is too narrow for the quadrature.
@@ -68,8 +72,8 @@ class Parabola(Distribution):
             return
         self._g = g = L * sin / self._root_n
         self._vertex = -cos * L / (2 * N)
-        self._v = v = self._root_n * (c - self._vertex)
-        # The integration variable is w = v − v_t, which keeps its precision far from the vertex.
+        self._v_tested = v = self._root_n * (c - self._vertex)
+        # The integral is over w = v − v_tested, which keeps its precision far from the vertex.
         self._w_true = w = self._root_n * (c_true - c)
         self._centre = g * w + offset[0], w * (2 * v + w) + offset[1]
         h = math.hypot(g, 2 * v)
@@ -84,7 +88,7 @@ class Parabola(Distribution):
     def _frame(self, w: Array) -> tuple[Array, Array, Array, Array]:
         """v, the speed h, and P(v) less the data's mean along the tangent (a) and normal (b)."""
         g, (x, y) = self._g, self._offset
-        v = self._v + w
+        v = self._v_tested + w
         h = np.sqrt(g * g + 4 * v * v)
         d = w - self._w_true
         a = d * (g * g + 2 * v * (2 * v - d))
@@ -98,7 +102,7 @@ class Parabola(Distribution):
         """The distance s along the normal at which q = t, and ds/dq."""
         g, square = self._g, w * w + 1e-100
         slope = h / (2 * g * square)
-        return np.minimum(slope * (t - square * (g * g + (v + self._v) ** 2)), 1e100), slope
+        return np.minimum(slope * (t - square * (g * g + (v + self._v_tested) ** 2)), 1e100), slope
 
     def _beyond(self, h: Array, a: Array, b: Array, s: Array) -> Array:
         """The density in v of data that lie further out than s."""
@@ -124,7 +128,7 @@ class Parabola(Distribution):
     def _pdf(self, t: float) -> float:
         if self._line:
             return self._line._pdf(t)
-        if 2 * self._g < _MIN_DENSITY_CURVATURE * math.hypot(self._g, 2 * self._v) ** 3:
+        if 2 * self._g < _MIN_DENSITY_CURVATURE * math.hypot(self._g, 2 * self._v_tested) ** 3:
             # On a curve this straight the integrand is a spike too narrow to resolve.
             step = _DENSITY_STEP * min(t, 1.0)
             return max(self._sf(t - step) - self._sf(t + step), 0.0) / (2 * step)
@@ -139,8 +143,8 @@ class Parabola(Distribution):
 
     def _panels(self, t: float) -> tuple[list[float], float, float]:
         """Panel edges in w, and the range outside which the integrand is negligible."""
-        g, v_t, root = self._g, self._v, math.sqrt(t)
-        v_true = v_t + self._w_true
+        g, v_tested, root = self._g, self._v_tested, math.sqrt(t)
+        v_true = v_tested + self._w_true
         # Steps in g|v| + v², which is the arc length within a factor √2, on both arms.
         start = abs(v_true) * (g + abs(v_true))
         # This is the arc length that is covered: √t and the offset, with a wide margin. √t is
@@ -150,39 +154,40 @@ class Parabola(Distribution):
         for step in _PANEL_EDGES:
             for length in (abs(start - step), start + step):
                 v = 2 * length / (g + math.sqrt(g * g + 4 * length))
-                edges += (v - v_t, -v - v_t)
+                edges += (v - v_tested, -v - v_tested)
             if step > far:
                 break
         low, high = min(edges), max(edges)
         # The other arm of the parabola is too far from the data to contribute.
         if g * abs(v_true) > far:
-            own = [w for w in edges if (w + v_t) * v_true > 0]
+            own = [w for w in edges if (w + v_tested) * v_true > 0]
+            # ``step`` is the last one of the loop, so in this case no panel reaches the vertex.
             if start > step:
                 low, high = min(own), max(own)
         edges.append(0.0)
-        edges += graded(-v_t, g / 2, 1 / max(g, 1.0))
-        for square in (v_t * v_t + root, v_t * v_t - root):
+        edges += graded(-v_tested, g / 2, 1 / max(g, 1.0))
+        for square in (v_tested * v_tested + root, v_tested * v_tested - root):
             # The integrand has kinks where the line q = t meets the axis of the parabola.
             if square > 0:
-                edges += (math.sqrt(square) - v_t, -math.sqrt(square) - v_t)
-        # The eigenvalues of this matrix are the roots in w of w² (g² + (2 v_t + w)²) = t.
+                edges += (math.sqrt(square) - v_tested, -math.sqrt(square) - v_tested)
+        # The eigenvalues of this matrix are the roots in w of w² (g² + (2 v_tested + w)²) = t.
         companion = np.eye(4, k=-1)
-        companion[0] = (-4 * v_t, -g * g - 4 * v_t * v_t, 0.0, t)
+        companion[0] = (-4 * v_tested, -g * g - 4 * v_tested * v_tested, 0.0, t)
         for crossing in np.linalg.eigvals(companion).tolist():
             # Here the curve is √t from the tested point, and the threshold passes through 0.
             w = crossing.real
             if low < w < high and abs(crossing.imag) <= abs(w):
-                h = math.hypot(g, 2 * (v_t + w))
-                rate = abs(g * g + (2 * v_t + w) * (2 * v_t + 2 * w)) * h + 1e-300
+                h = math.hypot(g, 2 * (v_tested + w))
+                rate = abs(g * g + (2 * v_tested + w) * (2 * v_tested + 2 * w)) * h + 1e-300
                 edges += graded(w, 2 * min(g * abs(w) / rate, root / h), 1.5 / max(h, 1.0))
         return edges, low, high
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         if self._line:
             return self._line._draw(rng, count)
-        g, v_t = self._g, self._v
+        g, v_tested = self._g, self._v_tested
         dx, dy = rng.standard_normal((2, count)) + np.array(self._centre)[:, None]
-        x, y = g * v_t + dx, v_t * v_t + dy
+        x, y = g * v_tested + dx, v_tested * v_tested + dy
         # The nearest point is the root of 2v³ + p v = g x with the sign of x. Newton's method
         # from above reaches it monotonically.
         p, right = g * g - 2 * y, g * np.abs(x)
@@ -192,8 +197,8 @@ class Parabola(Distribution):
             v -= step
             if np.all(np.abs(step) <= 1e-13 * v):
                 break
-        w = np.copysign(v, x) - v_t
-        along, up = g * w, w * (2 * v_t + w)
+        w = np.copysign(v, x) - v_tested
+        along, up = g * w, w * (2 * v_tested + w)
         return np.maximum(along * (2 * dx - along) + up * (2 * dy - up), 0.0)
 
     def best_fit_pdf(self, c: ArrayLike) -> Any:
@@ -207,8 +212,10 @@ class Parabola(Distribution):
             return (self._linear * normal_pdf(self._linear * (values - self._c_true)))[()]
         w = self._w_true + self._root_n * (values - self._c_true)
         if self._line and self._g < _MAX_HALF_LINE_WIDTH:
-            v = self._v + w
-            return (self._root_n * np.abs(v) * normal_pdf(w * (self._v + v) - self._centre[1]))[()]
+            v = self._v_tested + w
+            return (
+                self._root_n * np.abs(v) * normal_pdf(w * (self._v_tested + v) - self._centre[1])
+            )[()]
         _, h, a, b = self._frame(w)
         return (self._root_n * self._beyond(h, a, b, -0.5 * self._g * h))[()]
 

@@ -1,8 +1,9 @@
 """A multi-start search for the lowest minimum of a HistFactory likelihood.
 
-One search works on many rows at once, and each row is a data set with a box for the coefficients.
-The observed data, the points of a scan and the toys all use it, with different budgets. Starts come
-from three sources:
+One search works on many rows at once. Each row is a data set with a *box*, which holds the lower
+and upper bounds of the coefficients. Minima are compared by their *deviance*, which is −2 ln L up
+to a constant. The observed data, the points of a scan and the toys all use this search, with
+different budgets. Starts come from three sources:
 
 - The caller, who knows the Gaussian limit or the fits nearby.
 - The second minimum that an asymmetric variation can give a nuisance parameter; see ``starts``.
@@ -82,9 +83,9 @@ class Search:
         lower, upper, self._data = by_row(len(starts), box, data)
         self._box, self._starts = Box(lower, upper), starts
         self.best = fitter.minima(starts, box, data, retry=False)
-        #: The row, the point and the deviance of each finished minimum. A minimum can be listed
-        #: twice.
-        self._finished: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
+        #: The row, the point and the deviance of each minimum that was kept. A minimum can be
+        #: listed twice, and without ``Budget.finishes_all`` some are only rough fits.
+        self._kept: tuple[Array, ...] = np.zeros(0, dtype=int), starts[:0], np.zeros(0)
         #: Which rows have a best fit whose second minima have not been tried yet.
         self._is_new = np.ones(len(starts), dtype=bool)
 
@@ -110,7 +111,7 @@ class Search:
         for owners, one in ((np.unique(rows), self.best.rows(np.unique(rows))), (rows, found)):
             good = one.converged
             new = owners[good], one.x[good], one.deviance[good]
-            self._finished = tuple(map(np.concatenate, zip(self._finished, new, strict=True)))
+            self._kept = tuple(map(np.concatenate, zip(self._kept, new, strict=True)))
         improved = self.best.improve(rows, found, _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
         self._is_new[improved] = True
 
@@ -136,12 +137,12 @@ class Search:
     def all_minima(self, among: Array | None = None) -> tuple[Array, Array, Array]:
         """Return the row, the point and the deviance of every minimum found for these rows.
 
-        The best fit of each row comes first, and then all the finished ones, which may repeat it.
+        The best fit of each row comes first, and then all the kept ones, which may repeat it.
         """
         among = np.arange(len(self.best.x)) if among is None else among
-        is_asked = np.bincount(among, minlength=len(self.best.x))[self._finished[0]] > 0
+        is_asked = np.bincount(among, minlength=len(self.best.x))[self._kept[0]] > 0
         lowest = among, self.best.x[among], self.best.deviance[among]
-        others = (array[is_asked] for array in self._finished)
+        others = (array[is_asked] for array in self._kept)
         rows, x, deviance = map(np.concatenate, zip(lowest, others, strict=True))
         return rows, x, deviance
 
@@ -173,7 +174,8 @@ class Search:
             which, starts = second_minimum_starts(
                 self.best.rows(rows), self._fitter.likelihood.nuisances
             )
-            most = self._budget.second_minima and self._budget.second_minima * len(self._is_new)
+            each = self._budget.second_minima
+            most = None if each is None else each * len(self._is_new)
             rows, starts = rows[which][:most], starts[:most]
             # A moved pull is kept on its new side of the known minimum. Where that side has no
             # minimum, the fit then stops at the known one, and cannot overshoot it back and forth.
@@ -220,17 +222,18 @@ class Search:
         return fits
 
     def _suspects_first(self) -> Array:
-        """Order the rows by the signs of a missed minimum, taking turns between the two signs.
+        """Order the rows so that those most likely to have missed a minimum come first.
 
-        One is a fit that rejected many steps, since its likelihood is far from quadratic. The other
-        is a high deviance, which also shows a fit that stopped at once on a plateau.
+        The order takes turns between two signs of that. One is a fit that rejected many steps,
+        since its likelihood is far from quadratic. The other is a high deviance, which also shows a
+        fit that stopped at once on a plateau.
         """
         signs = np.array([self.best.rejected_steps, self.best.deviance])
         in_turns = np.argsort(-signs, kind="stable").T.ravel()
         return in_turns[np.sort(np.unique(in_turns, return_index=True)[1])]
 
     def _worth_finishing(self, rows: Array, x: Array, deviance: Array) -> Array:
-        """Say which rough fits are within the window, and no copy of a lower or finished fit."""
+        """Say which rough fits are within the window, and no copy of a lower or a kept fit."""
         count, met = len(rows), self.all_minima(np.unique(rows))
         rows, x = np.append(rows, met[0]), np.vstack([x, met[1]])
         deviance = np.append(deviance, met[2] - _MIN_GAIN_IN_TOLERANCES * self._fitter.tolerance)
@@ -274,6 +277,6 @@ class Search:
             )
         )
         return (
-            f"the fit with {point} did not converge, with Minuit either. Look for parameters that "
+            f"the fit with {point} did not converge, even with Minuit. Look for parameters that "
             "the data cannot tell apart, or for jumps in the model"
         )

@@ -9,6 +9,11 @@ is measured roughly at first, and in full once that place has stopped moving.
 The error of an end combines the Monte Carlo error with that of interpolating the ratio. A piece is
 missed if the approximation is far from the level there and the true curve is not.
 
+The *significance* of a p-value here is the √q at which χ²₁ has that p-value. To *measure* is to
+compute the noisy p-value at one value of the coefficient: *in full* with all toys or samples, or
+*roughly* with about an eighth of them. The approximation is known at the *nodes* of the scan, and a
+*cell* is the range between two neighbouring nodes.
+
 Distances along the coefficient are Z × |Δ ln z|, where z is the approximation's significance and Z
 is that of the level. Near the level, that is the change of z in σ.
 """
@@ -47,13 +52,14 @@ _MAX_INTERPOLATION_ERROR_SHARE = 0.9
 #: A rough measurement within this distance of a crossing shows well enough where to make a full
 #: one. It is about twice the error of a rough measurement.
 _ROUGH_MEASUREMENT_RANGE = 0.3
-#: A full measurement does so from this distance. It often stems from the neighbouring line of an
-#: expected limit's band, which is about that far away.
+#: If a full measurement lies within this distance of a crossing, the next one is made in full too,
+#: without a rough one first. The neighbouring line of an expected limit's band is about that far.
 _FULL_MEASUREMENT_RANGE = 0.75
 #: To rule out a hidden crossing, the ratio is allowed this many times its typical slope.
 _MAX_SLOPE_FACTOR = 2.5
-#: The ratio can change along a stretch on which q is constant. So a cell counts as at least this
-#: share of how far the prediction moves in it, where that move is capped at 1σ.
+#: Where q is flat, neighbouring nodes would be at a distance of 0, although the ratio can change
+#: between them. So their distance is at least this share of the change of the prediction in σ, of
+#: which at most 1σ counts.
 _MIN_PATH_SHARE = 0.25
 #: Measurements that are closer than this count as being at the same place. The ratio changes by
 #: less than their error over that distance.
@@ -136,8 +142,9 @@ def noisy_crossings(
         if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
             break
         noisy.progress.expect(sum(1.0 if full else 1 + ROUGH_SHARE for _, full in wanted))
+        # Rough measurements go first, since they can move the places of the full ones.
         c, full = min(wanted, key=lambda step: step[1])
-        line.measure(*((line.instead_of(c), True) if noisy.always_full else (c, full)))
+        line.measure(*((line.reusable_value_near(c), True) if noisy.always_full else (c, full)))
         count += 1
     ends = [End(c, line.error(i, c), line.bound(c)) for i, c in zip(cells, values, strict=True)]
     return Crossings(ends, (bool(margins[0] > 0), bool(margins[-1] > 0)), not wanted, line.ratio)
@@ -177,13 +184,14 @@ class _Line:
             if self.x[0] <= value <= self.x[-1] and self.is_surveyed(value)
         ]
 
-    def instead_of(self, c: float) -> float:
+    def reusable_value_near(self, c: float) -> float:
         """A value near c that was measured for another curve and would help this one, or c."""
         known = list(self._offsets(c, only_full=True).values())
         for value in sorted(
             (at for at, full in self.visited() if full), key=lambda at: abs(at - c)
         ):
             offset = self._offset(c, value)
+            # The value helps only if it is clearly nearer than this curve's own on that side of c.
             is_nearest = all(x * offset < 0 or abs(x) > 1.5 * abs(offset) for x in known)
             if value not in self._measured and is_nearest and abs(offset) < _SURVEY_STEP:
                 return value

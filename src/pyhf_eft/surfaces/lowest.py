@@ -45,8 +45,8 @@ _HOPS_PER_ROUND = 4
 _FAR_STARTS_TIMES_VARIABLES = 1024
 #: The most rounds of hops. A search that uses them up reports how few chains agreed.
 _MAX_ROUNDS = 40
-#: A search goes on for one more round without a gain for every ten variables. A hop flips only a
-#: few signs, so with many variables it takes longer to try the right ones.
+#: For every ten variables, a search waits one more round without a gain. A hop flips only a few
+#: signs, so with many variables it takes longer to try the right ones.
 _VARIABLES_PER_IDLE_ROUND = 10
 #: The tolerance and the most steps of a descent during the search, which only has to rank minima.
 _SEARCH_DESCENT = (1e-5, 150)
@@ -58,21 +58,21 @@ _MAX_FINAL_DESCENTS = 10
 #: A point is still falling if one final descent lowers its distance by more than this many σ. That
 #: is far less than the error that matters in the end of a set.
 _MAX_CONVERGED_FALL = 0.005
-#: The most distinct minima that a search without an enclosure reports. Each becomes a start at many
-#: tested points, and the higher ones seldom matter.
+#: The most distinct minima that a search reports, unless it has an enclosure and its first variable
+#: is free. Each becomes a start at many tested points, and the higher ones seldom matter.
 _MAX_KEPT_MINIMA = 16
 #: The number of those, lowest first, that get the final precision.
 _MAX_POLISHED_MINIMA = 8
-#: The most minima that are listed from an enclosure. It is four times the mirror images of six
-#: coefficients, so that many usually lie along a flat direction. A list of this length does not
-#: count as complete.
+#: The most minima that are listed from an enclosure. Six coefficients have 64 mirror images, and
+#: four times as many minima usually indicate a flat direction. A list of this length does not count
+#: as complete.
 _MAX_ENCLOSED_MINIMA = 256
 #: Minima whose coefficients differ by this share of their value, or of a scale, may lie in separate
 #: islands of a region. One of each such group is kept.
 _ISLAND_SPACING = 0.15
 #: Noise can make a minimum the lowest if its squared distance is at most this far above the least.
 #: A higher one needs a fluctuation of more than 1.7σ toward it.
-_MAX_BRANCH_DISTANCE = 12.0
+_MAX_BRANCH_Q = 12.0
 #: The most branches that are tried. Each can cost one more descent for every sample or toy.
 _MAX_BRANCHES = 6
 
@@ -146,10 +146,10 @@ def lowest(
         spread = least * surface.scale * (search_limit / (least * surface.scale)) ** shares
         known = np.vstack([known, spread * rng.standard_normal(spread.shape)])
     found.append(_descend(surface, target, known, _SEARCH_DESCENT))
-    record, quiet = min(distances.min(), found[1][1].min()), 0
+    lowest_so_far, idle_rounds = min(distances.min(), found[1][1].min()), 0
     for _ in range(_MAX_ROUNDS):
-        established = np.sum(distances < record + SAME_DEPTH) >= MIN_AGREEING_SEARCHES
-        if established and quiet >= size // _VARIABLES_PER_IDLE_ROUND + (size > 2):
+        established = np.sum(distances < lowest_so_far + SAME_DEPTH) >= MIN_AGREEING_SEARCHES
+        if established and idle_rounds >= size // _VARIABLES_PER_IDLE_ROUND + (size > 2):
             break
         found.append(
             _descend(
@@ -162,9 +162,9 @@ def lowest(
         points, distances = _best_of_each_chain(
             np.vstack([points, found[-1][0]]), np.append(distances, found[-1][1])
         )
-        quiet = quiet + 1 if distances.min() > record - SAME_DEPTH else 0
-        record = min(record, distances.min())
-    reached = int(np.sum(distances < record + SAME_DEPTH))
+        idle_rounds = idle_rounds + 1 if distances.min() > lowest_so_far - SAME_DEPTH else 0
+        lowest_so_far = min(lowest_so_far, distances.min())
+    reached = int(np.sum(distances < lowest_so_far + SAME_DEPTH))
     ends = np.vstack([one[0] for one in found])
     return _polished(surface, target, ends, known[0], _MAX_KEPT_MINIMA)._replace(reached=reached)
 
@@ -185,17 +185,17 @@ def branches(surface: Surface, found: SurfaceMinima) -> Array:
     A *branch* is a minimum, such as a mirror image of the true values, that is low enough for noise
     to make it the best fit.
     """
-    near = found.points[found.distances <= found.distances[0] + _MAX_BRANCH_DISTANCE]
+    near = found.points[found.distances <= found.distances[0] + _MAX_BRANCH_Q]
     # Ratios level off at large coefficients, where a descent can end anywhere.
     if isinstance(surface.curve, Ratios):
         is_far = np.abs(near - near[0]) > surface.curve.infinite
         near = near[~is_far.any(axis=1)]
     # Copies by a symmetry, or along a flat direction, add nothing. With no more dimensions than
     # variables, however, separate solutions share one prediction, and only their monomials differ.
-    looks = surface(near)
-    if looks.shape[1] <= surface.free.sum():
-        looks = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
-    near = near[_apart(np.arange(len(near)), looks / SAME_POINT, len(near))]
+    predictions = surface(near)
+    if predictions.shape[1] <= surface.free.sum():
+        predictions = surface.curve.monomials(near) * np.linalg.norm(surface.curve.table, axis=1)
+    near = near[_apart(np.arange(len(near)), predictions / SAME_POINT, len(near))]
     # Minima in the other variables are many, and must not crowd out those of the first.
     width = max(np.ptp(near[:, 0]) / 4, surface.scale[0])
     islands = _apart(np.arange(len(near)), near[:, :1] / width, _MAX_BRANCHES // 2)
@@ -225,7 +225,8 @@ def _polished(
 ) -> SurfaceMinima:
     """Descend to full precision from the distinct lowest points, and say whether that converged."""
     points, distances, *_ = _distinct(surface, target, points, near, most)
-    # All the minima of an enclosure are reported as exact, so all of them are polished.
+    # An enclosure with a free first variable reports all its minima as exact, so all of them are
+    # polished. Otherwise only the lowest few are.
     count = len(points) if most > _MAX_KEPT_MINIMA else _MAX_POLISHED_MINIMA
     for _ in range(_MAX_FINAL_DESCENTS):
         before = distances.min()

@@ -21,7 +21,7 @@ from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
 from pyhf_eft.compiled.cholesky import cholesky, empty_matrix, solve_lower, solve_upper
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import WIDTH, any_lane, read
-from pyhf_eft.fitting.newton.hessian import Hessian, Room, times_jacobian
+from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch, times_jacobian
 from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.polynomial import Array
 
@@ -82,7 +82,7 @@ class ActiveSet(NamedTuple):
 @compiled
 def project_step(
     h: Hessian,
-    room: Room,
+    scratch: SolverScratch,
     remembered: int,
     active_set: ActiveSet,
     step: Array,
@@ -101,12 +101,12 @@ def project_step(
     while True:
         set_multiple(active_set.reach, 1.0, step)
         set_multiple(active_set.reach[size:], -1.0, step)
-        times_jacobian(h, room, 0, step, active_set.reach[2 * size :])
+        times_jacobian(h, scratch, 0, step, active_set.reach[2 * size :])
         inequality = _first_violated(active_set)
         if inequality < 0 or count == len(active_set.added):
             break
         is_added[inequality] = True
-        if _add_inequality(h, room, remembered, active_set, inequality, count):
+        if _add_inequality(h, scratch, remembered, active_set, inequality, count):
             count += 1
             _solve_multipliers(active_set, count)
             set_multiple(step, 1.0, active_set.wanted)
@@ -141,7 +141,12 @@ def _first_violated(active_set: ActiveSet) -> int:
 
 @compiled
 def _add_inequality(
-    h: Hessian, room: Room, remembered: int, active_set: ActiveSet, inequality: int, count: int
+    h: Hessian,
+    scratch: SolverScratch,
+    remembered: int,
+    active_set: ActiveSet,
+    inequality: int,
+    count: int,
 ) -> bool:
     """Add an inequality to the set. Return False if no free parameter can change it."""
     size, response = len(active_set.wanted), active_set.responses[count]
@@ -150,16 +155,16 @@ def _add_inequality(
         response[inequality % size] = 1.0 if inequality < size else -1.0
     else:
         b = inequality - 2 * size
-        first, end = room.bin_locals[b], room.bin_locals[b + 1]
+        first, end = scratch.bin_locals[b], scratch.bin_locals[b + 1]
         set_multiple(response, 1.0, h.jacobian[b])
         set_multiple(response[h.jacobian.shape[1] + first :], 1.0, h.local[first:end])
     # The diagonal is not needed once H is factorised, so its memory is reused.
-    normal = room.diagonal
+    normal = scratch.diagonal
     set_multiple(normal, 1.0, response)
     inverse = h.inverse
     for j in range(size):
         response[j] *= inverse[j] > 0
-    solve_remembering(h, room, remembered, response)
+    solve_remembering(h, scratch, remembered, response)
     active_set.added[count], active_set.multipliers[count] = inequality, 0.0
     active_set.shortfalls[count] = active_set.least[inequality] - dot(normal, active_set.wanted)
     for k in range(count + 1):

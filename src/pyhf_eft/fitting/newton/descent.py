@@ -190,7 +190,7 @@ def _accept(
 ) -> bool:
     """Move the fit to the trial point and factorise the Hessian there. False if that fails."""
     now = fit.scalars[0]
-    row, size, room, terms = now.row, len(settings.scale), work.room, work.terms
+    row, size, scratch, terms = now.row, len(settings.scale), work.scratch, work.terms
     count = points.m.shape[1]
     # The evaluation has replaced the Monte Carlo parameters by their best values.
     set_multiple(fit.trial[size:], 1.0, points.theta[i])
@@ -211,9 +211,9 @@ def _accept(
     gradient, lagrangian_gradient = fit.gradient, batch.gradient[row]
     fill(gradient[:size], 0.0)
     set_multiple(gradient[size:], 1.0, terms.by_theta)
-    add_transposed(h, room, 1.0, fit.by_rate, gradient)
+    add_transposed(h, scratch, 1.0, fit.by_rate, gradient)
     set_multiple(lagrangian_gradient, 1.0, gradient)
-    add_transposed(h, room, -1.0, fit.rate_multipliers, lagrangian_gradient)
+    add_transposed(h, scratch, -1.0, fit.rate_multipliers, lagrangian_gradient)
     # The L-BFGS correction would cancel the damping, so steps are remembered only while there is
     # none.
     is_remembered = now.expected_fall < _MAX_FALL_TO_REMEMBER and now.stiffness == 1
@@ -238,19 +238,19 @@ def _accept(
     # The slopes in the rates that the last step predicted are nearer to their final values than
     # those here.
     force = points.force[i] if now.evaluations > 1 else fit.by_rate
-    curvature(work.basis, points.jacobian[i], force, room.block)
+    curvature(work.basis, points.jacobian[i], force, scratch.block)
     now.runaway = is_runaway(settings, fit.x, fit.free)
     if now.runaway:
         now.radius = min(now.radius, RUNAWAY_RADIUS)
-        drop_large_curvature(settings, fit.x, room.block)
+        drop_large_curvature(settings, fit.x, scratch.block)
     for j in range(size):
-        room.units[j] = max(settings.scale[j], abs(fit.x[j]))
-        room.diagonal[j] = 0.0
+        scratch.units[j] = max(settings.scale[j], abs(fit.x[j]))
+        scratch.diagonal[j] = 0.0
     bend = points.bend[i, count:]
-    _nuisance_curvature(fit.x[size:], terms.by_theta2, bend, now.stiffness, room.diagonal[size:])
+    _nuisance_curvature(fit.x[size:], terms.by_theta2, bend, now.stiffness, scratch.diagonal[size:])
     if now.runaway:
-        add_logarithmic_curvature(settings, fit.x, terms.by_theta, room.diagonal)
-    return factorise(h, room, fit.free, fit.gradient, now.radius)
+        add_logarithmic_curvature(settings, fit.x, terms.by_theta, scratch.diagonal)
+    return factorise(h, scratch, fit.free, fit.gradient, now.radius)
 
 
 @compiled

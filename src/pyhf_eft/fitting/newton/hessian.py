@@ -8,7 +8,7 @@ order:
 - The *direct* ones get a Cholesky factor of their own. They are the coefficients and the
   unconstrained parameters, and also the other shared ones unless those outnumber the bins.
 - The other shared ones are eliminated in the space of the bins, by Woodbury's identity.
-- Those that act on a single bin only add to the variance of that bin.
+- The *local* ones act on a single bin, and only add to the variance of that bin.
 
 The coefficients are damped so that H is positive definite, and the step stays within the trust
 region (Moré and Sorensen, SIAM J. Sci. Stat. Comput. 4 (1983) 553).
@@ -79,32 +79,32 @@ class Hessian(NamedTuple):
     root: Array
     #: U, where UᵀU = 1 + s J D⁻¹ Jᵀ s over the eliminated shared parameters. It is empty if there
     #: are none.
-    across: Array
+    bin_factor: Array
     #: Z = U⁻ᵀ s J of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
     #: reverse order, so that the factor's leading block is that with the coefficients held.
     whitened: Array
-    direct: Array
-    #: The last steps s and changes y of the gradient; see ``memory``.
+    direct_factor: Array
+    #: The last steps, and the changes of the gradient along them; see ``memory``.
     pairs: Array
 
     @classmethod
     def empty(cls, fits: int, bins: int, direct: int, shared: int, local: int) -> Hessian:
         """Allocate the Hessians of several fits. ``shared`` counts the coefficients too."""
-        across = bins if shared > direct else 0
+        order = bins if shared > direct else 0
         return cls(
             jacobian=np.empty((fits, bins, shared)),
             local=np.zeros((fits, local)),
             weight=np.zeros((fits, bins)),
             inverse=np.zeros((fits, shared + local)),
             root=np.zeros((fits, bins)),
-            across=empty_matrix(fits, across, across),
+            bin_factor=empty_matrix(fits, order, order),
             whitened=empty_matrix(fits, bins, direct),
-            direct=empty_matrix(fits, direct, direct),
+            direct_factor=empty_matrix(fits, direct, direct),
             pairs=np.empty((fits, MEMORY_DEPTH, 2, shared + local)),
         )
 
 
-class Room(NamedTuple):
+class SolverScratch(NamedTuple):
     """The working memory for solving with a Hessian, which all fits of a batch share."""
 
     #: The bin of each local parameter. Those of bin b run from ``bin_locals[b]`` up to
@@ -126,9 +126,9 @@ class Room(NamedTuple):
     by_memory: Array
 
     @classmethod
-    def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> Room:
+    def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> SolverScratch:
         """Allocate the working memory for these Hessians."""
-        (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct.shape[1]
+        (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct_factor.shape[1]
         size = shared + len(local_bins)
         return cls(
             local_bins=local_bins.astype(np.uint32),
@@ -148,24 +148,24 @@ class Room(NamedTuple):
 @compiled
 def hessian_of(all_fits: Hessian, i: int) -> Hessian:
     """Return a view of the Hessian of fit i."""
-    jacobian, local, weight, inverse, root, across, whitened, direct, pairs = all_fits
+    jacobian, local, weight, inverse, root, bin_factor, whitened, direct_factor, pairs = all_fits
     return Hessian(
         jacobian[i],
         local[i],
         weight[i],
         inverse[i],
         root[i],
-        across[i],
+        bin_factor[i],
         whitened[i],
-        direct[i],
+        direct_factor[i],
         pairs[i],
     )
 
 
 @compiled
-def sum_by_bin(room: Room, first: Array, second: Array, sums: Array) -> None:
+def sum_by_bin(scratch: SolverScratch, first: Array, second: Array, sums: Array) -> None:
     """Sum first × second over the local parameters of each bin."""
-    starts = room.bin_locals
+    starts = scratch.bin_locals
     for b in range(len(sums)):
         total = 0.0
         for j in range(starts[b], starts[b + 1]):
@@ -174,39 +174,45 @@ def sum_by_bin(room: Room, first: Array, second: Array, sums: Array) -> None:
 
 
 @compiled
-def times_jacobian(h: Hessian, room: Room, first: int, step: Array, change: Array) -> None:
+def times_jacobian(
+    h: Hessian, scratch: SolverScratch, first: int, step: Array, change: Array
+) -> None:
     """change = J step, without the shared parameters before the one with the index ``first``."""
-    sum_by_bin(room, h.local, step[h.jacobian.shape[1] :], change)
+    sum_by_bin(scratch, h.local, step[h.jacobian.shape[1] :], change)
     add_product(change, h.jacobian, first, step)
 
 
 @compiled
-def add_transposed(h: Hessian, room: Room, factor: float, by_bin: Array, sums: Array) -> None:
+def add_transposed(
+    h: Hessian, scratch: SolverScratch, factor: float, by_bin: Array, sums: Array
+) -> None:
     """sums += factor Jᵀ by_bin."""
     if dot(by_bin, by_bin) == 0:
         return
     add_rows(sums, factor, by_bin, h.jacobian)
-    local, local_sums, bins = h.local, sums[h.jacobian.shape[1] :], room.local_bins
+    local, local_sums, bins = h.local, sums[h.jacobian.shape[1] :], scratch.local_bins
     for j in range(len(local)):
         local_sums[j] += factor * by_bin[bins[j]] * local[j]
 
 
 @compiled
-def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: float) -> bool:
+def factorise(
+    h: Hessian, scratch: SolverScratch, free: Array, gradient: Array, radius: float
+) -> bool:
     """Prepare H for :func:`solve`, in the ``free`` parameters. Return False if that fails.
 
     The coefficients are damped until H is positive, and until the Newton step for ``gradient``
     moves them by no more than ``radius`` of their units.
     """
-    (bins, shared), direct = h.jacobian.shape, len(h.direct)
-    _invert_diagonal(h, room, free)
-    local, inverse, responses = h.local, h.inverse[shared:], room.by_parameter
+    (bins, shared), direct = h.jacobian.shape, len(h.direct_factor)
+    _invert_diagonal(h, scratch, free)
+    local, inverse, responses = h.local, h.inverse[shared:], scratch.by_parameter
     for j in range(len(local)):
         responses[j] = local[j] * inverse[j]
-    sum_by_bin(room, local, responses, h.root)
+    sum_by_bin(scratch, local, responses, h.root)
     for b in range(bins):
         h.root[b] = math.sqrt(h.weight[b] / (1 + h.weight[b] * h.root[b]))
-    if len(h.across) and not _factorise_across(h, room):
+    if len(h.bin_factor) and not _factorise_in_bins(h, scratch):
         return False
 
     last = direct - 1
@@ -214,41 +220,41 @@ def factorise(h: Hessian, room: Room, free: Array, gradient: Array, radius: floa
         row, whitened, root = h.jacobian[b], h.whitened[b], h.root[b]
         for j in range(direct):
             whitened[j] = free[last - j] * root * row[last - j]
-    whiten_columns(h.across, h.whitened)
-    gram(h.whitened, room.undamped)
+    whiten_columns(h.bin_factor, h.whitened)
+    gram(h.whitened, scratch.undamped)
     for j in range(direct):
-        room.undamped[last - j, last - j] += room.diagonal[j] if free[j] else 1.0
-    for j in range(len(room.block)):
+        scratch.undamped[last - j, last - j] += scratch.diagonal[j] if free[j] else 1.0
+    for j in range(len(scratch.block)):
         for k in range(j + 1):
-            room.undamped[last - j, last - k] += free[j] * free[k] * room.block[j, k]
-    return _damp(h, room, gradient, radius)
+            scratch.undamped[last - j, last - k] += free[j] * free[k] * scratch.block[j, k]
+    return _damp(h, scratch, gradient, radius)
 
 
 @compiled
-def _invert_diagonal(h: Hessian, room: Room, free: Array) -> None:
+def _invert_diagonal(h: Hessian, scratch: SolverScratch, free: Array) -> None:
     """Raise D to its ridge, and compute ``h.inverse``."""
     (bins, shared), size = h.jacobian.shape, len(free)
-    jacobian, weight, local, own = h.jacobian, h.weight, h.local, room.by_parameter
+    jacobian, weight, local, own = h.jacobian, h.weight, h.local, scratch.by_parameter
     for j in range(0, shared, WIDTH):
         total = spread(0.0)
         for b in range(bins):
             slopes = read(jacobian[b], j, shared)
             total += weight[b] * slopes * slopes
         write(own, j, shared, total)
-    own_local, local_bins = own[shared:], room.local_bins
+    own_local, local_bins = own[shared:], scratch.local_bins
     for j in range(len(local)):
         own_local[j] = weight[local_bins[j]] * local[j] * local[j]
     for j in range(0, size, WIDTH):
-        diagonal = maximum(read(room.diagonal, j, size), _RIDGE * read(own, j, size))
-        write(room.diagonal, j, size, diagonal)
+        diagonal = maximum(read(scratch.diagonal, j, size), _RIDGE * read(own, j, size))
+        write(scratch.diagonal, j, size, diagonal)
         write(h.inverse, j, size, read(free, j, size) / diagonal)
-    set_multiple(h.inverse, 1.0, free[: len(h.direct)])
+    set_multiple(h.inverse, 1.0, free[: len(h.direct_factor)])
 
 
 @compiled
-def _factorise_across(h: Hessian, room: Room) -> bool:
-    """Compute ``h.across``, which eliminates the shared parameters that are not direct."""
-    (bins, shared), direct = h.jacobian.shape, len(h.direct)
+def _factorise_in_bins(h: Hessian, scratch: SolverScratch) -> bool:
+    """Compute ``h.bin_factor``, which eliminates the shared parameters that are not direct."""
+    (bins, shared), direct = h.jacobian.shape, len(h.direct_factor)
     for j in range(direct, shared, WIDTH):
         widths = sqrt(read(h.inverse, j, shared))
         for b in range(0, bins, WIDTH):
@@ -259,35 +265,37 @@ def _factorise_across(h: Hessian, room: Room) -> bool:
             transpose(block, 0, block)
             for i in range(WIDTH):
                 if j + i < shared:
-                    lanes(room.scaled[j + i - direct])[b // WIDTH] = block[i]
-    gram(room.scaled, h.across)
+                    lanes(scratch.scaled[j + i - direct])[b // WIDTH] = block[i]
+    gram(scratch.scaled, h.bin_factor)
     for b in range(bins):
-        h.across[b, b] += 1.0
-    return cholesky(h.across, bins)
+        h.bin_factor[b, b] += 1.0
+    return cholesky(h.bin_factor, bins)
 
 
 @compiled
-def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
+def _damp(h: Hessian, scratch: SolverScratch, gradient: Array, radius: float) -> bool:
     """Factorise the direct parameters' matrix, with the damping that the trust region needs."""
-    size, units, step = len(h.direct), room.units, room.by_direct
-    moving, least = False, 1e-12
+    size, units, step = len(h.direct_factor), scratch.units, scratch.by_direct
+    is_any_free, least = False, 1e-12
     for j in range(len(units)):
-        moving |= h.inverse[j] > 0
+        is_any_free |= h.inverse[j] > 0
         for k in range(j + 1):
-            least = max(least, _FIRST_DAMPING_SHARE * abs(room.block[j, k]) * units[j] * units[k])
-    reduced, damping, last = room.by_parameter, 0.0, size - 1
-    if moving:
+            least = max(
+                least, _FIRST_DAMPING_SHARE * abs(scratch.block[j, k]) * units[j] * units[k]
+            )
+    reduced, damping, last = scratch.by_parameter, 0.0, size - 1
+    if is_any_free:
         set_multiple(reduced, 1.0, gradient)
-        _reduce(h, room, reduced)
-    for _ in range(_MAX_DAMPING_TRIES if moving else 1):
+        _reduce(h, scratch, reduced)
+    for _ in range(_MAX_DAMPING_TRIES if is_any_free else 1):
         for j in range(size):
-            set_multiple(h.direct[j], 1.0, room.undamped[j])
+            set_multiple(h.direct_factor[j], 1.0, scratch.undamped[j])
         for j in range(len(units)):
-            h.direct[last - j, last - j] += damping / units[j] ** 2
-        if not cholesky(h.direct, size):
+            h.direct_factor[last - j, last - j] += damping / units[j] ** 2
+        if not cholesky(h.direct_factor, size):
             damping = max(4 * damping, least)
             continue
-        if not moving:
+        if not is_any_free:
             return True
         _solve_direct(h, reduced, step, size)
         square = 0.0
@@ -297,7 +305,7 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
         if square <= radius**2:
             return True
         fill(step[: size - len(units)], 0.0)
-        solve_lower(h.direct, step, size)
+        solve_lower(h.direct_factor, step, size)
         # This is Moré and Sorensen's Newton step for the damping. It aims at 1/1.1 of the radius,
         # since it would otherwise approach the radius from outside without reaching it.
         damping += square / dot(step, step) * (1.1 * math.sqrt(square) / radius - 1)
@@ -305,43 +313,48 @@ def _damp(h: Hessian, room: Room, gradient: Array, radius: float) -> bool:
 
 
 @compiled
-def _reduce(h: Hessian, room: Room, vector: Array) -> None:
+def _reduce(h: Hessian, scratch: SolverScratch, vector: Array) -> None:
     """Eliminate all but the direct parameters from a right-hand side, in place.
 
-    It also leaves z = U⁻ᵀ s J D⁻¹ vector in ``room.by_bin``, for the back substitution.
+    It also leaves z = U⁻ᵀ s J D⁻¹ vector in ``scratch.by_bin``, for the back substitution.
     """
-    direct, z = len(h.direct), room.by_bin
+    direct, z = len(h.direct_factor), scratch.by_bin
     multiply(vector, h.inverse)
-    times_jacobian(h, room, direct, vector, z)
+    times_jacobian(h, scratch, direct, vector, z)
     multiply(z, h.root)
-    solve_lower(h.across, z, len(h.across))
-    fill(room.by_direct, 0.0)
-    add_rows(room.by_direct, 1.0, z, h.whitened)
+    solve_lower(h.bin_factor, z, len(h.bin_factor))
+    fill(scratch.by_direct, 0.0)
+    add_rows(scratch.by_direct, 1.0, z, h.whitened)
     for j in range(direct):
-        vector[j] -= room.by_direct[direct - 1 - j]
+        vector[j] -= scratch.by_direct[direct - 1 - j]
 
 
 @compiled
-def _solve_direct(h: Hessian, reduced: Array, step: Array, moving: int) -> None:
-    """Solve for the step of the last ``moving`` direct parameters, which comes in reverse order."""
+def _solve_direct(h: Hessian, reduced: Array, step: Array, count: int) -> None:
+    """Solve for the step of the last ``count`` direct parameters, which comes in reverse order."""
     for j in range(len(step)):
-        step[j] = reduced[len(step) - 1 - j] if j < moving else 0.0
-    solve_lower(h.direct, step, moving)
-    solve_upper(h.direct, step, moving)
+        step[j] = reduced[len(step) - 1 - j] if j < count else 0.0
+    solve_lower(h.direct_factor, step, count)
+    solve_upper(h.direct_factor, step, count)
 
 
 @compiled
-def solve(h: Hessian, room: Room, vector: Array, held: int) -> None:
+def solve(h: Hessian, scratch: SolverScratch, vector: Array, held: int) -> None:
     """vector = H⁻¹ vector in the free parameters, with the first ``held`` coefficients held too."""
-    direct, z, back, step = len(h.direct), room.by_bin, room.by_parameter, room.by_direct
-    _reduce(h, room, vector)
+    direct, z, back, step = (
+        len(h.direct_factor),
+        scratch.by_bin,
+        scratch.by_parameter,
+        scratch.by_direct,
+    )
+    _reduce(h, scratch, vector)
     _solve_direct(h, vector, step, direct - held)
     for j in range(direct):
         vector[direct - 1 - j] = step[j]
     add_product(z, h.whitened, 0, step)
-    solve_upper(h.across, z, len(h.across))
+    solve_upper(h.bin_factor, z, len(h.bin_factor))
     multiply(z, h.root)
     fill(back, 0.0)
-    add_transposed(h, room, 1.0, z, back)
+    add_transposed(h, scratch, 1.0, z, back)
     multiply(back, h.inverse)
     add_multiple(vector[direct:], -1.0, back[direct:])

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from pyhf_eft.compiled.algebra import add_multiple, dot, set_multiple
 from pyhf_eft.compiled.inner import compiled
-from pyhf_eft.fitting.newton.hessian import MEMORY_DEPTH, Hessian, Room, solve
+from pyhf_eft.fitting.newton.hessian import MEMORY_DEPTH, Hessian, SolverScratch, solve
 from pyhf_eft.polynomial import Array
 
 
@@ -27,14 +27,14 @@ def remember(pairs: Array, count: int, step: Array, before: Array, after: Array)
 
 
 @compiled
-def solve_remembering(h: Hessian, room: Room, count: int, vector: Array) -> None:
+def solve_remembering(h: Hessian, scratch: SolverScratch, count: int, vector: Array) -> None:
     """vector = H⁻¹ vector, with H corrected so that it explains the ``count`` remembered steps."""
-    pairs, amounts, oldest = h.pairs, room.by_memory, max(count - MEMORY_DEPTH, 0)
+    pairs, amounts, oldest = h.pairs, scratch.by_memory, max(count - MEMORY_DEPTH, 0)
     for k in range(count - 1, oldest - 1, -1):
         s, y = pairs[k % MEMORY_DEPTH, 0], pairs[k % MEMORY_DEPTH, 1]
         amounts[k % MEMORY_DEPTH] = dot(s, vector) / dot(s, y)
         add_multiple(vector, -amounts[k % MEMORY_DEPTH], y)
-    solve(h, room, vector, 0)
+    solve(h, scratch, vector, 0)
     for k in range(oldest, count):
         s, y = pairs[k % MEMORY_DEPTH, 0], pairs[k % MEMORY_DEPTH, 1]
         add_multiple(vector, amounts[k % MEMORY_DEPTH] - dot(y, vector) / dot(s, y), s)

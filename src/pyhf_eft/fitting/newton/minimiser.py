@@ -20,7 +20,7 @@ from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
-from pyhf_eft.fitting.newton.hessian import Hessian, Room
+from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work
 from pyhf_eft.likelihood.histfactory.binned import BinnedLikelihood
 from pyhf_eft.likelihood.histfactory.deviance import Terms
@@ -198,7 +198,7 @@ class Newton:
         running = Running.empty(fits, size, bins)
         hessians = Hessian.empty(fits, bins, self._direct, size - local, local)
         work = Work(
-            room=Room.of(hessians, layout.bins, coefficients),
+            scratch=SolverScratch.of(hessians, layout.bins, coefficients),
             active_set=ActiveSet.empty(size, bins),
             terms=Terms.empty(bins, size - coefficients),
             step=np.zeros(size),

@@ -9,7 +9,7 @@ import numpy as np
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
-from pyhf_eft.fitting.newton.hessian import Room
+from pyhf_eft.fitting.newton.hessian import SolverScratch
 from pyhf_eft.likelihood.histfactory.deviance import Constraints, Terms
 from pyhf_eft.polynomial import Array
 
@@ -139,7 +139,7 @@ def running_of(all_fits: Running, i: int) -> Running:
 class Work(NamedTuple):
     """The working memory that all fits of a batch share."""
 
-    room: Room
+    scratch: SolverScratch
     active_set: ActiveSet
     terms: Terms
     step: Array

@@ -62,7 +62,7 @@ def propose_full_step(
     goal, remembered = (settings.tolerance + now.noise) / now.stiffness, now.remembered
     halves_violation = _propose_newton_step(settings, batch, fit, h, force, work)
     square = 0.0
-    for j, unit in enumerate(work.room.units):
+    for j, unit in enumerate(work.scratch.units):
         square += ((fit.trial[j] - fit.x[j]) / unit) ** 2
     # A step with the L-BFGS correction may neither end a fit nor leave the trust region.
     if remembered and (now.expected_fall < goal or square > 2 * now.radius**2):
@@ -80,7 +80,7 @@ def _propose_newton_step(
     """Solve for the Newton direction, and propose the whole step along it; see ``_propose``."""
     now = fit.scalars[0]
     set_multiple(fit.direction, -1.0, fit.gradient)
-    solve_remembering(h, work.room, now.remembered, fit.direction)
+    solve_remembering(h, work.scratch, now.remembered, fit.direction)
     fill(work.step, 0.0)
     fill(fit.predicted, 0.0)
     halves_violation = _propose(settings, batch, fit, h, force, work)
@@ -102,10 +102,10 @@ def propose_after_rejection(
     """Propose a corrected or a shorter step, after a trial point that was ``rise`` too high."""
     now, rates, force = fit.scalars[0], points.rates[i], points.force[i]
     # This much of the non-linear change of the rates was absorbed by the Monte Carlo parameters.
-    absorbed, moves, theta = work.room.by_bin, work.room.by_parameter, points.theta[i]
+    absorbed, moves, theta = work.scratch.by_bin, work.scratch.by_parameter, points.theta[i]
     set_multiple(moves, 1.0, fit.trial[len(fit.trial) - len(h.local) :])
     add_multiple(moves, -1.0, theta[len(theta) - len(h.local) :])
-    sum_by_bin(work.room, points.local[i], moves, absorbed)
+    sum_by_bin(work.scratch, points.local[i], moves, absorbed)
     # Replace the linear change of the rates in ``fit.predicted`` by the non-linear rest, and sum
     # how much of the rise that explains. Until the next proposal, ``force`` holds that rest times
     # the weight of its bin.
@@ -141,13 +141,13 @@ def _correct_step(h: Hessian, work: Work, force: Array, held: int) -> float:
 
     The first ``held`` coefficients do not move.
     """
-    room = work.room
+    scratch = work.scratch
     # The diagonal is not needed once H is factorised, so it holds the right-hand side.
-    fill(room.diagonal, 0.0)
-    add_transposed(h, room, -1.0, force, room.diagonal)
-    set_multiple(work.step, 1.0, room.diagonal)
-    solve(h, room, work.step, held)
-    return dot(work.step, room.diagonal)
+    fill(scratch.diagonal, 0.0)
+    add_transposed(h, scratch, -1.0, force, scratch.diagonal)
+    set_multiple(work.step, 1.0, scratch.diagonal)
+    solve(h, scratch, work.step, held)
+    return dot(work.step, scratch.diagonal)
 
 
 @compiled
@@ -178,7 +178,7 @@ def _propose(
         elif rate > settings.floor * count:
             allowed = (_MIN_RATE_SHARE - 1) * rate
         least[2 * size + b] = allowed - fit.predicted[b]
-    project_step(h, work.room, now.remembered, work.active_set, step, fit.rate_multipliers)
+    project_step(h, work.scratch, now.remembered, work.active_set, step, fit.rate_multipliers)
     change, left = work.active_set.reach[2 * size :], 0.0
     for b, rate in enumerate(fit.rates):
         # Dividing by the length extrapolates the slopes and multipliers to a full step.
@@ -190,7 +190,7 @@ def _propose(
         left += max(-rate - change[b], 0.0) if batch.data[row, b] < NO_EVENTS else 0.0
     set_multiple(fit.predicted, 1.0, change)
     set_multiple(fit.lagrangian_gradient, 1.0, fit.gradient)
-    add_transposed(h, work.room, -1.0, fit.rate_multipliers, fit.lagrangian_gradient)
+    add_transposed(h, work.scratch, -1.0, fit.rate_multipliers, fit.lagrangian_gradient)
     if now.corrections == 0:
         # The merit function has its minimum at the solution if the penalty exceeds all multipliers.
         for multiplier in fit.rate_multipliers:

@@ -130,11 +130,11 @@ class CombineScratch(NamedTuple):
     bend: Array
     load: Array
     #: By curve: Σ force × the part of ∂²rate/∂θ² that comes from a cut or an exponential.
-    turning: Array
+    nonlinear_bend: Array
     #: By cell: its morphed yield, and two derivatives of that in the sum of its morphs.
     shape: Array
-    gain: Array
-    turn: Array
+    shape_slope: Array
+    shape_bend: Array
     #: By sample: the factor that restores its sum. For each entry of ``restoring``, and each sample
     #: of its block: ∂ln(that)/∂θ.
     ratio: Array

@@ -1,4 +1,7 @@
-"""Turn Combine's modifiers into sparse tables, except those that multiply by their parameter."""
+"""Turn Combine's modifiers into sparse tables.
+
+Those that just multiply a yield by θ are left out, since ``tables`` lists them with pyhf's factors.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +27,9 @@ _SUM_TOLERANCE = 1e-13
 
 
 class CombineCells:
-    """The entries of every sample, each given with its channel's number and its own cells.
+    """Collects Combine's modifiers from all samples, and builds their tables.
 
+    ``samples`` gives the number of each sample's channel, the indices of its cells, and its spec.
     ``starts`` has the index of each parameter in pyhf's list.
     """
 
@@ -35,23 +39,26 @@ class CombineCells:
         self._starts = starts
         #: The number of each curve, by pyhf's parameter, its steepness and its base.
         self._curves: dict[tuple[int, float, tuple[float, ...]], int] = {}
+        #: For each sample: the ``sign``, ``is_log``, ``total`` and ``keeps_sum`` of the tables.
         self._options: list[tuple[float, bool, float, bool]] = []
         nothing, no_parts = np.zeros(0, dtype=int), np.zeros((0, 2))
-        #: Parts of tables. Each starts with the sample or the cell, the curve, and the two parts.
+        #: Groups of entries. A group holds the samples or cells that its entries act on, their
+        #: curves, and their odd and even parts.
         self._lognormals: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
-        self._moves: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
+        self._morphs: list[tuple[Array, ...]] = [(nothing, nothing, no_parts)]
+        #: Groups of binerrors, each with their cells, their parameters and their sizes.
         self._errors: list[tuple[Array, ...]] = [(nothing, nothing, np.zeros(0))]
         self._corners: list[tuple[Array, Array]] = []
         #: The channel and the cells of each sample.
         self._channels: list[int] = []
         self._own_cells: list[Array] = []
-        for channel, cells, sample in samples:
+        for index, (channel, cells, sample) in enumerate(samples):
             self._channels.append(channel)
             self._own_cells.append(cells)
             # Like pyhf, keep the last of two modifiers with one name and type.
             modifiers = {(m["type"], m["name"]): m for m in sample["modifiers"]}.values()
-            self._add_lognormals([m for m in modifiers if m["type"] == "lognormal"])
-            self._add_powers([m for m in modifiers if m["type"] == "ratefactor"])
+            self._add_lognormals(index, [m for m in modifiers if m["type"] == "lognormal"])
+            self._add_powers(index, [m for m in modifiers if m["type"] == "ratefactor"])
             self._add_morphs([m for m in modifiers if m["type"] == "morph"], cells, sample["data"])
             for modifier in modifiers:
                 if modifier["type"] == "binerror":
@@ -71,18 +78,18 @@ class CombineCells:
         key = self._starts[modifier["name"]], steepness, base
         return self._curves.setdefault(key, len(self._curves))
 
-    def _add_powers(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
+    def _add_powers(self, sample: int, modifiers: Sequence[Mapping[str, Any]]) -> None:
         """A power is a lognormal whose curve is the logarithm of the base."""
         for modifier in modifiers:
             if not is_plain_factor(modifier):
                 curve = self._curve(modifier, 1 / TWO_WIDTHS_REGION, base_parts(modifier))
                 parts = np.array([[0.0, modifier["data"].get("power", 1)]])
-                self._lognormals.append((np.array([len(self._options)]), np.array([curve]), parts))
+                self._lognormals.append((np.array([sample]), np.array([curve]), parts))
 
-    def _add_lognormals(self, modifiers: Sequence[Mapping[str, Any]]) -> None:
+    def _add_lognormals(self, sample: int, modifiers: Sequence[Mapping[str, Any]]) -> None:
         curves = self._curve_numbers(modifiers, np.full(len(modifiers), LOGNORMAL_REGION))
-        sample = np.full(len(curves), len(self._options))
-        self._lognormals.append((sample, curves, np.column_stack(lognormal_parts(modifiers))))
+        rows = np.full(len(curves), sample)
+        self._lognormals.append((rows, curves, np.column_stack(lognormal_parts(modifiers))))
 
     def _add_morphs(self, modifiers: Sequence[Mapping[str, Any]], cells: Array, data: Any) -> None:
         if not modifiers:
@@ -94,7 +101,7 @@ class CombineCells:
         parts = np.stack([morphing.odd, morphing.even], axis=-1)
         which, bins = np.nonzero(parts.any(axis=-1))
         curves = self._curve_numbers(modifiers, morphing.regions)
-        self._moves.append((cells[bins], curves[which], parts[which, bins]))
+        self._morphs.append((cells[bins], curves[which], parts[which, bins]))
         same_sums = np.abs(parts.sum(axis=1)).max() < _SUM_TOLERANCE * np.abs(nominal).sum()
         total = nominal.sum() if morphing.normalise else 0.0
         self._options.append((morphing.sign, morphing.log, total, same_sums and not morphing.log))
@@ -105,7 +112,7 @@ class CombineCells:
         samples, sizes = np.arange(len(sign)), list(map(len, self._own_cells))
         sample_of = np.repeat(samples, sizes)[np.argsort(np.concatenate(self._own_cells))]
         places = (samples - np.searchsorted(self._channels, self._channels)) % BLOCK
-        morphs = in_blocks(places[sample_of], *_joined(self._moves))
+        morphs = in_blocks(places[sample_of], *_joined(self._morphs))
         is_restored = np.isin(samples, (samples - places)[total != 0])
         restoring, restoring_entry = _restoring(morphs, sample_of, is_restored)
         rows, corner = np.arange(len(sample_of) + 1), np.zeros(len(sample_of))
@@ -137,10 +144,8 @@ def _restoring(morphs: Sparse, sample_of: Array, is_restored: Array) -> tuple[Sp
     ``sample_of`` has the sample of each cell. ``is_restored`` marks the first sample of each block
     that needs entries.
     """
-    stride, leaders = (
-        int(morphs.column.max(initial=0)) + 1,
-        np.repeat(sample_of, np.diff(morphs.start)),
-    )
+    stride = int(morphs.column.max(initial=0)) + 1
+    leaders = np.repeat(sample_of, np.diff(morphs.start))
     keys = leaders * stride + morphs.column
     listed = np.unique(keys[is_restored[leaders]])
     start = np.searchsorted(listed, stride * np.arange(len(is_restored) + 1))

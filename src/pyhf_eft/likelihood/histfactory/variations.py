@@ -6,9 +6,10 @@ eight neighbouring samples, as in the block compressed sparse row format (Im, Ye
 J. High Perform. Comput. Appl. 18 (2004) 135). One entry then serves eight samples, whose sums stay
 in the processor's registers.
 
-All entries of a block are listed in the row of its first sample or cell, and the other rows are
-empty. An entry has a curve in place of a column. Its values are the eight odd parts and then the
-eight even parts, which are 0 for a sample that lacks the variation.
+A row is a sample in the table of lognormals, and a cell in the table of morphs. All entries of a
+block are listed in its first row, and its other rows are empty. ``Sparse.column`` holds the index
+of an entry's curve. Its values are the eight odd parts and then the eight even parts, which are 0
+for a sample that lacks the variation.
 """
 
 from __future__ import annotations
@@ -38,9 +39,9 @@ def in_blocks(places: Array, rows: Array, curves: Array, parts: Array) -> Sparse
 
 
 @compiled
-def add_changes(block: LaneArray, table: Sparse, row: int, room: CombineScratch) -> None:
+def add_changes(block: LaneArray, table: Sparse, row: int, work: CombineScratch) -> None:
     """Add the change that all variations make to each sample of the block that starts at a row."""
-    curves = lanes(room.curves)
+    curves = lanes(work.curves)
     for e in range(table.start[row], table.start[row + 1]):
         theta, curve = curves[2 * table.column[e]], curves[2 * table.column[e] + 1]
         parts = table.values[e]
@@ -59,7 +60,7 @@ def weighted_parts(table: Sparse, e: int, weights: LaneArray) -> tuple[Lanes, La
 
 
 @compiled
-def slope_of(table: Sparse, e: int, place: int, room: CombineScratch) -> Lanes:
+def slope_of(table: Sparse, e: int, place: int, work: CombineScratch) -> Lanes:
     """The derivative in θ of an entry's change to the sample at one place of its block."""
     odd, even = table.values[e, place], table.values[e, BLOCK + place]
-    return odd + even * lanes(room.slope)[table.column[e]]
+    return odd + even * lanes(work.slope)[table.column[e]]

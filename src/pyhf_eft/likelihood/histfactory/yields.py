@@ -152,20 +152,20 @@ def _combine_bin(
 
     The derivatives are taken after the Monte Carlo parameters have been solved for.
     """
-    own, room = tables.combine, scratch.combine
-    kept, norms = lanes(room.factors), lanes(scratch.norm)
+    combine, work = tables.combine, scratch.combine
+    kept, norms = lanes(work.factors), lanes(scratch.norm)
     rate = spread((tables.sample_names - (high - low)) * max(tables.clip_sample, 0.0))
     for sample in range(low, high):
         cell, at = first + sample - low, 3 * (sample - low)
-        morphed = combine_yields.morphed_cell(room, cell, sample)
+        morphed = combine_yields.morphed_cell(work, cell, sample)
         base, product, eft = _cell(tables, scratch, cell, morphed)
         kept[at], kept[at + 1], kept[at + 2] = base, product, eft
         by_base = norms[sample] * product * eft
-        value = by_base * (base + combine_yields.error_shift(own, scratch, cell))
+        value = by_base * (base + combine_yields.error_shift(combine, scratch, cell))
         is_clipped = value < tables.clip_sample
         rate += where(is_clipped, tables.clip_sample, value)
         if slopes:
-            combine_yields.add_error_slopes(own, scratch, cell, where(is_clipped, 0.0, by_base))
+            combine_yields.add_error_slopes(combine, scratch, cell, where(is_clipped, 0.0, by_base))
     if slopes and len(scratch.data):
         rate = solve_errors(errors, scratch, b, rate)
     lanes(scratch.rates)[b] = where(rate < tables.clip_bin, tables.clip_bin, rate)
@@ -173,14 +173,14 @@ def _combine_bin(
         return
     for sample in range(low, high):
         cell, at = first + sample - low, 3 * (sample - low)
-        base = kept[at] + combine_yields.error_shift(own, scratch, cell)
+        base = kept[at] + combine_yields.error_shift(combine, scratch, cell)
         norm, product, eft = norms[sample], kept[at + 1], kept[at + 2]
         norm = where(norm * product * eft * base < tables.clip_sample, 0.0, norm)
         _cell_slopes(tables, scratch, b, cell, sample, base, norm, product, eft)
         by_base = norm * product * eft
-        lanes(room.yields)[sample - low] = by_base * base
-        lanes(room.by_shape)[sample - low] = by_base * lanes(room.ratio)[sample]
-    combine_yields.add_slopes(own, scratch, b, first, low, high)
+        lanes(work.yields)[sample - low] = by_base * base
+        lanes(work.by_shape)[sample - low] = by_base * lanes(work.ratio)[sample]
+    combine_yields.add_slopes(combine, scratch, b, first, low, high)
 
 
 @compiled
