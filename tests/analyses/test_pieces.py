@@ -12,6 +12,7 @@ from pyhf_eft.analyses import many_intervals
 from pyhf_eft.fitting import search
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
+from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.inversion import line_scan
 from pyhf_eft.surfaces import enclosure, lowest
@@ -109,6 +110,15 @@ def test_an_enclosure_that_runs_out_of_budget_says_so(monkeypatch):
     result = pyhf_eft.interval(*fault("lost_piece"), **PROFILED, method="wilks")
     assert not result.complete
     assert said(result, "ran out of its budget")
+
+
+def test_a_conditional_fit_that_has_not_converged_is_not_complete(monkeypatch):
+    rng, names = np.random.default_rng(0), ["a", "b", "c", "a*a", "b*b", "c*c", "a*b", "b*c"]
+    terms = dict(zip(names, rng.normal(size=(len(names), 6)).tolist(), strict=True))
+    profile = Profile(set_up(*inputs(gaussian(rng.normal(size=6).tolist(), terms)), "a", "all"))
+    assert profile.evidence(profile.best.c[:1] + 0.001).complete
+    monkeypatch.setattr(lowest, "_MAX_CONVERGED_FALL", -1.0)
+    assert not profile.evidence(profile.best.c[:1] + 0.002).complete
 
 
 def test_a_fit_of_counts_that_runs_out_of_steps_is_an_error(monkeypatch):

@@ -115,7 +115,8 @@ class GaussianLimit:
             return exact
         if self._enclosure is not None:
             found = enclosed(surface, self.target, self._enclosure, hints)
-            return found._replace(complete=bool(found.distances[0] <= self._enclosed_up_to))
+            is_enclosed = bool(found.distances[0] <= self._enclosed_up_to)
+            return found._replace(complete=found.complete and is_enclosed)
         if seed is None:
             return minima_near(surface, self.target, hints)
         return lowest(surface, self.target, hints, seed)
