@@ -67,6 +67,8 @@ def fit(
     def column(field: str) -> Any:
         return np.array([getattr(one, field) for one in result.yields])
 
+    # The bands would otherwise set the lower limit of the axis, and leave no margin there.
+    ax.use_sticky_edges = False
     error, zero, unit = column("data_error"), np.zeros(1), np.ones(1)
     if residuals:
         zero, unit = column("postfit"), np.where(error > 0, error, np.nan)

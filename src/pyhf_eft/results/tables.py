@@ -151,13 +151,13 @@ def warning_text(message: str, prefix: str = "warning: ", width: int | None = No
 def number(value: float | None, error: float = 0.0, digits: int = 3) -> str:
     """A number to some significant digits, or to those that its error leaves.
 
-    >>> number(0.048059), number(0.048059, 0.0021), number(None)
-    ('0.0481', '0.0481 ± 0.0021', '-')
+    >>> number(0.048059), number(0.048059, 0.002), number(None)
+    ('0.0481', '0.0481 ± 0.0020', '-')
     """
     if value is None or math.isnan(value):
         return "-"
-    if error > 0 and math.isfinite(value):
-        return f"{to_resolution(value, error, 2)} ± {error:.2g}"
+    if 0 < error < math.inf and math.isfinite(value):
+        return measured(value, error)
     return f"{value + 0.0:.{digits}g}"
 
 
