@@ -7,6 +7,7 @@ from brute_force.comparison import disagreements, of_seed
 
 #: Models with a feature that the first ones lack.
 RARE = {
+    545: "a limit in a far tail rests on a fit to the Asimov data that is hard to find",
     595: "a minimum creeps outward along a valley each time that it is fitted",
     680: "a quartic term ends a set that the other coefficients keep open for long",
     1367: "a piece of a ratio's set lies around a minimum beyond the search limit",

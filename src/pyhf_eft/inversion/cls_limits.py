@@ -94,8 +94,9 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         scan = Scan(profile, max_root_q, _NODE_SPACING, progress)
         # CLs is large wherever the prediction is near that of the SM, however badly both fit.
         reach = _BAND_ROOT_Q_MARGIN if expected else 0.0
-        scan.cover(Scan(statistic.asimov, max_root_q + reach, _NODE_SPACING, progress))
-        revision = profile.revision
+        asimov = statistic.asimov
+        scan.cover(Scan(asimov, max_root_q + reach, _NODE_SPACING, progress))
+        revisions = profile.revision, asimov.revision
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
         ]
@@ -109,13 +110,15 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
             ]
         }
         ends = [found[line] for line in lines]
+        # CLs rests on the fit to the Asimov data as well as on that to the observed ones.
         for end in ends[0]:
             if end.kind == "crossing":
                 profile.search_thoroughly(point_of(end.value))
+                asimov.search_thoroughly(point_of(end.value))
         if any(len(pair) < len(halves) for pair in ends):
             max_root_q *= SCAN_GROWTH
         # A lower minimum changes q, and a new one needs nodes, so either means another pass.
-        elif profile.revision == revision and not scan.misses_minima():
+        elif (profile.revision, asimov.revision) == revisions and not scan.misses_minima():
             break
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
     values = sorted({c for half in halves for c in half} | crossings)
