@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import pytest
 from brute_force.comparison import disagreements, of_seed
+from support import fault, said
+
+import pyhf_eft
 
 #: Models with a feature that the first ones lack.
 RARE = {
@@ -21,6 +24,17 @@ RARE = {
 @pytest.mark.parametrize("seed", [*range(16), *RARE])
 def test_every_analysis_agrees_with_brute_force(seed):
     assert disagreements(of_seed(seed)) == []
+
+
+@pytest.mark.parametrize("seed", [1135, 9187])
+def test_a_set_whose_distant_valley_is_hard_to_find_warns(seed):
+    assert said(of_seed(seed).interval, "can miss another valley")
+
+
+def test_a_set_with_isolated_minima_does_not_warn_of_valleys():
+    result = pyhf_eft.interval(*fault("lost_piece_counts"), poi="a", profile="all", method="wilks")
+    assert not result.complete
+    assert not said(result, "valley")
 
 
 def with_several_pieces():

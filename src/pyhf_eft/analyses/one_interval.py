@@ -56,8 +56,9 @@ def is_linear(problem: Problem, method: Method) -> bool:
     """Whether the sets have a closed form: Wilks' theorem holds exactly (paper §3.1)."""
     likelihood, box = problem.likelihood, problem.box
     is_free = np.isinf([box.lower, box.upper]).all()
-    straight = likelihood.basis.powers.sum(axis=1).max(initial=0) <= 1
-    return bool(is_free and straight and not likelihood.counts and method.name != "toys")
+    return bool(
+        is_free and likelihood.is_linear and not likelihood.counts and method.name != "toys"
+    )
 
 
 def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Interval]:

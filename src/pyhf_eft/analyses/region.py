@@ -21,6 +21,7 @@ from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.assumptions import valley_warnings
 from pyhf_eft.hypothesis.auto import choose
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.statistic import Statistic
@@ -141,7 +142,7 @@ def _is_complete(statistic: Statistic, found: Outlines) -> bool:
 
 def _region_warnings(statistic: Statistic, found: Outlines) -> list[str]:
     problem, grids, points = statistic.problem, found.grids, found.extremes
-    notes = list(found.notes)
+    notes = [*found.notes, *valley_warnings(statistic.profile)]
     if any(grid.open for grid in grids):
         notes.append(
             "The region reaches the edge of the scanned range, so only a part of it is shown. It "

@@ -39,7 +39,7 @@ def flat_directions(fit: Fit, box: Box) -> Array:
     """
     basis, root = fit.likelihood.basis, fit.information.search_root
     curve, movable = basis.mixed(root.T), np.flatnonzero((box.lower < fit.c) & (fit.c < box.upper))
-    is_linear = basis.powers.sum(axis=1).max(initial=0) <= 1
+    is_linear = fit.likelihood.is_linear
     if is_linear:
         lengths = np.linalg.norm(curve.slopes(fit.c), axis=0)
         scale = 1 / np.where(lengths > 0, lengths, 1.0)

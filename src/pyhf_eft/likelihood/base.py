@@ -78,6 +78,8 @@ class Likelihood(ABC):
         self.nuisances = nuisances
         #: The map from coefficients to monomials, or to the ratios that take their place.
         self.basis = basis
+        #: Whether the yields are linear in the coefficients.
+        self.is_linear = bool(basis.powers.sum(axis=1).max(initial=0) <= 1)
 
     @cached_property
     def search_limit(self) -> Array:
