@@ -180,9 +180,14 @@ def datacard():
     example = "interval", ROOT / "workspaces/diboson.json"
     repeated("The README's first example", "command", *example)
     header("Work", "pyhf-eft", "Beside", "Ratio")
-    script = peer("script_fit", shared("tools/ww_card.py"), card)
-    for what, together in (("One local fit, alone", 1), ("One of 48 that run together", 48)):
-        versus(what, work("local_fit", ww, together)["seconds"], "JAX and BFGS", script)
+    timings = [
+        [peer("script_fit", shared("tools/ww_card.py"), card)]
+        + [work("local_fit", ww, together)["seconds"] for together in (1, 48)]
+        for _ in range(1 + REPEATS)
+    ]
+    script, single, in_batch = map(min, zip(*timings, strict=True))
+    versus("One local fit, alone", single, "JAX and BFGS", script)
+    versus("One of 48 that run together", in_batch, "JAX and BFGS", script)
 
     header("Whole command", "Time", "Memory")
     profiled = "--profile=all", "--no-expected"

@@ -107,9 +107,12 @@ def local_fit(path, together):
 
 
 def script_fit(script, card):
-    """The mean time of a fit, with which the script's output ends: "0.5 s a fit"."""
-    printed = subprocess.check_output([sys.executable, script, card, "20", "cW"], text=True)
-    return {"seconds": float(printed.split()[-4])}
+    """The mean time of 30 fits. The script prints one line before them and one after them."""
+    with subprocess.Popen(
+        [sys.executable, "-u", script, card, "30", "cW"], stdout=subprocess.PIPE
+    ) as run:
+        before, after = (time.perf_counter() for _ in run.stdout)
+    return {"seconds": (after - before) / 30}
 
 
 def nextstat_fit(path):
