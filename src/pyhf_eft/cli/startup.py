@@ -1,8 +1,7 @@
 """Shorten the start of a command, by putting off imports and garbage collection.
 
-Imports that few commands need would take a third of a short command's time. pyhf's NumPy back end
-imports ``norm`` and ``poisson`` from ``scipy.stats``. SciPy in turn asks for every name in NumPy,
-which loads NumPy's tools for tests and for Fortran.
+Importing pyhf loads many modules that few commands need, and those would take a third of a short
+command's time. Each of them is therefore imported only when it is first used.
 
 Only the command does this, since it owns its process; ``import pyhf_eft`` changes no import.
 """
@@ -19,18 +18,23 @@ from typing import Any
 
 import click
 
-_MODULE = "scipy.stats"
-_NUMPY_TOOLS = ("numpy.f2py", "numpy.testing")
+from pyhf_eft.workspace.storage.documents import collection_paused
+
+#: The modules that SciPy imports as a whole, for which Python's lazy loader suffices.
+_LAZY_MODULES = ("numpy.f2py", "numpy.testing", "scipy.spatial")
+#: The modules from which pyhf or SciPy import single names. That would set off the lazy loader, so
+#: each name gets a stand-in.
+_STAND_IN_MODULES = ("scipy.fft", "scipy.stats")
 
 
 class _Deferred:
-    """Stands for one name of ``scipy.stats``, which it imports when it is first used."""
+    """Stands for one name of a module, which it imports when it is first used."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
 
     def _real(self) -> Any:
-        return getattr(importlib.import_module(_MODULE), self._name)
+        return getattr(importlib.import_module(self._module), self._name)
 
     def __getattr__(self, attribute: str) -> Any:
         return getattr(self._real(), attribute)
@@ -40,12 +44,12 @@ class _Deferred:
 
 
 class _StandIn(types.ModuleType):
-    """A module in place of ``scipy.stats`` that gives a ``_Deferred`` for each public name."""
+    """Takes the place of a module, and gives a ``_Deferred`` for each public name."""
 
     def __getattr__(self, name: str) -> _Deferred:
         if name.startswith("_"):
             raise AttributeError(name)
-        return _Deferred(name)
+        return _Deferred(self.__name__, name)
 
 
 def _import_lazily(name: str) -> None:
@@ -60,16 +64,19 @@ def _import_lazily(name: str) -> None:
 
 
 def import_pyhf() -> None:
-    """Import pyhf, with a stand-in for ``scipy.stats`` during that import alone."""
-    if _MODULE in sys.modules:
+    """Import pyhf, with the stand-ins in place during that import alone."""
+    if "pyhf" in sys.modules:
         return
-    for name in _NUMPY_TOOLS:
+    for name in _LAZY_MODULES:
         _import_lazily(name)
-    sys.modules[_MODULE] = _StandIn(_MODULE)
+    stand_ins = {name: _StandIn(name) for name in _STAND_IN_MODULES if name not in sys.modules}
+    sys.modules.update(stand_ins)
     try:
-        importlib.import_module("pyhf")
+        with kept_to_the_end():
+            importlib.import_module("pyhf")
     finally:
-        del sys.modules[_MODULE]
+        for name in stand_ins:
+            del sys.modules[name]
 
 
 @contextmanager
@@ -79,8 +86,6 @@ def kept_to_the_end() -> Iterator[None]:
     The libraries and the workspace last as long as the command, and the collector would walk
     through their hundreds of thousands of objects several times for nothing.
     """
-    from pyhf_eft.workspace.storage.documents import collection_paused
-
     click.get_current_context().call_on_close(gc.unfreeze)
     with collection_paused():
         yield
