@@ -28,6 +28,7 @@ def test_no_other_file_uses_them():
     [
         (codegen.JITCodeLibrary, "_optimize_final_module", "self"),
         (codegen.JITCodeLibrary, "_finalize_final_module", "self"),
+        (codegen.JITCodeLibrary, "_get_module_for_linking", "self"),
         (codegen.JITCPUCodegen, "magic_tuple", "self"),
         (caching.NullCache, "load_overload", "self sig target_context"),
         (caching.NullCache, "save_overload", "self sig cres"),
@@ -60,7 +61,9 @@ def test_the_private_attributes_are_there():
         "fastmath",
     )
     assert all(hasattr(compiler.Flags(), flag) for flag in flags), ADVICE
-    assert "self._finalized = True" in inspect.getsource(codegen.CPUCodeLibrary), ADVICE
+    library = inspect.getsource(codegen.CPUCodeLibrary)
+    assert "self._finalized = True" in library, ADVICE
+    assert "return self._shared_module" in library, ADVICE
 
 
 @pytest.mark.parametrize("name", ["numba", "llvmlite"])

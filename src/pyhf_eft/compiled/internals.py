@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numba
+from llvmlite import binding, ir
 from numba.core import caching, cgutils, codegen, compiler, cpu, event, registry, serialize
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global
 
@@ -61,7 +62,19 @@ class _Cache(caching.NullCache):
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:
+            # Numba also stores the LLVM source, so that other compiled code can inline it. Only
+            # Python calls a kernel, and parsing the source would take most of the time to load it.
+            result.library._shared_module = _names_only(result.library._get_module_for_linking())
             self._store.save(f"{self._name} {signature}", serialize.dumps(result._reduce()))
+
+
+def _names_only(module: Any) -> Any:
+    """Return an LLVM module that defines the same symbols, but holds none of their code."""
+    names = ir.Module()
+    for symbol in (*module.functions, *module.global_variables):
+        if symbol.name and not symbol.is_declaration:
+            ir.GlobalVariable(names, ir.IntType(8), symbol.name).initializer = ir.IntType(8)(0)
+    return binding.parse_assembly(str(names))
 
 
 def keep_in(store: Store, dispatcher: Any) -> None:

@@ -30,7 +30,7 @@ _CHECKED: weakref.WeakKeyDictionary[object, dict[Any, Any]] = weakref.WeakKeyDic
 
 
 def kernel(function: _F) -> _F:
-    """A compiled function that Python calls. It is kept on disk, and says when it compiles."""
+    """A compiled function that only Python calls. It is kept on disk, and says when it compiles."""
     dispatcher = numba.njit(**_OPTIONS)(function)
     if folder := cache.folder():
         keep_in(folder, dispatcher)
