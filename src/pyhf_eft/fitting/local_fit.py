@@ -60,6 +60,10 @@ class Fitter:
         )
         prior = likelihood.linearise(np.zeros(len(likelihood.monomials)), nuisances.nominal).prior
         self._widths = np.where(prior > 0, prior, 1.0) ** -0.5
+        self._unconstrained = free = np.flatnonzero(~nuisances.constrained)
+        # A normalisation of the terms matters however small it is, since they can grow to match.
+        nominal_sizes = np.maximum(np.abs(nuisances.nominal), 1.0)
+        self._least_sizes = np.where(self._scales_terms, 1e-300, nominal_sizes)[free]
 
     def roughly(self) -> Fitter:
         """Return a copy all of whose fits are rough ones; see ``rough``."""
@@ -131,12 +135,12 @@ class Fitter:
         larger value, so that a factor of 2 gives 1. That value counts as at least 1 and at least
         the nominal one, except in a normalisation of the EFT terms.
         """
-        nuisances = self.likelihood.nuisances
-        # A normalisation of the terms matters however small it is, since they can grow to match.
-        least = np.where(self._scales_terms, 1e-300, np.maximum(np.abs(nuisances.nominal), 1.0))
-        sizes = np.maximum(np.maximum(np.abs(first), np.abs(second)), least)
-        widths = np.where(nuisances.constrained, self._widths, sizes / 2)
-        return np.max(np.abs(first - second) / widths, axis=-1, initial=0.0)
+        gaps, free = np.abs(first - second) / self._widths, self._unconstrained
+        if len(free):
+            a, b = first[..., free], second[..., free]
+            sizes = np.maximum(np.maximum(np.abs(a), np.abs(b)), self._least_sizes)
+            gaps[..., free] = np.abs(a - b) / (sizes / 2)
+        return gaps.max(axis=-1, initial=0.0)
 
     def retry(self, found: Minima, box: Box, data: Array) -> None:
         """Continue the fits that did not converge, and store the outcome in ``found``.

@@ -11,19 +11,16 @@
 from __future__ import annotations
 
 import copy
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pyhf_eft.compiled.kernels import repeated
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.minima import Minima
-from pyhf_eft.fitting.newton.active_set import ActiveSet
-from pyhf_eft.fitting.newton.basis import Functions
 from pyhf_eft.fitting.newton.descent import advance
-from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch
-from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work
+from pyhf_eft.fitting.newton.state import Batch, Settings, Slots
 from pyhf_eft.likelihood.histfactory.binned import BinnedLikelihood
-from pyhf_eft.likelihood.histfactory.deviance import Terms
 from pyhf_eft.polynomial import Array
 
 #: The first floor, as a share of the count. A rate that low costs 4 in q for each event, so few
@@ -48,6 +45,9 @@ _BELOW_ZERO = -1e-100
 #: The relative systematic error of each bin that is assumed for the coefficients' scales. Without
 #: it, a bin with very many events would make the scales, and so the first steps, far too small.
 _ASSUMED_SYSTEMATIC = 0.1
+#: Allocating slots takes as long as a small fit, so each likelihood's are kept for its next run.
+#: The inner key says whether they solve for the bin errors.
+_IDLE_SLOTS: WeakKeyDictionary[BinnedLikelihood, dict[bool, Slots]] = WeakKeyDictionary()
 
 
 class Newton:
@@ -188,23 +188,15 @@ class Newton:
 
     def _run(self, batch: Batch, tolerance: float, floor: float, evaluations: int) -> None:
         """Alternate between a step and an evaluation of the rates, until all fits have ended."""
-        likelihood, layout = self.likelihood, self.likelihood.layout
-        size, bins, errors = batch.x.shape[1], len(likelihood.bins), likelihood.bin_errors
+        likelihood, errors = self.likelihood, self.likelihood.bin_errors
         places = errors.column + len(self.scale) - len(likelihood.monomials)
         are_free = bool(np.all(batch.lower[:1, places] < batch.upper[:1, places]))
-        points = likelihood.points(len(batch.x), solves_errors=are_free)
-        fits, coefficients = len(points.m), len(self.scale)
-        local = len(layout.bins)
-        running = Running.empty(fits, size, bins)
-        hessians = Hessian.empty(fits, bins, self._direct, size - local, local)
-        work = Work(
-            scratch=SolverScratch.of(hessians, layout.bins, coefficients),
-            active_set=ActiveSet.empty(size, bins),
-            terms=Terms.empty(bins, size - coefficients),
-            step=np.zeros(size),
-            basis=Functions.of(likelihood.basis),
-        )
-        yields, busy = likelihood.yields, np.zeros(fits, dtype=np.int64)
+        # The slots are taken out while they are in use, so that no other thread shares them, and an
+        # interrupted run leaves none behind half used.
+        idle = _IDLE_SLOTS.setdefault(likelihood, {})
+        slots = idle.pop(are_free, None) or Slots.of(likelihood, self._direct, are_free)
+        running, hessians, points, work = slots
+        yields, busy = likelihood.yields, np.zeros(min(len(points.m), len(batch.x)), dtype=np.int64)
         settings = Settings(
             likelihood.constraints,
             self.scale,
@@ -214,11 +206,12 @@ class Newton:
             yields.precision,
             int(evaluations),
         )
-        step = repeated(advance, self)
+        step = repeated(advance, likelihood)
         evaluate = yields.evaluator(points, True, errors._replace(floor=float(floor)))
         batch.next_row[0], batch.converged[:] = 0, False
         while count := step(settings, batch, running, hessians, points, work, busy):
             evaluate(busy[:count])
+        idle[are_free] = slots
 
 
 def _is_below(least: Array, floor: float) -> Array:

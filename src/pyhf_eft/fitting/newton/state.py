@@ -9,7 +9,9 @@ import numpy as np
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.fitting.newton.active_set import ActiveSet
 from pyhf_eft.fitting.newton.basis import Functions
-from pyhf_eft.fitting.newton.hessian import SolverScratch
+from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch
+from pyhf_eft.likelihood.histfactory.arrays import Points
+from pyhf_eft.likelihood.histfactory.binned import BinnedLikelihood
 from pyhf_eft.likelihood.histfactory.deviance import Constraints, Terms
 from pyhf_eft.polynomial import Array
 
@@ -144,3 +146,29 @@ class Work(NamedTuple):
     terms: Terms
     step: Array
     basis: Functions
+
+
+class Slots(NamedTuple):
+    """The memory of all the fits that can run at once. No fit depends on what it held before."""
+
+    running: Running
+    hessians: Hessian
+    points: Points
+    work: Work
+
+    @classmethod
+    def of(cls, likelihood: BinnedLikelihood, direct: int, solves_errors: bool) -> Slots:
+        """Allocate idle slots. ``direct`` is the number of direct parameters; see ``hessian``."""
+        points, layout = likelihood.points(solves_errors=solves_errors), likelihood.layout
+        fits, bins, local = len(points.m), len(likelihood.bins), len(layout.bins)
+        coefficients, nuisances = len(likelihood.coefficients), len(likelihood.nuisances.start)
+        size = coefficients + nuisances
+        hessians = Hessian.empty(fits, bins, direct, size - local, local)
+        work = Work(
+            scratch=SolverScratch.of(hessians, layout.bins, coefficients),
+            active_set=ActiveSet.empty(size, bins),
+            terms=Terms.empty(bins, nuisances),
+            step=np.zeros(size),
+            basis=Functions.of(likelihood.basis),
+        )
+        return cls(Running.empty(fits, size, bins), hessians, points, work)

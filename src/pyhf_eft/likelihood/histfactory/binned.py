@@ -88,7 +88,7 @@ class BinnedLikelihood(Likelihood):
         """The size of the Jacobian. Parameters that are local to a bin cost next to nothing."""
         return len(self.bins) * (len(self.monomials) + self.layout.shared + 1)
 
-    def points(self, wanted: int, solves_errors: bool = False) -> Points:
+    def points(self, wanted: int = _MAX_ROWS, solves_errors: bool = False) -> Points:
         """Allocate arrays for up to ``wanted`` points, but for no more than suit the cache."""
         bins, monomials, layout, each = len(self.bins), len(self.monomials), self.layout, self.cost
         rows = min(
