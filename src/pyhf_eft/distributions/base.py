@@ -58,8 +58,8 @@ class Distribution(ABC):
     name: str
     #: Whether p-values carry a Monte Carlo error.
     sampled = False
-    #: The relative precision in √q to which quantiles are solved.
-    _precision = 1e-11
+    #: The relative precision in √q to which quantiles are solved. It is below that of the tails.
+    _precision = 1e-8
 
     @abstractmethod
     def _sf(self, t: float) -> float:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
+from scipy.linalg import lapack
 
 from pyhf_eft.distributions.base import ROOT_2PI, Distribution, check_range, normal_pdf
 from pyhf_eft.distributions.half_line import Line
@@ -173,10 +174,11 @@ class Parabola(Distribution):
         # The eigenvalues of this matrix are the roots in w of w² (g² + (2 v_tested + w)²) = t.
         companion = np.eye(4, k=-1)
         companion[0] = (-4 * v_tested, -g * g - 4 * v_tested * v_tested, 0.0, t)
-        for crossing in np.linalg.eigvals(companion).tolist():
+        # NumPy's checks around this LAPACK routine would take a quarter of a p-value's time.
+        real, imaginary, *_ = lapack.dgeev(companion, compute_vl=False, compute_vr=False)
+        for w, off_axis in zip(real.tolist(), imaginary.tolist(), strict=True):
             # Here the curve is √t from the tested point, and the threshold passes through 0.
-            w = crossing.real
-            if low < w < high and abs(crossing.imag) <= abs(w):
+            if low < w < high and abs(off_axis) <= abs(w):
                 h = math.hypot(g, 2 * (v_tested + w))
                 rate = abs(g * g + (2 * v_tested + w) * (2 * v_tested + 2 * w)) * h + 1e-300
                 edges += graded(w, 2 * min(g * abs(w) / rate, root / h), 1.5 / max(h, 1.0))

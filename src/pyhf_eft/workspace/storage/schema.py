@@ -60,6 +60,9 @@ def _has_name_and_type(modifier: Any) -> bool:
     )
 
 
+_Validator = jsonschema.validators.extend(jsonschema.Draft7Validator, {"items": _fast_items})
+
+
 @cache
 def _validator(stock: bool, definition: str) -> Any:
     """The validator of one definition in pyhf's schema if ``stock`` is set, and else in ours."""
@@ -71,14 +74,13 @@ def _validator(stock: bool, definition: str) -> Any:
     root = definitions
     for part in definition.split("/"):
         root = root[part]
-    validator = jsonschema.validators.extend(jsonschema.Draft7Validator, {"items": _fast_items})
     if stock:
         # Modifiers are checked one by one against the definition of their own type, which
         # is faster than pyhf's "any of seven" and can name the cause.
         sample = json.loads(json.dumps(definitions["sample"]))
         sample["properties"]["modifiers"]["items"] = _MODIFIER_OUTLINE
         definitions = {**definitions, "sample": sample}
-    return validator({**root, "definitions": definitions})
+    return _Validator({**root, "definitions": definitions})
 
 
 def _check(validator: Any, instance: Any, path: Sequence[object]) -> None:
