@@ -96,11 +96,13 @@ def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
     # the SM.
     reach = 1 + np.abs(fit.c / surface.scale).max()
     values, vectors = np.linalg.eigh(slopes.T @ slopes + np.eye(size) / reach**2)
-    covariance = (vectors / np.maximum(values, reach**-2)) @ vectors.T
+    # This maps the unit sphere onto the ellipsoid. The covariance, which is its square, would lose
+    # the short axis of a very long ellipse to rounding.
+    half_axes = vectors / np.sqrt(np.maximum(values, reach**-2))
+    # The great circle in this plane is mapped onto the outline, as seen in the two coefficients.
+    plane = np.linalg.svd(half_axes[:2], full_matrices=False)[2]
     angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
-    widths, axes = np.linalg.eigh(covariance[:2, :2])
-    circle = np.column_stack([np.cos(angles), np.sin(angles)]) / np.sqrt(np.abs(widths))
-    rays = circle @ axes.T @ covariance[:2] * surface.scale
+    rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane @ half_axes.T * surface.scale
     points = np.clip(
         fit.c + root * _RAY_DISTANCES[:, None, None] * rays, surface.lower, surface.upper
     )
