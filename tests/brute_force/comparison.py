@@ -241,8 +241,11 @@ class Comparison:
                 self.q(values[:, None], expected),
                 self.q(values[:, None], expected, asimov),
             )
+            # SciPy's non-central χ² can overflow, so its tail is written as two normal tails.
+            root, shift = np.sqrt(np.maximum([q, q_asimov], 0.0))
             with np.errstate(all="ignore"):
-                ratio = stats.chi2.sf(q, 1) / stats.ncx2.sf(q, 1, np.minimum(q_asimov, 1e6))
+                under_sm = stats.norm.sf(root - shift) + stats.norm.sf(root + shift)
+                ratio = stats.chi2.sf(q, 1) / under_sm
             return np.where(q < 1000, ratio, np.nan)  # farther out both tails underflow
 
         low = np.vstack([self.low_points(4.0), self.low_points(4.0, asimov)])[:, 0]
