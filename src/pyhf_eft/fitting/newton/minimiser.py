@@ -48,6 +48,9 @@ _ASSUMED_SYSTEMATIC = 0.1
 #: Allocating slots takes as long as a small fit, so each likelihood's are kept for its next run.
 #: The inner key says whether they solve for the bin errors.
 _IDLE_SLOTS: WeakKeyDictionary[BinnedLikelihood, dict[bool, Slots]] = WeakKeyDictionary()
+#: Slots are kept only if their Jacobians take at most this many bytes. The fits of a larger model
+#: take far longer than the allocation, and its other computations need the memory.
+_MAX_IDLE_BYTES = 2**24
 
 
 class Newton:
@@ -211,7 +214,8 @@ class Newton:
         batch.next_row[0], batch.converged[:] = 0, False
         while count := step(settings, batch, running, hessians, points, work, busy):
             evaluate(busy[:count])
-        idle[are_free] = slots
+        if points.jacobian.nbytes <= _MAX_IDLE_BYTES:
+            idle[are_free] = slots
 
 
 def _is_below(least: Array, floor: float) -> Array:
