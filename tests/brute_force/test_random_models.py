@@ -19,6 +19,7 @@ RARE = {
     1995: "a fit far out follows a nearly flat, bent valley",
     7007: "a piece lies around a higher minimum at which a free normalisation is small",
     9156: "a region holds a minimum whose error ellipse is 10⁹ times as long as it is wide",
+    12453: "q levels off just above the critical value of a region",
 }
 
 

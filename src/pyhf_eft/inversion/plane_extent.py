@@ -36,9 +36,9 @@ _RAYS = 48
 #: The distances along each ray, in units of the contour's radius if the surface were flat, in steps
 #: of about 20%.
 _RAY_DISTANCES = np.geomspace(1e-2, 1e2, 49)
-#: The first window holds the Gaussian limit's contour at this multiple of the critical √q. The
-#: margin allows for the error of that limit, and can save a round of growth. The critical value is
-#: Wilks's.
+#: The first window holds the Gaussian limit's contour at Wilks's critical value, enlarged by this
+#: factor. The margin allows for the error of that limit, and can save a round of growth. A contour
+#: at a higher q would not do, since q can level off and that contour then has no end.
 _FIRST_WINDOW_FACTOR = 1.15
 #: A window is turned along the diagonal if its points are this strongly correlated. The region
 #: would otherwise fill only a third of it, or less.
@@ -70,7 +70,7 @@ def island_seeds(test: PlaneTest) -> list[Fit]:
 
 def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
     """Return a window for each group of islands; for an unbounded region, only its nearest part."""
-    profile, root = test.statistic.profile, _FIRST_WINDOW_FACTOR * test.thresholds[:, 0].max()
+    profile, root = test.statistic.profile, test.thresholds[:, 0].max()
     groups: list[_Group] = []
     for fit in seeds:
         if any(group.window.contains(fit.c[:2]) for group in groups):
@@ -88,7 +88,7 @@ def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
 
 
 def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
-    """Return points around a minimum that its Gaussian limit puts inside the contour."""
+    """Return points that fill the Gaussian limit's contour around a minimum, and a margin."""
     limit = profile.gaussian_limit(fit)
     surface, size = limit.surface, len(fit.c)
     slopes = surface.curve.slopes(fit.c) * surface.scale
@@ -103,13 +103,13 @@ def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
     plane = np.linalg.svd(half_axes[:2], full_matrices=False)[2]
     angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
     rays = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane @ half_axes.T * surface.scale
-    points = np.clip(
-        fit.c + root * _RAY_DISTANCES[:, None, None] * rays, surface.lower, surface.upper
-    )
+    steps = root * _RAY_DISTANCES[:, None, None] * rays
+    points = np.clip(fit.c + steps, surface.lower, surface.upper)
     squares = np.sum((surface(points.reshape(-1, size)) - limit.target) ** 2, axis=1)
     q = fit.deviance - profile.best.deviance + squares - limit.target @ limit.target
     is_inside = np.logical_and.accumulate(q.reshape(points.shape[:2]) < root**2, axis=0)
-    return np.vstack([fit.c, points[0], points[is_inside]])[:, :2]
+    enlarged = np.clip(fit.c + _FIRST_WINDOW_FACTOR * steps, surface.lower, surface.upper)
+    return np.vstack([fit.c, enlarged[0], enlarged[is_inside]])[:, :2]
 
 
 def _grown(test: PlaneTest, inner_points: Array) -> _Group:
