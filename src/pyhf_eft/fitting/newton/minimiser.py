@@ -72,11 +72,7 @@ class Newton:
         term_factors = np.unique(tables.factors.column[with_terms]).astype(np.int64) - first
         #: The indices in x of the nuisance parameters that multiply a sample with EFT terms.
         self.term_factors = size + term_factors[term_factors < len(nuisances.start)]
-        shared, bins = likelihood.layout.shared, len(likelihood.bins)
-        unconstrained = int(np.sum(~nuisances.constrained))
         self._evaluations = _MAX_EVALUATIONS
-        #: The number of direct parameters; see ``hessian``.
-        self._direct = size + (unconstrained if bins < shared - unconstrained else shared)
 
     def with_plain_steps(self) -> Newton:
         """Return a copy that does not take the logarithmic steps of ``runaway.py``.
@@ -197,7 +193,7 @@ class Newton:
         # The slots are taken out while they are in use, so that no other thread shares them, and an
         # interrupted run leaves none behind half used.
         idle = _IDLE_SLOTS.setdefault(likelihood, {})
-        slots = idle.pop(are_free, None) or Slots.of(likelihood, self._direct, are_free)
+        slots = idle.pop(are_free, None) or Slots.of(likelihood, are_free)
         running, hessians, points, work = slots
         yields, busy = likelihood.yields, np.zeros(min(len(points.m), len(batch.x)), dtype=np.int64)
         settings = Settings(

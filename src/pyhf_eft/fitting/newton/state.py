@@ -157,12 +157,15 @@ class Slots(NamedTuple):
     work: Work
 
     @classmethod
-    def of(cls, likelihood: BinnedLikelihood, direct: int, solves_errors: bool) -> Slots:
-        """Allocate idle slots. ``direct`` is the number of direct parameters; see ``hessian``."""
+    def of(cls, likelihood: BinnedLikelihood, solves_errors: bool) -> Slots:
+        """Allocate idle slots for the fits of this likelihood."""
         points, layout = likelihood.points(solves_errors=solves_errors), likelihood.layout
         fits, bins, local = len(points.m), len(likelihood.bins), len(layout.bins)
         coefficients, nuisances = len(likelihood.coefficients), len(likelihood.nuisances.start)
         size = coefficients + nuisances
+        shared, unconstrained = layout.shared, int(np.sum(~likelihood.nuisances.constrained))
+        # This is the number of direct parameters; see ``hessian``.
+        direct = coefficients + (unconstrained if bins < shared - unconstrained else shared)
         hessians = Hessian.empty(fits, bins, direct, size - local, local)
         work = Work(
             scratch=SolverScratch.of(hessians, layout.bins, coefficients),
