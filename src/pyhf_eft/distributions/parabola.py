@@ -175,7 +175,9 @@ class Parabola(Distribution):
         companion = np.eye(4, k=-1)
         companion[0] = (-4 * v_tested, -g * g - 4 * v_tested * v_tested, 0.0, t)
         # NumPy's checks around this LAPACK routine would take a quarter of a p-value's time.
-        real, imaginary, *_ = lapack.dgeev(companion, compute_vl=False, compute_vr=False)
+        real, imaginary, *_, status = lapack.dgeev(companion, compute_vl=False, compute_vr=False)
+        if status != 0:
+            raise np.linalg.LinAlgError("The eigenvalues that place the panels did not converge.")
         for w, off_axis in zip(real.tolist(), imaginary.tolist(), strict=True):
             # Here the curve is √t from the tested point, and the threshold passes through 0.
             if low < w < high and abs(off_axis) <= abs(w):
