@@ -49,6 +49,7 @@ WRITTEN = {
     "terms.json": "derive benchmarks.yaml",
     "workspace.json": _ATTACH,
     "patch.json": f"{_ATTACH} --as-patch",
+    "stat_only.json": "edit workspace.json --stat-only",
     "gaussian.json": "import eft2obs scaling.json --measurement measured.json",
     "counting_card.json": "import combine combine/card.txt",
     "template_card.json": "import combine card.txt",
@@ -82,6 +83,8 @@ RESULTS = {
     "coverage": f"coverage workspace.json --at cW=0.2 {_TOYS} coverage.toys",
     "interval_each": f"interval gaussian.json --no-expected {_KEEP} interval_each.toys",
     "impacts": f"impacts counting_card.json {_KEEP} impacts.toys",
+    "limit_auto": f"limit counting_card.json --no-expected --method auto {_TOYS} limit_auto.toys",
+    "interval_at_best_fit": "interval workspace.json --stat-only --at-best-fit --method asymptotic",
     "region_sampled": f"region gaussian.json {_ROUGH} region_sampled.toys",
 }
 
