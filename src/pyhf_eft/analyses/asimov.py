@@ -76,7 +76,7 @@ def asimov(
     held = {name: value for name, value in at.items() if name not in names}
     problem = prepare_problem(data, model, names or None, profile, blind=blind, held=held)
     point = problem.point([at.get(name, 0.0) for name in problem.tested])
-    result = constants_at(TwoSided(Profile(problem), Method()), point, blind)
+    result = constants_at(TwoSided(Profile(problem), Method("asymptotic")), point, blind)
     announce(result.warnings)
     return result
 

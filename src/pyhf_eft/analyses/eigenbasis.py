@@ -90,7 +90,7 @@ def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
             )
             for index, value in enumerate(values[:count].tolist())
         ),
-        **provenance(problem, Method(), True, notes),
+        **provenance(problem, Method("asymptotic"), True, notes),
     )
     announce(result.warnings)
     return result

@@ -60,7 +60,7 @@ def fit(
     profile: str | Sequence[str] = (),
     blind: bool = False,
     seed: int = 0,
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     ends: bool | None = None,
 ) -> GlobalFit:
     """The global fit: parameters, errors, correlations, other minima, yields, goodness of fit.
@@ -76,8 +76,8 @@ def fit(
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
         seed: Seeds the search for the global minimum, and the toys. Unless it is 0, it replaces
             the seed of the method.
-        method: With ``"toys"`` or ``"auto"``, the p-value of the goodness of fit comes from toys,
-            and otherwise from χ². A :class:`Method` adds settings.
+        method: Where the p-value of the goodness of fit comes from. ``"toys"`` uses toys, and so
+            does ``"auto"`` unless χ² holds. The others use χ². A :class:`Method` adds settings.
         ends: Whether to add the prediction at the ends of the first coefficient's 95% set, for the
             figure. That takes as long as the set, so by default it is done only if no other
             coefficient is free.
@@ -128,12 +128,16 @@ def fit(
         complete=fits.found.complete,
         held=tuple(name for name in coefficients_of(model) if _is_held_at_zero(problem, name)),
         at_ends=tuple(prediction_at(fits, c, _ENDS_CL) for c in at_ends),
-        method_used="toys" if goodness.by_toys else method.name,
+        method_used="toys" if goodness.by_toys else _without_toys(method),
         searches=None if reached is None else Searches(fits.found.started, reached, None),
         **provenance(problem, method, blind, notes),
     )
     announce(result.warnings)
     return result
+
+
+def _without_toys(method: Method) -> str:
+    return "asymptotic" if method.name in ("toys", "auto") else method.name
 
 
 def _coefficients_at_ends(problem: Problem, method: Method) -> list[Array]:
@@ -145,11 +149,7 @@ def _coefficients_at_ends(problem: Problem, method: Method) -> list[Array]:
         problem, tested=problem.tested[:1], profiled=(*problem.tested[1:], *problem.profiled)
     )
     # These ends only guide the eye in a figure, so they are not worth toys.
-    quick = Method(
-        "asymptotic" if method.name in ("toys", "auto") else method.name,
-        seed=method.seed,
-        progress=method.progress,
-    )
+    quick = Method(_without_toys(method), seed=method.seed, progress=method.progress)
     profile = Profile(first, method.seed)
     try:
         (sets,) = find_sets(TwoSided(profile, quick), [_ENDS_CL]).result

@@ -24,7 +24,7 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.confidence_sets import Sets, find_sets
+from pyhf_eft.inversion.confidence_sets import Sets, find_smooth_set
 from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.results.kinds.impacts import GroupImpact, Impact, Impacts
 from pyhf_eft.results.kinds.interval import as_pieces
@@ -45,7 +45,7 @@ def impacts(
     groups: Mapping[str, str | Sequence[str]] | None = None,
     only: str | Sequence[str] | None = None,
     profile: str | Sequence[str] = (),
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     blind: bool = False,
 ) -> Impacts:
     """Pulls, constraints, and how far each nuisance parameter or group moves the ends of a set.
@@ -62,8 +62,9 @@ def impacts(
             their fitted values. The group of all constrained ones is always added.
         only: Patterns of the parameters to vary one by one; by default all.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: As for :func:`interval`. With toys or a sampled distribution, each parameter costs
-            three whole intervals.
+        method: As for :func:`interval`, except that ``"auto"`` takes a method without a Monte
+            Carlo error, since impacts are small differences. With toys or a sampled distribution,
+            each parameter costs three whole intervals.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
     Returns:
@@ -98,7 +99,7 @@ def impacts(
     varied = range(len(names)) if only is None else _matching_indices(problem, only)
 
     fits = Profile(problem, method.seed)
-    chosen = find_sets(TwoSided(fits, method), [level])
+    chosen = find_smooth_set(TwoSided(fits, method), level)
     (nominal,), hessian = chosen.result, curvature(fits)
     fitted, theta = fitted_nuisances(fits, hessian.errors), fits.best.theta.tolist()
     tasks: dict[tuple[str, str], Fixed] = {}
@@ -182,7 +183,7 @@ def _nominal_warnings(nominal: Sets) -> list[str]:
     statistic = nominal.inversion.statistic
     messages = nominal.warnings()
     error = max((end.error for end in nominal.ours), default=0.0)
-    if error:
+    if error and nominal.inversion.is_noisy:
         messages.append(
             f"Each end has a Monte Carlo error of about {error:.2g}, so shifts of that size are "
             "noise. --method wilks ranks the parameters without any."

@@ -59,7 +59,7 @@ def interval(
     poi: str | Sequence[str] | None = None,
     cl: float | Sequence[float] = 0.95,
     profile: str | Sequence[str] = (),
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     expected: bool = True,
     blind: bool = False,
     individual: bool = False,
@@ -76,8 +76,8 @@ def interval(
             they share their global minima and the workers of ``method``.
         cl: The confidence level, or several, which share one scan.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
+            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
             settings.
         expected: Whether to compute the sets on SM Asimov data too, which doubles the time.
         blind: Whether those data replace the observations; ``data`` may then be None.

@@ -12,16 +12,22 @@ from typing import Any
 
 from pyhf_eft.analyses.common.held import prepare_problem
 from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.reporting import announce, provenance_of, provisional
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.one_sided import statistic_for
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.cls_limits import find_limits
 from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.kinds.limit import Limit
+
+#: About how many toys the limits fit, without and with the band, in units of ``Method.toys``. It
+#: serves the forecast of the time.
+TOYS_PER_LIMIT = (3.0, 9.0)
 
 
 @with_options
@@ -34,7 +40,7 @@ def limit(
     cl: float = 0.95,
     test_stat: str = "t",
     profile: str | Sequence[str] = (),
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     expected: bool = True,
     blind: bool = False,
 ) -> Limit:
@@ -51,8 +57,8 @@ def limit(
         test_stat: The paper's two-sided ``"t"`` (§2), or pyhf's ``"qtilde"`` or ``"q"`` where the
             model moves along one line.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
+            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
             settings.
         expected: Whether to compute the band and the limits on SM Asimov data too.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
@@ -74,8 +80,20 @@ def limit(
     method = Method.of(method)
     method.check_reach(1 - level)
     problem = prepare_problem(data, model, poi and [poi], profile, blind=blind)
+    result = _limit(problem, method, level, test_stat, expected, blind)
+    announce(result.warnings)
+    return result
+
+
+def _limit(
+    problem: Problem, method: Method, level: float, test_stat: str, expected: bool, blind: bool
+) -> Limit:
+    preview = Preview(
+        TOYS_PER_LIMIT[expected],
+        lambda quick: provisional(_limit(problem, quick, level, test_stat, False, blind)),
+    )
     statistic = limit_statistic(test_stat, Profile(problem, method.seed), method)
-    chosen = find_limits(statistic, 1 - level, expected)
+    chosen = find_limits(statistic, 1 - level, expected, preview=preview)
     found = chosen.result
     asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
     complete = found.complete
@@ -86,7 +104,7 @@ def limit(
         )
         asimov, complete = on_asimov.result.ranges[0], complete and on_asimov.result.complete
         notes += elsewhere("On the Asimov data", on_asimov.result.shortfalls)
-    result = Limit(
+    return Limit(
         poi=problem.tested[0],
         cl=level,
         test_stat=test_stat,
@@ -98,8 +116,6 @@ def limit(
         complete=complete,
         **provenance_of(chosen, found.points, blind, notes),
     )
-    announce(result.warnings)
-    return result
 
 
 def limit_statistic(

@@ -104,7 +104,10 @@ def each_interval(
     """
     method = request.method
     method.check_reach(1 - max(request.levels))
+    request = replace(request, rows=len(rows))
     work = _RowWork(data, model, replace(request, method=method._for_a_task()))
+    # A row that runs in this process may talk to the user, which one on a worker must not.
+    here = replace(work, request=request)
     first = work.problem(rows[0])
     # Check all names now, so that a typo in the last one does not waste hours of work.
     for poi, _ in rows[1:]:
@@ -113,16 +116,10 @@ def each_interval(
 
     def solve_locally(task: tuple[Row, _Hints]) -> list[Any]:
         row, known = task
-        return work.solve(first if row is rows[0] else work.problem(row), known, inner_runner)
+        return here.solve(first if row is rows[0] else work.problem(row), known, inner_runner)
 
     hints = _shared_minima(first, rows, request)
     settings = {**vars(request), "method": method._settings}
-    earlier = method._earlier_settings and (
-        rows,
-        request.levels,
-        request.expected,
-        *method._earlier_settings,
-    )
     records: dict[int, Mapping[str, Any]] = {}
 
     def restored(number: int, *notes: str) -> list[Interval]:
@@ -130,7 +127,7 @@ def each_interval(
         return [
             replace(
                 one,
-                warnings=tuple(dict.fromkeys([*one.warnings, *runner.warnings, *notes])),
+                warnings=tuple(dict.fromkeys([*one.warnings, *notes])),
                 changes=changes_of(model),
             )
             for one in results
@@ -140,8 +137,7 @@ def each_interval(
     for attempt in range(_MAX_ATTEMPTS):
         tasks = {(number, 1): (rows[number], hints) for number in waiting}
         job = functools.partial(digest, "intervals", first.roles, rows, settings, attempt)
-        earlier_job = functools.partial(digest, "intervals", first.roles, earlier, attempt)
-        finished = runner.each(job, work, tasks, solve_locally, earlier_job)
+        finished = runner.each(job, work, tasks, solve_locally)
         with closing(finished), _row_progress(runner, len(tasks)) as finish_row:
             for (number, _), (record,) in finished:
                 records[number] = record

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pyhf_eft.analyses.common.reporting import provenance, provenance_of
+from pyhf_eft.analyses.common.reporting import provenance, provenance_of, provisional
 from pyhf_eft.analyses.point_test import sm_test
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
@@ -26,17 +26,26 @@ from pyhf_eft.hypothesis.auto import GAUSSIAN
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.power import power_warnings, powers
 from pyhf_eft.hypothesis.statistic import significance
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
 from pyhf_eft.inversion.line_ends import Boundary
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.caveats import elsewhere
-from pyhf_eft.results.kinds.interval import ExpectedScan, Interval, ProfileScan, as_pieces
+from pyhf_eft.results.kinds.interval import (
+    ExpectedScan,
+    Interval,
+    Intervals,
+    ProfileScan,
+    as_pieces,
+)
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: The weight of one set in the progress bar, where one p-value has the weight 1. It is a guess for
 #: the scan and two ends, and affects no result.
 _PROGRESS_PER_SET = 3.5
+#: About how many toys one set fits, in units of ``Method.toys``, for the forecast of the time.
+_TOYS_PER_SET = 3.0
 #: The points at which a linear model's q is listed, in units of the widest set's half-width. They
 #: reach 30% beyond the ends, so that a plot shows the crossings.
 _LINEAR_SCAN_POINTS = np.linspace(-1.3, 1.3, 27)
@@ -50,6 +59,8 @@ class Request:
     method: Method
     expected: bool
     blind: bool
+    #: The number of coefficients that are tested in turn, for the forecast of the time.
+    rows: int = 1
 
 
 def is_linear(problem: Problem, method: Method) -> bool:
@@ -65,10 +76,18 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
     """The set of the profile's tested coefficient at each level, from a scan of q."""
     problem, method, blind = profile.problem, request.method, request.blind
     name, needs_asimov_scan = problem.tested[0], request.expected and not blind
+
+    def quick_look(quick: Method) -> Intervals:
+        without_toys = replace(request, method=quick, expected=False)
+        results = intervals_of(Profile(problem, method.seed), without_toys, Runner())
+        return Intervals(map(provisional, results))
+
+    sets_to_find = request.rows * len(request.levels) * (1 + needs_asimov_scan)
+    preview = Preview(_TOYS_PER_SET * sets_to_find, quick_look)
     with runner.progress.stage(
         f"set of {name}", 1 + _PROGRESS_PER_SET * len(request.levels) * (1 + needs_asimov_scan)
     ):
-        chosen = on_asimov = find_sets(TwoSided(profile, method, runner), request.levels)
+        chosen = on_asimov = find_sets(TwoSided(profile, method, runner), request.levels, preview)
         statistic = chosen.statistic
         sm, sm_notes = sm_test(statistic)
         power = [
@@ -77,7 +96,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
         ]
         if needs_asimov_scan:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
-            on_asimov = find_sets(asimov.using(statistic.name), request.levels)
+            on_asimov = find_sets(asimov.using(statistic.name), request.levels, preview)
     best, flat_warnings = determined(profile.best, problem.box)
     results, has_expected = [], request.expected or blind
     for level, found, expected, (at_ends, power_notes) in zip(

@@ -15,14 +15,17 @@ from scipy import special
 
 from pyhf_eft.analyses.common.held import prepare_problem
 from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.reporting import announce, provenance_of, provisional
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
+from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import choose_at, far_tail
+from pyhf_eft.hypothesis.cls import cls_of
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.statistic import Statistic, cls_of
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import SMTest
@@ -31,6 +34,9 @@ from pyhf_eft.results.kinds.point_test import PointTest
 #: A p-value is sampled again only if its error exceeds the goal by more than this factor. The
 #: allowance is there because the error is itself an estimate.
 _MAX_ERROR_RATIO = 1.1
+#: About how many toys a p-value and CLb fit together, in units of ``Method.toys``. It serves the
+#: forecast of the time.
+TOYS_PER_TEST = 1.0
 
 
 @with_options
@@ -41,7 +47,7 @@ def test_point(
     at: Mapping[str, float],
     *,
     profile: str | Sequence[str] = (),
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     blind: bool = False,
 ) -> PointTest:
     """Test one point, jointly in its coefficients (paper §3 to §5, and any other terms).
@@ -51,8 +57,8 @@ def test_point(
         model: From ``workspace.model()``.
         at: The tested value of each coefficient, such as ``{"cW": 0.1, "cHW": 0.0}``.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
+            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
             settings.
         blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
 
@@ -71,12 +77,19 @@ def test_point(
     """
     method = Method.of(method)
     problem = prepare_problem(data, model, list(at), profile, blind=blind)
-    point, fits = problem.point(list(at.values())), Profile(problem, method.seed)
+    result = _test(problem, problem.point(list(at.values())), method, blind)
+    announce(result.warnings)
+    return result
+
+
+def _test(problem: Problem, point: Array, method: Method, blind: bool) -> PointTest:
+    preview = Preview(TOYS_PER_TEST, lambda quick: provisional(_test(problem, point, quick, blind)))
+    fits = Profile(problem, method.seed)
     statistic: Statistic = TwoSided(fits, method)
     with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):
-        chosen = choose_at(statistic, point)
+        chosen = choose_at(statistic, point, preview)
         statistic = _with_enough_samples(chosen.statistic, point)
-        q, estimate, notes = fits.q(point), statistic.pvalue(point), []
+        q, estimate, notes = fits.q(point), statistic.with_search_error(point), []
         if math.isinf(q):
             notes.append(problem.outside(point))
         if estimate.is_bound:
@@ -90,7 +103,7 @@ def test_point(
             notes.append(f"There is no CLs: {error}")
     best, flat = determined(fits.best, problem.box)
     notes += flat + statistic.warnings([point], [] if cls is None else [point])
-    result = PointTest(
+    return PointTest(
         point=dict(zip(problem.tested, point.tolist(), strict=True)),
         q=q,
         pvalue=estimate.value,
@@ -105,8 +118,6 @@ def test_point(
         q_distribution=statistic.distribution(point),
         **provenance_of(chosen, [point], blind, notes),
     )
-    announce(result.warnings)
-    return result
 
 
 # pytest would collect a function of this name from any test module that imports it.
@@ -123,7 +134,7 @@ def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
     wilks = float(special.chdtrc(len(problem.tested), q))
     try:
         statistic = statistic.using("toys") if far_tail(statistic) else statistic
-        estimate = statistic.pvalue(problem.sm)
+        estimate = statistic.with_search_error(problem.sm)
     except AsymptoticsError as error:
         return SMTest(q, None, 0.0, wilks), [f"There is no SM p-value: {error}"]
     notes = [statistic.ran_out("the p-value of the SM")] if estimate.is_bound else []

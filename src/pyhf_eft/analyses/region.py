@@ -45,7 +45,7 @@ def region(
     *,
     cl: float | Sequence[float] = 0.95,
     profile: str | Sequence[str] = (),
-    method: str | Method = "asymptotic",
+    method: str | Method = "auto",
     ranges: Sequence[Sequence[float]] | None = None,
     expected: bool = False,
     blind: bool = False,
@@ -58,8 +58,8 @@ def region(
         pois: The two coefficients.
         cl: The confidence level, or several.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"asymptotic"``, ``"corrected"``,
-            ``"toys"``, ``"auto"`` or ``"wilks"``. A :class:`Method` explains them and adds
+        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
+            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
             settings. Toys are run at some points of each contour, and interpolated along it.
         ranges: (low, high) for each coefficient, to scan only there. By default the region finds
             its own range.

@@ -10,7 +10,6 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.loading import load
-from pyhf_eft.workspace.names import unused
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import forget
 
@@ -64,17 +63,9 @@ def as_names(names: str | Sequence[str]) -> list[str]:
     return files.read([names] if isinstance(names, str) else list(names), "names")
 
 
-def separate_staterror(spec: Spec, sample: Spec, name: str, original: Workspace) -> None:
-    """Give a sample its own staterror in place of a shared one, fixed if the shared one is."""
-    own = unused(f"{name}_{sample['name']}", {other for other, _ in original.modifiers})
-    for modifier in sample["modifiers"]:
-        if (modifier["name"], modifier["type"]) == (name, "staterror"):
-            modifier["name"] = own
-    for measurement in spec["measurements"]:
-        settings = measurement["config"]["parameters"]
-        fixed = {setting["name"]: setting.get("fixed") for setting in settings}
-        if fixed.get(name) and own not in fixed:
-            settings.append({"name": own, "fixed": True})
+def settings_of(spec: Spec) -> list[list[Spec]]:
+    """The ``parameters`` of each measurement of a workspace."""
+    return [measurement["config"]["parameters"] for measurement in spec["measurements"]]
 
 
 def finish(spec: Spec, source: str) -> Workspace:

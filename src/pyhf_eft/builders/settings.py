@@ -7,60 +7,42 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.builders.editing import Spec, as_loaded, separate_staterror
+from pyhf_eft.builders.editing import Spec, as_loaded, settings_of
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.patterns import matching
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
-from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
-from pyhf_eft.workspace.pyhf_model.staterrors import groups
+from pyhf_eft.workspace.pyhf_model.combine_modifiers import required_parameter
+from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers
+from pyhf_eft.workspace.pyhf_model.staterrors import groups, split_staterrors
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import record
 from pyhf_eft.workspace.storage.schema import located
 
-#: The modifiers whose parameters have an auxiliary measurement.
-_CONSTRAINED_TYPES = ("histosys", "lumi", "normsys", "shapesys", "staterror", *COMBINE_SET)
+#: The stock modifiers whose parameters have an auxiliary measurement.
+_CONSTRAINED_TYPES = ("histosys", "lumi", "normsys", "shapesys", "staterror")
 
 
-def configure(
+def with_settings(
     workspace: files.Source,
     *,
     poi: str | None = None,
     fix: Mapping[str, float | None] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
     split_staterror: bool = False,
-    stat_only: bool = False,
+    nominal_only: bool = False,
 ) -> Workspace | GaussianMeasurement:
-    """Set the POI, fix parameters and state bounds, in every measurement.
+    """The part of ``build.configure`` that needs no fit.
 
-    Args:
-        workspace: A workspace or a Gaussian measurement: loaded, a dict, or a file.
-        poi: The new parameter of interest.
-        fix: The value at which to hold the parameters that each name or shell-style pattern
-            fits; None for their nominal value. A name counts before a pattern. A parameter with
-            several bins, such as a ``staterror``, is held in all of them.
-        bounds: ``(low, high)`` for each of these parameters; an end may be infinite. The bounds
-            of a coefficient are physical, and shape the distribution of the test statistic.
-        split_staterror: Whether each template that shares a ``staterror`` with samples of another
-            monomial gets its own, with the template's name appended.
-        stat_only: Whether to hold every constrained parameter at its nominal value, Monte Carlo
-            errors included. Free normalisations stay free.
-
-    Returns:
-        The changed copy. It records ``fix`` and ``stat_only`` as changes, which its results list.
-
-    Example:
-        >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"cW": 0.3}}
-        >>> configure(spec, bounds={"cW": (0, 5)})["parameters"]
-        [{'name': 'cW', 'bounds': [[0.0, 5.0]]}]
+    ``nominal_only`` holds every constrained parameter at its nominal value.
     """
     loaded = as_loaded(workspace)
     if split_staterror:
         loaded = _split_staterrors(loaded)
-    spec = _configured_spec(loaded, poi, fix or {}, bounds or {}, stat_only)
-    if stat_only:
+    spec = _configured_spec(loaded, poi, fix or {}, bounds or {}, nominal_only)
+    if nominal_only:
         record(spec, "stat. only")
     if fix:
         record(spec, describe_fixes(fix))
@@ -81,7 +63,7 @@ def define_settings(
     fix: Mapping[str, float | None] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
 ) -> Workspace | GaussianMeasurement:
-    """Set the POI, fixed values and bounds as :func:`configure` does, but record no change.
+    """Set the POI, fixed values and bounds as :func:`with_settings` does, but record no change.
 
     This is for a model that is being built, whose settings are part of its definition.
     """
@@ -95,7 +77,7 @@ def _configured_spec(
     poi: str | None,
     fix: Mapping[str, float | None],
     bounds: Mapping[str, Sequence[float]],
-    stat_only: bool = False,
+    nominal_only: bool = False,
 ) -> Spec:
     """A copy of the spec with the POI, fixed values and bounds set in every measurement."""
     spec, stock = files.read(loaded), set()
@@ -108,8 +90,8 @@ def _configured_spec(
         ranges = {name: _checked_bounds(name, pair) for name, pair in bounds.items()}
         known = [*loaded.coefficients, *sorted(stock)]
         values = _fixed_values(fix, known)
-        if stat_only:
-            values = dict.fromkeys(constrained_names(loaded)) | values
+        if nominal_only:
+            values = dict.fromkeys(_constrained_names(require_nuisances(loaded))) | values
         names = list(dict.fromkeys([*values, *ranges]))
         for name in [*names, poi] if poi else names:
             if name not in known:
@@ -150,14 +132,26 @@ def _fixed_values(fix: Mapping[str, float | None], known: Sequence[str]) -> dict
     return values
 
 
-def constrained_names(loaded: Workspace | GaussianMeasurement) -> list[str]:
-    """The parameters that have an auxiliary measurement."""
+def require_nuisances(loaded: Workspace | GaussianMeasurement) -> Workspace:
+    """Return a workspace, and refuse a measurement, which has no nuisance parameters to hold."""
     if not isinstance(loaded, Workspace):
         raise InputError(
             "a Gaussian measurement has one covariance, so its statistical part is not known; "
             "write a measurement with the statistical errors alone"
         )
-    return sorted({name for name, kind in loaded.modifiers if kind in _CONSTRAINED_TYPES})
+    return loaded
+
+
+def _constrained_names(loaded: Workspace) -> list[str]:
+    """The parameters that have an auxiliary measurement."""
+    return sorted(
+        {
+            modifier["name"]
+            for modifier in all_modifiers(loaded)
+            if modifier["type"] in _CONSTRAINED_TYPES
+            or (modifier["type"] in COMBINE_SET and "auxdata" in required_parameter(modifier))
+        }
+    )
 
 
 def _nominal_values(parameter: Any, setting: Spec) -> list[float]:
@@ -226,10 +220,6 @@ def _split_staterrors(loaded: Workspace | GaussianMeasurement) -> Workspace:
     if not isinstance(loaded, Workspace):
         raise InputError(f"{loaded.source}: a Gaussian measurement has no staterror to split")
     spec = files.read(loaded)
-    every = [group for group in groups(spec["channels"]) if group.kind == "staterror"]
-    mixed = {group.name for group in every if group.mixed}
-    for group in every:
-        for sample in group.samples:
-            if group.name in mixed and template_monomial(sample):
-                separate_staterror(spec, sample, group.name, loaded)
+    mixed = {group.name for group in groups(spec["channels"]) if group.mixed}
+    split_staterrors(spec, mixed, settings_of(spec))
     return Workspace(spec, source=loaded.source)

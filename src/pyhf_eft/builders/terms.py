@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.builders.editing import Spec, editable, find, finish, separate_staterror
+from pyhf_eft.builders.editing import Spec, editable, find, finish, settings_of
 from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
-from pyhf_eft.workspace.pyhf_model.staterrors import groups
+from pyhf_eft.workspace.pyhf_model.staterrors import groups, separate_staterror
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
 
@@ -147,6 +147,7 @@ def mark(
         [10.0]
     """
     spec, original = editable(workspace)
+    taken = {name for name, _ in original.modifiers}
     with located(original.source):
         for name, text in files.read(templates, "templates").items():
             monomial = parse_monomial(text)
@@ -159,7 +160,7 @@ def mark(
                 for group in groups([owner]):
                     shared = group.kind == "staterror" and len(group.samples) > 1
                     if shared and sample in group.samples:
-                        separate_staterror(spec, sample, group.name, original)
+                        separate_staterror(sample, group.name, taken, settings_of(spec))
     return finish(spec, original.source)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,8 @@ from pyhf.infer.calculators import HypoTestFitResults
 
 from pyhf_eft.analyses.asimov import constants_at
 from pyhf_eft.analyses.common.reporting import announce
-from pyhf_eft.analyses.limit import limit_statistic
+from pyhf_eft.analyses.limit import TOYS_PER_LIMIT, limit_statistic
+from pyhf_eft.analyses.point_test import TOYS_PER_TEST
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.digest import digest
@@ -21,9 +23,11 @@ from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Overrides, set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import Chosen, choose_at
+from pyhf_eft.hypothesis.cls import BAND, cls_of, level_of_line
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
-from pyhf_eft.hypothesis.statistic import BAND, Statistic, cls_of
+from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.cls_limits import Limits, find_limits
 from pyhf_eft.polynomial import Array
@@ -56,7 +60,7 @@ class EFTCalculator:
         test_stat: The paper's two-sided ``"t"``; ``"q0"``, which is that one at the SM; or
             ``"qtilde"`` or ``"q"`` where the model moves along one line.
         calc_base_dist: ``"normal"`` or ``"clipped_normal"``, as in pyhf, for "qtilde" and "q".
-        method: ``"asymptotic"``, ``"corrected"``, ``"toys"``, ``"auto"`` or ``"wilks"``, or a
+        method: ``"auto"``, ``"asymptotic"``, ``"corrected"``, ``"toys"`` or ``"wilks"``, or a
             :class:`Method`, which explains them.
         profile: Coefficients to profile, or ``"all"``.
         ntoys: pyhf's name for the ``toys`` of the method.
@@ -86,7 +90,7 @@ class EFTCalculator:
         test_stat: str = "t",
         calc_base_dist: str = "normal",
         *,
-        method: str | Method = "asymptotic",
+        method: str | Method = "auto",
         profile: str | Sequence[str] = (),
         ntoys: int | None = None,
         track_progress: bool | None = None,
@@ -157,7 +161,8 @@ class EFTCalculator:
     ) -> tuple[Any, Any, Any]:
         """CLs+b, CLb and CLs = min(1, CLs+b/CLb). Where toys run out, it warns and gives bounds."""
         q, own, sm = float(teststat), sig_plus_bkg_distribution, bkg_only_distribution
-        clsb, clb, cls = own.estimate(q), sm.estimate(q), cls_of(q, own, sm)
+        clsb, clb = (self._last_statistic.estimate(one, q) for one in (own, sm))
+        cls = cls_of(q, own, sm)
         if own.name == "toys":
             notes = self._last_statistic.failures()
             if clsb.is_bound or clb.is_bound:
@@ -170,9 +175,18 @@ class EFTCalculator:
     def expected_pvalues(
         self, sig_plus_bkg_distribution: Distribution, bkg_only_distribution: Distribution
     ) -> list[list[Any]]:
-        """CLs+b, CLb and CLs, each at the five quantiles of the band in pyhf's order."""
+        """CLs+b, CLb and CLs at the five quantiles of CLs under the SM, in pyhf's order.
+
+        For ``q0`` they are at the quantiles of q, and so at those of the p-value of the SM.
+        """
         own, sm = sig_plus_bkg_distribution, bkg_only_distribution
-        band = [self.pvalues(sm.expected_value(nsigma), own, sm) for nsigma in BAND]
+        if self.test_stat == "q0":
+            band = [self.pvalues(sm.expected_value(nsigma), own, sm) for nsigma in BAND]
+        else:
+            levels = (level_of_line(own, sm, nsigma) for nsigma in BAND)
+            band = [self.pvalues(sm.expected_value(level), own, sm) for level in levels]
+            # Quantiles that are equal within their errors could come out in the wrong order.
+            band.sort(key=lambda values: float(values[2]))
         return [list(values) for values in zip(*band, strict=True)]
 
     @property
@@ -196,7 +210,9 @@ class EFTCalculator:
     @single_threaded
     def constants(self, poi_test: float) -> Constants:
         """L̄, N̄, ρ and σ_c² at a value of the POI."""
-        return constants_at(TwoSided(self._profile, Method()), self._problem.point([poi_test]))
+        return constants_at(
+            TwoSided(self._profile, Method("asymptotic")), self._problem.point([poi_test])
+        )
 
     @single_threaded
     def _limits(self, size: float, expected: bool, side: int) -> Limits:
@@ -204,7 +220,20 @@ class EFTCalculator:
         self._method.check_reach(size)
         statistic = limit_statistic(self.test_stat, self._profile, self._method, self._clipped)
         side = side if self._problem.box.upper[0] > 0 else -1
-        return find_limits(statistic, size, expected, side).result
+
+        def quick_look(quick: Method) -> str:
+            (found,) = self._without_toys(quick)._limits(size, False, side).ranges
+            return f"the {quick.name} limit is {found.lower + found.upper:.4g}"
+
+        preview = Preview(TOYS_PER_LIMIT[expected] / 2, quick_look)
+        return find_limits(statistic, size, expected, side, preview).result
+
+    def _without_toys(self, quick: Method) -> EFTCalculator:
+        """A copy with another method and fits of its own, for a provisional result."""
+        other = copy.copy(self)
+        other._method, other._profile = quick, Profile(self._problem, quick.seed)
+        other._statistic = statistic_for(self.test_stat, other._profile, quick, self._clipped)
+        return other
 
     def _as_first_worded(self, messages: Sequence[str]) -> list[str]:
         """Replace each warning by the first one of its kind for this model and these data.
@@ -215,8 +244,18 @@ class EFTCalculator:
 
     def _statistic_at(self, point: Array) -> Statistic:
         """The statistic whose method suits this point. It also sets ``method_used``."""
+
+        def quick_look(quick: Method) -> str:
+            statistic = self._without_toys(quick)._statistic
+            name = "p-value" if self.test_stat == "q0" else "CLs"
+            found = (statistic.pvalue if self.test_stat == "q0" else statistic.cls)(point)
+            return (
+                f"the {quick.name} {name} at {self._problem.describe(point)} is {found.value:.3g}"
+            )
+
         if point[0] not in self._chosen:
-            self._chosen[point[0]] = choose_at(self._statistic, point)
+            preview = Preview(TOYS_PER_TEST, quick_look)
+            self._chosen[point[0]] = choose_at(self._statistic, point, preview)
         chosen = self._chosen[point[0]]
         self.method_used, self.method_reason = chosen.statistic.name, chosen.reason
         self._last_statistic = chosen.statistic

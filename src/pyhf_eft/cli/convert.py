@@ -70,6 +70,7 @@ def _editing_command(edit: Callable[..., Any]) -> Callable[..., None]:
         fixed_first = {name: value for name, value in fixed.items() if name in normfactors}
         their_bounds = {name: pair for name, pair in limits.items() if name in fixed_first}
         directions = rest.pop("directions", None)
+        held = {key: rest.pop(key) for key in ("stat_only", "at_nominal") if key in rest}
         edited = edit(
             define_settings(before, fix=fixed_first, bounds=their_bounds)
             if fixed_first
@@ -81,7 +82,7 @@ def _editing_command(edit: Callable[..., Any]) -> Callable[..., None]:
         # Only ``edit`` records its settings as changes. Those of ``attach`` and ``mark`` are part
         # of the definition of the model that they build.
         configure: Any = build.configure if edit.__name__ == "edit" else define_settings
-        after = configure(edited, poi=poi, fix=fixed, bounds=limits)
+        after = configure(edited, poi=poi, fix=fixed, bounds=limits, **held)
         pyhf_eft.save(build.patch(before, after) if as_patch else after, output)
 
     return command
@@ -154,6 +155,7 @@ def mark(workspace: Any, template: _Names, channels: _Names) -> Any:
     "--split-staterror", is_flag=True, help="Give each template that shares a staterror its own."
 )
 @options.stat_only
+@options.at_nominal
 @options.drop_bins
 @bases.define
 @bases.rotation
@@ -164,14 +166,13 @@ def edit(
     names: _Names,
     linear: bool,
     split_staterror: bool,
-    stat_only: bool,
     drop_bins: _Names,
     relations: _Names,
     rotation: str | None,
 ) -> Any:
     """Change the basis, keep some coefficients or the linear terms, or change settings.
 
-    The order is --define, --rotation, --keep and --linear, --eigenbasis.
+    The order is --define, --rotation, --keep and --linear, --eigenbasis, --stat-only.
 
     \b
     Example:
@@ -179,8 +180,6 @@ def edit(
     """
     if split_staterror:
         workspace = pyhf_eft.build.configure(workspace, split_staterror=True)
-    if stat_only:
-        workspace = pyhf_eft.build.configure(workspace, stat_only=True)
     if drop_bins:
         workspace = pyhf_eft.build.drop_bins(workspace, drop_bins)
     workspace = bases.changed(workspace, relations, rotation)

@@ -28,7 +28,7 @@ _Names = tuple[str, ...]
 def fit(job: Job, pois: _Names, profile: _Names, **choices: Any) -> None:
     """The global fit: parameters, other minima, yields, goodness of fit.
 
-    With --method toys or auto, the p-value of the goodness of fit comes from toys.
+    The p-value of the goodness of fit comes from toys, unless chi-square holds.
 
     \b
     Example:

@@ -34,8 +34,9 @@ _JOB_OPTIONS = [
     options.linear,
     options.fix,
     options.stat_only,
+    options.at_nominal,
     click.option(
-        "--at-best-fit", is_flag=True, help="Hold those at the global fit, not at nominal values."
+        "--at-best-fit", is_flag=True, help="Make --fix use the global fit, not nominal values."
     ),
     options.drop_bins,
     click.option("--floor", type=float, metavar="V", help="Raise any bin's total yield to V."),
@@ -79,6 +80,7 @@ class Job:
     linear: bool
     fix: tuple[str, ...]
     stat_only: bool
+    at_nominal: bool
     at_best_fit: bool
     drop_bins: tuple[str, ...]
     floor: float | None
@@ -113,12 +115,13 @@ class Job:
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Options)}
         own["fix"] = options.fixes(self.fix)
         changes, context = Options(**own), click.get_current_context()
-        changes.check(self.blind or context.command.name in _ALWAYS_BLIND)
+        is_blind = self.blind or context.command.name in _ALWAYS_BLIND
+        changes.check(is_blind)
         with kept_to_the_end():
             loaded = pyhf_eft.load(
                 *self.sources, patches=self.patches, independent=self.independent
             )
-        return changes.applied(loaded, self._model_of, context.params.get("seed", 0))
+        return changes.applied(loaded, self._model_of, is_blind, context.params.get("seed", 0))
 
     def _model_of(self, workspace: Any, **settings: Any) -> Any:
         if not isinstance(workspace, pyhf_eft.Workspace):

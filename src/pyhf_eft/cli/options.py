@@ -44,7 +44,10 @@ fix = click.option(
     help="Hold parameters at V or at their nominal value, such as mu=1 or 'jes_*'. Repeatable.",
 )
 stat_only = click.option(
-    "--stat-only", is_flag=True, help="Hold all constrained parameters at their nominal values."
+    "--stat-only", is_flag=True, help="Hold all constrained parameters at the global fit."
+)
+at_nominal = click.option(
+    "--at-nominal", is_flag=True, help="With --stat-only: hold them at their nominal values."
 )
 drop_bins = click.option(
     "--drop-bins",
@@ -85,8 +88,8 @@ method = click.option(
     "--method",
     "name",
     type=click.Choice(["asymptotic", "auto", "corrected", "toys", "wilks"]),
-    default="asymptotic",
-    help="The distribution of q; auto takes the cheapest whose assumptions hold.",
+    default="auto",
+    help="The distribution of q. auto takes the cheapest that holds; asymptotic is a quick look.",
 )
 _SAMPLING_OPTIONS = [
     click.option("--seed", default=0, help="For toys, sampled distributions and searches."),

@@ -114,7 +114,9 @@ class Distribution(ABC):
 
     def expected_value(self, nsigma: float) -> float:
         """The q that is exceeded as often as a Gaussian exceeds ``nsigma``."""
-        return float(self.isf(special.ndtr(-nsigma)))
+        if nsigma not in self._expected_values:
+            self._expected_values[nsigma] = float(self.isf(special.ndtr(-nsigma)))
+        return self._expected_values[nsigma]
 
     def error(self, q: float) -> float:
         """The standard error of ``pvalue(q)``; 0 unless the distribution is sampled."""
@@ -145,6 +147,11 @@ class Distribution(ABC):
         high = min(root for root in seen if excess(root) <= 0)
         low = max(root for root in seen if root < high)
         return float(optimize.brentq(excess, low, high, xtol=1e-13, rtol=self._precision)) ** 2
+
+    @cached_property
+    def _expected_values(self) -> dict[float, float]:
+        """The quantiles so far, which neighbouring lines of a band share."""
+        return {}
 
     @cached_property
     def _roots(self) -> dict[float, float]:

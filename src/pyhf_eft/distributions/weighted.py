@@ -152,8 +152,6 @@ class Weighted(Distribution):
     def __init__(self, stages: Stages, plain: float, observed: float) -> None:
         self.stages, self._plain, self._observed = stages, plain, observed
         self._samples: dict[float, Sample] = {}
-        #: The p-values given so far whose weights cannot be trusted.
-        self.doubtful: list[Estimate] = []
 
     def estimate(self, q: float) -> Estimate:
         if q <= TIE_TOLERANCE:
@@ -165,13 +163,15 @@ class Weighted(Distribution):
         if sample.reaching(t) < _MIN_TOYS_ABOVE:
             bound = sample.bound()
             return Estimate(bound, bound, True)
-        found = Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
-        # The weights are doubtful if one toy dominates, or if the error is over twice its aim.
-        if sample.weight_excess(t) > 1 or found.error**2 > 4 * aimed_variance(
-            found.value, self._plain
-        ):
-            self.doubtful.append(found)
-        return found
+        return Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
+
+    def is_doubtful(self, q: float) -> bool:
+        """Whether one toy dominates the p-value, or its error is over twice its aim."""
+        found = self.estimate(q)
+        if found.is_bound or not found.error:
+            return False
+        is_imprecise = found.error**2 > 4 * aimed_variance(found.value, self._plain)
+        return is_imprecise or self._for(_below(q)).weight_excess(_below(q)) > 1
 
     def pvalue(self, q: float) -> float:
         return self.estimate(q).value

@@ -33,8 +33,6 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], model: str, seed: int) -> None:
         self._path = Path(path)
-        #: Whether a job that was loaded had tasks from another version of the package.
-        self.has_other_version = False
         header = {"format": FORMAT, "version": VERSION, "model": model, "seed": seed}
         try:
             if not self._path.exists() or not self._path.stat().st_size:
@@ -53,13 +51,16 @@ class Checkpoint:
                 )
 
     def load(self, job: str) -> dict[Label, Rows]:
-        """The rows of a job's finished tasks, by label."""
+        """The rows of a job's finished tasks, by label.
+
+        Tasks that another version finished are left out, since they lack any correction made since.
+        """
         with self._path.open("rb") as stream:
             records = [_parse_line(line) for line in stream if job.encode() in line[:100]]
-        self.has_other_version |= any(one and one.get("by") != __version__ for one in records)
         return {
             (record["batch"], len(record["rows"])): record["rows"]
             for record in records
+            if record.get("by") == __version__
             if isinstance(record.get("batch"), int) and isinstance(record.get("rows"), list)
         }
 

@@ -21,10 +21,6 @@ _Task = TypeVar("_Task")
 #: Worker processes take about this many seconds to start. So tasks run in this process until they
 #: have taken that long, and short work never pays for workers.
 MIN_SECONDS_FOR_WORKERS = 3.0
-_OTHER_VERSION_WARNING = (
-    "The checkpoint holds work of another version of pyhf-eft, which is used as it is, without any "
-    "correction made since. To compute it again, name a new file."
-)
 
 
 class Runner:
@@ -51,32 +47,22 @@ class Runner:
             return None
         return Checkpoint(self._path, *self._identity())
 
-    @property
-    def warnings(self) -> list[str]:
-        """The warnings for any result that uses the tasks run so far."""
-        opened = vars(self).get("_checkpoint")  # Opening it here would create its file.
-        return [_OTHER_VERSION_WARNING] if opened and opened.has_other_version else []
-
     def each(
         self,
         job: Callable[[], str],
         work: Callable[[_Task], Rows],
         tasks: Mapping[Label, _Task],
         here: Callable[[_Task], Rows] | None = None,
-        earlier_job: Callable[[], str] | None = None,
     ) -> Generator[tuple[Label, Rows], None, None]:
         """Yield each task's label and rows as it finishes, first those in the checkpoint.
 
         A task's label is its number and how many rows it gives. ``job`` returns the digest of
         everything else that the rows depend on. ``here`` replaces ``work`` for the tasks that run
-        in this process. ``earlier_job`` returns the digest under which earlier versions of the
-        package filed the same tasks.
+        in this process.
         """
         checkpoint, waiting = self._checkpoint, dict(tasks)
         key = job() if checkpoint else ""
         stored = checkpoint.load(key) if checkpoint else {}
-        if checkpoint and earlier_job and not stored.keys() >= waiting.keys():
-            stored = checkpoint.load(earlier_job()) | stored
         for label, rows in stored.items():
             if label in waiting:
                 del waiting[label]

@@ -23,6 +23,8 @@ class Fit:
     linearisation: Linearisation | None = None
     #: The cache of ``hypothesis.mean_shift``.
     shift: Array | None = None
+    #: The cache of ``hypothesis.nominal_pulls.second_truth``, which is empty if there is none.
+    second_truth: list[Fit] | None = None
     #: The cache of ``starts.has_large_variations``.
     has_large_variations: bool | None = None
 

@@ -30,7 +30,7 @@ from pyhf_eft.fitting.starts import random_starts
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.enclosure import can_enclose
-from pyhf_eft.surfaces.lowest import CHAINS, MIN_AGREEING_SEARCHES, SurfaceMinima
+from pyhf_eft.surfaces.lowest import CHAINS, MIN_AGREEING_SEARCHES, SurfaceMinima, depth_error
 
 #: Minima with a q up to this are looked for. A piece of a set around a higher one is excluded by
 #: more than 5σ. A scan can ask for more, which widens the search of the Gaussian limits only.
@@ -77,6 +77,8 @@ class Found:
     converged: bool = True
     #: The Gaussian limits from which the fits started.
     limits: list[GaussianLimit] = field(default_factory=list)
+    #: The error of the first fit's deviance, if too few independent searches reached it.
+    error: float = 0.0
 
 
 def affordable_starts(
@@ -101,7 +103,9 @@ def as_fits(limit: GaussianLimit, found: SurfaceMinima, window: float) -> Found:
     near = found.points[found.distances <= found.distances[0] + window]
     started = 0 if found.reached is None else CHAINS
     fits = evaluated(limit.fit.likelihood, near, limit.data)
-    return Found(fits, started, found.reached, found.complete, converged=found.converged)
+    return Found(
+        fits, started, found.reached, found.complete, converged=found.converged, error=found.error
+    )
 
 
 def search_counts(
@@ -159,7 +163,8 @@ def search_counts(
             and _chance_of_new_minimum(depths) <= _MAX_CHANCE_OF_NEW_MINIMUM
         ):
             break
-    return Found(fits, len(depths), reached, limits=limits)
+    error = depth_error(depths, fits[0].deviance) if reached < MIN_AGREEING_SEARCHES else 0.0
+    return Found(fits, len(depths), reached, limits=limits, error=error)
 
 
 def _chance_of_new_minimum(depths: Array) -> float:

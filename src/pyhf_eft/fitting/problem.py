@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.tables import assignments
+from pyhf_eft.workspace.pyhf_model.bounds import physical_bounds
 from pyhf_eft.workspace.storage.changes import without_record
 
 #: The advice that ends each message about a negative yield.
@@ -191,9 +193,10 @@ def set_up(
             parameters.values[start[name]] = held.get(name, coefficient.value)
         if name not in placed and (value := parameters.values[start[name]]):
             notes.append(f"{name} is held at {value:g}, not at 0, also in the SM hypothesis.")
-    box = Box(
-        *np.array([_physical(name, coefficients, parameters, start[name]) for name in active]).T
-    )
+    places = [start[name] for name in active]
+    box = Box(parameters.lower[places], parameters.upper[places])
+    for name in compress(active, ~(box.lower < box.upper)):
+        raise InputError(f"the bounds of {name!r} leave it no room")
     likelihood = prepare(model, active, parameters)
     problem = Problem(
         model, parameters, likelihood, np.zeros(0), names, profiled, box, tuple(notes)
@@ -249,14 +252,11 @@ def _parameters(model: Any, overrides: Overrides) -> Parameters:
     is_fixed = _numbers(fixed, "fixed_params", config.npars).astype(bool)
     try:
         bounds = np.array(chosen(overrides.par_bounds, config.suggested_bounds), dtype=float)
-        lower, upper = bounds.reshape(config.npars, 2).T
+        bounds = bounds.reshape(config.npars, 2)
     except (TypeError, ValueError):
         raise InputError(f"par_bounds must be {config.npars} pairs of numbers") from None
-    # None, which arrives as NaN, means no bound.
-    lower, upper = (
-        np.where(np.isnan(lower), -np.inf, lower),
-        np.where(np.isnan(upper), np.inf, upper),
-    )
+    # None arrives as NaN, and so means no bound.
+    lower, upper = physical_bounds(model, bounds).T
     if np.any(lower > upper):
         name = config.par_names[np.argmax(lower > upper)]
         raise InputError(f"the bounds of {name!r} must be [low, high]")
@@ -264,22 +264,6 @@ def _parameters(model: Any, overrides: Overrides) -> Parameters:
         if (name := config.par_names[index]) not in getattr(config, "coefficients", {}):
             raise InputError(f"{name!r} is fixed at {values[index]:g}, outside its bounds")
     return Parameters(values, lower, upper, is_fixed)
-
-
-def _physical(
-    name: str, coefficients: Mapping[str, Any], parameters: Parameters, index: int
-) -> tuple[float, float]:
-    """Return a coefficient's bounds, without the wide ones that only serve pyhf's optimisers."""
-    low, high = parameters.lower[index], parameters.upper[index]
-    if not low < high:
-        raise InputError(f"the bounds of {name!r} leave it no room")
-    if name not in coefficients:
-        return low, high
-    suggested, physical = coefficients[name].bounds, coefficients[name].physical
-    return (
-        physical[0] if low == suggested[0] else low,
-        physical[1] if high == suggested[1] else high,
-    )
 
 
 def _numbers(values: Any, what: str, size: int) -> Array:

@@ -153,6 +153,11 @@ class Profile:
         )
         return max(near, key=lambda found: found.reached or 0, default=own)
 
+    def q_error(self, point: Array) -> float:
+        """The error of q from minima that the searches may have missed; 0 if enough agree."""
+        is_valid = math.isfinite(self.q(point))
+        return math.hypot(self.found.error, self.evidence(point).error) if is_valid else 0.0
+
     def runs_off(self, fit: Fit) -> list[str]:
         """The names of the profiled coefficients of ratios that count as infinite in a fit."""
         if not isinstance(fit.likelihood.basis, Ratios):

@@ -20,6 +20,7 @@ from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.mean_shift import mean_shift
+from pyhf_eft.hypothesis.nominal_pulls import second_truth
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.results.caveats import Caveat
 from pyhf_eft.surfaces.lowest import MIN_AGREEING_SEARCHES
@@ -30,10 +31,6 @@ _MAX_ASYMPTOTIC_SHIFT = 0.06
 #: The largest mean shift for which ``corrected`` is trusted. In the same model, its coverage is off
 #: by one percentage point at about this shift.
 _MAX_CORRECTED_SHIFT = 0.18
-#: Above this shift even a result from toys warns, since the distribution of q depends on the true
-#: nuisance parameters. At shifts of 0.6σ to 1σ, their coverage was measured to be off by several
-#: percentage points.
-_MAX_TOYS_SHIFT = 0.5
 #: The fewest effective events for which the asymptotic coverage of a single bin was found to be
 #: right to about one percentage point.
 _MIN_EFFECTIVE_EVENTS = 20.0
@@ -140,7 +137,11 @@ def concerns(problem: Problem, fits: Iterable[Fit], method: str) -> list[Concern
         )
         found.append(Concern(cause, "toys", "few events"))
     causes = (_at_bound(problem, fit) for fit in valid)
-    return found + [Concern(cause, "toys", "at bound") for cause in causes if cause][:1]
+    found += [Concern(cause, "toys", "at bound") for cause in causes if cause][:1]
+    needs_toys = any(concern.remedy == "toys" for concern in found)
+    if not needs_toys and (by_pulls := _depends_on_pulls(problem, valid)):
+        found.append(Concern(by_pulls, "toys", "true pulls"))
+    return found
 
 
 def _at_bound(problem: Problem, fit: Fit) -> str | None:
@@ -151,10 +152,7 @@ def _at_bound(problem: Problem, fit: Fit) -> str | None:
         return None
     names = sorted(nuisances.names[i] for i in stuck)
     listed = ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
-    return (
-        f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}. If the "
-        "bound is not physical, widen it."
-    )
+    return f"A nuisance parameter is at its bound at {problem.describe(fit.c)}: {listed}."
 
 
 def best_fit_warnings(profile: Profile) -> list[str]:
@@ -174,18 +172,24 @@ def best_fit_warnings(profile: Profile) -> list[str]:
     return messages
 
 
-def construction_warnings(fits: Iterable[Fit]) -> list[str]:
-    """Return a warning if it matters that toys are generated at fitted nuisance parameters."""
-    valid = (fit for fit in fits if np.isfinite(fit.deviance) and fit.likelihood.counts)
-    shift = max((np.linalg.norm(mean_shift(fit)) for fit in valid), default=0.0)
-    if shift <= _MAX_TOYS_SHIFT:
+def construction_warnings(problem: Problem, fits: Iterable[Fit]) -> list[str]:
+    """Return a warning if it matters that plain toys are generated at the fitted pulls alone."""
+    cause = _depends_on_pulls(problem, fits)
+    if cause is None:
         return []
-    text = (
-        f"Non-linear nuisance parameters shift the mean by {shift:.2f}σ, so the distribution of q "
-        "depends on their true values. Toys take the fitted ones, and a 95% set has then been "
-        "measured to cover from 91% to 98%. Look for one-sided variations that are only noise."
-    )
-    return [Caveat(text, "true nuisance parameters", float(shift))]
+    text = f"{cause} Plain toys take the fitted ones, and their sets can be too tight. {ADVICE}."
+    return [Caveat(text, "true pulls")]
+
+
+def _depends_on_pulls(problem: Problem, fits: Iterable[Fit]) -> str | None:
+    """A sentence that says so if the distribution of q at a fit depends on the true pulls."""
+    for fit in fits:
+        if fit.likelihood.counts and np.isfinite(fit.deviance) and second_truth(problem, fit):
+            return (
+                f"At {problem.describe(fit.c)}, one-sided variations make the distribution of q "
+                "depend on the true pulls."
+            )
+    return None
 
 
 def run_off_warnings(profile: Profile, points: Iterable[Array]) -> list[str]:

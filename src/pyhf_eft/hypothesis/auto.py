@@ -15,6 +15,7 @@ import numpy as np
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview, forecast_toys
 from pyhf_eft.hypothesis.toys.tilting import STAGE_DISTANCES
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import significance_of
@@ -22,8 +23,9 @@ from pyhf_eft.results.base import significance_of
 _T = TypeVar("_T")
 
 GAUSSIAN = "The measurement is Gaussian."
-#: Beyond this significance, which counts as evidence, the p-value of the SM is taken from toys. The
-#: checks of the asymptotic methods were measured at 95% only, and say nothing of such a tail.
+#: Beyond this significance, which counts as evidence, the p-value of the SM is taken from toys, and
+#: so is a set or a limit at such a level. The checks of the asymptotic methods were measured at 95%
+#: only, and say nothing of such a tail.
 _MAX_ASYMPTOTIC_SIGNIFICANCE = 3.0
 
 
@@ -39,20 +41,24 @@ def choose(
     compute: Callable[[Statistic], _T],
     check: Callable[[Statistic, _T], list[Concern]],
     known: Sequence[Array] = (),
+    size: float = 0.5,
+    preview: Preview | None = None,
 ) -> Chosen[_T]:
     """Compute a result, and for ``auto`` repeat that by costlier methods while ``check`` objects.
 
     ``known`` are tested points on which the result is sure to rest. A method whose assumptions fail
-    there is skipped.
+    there is skipped. ``size`` is the least probability, 1 − CL, that the result has to locate.
     """
     if statistic.method.name != "auto":
         return Chosen(statistic, compute(statistic), None)
-    reason = "Its assumptions hold." if statistic.problem.likelihood.counts else GAUSSIAN
-    concerns = statistic.concerns(known)
+    reason = _reason_without_concerns(statistic)
+    concerns = statistic.concerns(known) or _in_far_tail(statistic, size, "The confidence level")
     while True:
         if concerns:
-            decisive = max(concerns, key=lambda concern: concern.remedy == "toys")
+            decisive = _decisive(concerns)
             statistic, reason = statistic.using(decisive.remedy), decisive.cause
+            if preview and statistic.name == "toys":
+                forecast_toys(statistic.profile, statistic.method, reason, preview)
         try:
             result = compute(statistic)
         except AsymptoticsError as error:
@@ -65,19 +71,65 @@ def choose(
             return Chosen(statistic, result, reason)
 
 
+def choose_without_noise(
+    statistic: Statistic,
+    compute: Callable[[Statistic], _T],
+    check: Callable[[Statistic, _T], list[Concern]],
+) -> Chosen[_T]:
+    """Like :func:`choose`, for results whose small differences a Monte Carlo error would drown.
+
+    The asymptotic distribution stays where toys would be needed. Wilks's takes its place where it
+    has to be sampled, or does not exist.
+    """
+    if statistic.method.name != "auto":
+        return Chosen(statistic, compute(statistic), None)
+    advice = "Differences are not measured by sampling, so quote the set of 'interval'."
+    try:
+        best = statistic.profile.best.c[statistic.problem.mask]
+        result = None if statistic.distribution(best).sampled else compute(statistic)
+        cause = "The distribution of q has no closed form."
+    except AsymptoticsError as error:
+        result, cause = None, str(error).partition(ADVICE)[0].strip()
+    if result is None or statistic.sampled:
+        statistic = statistic.using("wilks")
+        return Chosen(statistic, compute(statistic), f"{cause} {advice}")
+    if not (concerns := check(statistic, result)):
+        return Chosen(statistic, result, _reason_without_concerns(statistic))
+    decisive = _decisive(concerns)
+    if decisive.remedy == "toys":
+        return Chosen(statistic, result, f"{decisive.cause} {advice}")
+    statistic = statistic.using(decisive.remedy)
+    return Chosen(statistic, compute(statistic), decisive.cause)
+
+
+def _reason_without_concerns(statistic: Statistic) -> str:
+    return "Its assumptions hold." if statistic.problem.likelihood.counts else GAUSSIAN
+
+
+def _decisive(concerns: Sequence[Concern]) -> Concern:
+    """The first of the concerns that ask for the costliest method."""
+    return max(concerns, key=lambda concern: concern.remedy == "toys")
+
+
 def far_tail(statistic: Statistic) -> list[Concern]:
     """A concern if the p-value of the SM is so small that ``auto`` should use toys for it."""
     problem = statistic.problem
     if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
         return []
-    significance = significance_of(statistic.pvalue(problem.sm).value) or 0.0
+    return _in_far_tail(statistic, statistic.pvalue(problem.sm).value, "The p-value of the SM")
+
+
+def _in_far_tail(statistic: Statistic, probability: float, what: str) -> list[Concern]:
+    """A concern if an asymptotic probability of counts is too small for the checks to vouch for."""
+    is_asymptotic = statistic.name != "toys" and statistic.problem.likelihood.counts
+    significance = significance_of(probability) or 0.0
     # Beyond their last stage the weighted toys would soon give only a bound.
-    if not _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]:
+    if not (is_asymptotic and _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]):
         return []
-    return [Concern(f"The p-value of the SM is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]
+    return [Concern(f"{what} is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]
 
 
-def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
+def choose_at(statistic: Statistic, point: Array, preview: Preview | None = None) -> Chosen[None]:
     """Choose the statistic for the p-value and CLs of one point, after searching its fits."""
     problem, profile = statistic.problem, statistic.profile
     # The fit at the SM may find a lower minimum, which must happen before q is taken.
@@ -90,4 +142,4 @@ def choose_at(statistic: Statistic, point: Array) -> Chosen[None]:
         found = chosen.concerns(valid, [point] if len(valid) == 2 else [])
         return found or ([] if point.any() else far_tail(chosen))
 
-    return choose(statistic, lambda chosen: None, check)
+    return choose(statistic, lambda chosen: None, check, preview=preview)

@@ -15,6 +15,10 @@ import numpy as np
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.polynomial import Array
 
+#: The widest range over which a parameter spreads, in units of its value or of 1, whichever is
+#: larger. It is the range that pyhf suggests for a pull and for a normalisation.
+_MAX_RELATIVE_RANGE = 10.0
+
 
 def mean_shift(fit: Fit) -> Array:
     """The shift at a fit, in standard deviations, as a vector in the space of the surface."""
@@ -29,8 +33,10 @@ def _shift(fit: Fit) -> Array:
         return np.zeros(len(information.root))
     # The three-point rule has the nodes 0 and ±√3, and each outer node has the weight 1/6.
     steps = math.sqrt(3) * information.spread()
-    # A parameter that the data leave undetermined still cannot spread beyond its bounds.
-    excess = np.max(2 * np.abs(steps) / (nuisances.upper - nuisances.lower + 1e-300), axis=1)
+    # A parameter that the data leave undetermined is taken to spread over a limited range only.
+    widest = _MAX_RELATIVE_RANGE * np.maximum(np.abs(fit.theta), 1.0)
+    ranges = np.minimum(nuisances.upper - nuisances.lower, widest)
+    excess = np.max(2 * np.abs(steps) / (ranges + 1e-300), axis=1)
     steps /= np.maximum(excess, 1.0)[:, None]
     change = np.zeros(len(information.rates))
     for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32):

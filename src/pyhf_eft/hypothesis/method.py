@@ -35,11 +35,11 @@ class Method:
     """The ``method`` argument with its settings. A plain name stands for the defaults.
 
     Args:
-        name: Where the distribution of q comes from. ``"asymptotic"`` is the paper's (§3 to §5),
-            extended to any terms. ``"corrected"`` adds the shift of the mean that non-linear
-            nuisance parameters cause. ``"toys"`` fits toys of the full likelihood. ``"auto"``
-            takes the first of those three whose assumptions hold, and weights its toys so
-            that they reach far tails. ``"wilks"`` is χ², for comparison.
+        name: Where the distribution of q comes from. ``"auto"``, the default, takes the first of
+            the next three whose assumptions hold, and weights its toys so that they reach far
+            tails. ``"asymptotic"`` is the paper's (§3 to §5), extended to any terms.
+            ``"corrected"`` adds the shift of the mean that non-linear nuisance parameters cause.
+            ``"toys"`` fits plain toys of the full likelihood. ``"wilks"`` is χ², for comparison.
         seed: Seeds the toys, the sampled distribution of the general surface, and the search for
             the global minimum. The same seed gives the same result, wherever the work runs.
         precision: The standard error to aim for in a sampled p-value near 0.05. If it is given,
@@ -49,14 +49,15 @@ class Method:
         jobs: Local processes for long work; −1 uses all cores.
         client: A ``distributed.Client``, or a scheduler's address, to run it on Dask instead.
         checkpoint: A file that keeps finished work, from which the same call resumes.
-        progress: Whether long work shows a progress bar on standard error.
+        progress: Whether long work reports on standard error: a progress bar, and a provisional
+            result before slow toys.
 
     Example:
         >>> Method("toys", toys=10_000, seed=1, jobs=-1).name
         'toys'
     """
 
-    name: str = "asymptotic"
+    name: str = "auto"
     _: KW_ONLY
     seed: int = 0
     precision: float = _Default(DEFAULT_PRECISION)
@@ -115,17 +116,6 @@ class Method:
         A new field is included unless it is listed in ``_EXECUTION``.
         """
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _EXECUTION}
-
-    @property
-    def _earlier_settings(self) -> tuple[str, float, float] | None:
-        """The key under which checkpoints before version 0.3.0 stored a result.
-
-        It is None where that key left out the number of toys, so that its entries cannot be
-        trusted.
-        """
-        if self.name == "toys" and not isinstance(self.precision, _Default):
-            return None
-        return self.name, self.precision, self._plain_toys
 
     def _for_a_task(self) -> Method:
         """Return the method for work that is itself a task, and so runs silently in one process."""

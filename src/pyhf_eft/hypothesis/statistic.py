@@ -3,7 +3,8 @@
 Data are generated at the conditional fit to the observed data, so nuisance parameters and profiled
 coefficients take their fitted values as the true ones. This is the profile construction (K.
 Cranmer, physics/0511028). Its coverage is exact only if the distribution of q does not depend on
-them. Distributions are cached, and rebuilt when a lower fit replaces the one they rest on.
+them, and ``auto`` adds a second truth where it does; see ``nominal_pulls``. Distributions are
+cached, and rebuilt when a lower fit replaces the one they rest on.
 """
 
 from __future__ import annotations
@@ -20,8 +21,9 @@ from scipy import special
 from pyhf_eft.distributions.base import Distribution, Estimate, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
+from pyhf_eft.distributions.largest import Largest
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
-from pyhf_eft.distributions.weighted import Weighted
+from pyhf_eft.distributions.weighted import Weighted, aimed_variance
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
@@ -35,7 +37,9 @@ from pyhf_eft.hypothesis.assumptions import (
     profiling_warnings,
     run_off_warnings,
 )
+from pyhf_eft.hypothesis.cls import cls_of, level_of_line
 from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.nominal_pulls import second_truth
 from pyhf_eft.hypothesis.signal_systematics import cls_concerns
 from pyhf_eft.hypothesis.toys.job import BATCH, Side
 from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning, weights_warning
@@ -43,8 +47,6 @@ from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
 
-#: The expected band in pyhf's order, as standard deviations of q under the SM.
-BAND = (2, 1, 0, -1, -2)
 #: The share of the toys that a rough p-value takes, which makes its error about three times as
 #: large. A sampled distribution takes this share of its samples, but no more than
 #: ``ROUGH_PRECISION`` needs.
@@ -79,7 +81,10 @@ class Statistic(ABC):
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
         # These do not depend on the method, so all copies share them.
         self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
-        self._tilted: dict[_Key, tuple[Fit, TiltedToys]] = {}
+        self._tilted: dict[_Key, tuple[Fit, list[TiltedToys]]] = {}
+        #: The probabilities given so far whose weights cannot be trusted. Copies that share the
+        #: cache share these too.
+        self._doubtful: list[Estimate] = []
 
     @abstractmethod
     def observed(self, point: Array) -> float:
@@ -106,11 +111,11 @@ class Statistic(ABC):
     def pvalue(self, point: Array) -> Estimate:
         """P(q ≥ observed) at the tested point, which is pyhf's CLs+b."""
         q = self.observed(point)
-        return self.distribution(point).estimate(q)
+        return self.estimate(self.distribution(point), q)
 
     def clb(self, point: Array) -> Estimate:
         """P(q ≥ observed) for data generated at the SM."""
-        return self.distribution(point, self.problem.sm).estimate(self.observed(point))
+        return self.estimate(self.distribution(point, self.problem.sm), self.observed(point))
 
     def cls(self, point: Array, nsigma: int | None = None) -> Estimate:
         """CLs for a limit, observed or expected at one line of the band.
@@ -118,23 +123,49 @@ class Statistic(ABC):
         It is a bound if so few plain toys reach q that they could not locate the limit.
         """
         own, sm = self.distribution(point), self.distribution(point, self.problem.sm)
-        q = self.observed(point) if nsigma is None else sm.expected_value(nsigma)
+        level = None if nsigma is None else level_of_line(own, sm, nsigma)
+        q = self.observed(point) if level is None else sm.expected_value(level)
         found = cls_of(q, own, sm, MIN_TOYS_IN_TAIL)
         value = found.value
         if found.is_bound or not own.sampled or not 0 < value < 1:
             return found
-        p = own.pvalue(q)
-        if nsigma is None:
-            from_sm = sm.error(q) / sm.pvalue(q)
+        (p, p_error, _), (clb, clb_error, _) = self.estimate(own, q), self.estimate(sm, q)
+        if level is None:
+            from_sm = clb_error / clb
         # On a line of the band CLb is fixed, so its error moves √q, and with that CLs+b.
         else:
-            from_sm = sm.error(q) / normal_pdf(nsigma) * 2 * normal_pdf(significance(p)) / p
-        return Estimate(value, value * math.hypot(own.error(q) / p, from_sm))
+            from_sm = clb_error / normal_pdf(level) * 2 * normal_pdf(significance(p)) / p
+        return Estimate(value, value * math.hypot(p_error / p, from_sm))
+
+    def estimate(self, distribution: Distribution, q: float) -> Estimate:
+        """P(q ≥ this value) for a result to rest on. ``failures`` tells if it is doubtful."""
+        found = distribution.estimate(q)
+        if isinstance(distribution, Weighted | Largest) and distribution.is_doubtful(q):
+            self._doubtful.append(found)
+        return found
+
+    def with_search_error(self, point: Array) -> Estimate:
+        """The p-value, with an error that includes what the searches may have missed."""
+        found, margin = self.pvalue(point), self.profile.q_error(point)
+        if not margin or found.is_bound:
+            return found
+        q, distribution = self.observed(point), self.distribution(point)
+        change = distribution.pvalue(max(q - margin, 0.0)) - distribution.pvalue(q + margin)
+        return found._replace(error=math.hypot(found.error, change / 2))
 
     @property
     def is_weighted(self) -> bool:
-        """Whether the weighted toys of ``auto`` are in use."""
-        return self.name == "toys" and self.method.name == "auto"
+        """Whether weighted toys are in use, as they are for ``auto`` and for expected limits.
+
+        Plain toys would run out at the lower lines of a band.
+        """
+        return self.name == "toys" and (self.method.name == "auto" or self._is_expected)
+
+    def aimed_error(self, p: float) -> float:
+        """The error that the toys aim for in a p-value of this size."""
+        if self.is_weighted:
+            return math.sqrt(aimed_variance(p, self._share * self.method._plain_toys))
+        return math.sqrt(p * (1 - p) / (self._share * self.method.toys))
 
     @property
     def sampled(self) -> bool:
@@ -149,7 +180,7 @@ class Statistic(ABC):
     def using(self, name: str) -> Statistic:
         """Return a copy that shares the fits, and uses another method."""
         other = copy.copy(self)
-        other.name, other._cache = name, {}
+        other.name, other._cache, other._doubtful = name, {}, []
         return other
 
     def with_precision(self, precision: float) -> Statistic:
@@ -166,10 +197,9 @@ class Statistic(ABC):
         return other
 
     def for_expected_limit(self, share: float = EXPECTED_SHARE) -> Statistic:
-        """Return a copy on which ``auto`` spends only a share of the toys. It shares the cache."""
+        """Return a copy that spends only a share of the toys. It shares the cache."""
         other = copy.copy(self)
-        if self.method.name == "auto":
-            other._share, other._is_expected = share, True
+        other._share, other._is_expected = share, True
         return other
 
     @property
@@ -199,9 +229,12 @@ class Statistic(ABC):
     def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
         """Return the warnings for a result that rests on these tested points."""
         points = list(points)
-        messages = [*self.problem.notes, *concern_warnings(self.concerns(points, with_cls))]
-        if self.name == "toys":
-            messages += construction_warnings(map(self.profile.at, points))
+        messages = list(self.problem.notes)
+        if self.method.name == "toys":
+            messages += construction_warnings(self.problem, map(self.profile.at, points))
+        # ``auto`` has acted on its concerns, and gives them as the reason for its choice.
+        elif self.method.name != "auto":
+            messages += concern_warnings(self.concerns(points, with_cls))
         messages += run_off_warnings(self.profile, points)
         messages += profiling_warnings(self.problem, self.name)
         return messages + best_fit_warnings(self.profile) + self.failures()
@@ -210,11 +243,10 @@ class Statistic(ABC):
         """The warnings for toys whose fits failed, and for weights that cannot be trusted."""
         used = [one for _, one in self._cache.values()]
         toys: list[Empirical | TiltedToys] = [one for one in used if isinstance(one, Empirical)]
-        toys += [one for _, one in self._tilted.values()]
+        toys += [one for _, each in self._tilted.values() for one in each]
         failed = sum(one.failed for one in toys)
         messages = [failure_warning(failed, sum(one.fitted for one in toys))] if failed else []
-        weighted = (one for one in used if isinstance(one, Weighted))
-        return messages + [weights_warning(p) for one in weighted for p in one.doubtful]
+        return messages + list(map(weights_warning, self._doubtful))
 
     def ran_out(self, what: str) -> str:
         """The warning for a probability that is only a bound."""
@@ -249,32 +281,23 @@ class Statistic(ABC):
     def _toys(self, point: Array, truth: Array, side: Side | None = None) -> Distribution:
         method, elsewhere = self.method, not np.array_equal(point, truth)
         entropy = method.seed, int(elsewhere)
-        toys = Toys(self.problem, self.runner, point, self.truth(truth), entropy, side)
-        if method.name == "auto":
-            key, fit = (*point.tolist(), *truth.tolist()), self.truth(truth)
+        fit = self.truth(truth)
+
+        def toys_at(one: Fit) -> Toys:
+            return Toys(self.problem, self.runner, point, one, entropy, side)
+
+        if self.is_weighted:
+            key, plain = (*point.tolist(), *truth.tolist()), method._plain_toys
             if key not in self._tilted or self._tilted[key][0] is not fit:
-                self._tilted[key] = fit, toys.tilted(method._plain_toys)
-            plain = self._share_at(point, truth) * method._plain_toys
-            return Weighted(self._tilted[key][1], plain, self.observed(point))
+                is_guarded = method.name == "auto" and fit.likelihood.counts and not elsewhere
+                second = second_truth(self.problem, fit) if is_guarded else None
+                truths = filter(None, (fit, second))
+                self._tilted[key] = fit, [toys_at(one).tilted(plain) for one in truths]
+            aim, observed = self._share_at(point, truth) * plain, self.observed(point)
+            parts = [Weighted(stages, aim, observed) for stages in self._tilted[key][1]]
+            return parts[0] if len(parts) == 1 else Largest(parts)
         count = min(BATCH * math.ceil(self._share * method.toys / BATCH), method.toys)
-        return Empirical(toys.fit_all(count, count / method.toys)[:, 0])
-
-
-def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Estimate:
-    """Return min(1, CLs+b / CLb), without its error.
-
-    It is an upper bound if fewer than ``fewest`` plain toys reach q. Where CLs+b underflows to 0,
-    CLs is taken as 0, even if CLb underflows too.
-    """
-    if own is sm:
-        return Estimate(1.0)
-    is_short = isinstance(own, Empirical) and q < math.inf and own.reaching(q) < fewest
-    if own.name == "toys" and (is_short or own.estimate(q).is_bound or sm.estimate(q).is_bound):
-        above = own.bound(q) if isinstance(own, Empirical) else own.estimate(q)
-        bound = 1.0 if sm.estimate(q).is_bound else min(above.value / sm.pvalue(q), 1.0)
-        return Estimate(bound, bound, True)
-    top, bottom = own.log_pvalue(q), sm.log_pvalue(q)
-    return Estimate(0.0 if top == -math.inf else math.exp(min(top - bottom, 0.0)))
+        return Empirical(toys_at(fit).fit_all(count, count / method.toys)[:, 0])
 
 
 def significance(p: float) -> float:

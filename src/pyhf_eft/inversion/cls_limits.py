@@ -11,9 +11,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+from scipy import special
+
 from pyhf_eft.hypothesis.assumptions import search_doubts
 from pyhf_eft.hypothesis.auto import Chosen, choose
-from pyhf_eft.hypothesis.statistic import BAND, EXPECTED_SHARE, Statistic
+from pyhf_eft.hypothesis.cls import BAND
+from pyhf_eft.hypothesis.statistic import EXPECTED_SHARE, Statistic, significance
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.line_ends import (
     Boundary,
     Inversion,
@@ -44,6 +49,8 @@ _BAND_TOY_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND
 #: The weight in the progress bar of one line on one side. One p-value has the weight 1, and a line
 #: usually needs one or two.
 _LINE_PROGRESS_WEIGHT = 1.5
+#: An approximation is scaled up from no less than this significance, since it may be 0 at a limit.
+_MIN_SIGNIFICANCE = 0.05
 #: The names of the lines in warnings, in the order of the results.
 _LINE_NAMES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
 
@@ -67,7 +74,9 @@ class Limits:
     shortfalls: list[str]
 
 
-def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0) -> Chosen[Limits]:
+def find_limits(
+    statistic: Statistic, size: float, expected: bool, side: int = 0, preview: Preview | None = None
+) -> Chosen[Limits]:
     """Find where CLs falls to ``size``. ``side`` = ±1 asks for one sign, and leaves the other 0."""
     problem = statistic.problem
     # This raises an error at once if the SM is outside the model.
@@ -79,7 +88,9 @@ def find_limits(statistic: Statistic, size: float, expected: bool, side: int = 0
             statistic,
             lambda chosen: _limits(chosen, size, expected, side),
             lambda chosen, found: chosen.concerns(found.points, found.ends),
-            known=[problem.sm],
+            [problem.sm],
+            size,
+            preview,
         )
 
 
@@ -120,9 +131,15 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         # A lower minimum changes q, and a new one needs nodes, so either means another pass.
         elif (profile.revision, asimov.revision) == revisions and not scan.misses_minima():
             break
+    # Lines of the band that are equal within their errors could come out in the wrong order.
+    by_side = (sorted(one, key=lambda end: abs(end.value)) for one in zip(*ends[1:], strict=True))
+    ends[1:] = map(list, zip(*by_side, strict=True))
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
     values = sorted({c for half in halves for c in half} | crossings)
-    curves = [tuple(inversion.approximately(line, c).value for c in values) for line in lines]
+    observed, *band = (
+        _curve(inversion, line, pair, values, size) for line, pair in zip(lines, ends, strict=True)
+    )
+    curves = [tuple(curve.tolist()) for curve in (observed, *np.sort(band, axis=0))]
     points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     # The assumptions are checked at the observed and the median limits, which are the quoted ones.
     judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
@@ -154,6 +171,23 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
             *ran_out,
         ],
     )
+
+
+def _curve(
+    inversion: Inversion, line: Quantity, ends: list[Boundary], values: list[float], size: float
+) -> Array:
+    """A line at the scanned values, which include its limits.
+
+    A noisy line is drawn from its approximation, whose significance is scaled so that the curve
+    meets the level at the limits.
+    """
+    curve = np.array([inversion.approximately(line, c).value for c in values])
+    limits = [end.value for end in ends if end.kind == "crossing"]
+    if not (limits and inversion.is_noisy):
+        return curve
+    sigmas = np.array(list(map(significance, curve)))
+    ratios = significance(size) / np.maximum(np.interp(limits, values, sigmas), _MIN_SIGNIFICANCE)
+    return 2 * special.ndtr(-sigmas * np.interp(values, limits, ratios))
 
 
 def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
@@ -222,10 +256,7 @@ def _outermost(
         return Boundary(0.0, 0.0, "bound")
     upper = inward[0] > 0
     nodes, side = sorted(inward), 1 if upper else -1
-    if share is None:
-        found = inversion.observed_crossings(line, nodes, size, side)
-    else:
-        found = inversion.crossings(line, nodes, size, side, share)
+    found = inversion.crossings(line, nodes, size, side, share)
     accepted = (found.accepted[0] and not upper, found.accepted[1] and upper)
     if not scan.encloses(accepted):
         return None

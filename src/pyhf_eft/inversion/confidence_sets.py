@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_eft.hypothesis.assumptions import search_doubts
-from pyhf_eft.hypothesis.auto import Chosen, choose
+from pyhf_eft.hypothesis.assumptions import Concern, search_doubts
+from pyhf_eft.hypothesis.auto import Chosen, choose, choose_without_noise, far_tail
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
 from pyhf_eft.inversion.line_ends import (
     Boundary,
@@ -93,18 +94,41 @@ class Sets:
         return ProfileScan(tuple(values), *curves, is_noisy, tuple(ends) if is_noisy else ())
 
 
-def find_sets(statistic: Statistic, levels: Sequence[float]) -> Chosen[list[Sets]]:
+def find_sets(
+    statistic: Statistic, levels: Sequence[float], preview: Preview | None = None
+) -> Chosen[list[Sets]]:
     """Find the sets at each confidence level, from one scan."""
+    known, sizes = _searched_sm(statistic), [1 - level for level in levels]
+
+    def check(chosen: Statistic, found: list[Sets]) -> list[Concern]:
+        # The p-value of the SM may come from toys even so, and the sets must agree with it.
+        by_toys = chosen.using("toys")
+        return _concerns(chosen, found) or [
+            concern
+            for concern in (far_tail(chosen) if known else [])
+            if by_toys.pvalue(chosen.problem.sm).value > min(sizes)
+        ]
+
+    return choose(statistic, lambda one: _sets(one, sizes), check, known, min(sizes), preview)
+
+
+def find_smooth_set(statistic: Statistic, level: float) -> Chosen[list[Sets]]:
+    """Find one set for comparison with others, so that ``auto`` takes a method without noise."""
+    _searched_sm(statistic)
+    return choose_without_noise(statistic, lambda one: _sets(one, [1 - level]), _concerns)
+
+
+def _searched_sm(statistic: Statistic) -> list[Array]:
+    """Search the fit at the SM thoroughly, and return that point if the bounds allow it."""
     problem = statistic.problem
     known = [problem.sm] if problem.allows(problem.sm) else []
     for point in known:
         statistic.profile.search_thoroughly(point)
-    return choose(
-        statistic,
-        lambda chosen: _sets(chosen, [1 - level for level in levels]),
-        lambda chosen, found: chosen.concerns(point for sets in found for point in sets.points),
-        known,
-    )
+    return known
+
+
+def _concerns(statistic: Statistic, found: Sequence[Sets]) -> list[Concern]:
+    return statistic.concerns(point for sets in found for point in sets.points)
 
 
 def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
@@ -123,7 +147,7 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         # A lower minimum changes q, and a new one needs nodes, so either means another pass.
         if profile.revision != revision or scan.misses_minima():
             continue
-        ours = [inversion.observed_crossings(pvalue, scan.nodes, size) for size in sizes]
+        ours = [inversion.crossings(pvalue, scan.nodes, size) for size in sizes]
         _search_thoroughly(statistic, ours)
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= SCAN_GROWTH

@@ -13,7 +13,6 @@ from typing import NamedTuple
 from scipy import special
 
 from pyhf_eft.distributions.base import Estimate
-from pyhf_eft.distributions.weighted import aimed_variance
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.hypothesis.assumptions import valley_warnings
@@ -79,30 +78,6 @@ class Inversion:
             self._gap = error
             return Estimate(math.nan)
 
-    def observed_crossings(
-        self, quantity: Quantity, nodes: Sequence[float], size: float, side: int = 0
-    ) -> Crossings:
-        """Return the crossings for the observed data, whose p-value and CLs may jump.
-
-        A limit by plain toys never uses the search for jumps. Those toys may run out, and only the
-        search of a smooth curve can then continue them by the approximation.
-        """
-        statistic, method = self.statistic, self.statistic.method
-        is_stepped = statistic.is_weighted if side else statistic.name == "toys"
-        fits = (statistic.profile.at(point_of(c)) for c in nodes)
-        if not (is_stepped and any(map(has_jumps, fits))):
-            return self.crossings(quantity, nodes, size, side)
-
-        def measure(c: float, full: bool) -> Estimate:
-            point = point_of(abs(c) if statistic.problem.is_even else c)
-            return quantity(statistic if full else self._rough, point)
-
-        variance = size * (1 - size) / method.toys
-        if statistic.is_weighted:
-            variance = aimed_variance(size, method._plain_toys)
-        approximation = functools.partial(self.approximately, quantity)
-        return stepped_crossings(measure, approximation, nodes, size, math.sqrt(variance), side)
-
     def crossings(
         self,
         quantity: Quantity,
@@ -113,7 +88,8 @@ class Inversion:
     ) -> Crossings:
         """Return where the quantity crosses ``size``; with ``side`` = ±1, only the outermost place.
 
-        An expected quantity gets only a ``share`` of the toys.
+        An expected quantity gets only a ``share`` of the toys. The crossings of a set, which has no
+        ``side``, agree with the p-value of the SM that is printed beside them.
         """
 
         def choose(cells: list[int]) -> list[int]:
@@ -121,22 +97,30 @@ class Inversion:
 
         statistic = self.statistic.for_expected_limit(share) if share else self.statistic
         values = {c: self.approximately(quantity, c) for c in nodes}
-        if (
-            sum(math.isnan(estimate.value) for estimate in values.values())
-            > _MAX_NODES_WITHOUT_PVALUE
-        ):
+        if sum(math.isnan(one.value) for one in values.values()) > _MAX_NODES_WITHOUT_PVALUE:
             raise self._gap
 
         def approximation(c: float) -> Estimate:
             return values.get(c) or self.approximately(quantity, c)
 
-        def evaluate(c: float, full: bool) -> Estimate:
-            if full:
-                self.statistic.profile.search_thoroughly(point_of(c))
-            return quantity(statistic if full else self._rough, point_of(c))
-
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
+        pinned = [0.0] if not side and 0.0 in nodes and not math.isnan(values[0.0].value) else []
+        # A limit by plain toys is not searched for jumps. Those toys may run out, and only the
+        # search of a smooth curve can then continue them by the approximation.
+        may_jump = statistic.is_weighted if side else statistic.name == "toys"
+        is_stepped = may_jump and any(has_jumps(statistic.profile.at(point_of(c))) for c in nodes)
+        rough = statistic if statistic.uses_few_toys else self._rough
+
+        def evaluate(c: float, full: bool) -> Estimate:
+            point = point_of(abs(c) if statistic.problem.is_even else c)
+            if full and not is_stepped:
+                statistic.profile.search_thoroughly(point)
+            return quantity(statistic if full else rough, point)
+
+        if is_stepped:
+            error = statistic.aimed_error(size)
+            return stepped_crossings(evaluate, approximation, nodes, size, error, side, pinned)
         noisy = Noisy(
             evaluate,
             statistic.runner.progress,
@@ -146,6 +130,7 @@ class Inversion:
             always_full=statistic.uses_few_toys,
             extends_rough=statistic.is_weighted,
             length=self._length,
+            pinned=pinned,
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:
@@ -201,7 +186,7 @@ def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
     ends = [
         Boundary(float(c), 0.0, "edge")
         if scan.at_edge(c)
-        else Boundary(float(c), error, "crossing", bound)
+        else Boundary(float(c), math.hypot(error, scan.search_error(c)), "crossing", bound)
         for c, error, bound in found.ends
     ]
     if found.accepted[0]:

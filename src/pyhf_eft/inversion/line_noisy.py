@@ -101,6 +101,8 @@ class Noisy:
     extends_rough: bool = False
     #: How far the prediction moves between two values, in σ.
     length: Callable[[float, float], float] = lambda a, b: math.inf
+    #: Nodes at which the crossings must agree with a full measurement, since that is reported too.
+    pinned: Sequence[float] = ()
 
 
 class _Measured(NamedTuple):
@@ -139,6 +141,12 @@ def noisy_crossings(
             cell = max(i % len(margins) - 1, 0)
             if abs(margins[i]) < NEAR_MISS_MARGIN and cell in choose(sorted({*cells, cell})):
                 wanted += line.next_near_miss(line.x[i], abs(margins[i]))
+        if not wanted:
+            wanted = [
+                (c, True)
+                for c in noisy.pinned
+                if (line.margin(c) > 0) != (noisy.evaluate(c, True).value > size)
+            ]
         if not wanted or count >= _MAX_MEASUREMENTS * max(len(cells), 1):
             break
         noisy.progress.expect(sum(1.0 if full else 1 + ROUGH_SHARE for _, full in wanted))

@@ -149,6 +149,16 @@ class Scan:
             for point in self._profile.outside
         )
 
+    def search_error(self, c: float) -> float:
+        """How far the error of q from the searches moves a crossing at this value."""
+        margin = self._profile.q_error(point_of(c))
+        if not margin:
+            return 0.0
+        i = int(np.clip(np.searchsorted(self.nodes, c), 1, len(self.nodes) - 1))
+        low, high = self.nodes[i - 1 : i + 1]
+        rise = abs(self._profile.q(point_of(high)) - self._profile.q(point_of(low)))
+        return (high - low) * margin / max(rise, margin)
+
     def _unseen_minima(self) -> list[float]:
         """The values of c at minima that are lower than the nodes show, one for each cell."""
         profile, roots = self._profile, np.minimum(self._root_qs(), 2 * self._max_root_q)

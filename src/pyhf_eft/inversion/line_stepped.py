@@ -62,11 +62,13 @@ def stepped_crossings(
     size: float,
     error: float,
     side: int = 0,
+    pinned: Sequence[float] = (),
 ) -> Crossings:
     """Return the crossings, or with ``side`` = ±1 only the highest or the lowest one.
 
     ``measure(c, full)`` runs all the toys at c, or a few. ``error`` is that of a full p-value at
-    the level.
+    the level. At the ``pinned`` nodes the crossings agree with the full p-value, however close that
+    is to the level.
     """
     level = significance(size)
     base = {c: significance(p) for c in nodes if not math.isnan(p := approximation(c).value)}
@@ -76,7 +78,7 @@ def stepped_crossings(
     def pull(c: float) -> float:
         """The number of errors by which the p-value at c is above the level."""
         if c not in pulls:
-            found = measure(c, False)
+            found = measure(c, c in pinned)
             if abs(found.value - size) < _CLEAR_ROUGH_VERDICT_ERRORS * max(found.error, error):
                 found = measure(c, True)
             at_level = found.error * math.sqrt(size / max(found.value, size))
@@ -84,13 +86,17 @@ def stepped_crossings(
         return pulls[c]
 
     def verdict(c: float) -> float:
-        is_measured = c in pulls or abs(base[c] - level) < _MEASURED_RANGE
+        is_measured = c in pulls or c in pinned or abs(base[c] - level) < _MEASURED_RANGE
         return pull(c) if is_measured else math.copysign(math.inf, level - base[c])
 
     def crossed() -> Iterator[list[float]]:
         """Yield the brackets between clear verdicts, and measure no farther than is asked for."""
         inward = x[::-1] if side > 0 else x
-        clear = (c for c in inward if c in (x[0], x[-1]) or abs(verdict(c)) > _CLEAR_VERDICT_ERRORS)
+        clear = (
+            c
+            for c in inward
+            if c in (x[0], x[-1], *pinned) or abs(verdict(c)) > _CLEAR_VERDICT_ERRORS
+        )
         return (
             sorted(ab) for ab in pairwise(clear) if (verdict(ab[0]) > 0) != (verdict(ab[1]) > 0)
         )

@@ -14,7 +14,7 @@ from pyhf_eft.workspace.gaussian import GaussianModel
 
 @dataclass(frozen=True)
 class Parameters:
-    """Start or fixed values, bounds and fixed flags, in pyhf's order."""
+    """Start or fixed values, physical bounds and fixed flags, in pyhf's order."""
 
     values: Array
     lower: Array

@@ -89,6 +89,18 @@ class SurfaceMinima(NamedTuple):
     complete: bool = False
     #: False if the descent to the first ran out of steps.
     converged: bool = True
+    #: The error of the first distance, if too few chains reached it; see ``depth_error``.
+    error: float = 0.0
+
+
+def depth_error(depths: Array, lowest: float) -> float:
+    """Estimate how far another search would end from the lowest depth that few searches reached.
+
+    It is the mean spacing of the lowest results of the independent searches, which also estimates
+    the gap to an unseen one below (D. S. Robson and J. H. Whitlock, Biometrika 51 (1964) 33).
+    """
+    nearest = np.sort(depths[np.isfinite(depths)])[:MIN_AGREEING_SEARCHES]
+    return max(float(nearest[-1] - lowest), 0.0) / len(nearest) if len(nearest) else 0.0
 
 
 def solved(surface: Surface, target: Array) -> SurfaceMinima | None:
@@ -166,7 +178,9 @@ def lowest(
         lowest_so_far = min(lowest_so_far, distances.min())
     reached = int(np.sum(distances < lowest_so_far + SAME_DEPTH))
     ends = np.vstack([one[0] for one in found])
-    return _polished(surface, target, ends, known[0], _MAX_KEPT_MINIMA)._replace(reached=reached)
+    error = depth_error(distances, lowest_so_far) if reached < MIN_AGREEING_SEARCHES else 0.0
+    minima = _polished(surface, target, ends, known[0], _MAX_KEPT_MINIMA)
+    return minima._replace(reached=reached, error=error)
 
 
 def minima_near(surface: Surface, target: Array, hints: Array) -> SurfaceMinima:

@@ -12,6 +12,7 @@ from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.patches import apply_patch
 from pyhf_eft.workspace.pruning import prune_and_rename
+from pyhf_eft.workspace.pyhf_model.bounds import has_suggested_bounds
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.model import Model
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
@@ -117,7 +118,7 @@ class Workspace(pyhf.Workspace):
         """The workspace of a model and its data. The class has an example.
 
         Unlike pyhf's, it keeps the constraints that the measurement stated, and does not turn
-        the bounds and start values that are derived for a coefficient into stated ones.
+        suggested bounds, or the start values that are derived for a coefficient, into stated ones.
 
         Args:
             model: A HistFactory model. Its clipping and interpolation codes are not stored.
@@ -247,7 +248,9 @@ def _settings_of_model(model: Any) -> list[dict[str, Any]]:
             setting.update(config.changed_settings(name))
         else:
             parameter = config.param_set(name)
-            setting.update(bounds=parameter.suggested_bounds, inits=parameter.suggested_init)
+            setting["inits"] = parameter.suggested_init
+            if "bounds" in setting or not has_suggested_bounds(model, name):
+                setting["bounds"] = parameter.suggested_bounds
             # pyhf itself fixes the bins that have no error. A setting has one flag for all bins,
             # so the flag is written only if the bins agree.
             if len(set(parameter.suggested_fixed)) == 1:

@@ -1,7 +1,7 @@
 """Set up a problem in which parameters are held at their best fit, or at their nominal values.
 
-For ``at_best_fit``, a global fit comes first and gives the values to hold. For ``stat_only``, the
-fit at the nominal values is compared with that of the full model, and a poor one gets a warning.
+For the best fit, a global fit comes first and gives the values to hold. For the nominal values, the
+fit with them is compared with that of the full model, and a poor one gets a warning.
 """
 
 from __future__ import annotations
@@ -14,10 +14,17 @@ import numpy as np
 from scipy import special
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.fitting.problem import Overrides, Problem, set_up
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Overrides, Problem, coefficients_of, set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import few
+from pyhf_eft.workspace.histfactory import Workspace
+from pyhf_eft.workspace.storage import files
+from pyhf_eft.workspace.storage.changes import record
 
+#: The recorded change of a model whose constrained parameters are held at the global fit.
+AT_BEST_FIT = "stat. only at the best fit"
 #: Nominal values get a warning if they move the best fit by this q, which is one statistical error.
 _MAX_SHIFT_Q = 1.0
 #: Nominal values also get a warning if the goodness of fit with them is below this p-value. A
@@ -58,7 +65,7 @@ def prepare_problem(
     request: Held | None = getattr(model, "held", None)
     if request and request.at_best_fit:
         return _hold_at_best_fit(problem, data, request, blind, held or {})
-    if request and not blind:
+    if request:
         free = set_up(
             data,
             model,
@@ -73,6 +80,49 @@ def prepare_problem(
     return problem
 
 
+@single_threaded
+def fixed_at_best_fit(workspace: Workspace) -> Workspace:
+    """A copy in which each measurement fixes its constrained parameters at its own global fit."""
+    spec = files.read(workspace)
+    for index, measurement in enumerate(spec["measurements"]):
+        config = measurement["config"]
+        poi = config["poi"] if config["poi"] in _parameter_names(workspace) else None
+        model = workspace.model(measurement_index=index, poi_name=poi)
+        if not (tested := [poi] if poi else coefficients_of(model)):
+            raise InputError(
+                f"{workspace.source}: there is no parameter of interest to fit; name one with "
+                "--poi, or hold the nominal values with --at-nominal (at_nominal=True)"
+            )
+        fitted = _best_parameters(set_up(workspace.data(model), model, tested), seed=0)
+        # The model may have given templates Monte Carlo errors of their own, which are held too.
+        spec["channels"] = files.read(model.spec["channels"])
+        settings = {one["name"]: dict(one) for one in model.spec["parameters"]}
+        for name in model.config.auxdata_order:
+            values = fitted[model.config.par_slice(name)]
+            setting = settings.setdefault(name, {"name": name})
+            setting.update(fixed=True, inits=values.tolist())
+            # pyhf refuses a value outside the bounds that it suggests.
+            low, high = np.transpose(model.config.param_set(name).suggested_bounds)
+            if np.any((values < low) | (values > high)):
+                bounds = np.minimum(low, values), np.maximum(high, values)
+                setting["bounds"] = np.transpose(bounds).tolist()
+        config["parameters"] = list(settings.values())
+    record(spec, AT_BEST_FIT)
+    return Workspace(spec, source=workspace.source)
+
+
+def _parameter_names(workspace: Workspace) -> set[str]:
+    return {*workspace.coefficients, *dict(workspace.modifiers)}
+
+
+def _best_parameters(problem: Problem, seed: int) -> Array:
+    """The global fit, as pyhf's list of parameters."""
+    best = Profile(problem, seed).best
+    if not np.isfinite(best.deviance):
+        raise InputError("the data are impossible in this model, so there is no best fit to hold")
+    return problem.pars(best.c, best.theta)
+
+
 def _hold_at_best_fit(
     problem: Problem, data: Any, request: Held, blind: bool, held: Mapping[str, float]
 ) -> Problem:
@@ -85,10 +135,7 @@ def _hold_at_best_fit(
         all_free = set_up(
             data, model, problem.tested, [*problem.profiled, *coefficients], blind=blind, held=held
         )
-    best = Profile(all_free, request.seed).best
-    fitted = all_free.pars(best.c, best.theta)
-    if not np.isfinite(best.deviance):
-        raise InputError("the data are impossible in this model, so there is no best fit to hold")
+    fitted = _best_parameters(all_free, request.seed)
     values, is_fixed = problem.parameters.values.copy(), problem.parameters.fixed.copy()
     for name in names.difference(problem.tested):
         indices = model.config.par_slice(name)
@@ -125,6 +172,6 @@ def _nominal_fit_warnings(problem: Problem, free: Problem, seed: int) -> list[st
         "The nominal values of the nuisance parameters do not fit the data: −2 ln L is "
         f"{nominal.best.deviance:.3g} above the saturated model for {bins} bins, and the best fit "
         f"of {few(problem.tested)} lies {np.sqrt(q):.1f} statistical errors from that of the full "
-        "model. They can fake a signal. Use --at-best-fit (at_best_fit=True) for the stat.-only "
-        "scan of a paper."
+        "model. They can fake a signal. Leave out --at-nominal (at_nominal=True) for the "
+        "stat.-only scan of a paper."
     ]

@@ -13,12 +13,12 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import Held
+from pyhf_eft.analyses.common.held import AT_BEST_FIT, Held
 from pyhf_eft.builders.breakdowns import drop_bins
 from pyhf_eft.builders.editing import as_names
 from pyhf_eft.builders.luminosity import scale_luminosity
 from pyhf_eft.builders.selection import keep
-from pyhf_eft.builders.settings import configure, constrained_names, describe_fixes
+from pyhf_eft.builders.settings import describe_fixes, require_nuisances, with_settings
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.fitting.problem import checked_data
 from pyhf_eft.polynomial import Array
@@ -37,8 +37,9 @@ keep: The only coefficients to keep.
 linear: Whether to keep only the linear terms.
 fix: A dict from names or patterns to the value at which to hold those parameters, or to None for
     their nominal values. A single name or a list of names also means nominal values.
-stat_only: Whether to hold every constrained parameter at its nominal value.
-at_best_fit: Whether ``fix`` and ``stat_only`` use the global fit in place of nominal values.
+stat_only: Whether to hold every constrained parameter at its value in the global fit.
+at_nominal: Whether ``stat_only`` holds them at their nominal values instead.
+at_best_fit: Whether ``fix`` uses the global fit in place of nominal values.
 drop_bins: Patterns of the bins to leave out.
 floor: The least total yield of a bin.
 lumi_scale: Project a blind result to this many times the luminosity.
@@ -54,6 +55,7 @@ class Options:
     linear: bool = False
     fix: Mapping[str, float | None] | str | Sequence[str] = ()
     stat_only: bool = False
+    at_nominal: bool = False
     at_best_fit: bool = False
     drop_bins: str | Sequence[str] = ()
     floor: float | None = None
@@ -66,21 +68,20 @@ class Options:
             dict(self.fix) if isinstance(self.fix, Mapping) else dict.fromkeys(as_names(self.fix))
         )
 
-    @property
-    def _best_fit_patterns(self) -> list[str]:
-        """The patterns of ``fix`` that take their values from the global fit."""
-        return [name for name, value in self.fixes.items() if self.at_best_fit and value is None]
-
     def check(self, blind: bool) -> None:
         """Refuse options that do not go together."""
         if self.floor is not None and not 0 <= self.floor < math.inf:
             raise InputError(f"--floor must be a finite yield of at least 0, not {self.floor:g}")
         if self.at_best_fit and not (self.stat_only or None in self.fixes.values()):
             raise InputError("--at-best-fit needs --stat-only, or a --fix without a value")
+        if self.at_nominal and (self.at_best_fit or not self.stat_only):
+            raise InputError("--at-nominal needs --stat-only, and contradicts --at-best-fit")
         if self.lumi_scale is not None and not blind:
             raise InputError("--lumi-scale needs --blind, since no data exist at that luminosity")
 
-    def applied(self, loaded: Any, build: Callable[..., Any], seed: int = 0) -> tuple[Any, Any]:
+    def applied(
+        self, loaded: Any, build: Callable[..., Any], blind: bool, seed: int = 0
+    ) -> tuple[Any, Any]:
         """The changed workspace or measurement, and its model.
 
         ``build`` makes the model of a workspace, given further options of ``Workspace.model``.
@@ -94,48 +95,43 @@ class Options:
             loaded = keep(loaded, self.keep if len(self.keep) else None, linear=self.linear)
         if self.lumi_scale is not None:
             loaded = scale_luminosity(loaded, self.lumi_scale)
-        fixed_now = {k: v for k, v in self.fixes.items() if k not in self._best_fit_patterns}
-        free = configure(loaded, fix=fixed_now) if fixed_now else loaded
-        loaded = (
-            configure(free, stat_only=True) if self.stat_only and not self.at_best_fit else free
-        )
-        names = self._held_at_best_fit(loaded) if self.at_best_fit else []
-        loaded = self._without_bins(loaded)
-        if self.at_best_fit:
-            loaded = type(loaded)(self._with_changes_recorded(dict(loaded)), source=loaded.source)
+        # On the Asimov data of a blind analysis, the best fit is at the nominal values.
+        is_fitted = self.stat_only and not (self.at_nominal or blind)
+        patterns = [
+            k for k, v in self.fixes.items() if self.at_best_fit and not blind and v is None
+        ]
+        fixed_now = {k: v for k, v in self.fixes.items() if k not in patterns}
+        loaded = free = with_settings(loaded, fix=fixed_now) if fixed_now else loaded
+        if self.stat_only and not is_fitted:
+            loaded = with_settings(free, nominal_only=True)
+        known = [*loaded.coefficients, *dict(getattr(loaded, "modifiers", ()))] if patterns else []
+        names = [name for pattern in patterns for name in matching(pattern, known, "parameter")]
+        changes = [f"{describe_fixes(dict.fromkeys(patterns))} at the best fit"] if patterns else []
+        if is_fitted:
+            require_nuisances(loaded)
+            changes.append(AT_BEST_FIT)
+        loaded = _with_record(self._without_bins(loaded), changes)
         model = build(loaded, **floor)
-        if self.at_best_fit:
-            model.held = Held(seed, at_best_fit=tuple(names))
-        elif self.stat_only:
-            model.held = Held(
-                seed,
-                fixed_otherwise=tuple(build(self._without_bins(free)).config.suggested_fixed()),
-            )
+        if changes:
+            constrained = model.config.auxdata_order if is_fitted else []
+            model.held = Held(seed, at_best_fit=(*names, *constrained))
+        elif self.at_nominal and not blind:
+            fixed = build(self._without_bins(free)).config.suggested_fixed()
+            model.held = Held(seed, fixed_otherwise=tuple(fixed))
         return loaded, model
 
     def _without_bins(self, loaded: Any) -> Any:
         return drop_bins(loaded, self.drop_bins) if len(self.drop_bins) else loaded
 
-    def _held_at_best_fit(self, loaded: Any) -> list[str]:
-        """The names of the parameters that ``fix`` and ``stat_only`` hold at the global fit."""
-        known = [*loaded.coefficients, *dict(getattr(loaded, "modifiers", ()))]
-        names = [
-            name
-            for pattern in self._best_fit_patterns
-            for name in matching(pattern, known, "parameter")
-        ]
-        return names + (constrained_names(loaded) if self.stat_only else [])
 
-    def _with_changes_recorded(self, spec: dict[str, Any]) -> dict[str, Any]:
-        """A copy of the spec whose list of changes says what is held at the global fit."""
-        spec = copy.deepcopy(spec)
-        if self.stat_only:
-            record(spec, "stat. only at the best fit")
-        if self._best_fit_patterns:
-            record(
-                spec, f"{describe_fixes(dict.fromkeys(self._best_fit_patterns))} at the best fit"
-            )
-        return spec
+def _with_record(loaded: Any, changes: Sequence[str]) -> Any:
+    """A copy of a workspace or a measurement that lists these changes, if there are any."""
+    if not changes:
+        return loaded
+    spec = copy.deepcopy(dict(loaded))
+    for change in changes:
+        record(spec, change)
+    return type(loaded)(spec, source=loaded.source)
 
 
 def with_options(function: Callable[..., _R]) -> Callable[..., _R]:
@@ -201,7 +197,9 @@ def _change_model(arguments: dict[str, Any], options: Options, is_blind: bool) -
             key: getattr(model.main_model, key) for key in ("clip_bin_data", "clip_sample_data")
         }
     seed = arguments.get("seed") or getattr(arguments.get("method"), "seed", 0)
-    loaded, new = options.applied(loaded, lambda one, **more: one.model(**settings | more), seed)
+    loaded, new = options.applied(
+        loaded, lambda one, **more: one.model(**settings | more), is_blind, seed
+    )
     arguments["model"] = new
     if not is_blind:
         arguments["data"] = loaded.data(new, include_auxdata=False) + _auxiliary_data(

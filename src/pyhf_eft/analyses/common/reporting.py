@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from pyhf_eft.exceptions import ResultWarning
 from pyhf_eft.fitting.problem import Problem
@@ -12,9 +13,11 @@ from pyhf_eft.hypothesis.assumptions import weak_minimum
 from pyhf_eft.hypothesis.auto import Chosen
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.base import Searches
+from pyhf_eft.results.base import Result, Searches
 from pyhf_eft.results.caveats import one_of_each
 from pyhf_eft.workspace.storage.changes import changes_of
+
+_R = TypeVar("_R", bound=Result)
 
 
 def provenance(
@@ -42,7 +45,6 @@ def provenance_of(
     statistic = chosen.statistic
     profile, problem, notes = statistic.profile, statistic.problem, list(messages)
     evidence = {problem.describe(point): profile.evidence(point) for point in points}
-    notes += statistic.runner.warnings
     for place, found in evidence.items():
         notes += weak_minimum(found, place)
     counts = [found.reached for found in evidence.values() if found.reached is not None]
@@ -60,3 +62,8 @@ def announce(messages: Iterable[str], stacklevel: int = 5) -> None:
     """Raise a result's warnings too, for scripts that read only its numbers."""
     for message in one_of_each(messages):
         warnings.warn(message, ResultWarning, stacklevel=stacklevel)
+
+
+def provisional(result: _R) -> _R:
+    """A result to show while toys run. Its warnings would only say that toys are needed."""
+    return replace(result, warnings=())

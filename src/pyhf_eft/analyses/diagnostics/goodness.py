@@ -2,7 +2,8 @@
 
 The p-value comes from χ², or from plain toys that are generated at the global fit. χ² needs many
 events in each bin. With square terms or bounds its degrees of freedom are uncertain too, so the
-result also gives the range in which the p-value lies.
+result also gives the range in which the p-value lies. ``auto`` takes χ² where toys would add
+nothing to that.
 """
 
 from __future__ import annotations
@@ -15,8 +16,10 @@ from scipy import special
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE, Empirical
 from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.assumptions import concerns
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.toys.job import GoodnessJob
+from pyhf_eft.hypothesis.toys.forecast import Preview, forecast_toys
+from pyhf_eft.hypothesis.toys.job import BATCH, GoodnessJob
 from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning
 from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.results.kinds.global_fit import GoodnessOfFit
@@ -30,25 +33,62 @@ _MIN_EVENTS = 5.0
 _MAX_EMPTY_YIELD = 1e-6
 #: The number of the random stream of these toys. The toys of hypothesis tests use 0 and 1.
 _RANDOM_STREAM = 2
+#: ``auto`` stops when this share of all its toys has reached the statistic. A larger p-value then
+#: has the relative error that all the toys would give to one of this size.
+_ENOUGH_SHARE = 0.05
+#: The share of the toys that a usual p-value then needs, for the forecast of the time.
+_USUAL_SHARE = 0.2
 
 
 def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, list[str]]:
-    """The goodness of fit and its warnings. ``toys`` and ``auto`` use toys, and the others χ²."""
+    """The goodness of fit and its warnings. ``toys`` uses toys, and so does ``auto`` if need be."""
     by_chi2, messages = _by_chi2(profile)
-    if method.name not in ("toys", "auto"):
+    if method.name == "auto":
+        reason = _why_toys(profile, by_chi2, bool(messages), method._plain_toys)
+        if reason is None:
+            return by_chi2, []
+        preview = Preview(_USUAL_SHARE, lambda _: f"the p-value by χ² is {by_chi2.pvalue or 0:.2g}")
+        forecast_toys(profile, method, reason, preview)
+    elif method.name != "toys":
         return by_chi2, messages
-    problem, best, statistic = profile.problem, profile.best, by_chi2.statistic
+    statistic = by_chi2.statistic
     if statistic < TIE_TOLERANCE:
         return GoodnessOfFit(statistic, by_chi2.dof, 1.0, None, by_toys=True), []
-    count = method.toys if method.name == "toys" else math.ceil(method._plain_toys)
-    entropy = method.seed, _RANDOM_STREAM
-    run = Toys(problem, method._runner(problem), best.c, best, entropy, kind=GoodnessJob)
-    toys = Empirical(run.fit_all(count)[:, 0])
+    toys = _toys(profile, method, statistic)
     p = toys.estimate(statistic)
-    messages = [failure_warning(toys.failed, count)] if toys.failed else []
+    messages = [failure_warning(toys.failed, toys.fitted)] if toys.failed else []
     if p.is_bound:
         messages.append(ran_out_warning("the p-value of the goodness of fit", "Raise --toys."))
     return GoodnessOfFit(statistic, by_chi2.dof, p.value, None, p.error, p.is_bound, True), messages
+
+
+def _why_toys(profile: Profile, by_chi2: GoodnessOfFit, is_sparse: bool, toys: float) -> str | None:
+    """The reason why the goodness of fit needs toys, or None if they would add nothing."""
+    if by_chi2.statistic < TIE_TOLERANCE:
+        return None
+    if is_sparse:
+        return "Some bins have too few events for a χ² goodness of fit."
+    low, high = by_chi2.pvalue_range or (0.0, 1.0)
+    # Toys cannot measure a p-value below one over their number.
+    if high * toys < 1:
+        return None
+    if found := concerns(profile.problem, [profile.best], "wilks"):
+        return found[0].cause
+    is_narrow = (high - low) ** 2 < 4 * high * (1 - low) / toys
+    return None if is_narrow else "The degrees of freedom of the goodness of fit are uncertain."
+
+
+def _toys(profile: Profile, method: Method, statistic: float) -> Empirical:
+    """Toys at the global fit. ``auto`` stops once enough of them have reached the statistic."""
+    problem, best, entropy = profile.problem, profile.best, (method.seed, _RANDOM_STREAM)
+    run = Toys(problem, method._runner(problem), best.c, best, entropy, kind=GoodnessJob)
+    if method.name == "toys":
+        return Empirical(run.fit_all(method.toys)[:, 0])
+    most, values = math.ceil(method._plain_toys), np.zeros(0)
+    while len(values) < most and np.sum(values >= statistic) < _ENOUGH_SHARE * most:
+        count = min(max(2 * len(values), BATCH), most)
+        values = np.append(values, run.fit_all(count, first=len(values))[:, 0])
+    return Empirical(values)
 
 
 def _by_chi2(profile: Profile) -> tuple[GoodnessOfFit, list[str]]:

@@ -47,8 +47,6 @@ class _VariationWork:
     model: Any
     problem: Problem
     method: Method
-    #: The method that ``auto`` chose for the nominal set.
-    method_used: str
     level: float
     known: KnownSet | None
     minima: list[Fit]
@@ -93,7 +91,7 @@ class _VariationWork:
         return self.known.followed(self._statistic(Profile(varied, self.method.seed, fits, hints)))
 
     def _statistic(self, profile: Profile) -> Statistic:
-        return TwoSided(profile, self.method).using(self.method_used)
+        return TwoSided(profile, self.method)
 
 
 def variations(
@@ -104,22 +102,17 @@ def variations(
     A task's key is the name of a parameter or group, and the kind of variation, such as "up".
     """
     problem, method, runner = statistic.problem, statistic.method, statistic.runner
-    # Every set uses the method that was chosen for the nominal set. If auto chose toys, the name
-    # stays "auto", because its weighted toys need fewer fits than plain ones.
-    name = method.name if statistic.name == "toys" else statistic.name
-    task_method = replace(method._for_a_task(), name=name)
+    task_method = replace(method._for_a_task(), name=statistic.name)
     known, minima = None, _distinct_minima(statistic.profile)
     # If some value has no asymptotic distribution, every task scans, since a scan can skip it.
     with suppress(AsymptoticsError):
         known = KnownSet.of(nominal)
     level, keys = 1 - nominal.size, list(tasks)
-    work = _VariationWork(problem.model, problem, task_method, statistic.name, level, known, minima)
+    work = _VariationWork(problem.model, problem, task_method, level, known, minima)
     places = [(key, list(fixed)) for key, fixed in tasks.items()]
     job = functools.partial(digest, "impacts", problem.roles, places, level, method._settings)
-    earlier = method._earlier_settings and (places, level, *method._earlier_settings)
-    earlier_job = functools.partial(digest, "impacts", problem.roles, earlier)
     labelled = {(number, 1): tasks[key] for number, key in enumerate(keys)}
-    finished = runner.each(job, work, labelled, earlier_job=earlier_job)
+    finished = runner.each(job, work, labelled)
     records = {}
     with closing(finished), runner.progress.stage("impacts", len(keys), "sets"):
         for (number, _), (record,) in finished:

@@ -45,13 +45,13 @@ class Toys:
         places = (point, truth.c[problem.mask]) if kind is ToyJob else (kind.__name__,)
         self._key = problem.roles, *places, entropy[1], side and side.tilde, refit
 
-    def fit_all(self, count: int, weight: float = 1.0) -> Array:
-        """Fit ``count`` plain toys, and return a row for each.
+    def fit_all(self, count: int, weight: float = 1.0, first: int = 0) -> Array:
+        """Fit the plain toys from ``first``, which starts a batch, up to ``count``.
 
-        ``weight`` is for the progress bar.
+        The result has a row for each. ``weight`` is for the progress bar.
         """
-        sizes = [min(BATCH, count - first) for first in range(0, count, BATCH)]
-        tasks = {label: label for label in enumerate(sizes)}
+        labels = [(i // BATCH, min(BATCH, count - i)) for i in range(first, count, BATCH)]
+        tasks = {label: label for label in labels}
         with self._runner.progress.stage(self._description, weight):
             return self._runner.table(lambda: digest(*self._key), self._job.run, tasks, weight)
 

@@ -14,7 +14,7 @@ from typing import Any, cast
 import pyhf
 
 from pyhf_eft.builders.editing import as_names
-from pyhf_eft.builders.settings import configure
+from pyhf_eft.builders.settings import with_settings
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.combine_card.channels import read_channels
 from pyhf_eft.importers.combine_card.histograms.shapes import Shapes
@@ -93,7 +93,7 @@ def combine(
     spec: dict[str, Any] = {"channels": channels, "observations": observations}
     spec["measurements"] = [measurement(parsed, physics, spec, as_names(freeze))]
     workspace = Workspace(spec | {"version": pyhf.schema.version}, source=parsed.source)
-    return cast(Workspace, configure(workspace, bounds=bounds)) if bounds else workspace
+    return cast(Workspace, with_settings(workspace, bounds=bounds)) if bounds else workspace
 
 
 def _choose_physics_model(

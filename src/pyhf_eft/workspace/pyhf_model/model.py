@@ -14,7 +14,7 @@ from pyhf_eft.workspace.pyhf_model.coefficients import Coefficient, Config, desc
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.deferred import deferred_modifiers
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET, sample_product
-from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings
+from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings, with_template_errors
 from pyhf_eft.workspace.pyhf_model.validation import check_channels
 from pyhf_eft.workspace.storage.schema import check_stock
 
@@ -50,6 +50,7 @@ class Model(pyhf.Model):
         if validate:
             check_stock(spec, "model")
             check_channels(spec["channels"])
+        spec = with_template_errors(spec)
         ours = {**deferred_modifiers(spec), **MODIFIER_SET, **COMBINE_SET}
         modifiers = {**pyhf.modifiers.histfactory_set, **ours, **(modifier_set or {})}
         try:

@@ -1,15 +1,31 @@
-"""Warn of per-bin Monte Carlo errors that pyhf ignores, or sizes wrongly for EFT templates."""
+"""Keep the per-bin Monte Carlo errors of EFT templates, which pyhf drops or sizes wrongly.
+
+pyhf turns each error into a share of the nominal yield. It therefore drops the error of a yield
+that is not positive, and sizes a shared ``staterror`` as if every coefficient were 1.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.workspace.names import listing
-from pyhf_eft.workspace.pyhf_model.modifiers import template_monomial
+from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.names import listing, unused
+from pyhf_eft.workspace.pyhf_model.modifiers import all_modifiers, template_monomial
+from pyhf_eft.workspace.storage.changes import record
+
+Spec = dict[str, Any]
+
+#: A shared staterror is split if sharing changes the variance of a bin by more than this share.
+#: Below it a significance is off by less than 5%, and a published model keeps pyhf's numbers.
+_MAX_VARIANCE_CHANGE = 0.1
+#: The variance is compared at the SM, and where a template moves the yields by this many standard
+#: deviations, which is about where a limit lies.
+_TEMPLATE_SIGMAS = 2.0
 
 
 @dataclass
@@ -30,6 +46,12 @@ class Group:
         """Whether the samples of the group scale with different monomials."""
         return len({template_monomial(sample) for sample in self.samples}) > 1
 
+    @property
+    def dropped(self) -> Array:
+        """Which bins have an error that pyhf drops, because their yield is not positive."""
+        nominal = np.sum([sample["data"] for sample in self.samples], axis=0)
+        return (nominal <= 0) & np.any(self.errors, axis=0)
+
 
 def groups(channels: Sequence[Mapping[str, Any]]) -> list[Group]:
     """Every staterror and shapesys, once for each channel that has it."""
@@ -45,68 +67,124 @@ def groups(channels: Sequence[Mapping[str, Any]]) -> list[Group]:
     return list(found.values())
 
 
-def staterror_warnings(channels: Sequence[Mapping[str, Any]]) -> list[str]:
-    """One warning for the errors that pyhf drops, and one for those that templates share."""
-    every = groups(channels)
-    messages = []
-    dropped = [place for group in every if (place := _describe_dropped_bins(group))]
-    if dropped:
-        messages.append(
-            f"pyhf drops {listing(dropped, '; ')} (bins count from 0), because the nominal yield "
-            "is not positive. To keep such an uncertainty, give it as a histosys for each bin."
-        )
-    mixed = [group for group in every if group.kind == "staterror" and group.mixed]
-    if mixed:
-        messages.append(_shared_staterror_warning(mixed))
-    return messages
+def with_template_errors(spec: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A model's spec in which each template has its own Monte Carlo errors, where that matters.
 
-
-def _describe_dropped_bins(group: Group) -> str:
-    """A phrase that names the bins in which pyhf drops the group's error, or "" for none."""
-    nominal = np.sum([sample["data"] for sample in group.samples], axis=0)
-    bins = np.flatnonzero((nominal <= 0) & np.any(group.errors, axis=0))
-    if not bins.size:
-        return ""
-    samples = listing(repr(sample["name"]) for sample in group.samples)
-    return f"{group} for {samples} in bin {listing(bins)}"
-
-
-def _shared_staterror_warning(mixed: Sequence[Group]) -> str:
-    """The warning about staterrors shared across monomials, with numbers for the worst one."""
-    (change, index, sm_error, pyhf_error), worst = max(
-        ((_sm_error_change(group), group) for group in mixed), key=lambda pair: pair[0]
-    )
-    templates = listing(repr(s["name"]) for s in worst.samples if template_monomial(s))
-    others = f" (the worst of {len(mixed)} such staterrors)" if len(mixed) > 1 else ""
-    if change:
-        effect = (
-            f"In bin {index}, that changes the Monte Carlo error of the SM yield from "
-            f"{sm_error:.3g} to {pyhf_error:.3g} events, and its variance with the Poisson error "
-            f"by {change:.1%}."
-        )
-    else:
-        effect = "That leaves the error of the SM yield as it is, but not the templates' errors."
-    return (
-        f"Samples that scale with different monomials share {worst}{others}, among them "
-        f"{templates}. pyhf sizes it as if every coefficient were 1. {effect} Unless this is a "
-        "published model, split it with 'pyhf-eft edit --split-staterror' "
-        "(build.configure(split_staterror=True))."
-    )
-
-
-def _sm_error_change(group: Group) -> tuple[float, int, float, float]:
-    """How much sharing a staterror with templates changes the variance of the SM yield.
-
-    The result describes the worst bin: the relative change of its variance, its index, the Monte
-    Carlo error of the SM samples alone, and the error that pyhf gives them.
+    What was changed is recorded. The spec itself is returned if nothing needs a change.
     """
+    every = groups(spec["channels"])
+    shared = {group.name for group in every if _is_missized(group, spec["channels"])}
+    if not shared and not any(map(_loses_template_error, every)):
+        return spec
+    changed = copy.deepcopy(dict(spec))
+    settings = [changed.setdefault("parameters", [])]
+    if shared:
+        split_staterrors(changed, shared, settings)
+        record(changed, f"split {listing(sorted(shared))}")
+    if losing := list(filter(_loses_template_error, groups(changed["channels"]))):
+        taken = {modifier["name"] for modifier in all_modifiers(changed)}
+        for group in losing:
+            _make_additive(group, taken, settings)
+        record(changed, "MC errors kept where templates are not positive")
+    return changed
+
+
+def split_staterrors(spec: Spec, names: Collection[str], settings: Sequence[list[Spec]]) -> None:
+    """Give each template that has one of these staterrors its own instead, in place.
+
+    ``settings`` holds the ``parameters`` of each measurement.
+    """
+    taken = {modifier["name"] for modifier in all_modifiers(spec)}
+    for group in groups(spec["channels"]):
+        if group.kind == "staterror" and group.name in names:
+            for sample in filter(template_monomial, group.samples):
+                separate_staterror(sample, group.name, taken, settings)
+
+
+def separate_staterror(
+    sample: Spec, name: str, taken: Collection[str], settings: Iterable[list[Spec]]
+) -> None:
+    """Give a sample its own staterror in place of a shared one, with a name not ``taken``."""
+    own = unused(f"{name}_{sample['name']}", taken)
+    for modifier in sample["modifiers"]:
+        if (modifier["name"], modifier["type"]) == (name, "staterror"):
+            modifier["name"] = own
+    _fix_alike(own, name, settings)
+
+
+def staterror_warnings(channels: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The warning about the errors that pyhf drops from samples that are no templates."""
+    dropped = [
+        f"{group} for {listing(repr(sample['name']) for sample in group.samples)} in bin "
+        f"{listing(np.flatnonzero(group.dropped))}"
+        for group in groups(channels)
+        if group.dropped.any() and not any(map(template_monomial, group.samples))
+    ]
+    if not dropped:
+        return []
+    return [
+        f"pyhf drops {listing(dropped, '; ')} (bins count from 0), because the nominal yield "
+        "is not positive. To keep such an uncertainty, give it as a histosys for each bin."
+    ]
+
+
+def _fix_alike(new: str, old: str, settings: Iterable[list[Spec]]) -> None:
+    """Fix a new parameter in each measurement that fixes the one whose place it takes."""
+    for parameters in settings:
+        fixed = {setting["name"]: setting.get("fixed") for setting in parameters}
+        if fixed.get(old) and new not in fixed:
+            parameters.append({"name": new, "fixed": True})
+
+
+def _loses_template_error(group: Group) -> bool:
+    return all(map(template_monomial, group.samples)) and bool(group.dropped.any())
+
+
+def _make_additive(group: Group, taken: set[str], settings: Sequence[list[Spec]]) -> None:
+    """Move the errors that pyhf drops into a ``binerror``, which is added to the yield."""
+    is_dropped = group.dropped
+    for sample, errors in zip(group.samples, group.errors, strict=True):
+        if (is_dropped * errors).any():
+            own = unused(f"{group.name}_{group.channel}_{sample['name']}", taken)
+            data = (is_dropped * np.abs(errors)).tolist()
+            sample["modifiers"].append({"name": own, "type": "binerror", "data": data})
+            errors[:] = np.where(is_dropped, 0.0, errors).tolist()
+            taken.add(own)
+            _fix_alike(own, group.name, settings)
+
+
+def _is_missized(group: Group, channels: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether sharing a staterror between monomials changes the variance of some bin too much."""
+    if group.kind != "staterror" or not group.mixed:
+        return False
+    return _variance_change(group, channels) > _MAX_VARIANCE_CHANGE
+
+
+def _variance_change(group: Group, channels: Sequence[Mapping[str, Any]]) -> float:
+    """The largest relative change of a bin's variance, Poisson error included, from sharing."""
     yields = np.array([sample["data"] for sample in group.samples], dtype=float)
     errors = np.array(group.errors, dtype=float)
-    is_sm = np.array([not template_monomial(sample) for sample in group.samples])
-    total, sm = yields.sum(axis=0), np.abs(yields[is_sm].sum(axis=0))
-    sm_error = np.linalg.norm(errors[is_sm], axis=0)
-    pyhf_error = np.linalg.norm(errors, axis=0) * sm / np.where(total > 0, total, np.inf)
-    variance = sm + sm_error**2
-    change = np.abs(pyhf_error**2 - sm_error**2) / np.where(variance > 0, variance, np.inf)
-    index = int(change.argmax())
-    return float(change[index]), index, float(sm_error[index]), float(pyhf_error[index])
+    total = yields.sum(axis=0)
+    share = np.linalg.norm(errors, axis=0) / np.where(total > 0, total, np.inf)
+    monomials = list(map(template_monomial, group.samples))
+    at_sm = np.array([not monomial for monomial in monomials], dtype=float)
+    points = [at_sm]
+    for monomial in filter(None, dict.fromkeys(monomials)):
+        if distance := _distance_of(monomial, channels):
+            is_own = np.array([one == monomial for one in monomials])
+            points.append(at_sm + is_own * _TEMPLATE_SIGMAS / distance)
+    factors = np.array(points)
+    events, right = np.abs(factors @ yields), factors**2 @ errors**2
+    change = np.abs((share * events) ** 2 - right)
+    return float(np.max(change / np.where(events + right > 0, events + right, np.inf)))
+
+
+def _distance_of(monomial: tuple[str, ...], channels: Sequence[Mapping[str, Any]]) -> float:
+    """How many Poisson errors the templates of a monomial move the yields when it is 1."""
+    square = 0.0
+    for channel in channels:
+        yields = np.array([sample["data"] for sample in channel["samples"]], dtype=float)
+        own = list(map(template_monomial, channel["samples"]))
+        sm, change = (yields[[one == m for one in own]].sum(axis=0) for m in ((), monomial))
+        square += float(np.sum(change**2 / np.maximum(sm, 1.0)))
+    return square**0.5
