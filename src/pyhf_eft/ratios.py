@@ -4,6 +4,10 @@ Expanding a ratio as a series can lose or invent pieces of a confidence set, and
 large factors makes far too many terms. But a prediction is linear in its whole EFT factor, so those
 factors can take the place of the monomials as the functions of the coefficients that everything
 else is linear in.
+
+The factors of such a product are cross sections and widths, so a point at which one is negative is
+outside the model, even if a second negative factor makes the product positive. A factor that can
+turn negative is called a *wall*.
 """
 
 from __future__ import annotations
@@ -21,6 +25,7 @@ from pyhf_eft.polynomial import (
     Monomial,
     Polynomial,
     Terms,
+    coefficient_names,
     multiply,
     ordered,
     powers_of,
@@ -40,6 +45,12 @@ _MAX_EXPANDED_PRODUCTS = 2000
 #: The grid on each side along which one variable is scanned, in its scales. Its steps of 0.7% are
 #: below one scale out to 140 scales, and it covers eight decades.
 _GRID = np.geomspace(1e-3, 1e5, 2600)
+#: The minimisers stay inside a wall by a quadratic penalty: a negative factor f adds the square of
+#: this times f to −2 ln L. They can then slide along a wall, which they could not if it were hard.
+WALL_STIFFNESS = 1e4
+#: A factor counts as negative below minus this. The penalty lets a fit pass a wall by less, unless
+#: the data pull on the factor with over 10⁴ in ln L for each unit.
+_WALL_TOLERANCE = 1e-4
 
 
 class Product(NamedTuple):
@@ -48,6 +59,8 @@ class Product(NamedTuple):
     bins: int
     factors: Sequence[Terms]
     divisors: Sequence[Terms] = ()
+    #: The positions of the factors that must not be negative.
+    positive: Sequence[int] = ()
 
     def restricted(self, active: Sequence[str], held: Mapping[str, float]) -> Product:
         """Return the product in the active coefficients alone. Constant divisors become factors."""
@@ -62,7 +75,7 @@ class Product(NamedTuple):
                 divisors.append(terms)
             else:
                 factors.append({(): 1 / terms[()]})
-        return Product(self.bins, factors, divisors)
+        return Product(self.bins, factors, divisors, self.positive)
 
     def each_alone(self) -> dict[str, Terms]:
         """For each coefficient, the :meth:`expanded` product while all others are 0.
@@ -96,14 +109,15 @@ class Ratios:
     """A vector of functions u(c) − u(0), mixed by ``table``, with the methods of a Polynomial.
 
     Function j is the product of the components ``rows[j]`` of ``inner``, each to the power of its
-    entry in ``signs``: 1, −1, or 0 for none. It is NaN where a divisor is not positive.
+    entry in ``signs``: 1, −1, or 0 for none. It is NaN where a divisor is not positive, or where
+    one of the components ``walls`` is negative.
     """
 
-    def __init__(self, inner: Polynomial, rows: Array, signs: Array) -> None:
+    def __init__(self, inner: Polynomial, rows: Array, signs: Array, walls: Array) -> None:
         self.inner, self.rows, self.signs = inner, rows, signs
         self.variables, self.table = inner.variables, np.eye(len(rows))
-        self.offset: Array = np.zeros(len(rows))
-        self.offset = self.monomials(np.zeros((1, self.variables)))[0]
+        self.walls = walls
+        self.offset: Array = self._parts(inner(np.zeros((1, self.variables))).T).prod(axis=1)[:, 0]
         used = ((inner.table.T != 0)[rows] & (signs != 0)[..., None]).any(axis=1)
         #: This takes the place of a polynomial's exponents. It is 0 if a function does not depend
         #: on a variable, 2 if it is even in that variable, and 3 otherwise.
@@ -114,8 +128,10 @@ class Ratios:
 
     def monomials(self, points: Array) -> Array:
         """The value of each function, with shape (batch, functions)."""
-        parts = self._parts(self.inner(points).T)
-        return parts.prod(axis=1).T - self.offset
+        values = self.inner(points)
+        functions = self._parts(values.T).prod(axis=1).T - self.offset
+        functions[np.any(values[:, self.walls] < -_WALL_TOLERANCE, axis=1)] = np.nan
+        return functions
 
     def __call__(self, points: Array) -> Array:
         return self.monomials(points) @ self.table
@@ -204,16 +220,40 @@ def common_basis(
 ) -> tuple[list[Monomial], Basis, list[Terms]]:
     """The names of the functions, those functions, and each product as a sum of them.
 
-    They are monomials, unless a product has a divisor or too many terms.
+    They are monomials, unless a product has a divisor, a wall or too many terms.
     """
     parts = [product.restricted(active, held) for product in products]
     sizes = [[len(terms) for terms in part.factors] for part in parts]
     large = any(math.prod(size) > max(_MAX_EXPANDED_PRODUCTS, *size, 0) for size in sizes)
-    if large or any(part.divisors for part in parts):
+    has_walls = (_walls_of(part.factors[i]).any() for part in parts for i in part.positive)
+    if large or any(part.divisors for part in parts) or any(has_walls):
         return _ratio_basis(parts, active)
     expanded = [part.expanded() for part in parts]
     monomials = ordered(monomial for terms in expanded for monomial in terms)
     return monomials, Polynomial(powers_of(monomials, active), np.eye(len(monomials))), expanded
+
+
+def _walls_of(terms: Terms) -> Array:
+    """For each bin, whether a factor can turn negative. Beyond the second degree it is assumed to.
+
+    A quadratic is (1, c)ᵀ A (1, c), and is never negative if A has no negative eigenvalue.
+    """
+    if np.any(terms[()] < 0) and not any(v[terms[()] < 0].any() for m, v in terms.items() if m):
+        raise InputError("a factor is negative at the values of the fixed coefficients")
+    place = {name: i + 1 for i, name in enumerate(coefficient_names(terms))}
+    matrices = np.zeros((len(terms[()]), len(place) + 1, len(place) + 1))
+    is_higher = np.zeros(len(matrices), dtype=bool)
+    for monomial, values in terms.items():
+        if len(monomial) > 2:
+            is_higher |= values != 0
+        else:
+            i, j = [*(place[name] for name in monomial), 0, 0][:2]
+            matrices[:, i, j] += values / 2
+            matrices[:, j, i] += values / 2
+    sizes = np.sqrt(np.abs(np.einsum("bii->bi", matrices)))
+    sizes = np.where(sizes > 0, sizes, np.abs(matrices).max(axis=2) + 1e-300)
+    lowest = np.linalg.eigvalsh(matrices / sizes[:, :, None] / sizes[:, None, :])[:, 0]
+    return is_higher | (lowest < -1e-12)
 
 
 def _ratio_basis(
@@ -224,20 +264,23 @@ def _ratio_basis(
     monomials = [(), *ordered(monomial for terms in every for monomial in terms)]
     polynomials: dict[tuple[float, ...], int] = {}
     functions: dict[tuple[tuple[int, int], ...], int] = {}
+    walls: set[int] = set()
     # For each bin of each product: its function or −1, and the number that multiplies it.
     cells = []
     for part in parts:
         signed = [(terms, 1) for terms in part.factors] + [(terms, -1) for terms in part.divisors]
         own: list[list[tuple[int, int]]] = [[] for _ in range(part.bins)]
         sizes = np.ones(part.bins)
-        for terms, sign in signed:
+        for position, (terms, sign) in enumerate(signed):
             table = np.array([terms.get(monomial, np.zeros(part.bins)) for monomial in monomials])
+            is_wall = _walls_of(terms) if position in part.positive else np.zeros(part.bins, bool)
             for b, column in enumerate(table.T):
-                size = column[0] if column[0] or not column[1:].any() else 1.0
+                size = (abs(column[0]) or 1.0) if column[1:].any() else column[0]
                 sizes[b] *= size**sign
                 if column[1:].any():
-                    key = tuple((column / size).tolist())
-                    own[b].append((polynomials.setdefault(key, len(polynomials)), sign))
+                    row = polynomials.setdefault(tuple((column / size).tolist()), len(polynomials))
+                    own[b].append((row, sign))
+                    walls.update([row] if is_wall[b] else [])
         numbers = [
             functions.setdefault(tuple(sorted(one)), len(functions)) if one else -1 for one in own
         ]
@@ -245,7 +288,8 @@ def _ratio_basis(
     width = max(map(len, functions))
     padded = np.array([[*function, *[(0, 0)] * (width - len(function))] for function in functions])
     inner = Polynomial(powers_of(monomials, active), np.array(list(polynomials)).T)
-    basis = Ratios(inner, padded[..., 0].copy(), padded[..., 1].copy())
+    rows, signs = padded[..., 0].copy(), padded[..., 1].copy()
+    basis = Ratios(inner, rows, signs, np.array(sorted(walls), dtype=np.int64))
     names: list[Monomial] = [(f"factor {number}",) for number in range(len(functions))]
     sums = [
         {

@@ -9,8 +9,8 @@ import functools
 import numpy as np
 from scipy import special
 
-#: pyhf's default bounds of a pull and of a normalisation.
-PULL_BOUNDS, NORM_BOUNDS = (-5.0, 5.0), (0.0, 10.0)
+#: The physical bounds of a pull and of a normalisation.
+PULL_BOUNDS, NORM_BOUNDS = (-np.inf, np.inf), (0.0, np.inf)
 
 
 @functools.cache
@@ -38,6 +38,9 @@ def yields(model, x):
     shapes = {"signal": model.signal, "background": model.background}
     factors = {"signal": _polynomial(model.terms, x), "background": 1.0}
     if model.divisor:
+        # A negative factor of a ratio is outside the model.
+        is_valid = np.all(factors["signal"] >= -1e-4, axis=1, keepdims=True)
+        factors["signal"] = np.where(is_valid, factors["signal"], np.nan)
         factors["signal"] = factors["signal"] / _polynomial(model.divisor, x)
     for alpha, (kind, sample, up, down) in zip(x.T[len(model.names) :], model.systematics):  # noqa: B905
         a = alpha[:, None]

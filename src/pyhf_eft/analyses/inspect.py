@@ -133,7 +133,10 @@ def inspect(model: Any) -> Inspection:
             for left, right, where in negative_ranges(problem, fit)
             if right > _NEGATIVE_YIELD_RANGE * low and left < _NEGATIVE_YIELD_RANGE * high
         ]
-        notes += map(str, concerns(problem, [fit], "asymptotic"))
+        notes += [
+            f"{concern.cause} The default method therefore takes '{concern.remedy}'."
+            for concern in concerns(problem, [fit], "asymptotic")
+        ]
     return Inspection(
         bins=model.config.nmaindata,
         parameters=model.config.npars,

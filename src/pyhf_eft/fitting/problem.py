@@ -93,7 +93,7 @@ class Problem:
         """The message for a point at which the data are impossible."""
         return (
             f"The point {self.describe(point)} is outside the model: a yield is negative there, "
-            "or 0 in a bin with events, or a divisor is not positive."
+            "or 0 in a bin with events, or a factor or a divisor is not positive."
         )
 
     def blinded(self) -> Problem:

@@ -75,7 +75,7 @@ class GaussianMeasurement(dict[str, Any]):
                 self.terms: Terms = parse_terms(self.get("terms", {}), bins)
             base = {(): np.array(self["sm"], dtype=float), **self.terms}
             factors, divisors = (_ratio_polynomials(self, key, bins) for key in _RATIO_KEYS)
-            self._prediction = Product(bins, [base, *factors], divisors)
+            self._prediction = Product(bins, [base, *factors], divisors, range(1, len(factors) + 1))
             monomials = (monomial for terms in (base, *factors, *divisors) for monomial in terms)
             self.coefficients: list[str] = coefficient_names(monomials)
             settings = self.get("parameters", [])

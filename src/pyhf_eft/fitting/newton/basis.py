@@ -16,7 +16,7 @@ import numpy as np
 from pyhf_eft.compiled.algebra import add_multiple, add_rows, dot, fill, set_multiple
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import Basis, Ratios
+from pyhf_eft.ratios import WALL_STIFFNESS, Basis, Ratios
 
 
 class Functions(NamedTuple):
@@ -30,6 +30,7 @@ class Functions(NamedTuple):
     rows: Array
     signs: Array
     offset: Array
+    walls: Array
     #: The current values of the coefficients followed by a 1, of the monomials, and of the
     #: polynomials.
     padded: Array
@@ -40,16 +41,18 @@ class Functions(NamedTuple):
     partials: Array
     by_monomial: Array
     by_function: Array
+    #: The derivatives of one wall in the coefficients, and in the 1 that follows them.
+    by_coefficient: Array
 
     @classmethod
     def of(cls, basis: Basis) -> Functions:
         """Build the arrays. They hold working memory, so each thread needs its own."""
         if isinstance(basis, Ratios):
             factors, table = basis.inner.factors, basis.inner.table.T.copy()
-            ratios = basis.rows, basis.signs, basis.offset
+            ratios = basis.rows, basis.signs, basis.offset, basis.walls
         else:
             factors, table, none = basis.factors, np.zeros((0, 0)), np.zeros((0, 0), dtype=np.int64)
-            ratios = none, none, np.zeros(0)
+            ratios = none, none, np.zeros(0), np.zeros(0, dtype=np.int64)
         return cls(
             factors,
             table,
@@ -60,6 +63,7 @@ class Functions(NamedTuple):
             partials=np.zeros(factors.shape),
             by_monomial=np.zeros(len(factors)),
             by_function=np.zeros(len(basis.powers)),
+            by_coefficient=np.zeros(basis.variables + 1),
         )
 
 
@@ -152,3 +156,30 @@ def curvature(basis: Functions, by_function: Array, force: Array, block: Array) 
                 j, k = factors[i, first], factors[i, second]
                 if first != second and j < size and k < size:
                     block[j, k] += basis.by_monomial[i] * _monomial(basis, i, first, second)
+
+
+@compiled
+def wall_penalty(basis: Functions) -> float:
+    """The penalty in −ln L for the negative factors at the point that was evaluated last."""
+    penalty = 0.0
+    for row in basis.walls:
+        penalty += (WALL_STIFFNESS * min(basis.polynomials[row], 0.0)) ** 2 / 2
+    return penalty
+
+
+@compiled
+def add_wall_derivatives(basis: Functions, gradient: Array, block: Array) -> None:
+    """Add the penalty's slopes and its Gauss–Newton curvature. ``in_coefficients`` comes first."""
+    factors, slopes = basis.factors, basis.by_coefficient
+    for row in basis.walls:
+        if not basis.polynomials[row] < 0:
+            continue
+        fill(slopes, 0.0)
+        for i in range(len(factors)):
+            for position in range(factors.shape[1]):
+                slopes[factors[i, position]] += basis.table[row, i] * basis.partials[i, position]
+        for j in range(len(block)):
+            stiff = WALL_STIFFNESS**2 * slopes[j]
+            gradient[j] += stiff * basis.polynomials[row]
+            for k in range(len(block)):
+                block[j, k] += stiff * slopes[k]

@@ -26,7 +26,13 @@ from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.kernels import kernel
 from pyhf_eft.compiled.lanes import WIDTH, absolute, add_up, maximum, read, spread, where, write
 from pyhf_eft.compiled.references import by_reference
-from pyhf_eft.fitting.newton.basis import curvature, evaluate, in_coefficients
+from pyhf_eft.fitting.newton.basis import (
+    add_wall_derivatives,
+    curvature,
+    evaluate,
+    in_coefficients,
+    wall_penalty,
+)
 from pyhf_eft.fitting.newton.hessian import (
     Hessian,
     add_transposed,
@@ -120,6 +126,7 @@ def advance(
             set_multiple(points.data[i], 1.0, batch.data[now.row, : points.data.shape[1]])
         if now.row >= 0:
             evaluate(shared[3].basis, fit.trial[:size], points.m[i])
+            now.at_walls = wall_penalty(shared[3].basis)
             set_multiple(points.theta[i], 1.0, fit.trial[size:])
             busy[count] = i
             count += 1
@@ -154,6 +161,7 @@ def _accept_or_reject(
     value, least_ratio = half_deviance(
         settings.constraints, rates, points.theta[i], data, settings.floor, work.terms
     )
+    value += now.at_walls
     # ``violation`` sums the negative rates, and ``noise`` estimates the rounding error of −ln L.
     violation, noise = 0.0, 1e-13 * (1 + abs(value))
     for b in range(len(rates)):
@@ -212,6 +220,11 @@ def _accept(
     fill(gradient[:size], 0.0)
     set_multiple(gradient[size:], 1.0, terms.by_theta)
     add_transposed(h, scratch, 1.0, fit.by_rate, gradient)
+    # The slopes in the rates that the last step predicted are nearer to their final values than
+    # those here.
+    force = points.force[i] if now.evaluations > 1 else fit.by_rate
+    curvature(work.basis, points.jacobian[i], force, scratch.block)
+    add_wall_derivatives(work.basis, gradient, scratch.block)
     set_multiple(lagrangian_gradient, 1.0, gradient)
     add_transposed(h, scratch, -1.0, fit.rate_multipliers, lagrangian_gradient)
     # The L-BFGS correction would cancel the damping, so steps are remembered only while there is
@@ -235,10 +248,6 @@ def _accept(
     else:
         now.radius = max(math.sqrt(taken), _MIN_RADIUS)
         now.stiffness = min(now.stiffness / now.length, _MAX_STIFFNESS)
-    # The slopes in the rates that the last step predicted are nearer to their final values than
-    # those here.
-    force = points.force[i] if now.evaluations > 1 else fit.by_rate
-    curvature(work.basis, points.jacobian[i], force, scratch.block)
     now.runaway = is_runaway(settings, fit.x, fit.free)
     if now.runaway:
         now.radius = min(now.radius, RUNAWAY_RADIUS)

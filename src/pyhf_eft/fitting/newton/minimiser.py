@@ -116,7 +116,8 @@ class Newton:
         batch = self._batch(np.clip(x, lower, upper), lower, upper, data)
         if max_evaluations is not None:
             self._run(batch, tolerance, _FIRST_FLOOR, max_evaluations)
-            deviance = np.where(batch.least >= _FIRST_FLOOR, batch.deviance, np.inf)
+            is_valid = (batch.least >= _FIRST_FLOOR) & ~self._is_undefined(batch.x)
+            deviance = np.where(is_valid, batch.deviance, np.inf)
             return Minima(batch.x, deviance, batch.converged, batch.even, batch.rejected_steps)
         starts = batch.x.copy()
         self._across_kinks(batch, tolerance, _FIRST_FLOOR)
@@ -129,14 +130,18 @@ class Newton:
             part.x[is_worse] = starts[again[is_worse]]
             self._across_kinks(part, tolerance, floor)
             _put_back(batch, again, part)
-        outside = ~(batch.least > 0) | ~np.isfinite(batch.deviance)
+        is_undefined = self._is_undefined(batch.x)
+        outside = ~(batch.least > 0) | ~np.isfinite(batch.deviance) | is_undefined
         deviance = np.where(outside, np.inf, batch.deviance)
         # Invalid rates show a point to be outside the model only if the fit converged there, or if
-        # a divisor, which θ does not change, is not positive.
-        has_no_ratio = np.isnan(self.likelihood.basis.monomials(batch.x[:, : len(search_limit)]))
-        # The deviance cannot be negative, so a fit that reaches 0 has converged too.
-        converged = batch.converged | has_no_ratio.any(axis=1) | (deviance < tolerance)
+        # a factor or a divisor, which θ does not change, is not positive. The deviance cannot be
+        # negative, so a fit that reaches 0 has converged too.
+        converged = batch.converged | is_undefined | (deviance < tolerance)
         return Minima(batch.x, deviance, converged, batch.even, batch.rejected_steps)
+
+    def _is_undefined(self, x: Array) -> Array:
+        """Say at which points a factor or a divisor has the wrong sign."""
+        return np.isnan(self.likelihood.basis.monomials(x[:, : len(self.scale)])).any(axis=1)
 
     def _deviance(self, x: Array, data: Array) -> Array:
         c, theta = np.hsplit(x, [len(self.scale)])

@@ -68,8 +68,8 @@ _SCALARS = np.dtype(
         # The share of the direction that is being tried, the fall in −ln L that the slope
         # predicts for it, and that fall for the whole direction.
         *((name, np.float64) for name in ("length", "fall", "expected_fall")),
-        # By how much the last trial was too high.
-        ("rise", np.float64),
+        # By how much the last trial was too high, and the penalty for its negative factors.
+        *((name, np.float64) for name in ("rise", "at_walls")),
         # Whether the fit is taking logarithmic steps; see ``runaway``.
         ("runaway", np.bool_),
     ],

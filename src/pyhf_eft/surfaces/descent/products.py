@@ -1,7 +1,8 @@
 """The values and derivatives of a surface of ratios, in compiled code.
 
 ``tables`` evaluates the polynomials. This module forms their products and ratios, and mixes those
-into the rows of the surface.
+into the rows of the surface. Each wall adds one more row, whose datum is 0: the negative part of its
+polynomial, times ``WALL_STIFFNESS``.
 """
 
 from __future__ import annotations
@@ -10,11 +11,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import LaneArray, Lanes, empty_lanes, lanes, spread, where
 from pyhf_eft.polynomial import Array
-from pyhf_eft.ratios import Basis, Ratios
+from pyhf_eft.ratios import WALL_STIFFNESS, Basis, Ratios
 from pyhf_eft.surfaces.descent.tables import (
     PANEL,
     Panels,
@@ -23,6 +25,9 @@ from pyhf_eft.surfaces.descent.tables import (
     panels_of,
     tables_of,
 )
+
+#: This entry of ``signs`` stands for the negative part of a polynomial, which is that of a wall.
+_NEGATIVE_PART = 2
 
 
 class Products(NamedTuple):
@@ -61,13 +66,17 @@ def compiled_tables_of(curve: Basis) -> tuple[Tables, Products]:
             none, none, np.zeros(0), nothing, nothing, *empty_lanes(5, 0)
         )
     tables, size = tables_of(curve.inner, one_block=True), curve.variables
-    polynomials, (functions, components) = int(tables.blocks[-1, 0]), curve.table.shape
+    walls, (_, seen) = len(curve.walls), curve.table.shape
+    rows, signs = (np.pad(array, ((0, walls), (0, 0))) for array in (curve.rows, curve.signs))
+    rows[len(curve.rows) :, 0], signs[len(curve.rows) :, 0] = curve.walls, _NEGATIVE_PART
+    table = linalg.block_diag(curve.table, WALL_STIFFNESS * np.eye(walls)) if walls else curve.table
+    polynomials, (functions, components) = int(tables.blocks[-1, 0]), table.shape
     height = PANEL * math.ceil(components / PANEL)
     blocks = np.array([(0, 0, 0), (height, size, height * size)])
-    sizes = polynomials, polynomials * size, polynomials, functions + PANEL, curve.rows.size
-    mixing = panels_of(curve.table.T), panels_of(curve.table)
-    products = Products(curve.rows, curve.signs, curve.offset, *mixing, *map(empty_lanes, sizes))
-    return tables._replace(row=np.arange(components), blocks=blocks), products
+    sizes = polynomials, polynomials * size, polynomials, functions + PANEL, rows.size
+    mixing, offset = (panels_of(table.T), panels_of(table)), np.pad(curve.offset, (0, walls))
+    products = Products(rows, signs, offset, *mixing, *map(empty_lanes, sizes))
+    return tables._replace(row=np.arange(seen), blocks=blocks), products
 
 
 @compiled
@@ -75,6 +84,8 @@ def _part(products: Products, j: int, position: int) -> Lanes:
     value, sign = lanes(products.values)[products.rows[j, position]], products.signs[j, position]
     if sign < 0:
         return where(value > 0.0, 1.0 / value, math.nan)
+    if sign == _NEGATIVE_PART:
+        return where(value < 0.0, value, 0.0)
     return value if sign > 0 else spread(1.0)
 
 
@@ -106,6 +117,8 @@ def derivatives(products: Products, residual: LaneArray, slopes: Array, size: in
             own, partial = _part(products, j, position), spread(products.signs[j, position])
             if products.signs[j, position] < 0:
                 partial *= own * own
+            elif products.signs[j, position] == _NEGATIVE_PART:
+                partial = where(own < 0.0, 1.0, 0.0)
             for other in range(width):
                 if other != position:
                     partial *= _part(products, j, other)

@@ -80,10 +80,12 @@ def sample_product(
         for m in sample["modifiers"]
         if m["type"] in EFT_TYPES or (m["type"] == "normfactor" and m["name"] in normfactors)
     }
-    factors = [terms for (kind, _), terms in chosen.items() if kind != "eftdivide"]
-    return Product(
-        bins, factors, [terms for (kind, _), terms in chosen.items() if kind == "eftdivide"]
-    )
+    factors = [(kind, terms) for (kind, _), terms in chosen.items() if kind != "eftdivide"]
+    divisors = [terms for (kind, _), terms in chosen.items() if kind == "eftdivide"]
+    scales = [i for i, (kind, _) in enumerate(factors) if kind == "eftscale"]
+    # A lone eftscale is a sum of templates, of which only the total yield must not be negative.
+    positive = scales if len(scales) + len(divisors) > 1 else []
+    return Product(bins, [terms for _, terms in factors], divisors, positive)
 
 
 def sample_factors(sample: Mapping[str, Any], normfactors: Sequence[str] = ()) -> list[Terms]:
