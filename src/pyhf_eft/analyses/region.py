@@ -1,8 +1,8 @@
 """The ``region`` analysis: the joint confidence region of two coefficients.
 
 The region holds the points whose p-value exceeds 1 − CL (arXiv:2207.01350, §4).
-``inversion.plane_outlines`` traces its outline on grids around the minima. The result is
-``complete`` only if all minima are provably known and the grids enclose and resolve every island.
+``inversion.plane_outlines`` traces its outline in windows around the minima. The result is
+``complete`` only if all minima are provably known and the windows enclose every island.
 """
 
 from __future__ import annotations
@@ -14,26 +14,29 @@ import numpy as np
 
 from pyhf_eft.analyses.common.held import prepare_problem
 from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.reporting import announce, provenance_of, provisional
 from pyhf_eft.analyses.point_test import sm_test
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import valley_warnings
+from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
 from pyhf_eft.hypothesis.auto import choose
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.plane_grid import Window
 from pyhf_eft.inversion.plane_outlines import Outlines, find_outlines
+from pyhf_eft.inversion.plane_window import Window
 from pyhf_eft.results.caveats import Caveat, elsewhere
 from pyhf_eft.results.kinds.region import Contour, Region
 
 #: The weight of a region in the progress bar, where one p-value has the weight 1. It is a first
 #: guess, which the bar raises if the work takes longer.
 _PROGRESS_PER_REGION = 100
+#: About how many toys one outline fits, in units of ``Method.toys``, for the forecast of the time.
+_TOYS_PER_OUTLINE = 10.0
 
 
 @with_options
@@ -87,14 +90,34 @@ def region(
         raise InputError("a region needs exactly two coefficients; 'test' takes any number")
     problem = prepare_problem(data, model, pois, profile, blind=blind)
     windows = None if ranges is None else [_window(problem, ranges)]
+    result = _region(problem, method, levels, windows, expected, blind)
+    announce(result.warnings)
+    return result
+
+
+def _region(
+    problem: Problem,
+    method: Method,
+    levels: Sequence[float],
+    windows: list[Window] | None,
+    expected: bool,
+    blind: bool,
+) -> Region:
+    sizes, name = [1 - level for level in levels], " and ".join(problem.tested)
+    preview = Preview(
+        _TOYS_PER_OUTLINE * len(levels) * (1 + (expected and not blind)),
+        lambda quick: provisional(_region(problem, quick, levels, windows, False, blind)),
+    )
     statistic: Statistic = TwoSided(Profile(problem, method.seed), method)
     known = [problem.sm] if problem.allows(problem.sm) else []
-    with statistic.runner.progress.stage(f"region of {' and '.join(pois)}", _PROGRESS_PER_REGION):
+    with statistic.runner.progress.stage(f"region of {name}", _PROGRESS_PER_REGION):
         chosen = choose(
             statistic,
-            lambda one: find_outlines(one, [1 - level for level in levels], windows),
-            lambda one, found: one.concerns(found.extremes),
+            lambda one: find_outlines(one, sizes, windows),
+            _concerns,
             known,
+            min(sizes),
+            preview,
         )
         statistic, found = chosen.statistic, chosen.result
         sm, notes = sm_test(statistic)
@@ -102,18 +125,21 @@ def region(
         expected_islands: Sequence[Any] = [None] * len(levels)
         if expected and not blind:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(statistic.name)
-            on_asimov = find_outlines(asimov, [1 - level for level in levels], windows)
+            on_asimov = find_outlines(asimov, sizes, windows)
             expected_islands = on_asimov.ours
             complete &= _is_complete(asimov, on_asimov)
             notes += elsewhere("On the Asimov data", _region_warnings(asimov, on_asimov))
     contours = tuple(map(Contour, levels, found.ours, found.wilks, expected_islands))
     best, flat_warnings = determined(statistic.profile.best, problem.box)
-    result = Region(
+    return Region(
         pois=(problem.tested[0], problem.tested[1]),
         best_fit=(float(best[0]), float(best[1])),
         contours=contours,
         sm=sm,
         complete=complete,
+        windows=tuple(
+            tuple(map(tuple, window.corners[[0, 1, 2, 3, 0]].tolist())) for window in found.windows
+        ),
         distribution=", ".join(sorted(statistic.names)),
         **provenance_of(
             chosen,
@@ -122,8 +148,12 @@ def region(
             notes + flat_warnings + _region_warnings(statistic, found),
         ),
     )
-    announce(result.warnings)
-    return result
+
+
+def _concerns(statistic: Statistic, found: Outlines) -> list[Concern]:
+    for error in found.gaps:
+        return [Concern(str(error).partition(ADVICE)[0].strip(), "toys")]
+    return statistic.concerns(found.extremes)
 
 
 def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
@@ -135,34 +165,32 @@ def _window(problem: Problem, ranges: Sequence[Sequence[float]]) -> Window:
 
 
 def _is_complete(statistic: Statistic, found: Outlines) -> bool:
-    """Whether no island can be missing: all minima are known, and the grids show each island."""
-    is_drawn = all(grid.resolved and not grid.open for grid in found.grids) and not found.lost
-    return is_drawn and statistic.profile.found.complete
+    """Whether no island can be missing: all minima are known, and the outlines show each island."""
+    return found.is_resolved and not found.is_open and statistic.profile.found.complete
 
 
 def _region_warnings(statistic: Statistic, found: Outlines) -> list[str]:
-    problem, grids, points = statistic.problem, found.grids, found.extremes
-    notes = [*found.notes, *valley_warnings(statistic.profile)]
-    if any(grid.open for grid in grids):
+    problem, points = statistic.problem, found.extremes
+    notes = [f"Some points are judged by Wilks: {error}" for error in found.gaps]
+    if found.is_open:
         notes.append(
             "The region reaches the edge of the scanned range, so only a part of it is shown. It "
             "may be unbounded; --range (ranges=) sets a wider one."
         )
-    if not all(grid.resolved for grid in grids):
+    if not found.is_resolved:
         notes.append(
-            "The region is thinner than the finest grid, so its outline is rough and may be "
-            "broken. Zoom in with --range (ranges=)."
+            "The outline is too intricate to be traced in full, so it is rough and may be broken. "
+            "Zoom in with --range (ranges=)."
         )
-    if found.lost:
+    if found.roughness:
         text = (
-            f"The accepted point {problem.describe(found.lost[0])} lies in a part of the region "
-            "that is too small for the grid. Zoom in there with --range (ranges=)."
+            f"Between neighbouring points of the outline toys differ by {found.roughness:.1f}σ, "
+            "so it is rough there. Check single points with 'test'."
         )
-        notes.append(Caveat(text, "lost point"))
+        notes.append(Caveat(text, "rough outline"))
     if statistic.profile.outside:
         notes.append(
-            "A yield is negative in part of the scanned range, which is outside the model. "
-            "The outline may pass that edge by one cell of the grid."
+            "A yield is negative in part of the scanned range, which is outside the model."
         )
     if not len(points):
         return [*notes, "No point of the scanned range is in the region."]

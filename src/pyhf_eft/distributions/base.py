@@ -126,6 +126,10 @@ class Distribution(ABC):
         """The p-value with its error, or an upper bound on it if no toys reach q."""
         return Estimate(self.pvalue(q), self.error(q))
 
+    def around(self, q: float) -> Distribution:
+        """A version that is as precise at this q, and may be rough elsewhere to save work."""
+        return self
+
     def _isf(self, p: float) -> float:
         if p == 0:
             return math.inf

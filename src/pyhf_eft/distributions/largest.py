@@ -33,6 +33,9 @@ class Largest(Distribution):
         """Whether the weights behind the p-value cannot be trusted."""
         return max(self.parts, key=lambda part: part.estimate(q)).is_doubtful(q)
 
+    def around(self, q: float) -> Largest:
+        return Largest([part.around(q) for part in self.parts])
+
     def rough_sf(self, q: Sequence[float]) -> Array:
         """``sf`` at rising values, from the toys that the observed p-value has needed."""
         return np.max([part.rough_sf(q) for part in self.parts], axis=0)

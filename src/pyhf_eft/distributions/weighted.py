@@ -143,14 +143,17 @@ class Weighted(Distribution):
 
     A p-value aims for the error that ``plain`` toys without weights would have, and for a smaller
     one in the tail; see ``aimed_variance``. ``observed`` is the q whose toys are fitted anyway, so
-    that ``rough_sf`` can use them.
+    that ``rough_sf`` can use them. With ``batches``, each stage has that many, or else one,
+    whatever the error.
     """
 
     name = "toys"
     sampled = True
 
-    def __init__(self, stages: Stages, plain: float, observed: float) -> None:
-        self.stages, self._plain, self._observed = stages, plain, observed
+    def __init__(
+        self, stages: Stages, plain: float, observed: float, batches: dict[int, int] | None = None
+    ) -> None:
+        self.stages, self._plain, self._observed, self._batches = stages, plain, observed, batches
         self._samples: dict[float, Sample] = {}
 
     def estimate(self, q: float) -> Estimate:
@@ -178,6 +181,10 @@ class Weighted(Distribution):
 
     def error(self, q: float) -> float:
         return self.estimate(q).error
+
+    def around(self, q: float) -> Weighted:
+        sample = self._for(_below(q))
+        return Weighted(self.stages, self._plain, q, {sample.stage: len(sample.q)})
 
     def rough_sf(self, q: Sequence[float]) -> Array:
         """``sf`` at rising values, from the toys that the observed p-value has needed."""
@@ -207,14 +214,17 @@ class Weighted(Distribution):
 
         ``threshold`` gives t from the toys so far, since for a quantile it depends on them.
         """
-        tried = [self.stages.sample(0, 1)]
+        batches_of = (self._batches or {}).get
+        tried = [self.stages.sample(0, batches_of(0, 1))]
         while not tried[-1].suits(threshold(tried[-1])) and self.stages.has(len(tried)):
-            tried.append(self.stages.sample(len(tried), 1))
+            tried.append(self.stages.sample(len(tried), batches_of(len(tried), 1)))
         usable = [one for one in tried if one.reaching(threshold(one)) >= _MIN_TOYS_ABOVE]
         if not usable:
             # A stage that reaches no farther than an earlier one has lost the tail.
             return max(tried, key=lambda one: one.reach)
         sample = max(usable, key=lambda one: one.effective(threshold(one)))
+        if self._batches:
+            return sample
         most = math.ceil(
             max(_MAX_TOYS_PER_PLAIN_TOY * self._plain, _MIN_TOY_BUDGET) / sample.q.size
         )

@@ -8,15 +8,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pyhf_eft.distributions.base import Q_RESOLUTION
+from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.first_fit import first_fit
 from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.gaussian_limit import GaussianLimit
 from pyhf_eft.fitting.global_search import (
     MAX_MINIMUM_Q,
@@ -35,6 +38,9 @@ _FIRST_SEARCH_EFFORT = 5.0
 #: A later fit replaces the global one if it is lower by this. A smaller gain changes no p-value
 #: noticeably, and would only make the scan start again.
 _MIN_GAIN = 1e-5
+#: Distant valleys are searched for at values of the first coefficient that differ by this factor.
+#: Such a valley is curved, and stays low over a wide range.
+_VALLEY_SEARCH_RATIO = 3.0
 
 
 class FreeFits:
@@ -53,6 +59,7 @@ class FreeFits:
         self.known, self._window = Found(list(known)), 0.0
         #: The number of times that the global fit has been replaced by a lower one.
         self.revision = 0
+        self._has_searched_valleys = False
 
     @cached_property
     def first(self) -> Fit:
@@ -112,6 +119,33 @@ class FreeFits:
                 break
         self.known = found
         self.revision += any(fit is not found.fits[0] for fit in before)
+        if not self._has_searched_valleys:
+            self._has_searched_valleys = True
+            self.refit_freely(self._in_distant_valleys())
+
+    def _in_distant_valleys(self) -> list[Fit]:
+        """Low fits across all sizes of the first coefficient, if the minima are valleys.
+
+        Where the data cannot tell the coefficients apart, all searches reach the same depth, and
+        copies of one valley fill the list of minima. Their agreement then says nothing about
+        another valley far away, which a search at a fixed value of the coefficient does meet.
+        """
+        problem, best, likelihood = self._problem, self.best, self._problem.likelihood
+        if likelihood.is_linear or self.known.complete or not math.isfinite(best.deviance):
+            return []
+        if len(best.c) < 2 or not len(flat_directions(best, problem.box)):
+            return []
+        scale = GaussianLimit(self.first, problem.box, problem.data).surface.scale[0]
+        steps = math.log(max(likelihood.infinite[0] / scale, 1.0), _VALLEY_SEARCH_RATIO)
+        sizes = scale * _VALLEY_SEARCH_RATIO ** np.arange(math.ceil(steps))
+        values = np.clip([*-sizes, *sizes], problem.box.lower[0], problem.box.upper[0])
+        is_first, found = np.arange(len(best.c)) == 0, []
+        for value in np.unique(values):
+            # These fits are only starts for the free search, so one that fails is no result.
+            with suppress(FitError):
+                box = problem.box.fixing(is_first, np.full(len(best.c), value))
+                found += self.search(box, [best, *found[-1:]], MAX_MINIMUM_Q).fits[:1]
+        return [fit for fit in found if fit.deviance < best.deviance + self._window]
 
 
 def _led_by(best: Fit, fits: list[Fit]) -> list[Fit]:

@@ -15,7 +15,6 @@ import numpy as np
 
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.fit import Fit
-from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.global_search import Found
 from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
@@ -224,22 +223,6 @@ def search_doubts(profile: Profile) -> list[str]:
         )
         messages.append(Caveat(text, "out of steps"))
     return messages
-
-
-def valley_warnings(profile: Profile) -> list[str]:
-    """The warning that a set may lack a piece, because the minima lie along curved valleys.
-
-    The independent searches then all reach the lowest depth, so their agreement does not show
-    whether they have met every valley. With only linear terms there is a single, straight one.
-    """
-    found, problem = profile.found, profile.problem
-    if problem.likelihood.is_linear or found.complete or found.out_of_budget:
-        return []
-    text = (
-        "The best fits fill a whole valley, and the search can miss another valley far away. "
-        "Compare the results of several values of --seed (Method(seed=...))."
-    )
-    return [Caveat(text, "valley")] if len(flat_directions(profile.best, problem.box)) else []
 
 
 def weak_minimum(found: Found, place: str = "") -> list[str]:

@@ -25,6 +25,9 @@ from pyhf_eft.distributions.empirical import Empirical
 BAND = (2, 1, 0, -1, -2)
 #: The table ends at this level on each side, and its last value stands for the 0.1% beyond.
 _MAX_LEVEL = 3.0
+#: Far tails are costly for toys, so their table ends at this level, or this much above the line's
+#: own. What lies beyond is then less than the error of the quantile.
+_MAX_TOYS_LEVEL, _MIN_TOYS_RANGE = 2.0, 0.75
 #: The table also ends where CLs differs from that at the line's own level by this factor. It could
 #: come back only so far out that the SM hardly ever gets there.
 _MAX_CLS_RATIO = 3.0
@@ -56,8 +59,14 @@ def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Es
 
 def level_of_line(own: Distribution, sm: Distribution, nsigma: int) -> float:
     """The level of the q whose CLs is this line of the band, that is, its quantile Φ(−nsigma)."""
+    if own is sm:
+        return nsigma
     is_toys = own.name == "toys"
-    table = _tabulated(own, sm, nsigma, _TOYS_STEP if is_toys else _SMOOTH_STEP)
+    step, highest = _SMOOTH_STEP, _MAX_LEVEL
+    if is_toys:
+        step, highest = _TOYS_STEP, max(_MAX_TOYS_LEVEL, nsigma + _MIN_TOYS_RANGE)
+    q = sm.expected_value(nsigma)
+    table = _tabulated(own.around(q), sm.around(q), nsigma, step, highest)
     levels, logs = np.array(sorted(table.items())).T
     if np.all(np.diff(logs) <= 0):
         return nsigma
@@ -72,7 +81,9 @@ def level_of_line(own: Distribution, sm: Distribution, nsigma: int) -> float:
     return float(equal[np.abs(equal - nsigma).argmin()])
 
 
-def _tabulated(own: Distribution, sm: Distribution, nsigma: int, step: float) -> dict[float, float]:
+def _tabulated(
+    own: Distribution, sm: Distribution, nsigma: int, step: float, highest: float
+) -> dict[float, float]:
     """ln CLs by level, from the line's own level outward on both sides."""
 
     def log_cls(level: float) -> float:
@@ -83,7 +94,7 @@ def _tabulated(own: Distribution, sm: Distribution, nsigma: int, step: float) ->
     table = {float(nsigma): (first := log_cls(nsigma))}
     for side in (-step, step) if first > math.log(1e-300) else ():
         level, last = nsigma + side, first
-        while abs(level) <= _MAX_LEVEL and abs(last - first) < math.log(_MAX_CLS_RATIO):
+        while -_MAX_LEVEL <= level <= highest and abs(last - first) < math.log(_MAX_CLS_RATIO):
             table[level] = last = log_cls(level)
             level += side
     return table

@@ -15,7 +15,6 @@ from scipy import special
 from pyhf_eft.distributions.base import Estimate
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
-from pyhf_eft.hypothesis.assumptions import valley_warnings
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
@@ -230,7 +229,6 @@ def search_warnings(inversion: Inversion, scan: Scan) -> list[str]:
 def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[str]:
     """Say what went wrong in a scan, and where the model ends if that is near its ends."""
     profile, messages = inversion.statistic.profile, search_warnings(inversion, scan)
-    messages += valley_warnings(profile)
     name = profile.problem.tested[0]
     values = [float(profile.best.c[0]), *(end.value for end in ends if math.isfinite(end.value))]
     low, high = min(values), max(values)

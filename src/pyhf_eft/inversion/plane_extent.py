@@ -16,20 +16,23 @@ import numpy as np
 
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.inversion.plane_grid import CELLS, Window
 from pyhf_eft.inversion.plane_test import PlaneTest
+from pyhf_eft.inversion.plane_window import CELLS, Window
 from pyhf_eft.polynomial import Array
 
 #: The share of its width by which an open side of a window moves out, at each try. The first steps
-#: are small, since a tight window has a finer grid. The later ones reach a very long arm.
+#: are small, since a tight window is searched more finely. The later ones reach a very long arm.
 _GROWTH_BY_TRY = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
 #: A region that never closes is shown in its window after this many steps of growth, which is up to
 #: 17 times as wide as the first. In the last window, the part near the minimum would not be
 #: resolved.
 _TRIES_SHOWN_IF_OPEN = 4
 #: The most passes of the search for a thin arm across a border. Each after the first zooms in at
-#: least eightfold, so the last one resolves arms far thinner than any grid can draw.
+#: least eightfold, so the last one resolves arms of a millionth of the border.
 _MAX_ZOOMS = 5
+#: On each side of a window, this many points with the lowest q get our own critical value. It
+#: varies too slowly for a point with a much higher q to be accepted where these are not.
+_TESTED_ON_A_SIDE = 2
 #: The number of directions along which the Gaussian limit is followed outward from a minimum. They
 #: need no fits, and only set the first size of a window.
 _RAYS = 48
@@ -44,7 +47,7 @@ _FIRST_WINDOW_FACTOR = 1.15
 #: would otherwise fill only a third of it, or less.
 _MIN_CORRELATION_TO_TURN = 0.9
 #: A window extends beyond its points by this share of their range, which is about one and a half
-#: cells of the first grid.
+#: cells.
 _PADDING = 0.12
 
 
@@ -70,7 +73,7 @@ def island_seeds(test: PlaneTest) -> list[Fit]:
 
 def find_windows(test: PlaneTest, seeds: list[Fit]) -> list[Window]:
     """Return a window for each group of islands; for an unbounded region, only its nearest part."""
-    profile, root = test.statistic.profile, test.thresholds[:, 0].max()
+    profile, root = test.statistic.profile, test.wilks.max() + test.raised
     groups: list[_Group] = []
     for fit in seeds:
         if any(group.window.contains(fit.c[:2]) for group in groups):
@@ -141,13 +144,13 @@ def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> 
     for _ in range(_MAX_ZOOMS):
         fractions[:, 1 - axis] = np.linspace(*ends, CELLS + 1)
         points = window.points(fractions)
-        is_accepted = test.accepts(points)
-        roots = np.sqrt([test.statistic.profile.q(point) for point in test.clipped(points)])
+        is_accepted = test.accepts(points, _TESTED_ON_A_SIDE)
+        roots = test.roots(points)
         near = slice(max(int(roots.argmin()) - 1, 0), int(roots.argmin()) + 2)
         # This estimates how low √q could fall between the lowest point and its neighbours, from the
         # steeper of the two slopes.
-        dip = 2 * roots.min() - roots[near].max() if np.isfinite(roots.min()) else np.inf
-        if is_accepted.any() or dip > test.thresholds[:, 0].max():
+        dip = 2 * roots.min() - roots[near].max()
+        if is_accepted.any() or dip > test.wilks.max() + test.raised:
             break
         ends = tuple(fractions[near, 1 - axis][[0, -1]])
     return points[is_accepted]

@@ -26,7 +26,7 @@ class Island:
     @property
     def area(self) -> float:
         """The area inside the outline and outside the holes."""
-        return _area(self.outline) - sum(map(_area, self.holes))
+        return abs(signed_area(self.outline)) - sum(abs(signed_area(one)) for one in self.holes)
 
     def contains(self, x: float, y: float) -> bool:
         """Whether the point lies inside."""
@@ -66,6 +66,8 @@ class Region(Result):
         distribution: The name of the distribution of q that was used.
         complete: Whether no island can be missing. That can be
             shown only for a polynomial Gaussian measurement.
+        windows: The outlines of the rectangles that were scanned. They hold the whole region,
+            unless it is unbounded or ``ranges`` were given.
 
     Example:
         >>> import pyhf_eft
@@ -87,6 +89,7 @@ class Region(Result):
     sm: SMTest
     distribution: str
     complete: bool = False
+    windows: tuple[Ring, ...] = ()
 
     def _table(self) -> Table:
         rows = []
@@ -134,10 +137,10 @@ def extent(islands: Sequence[Island]) -> list[tuple[float, float]]:
     return [(float(values.min()), float(values.max())) for values in points.T]
 
 
-def _area(ring: Ring) -> float:
-    """The area of a polygon, by the shoelace formula."""
+def signed_area(ring: Ring) -> float:
+    """The area of a polygon by the shoelace formula, which is negative if it runs clockwise."""
     x, y = (np.array(ring) - ring[0]).T
-    return abs(float(x[:-1] @ y[1:] - x[1:] @ y[:-1])) / 2
+    return float(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
 
 
 def _encloses(ring: Ring, x: float, y: float) -> bool:

@@ -1,8 +1,8 @@
 """The values and derivatives of a surface of ratios, in compiled code.
 
 ``tables`` evaluates the polynomials. This module forms their products and ratios, and mixes those
-into the rows of the surface. Each wall adds one more row, whose datum is 0: the negative part of its
-polynomial, times ``WALL_STIFFNESS``.
+into the rows of the surface. Each wall adds one more row, whose datum is 0: the negative part of
+its polynomial, times ``WALL_STIFFNESS``.
 """
 
 from __future__ import annotations
