@@ -1,7 +1,8 @@
 """Compare every analysis with brute force on small random models, for docs/validation.md.
 
-    python docs/scripts/random_models.py [FIRST_SEED [COUNT]]
+    python docs/scripts/random_models.py [--default] [FIRST_SEED [COUNT]]
 
+It checks the results by Wilks, or with --default those of the default method, which is far slower.
 It prints each disagreement and then a summary, and exits with 1 if there was any disagreement.
 """
 
@@ -13,15 +14,17 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
-from brute_force.comparison import CHECKS, disagreements, of_seed
+from brute_force.by_default import DEFAULT_CHECKS, ByDefault
+from brute_force.comparison import CHECKS, disagreements
+from brute_force.models import random_model
 
 import pyhf_eft
 
 
-def compare(seed):
+def compare(seed, checks):
     """The disagreements of one model, and the categories that it counts toward."""
-    comparison, found = of_seed(seed), []
-    for check in CHECKS:
+    comparison, found = ByDefault(random_model(seed)), []
+    for check in checks:
         try:
             found += disagreements(comparison, [check])
         except pyhf_eft.EFTError as error:
@@ -30,17 +33,18 @@ def compare(seed):
     categories = ["Poisson" if model.errors is None else "Gaussian"]
     if found:
         return found, [*categories, "with a disagreement"]
-    categories += ["with several pieces"] * (len(comparison.interval.intervals) > 1)
-    categories += ["complete"] * comparison.interval.complete
-    categories += [f"whose {name} is wrong and warns" for name in set(comparison.excused)]
+    result = comparison.interval if checks == CHECKS else comparison.default_set
+    categories += ["with several pieces"] * (len(result.intervals) > 1)
+    categories += ["complete"] * result.complete + [f"by {result.method_used}"]
+    categories += ["whose region is open"] * comparison.has_open_region
     return found, categories
 
 
-def main(first=0, count=2000):
+def main(checks, first=0, count=2000):
     totals = collections.Counter()
     for seed in range(first, first + count):
         start = time.perf_counter()
-        found, categories = compare(seed)
+        found, categories = compare(seed, checks)
         totals.update(["in all", *categories])
         print(f"{seed}: {time.perf_counter() - start:.1f} s, {categories}", file=sys.stderr)
         for text in found:
@@ -52,4 +56,5 @@ def main(first=0, count=2000):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    sys.exit(main(*map(int, sys.argv[1:])))
+    numbers = [int(word) for word in sys.argv[1:] if word != "--default"]
+    sys.exit(main(DEFAULT_CHECKS if "--default" in sys.argv else CHECKS, *numbers))

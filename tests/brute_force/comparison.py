@@ -1,36 +1,34 @@
 """Compare each analysis of a random model with the oracle, and the analyses with each other.
 
 Sets, limits and regions are those of ``--method wilks``, which rest on the same search as ours and
-need no distribution from the oracle. Each check yields a sentence for every disagreement.
+need no distribution from the oracle; ``by_default`` checks the default method. Each check yields a
+sentence for every disagreement. The only points that are excused lie outside the windows of a
+region that says it is open.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
 from brute_force.models import random_model
 from brute_force.oracle import Oracle
 from scipy import stats
+from support import said
 
 import pyhf_eft
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.results.kinds.region import Island
 
 WILKS = pyhf_eft.Method("wilks", progress=False)
 #: The critical values of q at 95%, for one coefficient and for two.
 CRITICAL = stats.chi2.isf(0.05, [1, 2])
-#: Values of q agree to this. The outline of a region is interpolated, and agrees to the second.
-TOLERANCE, OUTLINE_TOLERANCE = 0.02, 1.5
+#: Values of q agree to this. The outline of a region is a polygon, and agrees to the second, which
+#: is 0.04σ.
+TOLERANCE, OUTLINE_TOLERANCE = 0.02, 0.2
 #: Terms that outweigh the SM this many times stand for infinity.
 FAR = 1e5
-#: There is no general remedy for these shortfalls, so a wrong result passes if it warns of one.
-#: They are given by words of the warnings, for each kind of result.
-EXCUSES = {
-    "region": ("edge of the scanned range", "thinner than the finest", "too small for the grid"),
-    "interval": ("run off to infinity",),
-    "limit": ("run off to infinity",),
-    "test": ("run off to infinity",),
-}
 
 
 class Comparison:
@@ -43,8 +41,8 @@ class Comparison:
         self.inputs = workspace.data(self.pdf), self.pdf
         self.names = [*model.names, *(f"alpha{i}" for i in range(len(model.systematics)))]
         self.names += ["k"] * bool(model.floating)
-        #: The results whose warnings excused a disagreement.
-        self.excused = []
+        #: Whether a region was open, so that it was compared within its windows only.
+        self.has_open_region = False
         self._profiles = {}
         degrees = [
             max([2, *(len(m) for m in model.terms if i in m)]) for i in range(len(model.names))
@@ -55,7 +53,7 @@ class Comparison:
 
     @functools.cached_property
     def fit(self):
-        return pyhf_eft.fit(*self.inputs, poi="a", profile="all")
+        return pyhf_eft.fit(*self.inputs, poi="a", profile="all", method=WILKS)
 
     @functools.cached_property
     def interval(self):
@@ -117,15 +115,6 @@ class Comparison:
         values = np.concatenate([between.ravel(), around, wide.ravel()])
         return np.unique(np.clip(np.clip(values, -self.far[0], self.far[0]), *self.model.bounds[0]))
 
-    def unless_warned(self, kind, result, wrong):
-        """The disagreements of a result, or none if one of its warnings excuses them."""
-        wrong = list(wrong)
-        if wrong and any(text in note for note in result.warnings for text in EXCUSES[kind]):
-            assert not result.complete
-            self.excused.append(kind)
-            return []
-        return wrong
-
     def check_fit(self):
         """The best fit is the lowest, every low minimum is listed, and no saddle is."""
         oracle, size = self.oracle, self.oracle.size
@@ -183,9 +172,6 @@ class Comparison:
 
     def check_interval(self):
         """The set holds the accepted values and no others, and its ends are right."""
-        return self.unless_warned("interval", self.interval, self._wrong_in_set())
-
-    def _wrong_in_set(self):
         pieces, critical = np.reshape(self.interval.intervals, (-1, 2)), CRITICAL[0]
 
         def inside(values):
@@ -217,19 +203,14 @@ class Comparison:
             result = pyhf_eft.test_point(*self.inputs, {"a": value}, profile="all", method=WILKS)
             (q,) = self.q(np.array([[value]]), result.q)
             if min(q, result.q) < 100 and abs(q - result.q) > TOLERANCE:
-                wrong = f"q = {result.q:.4g} at {value:.5g}, and not {q:.4g}"
-                yield from self.unless_warned("test", result, [wrong])
+                yield f"q = {result.q:.4g} at {value:.5g}, and not {q:.4g}"
             is_inside = any(low <= value <= high for low, high in pieces)
             if is_inside != (result.pvalue > 0.05) and abs(result.q - CRITICAL[0]) > TOLERANCE:
-                wrong = f"p = {result.pvalue:.3g} at {value:.5g} contradicts the set"
-                yield from self.unless_warned("interval", self.interval, [wrong])
+                yield f"p = {result.pvalue:.3g} at {value:.5g} contradicts the set"
 
     def check_limit(self):
         """CLs is at its level at each limit, and below it beyond."""
         result = pyhf_eft.limit(*self.inputs, poi="a", profile="all", method=WILKS, expected=False)
-        return self.unless_warned("limit", result, self._wrong_in_limit(result))
-
-    def _wrong_in_limit(self, result):
         ends, sm = np.array([result.observed.lower, result.observed.upper]), np.zeros(1)
         candidates = np.vstack(
             [self.oracle.profile(sm[None], 300)[0], self._conditional_fit(sm, self.oracle)]
@@ -256,13 +237,17 @@ class Comparison:
             if cls(np.array([value]), -1.0)[0] > 0.05 * (1 + TOLERANCE):
                 yield f"CLs accepts {value:.5g}, beyond the limits {ends}"
                 break
-        is_edge = any("where a yield reaches 0" in note for note in result.warnings)
         for end in ends[(np.abs(ends) < self.far[0]) & (ends != self.model.bounds[0])]:
             found = cls(np.array([end]), np.inf)[0]
-            if abs(found / 0.05 - 1) > TOLERANCE and not is_edge:
+            if abs(found / 0.05 - 1) > TOLERANCE and not self.is_at_edge(end):
                 found = cls(np.array([end]), -1.0)[0]
                 if abs(found / 0.05 - 1) > TOLERANCE:
                     yield f"CLs = {found:.4g} at the limit {end:.5g}"
+
+    def is_at_edge(self, end):
+        """Whether the model ends just beyond this limit."""
+        beyond = end + math.copysign(1e-3 * (abs(end) + self.model.units[0]), end)
+        return math.isinf(self.oracle.profile(np.array([[beyond]]), 300)[1][0])
 
     def check_region(self):
         """Every low minimum is in an island, and points around the islands are judged right."""
@@ -272,32 +257,56 @@ class Comparison:
         # A profiled region takes a search at each of thousands of points, so only a few get one.
         if size > 2 and not (size == 3 and len(self.model.observed) == 4):
             pair = Comparison(self.model.first(2))
-            pair.excused = self.excused
             yield from pair.check_region()
+            self.has_open_region = pair.has_open_region
             return
         result = pyhf_eft.region(*self.inputs, ["a", "b"], profile="all", method=WILKS)
-        yield from self.unless_warned("region", result, self._wrong_points(result.contours[0]))[:1]
+        yield from itertools.islice(self.wrong_points(result), 1)
 
-    def _wrong_points(self, contour):
-        rng, critical, bounds = np.random.default_rng(3), CRITICAL[1], self.model.bounds[:2].T
+    def wrong_points(self, result):
+        (contour,), rng, critical = result.contours, np.random.default_rng(3), CRITICAL[1]
+        self.has_open_region = said(result, "edge of the scanned range")
+        windows = [Island(window, ()) for window in result.windows]
+
+        def is_scanned(point):
+            return not self.has_open_region or any(one.contains(*point) for one in windows)
+
         low = self.low_points(critical - OUTLINE_TOLERANCE)[:, :2]
-        rings = [np.array(island.outline) for island in contour.islands][:8]
+        rings = [np.array(ring) for one in contour.islands for ring in (one.outline, *one.holes)][
+            :8
+        ]
         # Points on a bound are on the outline itself, so they are moved just inside.
-        inner = bounds + 1e-7 * self.model.units[:2] * [[1], [-1]]
+        inner = self.model.bounds[:2].T + 1e-7 * self.model.units[:2] * [[1], [-1]]
+        if not contour.islands:
+            yield "the region is empty"
         for point in np.clip(low[:: math.ceil(len(low) / 60) or 1], *inner):
-            if not contour.contains(*point):
+            is_lost = is_scanned(point) and not contour.contains(*point)
+            if is_lost and not self._is_at_jump(point, windows):
                 yield f"the island at {point} is lost"
         for ring in rings:
-            pairs = ring[rng.integers(len(ring), size=(2, 40 // len(rings)))]
-            points = np.clip(
-                pairs[0] + rng.uniform(-0.3, 1, (pairs.shape[1], 1)) * (pairs[1] - pairs[0]), *inner
-            )
+            # Half of the points lie on chords, and the others on the edges of the outline itself.
+            first, second = rng.integers(len(ring) - 1, size=(2, 80 // len(rings)))
+            second[::2], shares = first[::2] + 1, rng.uniform(-0.3, 1, (len(first), 1))
+            shares[::2] = np.abs(shares[::2])
+            points = np.clip(ring[first] + shares * (ring[second] - ring[first]), *inner)
+            points += 1e-9 * np.ptp(ring, axis=0) * rng.standard_normal(points.shape)
+            points = np.clip(points[list(map(is_scanned, points))], *inner)
             inside = np.array([contour.contains(*point) for point in points])
+            if not len(points):
+                continue
             q = self.q(points, np.where(inside, critical + OUTLINE_TOLERANCE, np.inf))
             is_wrong = (inside != (q < critical)) & (np.abs(q - critical) > OUTLINE_TOLERANCE)
-            # The outline may pass the edge of the model by one cell, as the result says.
-            for i in np.flatnonzero(is_wrong & np.isfinite(q)):
-                yield f"the region is wrong at {points[i]}, where q = {q[i]:.4g}"
+            for i in np.flatnonzero(is_wrong):
+                if is_scanned(points[i]) and not self._is_at_jump(points[i], windows):
+                    yield f"the region is wrong at {points[i]}, where q = {q[i]:.4g}"
+
+    def _is_at_jump(self, point, windows):
+        """Whether the edge of the model, where q jumps, is within a thousandth of the window."""
+        corners = np.array(next((w for w in windows if w.contains(*point)), windows[0]).outline)
+        steps = 1e-3 * np.diff(corners, axis=0)
+        around = np.clip([point, *(point + steps)], *self.model.bounds[:2].T)
+        is_outside = np.isinf(self.oracle.profile(around)[1])
+        return is_outside.any() and not is_outside.all()
 
 
 CHECKS = ("fit", "interval", "test", "limit", "region")

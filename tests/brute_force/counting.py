@@ -14,6 +14,8 @@ import pyhf_eft
 ERRORS = 4.0
 #: Values of q that are this close count as equal, as docs/method.md says.
 _TIE = 1e-5
+#: The number of plain toys under the SM whose precision a limit aims for.
+_SM_TOYS = 300
 
 
 class Counting:
@@ -116,6 +118,19 @@ class Counting:
         logs = special.xlogy(counts, means) - means - special.gammaln(counts + 1)
         return float(np.exp(logs.sum(axis=1)).sum())
 
+    def band(self, c, shares):
+        """The quantiles of CLs at c under the SM, which hold these shares of its outcomes."""
+        q = 2 * (self.best - self.log_likelihood(np.array([c]), self.counts)[:, 0])[1:]
+        order = np.argsort(-q)
+        counts, last = self.counts[1:][order], np.searchsorted(-q[order], _TIE - q[order], "right")
+        own, sm = (
+            np.exp((special.xlogy(counts, m) - m - special.gammaln(counts + 1)).sum(axis=1))
+            for m in (self.means(truth, self.observed) for truth in (c, 0.0))
+        )
+        cls = np.minimum(np.cumsum(own) / np.maximum(np.cumsum(sm), 1e-300), 1.0)[last - 1]
+        order = np.argsort(cls)
+        return cls[order][np.searchsorted(np.cumsum(sm[order]), shares)]
+
 
 def compare(seed):
     """How many of its stated errors each result of ``auto`` lies from the exact one, by kind."""
@@ -125,15 +140,16 @@ def compare(seed):
         warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
         options = {"cl": model.cl, "method": method, "expected": False}
         found = pyhf_eft.interval(*model.pair, **options)
-        limits = pyhf_eft.limit(*model.pair, **options)
+        limits = pyhf_eft.limit(*model.pair, cl=model.cl, method=method)
         at = found.intervals[-1][1] * np.random.default_rng(seed).uniform(0.3, 1.6)
         test = pyhf_eft.test_point(*model.pair, {"c": at}, method=method)
     if {found.method_used, limits.method_used, test.method_used} != {"toys"}:
         return {}
     limit = limits.observed
-    reach = max(abs(at), 1.4 * np.abs([*np.ravel(found.intervals), limit.lower, limit.upper]).max())
+    every = [end for one in (limit, *limits.expected) for end in (one.lower, one.upper)]
+    reach = max(abs(at), 1.4 * np.abs([*np.ravel(found.intervals), *every]).max())
     model.tables(reach)
-    pulls = {"p-value": [], "set": [], "limit": [], "misjudged": []}
+    pulls = {"p-value": [], "set": [], "limit": [], "expected limit": [], "misjudged": []}
     for result, c in ((found.sm, 0.0), (test, at)):
         exact = model.tail(c, c)
         if result.pvalue_is_bound:
@@ -156,6 +172,15 @@ def compare(seed):
     for end, error in ((limit.lower, limit.lower_error), (limit.upper, limit.upper_error)):
         if end:
             pulls["limit"].append(distance(end, error, cls))
+    # The share of one outcome can end just beside a line, and toys may then take the next outcome.
+    # So each line is also summed at shares that differ by twice their error.
+    shares = special.ndtr(np.arange(-2, 3))
+    shares = shares + np.outer([0, -2, 2], np.sqrt(shares * (1 - shares) / _SM_TOYS))
+    bands = np.array([model.band(c, shares) for c in grid])
+    for line, one in zip(bands.T, limits.expected, strict=True):
+        for end, error in ((one.lower, one.lower_error), (one.upper, one.upper_error)):
+            if end:
+                pulls["expected limit"].append(min(distance(end, error, curve) for curve in line))
     is_inside = np.searchsorted(ends, grid) % 2 == 1
     is_far = np.all(np.abs(grid[:, None] - ends) > ERRORS * errors + step, axis=1)
     wrong = is_far & (is_inside != (p > size))

@@ -73,9 +73,39 @@ class Oracle:
         """The oracle of the Asimov data at a point."""
         return Oracle(self.model, yields(self.model, x[None])[0], x[self.pulls])
 
-    def residuals(self, x):
-        """Their squares add up to −2 ln L against the saturated model. NaN is outside the model."""
-        rates, counts = yields(self.model, x), self.observed
+    def toys(self, x, count):
+        """The values of q at the first coefficient of x, in random data sets generated at x."""
+        means, rng = yields(self.model, x[None]), self.rng
+        if self.model.errors is None:
+            data = rng.poisson(np.maximum(means, 0), (count, means.size)).astype(float)
+        else:
+            data = means + self.model.errors * rng.standard_normal((count, means.size))
+        pulls = x[self.pulls] + rng.standard_normal((count, len(self.model.systematics)))
+        # Each toy starts from x, from the minima of its Asimov data, and at random.
+        points, depths = self.asimov(x).minima
+        points = points[depths < depths[0] + 20]
+        places = np.unique(np.round(np.arcsinh(10 * points / self.units)), True, axis=0)[1]
+        known = np.vstack([x + 1e-3 * self.units, points[np.sort(places)[:7]]])
+        random = self.starts(4 * count).reshape(count, 4, -1)
+        starts = np.hstack([np.tile(known, (count, 1, 1)), random])
+        rows = np.hstack([data, pulls]).repeat(starts.shape[1], axis=0)
+        starts = starts.reshape(len(rows), -1)
+        free, lowest = self.descend(starts, data=rows)
+        held = []
+        for one in (starts, free)[: 1 + (self.size > 1)]:
+            one[:, 0] = x[0]
+            held.append(self.descend(one, 1, data=rows)[1])
+        conditional = np.min(held, axis=0).reshape(count, -1).min(axis=1)
+        return np.maximum(conditional - lowest.reshape(count, -1).min(axis=1), 0.0)
+
+    def residuals(self, x, data=None):
+        """Their squares add up to −2 ln L against the saturated model. NaN is outside the model.
+
+        ``data`` holds other observations and auxiliary data, with a row for each point.
+        """
+        rates, counts, auxiliary = yields(self.model, x), self.observed, self.auxiliary
+        if data is not None:
+            counts, auxiliary = np.hsplit(data, [len(counts)])
         if self.model.errors is not None:
             return (rates - counts) / self.model.errors
         # The series keeps the digits where a rate is close to its count.
@@ -83,11 +113,11 @@ class Oracle:
         near = np.sqrt(counts) * t * (1 - t / 3 + 7 * t * t / 36)
         far = np.sign(rates - counts) * np.sqrt(2 * special.kl_div(counts, rates))
         bins = np.where(rates < 0, np.nan, np.where(np.abs(t) < 1e-3, near, far))
-        return np.hstack([bins, x[:, self.pulls] - self.auxiliary])
+        return np.hstack([bins, x[:, self.pulls] - auxiliary])
 
-    def deviance(self, x):
+    def deviance(self, x, data=None):
         with np.errstate(all="ignore"):
-            values = np.sum(self.residuals(np.atleast_2d(x)) ** 2, axis=1)
+            values = np.sum(self.residuals(np.atleast_2d(x), data) ** 2, axis=1)
         return np.where(np.isfinite(values), values, np.inf)
 
     def starts(self, count):
@@ -101,21 +131,23 @@ class Oracle:
             x[:, -1] = self.observed.sum() / np.maximum(np.abs(on), 1e-9)
         return np.clip(x, self.lower, self.upper)
 
-    def descend(self, x, held=0, steps=80, precision=1e-6):
+    def descend(self, x, held=0, steps=80, precision=1e-6, data=None):
         """Levenberg–Marquardt from each row, with the first ``held`` coefficients fixed."""
         x, size = np.clip(x, self.lower, self.upper), x.shape[1]
-        values, damping = self.deviance(x), np.full(len(x), 1e-2)
+        values, damping = self.deviance(x, data), np.full(len(x), 1e-2)
         going = np.flatnonzero(np.isfinite(values))
         with np.errstate(all="ignore"):
             for _ in range(steps if held < size else 0):
                 if not len(going):
                     break
-                here = x[going]
+                here, own = x[going], None if data is None else data[going]
                 moves = 1e-7 * np.maximum(np.abs(here), 1e-2 * self.units)
                 if self.model.floating == "signal":
                     moves[:, -1] = 1e-7 * np.maximum(here[:, -1], 1e-12)
                 shifted = here + np.eye(size + 1, size, -1)[:, None] * moves
-                r = self.residuals(shifted.reshape(-1, size)).reshape(size + 1, len(here), -1)
+                repeated = None if data is None else np.tile(own, (size + 1, 1))
+                r = self.residuals(shifted.reshape(-1, size), repeated)
+                r = r.reshape(size + 1, len(here), -1)
                 slopes = np.nan_to_num(
                     (r[1:] - r[0]).transpose(1, 0, 2) / moves[..., None], False, 0, 0, 0
                 )
@@ -132,7 +164,7 @@ class Oracle:
                 )
                 step = np.linalg.solve(matrix, (pull * scales)[..., None])[..., 0] * scales
                 trial = np.clip(here + step, self.lower, self.upper)
-                reached = self.deviance(trial)
+                reached = self.deviance(trial, own)
                 gain = values[going] - reached
                 better = going[gain > 0]
                 x[better], values[better] = trial[gain > 0], reached[gain > 0]

@@ -23,13 +23,16 @@ Field = Callable[[Array], Array]
 #: error of a sampled critical value.
 PRECISION = 0.012
 #: Where q jumps, as at the edge of the model, an end is located to this share of the window.
-JUMP_PRECISION = 2e-5
+JUMP_PRECISION = 2e-4
 #: Samples are no closer than this share of the window, below which rounding takes over.
 MIN_STEP = 1e-11
 #: The most rounds of samples. Halving alone reaches ``MIN_STEP`` in fewer.
 _MAX_ROUNDS = 40
 #: From this round on, a crossing is halved too. Secants alone can creep up to it from one side.
 _FIRST_HALVING_ROUND = 2
+#: Toward the edge of the model, the margin is taken to fall at most this many times as fast as it
+#: does between the last two samples.
+_MAX_FALL_FACTOR = 3.0
 
 
 class Line(NamedTuple):
@@ -116,8 +119,11 @@ def _next_samples(
     crossed = np.flatnonzero(((low < 0) != (high < 0)) & is_wide & is_rough)
     shares = np.where(at_edge[crossed], 0.5, low[crossed] / (low[crossed] - high[crossed]))
     found = [(crossed, v[crossed] + widths[crossed] * np.clip(shares, 0.001, 0.999))]
-    # A piece can also lie just inside the edge of the model, where the last sample is excluded.
-    beside_edge = np.flatnonzero((is_outside[:-1] != is_outside[1:]) & is_wide)
+    # A piece can also lie just inside the edge of the model, if the margin falls toward that.
+    slopes = np.where(at_edge, np.nan, (high - low) / widths)
+    toward_edge = np.where(is_outside[1:], -np.roll(slopes, 1), np.roll(slopes, -1))
+    may_reach = ~(np.minimum(low, high) > _MAX_FALL_FACTOR * toward_edge * widths)
+    beside_edge = np.flatnonzero((is_outside[:-1] != is_outside[1:]) & is_wide & may_reach)
     for rows in (crossed if halves else crossed[:0], np.setdiff1d(beside_edge, crossed)):
         found.append((rows, v[rows] + widths[rows] / 2))
     found += _at_turns(v, roots, np.where(is_outside, np.nan, margins), widths)

@@ -151,7 +151,7 @@ def _jump_tolerance(line: Line, ends: Array) -> Array:
     """By how much each end may be misplaced, whatever the margin is there."""
     after = np.clip(np.searchsorted(line.v, ends), 1, len(line.v) - 1)
     at_edge = np.maximum(line.roots[after - 1], line.roots[after]) >= ROOT_Q_OUTSIDE_MODEL
-    return np.where(at_edge, 20 * JUMP_PRECISION, 16 * MIN_STEP)
+    return np.where(at_edge, 3 * JUMP_PRECISION, 16 * MIN_STEP)
 
 
 def _is_narrow(width: float, left: Line, right: Line, is_alike: bool) -> bool:
