@@ -59,6 +59,10 @@ class Comparison:
     def interval(self):
         return pyhf_eft.interval(*self.inputs, poi="a", profile="all", method=WILKS, expected=False)
 
+    @functools.cached_property
+    def region(self):
+        return pyhf_eft.region(*self.inputs, ["a", "b"], profile="all", method=WILKS)
+
     def point(self, pars):
         """The oracle's point for a list of pyhf's parameters."""
         return np.array([pars[self.pdf.config.par_slice(name).start] for name in self.names])
@@ -260,8 +264,7 @@ class Comparison:
             yield from pair.check_region()
             self.has_open_region = pair.has_open_region
             return
-        result = pyhf_eft.region(*self.inputs, ["a", "b"], profile="all", method=WILKS)
-        yield from itertools.islice(self.wrong_points(result), 1)
+        yield from itertools.islice(self.wrong_points(self.region), 1)
 
     def wrong_points(self, result):
         (contour,), rng, critical = result.contours, np.random.default_rng(3), CRITICAL[1]

@@ -3,22 +3,23 @@
 from dataclasses import replace
 
 import pytest
-from brute_force.comparison import disagreements, of_seed
-from support import fault, said
-
-import pyhf_eft
+from brute_force.by_default import DEFAULT_CHECKS, ByDefault
+from brute_force.comparison import Comparison, disagreements, of_seed
+from brute_force.models import random_model
 
 #: Models with a feature that the first ones lack.
 RARE = {
     545: "a limit in a far tail rests on a fit to the Asimov data that is hard to find",
     595: "a minimum creeps outward along a valley each time that it is fitted",
     680: "a quartic term ends a set that the other coefficients keep open for long",
+    1135: "a piece lies along a distant valley",
     1367: "a piece of a ratio's set lies around a minimum beyond the search limit",
     1467: "the mirror image of a minimum on a bound is no minimum",
     1636: "a mirror image predicts the same only while another coefficient is on its bound",
     1995: "a fit far out follows a nearly flat, bent valley",
     7007: "a piece lies around a higher minimum at which a free normalisation is small",
     9156: "a region holds a minimum whose error ellipse is 10⁹ times as long as it is wide",
+    9187: "a piece lies along a distant valley of a ratio",
     12453: "q levels off just above the critical value of a region",
 }
 
@@ -28,15 +29,16 @@ def test_every_analysis_agrees_with_brute_force(seed):
     assert disagreements(of_seed(seed)) == []
 
 
-@pytest.mark.parametrize("seed", [1135, 9187])
-def test_a_set_whose_distant_valley_is_hard_to_find_warns(seed):
-    assert said(of_seed(seed).interval, "can miss another valley")
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_default_method_agrees_with_the_oracles_toys_and_with_itself(seed):
+    assert disagreements(ByDefault(random_model(seed)), DEFAULT_CHECKS) == []
 
 
-def test_a_set_with_isolated_minima_does_not_warn_of_valleys():
-    result = pyhf_eft.interval(*fault("lost_piece_counts"), poi="a", profile="all", method="wilks")
-    assert not result.complete
-    assert not said(result, "valley")
+def test_the_comparison_notices_a_lost_island():
+    comparison = Comparison(random_model(9156).first(2))
+    found = comparison.region
+    comparison.region = replace(found, contours=(replace(found.contours[0], islands=()),))
+    assert list(comparison.check_region())
 
 
 def with_several_pieces():

@@ -156,9 +156,9 @@ def test_derive_from_the_cms_basis_names_what_is_missing():
     }
     samples = [{"name": name, "yields": values} for name, values in basis.items()]
     assert build.derive(samples).to_terms() == {"units": "events", "terms": TRUE}
-    with pytest.warns(InputWarning, match=r"cannot determine b, a\*b, b\*b"):
-        partial = build.derive(samples[:4])
-    assert list(partial.terms) == ["a", "a*a"]
+    with pytest.raises(InputError, match=r"cannot determine b, a\*b, b\*b.*--partial"):
+        build.derive(samples[:4])
+    assert list(build.derive(samples[:4], partial=True).terms) == ["a", "a*a"]
 
 
 @pytest.mark.parametrize("mixed", ["lin_mixed_c_W_cHW", "quad_mixed_cHW_c_W"])

@@ -439,11 +439,10 @@ def test_a_name_on_two_lines_is_one_parameter(read):
         assert twice.expected_data(pars) == pytest.approx(once.expected_data(pars))
 
 
-def test_a_signal_without_a_pattern_floats_unless_it_is_frozen(read):
+def test_a_signal_without_a_pattern_stays_at_its_rate(read):
     text = COUNTING.replace("0 1 0 1", "0 -1 0 -1")
-    with pytest.warns(InputWarning, match="float with r"):
-        assert not settings(read(text, signals={"sig": "mu"}))["r"].get("fixed")
-    assert settings(read(text, signals={"sig": "mu"}, freeze="r"))["r"]["fixed"]
+    assert settings(read(text, signals={"sig": "mu"}))["r"]["fixed"]
+    assert not settings(read(text, signals={"sig": "mu", "bkg": "r"}))["r"].get("fixed")
     with pytest.raises(InputError, match="is the parameter of interest"):
         read(text, freeze="r")
 
@@ -501,7 +500,7 @@ def test_a_pickle_is_not_opened(read):
 def test_the_command():
     arguments = ["import", "combine", "-", "--signal", "a/sig=ra", "--bounds", "r=-2:inf"]
     result = CliRunner().invoke(main, [*arguments, "--freeze", "lumi"], input=COUNTING)
-    assert result.stderr.endswith("\nstandard input: 2 channels, 2 bins; no EFT terms; POI ra\n")
+    assert result.stderr.endswith("standard input: 2 channels, 2 bins; no EFT terms; POI ra\n")
     found = settings(json.loads(result.stdout))
     assert (found["ra"]["bounds"], found["r"]["bounds"]) == ([[0, 70]], [[-2, 1e30]])
     assert found["lumi"]["fixed"]

@@ -1,5 +1,4 @@
 import json
-import warnings
 
 import numpy as np
 import pytest
@@ -93,11 +92,10 @@ def test_t0_scales_only_the_multiplicative_systematics():
     assert importers.smefit([pair], t0=True).covariance == pytest.approx(
         importers.smefit([(scaled, THEORY)]).covariance
     )
-    with pytest.warns(InputWarning, match="those of two by up to 10.0%.*--t0"):
-        default = importers.smefit([pair])
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert default == importers.smefit([pair], t0=False) == importers.smefit([(DATA, THEORY)])
+    assert importers.smefit([pair]) == importers.smefit([pair], t0=True)
+    assert importers.smefit([pair], t0=False).covariance == pytest.approx(
+        importers.smefit([(DATA, THEORY)]).covariance
+    )
 
 
 def linear_fit(measurement, names):

@@ -104,7 +104,7 @@ class DerivedTerms:
         return tables.Table(title, ["benchmark", "largest residual"], rows).text()
 
 
-def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
+def derive(benchmarks: files.Source, *, degree: int = 2, partial: bool = False) -> DerivedTerms:
     """Fit the SM yield and the terms to samples simulated at benchmark points.
 
     Args:
@@ -114,9 +114,11 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
             CMS's AnalyticAnomalousCoupling works: ``sm``, ``lin_X``, ``quad_X``,
             ``sm_lin_quad_X``, ``lin_mixed_X_Y``, ``quad_mixed_X_Y`` or ``sm_lin_quad_mixed_X_Y``.
         degree: The highest degree to fit.
+        partial: Whether to leave out the terms that the points cannot determine. A result that
+            depends on such a term is wrong, so by default they are an error.
 
     Returns:
-        The terms and residuals. A warning names the terms that the points cannot determine.
+        The terms and residuals.
 
     Example:
         >>> derive([
@@ -148,6 +150,12 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
                 listing(map(format_monomial, monomials[1:])) if determined[0] else "the SM yield"
             )
             raise InputError(f"the points cannot determine {missing}")
+        names = np.array([format_monomial(monomial) for monomial in monomials])
+        if not (partial or determined.all()):
+            raise InputError(
+                f"the points cannot determine {listing(names[~determined])}. Add benchmark points, "
+                "or give --partial (partial=True) if no result will depend on these terms"
+            )
     reduced = unit_columns(design) @ span
     fitted = np.array(
         [
@@ -159,16 +167,8 @@ def derive(benchmarks: files.Source, *, degree: int = 2) -> DerivedTerms:
     residuals = _without_rounding_noise(yields - reduced @ fitted, largest)
     values = _without_rounding_noise(span @ fitted, largest)[determined] / lengths[determined, None]
     rounded = [tuple(float(f"{x:.{_RELIABLE_DIGITS}g}") for x in row) for row in values]
-    names = np.array([format_monomial(monomial) for monomial in monomials])
     for message in name_warnings(names[1:].tolist()):
         warnings.warn(message, InputWarning, stacklevel=2)
-    if not determined.all():
-        warnings.warn(
-            f"The points cannot determine {listing(names[~determined])}. These terms are left out, "
-            "so results that depend on them are wrong; add benchmark points to get them.",
-            InputWarning,
-            stacklevel=2,
-        )
     labels = (
         f"{i}: {b.get('name') or tables.assignments(b['point']) or 'SM'}"
         for i, b in enumerate(document)

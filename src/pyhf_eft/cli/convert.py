@@ -189,6 +189,7 @@ def edit(
 @click.command()
 @click.argument("benchmarks")
 @click.option("--degree", default=2, help="The highest degree to fit.")
+@click.option("--partial", is_flag=True, help="Leave out terms that the points cannot determine.")
 @click.option(
     "--units",
     type=click.Choice(["events", "relative"]),
@@ -196,14 +197,14 @@ def edit(
     help="Of the terms written.",
 )
 @_output_option_for(TERMS)
-def derive(benchmarks: str, degree: int, units: str, output: str) -> None:
+def derive(benchmarks: str, degree: int, partial: bool, units: str, output: str) -> None:
     """Derive terms from samples simulated at benchmark points.
 
     \b
     Example:
       pyhf-eft derive workspaces/benchmarks.yaml -o terms.json
     """
-    result = pyhf_eft.build.derive(benchmarks, degree=degree)
+    result = pyhf_eft.build.derive(benchmarks, degree=degree, partial=partial)
     pyhf_eft.save(result.to_terms(units), output)
     click.echo(result, err=output == "-")
 

@@ -23,7 +23,7 @@ def import_() -> None:
 
     \b
     Example:
-      pyhf-eft import smefit workspaces/smefit/made_up.yaml workspaces/smefit/made_up.json --t0
+      pyhf-eft import smefit workspaces/smefit/made_up.yaml workspaces/smefit/made_up.json
     """
 
 
@@ -39,7 +39,9 @@ def import_() -> None:
     "--theory-variant", metavar="NAME", help="Add this variant of it, in place of 'current'."
 )
 @click.option(
-    "--t0/--no-t0", default=None, help="Scale MULT systematics by SM / data, as SMEFiT's use_t0."
+    "--t0/--no-t0",
+    default=None,
+    help="Scale MULT systematics by SM / data [default: yes, or a runcard's use_t0].",
 )
 @options.linear
 @output_option
@@ -59,7 +61,7 @@ def smefit(
     \b
     Example:
       pyhf-eft import smefit workspaces/smefit/made_up.yaml workspaces/smefit/made_up.json \\
-        --order NLO_QCD --t0 -o x.json
+        --order NLO_QCD -o x.json
       pyhf-eft import smefit --runcard workspaces/smefit/runcard.yaml -o fit.json
     """
     if runcard:

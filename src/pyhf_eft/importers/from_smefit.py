@@ -24,9 +24,6 @@ _UNCORRELATED_NAMES = ("UNCORR", "THEORYUNCORR")
 _CORRELATED_NAMES = ("CORR", "THEORYCORR")
 #: The key of each variant of the theory covariance starts with this.
 _THEORY_COV_KEY = "theory_cov"
-#: The warning about t0 is given if t0 would change a systematic by more than this share. A smaller
-#: change is below the digits that are published.
-_MIN_T0_CHANGE = 1e-3
 #: The most data points in one import. It is over ten times the size of SMEFiT's global fit, and the
 #: covariance then takes 200 MB.
 MAX_BINS = 5000
@@ -46,8 +43,6 @@ class DataSet(NamedTuple):
     shared: dict[tuple[str, int], Array]
     #: The position of each bin in the files.
     positions: list[int]
-    #: The largest relative change that t0 makes, or would make, to a systematic.
-    t0_change: float
 
 
 def smefit(
@@ -65,7 +60,8 @@ def smefit(
         order: The block of terms, such as ``"NLO_QCD"``.
         theory_covariance: The variant of the theory covariance to add, such as ``"current"``.
         t0: Whether to scale each ``MULT`` systematic by ``best_sm / data_central``, as SMEFiT's
-            fits with ``use_t0`` do. None is False, with a warning where it makes a difference.
+            fits with ``use_t0`` do. That avoids the bias of multiplicative errors toward low
+            predictions. By default it is done wherever it is defined.
 
     Returns:
         The measurement. Its prediction is ``best_sm`` plus the terms.
@@ -79,28 +75,16 @@ def smefit(
     """
     if not pairs or any(files.is_path(pair) or len(pair) != 2 for pair in pairs):
         raise InputError("SMEFiT files come in pairs: data, then theory")
-    sets = [
-        read_data_set(data, theory, order, theory_covariance, bool(t0)) for data, theory in pairs
-    ]
+    sets = [read_data_set(data, theory, order, theory_covariance, t0) for data, theory in pairs]
     source = listing((files.label(data, "data") for data, _ in pairs), " + ")
     for name, count in Counter(one.name for one in sets if one.name).items():
         if count > 1:
             raise InputError(f"{source}: the data set {name} is given {count} times")
-    moved = [one for one in sets if one.t0_change > _MIN_T0_CHANGE]
-    if moved and t0 is None:
-        warnings.warn(
-            "SMEFiT's fits usually set use_t0, which scales each MULT systematic by best_sm / "
-            f"data_central. That would change those of {listing(o.name or 'data' for o in moved)} "
-            f"by up to {max(one.t0_change for one in moved):.1%}. Say --t0 to do the same, or "
-            "--no-t0 to keep them as published (t0=True or False).",
-            InputWarning,
-            stacklevel=2,
-        )
     theory = (
         f"theory covariance {theory_covariance!r}" if theory_covariance else "no theory covariance"
     )
     description = f"SMEFiT {', '.join(one.name for one in sets)}; {order}; {theory}"
-    spec = {"description": f"{description}; t0" if t0 else description, **join(sets)}
+    spec = {"description": description if t0 is False else f"{description}; t0", **join(sets)}
     return GaussianMeasurement(spec, source=source)
 
 
@@ -127,7 +111,7 @@ def read_data_set(
     theory_file: files.Source,
     order: str,
     variant: str | None,
-    t0: bool,
+    t0: bool | None,
     *,
     multiplicative: bool = False,
     cutoff: float | None = None,
@@ -177,16 +161,15 @@ def read_data_set(
                 raise InputError("'cutoff_scale' needs the 'scales' of the bins")
             kept = np.flatnonzero(_array(theory, "scales", bins) < cutoff).tolist()
     with in_file(data_file, "data"):
-        factors = _t0_factors(data, rows, observed, sm, strict=t0)
+        factors = _t0_factors(data, rows, observed, sm, strict=bool(t0))
     shared: dict[tuple[str, int], Array] = {}
-    for name, row in zip(names, rows * factors if t0 else rows, strict=True):
+    for name, row in zip(names, rows if t0 is False else rows * factors, strict=True):
         if name in _UNCORRELATED_NAMES:
             covariance += np.diag(row**2)
         elif name in _CORRELATED_NAMES:
             covariance += np.outer(row, row)
         else:
             shared[name, sum(other == name for other, _ in shared)] = row[kept]
-    change = float(np.abs(factors - 1).max(initial=0.0))
     return DataSet(
         name=data.get("dataset_name", ""),
         observed=observed[kept],
@@ -195,7 +178,6 @@ def read_data_set(
         covariance=(covariance + theory_covariance)[np.ix_(kept, kept)],
         shared=shared,
         positions=kept,
-        t0_change=change,
     )
 
 

@@ -28,7 +28,6 @@ from pyhf_eft.importers.combine_card.models.quadratic_templates import (
     top_eft,
 )
 from pyhf_eft.importers.combine_card.text.card import Card
-from pyhf_eft.importers.combine_card.text.lines import warn
 from pyhf_eft.importers.combine_card.text.parser import Cards, read_cards
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.storage import files
@@ -56,7 +55,8 @@ def combine(
         scaling: The JSON file of an InterferenceModel, or its content.
         mass: What ``$MASS`` stands for.
         signals: The signal strength of the processes that match each shell-style pattern,
-            ``PROCESS`` or ``BIN/PROCESS``, in place of ``r``. The first is the POI.
+            ``PROCESS`` or ``BIN/PROCESS``, in place of ``r``. The first is the POI. Any other
+            signal stays at its rate in the card.
         freeze: The groups, nuisance parameters and signal strengths to fix at their nominal values.
             The Monte Carlo errors are the group ``"autoMCStats"``.
         bounds: ``(low, high)`` for each of these parameters, in place of Combine's range.
@@ -83,15 +83,14 @@ def combine(
     """
     parsed = read_cards(card)
     physics = _choose_physics_model(parsed, scaling, signals)
-    if signals and "r" in physics.bounds and "r" not in (*signals.values(), *as_names(freeze)):
-        warn(
-            f"{parsed.process_line}: the signals that no pattern names float with r. Combine's "
-            "multiSignalModel would hold them at 1; for that, add --freeze r (freeze='r')."
-        )
+    frozen = as_names(freeze)
+    if signals and "r" in physics.bounds and "r" not in signals.values():
+        # Combine's multiSignalModel holds the signals that no pattern names at 1.
+        frozen.append("r")
     with closing(Shapes(parsed, _mass_text(mass))) as shapes:
         channels, observations = read_channels(parsed, shapes, physics)
     spec: dict[str, Any] = {"channels": channels, "observations": observations}
-    spec["measurements"] = [measurement(parsed, physics, spec, as_names(freeze))]
+    spec["measurements"] = [measurement(parsed, physics, spec, frozen)]
     workspace = Workspace(spec | {"version": pyhf.schema.version}, source=parsed.source)
     return cast(Workspace, with_settings(workspace, bounds=bounds)) if bounds else workspace
 

@@ -11,7 +11,6 @@ import numpy as np
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.combine_card.models.physics import Physics
 from pyhf_eft.importers.combine_card.text.card import (
-    FLAT_KINDS,
     MC_GROUP,
     Card,
     Nuisance,
@@ -21,13 +20,12 @@ from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
-    GAUSSIAN_RANGE_SIGMAS,
     MIN_POISSON_FACTOR,
     is_plain_factor,
 )
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, all_modifiers, spec_coefficients
 
-#: The range of a ``shape`` or a ``param`` on either side, in standard deviations, as in Combine.
+#: The range of a ``param`` on either side, in standard deviations, as in Combine.
 _NARROW_RANGE_SIGMAS = 4.0
 #: The range of a ``gmM`` on either side of 1, in units of its width, as in Combine.
 _GMM_RANGE_WIDTHS = 5.0
@@ -121,14 +119,11 @@ def _parameter_range(own: Parameter) -> tuple[float, float]:
 
 
 def _nuisance_setting(nuisance: Nuisance) -> dict[str, Any]:
-    """Combine's range of a nuisance parameter; empty where its modifier sets the range."""
-    if nuisance.kind in ("gmN", *FLAT_KINDS):
+    """Combine's range of a ``gmM``. A Gaussian pull has none, since Combine's fits lift it."""
+    if nuisance.kind != "gmM":
         return {}
-    if nuisance.kind == "gmM":
-        reach, mode = _GMM_RANGE_WIDTHS * nuisance.size, 1 - nuisance.size**2
-        return {"bounds": [[min(max(1 - reach, _MIN_GMM_VALUE) / mode, 1), (1 + reach) / mode]]}
-    reach = _NARROW_RANGE_SIGMAS if nuisance.kind == "shape" else GAUSSIAN_RANGE_SIGMAS
-    return {"bounds": [[-reach, reach]]}
+    reach, mode = _GMM_RANGE_WIDTHS * nuisance.size, 1 - nuisance.size**2
+    return {"bounds": [[min(max(1 - reach, _MIN_GMM_VALUE) / mode, 1), (1 + reach) / mode]]}
 
 
 def _frozen_parameters(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
