@@ -51,15 +51,38 @@ def split(text):
     return re.sub(rf"{NUMBER}|[-\s]", "", text), [float(x) for x in re.findall(NUMBER, text)]
 
 
+def tolerances(shown):
+    """How far each number of an output may be from the one that is shown.
+
+    Random streams may differ between versions of NumPy and SciPy. So a number may be off by three
+    of the errors that its line states: its own, or else the largest one there. A stated error, and
+    what is derived from a sampled number, may be off by a third.
+    """
+    found = []
+    for line in shown.splitlines():
+        errors = [float(x) for x in re.findall(rf"± ({NUMBER})", line)]
+        for match in re.finditer(rf"(± )?({NUMBER})(?=( ± ({NUMBER}))?(σ)?)", line):
+            is_error, value, own, sigma = match[1], abs(float(match[2])), match[4], match[5]
+            if is_error or (sigma and errors):
+                found.append(max(value / 3, 0.1 * bool(sigma)))
+            else:
+                error = float(own) if own else min(max(errors, default=0.0), 0.05 * value)
+                found.append(max(3 * error, 2e-3 * value, 1e-3))
+    return found
+
+
 @with_blocks("console")
 def test_commands(page):
     for block in blocks(page, "console"):
         for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.M):
             (words, numbers), (shown_words, shown_numbers) = split(run(command)), split(shown)
             assert words == shown_words
-            # Random streams may differ between versions of NumPy and SciPy.
-            sampled = "toys" in command or "±" in shown
-            assert sampled or numbers == pytest.approx(shown_numbers, rel=2e-3, abs=1e-3)
+            for ours, theirs, error in zip(numbers, shown_numbers, tolerances(shown), strict=True):
+                assert ours == pytest.approx(theirs, abs=error), command
+
+
+def test_a_number_may_be_off_only_by_its_errors():
+    assert tolerances("p 0.200 ± 0.003  set 10\nq 4") == pytest.approx([0.009, 0.001, 0.02, 0.008])
 
 
 @with_blocks("python")

@@ -1,17 +1,18 @@
 """Check ``auto`` and its toys on the suite, for docs/validation.md.
 
-python docs/scripts/toy_tables.py [suite] [construction] [ratios] [errors] [band] [minima]
-                                  [tails] [profiled]
+python docs/scripts/toy_tables.py [suite] [construction] [ends] [ratios] [errors] [band]
+                                  [minima] [tails] [profiled]
 """
 
+import itertools
 import sys
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
 import numpy as np
+from brute_force.toy_coverage import covered
 from brute_force.toys import missed_minima
 from coverage_tables import FILES, SHARED, header, inputs, row
 from scipy import special
@@ -25,10 +26,13 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 SUITE = {path.name.split(".")[0]: [path] for path in sorted(SHARED.glob("cases/suite/*.json.gz"))}
 SUITE |= {name: [SHARED / file for file in FILES[name]] for name in ("sbottom", "ttgamma", "ttbar")}
 
+#: These likelihoods are slow, and get this many times fewer toys.
+SLOW = {"compressed": 4, "staus": 2, "ttgamma": 2}
+
 
 def points_of(pair):
     """The SM, and the upper end of the asymptotic set, or 1 if it has none."""
-    end = pyhf_eft.interval(*pair, expected=False).intervals[-1][1]
+    end = pyhf_eft.interval(*pair, method="asymptotic", expected=False).intervals[-1][1]
     return [0.0, round(end, 2) if np.isfinite(end) else 1.0]
 
 
@@ -36,8 +40,7 @@ def suite():
     header("Likelihood", "`auto` takes", "Wilks", "`asymptotic`", "`corrected`", "Failed toys")
     for name, files in SUITE.items():
         pair = inputs(*files)
-        notes = " ".join(pyhf_eft.interval(*pair, expected=False).warnings)
-        used = next((m for m in ("toys", "corrected") if f"--method {m}" in notes), "asymptotic")
+        used = pyhf_eft.interval(*pair, expected=False).method_used
         at, method = {pair[1].config.poi_name: points_of(pair)}, Method(toys=4000, progress=False)
         results = pyhf_eft.coverage(*pair, at, cl=[0.95], method=method).results
         cells = [
@@ -48,22 +51,41 @@ def suite():
 
 
 def construction(experiments=800):
-    """Each experiment is tested with toys at its own fit. With 199, p ≤ 0.05 has the right size."""
-    header("Likelihood", "At the SM", "At the upper end")
-    for name in ("tutorial", "DV_muon", "sbottom"):
-        pair, cells = inputs(*SUITE[name]), []
-        problem = set_up(*pair, None)
-        for point in np.array(points_of(pair))[:, None]:
-            truth, covered = Profile(problem).at(point), 0
-            rng = np.random.default_rng(0)
-            for seed, data in enumerate(
-                problem.likelihood.sample(truth.m, truth.theta, rng, experiments)
-            ):
-                method = Method("toys", toys=199, seed=seed, progress=False)
-                statistic = TwoSided(Profile(replace(problem, data=data)), method)
-                covered += statistic.pvalue(point).value > 0.05 + 1e-9
-            cells.append(f"{100 * covered / experiments:.1f}")
-        row(name, *cells)
+    """Each experiment is tested as real data are. The entries are plain toys / the default."""
+    truths = [
+        f"{place}, {pulls}" for place in ("SM", "Upper end") for pulls in ("nominal", "drawn")
+    ]
+    header("Likelihood", "Experiments", *truths)
+    for name, files in SUITE.items():
+        pair, count = inputs(*files), experiments // SLOW.get(name, 1)
+        problem, cells = set_up(*pair, None), []
+        for value, drawn in itertools.product(points_of(pair), (False, True)):
+            shares = np.mean(covered(problem, value, count, drawn), axis=1)
+            cells.append(" / ".join(f"{100 * share:.1f}" for share in shares))
+        row(name, str(count), *cells)
+
+
+def ends(toys=4000):
+    """The p-value and CLs by plain toys at the outermost ends of the default set and limits."""
+    header("Likelihood", "Method", "Set", "p at its ends", "Limits", "CLs at the limits")
+    pairs = {name: (inputs(*files), None) for name, files in SUITE.items()}
+    folder = SHARED / "data/cards/wz"
+    card = pyhf_eft.importers.combine(folder / "card.txt", scaling=folder / "scaling.json")
+    for name, (pair, poi) in (pairs | {"WZ": (inputs(card), "cw")}).items():
+        options = {"poi": poi, "expected": False, "method": Method(progress=False)}
+        found, limit = pyhf_eft.interval(*pair, **options), pyhf_eft.limit(*pair, **options)
+        plain, cells = Method("toys", toys=toys // SLOW.get(name, 1), seed=1, progress=False), []
+        outermost = found.intervals[0][0], found.intervals[-1][1]
+        limits = limit.observed.lower, limit.observed.upper
+        for both, key in ((outermost, "pvalue"), (limits, "cls")):
+            tests = [
+                pyhf_eft.test_point(*pair, {found.poi: end}, method=plain)
+                for end in both
+                if np.isfinite(end)
+            ]
+            cells.append(f"[{both[0]:.3g}, {both[1]:.3g}]")
+            cells.append(" / ".join(f"{getattr(test, key):.3f}" for test in tests))
+        row(name, found.method_used, *cells)
 
 
 def ratios():
@@ -88,9 +110,9 @@ def errors(seeds=20):
         pair = inputs(*SUITE[name])
         methods = (Method("auto", seed=seed, progress=False) for seed in range(seeds))
         results = [pyhf_eft.interval(*pair, method=method, expected=False) for method in methods]
-        ends = [(r.intervals[0][0], r.intervals[-1][1]) for r in results]
+        outer = [(r.intervals[0][0], r.intervals[-1][1]) for r in results]
         stated = [(r.errors[0][0], r.errors[-1][1]) for r in results]
-        columns = np.std(ends, axis=0, ddof=1), np.mean(stated, axis=0)
+        columns = np.std(outer, axis=0, ddof=1), np.mean(stated, axis=0)
         row(name, *(" / ".join(f"{value:.2g}" for value in column) for column in columns))
 
 
@@ -102,9 +124,9 @@ def band(seeds=20):
         methods = (Method("auto", seed=seed, progress=False) for seed in range(seeds))
         results = [pyhf_eft.limit(*pair, method=method) for method in methods]
         ranges = [(r.observed, *r.expected, r.asimov) for r in results]
-        ends = np.array([[(one.upper, one.upper_error) for one in each] for each in ranges])
-        percent = 100 / ends[..., 0].mean(axis=0)
-        scatter, stated = ends[..., 0].std(axis=0, ddof=1), ends[..., 1].mean(axis=0)
+        found = np.array([[(one.upper, one.upper_error) for one in each] for each in ranges])
+        percent = 100 / found[..., 0].mean(axis=0)
+        scatter, stated = found[..., 0].std(axis=0, ddof=1), found[..., 1].mean(axis=0)
         row(name, "scatter", *(f"{value:.1f}" for value in percent * scatter))
         row("", "stated", *(f"{value:.1f}" for value in percent * stated))
 
@@ -148,7 +170,7 @@ def profiled(experiments=500):
         inputs(*SHARED.glob("cases/smefit_top10.json*")),
         {"profile": "all", "blind": True},
     )
-    method = Method(toys=experiments, progress=False)
+    method = Method("asymptotic", toys=experiments, progress=False)
     for name in ("O8qt", "OtG", "OtZ"):
         found = pyhf_eft.interval(*pair, poi=name, method=method, expected=False, **options)
         values = [float(f"{found.intervals[-1][1]:.2g}"), *([0.0] if name == "O8qt" else [])]
@@ -162,6 +184,6 @@ def profiled(experiments=500):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", pyhf_eft.EFTWarning)
-    for part in (suite, construction, ratios, errors, band, minima, tails, profiled):
+    for part in (suite, construction, ends, ratios, errors, band, minima, tails, profiled):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

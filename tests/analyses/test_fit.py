@@ -112,7 +112,8 @@ def test_cabinetry_starts_from_it_agrees_and_draws_it(tutorial):
     data, model, result = tutorial
     theirs = cabinetry.fit.fit(model, data, init_pars=list(result.pars), goodness_of_fit=True)
     assert theirs.bestfit == pytest.approx(result.pars, abs=2e-3)
-    assert theirs.goodness_of_fit == pytest.approx(result.goodness_of_fit.pvalue, abs=1e-4)
+    by_chi2 = pyhf_eft.fit(data, model, method="asymptotic").goodness_of_fit
+    assert theirs.goodness_of_fit == pytest.approx(by_chi2.pvalue, abs=1e-4)
     for stage, fitted in (("prefit", None), ("postfit", theirs)):
         prediction = cabinetry.model_utils.prediction(model, fit_results=fitted)
         total = np.sum(prediction.model_yields[0], axis=0)
@@ -191,7 +192,9 @@ def test_no_error_is_made_up(spec, lost, warning):
 
 
 def test_few_events_spoil_the_goodness_of_fit_and_no_freedom_leaves_none():
-    result = pyhf_eft.fit(*inputs(counting([50, 1], [50.0, 2.0], {"c": [0.1, 0]})))
+    result = pyhf_eft.fit(
+        *inputs(counting([50, 1], [50.0, 2.0], {"c": [0.1, 0]})), method="asymptotic"
+    )
     assert "expected in SR[1], so χ² does not hold" in " ".join(result.warnings)
     assert pyhf_eft.fit(*inputs(gaussian([1], {"c": 1}))).goodness_of_fit.pvalue is None
 

@@ -62,7 +62,7 @@ def test_groups_and_patterns():
     assert [one.name for one in result.impacts] == ["staterror_SR[3]"]
     assert [len(one.members) for one in result.groups] == [4, 3, 7]
     # On Asimov data the fitted values are the nominal ones.
-    stat = pyhf_eft.interval(None, build.configure(workspace, stat_only=True).model(), blind=True)
+    stat = pyhf_eft.interval(None, workspace.model(), stat_only=True, blind=True)
     assert np.ravel(result.groups[-1].held.intervals) == pytest.approx(np.ravel(stat.intervals))
     with pytest.raises(pyhf_eft.InputError, match="did you mean 'qcd_scale'"):
         pyhf_eft.impacts(None, workspace.model(), groups={"x": "qcd_scal"}, blind=True)

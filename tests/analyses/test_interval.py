@@ -28,11 +28,13 @@ from pyhf_eft.fitting.global_search import Found
 
 
 def interval(spec, **options):
-    return pyhf_eft.interval(*inputs(spec), **options)
+    return pyhf_eft.interval(*inputs(spec), **{"method": "asymptotic", **options})
 
 
 def check_reference(row, data, model, tolerance):
-    results = pyhf_eft.interval(data, model, poi=row["poi"], cl=[0.68, 0.95], expected=False)
+    results = pyhf_eft.interval(
+        data, model, poi=row["poi"], cl=[0.68, 0.95], expected=False, method="asymptotic"
+    )
     for result in results:
         for key, expected in row["levels"][str(result.cl)].items():
             assert np.array(getattr(result, key)) == pytest.approx(
@@ -230,7 +232,7 @@ def test_empty_bins_and_bins_that_only_a_term_fills():
     assert filled.sm.pvalue is None
     assert said(filled, "yield in bin SR[1] is 0 but the term c*c fills it")
     with pytest.raises(pyhf_eft.AsymptoticsError, match="toys"):
-        pyhf_eft.test_point(*inputs(spec([65, 0], [5.0, 0.3])), {"c": 0.0})
+        pyhf_eft.test_point(*inputs(spec([65, 0], [5.0, 0.3])), {"c": 0.0}, method="asymptotic")
     events = interval(spec([55, 3], [5.0, 2.0]))
     assert (len(events.intervals), events.sm.q, events.sm.pvalue) == (2, np.inf, 0.0)
     with pytest.raises(pyhf_eft.ComputationError, match=r"impossible.*bin SR\[1\]"):

@@ -45,18 +45,18 @@ def test_at_the_best_fit_is_the_likelihood_with_pyhf_s_fitted_values():
 
 
 def test_nominal_values_warn_only_if_they_do_not_fit():
-    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data.*--at-best-fit"):
-        assert pyhf_eft.interval(*pulled(), stat_only=True).intervals[0][0] > 0
+    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data.*--at-nominal"):
+        assert pyhf_eft.interval(*pulled(), stat_only=True, at_nominal=True).intervals[0][0] > 0
     fitting = inputs(counting([1003, 398, 101], SM, TERMS, NORM))
-    assert not pyhf_eft.interval(*fitting, stat_only=True).warnings
+    assert not pyhf_eft.interval(*fitting, stat_only=True, at_nominal=True).warnings
 
 
 def test_the_false_signal_of_ttgamma_goes_at_the_best_fit():
     data, model = published("ttgamma", eft=True)
     asked = {"at": {"ctZ": 0}, "stat_only": True}
     with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data"):
-        assert pyhf_eft.test_point(data, model, **asked).pvalue < 1e-8
-    assert pyhf_eft.test_point(data, model, at_best_fit=True, **asked).pvalue > 0.02
+        assert pyhf_eft.test_point(data, model, at_nominal=True, **asked).pvalue < 1e-8
+    assert pyhf_eft.test_point(data, model, **asked).pvalue > 0.02
 
 
 def test_a_projection_is_the_workspace_with_more_events():

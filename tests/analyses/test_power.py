@@ -60,7 +60,7 @@ def test_the_goodness_of_fit_by_toys_is_the_exact_sum(method):
     assert abs(test.pvalue - stats.poisson.sf(2, 0.8)) < 3 * test.pvalue_error < 0.011
     assert result.method_used == "toys"
     assert not result.warnings
-    assert said(pyhf_eft.fit(*inputs(spec)), "--method auto")
+    assert said(pyhf_eft.fit(*inputs(spec), method="asymptotic"), "--method auto")
 
 
 def test_a_fit_that_no_toy_is_as_bad_as_has_a_bound():
@@ -78,7 +78,9 @@ def test_only_the_worst_warning_of_a_kind_is_kept():
 def test_a_result_names_one_remedy():
     data = {"hi_data": [5.0], "lo_data": [4.0]}
     lopsided = {"name": "h", "type": "histosys", "data": data}
-    result = pyhf_eft.interval(*inputs(counting([4], [4.0], {"c*c": 0.5}, lopsided)))
+    result = pyhf_eft.interval(
+        *inputs(counting([4], [4.0], {"c*c": 0.5}, lopsided)), method="asymptotic"
+    )
     assert said(result, "shift the mean")
     assert said(result, "Few events")
     assert sum("--method auto" in note for note in result.warnings) == 1

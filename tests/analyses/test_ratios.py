@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from support import brute_minimum, brute_q, counting, inputs, modifier, twice_nll, within
+from support import brute_q, counting, inputs, modifier, twice_nll, within
 
 import pyhf_eft
 from pyhf_eft import InputError, Method, ratios
@@ -64,10 +64,20 @@ def test_both_islands_and_the_pvalue_against_a_grid():
 
 
 def test_profiled_q_against_many_starts():
+    def least_at(a):
+        """Over all b that keep the factors positive. The decay's factor ends that range."""
+        b = -10 * (1 - 0.8 * a) ** 2 + np.linspace(0, 20, 200_001)
+        return chi2(a, b)[np.all(polynomial(PRODUCTION, a + 0 * b, b) >= 0, axis=-1)].min()
+
     starts = [(a, b) for a in (-2.0, 0.1, 2.0, 5.0) for b in (-6.0, 0.1, 4.0)]
-    least = brute_minimum(lambda c: chi2(*c), starts)
+    fits = [optimize.minimize(lambda c: chi2(*c), start) for start in starts]
+    least = min(
+        fit.fun
+        for fit in fits
+        if min(polynomial(terms, *fit.x).min() for terms in (PRODUCTION, DECAY)) >= 0
+    )
     for a in (0.8, 1.9):
-        held = brute_minimum(lambda b, a=a: chi2(a, b[0]), [[-6.0], [0.1], [4.0]])
+        held = least_at(a)
         found = pyhf_eft.test_point(*inputs(MEASUREMENT), {"a": a}, profile="b", method="wilks")
         assert found.q == pytest.approx(held - least, abs=1e-5)
 

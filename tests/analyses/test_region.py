@@ -14,7 +14,7 @@ CRITICAL = stats.chi2.isf(0.05, 2)
 
 
 def region(spec, pois=("a", "b"), **options):
-    return pyhf_eft.region(*inputs(spec), pois, **options)
+    return pyhf_eft.region(*inputs(spec), pois, **{"method": "asymptotic", **options})
 
 
 @pytest.mark.parametrize(("tilt", "unit"), [(1.0, 1.0), (1e-3, 1.0), (1.0, 1e6)])

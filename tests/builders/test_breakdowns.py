@@ -90,7 +90,8 @@ def test_stat_only_is_the_model_without_its_systematics():
         modifier("shapesys", "s", [7.0, 9.0]),
     ]
     spec = counting([110, 70], [100.0, 50.0], terms, free, *systematics, parameters=[lumi])
-    held = pyhf_eft.interval(*inputs(build.configure(spec, stat_only=True)), expected=False)
+    nominal = build.configure(spec, stat_only=True, at_nominal=True)
+    held = pyhf_eft.interval(*inputs(nominal), expected=False)
     bare = pyhf_eft.interval(*inputs(counting([110, 70], [100.0, 50.0], terms, free)))
     assert np.ravel(held.intervals) == pytest.approx(np.ravel(bare.intervals), rel=1e-6)
     with pytest.raises(InputError, match="statistical part is not known"):

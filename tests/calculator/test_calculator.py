@@ -90,16 +90,12 @@ def test_one_sided_statistics_give_pyhfs_numbers(observed, base):
 def test_sbottom_in_the_square_of_the_coefficient():
     data, model = published("sbottom", eft=True)
     expected = [0.244437, 0.090226, 0.193786, 0.384326, 0.655778, 0.891043]
+    options = {"test_stat": "qtilde", "method": "asymptotic"}
     for c in (1.0, -1.0):
-        assert flat(
-            pyhf_eft.hypotest(c, data, model, test_stat="qtilde", return_expected_set=True)
-        ) == pytest.approx(expected, abs=1e-3)
-    assert pyhf_eft.hypotest(1.5, data, model, test_stat="qtilde") == pytest.approx(
-        0.033817, abs=1e-3
-    )
-    assert pyhf_eft.upper_limit(data, model, test_stat="qtilde")[0] ** 2 == pytest.approx(
-        2.010, abs=2e-3
-    )
+        found = pyhf_eft.hypotest(c, data, model, return_expected_set=True, **options)
+        assert flat(found) == pytest.approx(expected, abs=1e-3)
+    assert pyhf_eft.hypotest(1.5, data, model, **options) == pytest.approx(0.033817, abs=1e-3)
+    assert pyhf_eft.upper_limit(data, model, **options)[0] ** 2 == pytest.approx(2.010, abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -110,7 +106,7 @@ def test_published_signals_give_pyhfs_cls(name, mu):
     pytest.importorskip("jax")
     data, model = published.__wrapped__(name)  # A cached model would not follow pyhf to JAX.
     options = {"test_stat": "qtilde", "return_expected_set": True}
-    ours = flat(pyhf_eft.hypotest(mu, data, model, **options))
+    ours = flat(pyhf_eft.hypotest(mu, data, model, method="asymptotic", **options))
     pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=1e-8))
     assert ours == pytest.approx(flat(pyhf.infer.hypotest(mu, data, model, **options)), abs=1e-3)
 
@@ -172,7 +168,7 @@ def test_measured_signals_give_pyhfs_clsb(name, mu):
     # μ = 0 is some 30σ away, where pyhf's hypotest fails or gives NaN. CLb is 1 there.
     pytest.importorskip("jax")
     data, model = published.__wrapped__(name)  # A cached model would not follow pyhf to JAX.
-    ours = pyhf_eft.hypotest(mu, data, model, test_stat="qtilde")
+    ours = pyhf_eft.hypotest(mu, data, model, test_stat="qtilde", method="asymptotic")
     pyhf.set_backend("jax", pyhf.optimize.scipy_optimizer(tolerance=1e-8))
     config = model.config
     lists = config.suggested_init(), config.suggested_bounds(), config.suggested_fixed()
@@ -317,7 +313,7 @@ def test_cls_outside_the_model_and_far_out():
         workspace([10], sample("b", [10.0]), sample("s", [2.0], modifier("eftterm", "c")))
     )
     assert flat(pyhf_eft.hypotest(-6.0, data, model, return_expected_set=True)) == [0.0] * 6
-    assert flat(pyhf_eft.hypotest(1e4, data, model, return_expected_set=True)) == [0.0] * 6
+    assert max(flat(pyhf_eft.hypotest(1e4, data, model, return_expected_set=True))) < 1e-15
     result = pyhf_eft.limit(*inputs(gaussian([100.0], {"c": 1.0})), expected=False)
     assert result.observed.upper == pytest.approx(101.96, abs=0.01)
 

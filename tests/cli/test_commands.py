@@ -78,7 +78,7 @@ def test_warnings_go_to_standard_error_once():
 
 def test_the_published_main_job():
     files = shared("data/cms_ttgamma/cms-ttg-2l.json"), "-p", shared("cases/ttgamma.patch.json")
-    result = run("interval", *files)
+    result = run("interval", *files, "--method", "asymptotic")
     assert "[-0.554, 0.585]  [-0.547, 0.577]" in result.stdout
     assert "ctG" in result.stdout
 
@@ -117,7 +117,7 @@ def test_bad_input_exits_with_2_and_one_message(arguments, message):
 
 def test_a_failed_computation_exits_with_1():
     spec = workspace([0], sample("s", [1.0], {"name": "c*c", "type": "eftterm", "data": None}))
-    result = run("test", "-", "--at", "c=0", spec=spec)
+    result = run("test", "-", "--at", "c=0", "--method", "asymptotic", spec=spec)
     assert (result.exit_code, "bin SR[0]" in result.stderr) == (1, True)
 
 
@@ -231,7 +231,7 @@ def test_a_floor_lifts_a_negative_yield():
 @pytest.mark.parametrize("option", ["--toys", "--checkpoint"])
 def test_options_for_toys_warn_under_another_method(tmp_path, monkeypatch, option):
     monkeypatch.chdir(tmp_path)
-    result = run("test", PAPER, "--at", "c=1", option, 100)
+    result = run("test", PAPER, "--at", "c=1", "--method", "asymptotic", option, 100)
     assert (result.exit_code, f"so it ignores {option}." in result.stderr) == (0, True)
     assert list(tmp_path.iterdir()) == []
 

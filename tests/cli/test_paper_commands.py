@@ -10,7 +10,7 @@ from support import EXAMPLES, gaussian
 import pyhf_eft
 from pyhf_eft.cli import main
 
-BREAKDOWN = "--stat-only --fix qcd_scale=0.5 --drop-bins 'SR[3]'"
+BREAKDOWN = "--stat-only --at-nominal --fix qcd_scale=0.5 --drop-bins 'SR[3]'"
 
 
 @pytest.fixture(autouse=True)
@@ -73,7 +73,7 @@ def test_names_tell_results_apart_in_one_table_and_one_figure():
     pytest.importorskip("matplotlib")
     for name in ("ee", "both"):
         assert run(f"interval abc.json --poi a --name {name} -o {name}.json").exit_code == 0
-    rows = run("show ee.json both.json").stdout.splitlines()[3:]
+    rows = run("show ee.json both.json").stdout.splitlines()[3:5]
     assert [row.split()[:2] for row in rows] == [["a", "ee"], ["a", "both"]]
     assert run("plot ee.json both.json -o a.svg").exit_code == 0
     assert run("export ee.json both.json --latex a.tex").exit_code == 0
@@ -134,6 +134,6 @@ def test_a_result_knows_how_its_model_was_changed():
     stock = pyhf_eft.build.configure(EXAMPLES / "stock.json", stat_only=True)
     assert pyhf.Workspace(dict(stock)).model().config.poi_name == "mu"
     model = pyhf_eft.Workspace.build(stock.model(), stock.data(stock.model())).model()
-    assert pyhf_eft.fit(stock.data(model), model).changes == ("stat. only",)
+    assert pyhf_eft.fit(stock.data(model), model).changes == ("stat. only at the best fit",)
     linear = pyhf_eft.build.keep("abc.json", linear=True)
     assert pyhf_eft.interval([1, 2, 3], linear.model()).changes == ("linear terms",)

@@ -1,7 +1,6 @@
 """Workers, checkpoints and progress, for toys and for many coefficients."""
 
 import inspect
-import json
 import os
 import shutil
 import signal
@@ -90,12 +89,12 @@ def test_resume_after_a_stop(tmp_path, monkeypatch, stop, code):
         assert len(ran) == 40 - kept
 
 
-def test_a_checkpoint_of_version_1_is_resumed(tmp_path, monkeypatch):
-    path = shutil.copy(ROOT / "tests/reference/checkpoint_v1.toys", tmp_path)
-    monkeypatch.setattr(ToyJob, "run", pytest.fail)
+def test_a_checkpoint_of_version_1_opens_and_stays_whole(tmp_path):
+    path = Path(shutil.copy(ROOT / "tests/reference/checkpoint_v1.toys", tmp_path))
+    before = path.read_bytes()
     result = coverage(EXAMPLES / "paper_single_bin.json", {"c": 0.0}, toys=20, checkpoint=path)
-    stored = json.loads(Path(path).read_text().splitlines()[1])["rows"]
-    assert result.results[0].critical == sorted(stored)[18][0]
+    assert result == coverage(EXAMPLES / "paper_single_bin.json", {"c": 0.0}, toys=20)
+    assert path.read_bytes().startswith(before)
 
 
 def test_a_checkpoint_of_another_run_is_left_alone(tmp_path):
@@ -247,7 +246,8 @@ OTHER_MODELS = {
     "linear": {"linear": True},
     "fix": {"fix": {"norm": 0.5}},
     "stat_only": {"stat_only": True},
-    "at_best_fit": {"stat_only": True, "at_best_fit": True},
+    "at_nominal": {"stat_only": True, "at_nominal": True},
+    "at_best_fit": {"fix": "norm", "at_best_fit": True},
     "drop_bins": {"drop_bins": "SR[0]"},
     "floor": {"floor": 90.0},
     "lumi_scale": {"blind": True, "lumi_scale": 2},
@@ -297,14 +297,14 @@ def test_a_checkpoint_never_gives_the_result_of_other_settings(tmp_path, key):
         assert path.stat().st_size > size
 
 
-def test_work_of_another_version_is_used_with_a_warning(tmp_path):
+def test_work_of_another_version_is_done_again(tmp_path):
     path = tmp_path / "run.toys"
     first = checkpointed(checkpoint=path)
     path.write_text(path.read_text().replace(pyhf_eft.__version__, "0.0"))
-    again = checkpointed(checkpoint=path)
-    assert again.intervals == first.intervals
-    (new,) = set(again.warnings) - set(first.warnings)
-    assert "another version" in new
+    before = path.read_bytes()
+    assert checkpointed(checkpoint=path) == first
+    assert path.read_bytes().startswith(before)
+    assert len(path.read_bytes().splitlines()) == 2 * len(before.splitlines()) - 1
 
 
 def test_methods_that_aim_at_other_errors_differ():

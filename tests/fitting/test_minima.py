@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 from scipy import special
-from support import case, fault, gaussian, inputs, modifier, sample, shared, workspace
+from support import case, fault, gaussian, inputs, modifier, said, sample, shared, workspace
 
 import pyhf_eft
 from pyhf_eft.fitting.problem import set_up
@@ -111,4 +111,8 @@ def test_profiled_ratios_that_run_off_to_infinity():
     result = pyhf_eft.interval(
         *case("hgg"), poi="chj3", profile="all", method="wilks", expected=False
     )
-    assert result.intervals == ((-math.inf, math.inf),)
+    # Below −300 the profiled terms are over 10¹⁶ times the SM, and rounding decides on q. An end
+    # out there must say that it is unreliable.
+    ((low, high),), ((error, _),) = result.intervals, result.errors
+    assert high == math.inf
+    assert low == -math.inf or (low < -300 and error > 100 and said(result, "run off to infinity"))

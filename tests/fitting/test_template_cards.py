@@ -86,7 +86,7 @@ def test_the_ww_card_reaches_its_lowest_minimum():
     pytest.importorskip("uproot")
     loaded = combine(support.shared("data/cards/ww/datacard.txt"))
     model = loaded.model()
-    result = pyhf_eft.fit(loaded.data(model), model, poi="cW", profile="all")
+    result = pyhf_eft.fit(loaded.data(model), model, poi="cW", profile="all", method="asymptotic")
     assert result.goodness_of_fit.statistic <= 20.0
     values = [result.parameters[name].value for name in ("cHDD", "cHl3", "cll1")]
     assert values == pytest.approx([-159, -24, -56], rel=0.03)

@@ -42,7 +42,7 @@ def test_the_calculator_takes_auto():
     pair = inputs(CHOICES["toys"][0])
     cls = pyhf_eft.hypotest(1.0, *pair, method="auto")
     assert cls == pytest.approx(pyhf_eft.test_point(*pair, {"c": 1.0}, method="auto").cls)
-    assert cls != pytest.approx(pyhf_eft.hypotest(1.0, *pair))
+    assert cls != pytest.approx(pyhf_eft.hypotest(1.0, *pair, method="asymptotic"))
 
 
 def exact_pvalue(model, observed, value):
@@ -84,6 +84,6 @@ def test_a_region_by_toys_is_the_exact_one():
 @pytest.mark.parametrize(("even", "warns"), [(0.5, False), (5.0, True)])
 def test_toys_say_when_they_depend_on_the_true_nuisance_parameters(even, warns):
     data = {"hi_data": [1e4 + 100 * even], "lo_data": [1e4 + 100 * even]}
-    pair = inputs(counting([1e4], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))
+    pair = inputs(counting([10_200], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))
     result = pyhf_eft.test_point(*pair, {"c": 0.5}, method=Method("toys", toys=200))
-    assert any("Toys take the fitted ones" in note for note in result.warnings) == warns
+    assert any("take the fitted ones" in note for note in result.warnings) == warns

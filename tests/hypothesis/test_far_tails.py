@@ -110,9 +110,8 @@ def test_weights_that_cannot_be_trusted_are_reported():
             return Sample(stage, q, weights)
 
     toys = Weighted(Lopsided(), 2000, 5.0)
-    assert [toys.estimate(5.0)] == toys.doubtful
     statistic = TwoSided(Profile(set_up(*fault("ties_16_10"), None)), Method("auto"))
-    statistic._cache[()] = statistic.profile.best, toys
+    assert statistic.estimate(toys, 5.0) == toys.estimate(5.0)
     assert "large weights" in statistic.failures()[0]
 
 

@@ -203,13 +203,15 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
 
 @pytest.mark.parametrize("function", [pyhf_eft.interval, pyhf_eft.limit])
 def test_failed_toys_of_the_asimov_data_are_reported_too(monkeypatch, function):
-    fit_all = Toys.fit_all
+    def failing(fit):
+        def first_fails(self, *arguments):
+            rows = fit(self, *arguments)
+            rows[0] = rows[0] if self._observed.any() else np.nan
+            return rows
 
-    def first_fails(self, *arguments):
-        rows = fit_all(self, *arguments)
-        rows[0] = rows[0] if self._observed.any() else np.nan
-        return rows
+        return first_fails
 
-    monkeypatch.setattr(Toys, "fit_all", first_fails)
+    for name in ("fit_all", "_fit"):  # These fit the plain and the weighted toys.
+        monkeypatch.setattr(Toys, name, failing(getattr(Toys, name)))
     result = function(*inputs(gaussian([0.5], {"c": 1.0})), method=Method("toys", toys=200))
     assert any(note.startswith("On the Asimov data: The fits of") for note in result.warnings)

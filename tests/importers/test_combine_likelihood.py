@@ -337,7 +337,7 @@ def test_large_yields_against_minos_on_combines_formulas(large_yields):
 def test_combines_asymptotic_limit():
     workspace = imported("tutorials/realistic-counting-experiment")
     model = workspace.model()
-    result = pyhf_eft.limit(workspace.data(model), model, test_stat="qtilde")
+    result = pyhf_eft.limit(workspace.data(model), model, test_stat="qtilde", method="asymptotic")
     assert result.observed.upper == pytest.approx(1.6281, rel=0.02)
     band = [limit.upper for limit in result.expected]
     assert band == pytest.approx([0.9640, 1.4329, 2.3281, 3.9800, 6.6194], rel=0.02)
@@ -426,7 +426,7 @@ def test_breakdowns_of_a_card(tmp_path, mc):
     )
     config = pyhf_eft.build.configure(full, stat_only=True).model().config
     free = {name for name in config.par_order if not all(config.param_set(name).suggested_fixed)}
-    assert free == {"r", "norm"}
+    assert free == {"r", "norm", "free"}
 
 
 def test_bins_that_shapen_ties_together_cannot_be_dropped(tmp_path):

@@ -29,7 +29,7 @@ def uppers(result):
     ],
 )
 def test_limits_under_a_systematic_on_the_terms(name, reference, tolerance, warns):
-    result = pyhf_eft.limit(*fault(name))
+    result = pyhf_eft.limit(*fault(name), method="asymptotic")
     assert uppers(result) == pytest.approx(reference, rel=tolerance)
     assert any("systematics on the terms" in note for note in result.warnings) == warns
 

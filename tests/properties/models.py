@@ -77,8 +77,8 @@ def results(loaded, names=("a", "b"), unit=1.0):
     model = loaded.model()
     data = loaded.data(model)
     first, second = names
-    free = pyhf_eft.interval(data, model, poi=first, expected=False)
-    bounded = pyhf_eft.test_point(data, model, {second: 0.3})
+    free = pyhf_eft.interval(data, model, poi=first, expected=False, method="asymptotic")
+    bounded = pyhf_eft.test_point(data, model, {second: 0.3}, method="asymptotic")
     constants = pyhf_eft.asimov(None, model, poi=first, blind=True)
     return [
         *(np.ravel(free.intervals) * unit),

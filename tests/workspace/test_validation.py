@@ -72,25 +72,26 @@ def test_bad_input_names_its_cause(spec, message):
 
 
 def test_dropped_staterror_names_the_bin():
-    template = sample(
-        "int", [5.0, -40.0], modifier("eftterm", "c"), modifier("staterror", "own", [1.0, 8.0])
-    )
+    negative = sample("fakes", [5.0, -40.0], modifier("staterror", "own", [1.0, 8.0]))
+    signal = sample("s", [5.0, 5.0], modifier("eftterm", "c"))
     with pytest.warns(
-        InputWarning, match="drops the staterror 'own' in channel 'SR' for 'int' in bin 1"
+        InputWarning, match="drops the staterror 'own' in channel 'SR' for 'fakes' in bin 1"
     ):
-        pyhf_eft.load(workspace([400, 400], sample("bkg", [400.0, 400.0]), template))
+        pyhf_eft.load(workspace([400, 400], sample("bkg", [400.0, 400.0]), negative, signal))
 
 
 @pytest.mark.parametrize("monomial", ["c", "c*c"])
-def test_a_signal_may_share_a_staterror_as_published(monomial):
-    # pyhf's relative error is hypot(40, 30) / (400 + 600), which is 20 of the SM's 400 events.
-    spec = sharing(400, 600, 30, monomial)
-    with pytest.warns(InputWarning, match="from 40 to 20 events.*by 60.0%.*--split-stat") as caught:
-        model = pyhf_eft.load(spec).model()
-    assert model.notes == (str(caught[0].message),)
-    assert 400 * model.config.param_set("stat").width()[0] == pytest.approx(20)
-    split = pyhf_eft.build.configure(spec, split_staterror=True).model()
-    assert (split.notes, split.config.param_set("stat").width()) == ((), pytest.approx([0.1]))
+def test_a_shared_staterror_is_split_only_where_that_matters(monomial):
+    # pyhf's relative error would be hypot(40, 30) / (400 + 600), which is 20 of the SM's 400
+    # events.
+    split = pyhf_eft.load(sharing(400, 600, 30, monomial)).model()
+    assert split.config.param_set("stat").width() == pytest.approx([0.1])
+    background = sample("b", [400.0], modifier("staterror", "stat", [4.0]))
+    signal = sample(
+        "s", [10.0], modifier("eftterm", monomial), modifier("staterror", "stat", [0.5])
+    )
+    shared = pyhf_eft.load(workspace([400], background, signal)).model()
+    assert shared.config.param_set("stat").width() == pytest.approx([np.hypot(4, 0.5) / 410])
 
 
 def test_the_published_1lbb_signal_as_a_square():
@@ -102,15 +103,15 @@ def test_the_published_1lbb_signal_as_a_square():
             if item["name"] == poi:
                 item.update(modifier("eftterm", "c*c"))
     spec["measurements"][0]["config"]["poi"] = "c"
-    with pytest.warns(InputWarning, match="the worst of .* such staterrors"):
-        loaded = pyhf_eft.load(spec)
+    loaded = pyhf_eft.load(spec)
     model = loaded.model()
-    pars, theirs = model.config.suggested_init(), stock.config.suggested_init()
-    pars[model.config.poi_index], theirs[stock.config.poi_index] = 1.5, 2.25
-    assert model.logpdf(pars, loaded.data(model)) == pytest.approx(
-        stock.logpdf(theirs, loaded.data(stock))
+    # Sharing changes the variance of one bin by 11%, so the signal gets its own error there.
+    assert set(model.config.parameters) - set(stock.config.parameters) > {"c"}
+    options = {"test_stat": "qtilde", "method": "asymptotic"}
+    ours = pyhf_eft.hypotest(np.sqrt(0.6), loaded.data(model), model, **options)
+    assert ours == pytest.approx(
+        pyhf_eft.hypotest(0.6, loaded.data(stock), stock, **options), rel=0.05
     )
-    assert pyhf_eft.build.configure(loaded, split_staterror=True).model().notes == ()
 
 
 @pytest.mark.parametrize("text", ["cW²", "cW·cW", "cW × cW", "cW⋅cW", "cW∗cW"])

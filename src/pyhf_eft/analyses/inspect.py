@@ -141,7 +141,7 @@ def inspect(model: Any) -> Inspection:
         bins=model.config.nmaindata,
         parameters=model.config.npars,
         coefficients=tuple(summaries),
-        method=Method.name,
+        method="asymptotic",
         seed=Method.seed,
         profiled=(),
         blind=True,

@@ -163,7 +163,12 @@ def search_counts(
             and _chance_of_new_minimum(depths) <= _MAX_CHANCE_OF_NEW_MINIMUM
         ):
             break
-    error = depth_error(depths, fits[0].deviance) if reached < MIN_AGREEING_SEARCHES else 0.0
+    # The minima that only the other starts have found show how densely the minima lie, too.
+    met = depths
+    for fit in fits:
+        if np.isfinite(fit.deviance) and np.abs(met - fit.deviance).min() > SIGNIFICANT_GAIN:
+            met = np.append(met, fit.deviance)
+    error = depth_error(met, fits[0].deviance) if reached < MIN_AGREEING_SEARCHES else 0.0
     return Found(fits, len(depths), reached, limits=limits, error=error)
 
 

@@ -10,6 +10,7 @@ belongs to an unbounded or very long region, which is reported.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -117,9 +118,25 @@ def _inner_points(profile: Profile, fit: Fit, root: float) -> Array:
 
 def _grown(test: PlaneTest, inner_points: Array) -> _Group:
     """Return a window around some points, grown until its border is excluded."""
-    box = test.statistic.problem.box
-    window, tries = _around(inner_points, test.statistic.profile), []
-    for share in _GROWTH_BY_TRY:
+    profile = test.statistic.profile
+    tries = _tries(test, _around(inner_points, profile), inner_points)
+    if tries[-1].is_closed:
+        return tries[-1]
+    # A thin arm that bends, as in a ring, keeps leaving a thin window through its long sides. So a
+    # square window is tried too.
+    points, scale = tries[-1].inner_points, profile.scale[:2]
+    middle, half = points.mean(axis=0), scale * np.max(np.ptp(points, axis=0) / scale)
+    square = Window(np.eye(2), middle - half, middle + half).clipped(profile.problem.box)
+    last = _tries(test, square, points, _GROWTH_BY_TRY[_TRIES_SHOWN_IF_OPEN:])[-1]
+    return last if last.is_closed else tries[_TRIES_SHOWN_IF_OPEN]
+
+
+def _tries(
+    test: PlaneTest, window: Window, inner_points: Array, shares: Sequence[float] = _GROWTH_BY_TRY
+) -> list[_Group]:
+    """Return a window at each step of its growth, which stops once its border is excluded."""
+    box, tries = test.statistic.problem.box, []
+    for share in shares:
         is_open = ~window.on_bounds(box)
         for side, axis in np.argwhere(is_open):
             accepted = _accepted_on_side(test, window, side, axis)
@@ -129,10 +146,10 @@ def _grown(test: PlaneTest, inner_points: Array) -> _Group:
             )
         tries.append(_Group(window, inner_points, not is_open.any()))
         if not is_open.any():
-            return tries[-1]
+            break
         growth = share * is_open * (window.high - window.low)
         window = Window(window.axes, window.low - growth[0], window.high + growth[1]).clipped(box)
-    return tries[_TRIES_SHOWN_IF_OPEN]
+    return tries
 
 
 def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> Array:

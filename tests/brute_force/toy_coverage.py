@@ -1,0 +1,58 @@
+"""The coverage of the toys of ``auto``, on experiments whose true nuisance parameters are known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyhf_eft.distributions.empirical import TIE_TOLERANCE
+from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.fit import Fit
+from pyhf_eft.hypothesis.nominal_pulls import second_truth
+from pyhf_eft.hypothesis.toys.job import ToyJob
+
+#: Of these 99 toys, five must reach the observed q. That is a test of exactly the size 5%. They are
+#: fitted in these rounds, and an experiment stops once it has its five.
+ROUNDS, ENOUGH = (6, 6, 12, 25, 50), 5
+
+
+@single_threaded
+def covered(problem, value, experiments, drawn):
+    """Whether the 95% set of each experiment holds the true value: by plain toys, and by ``auto``.
+
+    The true nuisance parameters are the nominal ones. With ``drawn``, each experiment draws its
+    true pulls from their constraints instead.
+    """
+    likelihood, point, rng = problem.likelihood, np.array([value]), np.random.default_rng(0)
+    nuisances, m = likelihood.nuisances, likelihood.basis(point[None])[0]
+    job = ToyJob(likelihood, problem.box, point, point, nuisances.nominal, (0, 0))
+    pulls = drawn * nuisances.is_pull * rng.standard_normal((experiments, len(nuisances.nominal)))
+
+    def sample(theta, count):
+        means = likelihood.expected(m, theta)
+        means[: len(likelihood.bins)] = np.maximum(means[: len(likelihood.bins)], 0.0)
+        return likelihood.noise.draw(np.tile(means, (count, 1)), rng)
+
+    def statistic(data):
+        return np.concatenate(
+            [job.rows(part)[:, 0] for part in np.array_split(data, len(data) // 400 + 1)]
+        )
+
+    def accepts(truths):
+        """For each experiment in ``truths``, whether toys at its nuisance parameters accept."""
+        hits = dict.fromkeys(truths, 0)
+        for count in ROUNDS:
+            if waiting := [i for i in hits if hits[i] < ENOUGH]:
+                toys = statistic(np.vstack([sample(truths[i], count) for i in waiting]))
+                for i, own in zip(waiting, toys.reshape(-1, count), strict=True):
+                    hits[i] += np.sum(own >= q[i] - TIE_TOLERANCE)
+        return np.array([hits.get(i, 0) >= ENOUGH for i in range(experiments)])
+
+    data = np.vstack([sample(theta, 1) for theta in nuisances.nominal + pulls])
+    conditional, free = job.fits(data)
+    q = np.maximum(conditional.deviance - free.deviance, 0.0)
+    plain, seconds = accepts(dict(enumerate(conditional.x[:, 1:]))), {}
+    for i in np.flatnonzero(~plain & np.isfinite(q)):
+        fit = Fit(likelihood, point, conditional.x[i, 1:], conditional.deviance[i])
+        if second := second_truth(replace(problem, data=data[i]), fit):
+            seconds[i] = second.theta
+    return plain, plain | accepts(seconds)
