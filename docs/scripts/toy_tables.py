@@ -27,7 +27,7 @@ SUITE = {path.name.split(".")[0]: [path] for path in sorted(SHARED.glob("cases/s
 SUITE |= {name: [SHARED / file for file in FILES[name]] for name in ("sbottom", "ttgamma", "ttbar")}
 
 #: These likelihoods are slow, and get this many times fewer toys.
-SLOW = {"compressed": 4, "staus": 2, "ttgamma": 2}
+SLOW = {"compressed": 4, "staus": 2}
 
 
 def points_of(pair):
@@ -59,8 +59,11 @@ def construction(experiments=800):
     for name, files in SUITE.items():
         pair, count = inputs(*files), experiments // SLOW.get(name, 1)
         problem, cells = set_up(*pair, None), []
+        found = pyhf_eft.interval(*pair, expected=False, method=Method(progress=False))
+        if np.isinf(found.intervals).any():
+            continue
         for value, drawn in itertools.product(points_of(pair), (False, True)):
-            shares = np.mean(covered(problem, value, count, drawn), axis=1)
+            shares = np.mean(covered(problem, value, count, drawn, found.method_used), axis=1)
             cells.append(" / ".join(f"{100 * share:.1f}" for share in shares))
         row(name, str(count), *cells)
 

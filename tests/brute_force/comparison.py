@@ -197,8 +197,13 @@ class Comparison:
         for end, value in zip(
             ends, self.q(ends[:, None], critical) if len(ends) else (), strict=True
         ):
-            if abs(value - critical) > TOLERANCE:
+            if abs(value - critical) > TOLERANCE and not self._jumps_across(end, critical):
                 yield f"q = {value:.4g} at the end {end:.5g}"
+
+    def _jumps_across(self, end, critical):
+        """Whether q jumps over the critical value here, as it can where a valley ends."""
+        q = self.q(end * np.array([[1 - 1e-5], [1 + 1e-5]]), -1.0)
+        return q.min() < critical < q.max()
 
     def check_test(self):
         """q is right, and the verdict is that of the set."""

@@ -16,11 +16,12 @@ ROUNDS, ENOUGH = (6, 6, 12, 25, 50), 5
 
 
 @single_threaded
-def covered(problem, value, experiments, drawn):
+def covered(problem, value, experiments, drawn, method="toys"):
     """Whether the 95% set of each experiment holds the true value: by plain toys, and by ``auto``.
 
     The true nuisance parameters are the nominal ones. With ``drawn``, each experiment draws its
-    true pulls from their constraints instead.
+    true pulls from their constraints instead. If ``auto`` takes another ``method`` than toys, both
+    answers are by that one.
     """
     likelihood, point, rng = problem.likelihood, np.array([value]), np.random.default_rng(0)
     nuisances, m = likelihood.nuisances, likelihood.basis(point[None])[0]
@@ -48,6 +49,9 @@ def covered(problem, value, experiments, drawn):
         return np.array([hits.get(i, 0) >= ENOUGH for i in range(experiments)])
 
     data = np.vstack([sample(theta, 1) for theta in nuisances.nominal + pulls])
+    if method != "toys":
+        pvalues = replace(job, refit=True).rows(data)[:, 1 + (method == "corrected")]
+        return pvalues > 0.05, pvalues > 0.05
     conditional, free = job.fits(data)
     q = np.maximum(conditional.deviance - free.deviance, 0.0)
     plain, seconds = accepts(dict(enumerate(conditional.x[:, 1:]))), {}

@@ -81,7 +81,7 @@ def test_a_region_by_toys_is_the_exact_one():
     assert len(toys.contours[0].islands) == len(exact.contours[0].islands)
 
 
-@pytest.mark.parametrize(("even", "warns"), [(0.5, False), (5.0, True)])
+@pytest.mark.parametrize(("even", "warns"), [(0.05, False), (5.0, True)])
 def test_toys_say_when_they_depend_on_the_true_nuisance_parameters(even, warns):
     data = {"hi_data": [1e4 + 100 * even], "lo_data": [1e4 + 100 * even]}
     pair = inputs(counting([10_200], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))

@@ -29,8 +29,8 @@ _GROWTH_BY_TRY = (0.3, 0.3, 0.6, 1.0, 1.0, 1.0, 2.0, 2.0, 2.0, 2.0)
 #: resolved.
 _TRIES_SHOWN_IF_OPEN = 4
 #: The most passes of the search for a thin arm across a border. Each after the first zooms in at
-#: least eightfold, so the last one resolves arms of a millionth of the border.
-_MAX_ZOOMS = 5
+#: least eightfold, so the last one resolves arms of 10⁻¹¹ of the border, like the sweep.
+_MAX_ZOOMS = 12
 #: On each side of a window, this many points with the lowest q get our own critical value. It
 #: varies too slowly for a point with a much higher q to be accepted where these are not.
 _TESTED_ON_A_SIDE = 2

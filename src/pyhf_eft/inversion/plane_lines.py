@@ -49,6 +49,8 @@ class Line(NamedTuple):
         i = np.flatnonzero(is_inside[:-1] != is_inside[1:])
         low, high = self.margins[i], self.margins[i + 1]
         crossings = self.v[i] + (self.v[i + 1] - self.v[i]) * low / (low - high)
+        # Rounding must not make the ends of a very thin piece meet or swap.
+        crossings = np.clip(crossings, self.v[i] + MIN_STEP / 4, self.v[i + 1] - MIN_STEP / 4)
         return np.concatenate([self.v[:1][is_inside[:1]], crossings, self.v[-1:][is_inside[-1:]]])
 
     def margin_at(self, v: Array) -> Array:
