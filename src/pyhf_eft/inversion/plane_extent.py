@@ -17,7 +17,7 @@ import numpy as np
 
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.inversion.plane_test import PlaneTest
+from pyhf_eft.inversion.plane_test import ROOT_Q_OUTSIDE_MODEL, PlaneTest
 from pyhf_eft.inversion.plane_window import CELLS, Window
 from pyhf_eft.polynomial import Array
 
@@ -168,9 +168,10 @@ def _accepted_on_side(test: PlaneTest, window: Window, side: int, axis: int) -> 
         # steeper of the two slopes.
         dip = 2 * roots.min() - roots[near].max()
         if is_accepted.any() or dip > test.wilks.max() + test.raised:
-            break
+            return points[is_accepted]
         ends = tuple(fractions[near, 1 - axis][[0, -1]])
-    return points[is_accepted]
+    # A dip that is still steep is an arm too thin to hit, unless it is the edge of the model.
+    return points[[roots.argmin()]] if roots[near].max() < ROOT_Q_OUTSIDE_MODEL else points[:0]
 
 
 def _around(inner_points: Array, profile: Profile) -> Window:
