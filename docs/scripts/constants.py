@@ -63,12 +63,17 @@ def random_sets():
 
 def suite_sets():
     for name in SUITE:
-        yield name, lambda name=name: ends(pyhf_eft.interval(*case(name), expected=False).intervals)
+        yield (
+            name,
+            lambda name=name: ends(
+                pyhf_eft.interval(*case(name), method="asymptotic", expected=False).intervals
+            ),
+        )
 
 
 def limits(name):
     """The observed and the expected limits, which must agree to 1% of their span."""
-    result = pyhf_eft.limit(*case(name))
+    result = pyhf_eft.limit(*case(name), method="asymptotic")
     return ends([(one.lower, one.upper) for one in (result.observed, *result.expected)])
 
 
@@ -118,7 +123,7 @@ def suite_auto():
 def critical_value(model, is_joint):
     """The critical q at a tenth of each coefficient's unit, which must agree to 5%."""
     point = dict(zip(model.names, np.clip(0.1 * model.units, *model.bounds.T), strict=True))
-    method = pyhf_eft.Method(precision=0.004, progress=False)
+    method = pyhf_eft.Method("asymptotic", precision=0.004, progress=False)
     tested, profile = (point, ()) if is_joint else ({"a": point["a"]}, "all")
     result = pyhf_eft.test_point(*inputs(model.document()), tested, profile=profile, method=method)
     critical = result.q_distribution.isf(0.05)
@@ -148,7 +153,8 @@ WORKLOADS = {
     "inversion.line_noisy": (suite_auto,),
     "inversion.line_stepped": (suite_auto,),
     "inversion.plane_extent": (random_regions,),
-    "inversion.plane_grid": (random_regions,),
+    "inversion.plane_lines": (random_regions,),
+    "inversion.plane_sweep": (random_regions,),
     "hypothesis.toys.fits": (suite_toys,),
     "hypothesis.toys.directions": (suite_auto,),
     "hypothesis.toys.tilting": (suite_auto,),

@@ -108,7 +108,7 @@ def counting(sm, terms, *modifiers):
 
 def spread(pair, points):
     """The constants at the SM, and the range of each coverage across the expected 95% set."""
-    ends = pyhf_eft.interval(*pair, blind=True).intervals
+    ends = pyhf_eft.interval(*pair, method="asymptotic", blind=True).intervals
     values = {*np.linspace(ends[0][0], ends[-1][1], points).round(6), 0.0}
     results = [measure(pair, "c", value, 20_000, [0.95])[0] for value in values]
     shares = 100 * np.array([(r.coverage, r.corrected_coverage) for r in results]).T
