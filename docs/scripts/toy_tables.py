@@ -68,7 +68,7 @@ def construction(experiments=800):
         row(name, str(count), *cells)
 
 
-def ends(toys=4000):
+def ends(toys=2000):
     """The p-value and CLs by plain toys at the outermost ends of the default set and limits."""
     header("Likelihood", "Method", "Set", "p at its ends", "Limits", "CLs at the limits")
     pairs = {name: (inputs(*files), None) for name, files in SUITE.items()}

@@ -26,12 +26,13 @@ def covered(problem, value, experiments, drawn, method="toys"):
     likelihood, point, rng = problem.likelihood, np.array([value]), np.random.default_rng(0)
     nuisances, m = likelihood.nuisances, likelihood.basis(point[None])[0]
     job = ToyJob(likelihood, problem.box, point, point, nuisances.nominal, (0, 0))
-    pulls = drawn * nuisances.is_pull * rng.standard_normal((experiments, len(nuisances.nominal)))
+    pulls = rng.standard_normal((20 * experiments, len(nuisances.nominal))) * nuisances.is_pull
+    thetas = nuisances.nominal + drawn * pulls
+    # Pulls that make a yield negative are outside the model, so they cannot be the truth.
+    is_valid = likelihood.rates(np.tile(m, (len(thetas), 1)), thetas).min(axis=1) >= 0
 
     def sample(theta, count):
-        means = likelihood.expected(m, theta)
-        means[: len(likelihood.bins)] = np.maximum(means[: len(likelihood.bins)], 0.0)
-        return likelihood.noise.draw(np.tile(means, (count, 1)), rng)
+        return likelihood.sample(m, theta, rng, count)
 
     def statistic(data):
         return np.concatenate(
@@ -48,7 +49,7 @@ def covered(problem, value, experiments, drawn, method="toys"):
                     hits[i] += np.sum(own >= q[i] - TIE_TOLERANCE)
         return np.array([hits.get(i, 0) >= ENOUGH for i in range(experiments)])
 
-    data = np.vstack([sample(theta, 1) for theta in nuisances.nominal + pulls])
+    data = np.vstack([sample(theta, 1) for theta in thetas[is_valid][:experiments]])
     if method != "toys":
         pvalues = replace(job, refit=True).rows(data)[:, 1 + (method == "corrected")]
         return pvalues > 0.05, pvalues > 0.05

@@ -11,10 +11,12 @@ belongs to an unbounded or very long region, which is reported.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.inversion.plane_test import ROOT_Q_OUTSIDE_MODEL, PlaneTest
@@ -127,8 +129,12 @@ def _grown(test: PlaneTest, inner_points: Array) -> _Group:
     points, scale = tries[-1].inner_points, profile.scale[:2]
     middle, half = points.mean(axis=0), scale * np.max(np.ptp(points, axis=0) / scale)
     square = Window(np.eye(2), middle - half, middle + half).clipped(profile.problem.box)
-    last = _tries(test, square, points, _GROWTH_BY_TRY[_TRIES_SHOWN_IF_OPEN:])[-1]
-    return last if last.is_closed else tries[_TRIES_SHOWN_IF_OPEN]
+    # It may reach so far out that fits fail. The region is then open, as it was found to be.
+    with suppress(FitError):
+        last = _tries(test, square, points, _GROWTH_BY_TRY[_TRIES_SHOWN_IF_OPEN:])[-1]
+        if last.is_closed:
+            return last
+    return tries[_TRIES_SHOWN_IF_OPEN]
 
 
 def _tries(
