@@ -28,6 +28,9 @@ SUITE |= {name: [SHARED / file for file in FILES[name]] for name in ("sbottom", 
 
 #: These likelihoods are slow, and get this many times fewer toys.
 SLOW = {"compressed": 4, "staus": 2}
+#: The experiments of each likelihood for ``construction``, where they are not 800.
+EXPERIMENTS = {"compressed": 200, "3L_onshell": 200, "staus": 400, "4L": 400}
+EXPERIMENTS |= dict.fromkeys(("ttZ_4l", "ttgamma", "ttbar"), 3000)
 
 
 def points_of(pair):
@@ -50,14 +53,14 @@ def suite():
         row(name, used, *cells, str(sum(result.failed for result in results)))
 
 
-def construction(experiments=800):
+def construction():
     """Each experiment is tested as real data are. The entries are plain toys / the default."""
     truths = [
         f"{place}, {pulls}" for place in ("SM", "Upper end") for pulls in ("nominal", "drawn")
     ]
     header("Likelihood", "Experiments", *truths)
     for name, files in SUITE.items():
-        pair, count = inputs(*files), experiments // SLOW.get(name, 1)
+        pair, count = inputs(*files), EXPERIMENTS.get(name, 800)
         problem, cells = set_up(*pair, None), []
         found = pyhf_eft.interval(*pair, expected=False, method=Method(progress=False))
         if np.isinf(found.intervals).any():
