@@ -14,7 +14,7 @@ PUBLIC = {
         Method PatchSet PointTest Region ResultWarning Workspace __version__ asimov build coverage
         distributions hypotest importers inspect interval limit load plot region register save
         test_point unregister upper_limit GlobalFit Impacts example export fit impacts
-        load_result Eigenbasis eigenbasis Intervals""",
+        load_result Eigenbasis eigenbasis Intervals Options""",
     pyhf_eft.distributions: """ChiSquare Distribution LinearByQuadratic LinearPlusQuadratic
         Quadratic QuadraticByQuadratic""",
     pyhf_eft.build: "DerivedTerms attach configure define derive drop_bins keep mark patch rotate",
@@ -26,7 +26,7 @@ PUBLIC = {
 
 #: A module may import from its own part of the package and from lower layers.
 LAYERS = [
-    {"_version", "exceptions"},
+    {"_version", "exceptions", "remarks"},
     {"polynomial", "atomic", "reading"},
     {"subspace", "ratios", "results"},
     {"workspace"},
@@ -64,7 +64,7 @@ def test_imports_point_one_way():
 
 @pytest.mark.parametrize("part", ["plot", "export"])
 def test_figures_and_tables_see_only_results(part):
-    allowed = {part, "results", "polynomial", "exceptions", "atomic", "reading"}
+    allowed = {part, "results", "polynomial", "exceptions", "atomic", "reading", "remarks"}
     for path in (Path(pyhf_eft.__file__).parent / part).glob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):

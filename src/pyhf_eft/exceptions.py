@@ -36,6 +36,13 @@ class FitError(ComputationError):
 class AsymptoticsError(ComputationError):
     """No asymptotic distribution exists at this point. Use ``method="auto"`` or ``"toys"``."""
 
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.cause} Use the method auto, which runs toys."
+
 
 class EFTWarning(UserWarning):
     """Base class of every warning that pyhf-eft gives."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import gzip
 import io
 import json
@@ -15,15 +14,6 @@ from pyhf_eft.exceptions import InputError
 #: The largest file that is read, before and after unpacking. A higher limit would admit larger
 #: workspaces, but let a small gzip file claim more memory.
 MAX_BYTES = 256 * 2**20
-
-#: The encoding that each byte-order mark announces. UTF-32 comes first, because its little-endian
-#: mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
@@ -55,9 +45,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def _decode(raw: bytes) -> str:
     """Decode text by its byte-order mark, or else by JSON's rule for detecting the encoding."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
     try:
-        return raw.decode(encoding or json.detect_encoding(raw)).lstrip("\ufeff")
+        return raw.decode(json.detect_encoding(raw)).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import yaml
+from pyhf_eft.results.caveats import Caveat, elsewhere, one_of_each, without_advice
 from scipy import special, stats
 from support import counting, fault, gaussian, inputs, said
 
 import pyhf_eft
 from pyhf_eft import Method, export
-from pyhf_eft.results.caveats import Caveat, elsewhere, one_of_each, without_advice
 
 
 @pytest.mark.parametrize("method", ["asymptotic", "wilks", Method("toys", toys=16_000)])

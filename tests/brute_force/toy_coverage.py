@@ -55,8 +55,10 @@ def covered(problem, value, experiments, drawn, method="toys"):
         return pvalues > 0.05, pvalues > 0.05
     conditional, free = job.fits(data)
     q = np.maximum(conditional.deviance - free.deviance, 0.0)
-    plain, seconds = accepts(dict(enumerate(conditional.x[:, 1:]))), {}
-    for i in np.flatnonzero(~plain & np.isfinite(q)):
+    # An experiment whose fit finds no valid yields counts as excluded.
+    valid = np.isfinite(q)
+    plain, seconds = accepts({i: conditional.x[i, 1:] for i in np.flatnonzero(valid)}), {}
+    for i in np.flatnonzero(~plain & valid):
         fit = Fit(likelihood, point, conditional.x[i, 1:], conditional.deviance[i])
         if second := second_truth(replace(problem, data=data[i]), fit):
             seconds[i] = second.theta

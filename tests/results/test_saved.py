@@ -3,13 +3,13 @@ import math
 
 import numpy as np
 import pytest
+from pyhf_eft.results.stored import store
 from released.documents import leaves
 from support import EXAMPLES, ROOT, counting, every_result, gaussian, inputs
 
 import pyhf_eft
 from pyhf_eft import load_result
 from pyhf_eft.results.saved import gathered
-from pyhf_eft.results.stored import store
 
 RELEASED = sorted((ROOT / "tests/released").glob("*/*.result.json"))
 

@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import Prepared
+from pyhf_eft.analyses.common.reporting import announced, provenance
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
+from pyhf_eft.fitting.problem import Names
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.hypothesis.assumptions import effective_events
@@ -35,16 +36,15 @@ from pyhf_eft.results.kinds.constants import Constants
 from pyhf_eft.subspace import column_span, unit_columns
 
 
-@with_options
 @single_threaded
 def asimov(
     data: Any,
     model: Any,
     *,
-    poi: str | Sequence[str] | None = None,
+    poi: Names | None = None,
     at: Mapping[str, float] | None = None,
-    profile: str | Sequence[str] = (),
-    blind: bool = False,
+    profile: Names = (),
+    **options: Any,
 ) -> Constants:
     """The case that a model belongs to, and its constants L̄, N̄, ρ and σ_c² (paper §3.2.1, §5.2).
 
@@ -56,7 +56,7 @@ def asimov(
         poi: One coefficient or several; by default those in ``at``, or else the model's.
         at: Values other than 0, of these coefficients or of others.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         The :class:`Constants`.
@@ -74,18 +74,16 @@ def asimov(
     at = dict(at or {})
     names = [poi] if isinstance(poi, str) else list(at if poi is None or not len(poi) else poi)
     held = {name: value for name, value in at.items() if name not in names}
-    problem = prepare_problem(data, model, names or None, profile, blind=blind, held=held)
+    problem = Prepared(model, data, Options(**options)).problem(names or None, profile, held)
     point = problem.point([at.get(name, 0.0) for name in problem.tested])
-    result = constants_at(TwoSided(Profile(problem), Method("asymptotic")), point, blind)
-    announce(result.warnings)
-    return result
+    return announced(constants_at(TwoSided(Profile(problem), Method("asymptotic")), point))
 
 
-def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Constants:
+def constants_at(statistic: Statistic, point: Array) -> Constants:
     """The constants of a two-sided asymptotic statistic at a tested point."""
     problem, fit = statistic.problem, statistic.profile.at(point)
     if math.isinf(fit.deviance):
-        raise ComputationError(problem.outside(point))
+        raise ComputationError(problem.outside(point).cause)
     distribution = statistic.distribution(point)
     monomials, matrix = problem.likelihood.monomials, fit.information.root
     templates, terms = matrix, list(monomials)
@@ -127,7 +125,7 @@ def constants_at(statistic: Statistic, point: Array, blind: bool = False) -> Con
         effective_events=effective_events(fit)[0],
         distribution=distribution.name,
         q_distribution=distribution,
-        **provenance(problem, statistic.method, blind, statistic.warnings([point])),
+        **provenance(problem, statistic.method, statistic.remarks([point])),
     )
 
 

@@ -15,31 +15,34 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import prepare
+from pyhf_eft.analyses.common.reporting import announced, provenance
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.empirical import Empirical
 from pyhf_eft.exceptions import AsymptoticsError, InputError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Names
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.method import Method, confidence_levels
+from pyhf_eft.hypothesis.assumptions import Concern
+from pyhf_eft.hypothesis.calibrations import ASYMPTOTIC, CORRECTED, WILKS
+from pyhf_eft.hypothesis.method import Method, confidence_levels, runner_for
 from pyhf_eft.hypothesis.statistic import Statistic
-from pyhf_eft.hypothesis.toys.messages import failure_warning
+from pyhf_eft.hypothesis.toys.remarks import failed_toys
 from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.caveats import Caveat, one_of_each
+from pyhf_eft.remarks import Remark, note, warnings_among
 from pyhf_eft.results.kinds.coverage import Coverage, Histogram, PointCoverage
 
-_NO_REFIT_WARNING = (
+_NO_REFIT = note(
+    "profiling",
     "All toys are judged by the distribution at the generating values of the profiled "
-    "coefficients. To test that approximation too, use --refit (refit=True)."
+    "coefficients. With refit, that approximation is tested too.",
 )
 
 
-@with_options
 @single_threaded
 def coverage(
     data: Any,
@@ -47,10 +50,10 @@ def coverage(
     at: Mapping[str, float | Sequence[float]],
     *,
     cl: float | Sequence[float] = 0.95,
-    profile: str | Sequence[str] = (),
+    profile: Names = (),
     method: str | Method = "toys",
     refit: bool = False,
-    blind: bool = False,
+    **options: Any,
 ) -> Coverage:
     """Measure the coverage of Wilks, ``asymptotic`` and ``corrected`` with toys.
 
@@ -68,7 +71,7 @@ def coverage(
         refit: Whether each toy is judged by the distribution at its own conditional fit, as real
             data are, and not by that at the generating point. It is much slower, and matters when
             coefficients are profiled.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         A :class:`Coverage` with one row for each point and level, and a histogram of q for each
@@ -85,33 +88,31 @@ def coverage(
         True
     """
     levels, method = confidence_levels(cl), replace(Method.of(method), name="toys")
-    problem = prepare_problem(data, model, list(at), profile, blind=blind)
+    problem = prepare(model, data, Options(**options), list(at), profile, method.seed)
     points = [
         problem.point(values) for values in itertools.product(*map(np.atleast_1d, at.values()))
     ]
     # Each point gets its own Profile, so that its toys do not depend on the other points.
-    runner, asymptotic = method._runner(problem), replace(method, name="asymptotic")
+    runner, asymptotic = runner_for(method, problem), replace(method, name="asymptotic")
     statistics = [TwoSided(Profile(problem, method.seed), asymptotic, runner) for _ in points]
     for point, statistic in zip(points, statistics, strict=True):
         statistic.profile.search_thoroughly(point)
         if math.isinf(statistic.observed(point)):
-            raise InputError(problem.outside(point))
+            raise InputError(problem.outside(point).cause)
     results: list[PointCoverage] = []
-    histograms, notes = [], list(problem.notes)
-    if problem.profiled and not refit:
-        notes.append(_NO_REFIT_WARNING)
+    histograms, remarks = [], [_NO_REFIT] if problem.profiled and not refit else []
     with runner.progress.stage("coverage", len(points) * method.toys, "toys"):
         for point, statistic in zip(points, statistics, strict=True):
             entropy = method.seed, int(digest(point + 0.0)[:8], 16)
             run = Toys(problem, runner, point, statistic.truth(point), entropy, refit=refit)
             rows = run.fit_all(method.toys, weight=method.toys)
-            distributions, missing_warnings = _distributions(statistic, point)
+            distributions, missing = _distributions(statistic, point)
             toys = Empirical(rows[:, 0])
             named_point = dict(zip(problem.tested, point.tolist(), strict=True))
-            notes += missing_warnings
+            remarks += missing
             if toys.failed:
-                notes.append(failure_warning(toys.failed, method.toys))
-            point_warnings = one_of_each([*missing_warnings, *statistic.warnings([point])])
+                remarks.append(failed_toys(toys.failed, method.toys, problem.describe(point)))
+            point_warnings = warnings_among([*missing, *statistic.remarks([point])])
             results += _coverage_by_level(
                 named_point, levels, rows, toys, distributions, point_warnings
             )
@@ -120,20 +121,21 @@ def coverage(
         results=tuple(results),
         histograms=tuple(histograms),
         refit=refit,
-        **provenance(problem, method, blind, notes),
+        **provenance(problem, method, remarks),
     )
-    announce(result.warnings)
-    return result
+    return announced(result)
 
 
-def _distributions(statistic: Statistic, point: Array) -> tuple[dict[str, Distribution], list[str]]:
+def _distributions(
+    statistic: Statistic, point: Array
+) -> tuple[dict[str, Distribution], list[Remark]]:
     """The distribution of q by each method, and a warning if no asymptotic one exists."""
     found = {}
     try:
-        for name in ("wilks", "asymptotic", "corrected"):
-            found[name] = statistic.using(name).distribution(point)
+        for calibration in (WILKS, ASYMPTOTIC, CORRECTED):
+            found[calibration.name] = statistic.using(calibration).distribution(point)
     except AsymptoticsError as error:
-        return found, [Caveat(f"Only Wilks is measured: {error}", "no asymptotics")]
+        return found, [Concern(f"Only Wilks is measured: {error.cause}").warning]
     return found, []
 
 

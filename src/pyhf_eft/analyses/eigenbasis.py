@@ -14,15 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import Prepared
+from pyhf_eft.analyses.common.reporting import announced, provenance
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.gaussian_limit import regularised_information
-from pyhf_eft.fitting.problem import Problem, set_up
+from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note, warning
 from pyhf_eft.results.kinds.eigenbasis import Direction, Eigenbasis
 from pyhf_eft.subspace import RANK_TOLERANCE
 from pyhf_eft.workspace.names import listing
@@ -35,17 +37,17 @@ _DEGENERACY_TOLERANCE = 1e-3
 _MIN_COMPONENT = 1e-14
 
 
-@with_options
 @single_threaded
-def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
+def eigenbasis(model: Any, directions: int | None = None, **options: Any) -> Eigenbasis:
     """Diagonalise the expected information at the SM, with the nuisance parameters profiled.
 
     Only the linear terms enter, and the result depends on the units of the coefficients.
 
     Args:
         model: From ``workspace.model()``. The observations are never looked at. A coefficient
-            that the measurement holds at a value other than 0 stays out of the directions.
+            that is fixed, or whose bounds exclude 0, stays out of the directions.
         directions: How many to keep, from the best measured on; by default all.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         An :class:`Eigenbasis` with the directions EV1, EV2, ..., for ``build.rotate``. The
@@ -60,25 +62,26 @@ def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
         ---------  ----------  --------------  ---------------
         EV1        100         0.1             0.80 b + 0.60 a
     """
-    if not hasattr(model, "config"):
-        raise InputError("the argument is a model, from workspace.model()")
-    known = getattr(model.config, "coefficients", {})
-    held = {name: one.value for name, one in known.items() if one.value}
-    if len(held) == len(known):
+    options["blind"] = True
+    prepared = Prepared(model, None, Options(**options))
+    known = getattr(prepared.model.config, "coefficients", {})
+    free = prepared.free() or ()
+    names = tuple(name for name in known if name in free and not known[name].value)
+    if not names:
         raise InputError("the model has no Wilson coefficient that is 0 in the SM")
-    names = tuple(name for name in known if name not in held)
     count = len(names) if directions is None else directions
     if not (isinstance(count, Integral) and 1 <= count <= len(names)):
         raise InputError(f"the number of directions must be from 1 to {len(names)}, not {count}")
-    problem = set_up(None, model, names, blind=True, held=held)
+    held = {name: known[name].value for name in free if name not in names}
+    problem = prepared.problem(names, held=held)
     values, vectors = _diagonalise(problem)
     if not values.any():
         raise InputError(
             "the linear terms constrain no coefficient, so the information at the SM is 0"
         )
-    notes = [*problem.notes, *_basis_warnings(names, values, vectors, count)]
-    if held:
-        notes.append(f"These are held away from 0, and are in no direction: {listing(held)}.")
+    remarks = _basis_warnings(names, values, vectors, count)
+    if others := listing(name for name in known if name not in names):
+        remarks.append(note("held", f"These are held, and are in no direction: {others}."))
     result = Eigenbasis(
         coefficients=names,
         directions=tuple(
@@ -90,10 +93,9 @@ def eigenbasis(model: Any, directions: int | None = None) -> Eigenbasis:
             )
             for index, value in enumerate(values[:count].tolist())
         ),
-        **provenance(problem, Method("asymptotic"), True, notes),
+        **provenance(problem, Method("asymptotic"), remarks),
     )
-    announce(result.warnings)
-    return result
+    return announced(result)
 
 
 def _diagonalise(problem: Problem) -> tuple[Array, Array]:
@@ -121,29 +123,29 @@ def _diagonalise(problem: Problem) -> tuple[Array, Array]:
     return values[order], (vectors * np.sign(largest)[:, None])[order] + 0.0
 
 
-def _basis_warnings(names: Sequence[str], values: Array, vectors: Array, count: int) -> list[str]:
+def _basis_warnings(
+    names: Sequence[str], values: Array, vectors: Array, count: int
+) -> list[Remark]:
     """Warnings about keeping the first ``count`` directions.
 
     They name flat directions, a cut between equal eigenvalues, and coefficients that drop out.
     """
-    notes = []
-    rank = int(np.count_nonzero(values))
+    remarks, rank = [], int(np.count_nonzero(values))
     if count > rank:
-        notes.append(
+        cause = (
             f"The linear terms constrain only {rank} directions. Those from EV{rank + 1} on are "
             "flat, and any mixture of them would do as well."
         )
+        remarks.append(warning("arbitrary", cause, f"Keep {rank} directions to avoid that."))
     elif count < rank and values[count] > (1 - _DEGENERACY_TOLERANCE) * values[count - 1]:
-        notes.append(
-            f"EV{count} and EV{count + 1} have the same eigenvalue, so the choice between them is "
-            "arbitrary. Keep both or neither."
+        cause = (
+            f"EV{count} and EV{count + 1} have the same eigenvalue, so their order is arbitrary."
         )
-    unused = [
-        name for name, column in zip(names, vectors[:count].T, strict=True) if not column.any()
-    ]
-    if unused:
-        notes.append(
-            f"These are in none of the directions, so the new basis sets them to 0, with their "
-            f"quadratic terms: {listing(unused)}."
+        remarks.append(warning("arbitrary", cause, "Keep both or neither."))
+    if unused := listing(np.array(names)[~vectors[:count].any(axis=0)]):
+        cause = (
+            "These are in none of the directions, so the new basis sets them to 0, with their "
+            f"quadratic terms: {unused}."
         )
-    return notes
+        remarks.append(warning("unused", cause, "Keep more directions if they matter."))
+    return remarks

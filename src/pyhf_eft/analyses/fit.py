@@ -8,25 +8,25 @@ goodness of fit.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import Prepared
+from pyhf_eft.analyses.common.reporting import announced, provenance
 from pyhf_eft.analyses.diagnostics.curvature import Curvature, curvature, fitted_nuisances
 from pyhf_eft.analyses.diagnostics.goodness import goodness_of_fit
 from pyhf_eft.analyses.diagnostics.yields import bin_yields, prediction_at
 from pyhf_eft.exceptions import ComputationError
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.doubts import best_fit_remarks
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.flat_directions import determined
-from pyhf_eft.fitting.problem import Problem, coefficients_of
+from pyhf_eft.fitting.problem import Names, Problem, coefficients_of
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import best_fit_warnings
+from pyhf_eft.hypothesis.calibrations import PLAIN_TOYS
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import find_sets
@@ -50,18 +50,17 @@ _ENDS_CL = 0.95
 _CORRELATION_DECIMALS = 8
 
 
-@with_options
 @single_threaded
 def fit(
     data: Any,
     model: Any,
     *,
-    poi: str | Sequence[str] | None = None,
-    profile: str | Sequence[str] = (),
-    blind: bool = False,
+    poi: Names | None = None,
+    profile: Names = (),
     seed: int = 0,
     method: str | Method = "auto",
     ends: bool | None = None,
+    **options: Any,
 ) -> GlobalFit:
     """The global fit: parameters, errors, correlations, other minima, yields, goodness of fit.
 
@@ -73,7 +72,6 @@ def fit(
         model: From ``workspace.model()``.
         poi: The coefficients to fit; by default the model's POI, or all if it has none.
         profile: More coefficients to free, or ``"all"``. The others stay at 0.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
         seed: Seeds the search for the global minimum, and the toys. Unless it is 0, it replaces
             the seed of the method.
         method: Where the p-value of the goodness of fit comes from. ``"toys"`` uses toys, and so
@@ -81,6 +79,7 @@ def fit(
         ends: Whether to add the prediction at the ends of the first coefficient's 95% set, for the
             figure. That takes as long as the set, so by default it is done only if no other
             coefficient is free.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         A :class:`GlobalFit`.
@@ -99,45 +98,36 @@ def fit(
     """
     method = Method.of(method)
     method = replace(method, seed=seed or method.seed)
-    if poi is None and hasattr(model, "config") and model.config.poi_name is None:
-        poi = coefficients_of(model) or None
-    problem = prepare_problem(data, model, poi, profile, blind=blind)
+    prepared = Prepared(model, data, Options(**options), method.seed)
+    has_poi = poi is not None or prepared.model.config.poi_name
+    problem = prepared.problem(poi if has_poi else "all", profile)
     fits = Profile(problem, method.seed)
     if ends is None:
         ends = len(problem.likelihood.coefficients) == 1
     at_ends = _coefficients_at_ends(problem, method) if ends else []
     best, reached = fits.best, fits.found.reached
-    values, flat_warnings = determined(best, problem.box)
+    values, flat = determined(best, problem.box)
     hessian = curvature(fits)
-    goodness, goodness_warnings = goodness_of_fit(fits, method)
-    notes = [
-        *problem.notes,
-        *best_fit_warnings(fits),
-        *flat_warnings,
-        *hessian.warnings,
-        *goodness_warnings,
-    ]
+    goodness, doubts = goodness_of_fit(fits, method)
+    remarks = [*best_fit_remarks(fits), *flat, *hessian.remarks, *doubts]
+    used = PLAIN_TOYS if goodness.by_toys else method.calibration.without_toys
     result = GlobalFit(
         pois=problem.tested,
         parameters=_parameters(fits, values, hessian),
         pars=tuple(problem.pars(best.c, best.theta).tolist()),
         correlation=_correlation(fits, hessian),
         minima=_minima(fits),
-        yields=bin_yields(fits, hessian.covariance, None if blind else data),
+        yields=bin_yields(fits, hessian.covariance, None if problem.blind else prepared.data),
         goodness_of_fit=goodness,
         complete=fits.found.complete,
-        held=tuple(name for name in coefficients_of(model) if _is_held_at_zero(problem, name)),
+        held=tuple(
+            name for name in coefficients_of(problem.model) if _is_held_at_zero(problem, name)
+        ),
         at_ends=tuple(prediction_at(fits, c, _ENDS_CL) for c in at_ends),
-        method_used="toys" if goodness.by_toys else _without_toys(method),
         searches=None if reached is None else Searches(fits.found.started, reached, None),
-        **provenance(problem, method, blind, notes),
+        **provenance(problem, method, remarks, used.name),
     )
-    announce(result.warnings)
-    return result
-
-
-def _without_toys(method: Method) -> str:
-    return "asymptotic" if method.name in ("toys", "auto") else method.name
+    return announced(result)
 
 
 def _coefficients_at_ends(problem: Problem, method: Method) -> list[Array]:
@@ -149,7 +139,7 @@ def _coefficients_at_ends(problem: Problem, method: Method) -> list[Array]:
         problem, tested=problem.tested[:1], profiled=(*problem.tested[1:], *problem.profiled)
     )
     # These ends only guide the eye in a figure, so they are not worth toys.
-    quick = Method(_without_toys(method), seed=method.seed, progress=method.progress)
+    quick = Method(method.calibration.without_toys.name, seed=method.seed, progress=method.progress)
     profile = Profile(first, method.seed)
     try:
         (sets,) = find_sets(TwoSided(profile, quick), [_ENDS_CL]).result

@@ -8,23 +8,24 @@ parameters profiled, so the shifts involve no linear approximation.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import prepare
+from pyhf_eft.analyses.common.reporting import announced, provenance_of
 from pyhf_eft.analyses.diagnostics.curvature import curvature, fitted_nuisances
 from pyhf_eft.analyses.diagnostics.variations import Fixed, variations
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.problem import Names, Problem, listed
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_smooth_set
+from pyhf_eft.remarks import Remark, warning
 from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.results.kinds.impacts import GroupImpact, Impact, Impacts
 from pyhf_eft.results.kinds.interval import as_pieces
@@ -34,7 +35,6 @@ from pyhf_eft.workspace.patterns import matches, matching
 ALL_CONSTRAINED = "all constrained"
 
 
-@with_options
 @single_threaded
 def impacts(
     data: Any,
@@ -42,11 +42,11 @@ def impacts(
     *,
     poi: str | None = None,
     cl: float = 0.95,
-    groups: Mapping[str, str | Sequence[str]] | None = None,
-    only: str | Sequence[str] | None = None,
-    profile: str | Sequence[str] = (),
+    groups: Mapping[str, Names] | None = None,
+    only: Names | None = None,
+    profile: Names = (),
     method: str | Method = "auto",
-    blind: bool = False,
+    **options: Any,
 ) -> Impacts:
     """Pulls, constraints, and how far each nuisance parameter or group moves the ends of a set.
 
@@ -65,7 +65,7 @@ def impacts(
         method: As for :func:`interval`, except that ``"auto"`` takes a method without a Monte
             Carlo error, since impacts are small differences. With toys or a sampled distribution,
             each parameter costs three whole intervals.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         The :class:`Impacts`.
@@ -91,7 +91,7 @@ def impacts(
     (level,) = confidence_levels([cl])
     method = Method.of(method)
     method.check_reach(1 - level)
-    problem = prepare_problem(data, model, poi and [poi], profile, blind=blind)
+    problem = prepare(model, data, Options(**options), poi and [poi], profile, method.seed)
     names = problem.likelihood.nuisances.names
     if not names:
         raise InputError("the model has no free nuisance parameter, so there are no impacts")
@@ -121,7 +121,7 @@ def impacts(
         )
         for name, one in ((names[index], fitted[names[index]]) for index in varied)
     ]
-    notes = [*_nominal_warnings(nominal), *hessian.warnings, *failures]
+    remarks = [*nominal.remarks(), *_noise(nominal), *hessian.remarks, *failures]
     result = Impacts(
         poi=problem.tested[0],
         cl=level,
@@ -131,10 +131,9 @@ def impacts(
             GroupImpact(name, tuple(names[i] for i in positions), sets.get((name, "group")))
             for name, positions in members.items()
         ),
-        **provenance_of(chosen, nominal.points, blind, notes),
+        **provenance_of(chosen, nominal.points, remarks),
     )
-    announce(result.warnings)
-    return result
+    return announced(result)
 
 
 def _fixed_values(problem: Problem, index: int, fitted: Parameter) -> dict[str, float]:
@@ -147,9 +146,7 @@ def _fixed_values(problem: Problem, index: int, fitted: Parameter) -> dict[str, 
     return {"held": fitted.value, "up": up, "down": down}
 
 
-def _group_indices(
-    problem: Problem, groups: Mapping[str, str | Sequence[str]]
-) -> dict[str, list[int]]:
+def _group_indices(problem: Problem, groups: Mapping[str, Names]) -> dict[str, list[int]]:
     """The indices in θ of each group's members, including the group ``ALL_CONSTRAINED``."""
     if ALL_CONSTRAINED in groups:
         raise InputError(f"the group {ALL_CONSTRAINED!r} is always there; choose another name")
@@ -158,12 +155,12 @@ def _group_indices(
     return {name: positions for name, positions in members.items() if positions}
 
 
-def _matching_indices(problem: Problem, patterns: str | Sequence[str]) -> list[int]:
+def _matching_indices(problem: Problem, patterns: Names) -> list[int]:
     """The indices in θ that the patterns match. A per-bin modifier's name matches all its bins."""
     names = problem.likelihood.nuisances.names
     chosen: set[str] = set()
     bins = [name for name in names if name.endswith("]")]
-    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+    for pattern in listed(patterns):
         by_modifier = [name for name in bins if matches(pattern, [name.rpartition("[")[0]])]
         by_name = (
             matches(pattern, names) if by_modifier else matching(pattern, names, "free parameter")
@@ -179,13 +176,11 @@ def _largest_shift(impact: Impact) -> float:
     return max((math.inf if math.isnan(shift) else shift for shift in shifts), default=0.0)
 
 
-def _nominal_warnings(nominal: Sets) -> list[str]:
-    statistic = nominal.inversion.statistic
-    messages = nominal.warnings()
+def _noise(nominal: Sets) -> list[Remark]:
+    """A warning if the ends of the sets have a Monte Carlo error."""
     error = max((end.error for end in nominal.ours), default=0.0)
-    if error and nominal.inversion.is_noisy:
-        messages.append(
-            f"Each end has a Monte Carlo error of about {error:.2g}, so shifts of that size are "
-            "noise. --method wilks ranks the parameters without any."
-        )
-    return messages + statistic.warnings(nominal.points)
+    if not (error and nominal.inversion.is_noisy):
+        return []
+    name = nominal.inversion.statistic.problem.tested[0]
+    cause = f"The ends for {name}, and so their shifts, have a Monte Carlo error of {error:.2g}."
+    return [warning("noise", cause, "Use the method auto, which has none here.")]

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.analyses.asimov import kind_of
-from pyhf_eft.analyses.common.options import with_options
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import Prepared
+from pyhf_eft.analyses.common.reporting import provenance
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.threads import single_threaded
@@ -22,8 +24,8 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit, evaluated
 from pyhf_eft.fitting.gaussian_limit import regularised_information
 from pyhf_eft.fitting.negative_yields import negative_ranges
-from pyhf_eft.fitting.problem import Problem, coefficients_of, set_up
-from pyhf_eft.hypothesis.assumptions import concerns
+from pyhf_eft.fitting.problem import Problem, coefficients_of
+from pyhf_eft.hypothesis.calibrations import ASYMPTOTIC
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.inversion.line_root import root
 from pyhf_eft.polynomial import (
@@ -34,18 +36,18 @@ from pyhf_eft.polynomial import (
     squared_norm,
 )
 from pyhf_eft.ratios import Ratios
+from pyhf_eft.remarks import note
 from pyhf_eft.results.kinds.inspection import CoefficientSummary, Inspection
+from pyhf_eft.results.tables import natural
 from pyhf_eft.workspace.gaussian import GaussianModel
 from pyhf_eft.workspace.pyhf_model.modifiers import sample_factors
-from pyhf_eft.workspace.pyhf_model.validation import input_warnings
-from pyhf_eft.workspace.storage.changes import changes_of
 
 #: The time grows with the square of the number of coefficients, and is about 20 s at this limit.
 MAX_COEFFICIENTS = 1000
 #: The value of q at the ends of a 95% Wilks set, which is 1.96².
 _CRITICAL_Q = 3.841
-#: A negative yield gets a warning if it occurs within this multiple of the expected range. A larger
-#: multiple would warn of values that a fit is unlikely to reach.
+#: A negative yield gets a note if it occurs within this multiple of the expected range. A larger
+#: multiple would tell of values that a fit is unlikely to reach.
 _NEGATIVE_YIELD_RANGE = 6.0
 #: q is infinite outside the model, so it is capped for the root finder, far above the critical q.
 _MAX_Q = 100.0
@@ -54,13 +56,13 @@ _MAX_Q = 100.0
 _RANGE_TOLERANCE = 1e-3
 
 
-@with_options
 @single_threaded
-def inspect(model: Any) -> Inspection:
-    """Summarise each coefficient on SM Asimov data, with the warnings that apply to the model.
+def inspect(model: Any, **options: Any) -> Inspection:
+    """Summarise each coefficient on SM Asimov data, with what may go wrong.
 
     Args:
         model: From ``workspace.model()``. The observations are never looked at.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         An :class:`Inspection` with each coefficient's case, terms and rough expected range.
@@ -75,15 +77,16 @@ def inspect(model: Any) -> Inspection:
         >>> summary.kind, round(summary.sensitivity[1], 2)
         ('quadratic', 0.99)
     """
-    gaussian = isinstance(model, GaussianModel)
-    notes = [] if gaussian else input_warnings(model.spec["channels"])
-    names = coefficients_of(model)
+    options["blind"] = True
+    prepared = Prepared(model, None, Options(**options))
+    model, remarks = prepared.model, []
+    names = sorted(coefficients_of(model), key=natural)
     if len(names) > MAX_COEFFICIENTS:
         raise InputError(
             f"{len(names):,} coefficients are above the limit of {MAX_COEFFICIENTS:,} for inspect; "
             "choose some with --keep (build.keep)"
         )
-    if gaussian:
+    if isinstance(model, GaussianModel):
         monomials = {
             "": [
                 m
@@ -105,11 +108,13 @@ def inspect(model: Any) -> Inspection:
         key: set(coefficient_names(ms)) for key, ms in distinct.items() if key
     }
     summaries = []
-    for name in Progress(True).each("inspect", names, "coefficients"):
-        problem = set_up(None, model, name, blind=True, held={n: 0.0 for n in names if n != name})
+    if not (free := [name for name in names if name not in prepared.fixed]):
+        raise InputError("the model has no coefficient that is free to inspect")
+    for name in Progress(True).each("inspect", free, "coefficients"):
+        known = getattr(model.config, "coefficients", {})
+        problem = prepared.problem([name], held={n: known[n].value for n in free if n != name})
         # On SM Asimov data the best fit is the SM, with nominal nuisance parameters.
         fit = Fit(problem.likelihood, np.zeros(1), problem.likelihood.nuisances.nominal, 0.0)
-        notes += problem.notes
         bounds = float(problem.box.lower[0]), float(problem.box.upper[0])
         (low, dominant_low), (high, dominant_high) = (_range_end(problem, fit, s) for s in (-1, 1))
         summaries.append(
@@ -125,28 +130,23 @@ def inspect(model: Any) -> Inspection:
                 dominant=(dominant_low, dominant_high),
             )
         )
-        if not fit.information.root.any():
-            notes.append(f"The data do not depend on {name} while the other coefficients are 0.")
-        notes += [
-            f"The yield in bin {where} is negative for {name} between {left:.4g} and {right:.4g}. "
-            "Those values are outside the model."
+        causes = [
+            f"The yield in bin {where} is negative for {name} between {left:.4g} and {right:.4g}, "
+            "which is outside the model."
             for left, right, where in negative_ranges(problem, fit)
             if right > _NEGATIVE_YIELD_RANGE * low and left < _NEGATIVE_YIELD_RANGE * high
         ]
-        notes += [
-            f"{concern.cause} The default method therefore takes '{concern.remedy}'."
-            for concern in concerns(problem, [fit], "asymptotic")
-        ]
+        if not fit.information.root.any():
+            causes.append(f"The data do not depend on {name} while the other coefficients are 0.")
+        for concern in ASYMPTOTIC.concerns(problem, [fit]) if problem.likelihood.counts else []:
+            remedy = "toys" if concern.needs_toys else "the corrected distribution"
+            causes.append(f"{concern.cause} The default method therefore takes {remedy}.")
+        remarks += [note(cause, cause) for cause in causes]
     return Inspection(
         bins=model.config.nmaindata,
         parameters=model.config.npars,
         coefficients=tuple(summaries),
-        method="asymptotic",
-        seed=Method.seed,
-        profiled=(),
-        blind=True,
-        changes=changes_of(model),
-        warnings=tuple(dict.fromkeys(notes)),
+        **provenance(problem, Method("asymptotic"), remarks),
     )
 
 

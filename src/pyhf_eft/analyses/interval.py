@@ -7,17 +7,18 @@ covers as well as the chosen distribution of q holds. This module checks the arg
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Literal, overload
 
-import numpy as np
-
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import Prepared
+from pyhf_eft.analyses.common.reporting import announced
 from pyhf_eft.analyses.many_intervals import each_interval, rows_for
 from pyhf_eft.analyses.one_interval import Request
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.fitting.problem import Names, listed
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.results.kinds.interval import Interval, Intervals
 
@@ -29,10 +30,9 @@ def interval(
     *,
     poi: str | None = ...,
     cl: float = ...,
-    profile: str | Sequence[str] = ...,
+    profile: Names = ...,
     method: str | Method = ...,
     expected: bool = ...,
-    blind: bool = ...,
     individual: Literal[False] = ...,
     **options: Any,
 ) -> Interval: ...
@@ -41,28 +41,27 @@ def interval(
     data: Any,
     model: Any,
     *,
-    poi: str | Sequence[str] | None = ...,
+    poi: Names | None = ...,
     cl: float | Sequence[float] = ...,
-    profile: str | Sequence[str] = ...,
+    profile: Names = ...,
     method: str | Method = ...,
     expected: bool = ...,
-    blind: bool = ...,
     individual: bool = ...,
     **options: Any,
 ) -> Intervals: ...
-@with_options
 @single_threaded
 def interval(
     data: Any,
     model: Any,
     *,
-    poi: str | Sequence[str] | None = None,
+    poi: Names | None = None,
     cl: float | Sequence[float] = 0.95,
-    profile: str | Sequence[str] = (),
+    profile: Names = (),
     method: str | Method = "auto",
     expected: bool = True,
-    blind: bool = False,
     individual: bool = False,
+    callback: Callable[[Intervals], object] | None = None,
+    **options: Any,
 ) -> Interval | Intervals:
     """The confidence set of a coefficient, with every piece of it.
 
@@ -72,16 +71,15 @@ def interval(
     Args:
         data: The observations and the auxiliary data, from ``workspace.data(model)``.
         model: From ``workspace.model()``.
-        poi: The coefficient; by default the model's. With several, each is tested in turn, and
-            they share their global minima and the workers of ``method``.
+        poi: The coefficient; by default the model's. With several, or ``"all"``, each is
+            tested in turn, and they share their global minima and the workers of ``method``.
         cl: The confidence level, or several, which share one scan.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
-            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
-            settings.
+        method: Where the distribution of q comes from: a :class:`Method`, or its name.
         expected: Whether to compute the sets on SM Asimov data too, which doubles the time.
-        blind: Whether those data replace the observations; ``data`` may then be None.
         individual: Whether to give each set without profiling too, before the profiled one.
+        callback: A function that is given the finished sets whenever there is a new one.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         An :class:`Interval`. If ``poi`` or ``cl`` is a sequence, or with ``individual``, the tuple
@@ -98,13 +96,16 @@ def interval(
         >>> [(round(low, 2), round(high, 2)) for low, high in result.intervals]
         [(-1.41, -0.42), (0.42, 1.41)]
     """
-    names = [poi] if poi is None or isinstance(poi, str) else [str(name) for name in poi]
-    if not names:
+    request = Request(confidence_levels(cl), Method.of(method), expected)
+    prepared = Prepared(model, data, Options(**options), request.method.seed)
+    if (names := prepared.free(poi)) == []:
         raise InputError("no coefficient was named")
-    request = Request(confidence_levels(cl), Method.of(method), expected, blind)
-    profiled = profile if isinstance(profile, str) else [str(name) for name in profile]
-    done = dict(each_interval(data, model, rows_for(names, profiled, individual), request))
-    results = Intervals(result for number in sorted(done) for result in done[number])
-    announce(note for result in results for note in result.warnings)
-    is_one = not (np.ndim(cl) or individual) and (poi is None or isinstance(poi, str))
-    return results[0] if is_one else results
+    rows = rows_for(dict.fromkeys(names) if names else [None], listed(profile), individual)
+    done, results = {}, Intervals()
+    for number, finished in each_interval(prepared, rows, request):
+        done[number] = finished
+        results = Intervals(result for row in sorted(done) for result in done[row])
+        if callback:
+            callback(results)
+    is_one = poi is None or (isinstance(poi, str) and names == [poi])
+    return announced(results[0] if is_one and isinstance(cl, Real) and not individual else results)

@@ -7,22 +7,21 @@ limits are conservative, and do not exclude values that the data have no sensiti
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of, provisional
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import prepare
+from pyhf_eft.analyses.common.reporting import announced, provenance_of, provisional
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.problem import Names, Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.method import Method, confidence_levels
 from pyhf_eft.hypothesis.one_sided import statistic_for
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.cls_limits import find_limits
-from pyhf_eft.results.caveats import elsewhere
+from pyhf_eft.remarks import on_asimov_data
 from pyhf_eft.results.kinds.limit import Limit
 
 #: About how many toys the limits fit, without and with the band, in units of ``Method.toys``. It
@@ -30,7 +29,6 @@ from pyhf_eft.results.kinds.limit import Limit
 TOYS_PER_LIMIT = (3.0, 9.0)
 
 
-@with_options
 @single_threaded
 def limit(
     data: Any,
@@ -39,10 +37,10 @@ def limit(
     poi: str | None = None,
     cl: float = 0.95,
     test_stat: str = "t",
-    profile: str | Sequence[str] = (),
+    profile: Names = (),
     method: str | Method = "auto",
     expected: bool = True,
-    blind: bool = False,
+    **options: Any,
 ) -> Limit:
     """CLs limits for both signs of a coefficient, with the expected band.
 
@@ -57,11 +55,9 @@ def limit(
         test_stat: The paper's two-sided ``"t"`` (§2), or pyhf's ``"qtilde"`` or ``"q"`` where the
             model moves along one line.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
-            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
-            settings.
+        method: Where the distribution of q comes from: a :class:`Method`, or its name.
         expected: Whether to compute the band and the limits on SM Asimov data too.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         A :class:`Limit`. Read its ``warnings`` before you quote it.
@@ -79,31 +75,29 @@ def limit(
     (level,) = confidence_levels([cl])
     method = Method.of(method)
     method.check_reach(1 - level)
-    problem = prepare_problem(data, model, poi and [poi], profile, blind=blind)
-    result = _limit(problem, method, level, test_stat, expected, blind)
-    announce(result.warnings)
-    return result
+    problem = prepare(model, data, Options(**options), poi and [poi], profile, method.seed)
+    return announced(_limit(problem, method, level, test_stat, expected))
 
 
-def _limit(
-    problem: Problem, method: Method, level: float, test_stat: str, expected: bool, blind: bool
-) -> Limit:
+def _limit(problem: Problem, method: Method, level: float, test_stat: str, expected: bool) -> Limit:
     preview = Preview(
         TOYS_PER_LIMIT[expected],
-        lambda quick: provisional(_limit(problem, quick, level, test_stat, False, blind)),
+        lambda quick: provisional(_limit(problem, quick, level, test_stat, False)),
     )
     statistic = limit_statistic(test_stat, Profile(problem, method.seed), method)
     chosen = find_limits(statistic, 1 - level, expected, preview=preview)
     found = chosen.result
-    asimov, notes = found.ranges[0] if blind else None, list(found.warnings)
+    asimov, remarks = found.ranges[0] if problem.blind else None, list(found.remarks)
     complete = found.complete
-    if expected and not blind:
+    if expected and not problem.blind:
         statistic = limit_statistic(test_stat, Profile(problem.blinded(), method.seed), method)
         on_asimov = find_limits(
-            statistic.using(chosen.statistic.name).for_expected_limit(), 1 - level, expected=False
+            statistic.using(chosen.statistic.calibration).for_expected_limit(),
+            1 - level,
+            expected=False,
         )
         asimov, complete = on_asimov.result.ranges[0], complete and on_asimov.result.complete
-        notes += elsewhere("On the Asimov data", on_asimov.result.shortfalls)
+        remarks += on_asimov_data(on_asimov.result.shortfalls)
     return Limit(
         poi=problem.tested[0],
         cl=level,
@@ -114,7 +108,7 @@ def _limit(
         distribution=found.distribution,
         scan=found.scan,
         complete=complete,
-        **provenance_of(chosen, found.points, blind, notes),
+        **provenance_of(chosen, found.points, remarks),
     )
 
 

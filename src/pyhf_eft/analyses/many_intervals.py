@@ -10,14 +10,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.analyses.common.held import prepare_problem
+from pyhf_eft.analyses.common.prepare import Prepared
 from pyhf_eft.analyses.one_interval import Request, intervals_of, is_linear, linear_intervals
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.progress import Progress
@@ -25,12 +25,13 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Problem, tested_names
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.method import for_a_task, runner_for, settings_of
+from pyhf_eft.remarks import warning
 from pyhf_eft.results.kinds.interval import Interval
-from pyhf_eft.results.stored import restore, store
-from pyhf_eft.workspace.storage.changes import changes_of
+from pyhf_eft.results.saved import load_result
 
 #: The coefficient to test, or None for the model's own, and those to profile.
-Row = tuple[str | None, str | Sequence[str]]
+Row = tuple[str | None, Sequence[str]]
 #: The coefficients' values at known minima, which serve as starts for a search.
 _Hints = list[dict[str, float]]
 
@@ -40,9 +41,11 @@ _MINIMUM_TOLERANCE = 1e-3
 #: A repeated row may find a still lower minimum, which makes other rows repeat in turn. This limit
 #: bounds the time for that.
 _MAX_ATTEMPTS = 4
-_MISSED_MINIMUM_WARNING = (
+_MISSED_MINIMUM = warning(
+    "weak minimum",
     "The fits of another coefficient found a lower global minimum than this set rests on, also "
-    f"after {_MAX_ATTEMPTS} attempts. Its q is too small, so it is too wide; try another --seed."
+    f"after {_MAX_ATTEMPTS} attempts, so it is too wide.",
+    "Compare with the result of another seed.",
 )
 #: A row passes on at most this many of its lowest minima. More would make a missed minimum less
 #: likely, but each is one more start in the other rows' searches.
@@ -53,16 +56,12 @@ _MAX_SHARED_MINIMA = 8
 class _RowWork:
     """Computes the sets of one row. It is sent whole to each worker."""
 
-    data: Any
-    model: Any
+    prepared: Prepared
     request: Request
 
     @single_threaded
     def problem(self, row: Row) -> Problem:
-        poi, profile = row
-        return prepare_problem(
-            self.data, self.model, poi and [poi], profile, blind=self.request.blind
-        )
+        return self.prepared.problem(*row)
 
     def __call__(self, task: tuple[Row, _Hints]) -> list[Any]:
         row, hints = task
@@ -70,33 +69,31 @@ class _RowWork:
 
     @single_threaded
     def solve(self, problem: Problem, hints: _Hints, runner: Runner) -> list[Any]:
-        """A record in JSON's types: the results, and the global minima that they rest on."""
+        """One record: the results, and the global minima that they rest on."""
         method = self.request.method
         if is_linear(problem, method):
-            return [{"results": store(linear_intervals(problem, self.request)), "minima": []}]
+            return [{"results": linear_intervals(problem, self.request), "minima": []}]
         names = problem.likelihood.coefficients
         starts = [np.array([hint[n] for n in names]) for hint in hints if set(hint) == set(names)]
         profile = Profile(problem, method.seed, hints=starts)
         results = intervals_of(profile, self.request, runner)
         return [
             {
-                "results": store(results),
+                "results": results,
                 "minima": _lowest_minima(profile),
                 "deviance": profile.best.deviance,
             }
         ]
 
 
-def rows_for(
-    names: Sequence[str | None], profile: str | Sequence[str], individual: bool
-) -> list[Row]:
+def rows_for(names: Iterable[str | None], profile: Sequence[str], individual: bool) -> list[Row]:
     """A row for each coefficient, and with ``individual`` one without profiling before it."""
     profiles = [(), profile] if individual and len(profile) else [profile]
     return [(name, others) for name in names for others in profiles]
 
 
 def each_interval(
-    data: Any, model: Any, rows: Sequence[Row], request: Request
+    prepared: Prepared, rows: Sequence[Row], request: Request
 ) -> Generator[tuple[int, list[Interval]], None, None]:
     """Yield the index and the results of each row as it finishes.
 
@@ -105,33 +102,23 @@ def each_interval(
     method = request.method
     method.check_reach(1 - max(request.levels))
     request = replace(request, rows=len(rows))
-    work = _RowWork(data, model, replace(request, method=method._for_a_task()))
+    work = _RowWork(prepared, replace(request, method=for_a_task(method)))
     # A row that runs in this process may talk to the user, which one on a worker must not.
     here = replace(work, request=request)
     first = work.problem(rows[0])
     # Check all names now, so that a typo in the last one does not waste hours of work.
     for poi, _ in rows[1:]:
-        tested_names(model, poi)
-    runner, inner_runner = method._runner(first), method._runner(first)
+        tested_names(prepared.model, poi)
+    runner, inner_runner = runner_for(method, first), runner_for(method, first)
 
     def solve_locally(task: tuple[Row, _Hints]) -> list[Any]:
         row, known = task
         return here.solve(first if row is rows[0] else work.problem(row), known, inner_runner)
 
     hints = _shared_minima(first, rows, request)
-    settings = {**vars(request), "method": method._settings}
+    settings = {**vars(request), "method": settings_of(method), "is": (first.blind, first.changes)}
     records: dict[int, Mapping[str, Any]] = {}
-
-    def restored(number: int, *notes: str) -> list[Interval]:
-        results = (restore(Interval, result) for result in records[number]["results"])
-        return [
-            replace(
-                one,
-                warnings=tuple(dict.fromkeys([*one.warnings, *notes])),
-                changes=changes_of(model),
-            )
-            for one in results
-        ]
+    found: dict[int, list[Interval]] = {}
 
     waiting = list(range(len(rows)))
     for attempt in range(_MAX_ATTEMPTS):
@@ -141,16 +128,24 @@ def each_interval(
         with closing(finished), _row_progress(runner, len(tasks)) as finish_row:
             for (number, _), (record,) in finished:
                 records[number] = record
+                found[number] = [_as_result(one, first.name) for one in record["results"]]
                 finish_row()
-                yield number, restored(number)
+                yield number, found[number]
         waiting, hints = _rows_to_repeat(records)
         if not waiting:
             return
     for number in waiting:
+        sets = found[number]
         yield (
             number,
-            [replace(one, complete=False) for one in restored(number, _MISSED_MINIMUM_WARNING)],
+            [replace(one, complete=False, remarks=(_MISSED_MINIMUM, *one.remarks)) for one in sets],
         )
+
+
+def _as_result(one: Any, name: str | None) -> Interval:
+    """A result of a task. A checkpoint holds it as JSON, and perhaps under another name."""
+    result: Interval = one if isinstance(one, Interval) else load_result(one)
+    return replace(result, name=name)
 
 
 def _lowest_minima(profile: Profile) -> _Hints:

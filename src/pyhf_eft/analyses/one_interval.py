@@ -24,14 +24,14 @@ from pyhf_eft.fitting.problem import Problem
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import GAUSSIAN
 from pyhf_eft.hypothesis.method import Method
-from pyhf_eft.hypothesis.power import power_warnings, powers
+from pyhf_eft.hypothesis.power import powers
 from pyhf_eft.hypothesis.statistic import significance
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
-from pyhf_eft.inversion.line_ends import Boundary
+from pyhf_eft.inversion.line_ends import Boundary, end_remarks
+from pyhf_eft.remarks import Remark, on_asimov_data, warning
 from pyhf_eft.results.base import SMTest
-from pyhf_eft.results.caveats import elsewhere
 from pyhf_eft.results.kinds.interval import (
     ExpectedScan,
     Interval,
@@ -53,12 +53,11 @@ _LINEAR_SCAN_POINTS = np.linspace(-1.3, 1.3, 27)
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute for each coefficient. The field names are part of a checkpoint's key."""
+    """What to compute for each coefficient."""
 
     levels: Sequence[float]
     method: Method
     expected: bool
-    blind: bool
     #: The number of coefficients that are tested in turn, for the forecast of the time.
     rows: int = 1
 
@@ -68,13 +67,16 @@ def is_linear(problem: Problem, method: Method) -> bool:
     likelihood, box = problem.likelihood, problem.box
     is_free = np.isinf([box.lower, box.upper]).all()
     return bool(
-        is_free and likelihood.is_linear and not likelihood.counts and method.name != "toys"
+        is_free
+        and likelihood.is_linear
+        and not likelihood.counts
+        and not method.calibration.has_toys
     )
 
 
 def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Interval]:
     """The set of the profile's tested coefficient at each level, from a scan of q."""
-    problem, method, blind = profile.problem, request.method, request.blind
+    problem, method, blind = profile.problem, request.method, profile.problem.blind
     name, needs_asimov_scan = problem.tested[0], request.expected and not blind
 
     def quick_look(quick: Method) -> Intervals:
@@ -89,29 +91,21 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
     ):
         chosen = on_asimov = find_sets(TwoSided(profile, method, runner), request.levels, preview)
         statistic = chosen.statistic
-        sm, sm_notes = sm_test(statistic)
+        sm, sm_remarks = sm_test(statistic)
         power = [
             powers(statistic, [end.value if end.kind == "crossing" else None for end in sets.ours])
             for sets in chosen.result
         ]
         if needs_asimov_scan:
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method, runner)
-            on_asimov = find_sets(asimov.using(statistic.name), request.levels, preview)
-    best, flat_warnings = determined(profile.best, problem.box)
+            on_asimov = find_sets(asimov.using(statistic.calibration), request.levels, preview)
+    best, flat = determined(profile.best, problem.box)
     results, has_expected = [], request.expected or blind
-    for level, found, expected, (at_ends, power_notes) in zip(
+    for level, found, expected, at_ends in zip(
         request.levels, chosen.result, on_asimov.result, power, strict=True
     ):
-        messages = [
-            *(_insensitivity_warnings(profile.best) or flat_warnings),
-            *found.warnings(),
-            *power_notes,
-            *sm_notes,
-            *statistic.warnings(found.points),
-        ]
-        messages += elsewhere(
-            "On the Asimov data", expected.shortfalls() if needs_asimov_scan else []
-        )
+        remarks = [*_insensitivity(profile.best), *flat, *found.remarks(), *sm_remarks]
+        remarks += on_asimov_data(expected.shortfalls() if needs_asimov_scan else [])
         results.append(
             Interval(
                 poi=name,
@@ -133,7 +127,7 @@ def intervals_of(profile: Profile, request: Request, runner: Runner) -> list[Int
                 scan=found.trace(),
                 complete=found.complete and expected.complete,
                 expected_scan=_expected_scan(expected) if needs_asimov_scan else None,
-                **provenance_of(chosen, found.points, blind, messages),
+                **provenance_of(chosen, found.points, remarks),
             )
         )
     return results
@@ -151,9 +145,10 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
         best, error = float(residual_template @ problem.data) / length**2, 1 / length
     is_flat, kind = math.isinf(error), "unbounded" if math.isinf(error) else "crossing"
     centre, q = (0.0, 0.0) if is_flat else (best, (best / error) ** 2)
-    messages = [*(_insensitivity_warnings(fit) or determined(fit, problem.box)[1]), *problem.notes]
-    if is_flat:
-        messages.append(f"The set of {name} is unbounded below and unbounded above.")
+    remarks = [*_insensitivity(fit), *determined(fit, problem.box)[1]]
+    remarks += end_remarks(
+        [Boundary(side * error, 0.0, kind) for side in (-1, 1)], f"set of {name}"
+    )
     pulls = _LINEAR_SCAN_POINTS * significance(1 - max(request.levels))
     values = tuple((centre + pulls * (1.0 if is_flat else error)).tolist())
     pvalue, results = float(special.chdtrc(1, q)), []
@@ -161,7 +156,7 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
         n_sigma = significance(1 - level)
         pieces = ((centre - n_sigma * error, centre + n_sigma * error),)
         expected = (
-            ((-n_sigma * error, n_sigma * error),) if request.expected or request.blind else None
+            ((-n_sigma * error, n_sigma * error),) if request.expected or problem.blind else None
         )
         scan = ProfileScan(
             values, tuple((pulls**2 * (not is_flat)).tolist()), (n_sigma**2,) * len(pulls)
@@ -171,7 +166,6 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
             None if is_flat else float(special.ndtr([-n_sigma - x, x - n_sigma]).sum())
             for x in (centre / error - n_sigma, centre / error + n_sigma)
         ]
-        notes = [*messages, *power_warnings(problem, power)]
         on_asimov = ExpectedScan(tuple(value - centre for value in values), scan.q)
         results.append(
             Interval(
@@ -189,10 +183,8 @@ def linear_intervals(problem: Problem, request: Request) -> list[Interval]:
                 distribution="chi2",
                 scan=scan,
                 complete=True,
-                expected_scan=on_asimov if request.expected and not request.blind else None,
-                method_used="asymptotic" if method.name == "auto" else method.name,
-                method_reason=GAUSSIAN if method.name == "auto" else None,
-                **provenance(problem, method, request.blind, notes),
+                expected_scan=on_asimov if request.expected and not problem.blind else None,
+                **provenance(problem, method, remarks, reason=GAUSSIAN if method.is_auto else None),
             )
         )
     return results
@@ -208,7 +200,7 @@ def _field_by_piece(ends: Sequence[Boundary], field: str) -> tuple[tuple[Any, An
     return as_pieces([getattr(end, field) for end in ends])
 
 
-def _insensitivity_warnings(best: Fit) -> list[str]:
+def _insensitivity(best: Fit) -> list[Remark]:
     """A warning if the data do not depend on the tested coefficient, which is the first."""
     own = best.likelihood.basis.powers[:, 0] > 0
     if best.information.search_root[:, own].any():
@@ -218,4 +210,8 @@ def _insensitivity_warnings(best: Fit) -> list[str]:
         if best.information.terms[:, own].any()
         else "it changes no bin, or only together with a coefficient that is held at 0"
     )
-    return [f"The data do not depend on {best.likelihood.coefficients[0]}: {why}."]
+    cause = f"The data do not depend on {best.likelihood.coefficients[0]}: {why}."
+    # It takes the place of the warning that the set is unbounded.
+    return [
+        warning("open end", cause, "Change what is free, or add data that constrain it.", math.inf)
+    ]

@@ -8,26 +8,29 @@ precision is sampled once more, and its remaining error is reported.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from scipy import special
 
-from pyhf_eft.analyses.common.held import prepare_problem
-from pyhf_eft.analyses.common.options import with_options
-from pyhf_eft.analyses.common.reporting import announce, provenance_of, provisional
+from pyhf_eft.analyses.common.options import Options
+from pyhf_eft.analyses.common.prepare import prepare
+from pyhf_eft.analyses.common.reporting import announced, provenance_of, provisional
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError, FitError, InputError
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.flat_directions import determined
-from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.fitting.problem import Names, Problem
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.assumptions import Concern
 from pyhf_eft.hypothesis.auto import choose_at, far_tail
+from pyhf_eft.hypothesis.calibrations import GUARDED_TOYS
 from pyhf_eft.hypothesis.cls import cls_of
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note
 from pyhf_eft.results.base import SMTest
 from pyhf_eft.results.kinds.point_test import PointTest
 
@@ -39,16 +42,15 @@ _MAX_ERROR_RATIO = 1.1
 TOYS_PER_TEST = 1.0
 
 
-@with_options
 @single_threaded
 def test_point(
     data: Any,
     model: Any,
     at: Mapping[str, float],
     *,
-    profile: str | Sequence[str] = (),
+    profile: Names = (),
     method: str | Method = "auto",
-    blind: bool = False,
+    **options: Any,
 ) -> PointTest:
     """Test one point, jointly in its coefficients (paper §3 to §5, and any other terms).
 
@@ -57,10 +59,8 @@ def test_point(
         model: From ``workspace.model()``.
         at: The tested value of each coefficient, such as ``{"cW": 0.1, "cHW": 0.0}``.
         profile: Coefficients to profile, or ``"all"``. The others stay at 0.
-        method: Where the distribution of q comes from: ``"auto"``, ``"asymptotic"``,
-            ``"corrected"``, ``"toys"`` or ``"wilks"``. A :class:`Method` explains them and adds
-            settings.
-        blind: Whether SM Asimov data replace the observations; ``data`` may then be None.
+        method: Where the distribution of q comes from: a :class:`Method`, or its name.
+        **options: The :class:`Options` of every analysis.
 
     Returns:
         A :class:`PointTest` with q, its p-value, CLb and CLs.
@@ -76,33 +76,31 @@ def test_point(
         (4.0, 0.0228, 0.0455)
     """
     method = Method.of(method)
-    problem = prepare_problem(data, model, list(at), profile, blind=blind)
-    result = _test(problem, problem.point(list(at.values())), method, blind)
-    announce(result.warnings)
-    return result
+    problem = prepare(model, data, Options(**options), list(at), profile, method.seed)
+    return announced(_test(problem, problem.point(list(at.values())), method))
 
 
-def _test(problem: Problem, point: Array, method: Method, blind: bool) -> PointTest:
-    preview = Preview(TOYS_PER_TEST, lambda quick: provisional(_test(problem, point, quick, blind)))
+def _test(problem: Problem, point: Array, method: Method) -> PointTest:
+    preview = Preview(TOYS_PER_TEST, lambda quick: provisional(_test(problem, point, quick)))
     fits = Profile(problem, method.seed)
     statistic: Statistic = TwoSided(fits, method)
     with statistic.runner.progress.stage(f"test of {problem.describe(point)}", 2):
         chosen = choose_at(statistic, point, preview)
         statistic = _with_enough_samples(chosen.statistic, point)
-        q, estimate, notes = fits.q(point), statistic.with_search_error(point), []
+        q, estimate, remarks = fits.q(point), statistic.with_search_error(point), []
         if math.isinf(q):
-            notes.append(problem.outside(point))
+            remarks.append(problem.outside(point))
         if estimate.is_bound:
-            notes.append(statistic.ran_out("the p-value"))
+            remarks.append(statistic.ran_out("the p-value", point))
         clb = cls = None
         try:
             clb, cls = _clb_and_cls(statistic, point)
         except FitError:
             raise
         except (ComputationError, InputError) as error:
-            notes.append(f"There is no CLs: {error}")
+            remarks.append(note("no CLs", f"There is no CLs: {error}"))
     best, flat = determined(fits.best, problem.box)
-    notes += flat + statistic.warnings([point], [] if cls is None else [point])
+    remarks += flat + statistic.remarks([point], [] if cls is None else [point])
     return PointTest(
         point=dict(zip(problem.tested, point.tolist(), strict=True)),
         q=q,
@@ -116,7 +114,7 @@ def _test(problem: Problem, point: Array, method: Method, blind: bool) -> PointT
         distribution=statistic.distribution(point).name if math.isfinite(q) else "none",
         complete=fits.found.complete and fits.evidence(point).complete,
         q_distribution=statistic.distribution(point),
-        **provenance_of(chosen, [point], blind, notes),
+        **provenance_of(chosen, [point], remarks),
     )
 
 
@@ -124,22 +122,24 @@ def _test(problem: Problem, point: Array, method: Method, blind: bool) -> PointT
 test_point.__test__ = False  # type: ignore[attr-defined]
 
 
-def sm_test(statistic: Statistic) -> tuple[SMTest, list[str]]:
-    """The test of the SM and its warnings, which give the reason if there is no p-value."""
+def sm_test(statistic: Statistic) -> tuple[SMTest, list[Remark]]:
+    """The test of the SM and its remarks, which give the reason if there is no p-value."""
     problem = statistic.problem
     if not problem.allows(problem.sm):
-        note = f"The bounds of {', '.join(problem.tested)} exclude the SM, so it is not tested."
-        return SMTest(math.inf, None, 0.0, None), [note]
+        cause = f"The bounds of {', '.join(problem.tested)} exclude the SM, so it is not tested."
+        return SMTest(math.inf, None, 0.0, None), [note("no SM", cause)]
     q = statistic.observed(problem.sm)
     wilks = float(special.chdtrc(len(problem.tested), q))
     try:
-        statistic = statistic.using("toys") if far_tail(statistic) else statistic
+        statistic = statistic.using(GUARDED_TOYS) if far_tail(statistic) else statistic
         estimate = statistic.with_search_error(problem.sm)
     except AsymptoticsError as error:
-        return SMTest(q, None, 0.0, wilks), [f"There is no SM p-value: {error}"]
-    notes = [statistic.ran_out("the p-value of the SM")] if estimate.is_bound else []
+        return SMTest(q, None, 0.0, wilks), [
+            Concern(f"There is no SM p-value: {error.cause}").warning
+        ]
+    remarks = [statistic.ran_out("the p-value of the SM", problem.sm)] if estimate.is_bound else []
     test = SMTest(q, estimate.value, estimate.error, wilks, estimate.is_bound)
-    return test, notes + statistic.failures()
+    return test, remarks + statistic.failures()
 
 
 def _clb_and_cls(statistic: Statistic, point: Array) -> tuple[float, float]:
@@ -156,7 +156,7 @@ def _with_enough_samples(statistic: Statistic, point: Array) -> Statistic:
     precision, (p, error, _) = statistic.method.precision, statistic.pvalue(point)
     # The precision is stated for p = 0.05. Above that, the goal grows like a binomial error.
     goal = precision * math.sqrt(max(p * (1 - p) / (0.05 * 0.95), 1.0))
-    if statistic.name == "toys" or error <= _MAX_ERROR_RATIO * goal:
+    if statistic.calibration.has_toys or error <= _MAX_ERROR_RATIO * goal:
         return statistic
     # Aim 20% below the goal, but at most halve the error, which takes four times the samples.
-    return statistic.with_precision(precision * max(0.8 * goal / error, 0.5))
+    return statistic.using(precision=precision * max(0.8 * goal / error, 0.5))

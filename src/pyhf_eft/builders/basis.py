@@ -15,6 +15,7 @@ from pyhf_eft.builders.substitution import Substitution
 from pyhf_eft.builders.templates import substitute_templates
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import coefficient_names, format_monomial, parse_monomial, parse_terms
+from pyhf_eft.remarks import LOG
 from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
@@ -139,8 +140,8 @@ def change_basis(
                     name for name in [*replacements, *expected] if name in remaining
                 )
     if lost := [name for name in expected if name not in remaining]:
-        warnings.warn(f"No term of {listing(lost)} is left.", InputWarning, stacklevel=3)
-    return type(loaded)(spec, source=loaded.source)
+        LOG.info(f"No term of {listing(lost)} is left.")
+    return loaded.edited(spec)
 
 
 def _substituted_terms(data: Mapping[str, Any], bins: int, substitution: Substitution) -> Spec:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.builders.editing import Spec, as_loaded, as_names
-from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.exceptions import InputError
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
@@ -58,7 +58,7 @@ def drop_bins(
             _drop_from_workspace(spec, as_names(patterns))
     if as_names(patterns):
         record(spec, f"without {' '.join(as_names(patterns))}")
-    return type(loaded)(spec, source=loaded.source)
+    return loaded.edited(spec)
 
 
 def _drop_from_measurement(spec: Spec, patterns: list[str]) -> None:
@@ -94,8 +94,7 @@ def _drop_from_workspace(spec: Spec, patterns: list[str]) -> None:
             observation["data"] = _kept_bins(observation["data"], masks[observation["name"]])
     lost = coefficients - set(spec_coefficients(spec))
     if lost:
-        message = f"No term of {listing(sorted(lost))} is left."
-        warnings.warn(message, InputWarning, stacklevel=3)
+        LOG.info(f"No term of {listing(sorted(lost))} is left.")
     gone = lost | (modifiers - _modifier_names(spec) - coefficients)
     for measurement in spec["measurements"]:
         config = measurement["config"]

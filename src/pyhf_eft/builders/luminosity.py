@@ -44,4 +44,4 @@ def scale_luminosity(loaded: Workspace | GaussianMeasurement, factor: float) -> 
                 for side in ("hi_data", "lo_data"):
                     modifier["data"][side] = np.multiply(modifier["data"][side], factor)
     record(spec, f"luminosity × {factor:.6g}")
-    return Workspace(spec, source=loaded.source)
+    return loaded.edited(spec)

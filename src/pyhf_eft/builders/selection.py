@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pyhf_eft.builders.editing import RATIO_KEYS, Spec, as_loaded, as_names
 from pyhf_eft.builders.substitution import CANCELLATION_TOLERANCE
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
@@ -68,7 +68,7 @@ def keep(
         raise InputError(f"{loaded.source}: no {'linear term' if linear else 'term'} is left")
     if names - remaining:
         lost = listing(sorted(names - remaining))
-        warnings.warn(f"No term of {lost} is left.", InputWarning, stacklevel=2)
+        LOG.info(f"No term of {lost} is left.")
     gone = set(loaded.coefficients) - remaining
     for config in configs:
         if "parameters" in config:
@@ -77,7 +77,7 @@ def keep(
             config["poi"] = min(remaining)
     if linear:
         record(spec, "linear terms")
-    return type(loaded)(spec, source=loaded.source)
+    return loaded.edited(spec)
 
 
 def _trim_measurement(spec: Spec, wanted: Callable[[Monomial], bool], linear: bool) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyhf_eft.builders.editing import Spec, as_loaded, settings_of
 from pyhf_eft.exceptions import InputError, unknown
-from pyhf_eft.workspace.gaussian import GaussianMeasurement
+from pyhf_eft.workspace.gaussian import GaussianMeasurement, GaussianModel
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.patterns import matching
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
@@ -21,6 +21,8 @@ from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.changes import record
 from pyhf_eft.workspace.storage.schema import located
 
+#: The recorded change of a model whose constrained parameters are held at their nominal values.
+AT_NOMINAL = "stat. only"
 #: The stock modifiers whose parameters have an auxiliary measurement.
 _CONSTRAINED_TYPES = ("histosys", "lumi", "normsys", "shapesys", "staterror")
 
@@ -43,10 +45,10 @@ def with_settings(
         loaded = _split_staterrors(loaded)
     spec = _configured_spec(loaded, poi, fix or {}, bounds or {}, nominal_only)
     if nominal_only:
-        record(spec, "stat. only")
+        record(spec, AT_NOMINAL)
     if fix:
         record(spec, describe_fixes(fix))
-    return type(loaded)(spec, source=loaded.source)
+    return loaded.edited(spec)
 
 
 def describe_fixes(fix: Mapping[str, float | None]) -> str:
@@ -67,9 +69,7 @@ def define_settings(
 
     This is for a model that is being built, whose settings are part of its definition.
     """
-    return type(loaded)(
-        _configured_spec(loaded, poi, fix or {}, bounds or {}), source=loaded.source
-    )
+    return loaded.edited(_configured_spec(loaded, poi, fix or {}, bounds or {}))
 
 
 def _configured_spec(
@@ -89,7 +89,7 @@ def _configured_spec(
     with located(loaded.source):
         ranges = {name: _checked_bounds(name, pair) for name, pair in bounds.items()}
         known = [*loaded.coefficients, *sorted(stock)]
-        values = _fixed_values(fix, known)
+        values = fixed_values(fix, known)
         if nominal_only:
             values = dict.fromkeys(_constrained_names(require_nuisances(loaded))) | values
         names = list(dict.fromkeys([*values, *ranges]))
@@ -113,14 +113,16 @@ def _configured_spec(
             if value is not None:
                 setting.update(fixed=True, inits=[value])
             elif name in values and not setting.get("fixed"):
-                setting.update(fixed=True, inits=_nominal_values(parameter, setting))
+                # A coefficient is nominally 0, or at the bound that is nearest to 0.
+                sm = float(np.clip(0.0, *setting.get("bounds", [[0.0, 0.0]])[0]))
+                setting.update(fixed=True, inits=nominal_values(parameter) if parameter else [sm])
             if name in stock:
                 with located(loaded.source):
                     _adapt_to_parameter(parameter, setting, value is not None, name in ranges)
     return spec
 
 
-def _fixed_values(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:
+def fixed_values(fix: Mapping[str, float | None], known: Sequence[str]) -> dict[str, float | None]:
     """The fixed value of each parameter that a pattern matches. Exact names override patterns."""
     values: dict[str, float | None] = {}
     for pattern in sorted(fix, key=lambda pattern: pattern in known):
@@ -132,9 +134,9 @@ def _fixed_values(fix: Mapping[str, float | None], known: Sequence[str]) -> dict
     return values
 
 
-def require_nuisances(loaded: Workspace | GaussianMeasurement) -> Workspace:
-    """Return a workspace, and refuse a measurement, which has no nuisance parameters to hold."""
-    if not isinstance(loaded, Workspace):
+def require_nuisances(loaded: Any) -> Any:
+    """Return a workspace or its model, and refuse a measurement, which has nothing to hold."""
+    if isinstance(loaded, GaussianMeasurement | GaussianModel):
         raise InputError(
             "a Gaussian measurement has one covariance, so its statistical part is not known; "
             "write a measurement with the statistical errors alone"
@@ -154,14 +156,8 @@ def _constrained_names(loaded: Workspace) -> list[str]:
     )
 
 
-def _nominal_values(parameter: Any, setting: Spec) -> list[float]:
-    """The nominal values of a stock parameter, or of a coefficient if ``parameter`` is None.
-
-    A constrained parameter takes them from its auxiliary data, and a free one from its start
-    values. For a coefficient, the value is 0, or the bound nearest to 0.
-    """
-    if parameter is None:
-        return [float(np.clip(0.0, *setting.get("bounds", [[0.0, 0.0]])[0]))]
+def nominal_values(parameter: Any) -> list[float]:
+    """A stock parameter's values by its auxiliary data, or its start values if it has none."""
     if not parameter.constrained:
         return list(parameter.suggested_init)
     per_unit = parameter.factors if parameter.pdf_type == "poisson" else 1.0
@@ -222,4 +218,4 @@ def _split_staterrors(loaded: Workspace | GaussianMeasurement) -> Workspace:
     spec = files.read(loaded)
     mixed = {group.name for group in groups(spec["channels"]) if group.mixed}
     split_staterrors(spec, mixed, settings_of(spec))
-    return Workspace(spec, source=loaded.source)
+    return loaded.edited(spec)

@@ -6,7 +6,6 @@ A template whose monomial becomes a sum is split into one template for each term
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,8 +14,9 @@ import numpy as np
 from pyhf_eft.builders.editing import Spec
 from pyhf_eft.builders.expressions import Expression
 from pyhf_eft.builders.substitution import Substitution
-from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Monomial, format_monomial
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing, unused
 from pyhf_eft.workspace.pyhf_model.modifiers import (
     EFT_TYPES,
@@ -57,12 +57,10 @@ def substitute_templates(spec: Spec, substitution: Substitution) -> None:
     for channel in spec["channels"]:
         channel["samples"] = _substituted_samples(channel["samples"], substitution)
     if converted:
-        warnings.warn(
+        LOG.info(
             f"The staterror of {listing(dict.fromkeys(converted))} became a histosys of the same "
             "size for each bin, which the new templates share. It adds to their other histosys, "
-            "where the staterror multiplied them.",
-            InputWarning,
-            stacklevel=4,
+            "where the staterror multiplied them."
         )
 
 

@@ -12,6 +12,7 @@ from pyhf_eft.builders.editing import Spec, editable, find, finish, settings_of
 from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.modifiers import EFT_TYPES, template_monomial
@@ -107,11 +108,9 @@ def attach(
             stacklevel=2,
         )
     if no_terms:
-        warnings.warn(
+        LOG.info(
             f"Sample {sample!r} got terms in {listing(values)}, but none in {listing(no_terms)}, "
-            "where it stays as in the SM.",
-            InputWarning,
-            stacklevel=2,
+            "where it stays as in the SM."
         )
     return finish(spec, original.source)
 

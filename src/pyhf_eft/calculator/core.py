@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import copy
+import warnings
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyhf
 from pyhf.infer.calculators import HypoTestFitResults
 
 from pyhf_eft.analyses.asimov import constants_at
-from pyhf_eft.analyses.common.reporting import announce
 from pyhf_eft.analyses.limit import TOYS_PER_LIMIT, limit_statistic
 from pyhf_eft.analyses.point_test import TOYS_PER_TEST
 from pyhf_eft.distributions.base import Distribution
-from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.exceptions import InputError, ResultWarning, unknown
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Overrides, set_up
@@ -31,7 +31,7 @@ from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.cls_limits import Limits, find_limits
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.caveats import Caveat, kind_of, one_of_each
+from pyhf_eft.remarks import Remark, note, one_of_each, warnings_among
 from pyhf_eft.results.kinds.constants import Constants
 
 #: The values that pyhf allows for ``calc_base_dist``.
@@ -39,9 +39,11 @@ _BASE_DISTRIBUTIONS = ("normal", "clipped_normal")
 #: Each cached profile keeps a model and its fits in memory. A few let a script alternate between
 #: models or data sets without fitting again.
 _MAX_CACHED_PROFILES = 4
-#: pyhf builds a new calculator for every tested value, so the fits are cached here, with the first
-#: warning of each kind. An entry holds its model, which keeps the model's id from being reused.
-_profiles: OrderedDict[tuple[int, str], tuple[Profile, dict[str, str]]] = OrderedDict()
+#: pyhf builds a new calculator for every tested value, so the fits are cached here. An entry holds
+#: its model, which keeps the model's id from being reused.
+_profiles: OrderedDict[tuple[int, str], Profile] = OrderedDict()
+#: The kinds of warning that each model has raised, so that a loop of tests raises each only once.
+_announced: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
 
 class EFTCalculator:
@@ -106,18 +108,18 @@ class EFTCalculator:
         self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
         self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
         overrides = Overrides(self.init_pars, self.par_bounds, self.fixed_params)
-        self._profile, self._first_warnings = _profile_for(
-            data, pdf, overrides, profile, self._method.seed
-        )
+        self._profile = _profile_for(data, pdf, overrides, profile, self._method.seed)
         self._problem = self._profile.problem
         self._clipped = calc_base_dist == "clipped_normal"
         self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
         self._last_point: Array | None = None
-        self._last_statistic = self._statistic
-        #: Reasons for care at the value that was tested last.
+        self._last_statistic, self._statistic_point = self._statistic, self._problem.sm
+        #: The warnings and the notes for the value that was tested last.
         self.warnings: tuple[str, ...] = ()
+        self.notes: tuple[str, ...] = ()
+        self._remarks: list[Remark] = []
         #: The method at the value that was tested last.
-        self.method_used: str = self._statistic.name
+        self.method_used: str = self._statistic.calibration.name
         #: Why ``auto`` chose that method; None for any other method.
         self.method_reason: str | None = None
         self._chosen: dict[float, Chosen[None]] = {}
@@ -135,21 +137,20 @@ class EFTCalculator:
         For ``q0`` the first is under the SM and the second, as in pyhf, at a POI of 1.
         """
         point, other = self._point(poi_test), self._problem.sm
-        notes: list[str] = []
+        self._remarks, remarks = [], list(self._problem.remarks)
         if self.test_stat == "q0":
             if self._problem.allows(point + 1) and np.isfinite(
                 self._profile.at(point + 1).deviance
             ):
                 other = point + 1
             else:
-                notes.append("A POI of 1 is outside the model, so CLb and the band are the SM's.")
+                cause = "A POI of 1 is outside the model, so CLb and the band are the SM's."
+                remarks.append(note("no alternative", cause))
         if np.isinf(self._profile.at(point).deviance):
-            notes.append(Caveat(self._problem.outside(point), "outside the model"))
+            remarks.append(self._problem.outside(point))
         statistic = self._statistic_at(point)
         found = statistic.distribution(point), statistic.distribution(point, other)
-        notes += statistic.warnings([point], [] if self.test_stat == "q0" else [point])
-        self.warnings = one_of_each(notes)
-        announce(self._as_first_worded(notes))
+        self._announce(remarks + statistic.remarks([point], [point] * (self.test_stat != "q0")))
         return found
 
     @single_threaded
@@ -163,12 +164,10 @@ class EFTCalculator:
         q, own, sm = float(teststat), sig_plus_bkg_distribution, bkg_only_distribution
         clsb, clb = (self._last_statistic.estimate(one, q) for one in (own, sm))
         cls = cls_of(q, own, sm)
-        if own.name == "toys":
-            notes = self._last_statistic.failures()
-            if clsb.is_bound or clb.is_bound:
-                notes.append(self._last_statistic.ran_out("a probability that is returned"))
-            self.warnings = one_of_each([*self.warnings, *notes])
-            announce(self._as_first_worded(notes))
+        if own.has_toys:
+            statistic, point = self._last_statistic, self._statistic_point
+            ran_out = [statistic.ran_out("a probability", point)] * (clsb.is_bound or clb.is_bound)
+            self._announce(statistic.failures() + ran_out)
         return _tensor(clsb.value), _tensor(clb.value), _tensor(cls.value)
 
     @single_threaded
@@ -222,31 +221,36 @@ class EFTCalculator:
         side = side if self._problem.box.upper[0] > 0 else -1
 
         def quick_look(quick: Method) -> str:
-            (found,) = self._without_toys(quick)._limits(size, False, side).ranges
+            (found,) = find_limits(self._without_toys(quick), size, False, side).result.ranges
             return f"the {quick.name} limit is {found.lower + found.upper:.4g}"
 
         preview = Preview(TOYS_PER_LIMIT[expected] / 2, quick_look)
-        return find_limits(statistic, size, expected, side, preview).result
+        found = find_limits(statistic, size, expected, side, preview).result
+        self._announce([*self._problem.remarks, *found.remarks])
+        return found
 
-    def _without_toys(self, quick: Method) -> EFTCalculator:
-        """A copy with another method and fits of its own, for a provisional result."""
-        other = copy.copy(self)
-        other._method, other._profile = quick, Profile(self._problem, quick.seed)
-        other._statistic = statistic_for(self.test_stat, other._profile, quick, self._clipped)
-        return other
+    def _without_toys(self, quick: Method) -> Statistic:
+        """The statistic with another method and fits of its own, for a provisional result."""
+        return statistic_for(
+            self.test_stat, Profile(self._problem, quick.seed), quick, self._clipped
+        )
 
-    def _as_first_worded(self, messages: Sequence[str]) -> list[str]:
-        """Replace each warning by the first one of its kind for this model and these data.
-
-        Python shows a repeated text only once, so a scan does not warn again at every value.
-        """
-        return [self._first_warnings.setdefault(kind_of(message), message) for message in messages]
+    def _announce(self, remarks: Sequence[Remark]) -> None:
+        """Add remarks, and raise those warnings whose kind this model has not raised yet."""
+        self._remarks += remarks
+        self.warnings = warnings_among(self._remarks)
+        self.notes = tuple(str(one) for one in one_of_each(self._remarks) if not one.is_warning)
+        known = _announced.setdefault(self.pdf, set())
+        for remark in one_of_each(remarks):
+            if remark.is_warning and remark.kind not in known:
+                known.add(remark.kind)
+                warnings.warn(str(remark), ResultWarning, stacklevel=5)
 
     def _statistic_at(self, point: Array) -> Statistic:
         """The statistic whose method suits this point. It also sets ``method_used``."""
 
         def quick_look(quick: Method) -> str:
-            statistic = self._without_toys(quick)._statistic
+            statistic = self._without_toys(quick)
             name = "p-value" if self.test_stat == "q0" else "CLs"
             found = (statistic.pvalue if self.test_stat == "q0" else statistic.cls)(point)
             return (
@@ -257,8 +261,8 @@ class EFTCalculator:
             preview = Preview(TOYS_PER_TEST, quick_look)
             self._chosen[point[0]] = choose_at(self._statistic, point, preview)
         chosen = self._chosen[point[0]]
-        self.method_used, self.method_reason = chosen.statistic.name, chosen.reason
-        self._last_statistic = chosen.statistic
+        self.method_used, self.method_reason = chosen.statistic.calibration.name, chosen.reason
+        self._last_statistic, self._statistic_point = chosen.statistic, point
         return chosen.statistic
 
     def _point(self, poi_test: float) -> Array:
@@ -271,15 +275,15 @@ def _tensor(value: Any) -> Any:
 
 def _profile_for(
     data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str], seed: int
-) -> tuple[Profile, dict[str, str]]:
-    """The cached profile of these inputs, and its first warning of each kind."""
+) -> Profile:
+    """The cached profile of these inputs."""
     config = model.config
     key = id(model), digest(data, vars(overrides), config.poi_name, profile, seed)
     if key not in _profiles:
         problem = set_up(data, model, None, profile, overrides=overrides)
         if config.poi_name and problem.parameters.fixed[config.poi_index]:
             raise InputError(f"the parameter of interest {config.poi_name!r} is fixed; free it")
-        _profiles[key] = Profile(problem, seed), {}
+        _profiles[key] = Profile(problem, seed)
         if len(_profiles) > _MAX_CACHED_PROFILES:
             _profiles.popitem(last=False)
     _profiles.move_to_end(key)

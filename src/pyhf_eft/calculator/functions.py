@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyhf
 
-from pyhf_eft.analyses.common.reporting import announce
 from pyhf_eft.calculator.core import EFTCalculator
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.hypothesis.method import confidence_levels
@@ -136,7 +135,6 @@ def one_limit(
     (size,) = confidence_levels([level], "level")
     flags = {name: options.pop(name) for name in _RETURN_FLAGS if name in options}
     found = EFTCalculator(data, model, **options)._limits(size, expected, side)
-    announce(found.warnings, stacklevel=4)
     tensor = pyhf.get_backend()[0].astensor
     # The limit on the side that was not asked for is 0, so the sum is the limit on this side.
     observed, *band = (tensor(one.lower + one.upper) for one in found.ranges)

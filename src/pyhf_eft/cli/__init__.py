@@ -8,6 +8,7 @@ from __future__ import annotations
 import atexit
 import errno
 import gc
+import logging
 import os
 import re
 import sys
@@ -19,6 +20,7 @@ import click
 from pyhf_eft._version import __version__
 from pyhf_eft.cli import analyse, bases, checks, convert, diagnose, imports, options, publish
 from pyhf_eft.exceptions import EFTError, EFTWarning, InputError, ResultWarning
+from pyhf_eft.remarks import LOG
 from pyhf_eft.results.tables import terminal_width, warning_text, wrapped
 
 
@@ -105,18 +107,35 @@ def main() -> None:
     """
 
 
-def _prepend_example_command(command: click.Command) -> None:
-    """Add ``pyhf-eft example`` to each help example that reads the example files.
+class _NoteHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        text = warning_text(record.getMessage(), "note: ", terminal_width(sys.stderr))
+        click.echo(text, err=True)
+
+
+def _show_notes(context: click.Context, _: click.Parameter, is_verbose: bool) -> None:
+    if is_verbose:
+        LOG.addHandler(handler := _NoteHandler())
+        LOG.setLevel(logging.INFO)
+        context.call_on_close(lambda: LOG.removeHandler(handler))
+
+
+def _complete(command: click.Command) -> None:
+    """Give each command ``-v``, and add ``pyhf-eft example`` to examples that read its files.
 
     That command writes the files out, so the example then runs in any folder.
     """
+    if not isinstance(command, click.Group):
+        text = "Print notes on what the program decided, and why."
+        settings: Any = {"is_flag": True, "expose_value": False, "callback": _show_notes}
+        click.option("-v", "--verbose", help=text, **settings)(command)
     if command.help and "workspaces/" in command.help:
         command.help = re.sub(r"( *)Example:\n", r"\g<0>\1  pyhf-eft example\n", command.help)
     for child in getattr(command, "commands", {}).values():
-        _prepend_example_command(child)
+        _complete(child)
 
 
 for _module in (analyse, bases, convert, diagnose, imports, publish):
     for _command in _module.COMMANDS:
         main.add_command(_command)
-_prepend_example_command(main)
+_complete(main)

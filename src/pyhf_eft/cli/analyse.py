@@ -10,7 +10,6 @@ import click
 import pyhf_eft
 from pyhf_eft.cli import options
 from pyhf_eft.cli.job import Job, with_job
-from pyhf_eft.exceptions import InputError
 
 _Names = tuple[str, ...]
 
@@ -25,44 +24,20 @@ _Names = tuple[str, ...]
 @options.expected
 @with_job
 @options.with_method()
-def interval(
-    job: Job,
-    method: Any,
-    pois: _Names,
-    cl: tuple[float, ...],
-    profile: _Names,
-    individual: bool,
-    expected: bool,
-) -> None:
+def interval(job: Job, pois: _Names, **choices: Any) -> None:
     """The confidence set of each coefficient, beside the Wilks set.
 
     \b
     Example:
       pyhf-eft interval workspaces/diboson.json --poi cW --cl 0.68 --cl 0.95
     """
-    from pyhf_eft.analyses.many_intervals import each_interval, rows_for
-    from pyhf_eft.analyses.one_interval import Request
-    from pyhf_eft.hypothesis.method import confidence_levels
-
-    names: Any = job.tested(list(dict.fromkeys(pois)) or job.unfixed()) or [None]
-    rows = rows_for(names, job.profiled(profile), individual)
-    request, done = Request(confidence_levels(cl), method, expected, job.blind), {}
+    finished: list[Any] = []
     try:
-        for number, results in each_interval(*job.inputs, rows, request):
-            done[number] = results
+        job.run(pyhf_eft.interval, poi=pois or "all", callback=finished.append, **choices)
     except KeyboardInterrupt:
-        if done:
-            _report_intervals(replace(job, plot=None, output=None), done)
+        if finished:
+            replace(job, plot=None, output=None).report(finished[-1])
         raise
-    _report_intervals(job, done)
-
-
-def _report_intervals(job: Job, rows: dict[int, Any]) -> None:
-    """Report the finished rows in order. ``rows`` maps each row's index to its results."""
-    results = pyhf_eft.Intervals(job.named(result) for n in sorted(rows) for result in rows[n])
-    # With nothing left to profile, the individual and the profiled set are equal. Plot only one.
-    distinct = {(result.poi, result.cl, result.profiled): result for result in results}
-    job.report(results, list(distinct.values()))
 
 
 @click.command()
@@ -72,19 +47,14 @@ def _report_intervals(job: Job, rows: dict[int, Any]) -> None:
 @options.profile
 @with_job
 @options.with_method()
-def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
+def test(job: Job, at: _Names, **choices: Any) -> None:
     """Test one point, jointly in all its coefficients.
 
     \b
     Example:
       pyhf-eft test workspaces/diboson.json --at cW=0.2 --at cHWB=0
     """
-    point = options.values(at)
-    job.tested(list(point))
-    others = job.profiled(profile)
-    job.show(
-        pyhf_eft.test_point(*job.inputs, point, profile=others, method=method, blind=job.blind)
-    )
+    job.run(pyhf_eft.test_point, options.values(at), **choices)
 
 
 @click.command()
@@ -100,16 +70,14 @@ def test(job: Job, method: Any, at: _Names, profile: _Names) -> None:
 @options.expected
 @with_job
 @options.with_method()
-def limit(job: Job, poi: str | None, profile: _Names, **choices: Any) -> None:
+def limit(job: Job, **choices: Any) -> None:
     """CLs limits for both signs of a coefficient, with the expected band.
 
     \b
     Example:
       pyhf-eft limit workspaces/diboson.json --poi fT0 --test-stat qtilde
     """
-    job.tested([poi] if poi else [])
-    others = job.profiled(profile)
-    job.show(pyhf_eft.limit(*job.inputs, poi=poi, profile=others, blind=job.blind, **choices))
+    job.run(pyhf_eft.limit, **choices)
 
 
 @click.command()
@@ -124,10 +92,7 @@ def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
     Example:
       pyhf-eft asimov workspaces/diboson.json --poi cW --at cW=0.1
     """
-    point = options.values(at)
-    job.tested([*pois, *point])
-    others = job.profiled(profile)
-    job.show(pyhf_eft.asimov(*job.inputs, poi=pois, at=point, profile=others, blind=job.blind))
+    job.run(pyhf_eft.asimov, poi=pois, at=options.values(at), profile=profile)
 
 
 @click.command()
@@ -142,21 +107,15 @@ def asimov(job: Job, pois: _Names, at: _Names, profile: _Names) -> None:
 )
 @with_job
 @options.with_method()
-def region(job: Job, pois: _Names, spans: _Names, profile: _Names, **choices: Any) -> None:
+def region(job: Job, pois: _Names, spans: _Names, **choices: Any) -> None:
     """The joint region of two coefficients, beside the Wilks one.
 
     \b
     Example:
       pyhf-eft region workspaces/paper_quadratic_by_quadratic.json --poi c1 --poi c2
     """
-    from pyhf_eft.workspace.names import listing
-
-    names, given = job.tested(pois or job.unfixed()), options.ranges(spans, "--range")
-    if given and set(given) != set(names):
-        raise InputError(f"--range must be given for each of {listing(names)}")
-    ranges = [given[name] for name in names] if given else None
-    choices.update(ranges=ranges, profile=job.profiled(profile), blind=job.blind)
-    job.show(pyhf_eft.region(*job.inputs, names, **choices))
+    ranges = options.ranges(spans, "--range") or None
+    job.run(pyhf_eft.region, pois or "all", ranges=ranges, **choices)
 
 
 @click.command()
@@ -174,7 +133,7 @@ def region(job: Job, pois: _Names, spans: _Names, profile: _Names, **choices: An
 )
 @with_job
 @options.with_method(choice=False)
-def coverage(job: Job, at: _Names, profile: _Names, **choices: Any) -> None:
+def coverage(job: Job, at: _Names, **choices: Any) -> None:
     """Measure each method's coverage with toys of the full likelihood.
 
     \b
@@ -183,9 +142,7 @@ def coverage(job: Job, at: _Names, profile: _Names, **choices: Any) -> None:
     """
     given = options.pairs(at, "--at", "NAME=VALUE")
     grid = {name: options.series(text, f"--at {name}") for name, text in given.items()}
-    job.tested(list(grid))
-    others = job.profiled(profile)
-    job.show(pyhf_eft.coverage(*job.inputs, grid, profile=others, blind=job.blind, **choices))
+    job.run(pyhf_eft.coverage, grid, **choices)
 
 
 @click.command()
@@ -197,7 +154,7 @@ def inspect(job: Job) -> None:
     Example:
       pyhf-eft inspect workspaces/diboson.json
     """
-    job.show(pyhf_eft.inspect(job.model))
+    job.report(pyhf_eft.inspect(job.inputs()[1], **job.arguments))
 
 
 COMMANDS = (interval, test, limit, asimov, region, coverage, inspect)

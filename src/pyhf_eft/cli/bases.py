@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,8 +9,8 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
-from pyhf_eft.cli.job import Job, with_job
-from pyhf_eft.results.tables import printable, terminal_width
+from pyhf_eft.cli.job import Job, echo_remarks, echo_table, with_job
+from pyhf_eft.results.tables import printable
 
 define = click.option(
     "--define",
@@ -43,7 +41,7 @@ def eigenbasis(job: Job, count: int | None) -> None:
     Example:
       pyhf-eft eigenbasis workspaces/diboson.json --keep cW --keep cHWB
     """
-    job.show(pyhf_eft.eigenbasis(job.model, count))
+    job.report(pyhf_eft.eigenbasis(job.inputs()[1], count, **job.arguments))
 
 
 def changed(workspace: Any, relations: Sequence[str], rotation: str | None) -> Any:
@@ -70,9 +68,8 @@ def to_eigenbasis(
     held = {name: value for name, value in fixed.items() if not name.startswith("EV")}
     workspace = define_settings(workspace, fix=held)
     result = pyhf_eft.eigenbasis(workspace.model(poi_name=None), count)
-    click.echo(dataclasses.replace(result._table(), warnings=()).text(terminal_width()), err=quiet)
-    for message in result.warnings:
-        warnings.warn(message, pyhf_eft.EFTWarning, stacklevel=1)
+    echo_table([result], err=quiet)
+    echo_remarks([result])
     return pyhf_eft.build.rotate(workspace, result)
 
 

@@ -25,7 +25,7 @@ _Names = tuple[str, ...]
 )
 @with_job
 @options.with_method()
-def fit(job: Job, pois: _Names, profile: _Names, **choices: Any) -> None:
+def fit(job: Job, pois: _Names, **choices: Any) -> None:
     """The global fit: parameters, other minima, yields, goodness of fit.
 
     The p-value of the goodness of fit comes from toys, unless chi-square holds.
@@ -34,13 +34,7 @@ def fit(job: Job, pois: _Names, profile: _Names, **choices: Any) -> None:
     Example:
       pyhf-eft fit workspaces/diboson.json --poi cW --profile cHWB
     """
-    names = job.tested(pois)
-    if not names and job.model.config.poi_name is None:
-        names = job.unfixed()
-    others = job.profiled(profile)
-    job.show(
-        pyhf_eft.fit(*job.inputs, poi=names or None, profile=others, blind=job.blind, **choices)
-    )
+    job.run(pyhf_eft.fit, poi=pois or None, **choices)
 
 
 @click.command()
@@ -58,9 +52,7 @@ def fit(job: Job, pois: _Names, profile: _Names, **choices: Any) -> None:
 @options.profile
 @with_job
 @options.with_method()
-def impacts(
-    job: Job, poi: str | None, group: _Names, only: _Names, profile: _Names, **choices: Any
-) -> None:
+def impacts(job: Job, group: _Names, only: _Names, **choices: Any) -> None:
     """Pulls, and how far each nuisance parameter moves the ends of the set.
 
     \b
@@ -69,9 +61,7 @@ def impacts(
     """
     given = options.pairs(group, "--group", "NAME=PATTERN,PATTERN,...")
     groups = {name: [part.strip() for part in text.split(",")] for name, text in given.items()}
-    job.tested([poi] if poi else [])
-    choices.update(poi=poi, groups=groups, only=only or None, profile=job.profiled(profile))
-    job.show(pyhf_eft.impacts(*job.inputs, blind=job.blind, **choices))
+    job.run(pyhf_eft.impacts, groups=groups, only=only or None, **choices)
 
 
 COMMANDS = (fit, impacts)

@@ -9,7 +9,6 @@ import click
 import pyhf_eft
 from pyhf_eft.cli import options
 from pyhf_eft.cli.convert import output_option
-from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.results.tables import printable
 
 
@@ -56,7 +55,6 @@ def combine(
     """
     from pyhf_eft.workspace.names import listing
 
-    import_pyhf()
     workspace = pyhf_eft.importers.combine(
         [_labelled(card) for card in cards],
         scaling=scaling,

@@ -12,7 +12,6 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import outputs
-from pyhf_eft.cli.startup import import_pyhf
 from pyhf_eft.exceptions import InputError, InputWarning
 
 Command = Callable[..., None]
@@ -86,7 +85,6 @@ expected = click.option(
 )
 method = click.option(
     "--method",
-    "name",
     type=click.Choice(["asymptotic", "auto", "corrected", "toys", "wilks"]),
     default="auto",
     help="The distribution of q. auto takes the cheapest that holds; asymptotic is a quick look.",
@@ -117,23 +115,26 @@ _WORK_OPTIONS = [
 
 
 def option_group(
-    options: Sequence[Any], keys: Sequence[str], into: str, make: Callable[..., Any]
+    options: Sequence[Any], into: str, make: Callable[..., Any], also: Sequence[str] = ()
 ) -> Callable[[Command], Command]:
     """A decorator that adds options to a command, and passes their values as one object.
 
-    ``make`` builds that object from the values named in ``keys``, and the command receives it as
-    the argument ``into``.
+    ``make`` builds that object from those values and the arguments named in ``also``, and the
+    command receives it as the argument ``into``.
     """
+
+    def with_options(function: Any) -> Any:
+        return functools.reduce(lambda inner, option: option(inner), reversed(options), function)
+
+    keys = [str(one.name) for one in click.command()(with_options(lambda: None)).params]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapper(**values: Any) -> None:
-            own = {key: values.pop(key) for key in keys if key in values}
+            own = {key: values.pop(key) for key in (*keys, *also)}
             command(**values, **{into: make(**own)})
 
-        result: Command = wrapper
-        for option in reversed(options):
-            result = option(result)
+        result: Command = with_options(wrapper)
         return result
 
     return decorate
@@ -144,13 +145,7 @@ def with_method(choice: bool = True) -> Callable[[Command], Command]:
 
     Without ``choice`` there is no ``--method``, and the command always runs toys.
     """
-    keys = ("name", "seed", "precision", "progress", "toys", "jobs", "client", "checkpoint")
-    options = (
-        [method, *_WORK_OPTIONS, *_SAMPLING_OPTIONS]
-        if choice
-        else [*_WORK_OPTIONS, *_SAMPLING_OPTIONS]
-    )
-    return option_group(options, keys, "method", _method)
+    return option_group([method] * choice + _WORK_OPTIONS + _SAMPLING_OPTIONS, "method", _method)
 
 
 def _frame(**values: Any) -> dict[str, Any]:
@@ -165,9 +160,7 @@ def _reach(reach: bool, couplings: tuple[float, ...]) -> Any:
     return couplings or reach
 
 
-with_frame = option_group(
-    _FRAME_OPTIONS, ("experiment", "status", "lumi", "energy", "xlim", "ylim"), "frame", _frame
-)
+with_frame = option_group(_FRAME_OPTIONS, "frame", _frame)
 with_reach = option_group(
     [
         click.option("--reach", is_flag=True, help="Turn sets into lower limits on the scale."),
@@ -180,24 +173,20 @@ with_reach = option_group(
             help="--reach for this coupling; by default 0.01, 1 and (4 pi)^2. Repeatable.",
         ),
     ],
-    ("reach", "couplings"),
     "reach",
     _reach,
 )
 
 
-def _method(name: str = "toys", **values: Any) -> Any:
-    """Build the ``Method`` from the options that were given, and warn if ``--toys`` is ignored."""
-    import_pyhf()
-    context = click.get_current_context()
-    source = context.get_parameter_source
-    given = {k: v for k, v in values.items() if source(k) is not click.core.ParameterSource.DEFAULT}
-    chosen = pyhf_eft.Method(name, **{"jobs": values["jobs"], **given})
+def _method(method: str = "toys", **values: Any) -> Any:
+    """Build the ``Method``, and warn if ``--toys`` is given but ignored."""
+    context, chosen = click.get_current_context(), pyhf_eft.Method(method, **values)
     if chosen.checkpoint is not None:
         context.meta[CHECKPOINT] = chosen.checkpoint
-    if "toys" in given and name not in ("toys", "auto"):
+    is_given = context.get_parameter_source("toys") is not click.core.ParameterSource.DEFAULT
+    if is_given and not (chosen.is_auto or chosen.calibration.has_toys):
         warnings.warn(
-            f"The method {name!r} runs no toys, so it ignores --toys. --method toys runs them.",
+            f"The method {method!r} runs no toys, so it ignores --toys. --method toys runs them.",
             InputWarning,
             stacklevel=1,
         )

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import click
 
 import pyhf_eft
 from pyhf_eft.cli import options
-from pyhf_eft.cli.job import echo_table
+from pyhf_eft.cli.job import echo_remarks, echo_table
 from pyhf_eft.cli.outputs import CSV, FIGURE, LATEX, Output
-from pyhf_eft.exceptions import EFTWarning, InputError
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import printable
 
 _result_files = click.argument("sources", metavar="RESULT.json...", nargs=-1, required=True)
@@ -22,9 +21,7 @@ def _loaded(sources: tuple[str, ...]) -> list[Any]:
     from pyhf_eft.results.saved import gathered
 
     results = gathered(sources)
-    for result in results:
-        for message in result.warnings:
-            warnings.warn(message, EFTWarning, stacklevel=1)
+    echo_remarks(results)
     return results
 
 
@@ -57,7 +54,7 @@ def plot(sources: tuple[str, ...], output: str, frame: dict[str, Any], **choices
 @click.command()
 @_result_files
 def show(sources: tuple[str, ...]) -> None:
-    """Print saved results. Confidence sets share one table.
+    """Print saved results. Those of one kind share their tables.
 
     \b
     Example:
@@ -66,12 +63,8 @@ def show(sources: tuple[str, ...]) -> None:
     from pyhf_eft.results.saved import gathered
 
     results = gathered(sources)
-    sets = pyhf_eft.Intervals(one for one in results if isinstance(one, pyhf_eft.Interval))
-    others = [one for one in results if not isinstance(one, pyhf_eft.Interval)]
-    shown: list[Any] = [sets, *others] if sets else others
-    for number, result in enumerate(shown):
-        click.echo("\n" * bool(number), nl=False)
-        echo_table(result._table())
+    echo_table(results)
+    echo_remarks(results)
 
 
 @click.command()

@@ -58,8 +58,14 @@ class Distribution(ABC):
     name: str
     #: Whether p-values carry a Monte Carlo error.
     sampled = False
+    #: Whether it comes from toys, which can run out in a tail.
+    has_toys = False
     #: The relative precision in √q to which quantiles are solved. It is below that of the tails.
     _precision = 1e-8
+
+    def is_doubtful(self, q: float) -> bool:
+        """Whether a few toys with large weights make up the probability beyond q."""
+        return False
 
     @abstractmethod
     def _sf(self, t: float) -> float:

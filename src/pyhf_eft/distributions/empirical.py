@@ -28,6 +28,7 @@ class Empirical(Distribution):
     """Values of q from toys; NaN marks a toy whose fit failed."""
 
     name = "toys"
+    has_toys = True
     sampled = True
 
     def __init__(self, values: Array) -> None:

@@ -15,6 +15,7 @@ class Largest(Distribution):
     """Each p-value is the largest among some distributions of weighted toys."""
 
     name = "toys"
+    has_toys = True
     sampled = True
 
     def __init__(self, parts: Sequence[Weighted]) -> None:

@@ -148,6 +148,7 @@ class Weighted(Distribution):
     """
 
     name = "toys"
+    has_toys = True
     sampled = True
 
     def __init__(

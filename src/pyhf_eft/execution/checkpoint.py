@@ -24,16 +24,15 @@ VERSION = 1
 
 #: A task's number within its job, and how many rows it gives.
 Label = tuple[int, int]
-#: The result of a task: an array of numbers, or a list of values in JSON's types.
+#: The result of a task: an array of numbers, or a list of results and values in JSON's types.
 Rows = Any
 
 
 class Checkpoint:
-    """The batches of one model and seed. Each is filed under the digest of its job."""
+    """Finished tasks, each filed under the digest of its job."""
 
-    def __init__(self, path: str | os.PathLike[str], model: str, seed: int) -> None:
-        self._path = Path(path)
-        header = {"format": FORMAT, "version": VERSION, "model": model, "seed": seed}
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self._path, header = Path(path), {"format": FORMAT, "version": VERSION}
         try:
             if not self._path.exists() or not self._path.stat().st_size:
                 write_bytes(path, json.dumps(header).encode())
@@ -43,12 +42,8 @@ class Checkpoint:
             raise InputError(f"{path}: cannot read: {error.strerror}") from None
         if found.get("format") != FORMAT:
             raise InputError(f"{path}: exists and is not a checkpoint; choose another name")
-        for key, value in header.items():
-            if found.get(key) != value:
-                raise InputError(
-                    f"{path}: this checkpoint was made with another {key} ({found.get(key)}, "
-                    f"not {value}); repeat that run, or choose another name"
-                )
+        if found.get("version") != VERSION:
+            raise InputError(f"{path}: this checkpoint has a later format; upgrade pyhf-eft")
 
     def load(self, job: str) -> dict[Label, Rows]:
         """The rows of a job's finished tasks, by label.
@@ -69,7 +64,8 @@ class Checkpoint:
         values = rows
         if isinstance(rows, np.ndarray):
             values = [[x if math.isfinite(x) else str(x) for x in row] for row in rows.tolist()]
-        line = json.dumps({"job": job, "batch": batch, "rows": values, "by": __version__})
+        record = {"job": job, "batch": batch, "rows": values, "by": __version__}
+        line = json.dumps(record, default=lambda result: result.to_dict())
         try:
             with self._path.open("ab") as stream:
                 stream.write(b"\n" + line.encode())

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pyhf_eft.execution.checkpoint import Checkpoint, Label, Rows
+from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.progress import Progress
 from pyhf_eft.execution.workers import run_tasks
 from pyhf_eft.polynomial import Array
@@ -26,7 +27,8 @@ MIN_SECONDS_FOR_WORKERS = 3.0
 class Runner:
     """Runs tasks whose results depend on their own arguments alone.
 
-    ``identity`` gives the digest of the model and the seed, to which a checkpoint belongs.
+    ``identity`` gives the digest of the model and the seed, which are part of every key in a
+    checkpoint.
     """
 
     def __init__(
@@ -34,7 +36,7 @@ class Runner:
         jobs: int = 1,
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
-        identity: Callable[[], tuple[str, int]] | None = None,
+        identity: Callable[[], object] = tuple,
         show: bool = False,
     ) -> None:
         self.progress = Progress(show)
@@ -43,9 +45,7 @@ class Runner:
 
     @cached_property
     def _checkpoint(self) -> Checkpoint | None:
-        if self._path is None or self._identity is None:
-            return None
-        return Checkpoint(self._path, *self._identity())
+        return None if self._path is None else Checkpoint(self._path)
 
     def each(
         self,
@@ -61,7 +61,7 @@ class Runner:
         in this process.
         """
         checkpoint, waiting = self._checkpoint, dict(tasks)
-        key = job() if checkpoint else ""
+        key = digest(self._identity(), job()) if checkpoint else ""
         stored = checkpoint.load(key) if checkpoint else {}
         for label, rows in stored.items():
             if label in waiting:

@@ -57,7 +57,10 @@ def _on_processes(
     import joblib
     from joblib.externals.loky import BrokenProcessPool
 
-    pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    try:
+        pool = joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    except ValueError as error:
+        raise InputError(f"jobs cannot run under this joblib.parallel_config: {error}") from None
     try:
         yield from pool(joblib.delayed(work.run)(pickle.dumps(task)) for task in enumerate(tasks))
     except BrokenProcessPool as error:

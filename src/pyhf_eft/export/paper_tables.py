@@ -8,16 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from pyhf_eft.export.sheet import CSV, HEPDATA, LATEX, BareName, Level, Name, Rounded, Set, Sheet
-from pyhf_eft.results.kinds.interval import Interval, Pieces
+from pyhf_eft.results.kinds.interval import SETS_CAPTION, Interval, Pieces
 from pyhf_eft.results.labels import Label
 from pyhf_eft.results.reach import CONVENTION, coupling_name, lowest_scale
+from pyhf_eft.results.sheet import BareName, Level, Name, Rounded, Set, Sheet
 from pyhf_eft.results.tables import percent, set_resolution
 from pyhf_eft.results.variants import distinctions
 
-SETS_CAPTION = (
-    "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
-)
+_REACH_CAPTION = f"Lower limits on Λ in TeV. {CONVENTION} A set that is unbounded gives none."
 #: A function that gives the cells of a result's observed or expected set. Its keys are the headings
 #: without their first line.
 _Cells = Callable[[Interval, str, Pieces], Mapping[str, Any]]
@@ -32,40 +30,35 @@ def sets_table(results: Sequence[Interval]) -> Sheet:
         best = {"\nbest fit": Rounded(result.best_fit, width)} if kind == "observed" else {}
         return best | {f"{percent(result.cl)} CL\n{kind}": own}
 
-    return Sheet("Confidence sets", SETS_CAPTION, ["coefficient"], _rows(results, cells), [LATEX])
+    return Sheet("Confidence sets", SETS_CAPTION, ["coefficient"], _rows(results, cells))
 
 
-def reach_tables(
+def reach_table(
     results: Sequence[Interval], labels: Mapping[str, Label], couplings: Sequence[float]
-) -> tuple[Sheet, list[Sheet]]:
-    """The tables of the limits on Λ.
-
-    The first is for LaTeX, with a row for each coefficient. The list is for CSV and HEPData: it has
-    a table for each result, with a row for each coupling.
-    """
-    text = f"Lower limits on Λ in TeV. {CONVENTION} A set that is unbounded gives none."
-
-    def limit(result: Interval, pieces: Pieces, coupling: float) -> float:
-        return lowest_scale(result, pieces, labels.get(result.poi, Label()), coupling)
+) -> Sheet:
+    """The LaTeX table of the limits on Λ, with a row for each coefficient."""
 
     def cells(result: Interval, kind: str, pieces: Pieces) -> dict[str, Any]:
-        heading = f"{percent(result.cl)} CL, {kind}"
-        values = {coupling_name(c): limit(result, pieces, c) for c in couplings}
+        heading, label = f"{percent(result.cl)} CL, {kind}", labels.get(result.poi, Label())
+        values = {coupling_name(c): lowest_scale(result, pieces, label, c) for c in couplings}
         return {f"{heading}\n{name}": Rounded(x, x) for name, x in values.items()}
 
-    def by_coupling(result: Interval) -> Sheet:
-        key_cells = {"coefficient": BareName(result.poi), "CL": Level(result.cl)}
-        rows = [
-            {**key_cells, "coupling": c, "dimension": labels.get(result.poi, Label()).dimension}
-            | {f"{kind} limit": limit(result, pieces, c) for kind, pieces in result._sets().items()}
-            for c in couplings
-        ]
-        return Sheet("Limits on the scale", text, [*key_cells, "coupling"], rows, [CSV, HEPDATA])
+    rows = _rows(results, cells, BareName)
+    return Sheet("Limits on the scale", _REACH_CAPTION, ["coefficient"], rows)
 
-    printed = Sheet(
-        "Limits on the scale", text, ["coefficient"], _rows(results, cells, BareName), [LATEX]
-    )
-    return printed, list(map(by_coupling, results))
+
+def reach_by_coupling(
+    result: Interval, labels: Mapping[str, Label], couplings: Sequence[float]
+) -> Sheet:
+    """The limits on Λ of one result for CSV and HEPData, with a row for each coupling."""
+    keys = {"coefficient": BareName(result.poi), "CL": Level(result.cl)}
+    label, sets = labels.get(result.poi, Label()), result._sets()
+    rows = [
+        {**keys, "coupling": c, "dimension": label.dimension}
+        | {f"{kind} limit": lowest_scale(result, pieces, label, c) for kind, pieces in sets.items()}
+        for c in couplings
+    ]
+    return Sheet("Limits on the scale", _REACH_CAPTION, [*keys, "coupling"], rows)
 
 
 def _rows(

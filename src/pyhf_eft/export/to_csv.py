@@ -10,10 +10,10 @@ from typing import Any
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.export.contents import sheets
-from pyhf_eft.export.sheet import CSV, Measured
 from pyhf_eft.results.labels import Labels, read_labels
 from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results
+from pyhf_eft.results.sheet import CSV, Measured
 from pyhf_eft.results.tables import printable
 
 #: A spreadsheet takes text that starts with one of these for a formula.
@@ -34,9 +34,6 @@ def csv(
         labels: The labels by name, or a file of them. Only ``reach`` uses them.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
 
-    Returns:
-        None.
-
     Example:
         >>> import pathlib, tempfile, pyhf_eft
         >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c_W": [1.0]}}
@@ -49,7 +46,7 @@ def csv(
     rows = []
     for sheet in sheets(results, CSV, read_labels(labels), reach):
         flat = sheet.flat()
-        columns, shared = flat.columns, {key: _text(value) for key, value in sheet.settings}
+        columns, shared = flat.columns, {key: _text(value) for key, value in sheet.settings.items()}
         for row in flat.rows:
             cells = {"table": sheet.name}
             for heading in columns:

@@ -17,11 +17,11 @@ import yaml
 from pyhf_eft.atomic import write_all
 from pyhf_eft.exceptions import ComputationError, InputError, InputWarning
 from pyhf_eft.export.contents import sheets
-from pyhf_eft.export.sheet import HEPDATA, Level, Measured, Name, Sheet
 from pyhf_eft.reading import read_text
 from pyhf_eft.results.labels import Label, Labels, read_labels
 from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
+from pyhf_eft.results.sheet import HEPDATA, Level, Measured, Name, Sheet
 from pyhf_eft.results.tables import percent, printable
 
 _SUBMISSION_FILE = "submission.yaml"
@@ -48,9 +48,6 @@ def hepdata(
             HEPData refuses a submission with files that it does not list.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
-
-    Returns:
-        None.
 
     Example:
         >>> import pathlib, tempfile, pyhf_eft
@@ -143,7 +140,7 @@ def _table(library: Any, sheet: Sheet, labels: Mapping[str, Label]) -> Any:
             uncertainty.values = errors
             variable.add_uncertainty(uncertainty)
         if not is_key:
-            for key, value in sheet.settings:
+            for key, value in sheet.settings.items():
                 variable.add_qualifier(key, _escaped(value))
         table.add_variable(variable)
     return table

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 import unicodedata
@@ -13,11 +12,19 @@ from typing import Any
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.export.contents import sheets
-from pyhf_eft.export.sheet import LATEX, ROWS_ON_A_PAGE, Level, Measured, Name, Rounded, Set, Sheet
 from pyhf_eft.results import tables
 from pyhf_eft.results.labels import Label, Labels, read_labels
 from pyhf_eft.results.reach import Reach
 from pyhf_eft.results.saved import Results, gathered
+from pyhf_eft.results.sheet import (
+    LATEX,
+    ROWS_ON_A_PAGE,
+    Level,
+    Name,
+    Set,
+    Sheet,
+    text_of,
+)
 
 #: A table with more columns than this gets a smaller font and a line for each piece of a set, so
 #: that it fits the width of the page.
@@ -25,8 +32,6 @@ _MAX_UNSTACKED_COLUMNS = 5
 #: A group of columns moves to a further table if it would make more than this many beside the keys.
 #: More columns would mean fewer tables, which may be too wide for the page.
 _MAX_COLUMNS = 7
-#: The digits of a number that has no error to round it by. The terminal prints q with as many.
-_SIGNIFICANT_DIGITS = 4
 #: The start of the file. It opens a document only if none has begun, which it tells from
 #: \@nodocument being \relax inside a document.
 _PREAMBLE = r"""% Written by pyhf-eft. Compile this file as it is, or \input it in a paper.
@@ -75,9 +80,6 @@ def latex(
         output: The file, which is replaced in one step.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
-
-    Returns:
-        None.
 
     Example:
         >>> import pathlib, tempfile, pyhf_eft
@@ -139,7 +141,7 @@ def _ascii_comment(text: str) -> str:
 def _split_into_pages(sheet: Sheet) -> Iterator[Sheet]:
     """The table in parts that fit a page. Columns under one top heading stay together."""
     groups: list[list[str]] = [[]]
-    others = [one for one in sheet.columns if one not in (*sheet.keys, *sheet.details)]
+    others = [one for one in sheet.columns if one not in sheet.keys]
     for _, under in groupby(others, lambda heading: heading.partition("\n")[0]):
         own = list(under)
         if groups[-1] and len(groups[-1]) + len(own) > _MAX_COLUMNS and "\n" in own[0]:
@@ -160,8 +162,9 @@ def _split_into_pages(sheet: Sheet) -> Iterator[Sheet]:
 
 def _table(sheet: Sheet, is_continued: bool, labels: Mapping[str, Label]) -> list[str]:
     columns = sheet.columns
-    settings = "; ".join(f"{key}: {value}" for key, value in sheet.settings)
-    caption = f"{sheet.description} {_capitalised(settings)}." if settings else sheet.description
+    settings = "; ".join(f"{key}: {value}" for key, value in sheet.settings.items())
+    parts = sheet.description, sheet.caption, settings and f"{_capitalised(settings)}."
+    caption = " ".join(filter(None, parts))
     if is_continued:
         caption = f"{sheet.name}, continued."
     kinds = "".join("l" if heading in sheet.keys else "c" for heading in columns)
@@ -228,7 +231,7 @@ def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
         return f"{{{escaped(cell)}}}"
     if isinstance(cell, Level):
         return escaped(tables.percent(cell))
-    text = _number(cell)
+    text = text_of(cell) or r"\emptyset"
     if text == "-":
         return "--"
     text = re.sub(r"e([-+]\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", text)
@@ -238,18 +241,3 @@ def _cell(cell: Any, labels: Mapping[str, Label], stacked: bool) -> str:
         lines = text.replace(r" \cup ", r"$ \\ ${}\cup ")
         return rf"\begin{{tabular}}[t]{{@{{}}c@{{}}}}${lines}$\end{{tabular}}"
     return f"${text}$"
-
-
-def _number(cell: Any) -> str:
-    """A numeric cell as rounded plain text, which ``_cell`` turns into mathematics."""
-    if isinstance(cell, Set):
-        # No digit is printed that the Monte Carlo error leaves unknown.
-        error = max((error for pair in cell.errors for error in pair), default=0.0)
-        return tables.pieces(cell.pieces, max(cell.width, 10 * error)) or r"\emptyset"
-    if isinstance(cell, Rounded):
-        return tables.to_resolution(*cell)
-    if isinstance(cell, Measured):
-        if cell.value is None or cell.error is None or math.isnan(cell.error):
-            return tables.number(cell.value, digits=_SIGNIFICANT_DIGITS)
-        return tables.measured(cell.value, cell.error)
-    return str(cell) if isinstance(cell, int) else tables.number(cell, digits=_SIGNIFICANT_DIGITS)

@@ -22,7 +22,7 @@ class Fit:
     #: The cache of ``information``. It can be set to None to free its memory.
     linearisation: Linearisation | None = None
     #: The cache of ``hypothesis.mean_shift``.
-    shift: Array | None = None
+    shifts: Array | None = None
     #: The cache of ``hypothesis.nominal_pulls.second_truth``, which is empty if there is none.
     second_truth: list[Fit] | None = None
     #: The cache of ``starts.has_large_variations``.

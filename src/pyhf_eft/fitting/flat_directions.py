@@ -14,6 +14,7 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Basis
+from pyhf_eft.remarks import Remark, note
 from pyhf_eft.subspace import RANK_TOLERANCE
 
 #: A candidate direction is followed for this many scales. A square term then moves the prediction
@@ -25,10 +26,10 @@ _MAX_CHANGE = 1e-6
 #: The number of Gauss–Newton corrections. Along a flat direction they normally converge
 #: quadratically, so a few are enough.
 _CORRECTIONS = 6
-#: Smaller components of a direction are taken as rounding errors and set to 0, so that the warning
+#: Smaller components of a direction are taken as rounding errors and set to 0, so that the note
 #: does not name coefficients that take no part in it.
 _MIN_COMPONENT = 1e-5
-#: A warning names at most this many directions, and this many coefficients of each.
+#: A note names at most this many directions, and this many coefficients of each.
 _MAX_NAMED = 6
 
 
@@ -69,8 +70,8 @@ def _stays_constant(curve: Basis, origin: Array, direction: Array, steep: Array)
     return bool(np.linalg.norm(curve(c[None])[0] - goal) < _MAX_CHANGE)
 
 
-def determined(fit: Fit, box: Box) -> tuple[Array, list[str]]:
-    """The fit's coefficients, with NaN in flat directions, and a warning that names those."""
+def determined(fit: Fit, box: Box) -> tuple[Array, list[Remark]]:
+    """The fit's coefficients, with NaN in flat directions, and a note that names those."""
     directions, names = flat_directions(fit, box), fit.likelihood.coefficients
     if not len(directions):
         return fit.c, []
@@ -86,4 +87,4 @@ def determined(fit: Fit, box: Box) -> tuple[Array, list[str]]:
         f"The prediction does not change along {'; '.join(texts)}{more}. No best fit is quoted "
         "for the coefficients in such a flat direction."
     )
-    return np.where(directions.any(axis=0), np.nan, fit.c), [message]
+    return np.where(directions.any(axis=0), np.nan, fit.c), [note("flat", message)]

@@ -139,7 +139,7 @@ class FreeFits:
         steps = math.log(max(likelihood.infinite[0] / scale, 1.0), _VALLEY_SEARCH_RATIO)
         sizes = scale * _VALLEY_SEARCH_RATIO ** np.arange(math.ceil(steps))
         values = np.clip([*-sizes, *sizes], problem.box.lower[0], problem.box.upper[0])
-        is_first, found = np.arange(len(best.c)) == 0, []
+        is_first, found = np.arange(len(best.c)) == 0, list[Fit]()
         for value in np.unique(values):
             # These fits are only starts for the free search, so one that fails is no result.
             with suppress(FitError):

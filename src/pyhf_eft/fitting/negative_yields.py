@@ -1,7 +1,7 @@
 """Find the values of a coefficient at which a yield is negative, and which the model excludes.
 
 With all other parameters fixed, each yield is a polynomial in the coefficient. Its real roots give
-the ranges exactly. They serve for a warning only, since a fit could move the other parameters.
+the ranges exactly. They serve for a note only, since a fit could move the other parameters.
 Gaussian measurements, and models with ratios or clipped yields, give no ranges.
 """
 

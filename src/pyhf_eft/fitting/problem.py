@@ -9,6 +9,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pyhf
 
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.digest import digest
@@ -17,10 +18,14 @@ from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.likelihood.prepare import Parameters, prepare
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note, warning
 from pyhf_eft.results.tables import assignments
 from pyhf_eft.workspace.pyhf_model.bounds import physical_bounds
-from pyhf_eft.workspace.storage.changes import without_record
+from pyhf_eft.workspace.pyhf_model.validation import check_stock_model
+from pyhf_eft.workspace.storage.changes import changes_of
 
+#: One name, or several.
+Names = str | Sequence[str]
 #: The advice that ends each message about a negative yield.
 FLOOR_ADVICE = "To count negative yields as 0, use --floor 0 (workspace.model(clip_bin_data=0.0))."
 
@@ -50,7 +55,12 @@ class Problem:
     profiled: tuple[str, ...]
     #: The physical bounds of the coefficients, which are infinite unless the user stated some.
     box: Box
-    notes: tuple[str, ...]
+    #: What every result repeats about the input, and how the model differs from the input.
+    remarks: tuple[Remark, ...]
+    changes: tuple[str, ...]
+    #: Whether SM Asimov data replace the observations, and what the user calls the result.
+    blind: bool = False
+    name: str | None = None
 
     @property
     def mask(self) -> Array:
@@ -89,12 +99,13 @@ class Problem:
         """Return a tested point as text for a message, such as "cW = 0.3"."""
         return assignments(dict(zip(self.tested, point, strict=False)))
 
-    def outside(self, point: Array) -> str:
-        """The message for a point at which the data are impossible."""
-        return (
+    def outside(self, point: Array) -> Remark:
+        """The warning for a point at which the data are impossible."""
+        cause = (
             f"The point {self.describe(point)} is outside the model: a yield is negative there, "
             "or 0 in a bin with events, or a factor or a divisor is not positive."
         )
+        return warning("outside", cause, "Test another point, or put a floor under the yields.")
 
     def blinded(self) -> Problem:
         """Return the problem with the Asimov data of the SM at the nominal nuisance parameters."""
@@ -108,7 +119,7 @@ class Problem:
                 f"the SM yield in bin {likelihood.bins[yields.argmin()]} is {yields.min():.3g}, "
                 f"so there are no Asimov data. {FLOOR_ADVICE}"
             )
-        return replace(self, data=data)
+        return replace(self, data=data, blind=True)
 
     def pars(self, c: Array, theta: Array) -> Array:
         """Return a point (c, θ) as pyhf's list of parameters."""
@@ -133,12 +144,15 @@ class Problem:
 
     @cached_property
     def model_digest(self) -> str:
-        """A digest of the model, which tells whether a checkpoint belongs to it."""
+        """A digest of the model, for the keys of checkpoints."""
         main = getattr(self.model, "main_model", None)
         settings = [getattr(main, key, None) for key in ("clip_bin_data", "clip_sample_data")]
-        return digest(
-            without_record(self.model.spec), self.model.config.modifier_settings, settings
-        )
+        return digest(self.model.spec, self.model.config.modifier_settings, settings)
+
+
+def listed(names: Names) -> list[str]:
+    """One name or several, as a list."""
+    return [names] if isinstance(names, str) else list(map(str, names))
 
 
 def coefficients_of(model: Any) -> list[str]:
@@ -150,8 +164,8 @@ def coefficients_of(model: Any) -> list[str]:
 def set_up(
     data: Any,
     model: Any,
-    tested: str | Sequence[str] | None,
-    profile: str | Sequence[str] = (),
+    tested: Names | None,
+    profile: Names = (),
     *,
     blind: bool = False,
     overrides: Overrides | None = None,
@@ -162,8 +176,8 @@ def set_up(
     ``held`` gives the values of coefficients that are neither tested nor profiled, where they are
     not 0.
     """
-    if not hasattr(model, "config"):
-        raise InputError("the arguments are (data, model), with model = workspace.model()")
+    if type(model) is pyhf.Model:
+        check_stock_model(model.spec["channels"])
     config, overrides, held = model.config, overrides or Overrides(), held or {}
     coefficients = getattr(config, "coefficients", {})
     names = tested_names(model, tested)
@@ -177,29 +191,40 @@ def set_up(
         for name, coefficient in coefficients.items()
         if not parameters.fixed[start[name]] and (name != config.poi_name or coefficient.profiled)
     ]
-    asked = [profile] if isinstance(profile, str) else list(map(str, profile))
+    asked, fixed = listed(profile), {name for name, one in coefficients.items() if one.is_fixed}
     if "all" in asked and "all" not in coefficients:
-        asked = [name for name in asked if name != "all"] + list(coefficients)
+        asked = [name for name in asked if name != "all"] + list(coefficients.keys() - fixed)
     for name in (*asked, *held):
         if name not in start:
             raise InputError(unknown("coefficient", name, coefficients))
+    for name in sorted(fixed.intersection(asked).difference(names, held)):
+        raise InputError(f"the measurement fixes {name}, so it cannot be profiled")
     profiled = tuple(sorted({*free, *asked} - {*names, *held}))
     active = (*names, *profiled)
 
-    notes, placed = list(getattr(model, "notes", ())), {*active, *held}
+    remarks, placed = list(getattr(model, "remarks", ())), {*active, *held}
     for name, coefficient in coefficients.items():
         value = parameters.values[start[name]]
         if name in held or value == coefficient.start:
             parameters.values[start[name]] = held.get(name, coefficient.value)
         if name not in placed and (value := parameters.values[start[name]]):
-            notes.append(f"{name} is held at {value:g}, not at 0, also in the SM hypothesis.")
+            cause = f"{name} is held at {value:g}, not at 0, also in the SM hypothesis."
+            remarks.append(note(f"held {name}", cause))
     places = [start[name] for name in active]
     box = Box(parameters.lower[places], parameters.upper[places])
     for name in compress(active, ~(box.lower < box.upper)):
         raise InputError(f"the bounds of {name!r} leave it no room")
     likelihood = prepare(model, active, parameters)
     problem = Problem(
-        model, parameters, likelihood, np.zeros(0), names, profiled, box, tuple(notes)
+        model,
+        parameters,
+        likelihood,
+        np.zeros(0),
+        names,
+        profiled,
+        box,
+        tuple(remarks),
+        changes_of(model),
     )
     if blind:
         return problem.blinded()
@@ -216,7 +241,7 @@ def checked_data(data: Any, model: Any) -> Array:
     return values
 
 
-def tested_names(model: Any, tested: str | Sequence[str] | None) -> tuple[str, ...]:
+def tested_names(model: Any, tested: Names | None) -> tuple[str, ...]:
     """The checked names of the tested coefficients; by default the model's POI."""
     config, known = model.config, coefficients_of(model)
     if tested is None and config.poi_name is None and len(known) != 1:
@@ -224,7 +249,7 @@ def tested_names(model: Any, tested: str | Sequence[str] | None) -> tuple[str, .
         raise InputError(f"the model has no parameter of interest; name one{choice}")
     if tested is None:
         tested = config.poi_name or known[0]
-    names = (tested,) if isinstance(tested, str) else tuple(map(str, tested))
+    names = tuple(listed(tested))
     if not names:
         raise InputError("no coefficient was named")
     for name in names:

@@ -10,7 +10,7 @@ the caller must repeat whatever rested on the old one.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
@@ -18,6 +18,7 @@ from itertools import compress
 import numpy as np
 
 from pyhf_eft.distributions.base import Q_RESOLUTION
+from pyhf_eft.exceptions import FitError
 from pyhf_eft.fitting.conditional import MAX_FOLLOWED_MINIMA, MAX_FOLLOWED_Q, conditional_minima
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.free_fits import FreeFits
@@ -37,6 +38,8 @@ _MAX_SHARED_SEARCH_DISTANCE = 0.3
 #: A fit of ratios that runs off to infinity gains a little each time that it is repeated. Only a
 #: gain above this counts as another minimum, since otherwise a scan would start again for ever.
 _MIN_GAIN_AT_INFINITY = 0.2
+#: The most passes of a scan. A rugged likelihood takes about ten.
+_MAX_PASSES = 200
 #: The most numbers in the cached Jacobians of recent fits. They then take about 64 MB.
 _MAX_CACHED_NUMBERS = 2**23
 #: The most fits whose Jacobians are cached. That is enough for an ordinary scan along one
@@ -269,6 +272,15 @@ class Profile:
             _MIN_GAIN_AT_INFINITY if self.runs_off(first) and self.runs_off(second) else SAME_DEPTH
         )
         return first.deviance < second.deviance - least
+
+
+def passes() -> Iterator[int]:
+    """Count the passes of a search that starts again whenever ``Profile.revision`` changes."""
+    yield from range(_MAX_PASSES)
+    raise FitError(
+        f"the fits still found lower minima after {_MAX_PASSES} scans; state bounds on the "
+        "coefficients"
+    )
 
 
 def _key(point: Array) -> _Key:

@@ -8,12 +8,14 @@ toys.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from pyhf_eft.exceptions import AsymptoticsError
-from pyhf_eft.hypothesis.assumptions import ADVICE, Concern
+from pyhf_eft.hypothesis.assumptions import Concern
+from pyhf_eft.hypothesis.calibrations import CORRECTED, GUARDED_TOYS, WILKS
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.forecast import Preview, forecast_toys
 from pyhf_eft.hypothesis.toys.tilting import STAGE_DISTANCES
@@ -29,11 +31,13 @@ GAUSSIAN = "The measurement is Gaussian."
 _MAX_ASYMPTOTIC_SIGNIFICANCE = 3.0
 
 
+@dataclass(frozen=True)
 class Chosen(Generic[_T]):
     """A result, the statistic that gave it, and the reason why ``auto`` chose that, if it did."""
 
-    def __init__(self, statistic: Statistic, result: _T, reason: str | None) -> None:
-        self.statistic, self.result, self.reason = statistic, result, reason
+    statistic: Statistic
+    result: _T
+    reason: str | None
 
 
 def choose(
@@ -49,22 +53,23 @@ def choose(
     ``known`` are tested points on which the result is sure to rest. A method whose assumptions fail
     there is skipped. ``size`` is the least probability, 1 − CL, that the result has to locate.
     """
-    if statistic.method.name != "auto":
+    if not statistic.method.is_auto:
         return Chosen(statistic, compute(statistic), None)
     reason = _reason_without_concerns(statistic)
     concerns = statistic.concerns(known) or _in_far_tail(statistic, size, "The confidence level")
     while True:
         if concerns:
             decisive = _decisive(concerns)
-            statistic, reason = statistic.using(decisive.remedy), decisive.cause
-            if preview and statistic.name == "toys":
+            statistic = statistic.using(GUARDED_TOYS if decisive.needs_toys else CORRECTED)
+            reason = decisive.cause
+            if preview and decisive.needs_toys:
                 forecast_toys(statistic.profile, statistic.method, reason, preview)
         try:
             result = compute(statistic)
         except AsymptoticsError as error:
-            if statistic.name == "toys":
+            if statistic.calibration.has_toys:
                 raise
-            concerns = [Concern(str(error).partition(ADVICE)[0].strip(), "toys")]
+            concerns = [Concern(error.cause)]
             continue
         concerns = check(statistic, result)
         if not concerns:
@@ -81,7 +86,7 @@ def choose_without_noise(
     The asymptotic distribution stays where toys would be needed. Wilks's takes its place where it
     has to be sampled, or does not exist.
     """
-    if statistic.method.name != "auto":
+    if not statistic.method.is_auto:
         return Chosen(statistic, compute(statistic), None)
     advice = "Differences are not measured by sampling, so quote the set of 'interval'."
     try:
@@ -89,16 +94,16 @@ def choose_without_noise(
         result = None if statistic.distribution(best).sampled else compute(statistic)
         cause = "The distribution of q has no closed form."
     except AsymptoticsError as error:
-        result, cause = None, str(error).partition(ADVICE)[0].strip()
+        result, cause = None, error.cause
     if result is None or statistic.sampled:
-        statistic = statistic.using("wilks")
+        statistic = statistic.using(WILKS)
         return Chosen(statistic, compute(statistic), f"{cause} {advice}")
     if not (concerns := check(statistic, result)):
         return Chosen(statistic, result, _reason_without_concerns(statistic))
     decisive = _decisive(concerns)
-    if decisive.remedy == "toys":
+    if decisive.needs_toys:
         return Chosen(statistic, result, f"{decisive.cause} {advice}")
-    statistic = statistic.using(decisive.remedy)
+    statistic = statistic.using(CORRECTED)
     return Chosen(statistic, compute(statistic), decisive.cause)
 
 
@@ -108,25 +113,29 @@ def _reason_without_concerns(statistic: Statistic) -> str:
 
 def _decisive(concerns: Sequence[Concern]) -> Concern:
     """The first of the concerns that ask for the costliest method."""
-    return max(concerns, key=lambda concern: concern.remedy == "toys")
+    return max(concerns, key=lambda concern: concern.needs_toys)
 
 
 def far_tail(statistic: Statistic) -> list[Concern]:
     """A concern if the p-value of the SM is so small that ``auto`` should use toys for it."""
     problem = statistic.problem
-    if statistic.method.name != "auto" or statistic.name == "toys" or not problem.likelihood.counts:
+    if not (statistic.method.is_auto and _is_asymptotic_count(statistic)):
         return []
     return _in_far_tail(statistic, statistic.pvalue(problem.sm).value, "The p-value of the SM")
 
 
 def _in_far_tail(statistic: Statistic, probability: float, what: str) -> list[Concern]:
     """A concern if an asymptotic probability of counts is too small for the checks to vouch for."""
-    is_asymptotic = statistic.name != "toys" and statistic.problem.likelihood.counts
     significance = significance_of(probability) or 0.0
     # Beyond their last stage the weighted toys would soon give only a bound.
-    if not (is_asymptotic and _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]):
+    is_far = _MAX_ASYMPTOTIC_SIGNIFICANCE < significance < STAGE_DISTANCES[-1]
+    if not (is_far and _is_asymptotic_count(statistic)):
         return []
-    return [Concern(f"{what} is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.", "toys")]
+    return [Concern(f"{what} is beyond {_MAX_ASYMPTOTIC_SIGNIFICANCE:g}σ.")]
+
+
+def _is_asymptotic_count(statistic: Statistic) -> bool:
+    return statistic.problem.likelihood.counts and not statistic.calibration.has_toys
 
 
 def choose_at(statistic: Statistic, point: Array, preview: Preview | None = None) -> Chosen[None]:

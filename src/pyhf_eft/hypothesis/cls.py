@@ -49,7 +49,7 @@ def cls_of(q: float, own: Distribution, sm: Distribution, fewest: int = 1) -> Es
     if own is sm:
         return Estimate(1.0)
     is_short = isinstance(own, Empirical) and q < math.inf and own.reaching(q) < fewest
-    if own.name == "toys" and (is_short or own.estimate(q).is_bound or sm.estimate(q).is_bound):
+    if own.has_toys and (is_short or own.estimate(q).is_bound or sm.estimate(q).is_bound):
         above = own.bound(q) if isinstance(own, Empirical) else own.estimate(q)
         bound = 1.0 if sm.estimate(q).is_bound else min(above.value / sm.pvalue(q), 1.0)
         return Estimate(bound, bound, True)
@@ -61,16 +61,15 @@ def level_of_line(own: Distribution, sm: Distribution, nsigma: int) -> float:
     """The level of the q whose CLs is this line of the band, that is, its quantile Φ(−nsigma)."""
     if own is sm:
         return nsigma
-    is_toys = own.name == "toys"
     step, highest = _SMOOTH_STEP, _MAX_LEVEL
-    if is_toys:
+    if own.has_toys:
         step, highest = _TOYS_STEP, max(_MAX_TOYS_LEVEL, nsigma + _MIN_TOYS_RANGE)
     q = sm.expected_value(nsigma)
     table = _tabulated(own.around(q), sm.around(q), nsigma, step, highest)
     levels, logs = np.array(sorted(table.items())).T
     if np.all(np.diff(logs) <= 0):
         return nsigma
-    if not is_toys:
+    if not own.has_toys:
         curve = scipy.interpolate.PchipInterpolator(levels, logs)
         levels = np.linspace(levels[0], levels[-1], round(np.ptp(levels) / _INTERPOLATED_STEP) + 1)
         logs = curve(levels)

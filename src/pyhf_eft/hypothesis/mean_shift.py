@@ -18,19 +18,29 @@ from pyhf_eft.polynomial import Array
 #: The widest range over which a parameter spreads, in units of its value or of 1, whichever is
 #: larger. It is the range that pyhf suggests for a pull and for a normalisation.
 _MAX_RELATIVE_RANGE = 10.0
+#: A message names this many parameters.
+_MAX_NAMED = 3
 
 
 def mean_shift(fit: Fit) -> Array:
     """The shift at a fit, in standard deviations, as a vector in the space of the surface."""
-    if fit.shift is None:
-        fit.shift = _shift(fit)
-    return fit.shift
+    return _shifts(fit).sum(axis=1)
 
 
-def _shift(fit: Fit) -> Array:
+def chief_causes(fit: Fit) -> str:
+    """The names of the parameters that add most to the shift, for a message."""
+    shifts = _shifts(fit)
+    order = np.argsort(-mean_shift(fit) @ shifts)[:_MAX_NAMED]
+    return ", ".join(fit.likelihood.nuisances.names[i] for i in order)
+
+
+def _shifts(fit: Fit) -> Array:
+    """The shift that each shared parameter causes, as a column."""
     information, nuisances = fit.information, fit.likelihood.nuisances
     if not information.layout.shared:
-        return np.zeros(len(information.root))
+        return np.zeros((len(information.root), 0))
+    if fit.shifts is not None:
+        return fit.shifts
     # The three-point rule has the nodes 0 and ±√3, and each outer node has the weight 1/6.
     steps = math.sqrt(3) * information.spread()
     # A parameter that the data leave undetermined is taken to spread over a limited range only.
@@ -38,8 +48,10 @@ def _shift(fit: Fit) -> Array:
     ranges = np.minimum(nuisances.upper - nuisances.lower, widest)
     excess = np.max(2 * np.abs(steps) / (ranges + 1e-300), axis=1)
     steps /= np.maximum(excess, 1.0)[:, None]
-    change = np.zeros(len(information.rates))
-    for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32):
-        rates = fit.likelihood.rates(np.tile(fit.m, (len(rows), 1)), fit.theta + rows)
-        change += (rates - information.rates).sum(axis=0) / 6
-    return -information.centre(change[:, None])[:, 0]
+    changes = [
+        fit.likelihood.rates(np.tile(fit.m, (len(rows), 1)), fit.theta + rows) - information.rates
+        for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32)
+    ]
+    up, down = np.split(np.vstack(changes), 2)
+    fit.shifts = -information.centre((up + down).T / 6)
+    return fit.shifts

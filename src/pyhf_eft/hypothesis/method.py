@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from collections.abc import Iterable, Set
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 from tqdm import tqdm
@@ -16,18 +16,14 @@ from pyhf_eft.distributions.sampled import DEFAULT_PRECISION
 from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.problem import Problem
+from pyhf_eft.hypothesis.calibrations import ASYMPTOTIC, CORRECTED, PLAIN_TOYS, WILKS, Calibration
 
-METHODS = ("asymptotic", "auto", "corrected", "toys", "wilks")
-#: A p-value from n plain toys has the variance p(1 − p)/n. This is the numerator at p = 0.05, where
-#: ``precision`` is defined.
-_VARIANCE_AT_LEVEL = 0.05 * 0.95
+#: The calibration of each method. ``auto`` starts with its own, and may then choose another.
+_CALIBRATIONS = {one.name: one for one in (ASYMPTOTIC, CORRECTED, PLAIN_TOYS, WILKS)}
+_CALIBRATIONS["auto"] = ASYMPTOTIC
 #: The fields that say where and how work runs, with their values for a task on a worker. Results
 #: may depend on any other field.
 _EXECUTION: dict[str, Any] = {"jobs": 1, "client": None, "checkpoint": None, "progress": False}
-
-
-class _Default(float):
-    """Marks the default precision, to tell it from the same value given by the caller."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +38,8 @@ class Method:
             ``"toys"`` fits plain toys of the full likelihood. ``"wilks"`` is χ², for comparison.
         seed: Seeds the toys, the sampled distribution of the general surface, and the search for
             the global minimum. The same seed gives the same result, wherever the work runs.
-        precision: The standard error to aim for in a sampled p-value near 0.05. If it is given,
-            ``"auto"`` aims for it with toys too.
+        precision: The standard error to aim for in a p-value near 0.05, where the asymptotic
+            distribution has to be sampled.
         toys: The number of toys for each tested point. ``"auto"`` aims for the precision of this
             many plain toys, usually with fewer fits.
         jobs: Local processes for long work; −1 uses all cores.
@@ -60,18 +56,16 @@ class Method:
     name: str = "auto"
     _: KW_ONLY
     seed: int = 0
-    precision: float = _Default(DEFAULT_PRECISION)
+    precision: float = DEFAULT_PRECISION
     toys: int = 2000
     jobs: int = 1
     client: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool = True
-    #: For ``auto``: the number of plain toys whose error it aims for.
-    _aim: float | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.name not in METHODS:
-            raise InputError(unknown("method", self.name, METHODS))
+        if self.name not in _CALIBRATIONS:
+            raise InputError(unknown("method", self.name, sorted(_CALIBRATIONS)))
         for key, least in (("seed", 0), ("toys", 1), ("jobs", -1)):
             value = getattr(self, key)
             if not isinstance(value, numbers.Real) or value % 1 or value < least:
@@ -79,9 +73,8 @@ class Method:
             object.__setattr__(self, key, math.floor(value))
         if not self.jobs:
             raise InputError("jobs must be positive, or -1 for all cores")
-        if not 1e-4 <= self.precision <= 0.05:
+        if not isinstance(self.precision, numbers.Real) or not 1e-4 <= self.precision <= 0.05:
             raise InputError(f"precision must be between 0.0001 and 0.05, not {self.precision!r}")
-        object.__setattr__(self, "_aim", self._plain_toys if self.name == "auto" else None)
 
     @classmethod
     def of(cls, method: str | Method) -> Method:
@@ -94,38 +87,40 @@ class Method:
 
     def check_reach(self, size: float) -> None:
         """Refuse a test of this size if the toys could not locate its critical value."""
-        if self.name == "toys" and self.toys * size < MIN_TOYS_IN_TAIL - 1e-9:
+        if self.calibration.has_toys and self.toys * size < MIN_TOYS_IN_TAIL - 1e-9:
             raise InputError(
                 f"{self.toys} toys cannot resolve a p-value of {size:.3g}; "
                 f"use at least {MIN_TOYS_IN_TAIL / size:.0f}"
             )
 
     @property
-    def _plain_toys(self) -> float:
-        """The number of toys whose error ``auto`` aims for."""
-        if isinstance(self.precision, _Default):
-            return self.toys
-        return max(
-            _VARIANCE_AT_LEVEL / self.precision**2, self.toys if self.toys > Method.toys else 0
-        )
+    def calibration(self) -> Calibration:
+        """Where the distribution of q comes from, or for ``auto`` the first that is tried."""
+        return _CALIBRATIONS[self.name]
 
     @property
-    def _settings(self) -> dict[str, Any]:
-        """The fields on which a result can depend, for the key of a checkpoint.
+    def is_auto(self) -> bool:
+        """Whether the program chooses the calibration."""
+        return self.name == "auto"
 
-        A new field is included unless it is listed in ``_EXECUTION``.
-        """
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _EXECUTION}
 
-    def _for_a_task(self) -> Method:
-        """Return the method for work that is itself a task, and so runs silently in one process."""
-        return replace(self, **_EXECUTION)
+def settings_of(method: Method) -> dict[str, Any]:
+    """The fields on which a result can depend, for the key of a checkpoint."""
+    return {f.name: getattr(method, f.name) for f in fields(method) if f.name not in _EXECUTION}
 
-    def _runner(self, problem: Problem) -> Runner:
-        def identity() -> tuple[str, int]:
-            return problem.model_digest, self.seed
 
-        return Runner(self.jobs, self.client, self.checkpoint, identity, self.progress)
+def for_a_task(method: Method, **changes: Any) -> Method:
+    """The method for work that is itself a task, and so runs silently in one process."""
+    return replace(method, **_EXECUTION, **changes)
+
+
+def runner_for(method: Method, problem: Problem) -> Runner:
+    """The runner of a problem's long work."""
+
+    def identity() -> tuple[str, int]:
+        return problem.model_digest, method.seed
+
+    return Runner(method.jobs, method.client, method.checkpoint, identity, method.progress)
 
 
 def confidence_levels(cl: float | Iterable[float], name: str = "confidence level") -> list[float]:
@@ -136,4 +131,4 @@ def confidence_levels(cl: float | Iterable[float], name: str = "confidence level
     for level in levels:
         if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
             raise InputError(f"the {name} must lie strictly between 0 and 1, not {level!r}")
-    return [float(level) for level in levels]
+    return list(map(float, sorted(levels) if isinstance(cl, Set) else levels))

@@ -23,6 +23,7 @@ from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.job import Side
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, warning
 
 STATISTICS = ("t", "qtilde", "q", "q0")
 
@@ -63,11 +64,11 @@ class OneSided(Statistic):
     def _position(self, c: Array) -> float:
         return float(self.problem.likelihood.basis(c[None])[0] @ self._line)
 
-    def _side(self, point: Array) -> float:
+    def _sign(self, point: Array) -> float:
         return math.copysign(1.0, self._position(point))
 
     def _q(self, point: Array) -> float:
-        q, side = self.profile.q(point), self._side(point)
+        q, side = self.profile.q(point), self._sign(point)
         best = side * self._position(self.profile.best.c)
         if best > side * self._position(point) and np.isfinite(q):
             return 0.0
@@ -79,35 +80,40 @@ class OneSided(Statistic):
 
     def observed(self, point: Array) -> float:
         q = self._q(point)
-        if self.name == "toys":
+        if self.calibration.has_toys:
             return q
         separation = self._separation(point)
         if self._tilde and q > separation**2 > 0:
             return (q - separation**2) / (2 * separation)
         return math.sqrt(q) - separation
 
-    def _distribution(self, point: Array, truth: Array) -> Distribution:
-        side = self._side(point)
-        if self.name == "toys":
-            return self._toys(point, truth, Side(side * self._line, self._tilde))
-        fit, separation = self.truth(truth), self._separation(point)
-        if self.name != "wilks":
-            require_asymptotics(self.problem, fit)
-        mean = -separation if np.array_equal(point, truth) else 0.0
-        if self.name == "corrected":
-            # Each fit has its own sign for the axis of the line.
-            axis = np.sign(fit.information.root @ self._line)
-            mean -= side * float(axis @ mean_shift(fit))
-        return SignedRoot(mean, -separation if self._clipped else -math.inf)
+    def by_wilks(self, point: Array, truth: Array) -> Distribution:
+        return self._signed_root(point, truth, 0.0)
 
-    def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
-        messages = super().warnings(points, with_cls)
-        if not self._tilde and self.name != "toys" and self._at_end:
-            messages.append(
-                "The best fit is at an end of the line, which the formulas for 'q' ignore, as in "
-                "pyhf. Use 'qtilde' or 't'."
+    def in_gaussian_limit(self, point: Array, truth: Array, shifted: bool) -> Distribution:
+        fit = self.truth(truth)
+        require_asymptotics(self.problem, fit)
+        # Each fit has its own sign for the axis of the line.
+        shift = np.sign(fit.information.root @ self._line) @ mean_shift(fit) if shifted else 0.0
+        return self._signed_root(point, truth, self._sign(point) * float(shift))
+
+    def _signed_root(self, point: Array, truth: Array, shift: float) -> Distribution:
+        separation = self._separation(point)
+        mean = -separation if np.array_equal(point, truth) else 0.0
+        return SignedRoot(mean - shift, -separation if self._clipped else -math.inf)
+
+    def _side(self, point: Array) -> Side:
+        return Side(self._sign(point) * self._line, self._tilde)
+
+    def remarks(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[Remark]:
+        remarks = super().remarks(points, with_cls)
+        if not (self._tilde or self.calibration.has_toys) and self._at_end:
+            cause = (
+                f"The best fit of {self.problem.tested[0]} is at an end of its range, which the "
+                "formulas for 'q' ignore, as in pyhf."
             )
-        return messages
+            remarks.append(warning("statistic", cause, "Use the statistic 'qtilde' or 't'."))
+        return remarks
 
     @cached_property
     def _at_end(self) -> bool:

@@ -55,4 +55,4 @@ def cls_concerns(problem: Problem, sm: Fit, tested: Iterable[Fit]) -> list[Conce
         f"At {problem.describe(fit.c)}, systematics on the terms make up {share:.0%} of the "
         "distance from the SM, so CLb and the band are rough: a limit may be off by more than 2%."
     )
-    return [Concern(cause, "toys", "systematics on the terms")]
+    return [Concern(cause)]

@@ -14,6 +14,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -23,29 +24,24 @@ from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
 from pyhf_eft.distributions.largest import Largest
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
-from pyhf_eft.distributions.weighted import Weighted, aimed_variance
+from pyhf_eft.distributions.weighted import Weighted
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
+from pyhf_eft.fitting.doubts import best_fit_remarks, run_offs
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import (
-    Concern,
-    best_fit_warnings,
-    concern_warnings,
-    concerns,
-    construction_warnings,
-    profiling_warnings,
-    run_off_warnings,
-)
+from pyhf_eft.hypothesis.assumptions import Concern
+from pyhf_eft.hypothesis.calibrations import Calibration
 from pyhf_eft.hypothesis.cls import cls_of, level_of_line
-from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.method import Method, runner_for
 from pyhf_eft.hypothesis.nominal_pulls import second_truth
 from pyhf_eft.hypothesis.signal_systematics import cls_concerns
 from pyhf_eft.hypothesis.toys.job import BATCH, Side
-from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning, weights_warning
+from pyhf_eft.hypothesis.toys.remarks import failed_toys, uneven_weights
 from pyhf_eft.hypothesis.toys.run import Toys
 from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note
 
 #: The share of the toys that a rough p-value takes, which makes its error about three times as
 #: large. A sampled distribution takes this share of its samples, but no more than
@@ -59,31 +55,36 @@ _MAX_ASIMOV_Q = 1e12
 #: Data whose deviance is below this, which is rounding, are their own Asimov data.
 _MAX_ASIMOV_DEVIANCE = 1e-12
 
-_Key = tuple[float, ...]
+_Key = tuple[Any, ...]
+
+
+class Effort(NamedTuple):
+    """How much work a statistic spends on a distribution."""
+
+    #: The error to aim for in a sampled p-value.
+    precision: float
+    #: The share of the method's toys, and the most of them for weighted toys under the SM.
+    share: float = 1.0
+    sm_share: float = 1.0
+    #: Whether the p-values only guide a search, and whether they are for an expected limit.
+    is_rough: bool = False
+    is_expected: bool = False
 
 
 class Statistic(ABC):
-    """A test statistic of one data set, with a method for its distributions.
-
-    ``name`` is the method in use. For ``auto``, it is the method that is being tried.
-    """
+    """A test statistic of one data set, with a calibration that gives its distributions."""
 
     def __init__(self, profile: Profile, method: Method, runner: Runner | None = None) -> None:
         self.profile, self.problem, self.method = profile, profile.problem, method
-        self.name = "asymptotic" if method.name == "auto" else method.name
-        self.runner = runner or method._runner(self.problem)
-        #: The largest share of the toys that ``auto`` spends on the distribution under the SM.
-        self.sm_share = 1.0
+        self.calibration, self.effort = method.calibration, Effort(method.precision)
+        self.runner = runner or runner_for(method, self.problem)
         self._sampling = Sampling(method.seed, method.precision, self.runner, self.problem.roles)
-        self._share, self._is_expected = 1.0, False
-        # Each distribution is stored with its fit, so that it is rebuilt if a lower fit replaces
-        # that.
+        # All copies share what follows. Each entry is stored with its fit, so that it is rebuilt if
+        # a lower fit replaces that.
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
-        # These do not depend on the method, so all copies share them.
         self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
         self._tilted: dict[_Key, tuple[Fit, list[TiltedToys]]] = {}
-        #: The probabilities given so far whose weights cannot be trusted. Copies that share the
-        #: cache share these too.
+        #: The probabilities given so far whose weights cannot be trusted.
         self._doubtful: list[Estimate] = []
 
     @abstractmethod
@@ -91,21 +92,45 @@ class Statistic(ABC):
         """The statistic of the data."""
 
     @abstractmethod
-    def _distribution(self, point: Array, truth: Array) -> Distribution: ...
+    def by_wilks(self, point: Array, truth: Array) -> Distribution:
+        """The distribution if the yields were linear in the coefficients."""
+
+    @abstractmethod
+    def in_gaussian_limit(self, point: Array, truth: Array, shifted: bool) -> Distribution:
+        """The asymptotic distribution, to which ``shifted`` adds the mean shift."""
+
+    def by_plain_toys(self, point: Array, truth: Array) -> Distribution:
+        """The distribution in toys that are generated at the conditional fit at ``truth``."""
+        toys = self.method.toys
+        count = min(BATCH * math.ceil(self.effort.share * toys / BATCH), toys)
+        run = self._toys(point, truth, self.truth(truth))
+        return Empirical(run.fit_all(count, count / toys)[:, 0])
+
+    def by_weighted_toys(self, point: Array, truth: Array, guarded: bool) -> Distribution:
+        """The same by importance sampling. If ``guarded``, it also holds at a second truth."""
+        key, fit, toys = (*point.tolist(), *truth.tolist()), self.truth(truth), self.method.toys
+        if key not in self._tilted or self._tilted[key][0] is not fit:
+            is_own = fit.likelihood.counts and np.array_equal(point, truth)
+            second = second_truth(self.problem, fit) if guarded and is_own else None
+            truths = filter(None, (fit, second))
+            self._tilted[key] = fit, [self._toys(point, truth, one).tilted(toys) for one in truths]
+        aim, observed = self._share_at(point, truth) * toys, self.observed(point)
+        parts = [Weighted(stages, aim, observed) for stages in self._tilted[key][1]]
+        return parts[0] if len(parts) == 1 else Largest(parts)
 
     def distribution(self, point: Array, truth: Array | None = None) -> Distribution:
         """The distribution of the statistic that tests ``point``, for data generated at ``truth``.
 
         By default the data are generated at the tested point.
         """
-        truth = point if truth is None else truth
+        truth, calibration = point if truth is None else truth, self.calibration
         if np.isinf(self.profile.at(point).deviance):
             # Outside the model, these distributions make every p-value 0, observed or expected.
             return ChiSquare(dof=int(not np.array_equal(point, truth)))
-        key = (*point.tolist(), *truth.tolist(), self._share_at(point, truth) * self.is_weighted)
-        fit = self.truth(truth)
+        work = self._share_at(point, truth) if calibration.has_toys else self.effort.precision
+        key, fit = (type(calibration), work, *point.tolist(), *truth.tolist()), self.truth(truth)
         if key not in self._cache or self._cache[key][0] is not fit:
-            self._cache[key] = fit, self._distribution(point, truth)
+            self._cache[key] = fit, calibration.distribution(self, point, truth)
         return self._cache[key][1]
 
     def pvalue(self, point: Array) -> Estimate:
@@ -140,7 +165,7 @@ class Statistic(ABC):
     def estimate(self, distribution: Distribution, q: float) -> Estimate:
         """P(q ≥ this value) for a result to rest on. ``failures`` tells if it is doubtful."""
         found = distribution.estimate(q)
-        if isinstance(distribution, Weighted | Largest) and distribution.is_doubtful(q):
+        if not self.effort.is_rough and distribution.is_doubtful(q):
             self._doubtful.append(found)
         return found
 
@@ -153,59 +178,42 @@ class Statistic(ABC):
         change = distribution.pvalue(max(q - margin, 0.0)) - distribution.pvalue(q + margin)
         return found._replace(error=math.hypot(found.error, change / 2))
 
-    @property
-    def is_weighted(self) -> bool:
-        """Whether weighted toys are in use, as they are for ``auto`` and for expected limits.
-
-        Plain toys would run out at the lower lines of a band.
-        """
-        return self.name == "toys" and (self.method.name == "auto" or self._is_expected)
-
     def aimed_error(self, p: float) -> float:
         """The error that the toys aim for in a p-value of this size."""
-        if self.is_weighted:
-            return math.sqrt(aimed_variance(p, self._share * self.method._plain_toys))
-        return math.sqrt(p * (1 - p) / (self._share * self.method.toys))
+        return self.calibration.aimed_error(p, self.effort.share * self.method.toys)
+
+    @property
+    def used(self) -> list[Distribution]:
+        """The distributions that this calibration has given so far."""
+        return [one for key, (_, one) in self._cache.items() if key[0] is type(self.calibration)]
 
     @property
     def sampled(self) -> bool:
         """Whether any distribution used so far is sampled."""
-        return any(distribution.sampled for _, distribution in self._cache.values())
+        return any(distribution.sampled for distribution in self.used)
 
     @property
-    def names(self) -> set[str]:
+    def names(self) -> str:
         """The names of the distributions used so far."""
-        return {distribution.name for _, distribution in self._cache.values()}
+        return ", ".join(sorted({distribution.name for distribution in self.used}))
 
-    def using(self, name: str) -> Statistic:
-        """Return a copy that shares the fits, and uses another method."""
+    def using(self, calibration: Calibration | None = None, **effort: Any) -> Statistic:
+        """Return a copy that shares the fits, with another calibration or :class:`Effort`."""
         other = copy.copy(self)
-        other.name, other._cache, other._doubtful = name, {}, []
-        return other
-
-    def with_precision(self, precision: float) -> Statistic:
-        """Return a copy that aims for another error in a sampled distribution."""
-        other = self.using(self.name)
-        other._sampling = replace(self._sampling, precision=precision)
+        other.calibration = calibration or self.calibration
+        other.effort = self.effort._replace(**effort)
+        if other.effort.precision != self.effort.precision:
+            other._sampling = replace(self._sampling, precision=other.effort.precision)
         return other
 
     def rough(self) -> Statistic:
         """Return a copy that uses a small share of the samples or toys."""
-        precision = self._sampling.precision / math.sqrt(ROUGH_SHARE)
-        other = self.with_precision(max(ROUGH_PRECISION, precision))
-        other._share = ROUGH_SHARE
-        return other
+        precision = max(ROUGH_PRECISION, self.effort.precision / math.sqrt(ROUGH_SHARE))
+        return self.using(precision=precision, share=ROUGH_SHARE, is_rough=True)
 
     def for_expected_limit(self, share: float = EXPECTED_SHARE) -> Statistic:
-        """Return a copy that spends only a share of the toys. It shares the cache."""
-        other = copy.copy(self)
-        other._share, other._is_expected = share, True
-        return other
-
-    @property
-    def uses_few_toys(self) -> bool:
-        """Whether a full p-value fits so few toys that a rough one would save nothing."""
-        return self._is_expected and self.name == "toys"
+        """Return a copy that spends only a share of the toys."""
+        return self.using(self.calibration.for_expected_limits, share=share, is_expected=True)
 
     @property
     def asimov(self) -> Profile:
@@ -217,42 +225,42 @@ class Statistic(ABC):
         return min(self._asimov_at(truth).q(point), _MAX_ASIMOV_Q)
 
     def concerns(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[Concern]:
-        """The reasons why this method may fail for p-values at some points, or CLs at others."""
-        found = concerns(self.problem, [self.profile.at(point) for point in points], self.name)
-        if self.name == "toys" or not self.problem.likelihood.counts:
-            return found
-        tested = [self.asimov.at(point) for point in with_cls]
-        return found + (
-            cls_concerns(self.problem, self.truth(self.problem.sm), tested) if tested else []
-        )
+        """Why the calibration may fail for p-values at some points, or for CLs at others."""
+        problem, calibration = self.problem, self.calibration
+        fits = [fit for fit in map(self.profile.at, points) if math.isfinite(fit.deviance)]
+        if not problem.likelihood.counts:
+            return []
+        found = calibration.concerns(problem, fits) if fits else []
+        tested = [] if calibration.has_toys else [self.asimov.at(point) for point in with_cls]
+        return found + (cls_concerns(problem, self.truth(problem.sm), tested) if tested else [])
 
-    def warnings(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[str]:
-        """Return the warnings for a result that rests on these tested points."""
-        points = list(points)
-        messages = list(self.problem.notes)
-        if self.method.name == "toys":
-            messages += construction_warnings(self.problem, map(self.profile.at, points))
+    def remarks(self, points: Iterable[Array], with_cls: Iterable[Array] = ()) -> list[Remark]:
+        """The remarks on a result that rests on these tested points."""
+        points, problem = list(points), self.problem
         # ``auto`` has acted on its concerns, and gives them as the reason for its choice.
-        elif self.method.name != "auto":
-            messages += concern_warnings(self.concerns(points, with_cls))
-        messages += run_off_warnings(self.profile, points)
-        messages += profiling_warnings(self.problem, self.name)
-        return messages + best_fit_warnings(self.profile) + self.failures()
+        concerns = [] if self.method.is_auto else self.concerns(points, with_cls)
+        remarks = [concern.warning for concern in concerns] + run_offs(self.profile, points)
+        powers, others = problem.likelihood.basis.powers, ~problem.mask
+        is_curved = powers[powers.sum(axis=1) > 1][:, others].any()
+        is_bounded = np.isfinite([problem.box.lower[others], problem.box.upper[others]]).any()
+        if self.calibration.follows_model and (is_curved or is_bounded):
+            cause = "The distribution of q takes the profiled coefficients' fitted values as true."
+            remarks.append(note("profiling", cause))
+        return remarks + best_fit_remarks(self.profile) + self.failures()
 
-    def failures(self) -> list[str]:
+    def failures(self) -> list[Remark]:
         """The warnings for toys whose fits failed, and for weights that cannot be trusted."""
-        used = [one for _, one in self._cache.values()]
+        used, names = [one for _, one in self._cache.values()], ", ".join(self.problem.tested)
         toys: list[Empirical | TiltedToys] = [one for one in used if isinstance(one, Empirical)]
         toys += [one for _, each in self._tilted.values() for one in each]
         failed = sum(one.failed for one in toys)
-        messages = [failure_warning(failed, sum(one.fitted for one in toys))] if failed else []
-        return messages + list(map(weights_warning, self._doubtful))
+        found = [failed_toys(failed, sum(one.fitted for one in toys), names)] if failed else []
+        return found + [uneven_weights(estimate, names) for estimate in self._doubtful]
 
-    def ran_out(self, what: str) -> str:
-        """The warning for a probability that is only a bound."""
-        if self.is_weighted:
-            return ran_out_warning(what, "Use --method corrected for an estimate.")
-        return ran_out_warning(what, "Use --method auto (method='auto'), which reaches far tails.")
+    def ran_out(self, what: str, point: Array) -> Remark:
+        """The warning for a probability at a point that is only a bound."""
+        place = self.problem.describe(point)
+        return self.calibration.ran_out(f"The toys ran out at {place}, so {what} is only a bound.")
 
     def truth(self, truth: Array) -> Fit:
         """Return the conditional fit at which data are generated for these true coefficients."""
@@ -261,7 +269,7 @@ class Statistic(ABC):
         fit = self.profile.at(truth)
         if np.isinf(fit.deviance):
             raise ComputationError(
-                f"{self.problem.outside(truth)} So CLs is undefined; use a confidence set instead"
+                f"{self.problem.outside(truth).cause} So CLs is undefined; use a confidence set"
             )
         return fit
 
@@ -276,28 +284,16 @@ class Statistic(ABC):
         return self._asimovs[key][1]
 
     def _share_at(self, point: Array, truth: Array) -> float:
-        return self._share if np.array_equal(point, truth) else min(self._share, self.sm_share)
+        share = self.effort.share
+        return share if np.array_equal(point, truth) else min(share, self.effort.sm_share)
 
-    def _toys(self, point: Array, truth: Array, side: Side | None = None) -> Distribution:
-        method, elsewhere = self.method, not np.array_equal(point, truth)
-        entropy = method.seed, int(elsewhere)
-        fit = self.truth(truth)
+    def _side(self, point: Array) -> Side | None:
+        """What turns the q of a toy into a one-sided statistic."""
+        return None
 
-        def toys_at(one: Fit) -> Toys:
-            return Toys(self.problem, self.runner, point, one, entropy, side)
-
-        if self.is_weighted:
-            key, plain = (*point.tolist(), *truth.tolist()), method._plain_toys
-            if key not in self._tilted or self._tilted[key][0] is not fit:
-                is_guarded = method.name == "auto" and fit.likelihood.counts and not elsewhere
-                second = second_truth(self.problem, fit) if is_guarded else None
-                truths = filter(None, (fit, second))
-                self._tilted[key] = fit, [toys_at(one).tilted(plain) for one in truths]
-            aim, observed = self._share_at(point, truth) * plain, self.observed(point)
-            parts = [Weighted(stages, aim, observed) for stages in self._tilted[key][1]]
-            return parts[0] if len(parts) == 1 else Largest(parts)
-        count = min(BATCH * math.ceil(self._share * method.toys / BATCH), method.toys)
-        return Empirical(toys_at(fit).fit_all(count, count / method.toys)[:, 0])
+    def _toys(self, point: Array, truth: Array, fit: Fit) -> Toys:
+        entropy = self.method.seed, int(not np.array_equal(point, truth))
+        return Toys(self.problem, self.runner, point, fit, entropy, self._side(point))
 
 
 def significance(p: float) -> float:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.measured import keep_bins, read_measurement
 from pyhf_eft.importers.scalings import (
     Bin,
@@ -20,6 +19,7 @@ from pyhf_eft.importers.scalings import (
     warn_of_positions,
 )
 from pyhf_eft.polynomial import Array, format_monomial, ordered
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
@@ -157,9 +157,7 @@ def _check_unmatched(
             f"to go on, say --unmatched {choices})"
         )
     fate = "are left out" if unmatched == "drop" else "stay as in the SM"
-    warnings.warn(
-        f"These bins have no scaling, and {fate}: {listing(missing)}.", InputWarning, stacklevel=3
-    )
+    LOG.info(f"These bins have no scaling, and {fate}: {listing(missing)}.")
 
 
 def _stack(found: Sequence[Bin | None]) -> dict[str, Array]:

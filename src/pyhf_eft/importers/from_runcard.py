@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -11,10 +10,11 @@ from typing import TypeAlias
 from pyhf_eft.builders.editing import as_names
 from pyhf_eft.builders.rotations import read_rotation
 from pyhf_eft.builders.substitution import Substitution
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.from_smefit import DataSet, join, read_data_set
 from pyhf_eft.importers.runcards import RENAMED, Entry, Runcard, read_runcard
 from pyhf_eft.polynomial import Terms, coefficient_names, format_monomial, parse_terms
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
@@ -151,16 +151,13 @@ def _in_free_coefficients(terms: Terms, card: Runcard, reduced: bool) -> Terms:
     left = coefficient_names(result)
     if not left:
         raise InputError("/coefficients: no data set depends on a free coefficient")
-    notes = []
     if lost := [name for name in card.relations if name in {*absent, *card.free} - set(left)]:
-        notes.append(f"No data set depends on these, so they are left out: {listing(lost)}.")
+        LOG.info(f"No data set depends on these, so they are left out: {listing(lost)}.")
     if () in result:
         fixed = listing(name for name, one in card.relations.items() if one.get(()))
-        notes.append(
+        LOG.info(
             f"The fixed values of {fixed} are part of 'sm', so the SM hypothesis has them too."
         )
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=3)
     return result
 
 

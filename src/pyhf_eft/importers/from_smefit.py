@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.polynomial import Array, Terms, parse_terms
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement, stack_terms
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
@@ -203,11 +203,9 @@ def _systematics(data: Mapping[str, Any], bins: int) -> tuple[list[str], Array]:
     count = data.get("num_sys", len(names))
     if count == 0:
         if names and _array(data, "systematics", len(names), bins).any():
-            warnings.warn(
+            LOG.info(
                 f"{data.get('dataset_name', 'The data set')} has 'num_sys': 0, so its systematics "
-                "are ignored, as in SMEFiT.",
-                InputWarning,
-                stacklevel=4,
+                "are ignored, as in SMEFiT."
             )
         return [], np.zeros((0, bins))
     if count == 1 and not names:

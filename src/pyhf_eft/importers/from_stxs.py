@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from pyhf_eft.builders.editing import as_names, editable, find, finish
-from pyhf_eft.exceptions import InputError, InputWarning, unknown
+from pyhf_eft.exceptions import InputError, unknown
 from pyhf_eft.importers.measured import keep_bins, read_measurement
 from pyhf_eft.importers.stxs_equations import TOTAL, Equation, Equations, read_equations
 from pyhf_eft.polynomial import format_monomial, ordered
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing
@@ -134,9 +134,7 @@ def _onto_measurement(
         widths = [_partial_width(label, equations, decay) for label in spec["bins"]]
     if missing:
         fate = "are left out" if unmatched == "drop" else "only their decay scales"
-        warnings.warn(
-            f"These bins have no production terms, and {fate}: {labels}.", InputWarning, 3
-        )
+        LOG.info(f"These bins have no production terms, and {fate}: {labels}.")
     partial = (
         _as_per_bin_terms(widths)
         if any(one != widths[0] for one in widths)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import MAX_TERMS, Monomial, format_monomial, parse_monomial
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
@@ -53,10 +53,8 @@ def read_equations(
         if present.isdisjoint(units):
             raise InputError(f"{files.label(pois, 'pois')}: none of these is in the equations")
         if dropped := sorted(present - units.keys()):
-            warnings.warn(
-                f"These are not in {files.label(pois, 'pois')}, so they are 0: {listing(dropped)}.",
-                InputWarning,
-                stacklevel=3,
+            LOG.info(
+                f"These are not in {files.label(pois, 'pois')}, so they are 0: {listing(dropped)}."
             )
         for part in found.values():
             part.update({label: _rescaled(one, units) for label, one in part.items()})

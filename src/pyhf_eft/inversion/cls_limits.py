@@ -14,7 +14,8 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pyhf_eft.hypothesis.assumptions import search_doubts
+from pyhf_eft.fitting.doubts import search_doubts
+from pyhf_eft.fitting.profile import passes
 from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.cls import BAND
 from pyhf_eft.hypothesis.statistic import EXPECTED_SHARE, Statistic, significance
@@ -24,14 +25,14 @@ from pyhf_eft.inversion.line_ends import (
     Inversion,
     Quantity,
     boundaries,
-    end_warning,
-    scan_warnings,
+    end_remarks,
+    scan_remarks,
     search_warnings,
 )
 from pyhf_eft.inversion.line_scan import SCAN_GROWTH, Scan, first_max_root_q, point_of
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.caveats import Caveat
-from pyhf_eft.results.kinds.limit import CLsScan, Range
+from pyhf_eft.remarks import Remark, warning
+from pyhf_eft.results.kinds.limit import BAND_NAMES, CLsScan, Range
 
 #: The spacing of the scan in √q. Only the outermost crossings count, so it is wider than for a set.
 _NODE_SPACING = 0.8
@@ -52,7 +53,7 @@ _LINE_PROGRESS_WEIGHT = 1.5
 #: An approximation is scaled up from no less than this significance, since it may be 0 at a limit.
 _MIN_SIGNIFICANCE = 0.05
 #: The names of the lines in warnings, in the order of the results.
-_LINE_NAMES = ("observed", "-2σ", "-1σ", "median", "+1σ", "+2σ")
+_LINE_NAMES = ("observed", *BAND_NAMES)
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Limits:
     ranges: list[Range]
     scan: CLsScan
     distribution: str
-    warnings: list[str]
+    remarks: list[Remark]
     #: ``points`` holds the finite observed limits and the SM. ``ends`` holds the observed and the
     #: median limits at which CLs crosses the level.
     points: list[Array]
@@ -70,8 +71,8 @@ class Limits:
     #: Whether the scans finished, and the lists of minima of the data and of the Asimov data are
     #: complete; see ``Found.complete``.
     complete: bool
-    #: The warnings about the search itself. They are part of ``warnings`` too.
-    shortfalls: list[str]
+    #: The warnings about the search itself. They are part of ``remarks`` too.
+    shortfalls: list[Remark]
 
 
 def find_limits(
@@ -81,11 +82,10 @@ def find_limits(
     problem = statistic.problem
     # This raises an error at once if the SM is outside the model.
     statistic.truth(problem.sm)
-    statistic.sm_share = _SM_TOY_SHARE
     total = _LINE_PROGRESS_WEIGHT * (len(_LINE_NAMES) if expected else 1) * (1 if side else 2)
     with statistic.runner.progress.stage(f"limits on {problem.tested[0]}", total):
         return choose(
-            statistic,
+            statistic.using(sm_share=_SM_TOY_SHARE),
             lambda chosen: _limits(chosen, size, expected, side),
             lambda chosen, found: chosen.concerns(found.points, found.ends),
             [problem.sm],
@@ -101,7 +101,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         lines += [partial(Statistic.cls, nsigma=n) for n in BAND]
     profile.search_thoroughly(statistic.problem.sm)
     inversion, max_root_q = Inversion(statistic), first_max_root_q(profile, size)
-    while True:
+    for _ in passes():
         scan = Scan(profile, max_root_q, _NODE_SPACING, progress)
         # CLs is large wherever the prediction is near that of the SM, however badly both fit.
         reach = _BAND_ROOT_Q_MARGIN if expected else 0.0
@@ -144,23 +144,26 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     # The assumptions are checked at the observed and the median limits, which are the quoted ones.
     judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
     ran_out = _ran_out(ends, statistic)
-    notes = _end_warnings(ends, statistic.problem.tested[0]) + ran_out
-    notes += scan_warnings(inversion, scan, [end for pair in ends for end in pair])
-    notes += statistic.warnings([*points, point_of(0.0)], judged)
+    name = statistic.problem.tested[0]
+    remarks = (
+        _end_remarks(ends, name) + ran_out + statistic.remarks([*points, point_of(0.0)], judged)
+    )
+    remarks += scan_remarks(inversion, scan, [end for pair in ends for end in pair])
     if any(
         inversion.approximately(Statistic.clb, float(c[0])).value < _MIN_USUAL_CLB for c in points
     ):
-        notes.append(
-            f"At the limit the data are unlikely under the SM too (CLb < {_MIN_USUAL_CLB:g}), so "
-            "CLs is a ratio of two far tails and can be very weak. Check the model."
+        cause = (
+            f"At the limit of {name} the data are unlikely under the SM too (CLb < "
+            f"{_MIN_USUAL_CLB:g}), so CLs is a ratio of two far tails and can be very weak."
         )
+        remarks.append(warning("low CLb", cause, "Check the goodness of fit."))
     nothing = Boundary(0.0, 0.0, "bound")
     pairs = [(nothing if side > 0 else pair[0], nothing if side < 0 else pair[-1]) for pair in ends]
     return Limits(
         ranges=[Range(low.value, high.value, low.error, high.error) for low, high in pairs],
         scan=CLsScan(tuple(values), curves[0], tuple(curves[1:])),
         distribution=inversion.distribution,
-        warnings=notes,
+        remarks=remarks,
         points=[*points, point_of(0.0)],
         ends=judged,
         complete=scan.finished and profile.found.complete and statistic.asimov.found.complete,
@@ -190,25 +193,15 @@ def _curve(
     return 2 * special.ndtr(-sigmas * np.interp(values, limits, ratios))
 
 
-def _end_warnings(ends: list[list[Boundary]], name: str) -> list[str]:
-    """Say which ends are not plain crossings, and of which lines."""
-    lines: dict[Boundary, list[str]] = {}
+def _end_remarks(ends: list[list[Boundary]], name: str) -> list[Remark]:
+    """Say which ends are not plain crossings, for the first line that has such an end."""
     for line, pair in zip(_LINE_NAMES, ends, strict=False):
-        for end in pair:
-            # A bound at the SM only says that the coefficient has one sign.
-            if end.kind != "crossing" and (end.value or end.kind != "bound"):
-                lines.setdefault(end, []).append(line)
-    groups: dict[str, list[Boundary]] = {}
-    for end, names in lines.items():
-        which = "" if len(names) == len(ends) else f" ({', '.join(names)} only)"
-        groups.setdefault(which, []).append(end)
-    texts = [
-        t for which, own in groups.items() for t in end_warning(own, f"limit of {name}{which}")
-    ]
-    return [" ".join(texts)] if texts else []
+        if found := end_remarks(pair, f"{line} limit of {name}"):
+            return found
+    return []
 
 
-def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[str]:
+def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[Remark]:
     """Say at which lines the toys were too few to locate a limit."""
     bounds = {
         line: max(end.bound for end in pair) for line, pair in zip(_LINE_NAMES, ends, strict=False)
@@ -217,14 +210,11 @@ def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[str]:
         return []
     lines, worst = ", ".join(line for line, bound in bounds.items() if bound), max(bounds.values())
     shown = f"only that CLs is below {worst:.2g}" if worst < 1 else "no bound on CLs below 1"
-    text = (
+    cause = (
         f"The toys ran out at the limit of {statistic.problem.tested[0]} ({lines}). They show "
         f"{shown} there, so that limit is an asymptotic estimate."
     )
-    remedy = (
-        "" if statistic.is_weighted else " Use --method auto (method='auto'), which reaches it."
-    )
-    return [Caveat(text + remedy, "toys ran out")]
+    return [statistic.calibration.ran_out(cause)]
 
 
 def _ends(

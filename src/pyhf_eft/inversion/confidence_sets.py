@@ -12,8 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyhf_eft.hypothesis.assumptions import Concern, search_doubts
+from pyhf_eft.fitting.doubts import search_doubts
+from pyhf_eft.fitting.profile import passes
+from pyhf_eft.hypothesis.assumptions import Concern
 from pyhf_eft.hypothesis.auto import Chosen, choose, choose_without_noise, far_tail
+from pyhf_eft.hypothesis.calibrations import GUARDED_TOYS, WILKS
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
@@ -22,8 +25,8 @@ from pyhf_eft.inversion.line_ends import (
     Inversion,
     boundaries,
     bounded_pvalue,
-    end_warning,
-    scan_warnings,
+    end_remarks,
+    scan_remarks,
     search_warnings,
 )
 from pyhf_eft.inversion.line_scan import (
@@ -34,6 +37,7 @@ from pyhf_eft.inversion.line_scan import (
     point_of,
 )
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark
 from pyhf_eft.results.kinds.interval import ProfileScan
 
 #: The spacing of the scan in √q. A closer spacing costs more fits, but makes it likelier that a dip
@@ -66,16 +70,20 @@ class Sets:
         """Whether the scan finished, and the list of minima that it starts from is complete."""
         return self.scan.finished and self.inversion.statistic.profile.found.complete
 
-    def shortfalls(self) -> list[str]:
+    def shortfalls(self) -> list[Remark]:
         """Return the warnings about the search itself."""
         statistic = self.inversion.statistic
         doubts = search_doubts(statistic.profile)
         return search_warnings(self.inversion, self.scan) + doubts + statistic.failures()
 
-    def warnings(self) -> list[str]:
-        """Return the warnings about ends that are not plain crossings, and about the scan."""
-        what = f"set of {self.inversion.statistic.problem.tested[0]}"
-        return end_warning(self.ours, what) + scan_warnings(self.inversion, self.scan, self.ours)
+    def remarks(self) -> list[Remark]:
+        """Return the remarks on the ends, on the scan, and on the statistic there."""
+        statistic = self.inversion.statistic
+        return [
+            *end_remarks(self.ours, f"set of {statistic.problem.tested[0]}"),
+            *scan_remarks(self.inversion, self.scan, self.ours),
+            *statistic.remarks(self.points),
+        ]
 
     def trace(self) -> ProfileScan:
         """q and its critical value along the scan."""
@@ -102,7 +110,7 @@ def find_sets(
 
     def check(chosen: Statistic, found: list[Sets]) -> list[Concern]:
         # The p-value of the SM may come from toys even so, and the sets must agree with it.
-        by_toys = chosen.using("toys")
+        by_toys = chosen.using(GUARDED_TOYS)
         return _concerns(chosen, found) or [
             concern
             for concern in (far_tail(chosen) if known else [])
@@ -132,12 +140,12 @@ def _concerns(statistic: Statistic, found: Sequence[Sets]) -> list[Concern]:
 
 
 def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
-    profile, inversion, wilks = statistic.profile, Inversion(statistic), statistic.using("wilks")
+    profile, inversion, wilks = statistic.profile, Inversion(statistic), statistic.using(WILKS)
     height, pvalue = (
         first_max_root_q(profile, min(sizes)),
         bounded_pvalue(critical_root_q_bound(profile, min(sizes))),
     )
-    while True:
+    for _ in passes():
         scan = Scan(profile, height, _NODE_SPACING, statistic.runner.progress)
         revision = profile.revision
         theirs = [
@@ -152,10 +160,11 @@ def _sets(statistic: Statistic, sizes: Sequence[float]) -> list[Sets]:
         if not all(scan.encloses(found.accepted) for found in ours):
             height *= SCAN_GROWTH
         elif profile.revision == revision and not scan.misses_minima():
-            return [
-                Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)
-                for size, a, b in zip(sizes, ours, theirs, strict=True)
-            ]
+            break
+    return [
+        Sets(size, boundaries(a, scan), boundaries(b, scan), a, inversion, scan)
+        for size, a, b in zip(sizes, ours, theirs, strict=True)
+    ]
 
 
 def _search_thoroughly(statistic: Statistic, crossings: Sequence[Crossings]) -> None:

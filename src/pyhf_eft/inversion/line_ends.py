@@ -1,6 +1,6 @@
 """Find the ends of a set or a limit on a scan, by the method that suits the statistic.
 
-It also tells the kinds of end apart, and words the warnings about them.
+It also tells the kinds of end apart, and words the remarks on them.
 """
 
 from __future__ import annotations
@@ -15,18 +15,19 @@ from scipy import special
 from pyhf_eft.distributions.base import Estimate
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
+from pyhf_eft.hypothesis.calibrations import WILKS
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
 from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
 from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
 from pyhf_eft.inversion.line_stepped import has_jumps, stepped_crossings
 from pyhf_eft.polynomial import Array
-from pyhf_eft.results.caveats import Caveat
+from pyhf_eft.remarks import Remark, note, warning
 
 Quantity = Callable[[Statistic, Array], Estimate]
 
 
-#: A warning mentions a yield that turns negative within this many widths of the set. Farther out it
+#: A note mentions a yield that turns negative within this many widths of the set. Farther out it
 #: is unlikely to affect the result, and any yield that is linear in the coefficient turns negative
 #: somewhere.
 _MAX_NEGATIVE_YIELD_DISTANCE = 3.0
@@ -45,34 +46,32 @@ class Inversion:
 
     def __init__(self, statistic: Statistic) -> None:
         self.statistic, self._rough = statistic, statistic.rough()
-        problem, is_toys = statistic.problem, statistic.name == "toys"
-        self._wilks = statistic.using("wilks")
-        self.approximation = self._rough.using("asymptotic" if is_toys else statistic.name)
-        self._by_wilks = bool(problem.profiled) and self._is_sampled()
+        self._wilks, self._has_toys = statistic.using(WILKS), statistic.calibration.has_toys
+        self.approximation = self._rough.using(statistic.calibration.without_toys)
+        self._by_wilks = bool(statistic.problem.profiled) and self._is_sampled()
         if self._by_wilks:
             self.approximation = self._wilks
         self._visited: dict[float, bool] = {}
         self._length = functools.cache(functools.partial(path_length, statistic.profile))
         #: The warnings about the searches so far.
-        self.notes: list[str] = []
+        self.warnings: list[Remark] = []
 
     @property
     def is_noisy(self) -> bool:
         """Whether the p-values met so far have a Monte Carlo error."""
-        return self.statistic.name == "toys" or self._by_wilks or self.approximation.sampled
+        return self._has_toys or self._by_wilks or self.approximation.sampled
 
     @property
     def distribution(self) -> str:
         """The names of the distributions used."""
-        names = self.statistic.names or self._rough.names or self.approximation.names
-        return "toys" if self.statistic.name == "toys" else ", ".join(sorted(names))
+        return "toys" if self._has_toys else self.statistic.names or self.approximation.names
 
     def approximately(self, quantity: Quantity, c: float) -> Estimate:
         """The quantity by the approximation, which is the statistic itself where that is exact."""
         try:
             return quantity(self.approximation, point_of(c))
         except AsymptoticsError as error:
-            if self.statistic.name == "toys":
+            if self._has_toys:
                 return quantity(self._wilks, point_of(c))
             self._gap = error
             return Estimate(math.nan)
@@ -107,9 +106,11 @@ class Inversion:
         pinned = [0.0] if not side and 0.0 in nodes and not math.isnan(values[0.0].value) else []
         # A limit by plain toys is not searched for jumps. Those toys may run out, and only the
         # search of a smooth curve can then continue them by the approximation.
-        may_jump = statistic.is_weighted if side else statistic.name == "toys"
+        may_jump = statistic.calibration.has_weights if side else self._has_toys
         is_stepped = may_jump and any(has_jumps(statistic.profile.at(point_of(c))) for c in nodes)
-        rough = statistic if statistic.uses_few_toys else self._rough
+        # An expected limit fits so few toys that a rough p-value would save nothing.
+        has_few_toys = self._has_toys and statistic.effort.is_expected
+        rough = statistic if has_few_toys else self._rough
 
         def evaluate(c: float, full: bool) -> Estimate:
             point = point_of(abs(c) if statistic.problem.is_even else c)
@@ -126,17 +127,18 @@ class Inversion:
             even=statistic.problem.is_even,
             survey=self._by_wilks,
             visited=self._visited,
-            always_full=statistic.uses_few_toys,
-            extends_rough=statistic.is_weighted,
+            always_full=has_few_toys,
+            extends_rough=statistic.calibration.has_weights,
             length=self._length,
             pinned=pinned,
         )
         found = noisy_crossings(noisy, approximation, nodes, size, choose)
         if not found.settled:
-            self.notes.append(
-                "The search for an end did not settle within its Monte Carlo error. The "
-                "p-value may jump there, as it does for small counts."
+            cause = (
+                f"The search for an end of {statistic.problem.tested[0]} did not settle within its "
+                "Monte Carlo error, so the p-value may jump there."
             )
+            self.warnings.append(warning("unsettled", cause, "Test values on both sides of it."))
         return found
 
     def critical(self, c: float, size: float) -> float:
@@ -162,7 +164,8 @@ def bounded_pvalue(max_root_q: float) -> Quantity:
 
     def quantity(statistic: Statistic, point: Array) -> Estimate:
         q = statistic.observed(point)
-        if q > max_root_q**2 and statistic.name != "toys" and statistic.distribution(point).sampled:
+        is_far = q > max_root_q**2 and not statistic.calibration.has_toys
+        if is_far and statistic.distribution(point).sampled:
             return Estimate(float(special.chdtrc(len(statistic.profile.best.information.root), q)))
         return statistic.pvalue(point)
 
@@ -200,35 +203,40 @@ def boundaries(found: Crossings, scan: Scan) -> list[Boundary]:
     return ends
 
 
-def end_warning(ends: Sequence[Boundary], what: str) -> list[str]:
+def end_remarks(ends: Sequence[Boundary], what: str) -> list[Remark]:
     """Say which ends of ``what``, such as "set of c", are not plain crossings."""
-    parts = []
+    remarks, sides = [], [end.value < 0 for end in ends if end.kind == "unbounded"]
+    if sides:
+        where = " and ".join("below" if is_below else "above" for is_below in sides)
+        advice = "Profile fewer parameters, or add data that constrain it."
+        remarks.append(warning("open end", f"The {what} is unbounded {where}.", advice, len(sides)))
     for end in ends:
-        if end.kind == "unbounded":
-            parts.append(f"is unbounded {'below' if end.value < 0 else 'above'}")
-        elif end.kind == "bound":
-            parts.append(f"ends at its bound, {end.value:g}")
-        elif end.kind == "edge":
-            parts.append(f"ends at {end.value:.4g}, where a yield reaches 0")
-    text = ", and ".join(parts).replace("below, and is unbounded", "below and unbounded")
-    return [f"The {what} {text}."] if parts else []
+        if end.kind == "edge":
+            cause = f"The {what} ends at {end.value:.4g}, where a yield reaches 0."
+            remarks.append(note("end at the edge", cause))
+        # A bound at the SM only says that the coefficient has one sign.
+        elif end.kind == "bound" and end.value:
+            cause = f"The {what} ends at its bound, {end.value:g}."
+            remarks.append(warning("open end", cause, "Widen the bound unless it is physical."))
+    return remarks
 
 
-def search_warnings(inversion: Inversion, scan: Scan) -> list[str]:
+def search_warnings(inversion: Inversion, scan: Scan) -> list[Remark]:
     """Say where the search for the ends gave up."""
     if scan.finished:
-        return list(inversion.notes)
+        return list(inversion.warnings)
     name = inversion.statistic.problem.tested[0]
-    text = (
+    cause = (
         f"The scan of {name} stopped at its limit of {len(scan.nodes)} values, so a narrow "
-        f"piece or hole may be missed. State bounds on {name} to scan a smaller range."
+        "piece or hole may be missed."
     )
-    return [*inversion.notes, Caveat(text, "scan stopped")]
+    advice = f"State bounds on {name} to scan a smaller range."
+    return [*inversion.warnings, warning("scan stopped", cause, advice)]
 
 
-def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[str]:
+def scan_remarks(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) -> list[Remark]:
     """Say what went wrong in a scan, and where the model ends if that is near its ends."""
-    profile, messages = inversion.statistic.profile, search_warnings(inversion, scan)
+    profile, remarks = inversion.statistic.profile, search_warnings(inversion, scan)
     name = profile.problem.tested[0]
     values = [float(profile.best.c[0]), *(end.value for end in ends if math.isfinite(end.value))]
     low, high = min(values), max(values)
@@ -240,5 +248,5 @@ def scan_warnings(inversion: Inversion, scan: Scan, ends: Sequence[Boundary]) ->
                 f"{right:.4g} (with all else at the best fit). Values with a negative yield are "
                 "outside the model."
             )
-            messages.append(Caveat(text, "negative yield", -distance))
-    return messages
+            remarks.append(note("negative yield", text, -distance))
+    return remarks

@@ -108,7 +108,8 @@ class Critical:
             closer = np.clip(0.4 * spacing, effort.least_reach, effort.reach)
             reaches[: len(closer)] = np.where(self.misses > effort.tolerance, closer, effort.reach)
         distances = cdist(candidates, known)
-        gaps, allowed, chosen = distances.min(axis=1), reaches[distances.argmin(axis=1)], []
+        gaps, allowed = distances.min(axis=1), reaches[distances.argmin(axis=1)]
+        chosen: list[int] = []
         while len(self._points) + len(chosen) < effort.budget and np.any(gaps > allowed):
             chosen.append(candidates[np.argmax(gaps / allowed)])
             gaps = np.minimum(gaps, np.linalg.norm(candidates - chosen[-1], axis=1))

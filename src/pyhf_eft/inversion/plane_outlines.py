@@ -16,6 +16,8 @@ import numpy as np
 from scipy import special
 
 from pyhf_eft.exceptions import AsymptoticsError
+from pyhf_eft.fitting.profile import passes
+from pyhf_eft.hypothesis.calibrations import ASYMPTOTIC, WILKS
 from pyhf_eft.hypothesis.statistic import ROUGH_SHARE, Statistic
 from pyhf_eft.inversion.plane_critical import Critical, Effort
 from pyhf_eft.inversion.plane_extent import find_windows, island_seeds
@@ -72,10 +74,10 @@ def find_outlines(
 ) -> Outlines:
     """Find the outlines within the ``given`` windows, or else wherever the region lies."""
     cheap, profile = statistic, statistic.profile
-    if statistic.name == "toys":
-        cheap = statistic.using("wilks" if statistic.problem.profiled else "asymptotic")
+    if has_toys := statistic.calibration.has_toys:
+        cheap = statistic.using(WILKS if statistic.problem.profiled else ASYMPTOTIC)
     test, parts = PlaneTest(cheap, sizes), list[_Part]()
-    while True:
+    for _ in passes():
         seeds, revision = island_seeds(test), profile.revision
         # Islands are expected at the minima, and holes at the vertex of the surface and at the SM.
         vertex = profile.gaussian_limit(profile.best).surface.vertex
@@ -106,16 +108,17 @@ def find_outlines(
                 continue
         # If a lower minimum has turned up, q has changed, and the outlines are traced again.
         if profile.revision == revision:
-            return Outlines(
-                ours,
-                wilks,
-                [part.window for part in parts],
-                extremes,
-                is_open,
-                all(part.sweep.resolved for part in parts),
-                max((part.roughness for part in parts), default=0.0),
-                [] if statistic.name == "toys" else test.gaps[:1],
-            )
+            break
+    return Outlines(
+        ours,
+        wilks,
+        [part.window for part in parts],
+        extremes,
+        is_open,
+        all(part.sweep.resolved for part in parts),
+        max((part.roughness for part in parts), default=0.0),
+        [] if has_toys else test.gaps[:1],
+    )
 
 
 class _Part:
@@ -136,7 +139,7 @@ class _Part:
         self.sweep.restart(fractions[np.all((fractions >= 0) & (fractions <= 1), axis=1)])
         for level, wilks in enumerate(self._test.wilks.tolist()):
             rings = self._rings[level, "wilks"] = self.sweep.rings(_constant(wilks))
-            is_wilks = self._statistic.name == "wilks"
+            is_wilks = not self._statistic.calibration.follows_model
             self._rings[level, "ours"] = rings if is_wilks else self._our_rings(level, rings)
 
     def islands(self, level: int, kind: str) -> list[Island]:
@@ -163,13 +166,13 @@ class _Part:
             cheap = Critical(_constant(test.wilks[level]))
             self._criticals[level] = cheap, Critical(cheap), Critical(cheap)
         critical, rough, full = self._criticals[level]
-        if test.statistic.name != "wilks":
+        if test.statistic.calibration.follows_model:
             points = self._surveyed(level)
             critical.add(points, measure(points))
             rings = critical.refine(
                 self.sweep, measure, _SAMPLED if test.statistic.sampled else _EXACT
             )
-        if statistic.name == "toys":
+        if statistic.calibration.has_toys:
             if not len(full.misses):
                 rings = rough.refine(
                     self.sweep, self._by_toys(statistic.rough(), level), _ROUGH_TOYS, rings

@@ -13,6 +13,7 @@ from pyhf_eft.distributions.sampled import Sampled, Sampling
 from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
+from pyhf_eft.hypothesis.calibrations import WILKS
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.inversion.line_scan import critical_root_q_bound
 from pyhf_eft.polynomial import Array
@@ -70,7 +71,7 @@ class PlaneTest:
                 distribution = statistic.distribution(point)
             except AsymptoticsError as error:
                 self.gaps.append(error)
-                distribution = statistic.using("wilks").distribution(point)
+                distribution = statistic.using(WILKS).distribution(point)
             if root >= ROOT_Q_OUTSIDE_MODEL:
                 self._known[key] = math.nan
             elif isinstance(distribution, Sampled):
@@ -106,7 +107,12 @@ class PlaneTest:
         # Fitted values differ in their last digits between machines, and must not decide the key.
         places = [f"{value:.4g}" for key in sampled for value in key]
         job = partial(
-            digest, "region", statistic.problem.roles, statistic.name, method.precision, places
+            digest,
+            "region",
+            statistic.problem.roles,
+            statistic.calibration.name,
+            method.precision,
+            places,
         )
         work = partial(_critical_values, method.seed, float(method.precision), size)
         tasks = {(number, len(part)): part for number, part in enumerate(parts)}

@@ -70,9 +70,6 @@ def save(
         xlim: The range of the horizontal axis.
         ylim: The range of the vertical axis.
 
-    Returns:
-        None.
-
     Example:
         >>> import pathlib, tempfile, pyhf_eft
         >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}

@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import json
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence, Sized
+from dataclasses import dataclass, replace
 from importlib import metadata
-from typing import Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from pyhf_eft._version import __version__
 from pyhf_eft.atomic import write_text
-from pyhf_eft.results.tables import Table, probability, sigmas, terminal_width
+from pyhf_eft.remarks import Remark
+from pyhf_eft.results.sheet import TERMINAL, Rounded, Sheet, probability
+from pyhf_eft.results.tables import Table, natural, terminal_width
+from pyhf_eft.results.terminal import USUAL_SETTINGS, rendered
 
 #: The version of the JSON of results. Raise it when a key is removed or changes its meaning. JSON
 #: that states no version is version 1.
 FORMAT_VERSION = 2
 #: The metadata of a field that is left out of the JSON, because it holds an object and not data.
-NOT_IN_JSON = {"json": False}
+NOT_IN_JSON = {"saved": False}
 #: A title lists up to this many coefficients by name, and otherwise gives their number, so that it
 #: stays about one line long.
 _MAX_NAMES_IN_TITLE = 6
+
+#: The types of numbers that can be −∞ or +∞, which a null in the JSON then stands for.
+Low = Annotated[float, -math.inf]
+High = Annotated[float, math.inf]
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,28 @@ class QDistribution(Protocol):
 
 
 class Saveable(ABC):
-    """An object that can be saved as the JSON that ``load_result`` reads back."""
+    """One or several results, which print as a table and save as the JSON of ``load_result``."""
+
+    @property
+    @abstractmethod
+    def _results(self) -> Sequence[Result]: ...
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The limits of the result, each with what to do. It is empty if there are none."""
+        return warnings_of(self._results)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the program decided, and why."""
+        found = (one for result in self._results for one in result.remarks if not one.is_warning)
+        return tuple(dict.fromkeys(map(str, found)))
+
+    def __repr__(self) -> str:
+        return table_of(self._results).text(terminal_width()) if self._results else "()"
+
+    def _repr_html_(self) -> str | None:
+        return table_of(self._results).html() if self._results else None
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -81,7 +107,7 @@ class Result(Saveable):
         seed: The seed of all sampling and searching.
         profiled: The coefficients that were profiled; all others not tested were held.
         blind: Whether SM Asimov data replaced the observations.
-        warnings: Reasons for care, each with what to do. Empty if the result can be trusted.
+        remarks: The records behind ``warnings`` and ``notes``, each with its ``kind``.
         method_used: The method that ``auto`` chose. For any other method it equals ``method``.
         method_reason: Why ``auto`` chose that method; None for any other method.
         searches: How well the minima are established; None if there was no need to search.
@@ -97,7 +123,7 @@ class Result(Saveable):
     seed: int
     profiled: tuple[str, ...]
     blind: bool
-    warnings: tuple[str, ...]
+    remarks: tuple[Remark, ...] = ()
     method_used: str = ""
     method_reason: str | None = None
     searches: Searches | None = None
@@ -108,7 +134,8 @@ class Result(Saveable):
         object.__setattr__(self, "method_used", self.method_used or self.method)
 
     @abstractmethod
-    def _table(self) -> Table: ...
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        """The tables of this result for one form, such as ``TERMINAL``."""
 
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
         """Groups of lists that must be equally long. ``load_result`` checks them."""
@@ -116,42 +143,59 @@ class Result(Saveable):
 
     def to_dict(self) -> dict[str, Any]:
         """The result in JSON's types, for ``load_result``. Values that are not finite are None."""
-        return {**header(self._type), **jsonable(self), "versions": versions()}
+        # Importing the serialiser takes a moment, and most runs save nothing.
+        from pyhf_eft.results.serial import to_json_types
 
-    def _setting(self) -> str:
-        """The end of a title: the method and the ``_conditions``, in parentheses."""
-        parts = [f"method: {self.method}"]
-        if self.method == "auto" and self.method_used != "auto":
-            parts = [f"method: {self.method_used}, by auto"]
-        return f"({'; '.join([*parts, *self._conditions()])})"
+        texts = {"warnings": list(self.warnings), "notes": list(self.notes)}
+        return {**header(self._type), **to_json_types(self), **texts, "versions": dict(versions())}
 
-    def _conditions(self) -> list[str]:
-        """What was profiled, and how the data and the model differ from the input."""
-        parts = [self.name] if self.name else []
-        if self.profiled:
-            parts.append(f"profiled: {few(self.profiled)}")
-        if self.blind:
-            parts.append("blind: SM Asimov data")
-        return [*parts, *self.changes]
+    @property
+    def _results(self) -> Sequence[Result]:
+        return [self]
 
-    def _notes(self, subject: str = "") -> list[str]:
-        """The notes below the table: why ``auto`` chose its method, and the search counts."""
-        notes = []
-        if self.method_reason:
-            notes.append(f"auto chose {self.method_used}{subject}. {self.method_reason}")
-        if self.searches and len(self.profiled) > 1:
-            started, *counts = dataclasses.astuple(self.searches)
-            least = min((count for count in counts if count is not None), default=started)
-            notes.append(
-                f"Each minimum{subject} was reached by at least {least} of {started} searches."
-            )
-        return notes
+    @property
+    def _settings(self) -> dict[str, str]:
+        """How the result was computed, as text for a title, a caption or a column."""
+        own = {
+            "name": self.name,
+            "data": "SM Asimov" * self.blind,
+            "profiled": few(self.profiled),
+            "model": ", ".join(self.changes),
+        }
+        return {"method": self.method_used, **USUAL_SETTINGS, **{k: v for k, v in own.items() if v}}
 
-    def __repr__(self) -> str:
-        return self._table().text(terminal_width())
 
-    def _repr_html_(self) -> str:
-        return self._table().html()
+def sheets_of(result: Result, form: str) -> list[Sheet]:
+    """The tables of a result that have any rows, with its settings and warnings."""
+    return [described(sheet, result) for sheet in result._sheets(form) if sheet.rows]
+
+
+def described(sheet: Sheet, result: Result) -> Sheet:
+    """A table with the settings of a result, and with the causes of its warnings."""
+    causes = [remark.cause for remark in result.remarks if remark.is_warning]
+    return replace(sheet, settings=result._settings, warnings=causes)
+
+
+def table_of(results: Sequence[Result]) -> Table:
+    """The results for a terminal. Those of one kind share their tables."""
+    sheets = (sheet for result in results for sheet in sheets_of(result, TERMINAL))
+    return rendered(sheets, warnings_of(results))
+
+
+def warnings_of(results: Sequence[Result]) -> tuple[str, ...]:
+    """The first warning of each kind, which names the other coefficients that have one too."""
+    alike: dict[str, dict[str, Remark]] = {}
+    for result in results:
+        for remark in (one for one in result.remarks if one.is_warning):
+            alike.setdefault(remark.kind, {}).setdefault(getattr(result, "poi", ""), remark)
+    texts = []
+    for by_name in alike.values():
+        (_, first), *others = by_name.items()
+        names = ", ".join(name for name, remark in others if remark != first)
+        texts.append(
+            f"{first} There is a warning of this kind for {names} too." if names else first
+        )
+    return tuple(map(str, texts))
 
 
 def counted(number: int, singular: str, plural: str) -> str:
@@ -161,7 +205,8 @@ def counted(number: int, singular: str, plural: str) -> str:
 
 def few(names: Sequence[str]) -> str:
     """The names of the coefficients, or only their number if there are too many for a title."""
-    return f"{len(names)} coefficients" if len(names) > _MAX_NAMES_IN_TITLE else ", ".join(names)
+    in_order = sorted(names, key=natural)
+    return f"{len(names)} coefficients" if len(names) > _MAX_NAMES_IN_TITLE else ", ".join(in_order)
 
 
 def header(result_type: str) -> dict[str, Any]:
@@ -170,30 +215,10 @@ def header(result_type: str) -> dict[str, Any]:
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
-    others = {
-        name: metadata.version(name) for name in ("pyhf", "numpy", "scipy", "iminuit", "numba")
-    }
-    return {"pyhf-eft": __version__, **others}
-
-
 def versions() -> dict[str, str]:
     """The versions of the packages that a result depends on."""
-    return dict(_versions())
-
-
-def jsonable(value: Any) -> Any:
-    """Dataclasses, tuples and arrays as dicts and lists, with None for what is not finite."""
-    if dataclasses.is_dataclass(value):
-        stored = (f.name for f in dataclasses.fields(value) if f.metadata.get("json", True))
-        return {name: jsonable(getattr(value, name)) for name in stored}
-    if isinstance(value, np.ndarray | np.generic):
-        return jsonable(value.tolist())
-    if isinstance(value, Mapping):
-        return {key: jsonable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [jsonable(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    names = ("pyhf", "numpy", "scipy", "iminuit", "numba")
+    return {"pyhf-eft": __version__, **{name: metadata.version(name) for name in names}}
 
 
 def significance_of(pvalue: float | None) -> float | None:
@@ -203,9 +228,9 @@ def significance_of(pvalue: float | None) -> float | None:
 
 @dataclass(frozen=True)
 class SMTest:
-    """The test of the coefficients at 0. A p-value is None where the result's warnings say why."""
+    """The test of the coefficients at 0. A p-value is None where the result's remarks say why."""
 
-    q: float
+    q: High
     pvalue: float | None
     pvalue_error: float
     wilks_pvalue: float | None
@@ -217,8 +242,15 @@ class SMTest:
     def __post_init__(self) -> None:
         object.__setattr__(self, "significance", significance_of(self.pvalue))
 
-    def _text(self) -> str:
-        """The p-value with its significance."""
-        p = probability(self.pvalue, self.pvalue_error, self.pvalue_is_bound, 2)
-        size = sigmas(self.significance, self.pvalue_is_bound)
-        return p if size == "-" else f"{p} ({size})"
+
+def pvalue_cells(test: Any, prefix: str = "") -> dict[str, Any]:
+    """The cells of the p-value of an :class:`SMTest` or a ``PointTest``, and of its significance.
+
+    Above p = 0.5 the significance is negative, which would read as a deficit, so none is given.
+    """
+    size, is_bound = test.significance, test.pvalue_is_bound
+    shown = Rounded(size if size is not None and size > 0 else math.nan, 10.0)
+    return {
+        f"{prefix}p-value": probability(test.pvalue, test.pvalue_error, is_bound),
+        f"{prefix}significance": f"> {size:.1f}" if is_bound else shown,
+    }

@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
 import os
 import re
-import sys
-import types
 import typing
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.reading import read_text
-from pyhf_eft.results.base import FORMAT_VERSION, Result
+from pyhf_eft.results.base import FORMAT_VERSION, Result, table_of
 from pyhf_eft.results.kinds.constants import Constants
 from pyhf_eft.results.kinds.coverage import Coverage
 from pyhf_eft.results.kinds.eigenbasis import Eigenbasis
@@ -26,7 +23,6 @@ from pyhf_eft.results.kinds.interval import Interval, Intervals
 from pyhf_eft.results.kinds.limit import Limit
 from pyhf_eft.results.kinds.point_test import PointTest
 from pyhf_eft.results.kinds.region import Region
-from pyhf_eft.results.stored import field_types
 from pyhf_eft.results.variants import are_distinct
 
 #: A result, the name of a file that holds some, or several of either.
@@ -46,11 +42,6 @@ _TYPE_BY_KEY: dict[str, type[Result]] = {
     "directions": Eigenbasis,
     "coefficients": Inspection,
 }
-#: JSON has only null for numbers that are not finite. This is what null stands for in these fields.
-#: In any other it stands for NaN, unless the field's metadata have a "null" entry.
-_NULL_VALUES = {"q": math.inf, "effective_events": math.inf, "lower": -math.inf, "upper": math.inf}
-#: Fields whose names end like this hold (low, high) pairs, in which null stands for −∞ or +∞.
-_RANGE_FIELDS = ("intervals", "bounds", "sensitivity")
 
 
 def load_result(source: str | os.PathLike[str] | Mapping[str, Any]) -> Any:
@@ -140,74 +131,36 @@ def _check_version(document: Any) -> None:
 
 def _result(document: Any, place: str) -> Result:
     """One result from its JSON. ``place`` is its JSON Pointer, for error messages."""
+    # Importing the serialiser takes a moment, and most runs load nothing.
+    from pyhf_eft.results.serial import from_json_types
+
     _check_version(document)
     for key, kind in _TYPE_BY_KEY.items():
         if document.get("result_type", kind._type if key in document else None) == kind._type:
-            return _checked_consistent(_typed_value(kind, document, place, "", math.nan), place)
+            try:
+                return _checked_consistent(from_json_types(_migrated(document), kind))
+            except InputError as error:
+                raise InputError(f"{place}: {error}" if place else str(error)) from None
     raise InputError("this is no result; save one with -o FILE")
 
 
-def _checked_consistent(result: Result, place: str) -> Result:
+def _migrated(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The JSON of one result, with the keys that an earlier release did not write."""
+    found, texts, scan = dict(document), document.get("warnings"), document.get("scan")
+    if "remarks" not in found and isinstance(texts, list):
+        found["remarks"] = [{"kind": text, "cause": text, "is_warning": True} for text in texts]
+    # Errors on the ends of a set show that its critical values were sampled.
+    if isinstance(scan, dict) and isinstance(errors := found.get("errors"), list):
+        found["scan"] = {"approximate": any(pair != [0, 0] for pair in errors), **scan}
+    return found
+
+
+def _checked_consistent(result: Result) -> Result:
     """The result, after a check that its fields, whose types are already right, fit together."""
     try:
         if all(len(set(map(len, lists))) == 1 for lists in result._parallel_lists()):
-            result._table()  # Building the table fails on a missing name or an empty list.
+            table_of([result])  # Building the table fails on a missing name or an empty list.
             return result
     except (ArithmeticError, LookupError, TypeError, ValueError):
         pass
-    raise InputError(f"{place or '/'}: the parts of this result do not fit together; it is damaged")
-
-
-def _typed_value(kind: Any, stored: Any, place: str, field: str, null: float) -> Any:
-    """Convert a stored JSON value to the annotated type ``kind``, or raise ``InputError``.
-
-    ``place`` is its JSON Pointer, ``field`` the name of its field, and ``null`` the number that a
-    null stands for.
-    """
-    parts, origin = typing.get_args(kind), typing.get_origin(kind)
-    if kind is Any:  # Such a field of Constants holds a number or None, or a tuple of those.
-        number = float | None
-        kind = tuple[number, ...] if isinstance(stored, list) else number
-        return _typed_value(kind, stored, place, field, null)
-    if isinstance(kind, types.UnionType):
-        return None if stored is None else _typed_value(parts[0], stored, place, field, null)
-    if kind is float and stored is None:
-        return null
-    is_number = type(stored) is float or (type(stored) is int and abs(stored) <= sys.float_info.max)
-    if kind is float and is_number:
-        return float(stored)
-    if type(stored) is kind and (is_number or kind is not int):
-        return stored
-    if dataclasses.is_dataclass(kind) and isinstance(stored, Mapping):
-        return _dataclass_from(kind, stored, place)
-    if origin is dict and isinstance(stored, Mapping):
-        return {
-            k: _typed_value(parts[1], v, f"{place}/{k}", field, null) for k, v in stored.items()
-        }
-    if origin is tuple and isinstance(stored, list) and (... in parts or len(parts) == len(stored)):
-        nulls = [null] * len(stored)
-        if parts == (float, float) and field.endswith(_RANGE_FIELDS):
-            nulls = [-math.inf, math.inf]
-        return tuple(
-            _typed_value(parts[0], item, f"{place}/{index}", field, nulls[index])
-            for index, item in enumerate(stored)
-        )
-    raise InputError(f"{place}: {json.dumps(stored, default=repr)[:40]} does not belong here")
-
-
-def _dataclass_from(kind: Any, stored: Mapping[str, Any], place: str) -> Any:
-    """Build the dataclass ``kind`` from its JSON.
-
-    Keys that a later version adds are ignored, and fields that an earlier one lacks get defaults.
-    """
-    values = {}
-    for field in dataclasses.fields(kind):
-        name = field.name
-        if name in stored:
-            null = field.metadata.get("null", _NULL_VALUES.get(name, math.nan))
-            values[name] = _typed_value(
-                field_types(kind)[name], stored[name], f"{place}/{name}", name, null
-            )
-        elif field.default is dataclasses.MISSING:
-            raise InputError(f"{place}/{name} is missing")
-    return kind(**values)
+    raise InputError("the parts of this result do not fit together; it is damaged")

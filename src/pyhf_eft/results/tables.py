@@ -1,21 +1,18 @@
-"""Lay out tables as text and HTML, and round numbers to the digits that matter.
-
-A :class:`Table` holds finished text for a terminal or a notebook. The tables that are exported have
-other columns and keep their numbers (see ``export.sheet``), but are rounded by the functions here.
-"""
+"""Lay out tables as text and HTML, and round numbers to the digits that matter."""
 
 from __future__ import annotations
 
 import html
 import math
 import os
+import re
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, zip_longest
-from typing import TextIO
+from typing import Any, TextIO
 
 #: Notes and warnings wrap at this many characters even in a wider terminal, to stay readable.
 _MAX_PROSE_WIDTH = 100
@@ -27,25 +24,24 @@ _UNION = " U "
 
 @dataclass(frozen=True)
 class Table:
-    """A title, a header row (possibly empty), rows of text, and warnings and notes below them."""
+    """A title, a header row (possibly empty), rows of finished text, and what follows them."""
 
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
-    warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    caption: str = ""
     #: The columns that tell the rows apart. Each part of a table that is too wide repeats them.
     keys: Sequence[int] = (0,)
-    #: More tables, which follow the rows.
     below: Sequence[Table] = ()
+    warnings: Sequence[str] = ()
 
     def text(self, width: int | None = None) -> str:
         """The table for a terminal of this width. Control characters are written as escapes."""
         rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows) if row]
         parts = _split_to_fit(rows, self.keys, width) if width and rows else [rows]
         lines = [wrapped(self.title, width), "\n\n".join(map(self._aligned, parts))]
+        lines += [warning_text(self.caption, "", width)]
         lines += [f"\n{table.text(width)}" for table in self.below]
-        lines += [warning_text(note, "", width) for note in self.notes]
         lines += [warning_text(warning, width=width) for warning in self.warnings]
         return "\n".join(filter(None, lines))
 
@@ -66,8 +62,8 @@ class Table:
             return f"<tr>{''.join(inner)}</tr>" if cells else ""
 
         body = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
-        notes = "".join(table.html() for table in self.below)
-        notes += "".join(f"<p>{html.escape(text)}</p>" for text in self.notes)
+        notes = f"<p>{html.escape(self.caption)}</p>" if self.caption else ""
+        notes += "".join(table.html() for table in self.below)
         notes += "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
         return f"<p>{html.escape(self.title)}</p><table>{body}</table>{notes}"
 
@@ -148,33 +144,13 @@ def warning_text(message: str, prefix: str = "warning: ", width: int | None = No
     )
 
 
-def number(value: float | None, error: float = 0.0, digits: int = 3) -> str:
-    """A number to some significant digits, or to those that its error leaves.
+def number(value: float | None, digits: int = 3) -> str:
+    """A number to some significant digits.
 
-    >>> number(0.048059), number(0.048059, 0.002), number(None)
-    ('0.0481', '0.0481 ± 0.0020', '-')
+    >>> number(0.048059), number(None)
+    ('0.0481', '-')
     """
-    if value is None or math.isnan(value):
-        return "-"
-    if 0 < error < math.inf and math.isfinite(value):
-        return measured(value, error)
-    return f"{value + 0.0:.{digits}g}"
-
-
-def probability(value: float | None, error: float, is_bound: bool, digits: int = 3) -> str:
-    """A probability with its error, or an upper bound on it.
-
-    >>> probability(0.0015, 0.0015, True), probability(0.0481, 0.0021, False)
-    ('< 0.0015', '0.0481 ± 0.0021')
-    """
-    return f"< {value:.2g}" if is_bound else number(value, error, digits)
-
-
-def sigmas(significance: float | None, is_bound: bool = False) -> str:
-    """Format a significance in σ. It is a lower bound if the p-value is an upper bound."""
-    if significance is None or not math.isfinite(significance):
-        return "-"
-    return f"{'> ' if is_bound else ''}{round(significance, 1) + 0.0:.1f}σ"
+    return "-" if value is None or math.isnan(value) else f"{value + 0.0:.{digits}g}"
 
 
 def measured(value: float, error: float) -> str:
@@ -186,11 +162,6 @@ def measured(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return number(value, digits=5)
     return f"{to_resolution(value, error, 2)} ± {to_resolution(error, error, 2)}"
-
-
-def decimals(value: float | None) -> str:
-    """Format a number of order 1, such as a pull, with two decimals."""
-    return "-" if value is None or math.isnan(value) else f"{round(value, 2) + 0.0:.2f}"
 
 
 def to_resolution(value: float, width: float, digits: int = 3) -> str:
@@ -237,6 +208,11 @@ def pieces(intervals: Sequence[Sequence[float]], width: float) -> str:
 def percent(fraction: float) -> str:
     """Format a confidence level as a percentage, such as "95%"."""
     return f"{100 * fraction:.10g}%"
+
+
+def natural(name: str) -> list[Any]:
+    """The key that sorts names with their numbers by value, so that EV2 comes before EV10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]+)", name))]
 
 
 def assignments(values: Mapping[str, float]) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pyhf_eft.results.base import QDistribution
+from pyhf_eft.results.base import High, QDistribution
 
 #: The curve runs at least down to this p-value by Wilks' theorem. That is past 3σ, and so covers
 #: the usual confidence levels.
@@ -29,7 +29,7 @@ _DRAWS_FOR_PLOT = 8000
 class Tail:
     """P(q > value) at some values of q."""
 
-    q: tuple[float, ...]
+    q: tuple[High, ...]
     pvalue: tuple[float, ...]
     #: The number of draws that a rough curve rests on; None if it is the distribution's own.
     draws: int | None

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.histfactory import Workspace
 from pyhf_eft.workspace.names import listing, unused
 from pyhf_eft.workspace.pyhf_model.coefficients import merge_settings
@@ -166,7 +167,7 @@ def _lumi_to_normsys(spec: Spec) -> None:
         pulls = _lumi_setting_as_pull(setting, sigma)
         setting.clear()
         setting.update(pulls)
-    _warn(
+    LOG.info(
         "pyhf allows one lumi modifier, so each input's becomes a normsys of the same size. The "
         "two agree at 0 and ±1σ, and differ elsewhere at second order in σ."
     )

@@ -23,6 +23,7 @@ from pyhf_eft.polynomial import (
     powers_of,
 )
 from pyhf_eft.ratios import Product
+from pyhf_eft.remarks import Remark, note, warning, warnings_among
 from pyhf_eft.workspace.covariance import Whitening, read_covariance
 from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.pyhf_model.coefficients import (
@@ -83,14 +84,18 @@ class GaussianMeasurement(dict[str, Any]):
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
         self._whitening = Whitening(self.covariance)
-        self._notes = _covariance_notes(self._whitening, self._terms_to_check(), bins)
+        self._remarks = _covariance_remarks(self._whitening, self._terms_to_check(), bins)
         written = [
             self.get("terms", {}),
             *(terms for key in _RATIO_KEYS for terms in self.get(key, [])),
         ]
         spellings = [text for terms in written for text in terms]
-        for message in (*name_warnings(spellings), *self._notes):
+        for message in (*name_warnings(spellings), *warnings_among(self._remarks)):
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    def edited(self, spec: Mapping[str, Any]) -> GaussianMeasurement:
+        """A measurement with another spec, which is named like this one."""
+        return GaussianMeasurement(spec, source=self.source)
 
     def _terms_to_check(self) -> Terms:
         """The terms that are checked against the null directions of the covariance.
@@ -195,8 +200,9 @@ class GaussianModel:
         self.spec = {key: value for key, value in measurement.items() if key != "observed"}
         self.bins = _bin_labels(measurement, "")
         self.whiten = measurement._whitening
-        #: The warnings about the input, which every result repeats.
-        self.notes: tuple[str, ...] = measurement._notes
+        #: What every result repeats about the input, as records and as texts.
+        self.remarks = measurement._remarks
+        self.notes = tuple(map(str, self.remarks))
         self.prediction, names = measurement._prediction, measurement.coefficients
         self.terms: Terms = self.prediction.factors[0]
         self._polynomials = [
@@ -272,8 +278,8 @@ def _bin_labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:
     return measurement.get("bins") or [f"{prefix}bin {i}" for i in range(len(measurement["sm"]))]
 
 
-def _covariance_notes(whitening: Whitening, terms: Terms, bins: int) -> tuple[str, ...]:
-    """The warnings about a singular or nearly singular covariance."""
+def _covariance_remarks(whitening: Whitening, terms: Terms, bins: int) -> tuple[Remark, ...]:
+    """The remarks on a singular or nearly singular covariance."""
 
     def acting(directions: Array) -> str:
         return listing(
@@ -282,22 +288,25 @@ def _covariance_notes(whitening: Whitening, terms: Terms, bins: int) -> tuple[st
             if directions.size and whitening.acts_along(values, directions)
         )
 
-    notes = []
+    remarks = []
     if whitening.rank < bins:
-        notes.append(
+        cause = (
             "The covariance is singular, as that of a normalised spectrum is. The fit leaves out "
             f"its null directions, {bins - whitening.rank} of {bins}."
         )
+        remarks.append(note("singular", cause))
     if names := acting(whitening.null):
-        notes.append(
-            f"The terms {names} act along the null directions, and that part of them is ignored. "
-            "If the spectrum is normalised, normalise the terms too; otherwise the sets may be "
-            "much too wide."
+        cause = (
+            f"The terms {names} act along the null directions of the covariance. That part of them "
+            "is ignored, so the sets may be much too wide."
         )
+        advice = "If the spectrum is normalised, normalise the terms too."
+        remarks.append(warning("null directions", cause, advice))
     if names := acting(whitening.nearly_null):
-        notes.append(
+        cause = (
             f"The covariance is nearly singular, and the terms {names} act along a direction with "
-            "almost no error, which can dominate the result. If the spectrum is normalised, that "
-            "error is only rounding: normalise the terms, and leave out one bin."
+            "almost no error, which can dominate the result."
         )
-    return tuple(notes)
+        advice = "If the spectrum is normalised, normalise the terms, and leave out one bin."
+        remarks.append(warning("nearly singular", cause, advice))
+    return tuple(remarks)

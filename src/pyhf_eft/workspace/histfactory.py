@@ -88,7 +88,7 @@ class Workspace(pyhf.Workspace):
                 ``modifier_settings`` and a ``modifier_set`` of third-party modifiers.
 
         Returns:
-            A ``pyhf.Model``. Its ``notes`` are the warnings that every result repeats.
+            A ``pyhf.Model``. Its ``notes`` say what every result repeats about the input.
         """
         with located(self.source), collection_paused():
             if measurement_name not in (None, *self.measurement_names):
@@ -184,6 +184,10 @@ class Workspace(pyhf.Workspace):
     def _prune_and_rename(self, **changes: Any) -> Workspace:
         with located(self.source):
             spec = prune_and_rename(self, changes)
+        return self.edited(spec)
+
+    def edited(self, spec: Mapping[str, Any]) -> Workspace:
+        """A workspace with another spec, which is named and validated like this one."""
         return Workspace(spec, self._validated, source=self.source)
 
 

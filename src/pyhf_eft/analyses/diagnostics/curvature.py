@@ -3,7 +3,7 @@
 The Hessian comes from central differences of the exact gradient, and is inverted through its
 eigenvectors. The errors correspond to those of Minuit's HESSE, so they describe only the
 neighbourhood of the minimum. A parameter at a bound or a kink, or in a direction without curvature,
-gets no error and a warning.
+gets no error and a note.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.likelihood.histfactory.deviance import NONE, NORMAL
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note
 from pyhf_eft.results.kinds.global_fit import Parameter
 from pyhf_eft.workspace.names import listing
 
@@ -39,11 +40,11 @@ class Curvature:
     covariance: Array
     #: The error is NaN for a parameter that is at a bound or takes part in a flat direction.
     errors: Array
-    warnings: list[str]
+    remarks: list[Remark]
 
 
 def curvature(profile: Profile) -> Curvature:
-    """The covariance and the errors at the global minimum, with warnings for missing errors."""
+    """The covariance and the errors at the global minimum, with notes on missing errors."""
     problem, best = profile.problem, profile.best
     nuisances, widths = problem.likelihood.nuisances, _widths(profile)
     names = np.array([*problem.likelihood.coefficients, *nuisances.names], dtype=object)
@@ -67,20 +68,20 @@ def curvature(profile: Profile) -> Curvature:
     covariance[free] = (vectors[:, ~is_flat] / values[~is_flat]) @ vectors[:, ~is_flat].T
     covariance *= np.outer(widths, widths)
     is_in_flat[~is_at_edge] = np.linalg.norm(vectors[:, is_flat], axis=1) > _MAX_FLAT_COMPONENT
-    messages = []
-    if is_at_edge.any():
-        messages.append(
-            f"No error is quoted for {listing(names[is_at_edge])}: the fit ends at a bound, at a "
-            "kink, or where a yield is 0. The other errors and the bands take them as fixed."
+    reasons = {
+        "the fit ends at a bound, at a kink, or where a yield is 0": is_at_edge,
+        "−2 ln L has no curvature along them there, as for a square term at 0": is_in_flat,
+    }
+    remarks = [
+        note(
+            why,
+            f"No error is quoted for {listing(names[which])}, and the bands leave them out: {why}.",
         )
-    if is_in_flat.any():
-        messages.append(
-            f"No error is quoted for {listing(names[is_in_flat])}: −2 ln L has no curvature along "
-            "them at the best fit, as for a square term at 0. The bands leave that direction out. "
-            "'interval' gives the set of a coefficient."
-        )
+        for why, which in reasons.items()
+        if which.any()
+    ]
     errors = np.where(is_at_edge | is_in_flat, np.nan, np.sqrt(covariance.diagonal()))
-    return Curvature(covariance, errors, messages)
+    return Curvature(covariance, errors, remarks)
 
 
 def constraints(profile: Profile) -> tuple[Array, Array]:

@@ -8,20 +8,20 @@ nothing to that.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy import special
 
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE, Empirical
 from pyhf_eft.fitting.flat_directions import flat_directions
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.assumptions import concerns
-from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.assumptions import Concern
+from pyhf_eft.hypothesis.calibrations import WILKS
+from pyhf_eft.hypothesis.method import Method, runner_for
 from pyhf_eft.hypothesis.toys.forecast import Preview, forecast_toys
 from pyhf_eft.hypothesis.toys.job import BATCH, GoodnessJob
-from pyhf_eft.hypothesis.toys.messages import failure_warning, ran_out_warning
+from pyhf_eft.hypothesis.toys.remarks import failed_toys
 from pyhf_eft.hypothesis.toys.run import Toys
+from pyhf_eft.remarks import Remark, warning
 from pyhf_eft.results.kinds.global_fit import GoodnessOfFit
 from pyhf_eft.subspace import column_span, unit_columns
 from pyhf_eft.workspace.names import listing
@@ -40,26 +40,30 @@ _ENOUGH_SHARE = 0.05
 _USUAL_SHARE = 0.2
 
 
-def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, list[str]]:
+def goodness_of_fit(profile: Profile, method: Method) -> tuple[GoodnessOfFit, list[Remark]]:
     """The goodness of fit and its warnings. ``toys`` uses toys, and so does ``auto`` if need be."""
-    by_chi2, messages = _by_chi2(profile)
-    if method.name == "auto":
-        reason = _why_toys(profile, by_chi2, bool(messages), method._plain_toys)
+    by_chi2, remarks = _by_chi2(profile)
+    if method.is_auto:
+        reason = _why_toys(profile, by_chi2, bool(remarks), method.toys)
         if reason is None:
             return by_chi2, []
         preview = Preview(_USUAL_SHARE, lambda _: f"the p-value by χ² is {by_chi2.pvalue or 0:.2g}")
         forecast_toys(profile, method, reason, preview)
-    elif method.name != "toys":
-        return by_chi2, messages
+    elif not method.calibration.has_toys:
+        return by_chi2, remarks
     statistic = by_chi2.statistic
     if statistic < TIE_TOLERANCE:
         return GoodnessOfFit(statistic, by_chi2.dof, 1.0, None, by_toys=True), []
     toys = _toys(profile, method, statistic)
     p = toys.estimate(statistic)
-    messages = [failure_warning(toys.failed, toys.fitted)] if toys.failed else []
+    names = listing(profile.problem.likelihood.coefficients)
+    remarks = [failed_toys(toys.failed, toys.fitted, names)] if toys.failed else []
     if p.is_bound:
-        messages.append(ran_out_warning("the p-value of the goodness of fit", "Raise --toys."))
-    return GoodnessOfFit(statistic, by_chi2.dof, p.value, None, p.error, p.is_bound, True), messages
+        cause = (
+            f"No toy fits as badly as the data in the fit of {names}, so its p-value is a bound."
+        )
+        remarks.append(warning("bad fit", cause, "Check the pulls and the yields."))
+    return GoodnessOfFit(statistic, by_chi2.dof, p.value, None, p.error, p.is_bound, True), remarks
 
 
 def _why_toys(profile: Profile, by_chi2: GoodnessOfFit, is_sparse: bool, toys: float) -> str | None:
@@ -72,7 +76,9 @@ def _why_toys(profile: Profile, by_chi2: GoodnessOfFit, is_sparse: bool, toys: f
     # Toys cannot measure a p-value below one over their number.
     if high * toys < 1:
         return None
-    if found := concerns(profile.problem, [profile.best], "wilks"):
+    if profile.problem.likelihood.counts and (
+        found := WILKS.concerns(profile.problem, [profile.best])
+    ):
         return found[0].cause
     is_narrow = (high - low) ** 2 < 4 * high * (1 - low) / toys
     return None if is_narrow else "The degrees of freedom of the goodness of fit are uncertain."
@@ -81,31 +87,31 @@ def _why_toys(profile: Profile, by_chi2: GoodnessOfFit, is_sparse: bool, toys: f
 def _toys(profile: Profile, method: Method, statistic: float) -> Empirical:
     """Toys at the global fit. ``auto`` stops once enough of them have reached the statistic."""
     problem, best, entropy = profile.problem, profile.best, (method.seed, _RANDOM_STREAM)
-    run = Toys(problem, method._runner(problem), best.c, best, entropy, kind=GoodnessJob)
-    if method.name == "toys":
+    run = Toys(problem, runner_for(method, problem), best.c, best, entropy, kind=GoodnessJob)
+    if not method.is_auto:
         return Empirical(run.fit_all(method.toys)[:, 0])
-    most, values = math.ceil(method._plain_toys), np.zeros(0)
+    most, values = method.toys, np.zeros(0)
     while len(values) < most and np.sum(values >= statistic) < _ENOUGH_SHARE * most:
         count = min(max(2 * len(values), BATCH), most)
         values = np.append(values, run.fit_all(count, first=len(values))[:, 0])
     return Empirical(values)
 
 
-def _by_chi2(profile: Profile) -> tuple[GoodnessOfFit, list[str]]:
+def _by_chi2(profile: Profile) -> tuple[GoodnessOfFit, list[Remark]]:
     """The goodness of fit by χ², with a warning if some bins have too few events for that."""
     problem, best = profile.problem, profile.best
-    likelihood, information, messages = problem.likelihood, best.information, []
+    likelihood, information, remarks = problem.likelihood, best.information, []
     is_counted = np.ones(len(likelihood.bins), dtype=bool)
     if likelihood.counts:
         has_events = problem.data[: len(likelihood.bins)] > 0
         is_counted = (information.rates > _MAX_EMPTY_YIELD) | has_events
         sparse = np.array(likelihood.bins)[is_counted & (information.rates < _MIN_EVENTS)]
         if len(sparse):
-            messages.append(
+            cause = (
                 f"Fewer than {_MIN_EVENTS:g} events are expected in {listing(sparse)}, so χ² does "
-                "not hold for the goodness of fit, and its p-value is only a guide. Use "
-                "--method auto (method='auto'), which takes it from toys."
+                "not hold for the goodness of fit."
             )
+            remarks.append(Concern(cause).warning)
     is_free = ~likelihood.nuisances.constrained[: information.layout.shared]
     absorbed = np.sqrt(information.weights)[:, None] * information.shared[:, is_free]
     max_dof = int(is_counted.sum()) - column_span(unit_columns(absorbed[is_counted])).shape[1]
@@ -119,7 +125,7 @@ def _by_chi2(profile: Profile) -> tuple[GoodnessOfFit, list[str]]:
     dofs = (dof, dof) if _is_linear(profile) else (max_dof - rank, max_dof)
     low, high = (float(special.chdtrc(n, statistic)) if n > 0 else 0.0 for n in dofs)
     pvalue = float(special.chdtrc(dof, statistic))
-    return GoodnessOfFit(statistic, dof, pvalue, (low, high)), messages
+    return GoodnessOfFit(statistic, dof, pvalue, (low, high)), remarks
 
 
 def _is_linear(profile: Profile) -> bool:

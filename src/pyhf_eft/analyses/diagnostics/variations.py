@@ -23,13 +23,13 @@ from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.problem import Overrides, Problem, set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.fitting.search import Budget, Search
-from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.method import Method, for_a_task, settings_of
 from pyhf_eft.hypothesis.statistic import Statistic
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import Sets, find_sets
+from pyhf_eft.remarks import Remark, warning
 from pyhf_eft.results.kinds.impacts import Variation
 from pyhf_eft.results.kinds.interval import as_pieces
-from pyhf_eft.results.stored import store
 from pyhf_eft.workspace.names import listing
 
 #: Fits count as one minimum if their coefficients round to the same multiple of this many scales.
@@ -68,10 +68,11 @@ class _VariationWork:
                 hints = [fit.c for fit in self.minima]
                 statistic = self._statistic(Profile(varied, self.method.seed, hints=hints))
                 (sets,) = find_sets(statistic, [self.level]).result
-                ends, notes = [end.value for end in sets.ours], sets.shortfalls()
+                ends = [end.value for end in sets.ours]
+                notes = [one.cause for one in sets.shortfalls() if one.is_warning]
         except ComputationError as error:
             return [{"error": str(error)}]
-        return [{"ends": store(ends), "warnings": notes}]
+        return [{"ends": list(map(str, ends)), "warnings": notes}]
 
     def _followed_ends(self, varied: Problem) -> list[float] | None:
         """The ends, followed from those of the nominal set, or None if a full scan is needed."""
@@ -96,13 +97,13 @@ class _VariationWork:
 
 def variations(
     statistic: Statistic, nominal: Sets, tasks: Mapping[tuple[str, str], Fixed]
-) -> tuple[dict[tuple[str, str], Variation], list[str]]:
+) -> tuple[dict[tuple[str, str], Variation], list[Remark]]:
     """The varied set of each task, and warnings about the sets that failed or are in doubt.
 
     A task's key is the name of a parameter or group, and the kind of variation, such as "up".
     """
     problem, method, runner = statistic.problem, statistic.method, statistic.runner
-    task_method = replace(method._for_a_task(), name=statistic.name)
+    task_method = for_a_task(method, name=statistic.calibration.name)
     known, minima = None, _distinct_minima(statistic.profile)
     # If some value has no asymptotic distribution, every task scans, since a scan can skip it.
     with suppress(AsymptoticsError):
@@ -110,7 +111,7 @@ def variations(
     level, keys = 1 - nominal.size, list(tasks)
     work = _VariationWork(problem.model, problem, task_method, level, known, minima)
     places = [(key, list(fixed)) for key, fixed in tasks.items()]
-    job = functools.partial(digest, "impacts", problem.roles, places, level, method._settings)
+    job = functools.partial(digest, "impacts", problem.roles, places, level, settings_of(method))
     labelled = {(number, 1): tasks[key] for number, key in enumerate(keys)}
     finished = runner.each(job, work, labelled)
     records = {}
@@ -129,14 +130,11 @@ def variations(
             sets[key] = _variation(ends, [float(end) for end in record["ends"]])
             if record["warnings"]:
                 doubtful.setdefault(key[0], record["warnings"][0])
-    if doubtful:
-        first = next(iter(doubtful.values()))
-        messages.append(
-            f"Some sets are in doubt with {listing(doubtful)} fixed. The first: {first}"
-        )
-    if failed:
-        cause = next(iter(failed.values()))
-        messages.append(f"Some sets are missing for {listing(failed)}. The first cause: {cause}")
+    for state, causes in (("in doubt", doubtful), ("missing", failed)):
+        if causes:
+            first = next(iter(causes.values()))
+            cause = f"Some sets are {state} with {listing(causes)} fixed. The first cause: {first}"
+            messages.append(warning(f"sets {state}", cause, "Do not quote those impacts."))
     return sets, messages
 
 

@@ -141,7 +141,8 @@ class Newton:
 
     def _is_undefined(self, x: Array) -> Array:
         """Say at which points a factor or a divisor has the wrong sign."""
-        return np.isnan(self.likelihood.basis.monomials(x[:, : len(self.scale)])).any(axis=1)
+        monomials = self.likelihood.basis.monomials(x[:, : len(self.scale)])
+        return np.asarray(np.isnan(monomials).any(axis=1))
 
     def _deviance(self, x: Array, data: Array) -> Array:
         c, theta = np.hsplit(x, [len(self.scale)])

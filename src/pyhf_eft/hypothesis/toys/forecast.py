@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION
 from pyhf_eft.exceptions import AsymptoticsError, ComputationError
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.method import Method
+from pyhf_eft.hypothesis.method import Method, for_a_task
 from pyhf_eft.hypothesis.toys.job import ToyJob
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.results.tables import terminal_width, wrapped
@@ -45,14 +45,14 @@ def forecast_toys(profile: Profile, method: Method, reason: str, preview: Previe
     """If the toys will be slow, say so on standard error, and print the provisional result."""
     if not method.progress:
         return
-    seconds = preview.toys * method._plain_toys * _time_of_a_toy(profile)
+    seconds = preview.toys * method.toys * _time_of_a_toy(profile)
     if seconds <= MAX_SILENT_SECONDS:
         return
     _say(
         f"This needs toys, which will take roughly {_duration(seconds)} on one core. {reason} "
-        "--method asymptotic (method='asymptotic') gives a quick look without them."
+        "The method asymptotic gives a quick look without them."
     )
-    quick = replace(method._for_a_task(), precision=max(method.precision, ROUGH_PRECISION))
+    quick = for_a_task(method, precision=max(method.precision, ROUGH_PRECISION))
     try:
         try:
             result = preview.result(replace(quick, name="asymptotic"))

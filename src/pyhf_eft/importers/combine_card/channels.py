@@ -15,6 +15,7 @@ from pyhf_eft.importers.combine_card.processes import Modifier, Process, modifie
 from pyhf_eft.importers.combine_card.text.card import INTEGRAL, Card, Column
 from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.polynomial import Array, format_monomial
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing, unused
 from pyhf_eft.workspace.storage.documents import collection_paused
 
@@ -70,7 +71,7 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
         (without_histograms, "autoMCStats does nothing in the bins without histograms"),
     ):
         if found:
-            warn(f"{card.source}: {what}: {listing(found)}.")
+            LOG.info(f"{card.source}: {what}: {listing(found)}.")
     return channels, observations
 
 

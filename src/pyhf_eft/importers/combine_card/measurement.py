@@ -17,6 +17,7 @@ from pyhf_eft.importers.combine_card.text.card import (
     Parameter,
 )
 from pyhf_eft.importers.combine_card.text.lines import quoted, warn
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.pyhf_model.coefficients import NO_BOUND
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import (
@@ -57,7 +58,7 @@ def measurement(
         raise card.rate_line.error(f"nothing that {listing(physics.bounds)} scales has any events")
     poi = next(iter(settings), "")
     if unused := [name for name in (*physics.bounds, *lines) if name not in used]:
-        warn(f"{card.source}: these change no yield, and are left out: {listing(unused)}.")
+        LOG.info(f"{card.source}: these change no yield, and are left out: {listing(unused)}.")
     bases = {
         m["name"]
         for m in all_modifiers(spec)

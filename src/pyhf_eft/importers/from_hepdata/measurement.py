@@ -17,6 +17,7 @@ from pyhf_eft.importers.from_hepdata.errors import Matrix, build_covariance
 from pyhf_eft.importers.from_hepdata.matrices import read_matrix
 from pyhf_eft.importers.from_hepdata.prediction import read_prediction
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.gaussian import GaussianMeasurement
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
@@ -139,10 +140,10 @@ def _labelled(given: Any) -> list[tuple[str | None, files.Source]]:
 
 
 def _plausibility_warnings(measured: Column, sm: Array, covariance: Array) -> list[str]:
-    """Warnings about empty bins, an SM far from the data, and a normalised spectrum's errors."""
+    """Warnings about an SM far from the data, and about a normalised spectrum's errors."""
     notes = []
     if empty := [label for row, label in enumerate(measured.labels) if row not in measured.kept]:
-        notes.append(f"These bins have no value, and are left out: {listing(empty)}.")
+        LOG.info(f"These bins have no value, and are left out: {listing(empty)}.")
     errors = np.sqrt(covariance.diagonal())
     distance = np.median(np.abs(measured.values - sm) / errors)
     if distance > _MAX_MEDIAN_PULL:

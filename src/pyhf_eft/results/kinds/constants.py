@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sized
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyhf_eft.results import tables
-from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import NOT_IN_JSON, High, QDistribution, Result
+from pyhf_eft.results.sheet import LATEX, Name, Rounded, Sheet
 from pyhf_eft.results.tail import Tail, tail_of
 
 
@@ -18,9 +17,6 @@ class Constants(Result):
 
     ``L``, ``N``, ``sigma_c2`` and ``sigma_c2_scan`` are numbers for one coefficient, and tuples
     with one entry each for several.
-
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         point: The value of each coefficient.
@@ -41,16 +37,6 @@ class Constants(Result):
         q_distribution: The distribution of q, with ``sf``, ``isf`` and the rest; None in a loaded
             result.
         tail: In a loaded result, the saved curve of ``pvalue`` against ``q``, if there is one.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> constants = pyhf_eft.asimov(workspace.data(model), model)
-        >>> constants.kind, round(constants.N, 6), constants.rho
-        ('quadratic', 2.0, None)
     """
 
     _type = "asimov"
@@ -66,14 +52,14 @@ class Constants(Result):
     information: tuple[tuple[float, ...], ...]
     rank: int
     mean_shift: float
-    effective_events: float
+    effective_events: High
     distribution: str
     q_distribution: QDistribution | None = field(default=None, metadata=NOT_IN_JSON, compare=False)
     tail: Tail | None = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in JSON's types, with the ``tail`` in place of ``q_distribution``."""
-        return {**super().to_dict(), "tail": jsonable(self._tail())}
+        return Result.to_dict(replace(self, tail=self._tail()))
 
     def _tail(self, for_plot: bool = False) -> Tail | None:
         if self.q_distribution is None:
@@ -81,25 +67,25 @@ class Constants(Result):
         return tail_of(self.q_distribution, len(self.point), len(self.profiled), 0.0, for_plot)
 
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
-        constants = self.L, self.N, self.sigma_c2
+        constants = self.L, self.N, self.sigma_c2, self.sigma_c2_scan
         return [(self.point, *(each for each in constants if isinstance(each, tuple)))]
 
-    def _table(self) -> Table:
-        def cell(value: Any) -> str:
-            each = value if isinstance(value, tuple) else (value,)
-            return ", ".join(tables.number(one, digits=4) for one in each)
-
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        own = {"L": self.L, "N": self.N, "width of square": self.sigma_c2}
+        shared: dict[str, Any] = {"rho": self.rho}
+        if form != LATEX:
+            own["width by scan"] = self.sigma_c2_scan
+            shared |= {
+                "distribution": self.distribution,
+                "rank": self.rank,
+                "mean shift": Rounded(self.mean_shift, 0.1),
+                "effective events": Rounded(self.effective_events, 10 * self.effective_events),
+            }
         rows = [
-            ["kind", self.kind],
-            ["distribution", self.distribution],
-            ["L", cell(self.L)],
-            ["N", cell(self.N)],
-            ["rho", cell(self.rho)],
-            ["sigma_c2 (Hessian)", cell(self.sigma_c2)],
-            ["sigma_c2 (scan)", cell(self.sigma_c2_scan)],
-            ["rank", f"{self.rank} of {len(self.monomials)} monomials"],
-            ["mean shift", f"{self.mean_shift:.3f}σ"],
-            ["effective events", tables.number(self.effective_events, digits=2)],
+            {"coefficient": Name(name), "value": value, "case": self.kind}
+            | {key: each[index] if isinstance(each, tuple) else each for key, each in own.items()}
+            | shared
+            for index, (name, value) in enumerate(self.point.items())
         ]
-        title = f"Asimov constants at {tables.assignments(self.point)} {self._setting()}"
-        return Table(title, [], rows, self.warnings)
+        text, keys = "The Asimov constants.", ["coefficient", "value"]
+        yield Sheet("Asimov constants", text, keys, rows, is_upright=True)

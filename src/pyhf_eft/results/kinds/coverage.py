@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.sheet import (
+    Level,
+    Measured,
+    Sheet,
+)
 
 
 @dataclass(frozen=True)
@@ -51,9 +56,6 @@ class Histogram:
 class Coverage(Result):
     """The coverage at each point and level, and the distribution of q at each point.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         results: For each ``point`` and ``cl``: the share of the toys whose set holds the point, as
             ``coverage``, ``corrected_coverage`` and ``wilks_coverage`` with their errors; the
@@ -61,16 +63,6 @@ class Coverage(Result):
         histograms: For each point: the ``counts`` of q between ``edges``, and the shares that each
             method ``predicted``.
         refit: Whether each toy was judged by the distribution at its own fit.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> (row,) = pyhf_eft.coverage(workspace.data(model), model, {"c": 0.0}).results
-        >>> row.toys, row.failed, row.coverage < row.wilks_coverage
-        (2000, 0, True)
     """
 
     _type = "coverage"
@@ -79,23 +71,18 @@ class Coverage(Result):
     histograms: tuple[Histogram, ...]
     refit: bool
 
-    def _table(self) -> Table:
-        def cell(value: float | None, error: float | None) -> str:
-            return "-" if value is None else f"{100 * value:.1f} ± {100 * (error or 0):.1f}"
-
+    def _sheets(self, form: str) -> Iterator[Sheet]:
         rows = [
-            [
-                tables.assignments(one.point),
-                tables.percent(one.cl),
-                cell(one.wilks_coverage, one.wilks_error),
-                cell(one.coverage, one.error),
-                cell(one.corrected_coverage, one.corrected_error),
-                str(one.toys),
-                str(one.failed),
-                "yes" if one.warnings else "no",
-            ]
+            {
+                "point": tables.assignments(one.point),
+                "CL": Level(one.cl),
+                "Wilks": Measured(one.wilks_coverage, one.wilks_error),
+                "asymptotic": Measured(one.coverage, one.error),
+                "corrected": Measured(one.corrected_coverage, one.corrected_error),
+                "toys": one.toys,
+                "failed": one.failed,
+                "warned": "yes" if one.warnings else "no",
+            }
             for one in self.results
         ]
-        header = ["point", "CL", "Wilks", "asymptotic", "corrected", "toys", "failed", "warned"]
-        title = f"Coverage in % with seed {self.seed} {self._setting()}"
-        return Table(title, header, rows, self.warnings, keys=(0, 1))
+        yield Sheet("Coverage", "The coverage of each method in toys.", ["point", "CL"], rows)

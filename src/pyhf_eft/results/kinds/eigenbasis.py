@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
-from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import High, Result
+from pyhf_eft.results.sheet import (
+    LATEX,
+    TERMINAL,
+    Name,
+    Rounded,
+    Sheet,
+)
 
 #: The table names a direction's largest components until they make up this share of its squared
 #: length. A higher share would lengthen the row with components that matter little.
 _MIN_EXPLAINED_SHARE = 0.95
 #: The table names at most this many components of a direction, which is enough to fill a line.
 _MAX_NAMED_COMPONENTS = 6
+#: The LaTeX table leaves out smaller components, each of which makes up less than 1% of the squared
+#: length.
+_MIN_PRINTED_COMPONENT = 0.1
 
 
 @dataclass(frozen=True)
@@ -24,7 +33,7 @@ class Direction:
     #: The eigenvalue is 0 for a direction that the linear terms do not constrain.
     eigenvalue: float
     #: The expected standard deviation from the linear terms, 1 / √eigenvalue.
-    error: float = field(metadata={"null": math.inf})
+    error: High
     components: dict[str, float]
 
 
@@ -32,20 +41,10 @@ class Direction:
 class Eigenbasis(Result):
     """The directions, best measured first. ``build.rotate`` takes it, or its JSON.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         coefficients: The coefficients that the directions are made of.
         directions: For each: its ``name``, its ``eigenvalue``, its expected ``error``, which is
             infinite if it is flat, and its ``components`` by coefficient.
-
-    Example:
-        >>> import pyhf_eft
-        >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"a": 3, "b": 4}}
-        >>> result = pyhf_eft.eigenbasis(pyhf_eft.load(spec).model())
-        >>> [round(direction.error, 3) for direction in result.directions]
-        [0.1, inf]
     """
 
     _type = "eigenbasis"
@@ -53,24 +52,26 @@ class Eigenbasis(Result):
     coefficients: tuple[str, ...]
     directions: tuple[Direction, ...]
 
-    def _table(self) -> Table:
-        rows = [
-            [
-                one.name,
-                tables.number(one.eigenvalue, digits=4),
-                tables.number(one.error) if one.eigenvalue else "flat",
-                _composition(one.components),
-            ]
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        rows: list[dict[str, Any]] = [
+            {"direction": Name(one.name), "eigenvalue": one.eigenvalue, "expected error": one.error}
+            | ({"made of": _composition(one.components)} if form == TERMINAL else {})
             for one in self.directions
         ]
-        title = (
-            f"Eigenvectors of the expected information at the SM: {len(rows)} of "
-            f"{len(self.coefficients)}"
+        text = "The eigenvectors of the expected information at the SM."
+        caption = f"These are {len(rows)} of {len(self.coefficients)} directions."
+        yield Sheet("Eigenvalues", text, ["direction"], rows, caption=caption)
+        least = _MIN_PRINTED_COMPONENT if form == LATEX else 0.0
+        rows = [
+            {"direction": Name(one.name), "coefficient": Name(name), "component": Rounded(x, 1.0)}
+            for one in self.directions
+            for name, x in one.components.items()
+            if abs(x) >= least and form != TERMINAL
+        ]
+        text, keys = "The components of each eigenvector.", ["direction", "coefficient"]
+        yield Sheet(
+            "Eigenvectors", text, keys, rows, caption=f"Those below {least:g} are left out."
         )
-        if self.changes:
-            title += f" ({'; '.join(self.changes)})"
-        header = ["direction", "eigenvalue", "expected error", "made of"]
-        return Table(title, header, rows, self.warnings)
 
 
 def _composition(components: dict[str, float]) -> str:

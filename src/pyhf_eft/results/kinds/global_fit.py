@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import heapq
 import math
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,22 @@ import numpy as np
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, counted, few
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import High, Result, few
+from pyhf_eft.results.sheet import (
+    HEPDATA,
+    PRINTED,
+    ROWS_ON_A_PAGE,
+    TERMINAL,
+    BareName,
+    Measured,
+    Name,
+    Rounded,
+    Set,
+    Sheet,
+    probability,
+)
 
-#: A printed table has at most this many rows, which fit a screen or two. The JSON has all rows.
-MAX_ROWS = 30
-#: The number of correlations that are printed, strongest first. They fill about two lines.
+#: The number of correlations that are printed, strongest first.
 _MAX_PRINTED_CORRELATIONS = 5
 #: The most coefficients that are printed for a minimum, so that its row fits a terminal.
 _MAX_PRINTED_COEFFICIENTS = 6
@@ -28,7 +39,7 @@ class Parameter:
 
     #: The fitted value, or NaN along a flat direction.
     value: float
-    #: The error from the Hessian. It is 0 for a fixed parameter, and NaN where a warning says why.
+    #: The error from the Hessian. It is 0 for a fixed parameter, and NaN where a note says why.
     error: float
     fixed: bool
     #: The distance from the auxiliary measurement in units of its width; None without one.
@@ -42,7 +53,7 @@ class Minimum:
     """A local minimum, and how far −2 ln L there lies above the global one."""
 
     coefficients: dict[str, float]
-    q: float
+    q: High
 
 
 @dataclass(frozen=True)
@@ -91,9 +102,6 @@ class GoodnessOfFit:
 class GlobalFit(Result):
     """The global fit: parameters, other minima, yields, and the goodness of fit.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         pois: The coefficients that were asked for. The ``profiled`` ones are free too.
         parameters: By pyhf's ``par_names`` and in their order: ``value``, ``error``, ``fixed``,
@@ -114,16 +122,6 @@ class GlobalFit(Result):
         held: The coefficients that were held at 0.
         at_ends: For each outermost end of the first coefficient's set: the ``coefficient``, its
             ``value``, the ``cl`` and the ``yields``, with the nuisance parameters at this fit.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> result = pyhf_eft.fit(workspace.data(model), model)
-        >>> sorted(round(minimum.coefficients["c"], 3) for minimum in result.minima)
-        [-1.0, 1.0]
     """
 
     _type = "fit"
@@ -164,89 +162,119 @@ class GlobalFit(Result):
         by_bin = self.yields, *(one.yields for one in self.at_ends)
         return [(self.parameters, self.pars, self.correlation, *self.correlation), by_bin]
 
+    @property
+    def _settings(self) -> dict[str, str]:
+        # The method matters only for the goodness of fit, whose table names it.
+        _, *others = super()._settings.items()
+        return {"fitted": few(self.pois), **dict(others)}
+
     def _ranked(self) -> list[str]:
         """The free parameters' names: coefficients, then unconstrained ones, then by pull."""
         coefficients = (*self.pois, *self.profiled)
         free = {name: one for name, one in self.parameters.items() if not one.fixed}
 
-        def rank(name: str) -> tuple[bool, float]:
+        def rank(name: str) -> tuple[Any, ...]:
             pull = free[name].pull
-            return name not in coefficients, -math.inf if pull is None else -abs(pull)
+            size = math.inf if pull is None else abs(pull)
+            return name not in coefficients, -size, tables.natural(name)
 
         return sorted(free, key=rank)
 
-    def _table(self) -> Table:
-        free = {name: self.parameters[name] for name in self._ranked()}
-        names = list(free)[: len(self.pois) + len(self.profiled) + MAX_ROWS]
-        rows = [
-            [
-                name,
-                tables.measured(free[name].value, free[name].error),
-                tables.decimals(free[name].pull),
-                tables.decimals(free[name].constraint),
-            ]
-            for name in names
-        ]
-        notes = [self._goodness_note(), *self._correlation_notes(), *self._notes()]
-        if self.held:
-            notes.insert(0, f"Held at 0: {few(self.held)}. --profile frees them.")
-        if len(names) < len(free):
-            notes.append(f"Of {len(free)} free parameters, those pulled most are shown.")
-        if len(self.yields) > MAX_ROWS:
-            notes.append(f"Of {len(self.yields)} bins, those that fit worst are shown.")
-        conditions = "; ".join(self._conditions())
-        return Table(
-            f"Global fit of {few(self.pois)}" + (f" ({conditions})" if conditions else ""),
-            ["parameter", "value", "pull", "constraint"],
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        free = self._ranked()
+        most = len(self.pois) + len(self.profiled) + ROWS_ON_A_PAGE
+        rows: list[dict[str, Any]] = [
+            {"parameter": Name(name), "value": Measured(one.value, one.error), **pull_cells(one)}
+            for name, one in ((name, self.parameters[name]) for name in free)
+        ][: most if form in PRINTED else None]
+        caption = [f"Held at 0: {few(self.held)}."] if self.held else []
+        if len(rows) < len(free):
+            caption.append(f"Of {len(free)} free parameters, those pulled most are shown.")
+        text = "The free parameters at the global minimum, with errors from the Hessian."
+        yield Sheet(
+            "Fitted parameters",
+            text,
+            ["parameter"],
             rows,
-            self.warnings,
-            notes,
-            below=[self._minima_table(), self._yields_table()],
+            caption=" ".join(caption),
+            errors="Hessian",
         )
-
-    def _minima_table(self) -> Table:
-        names = list(self.minima[0].coefficients)[:_MAX_PRINTED_COEFFICIENTS]
-        rows = [
-            [f"{one.q:.3f}", *(tables.number(one.coefficients[name], digits=4) for name in names)]
-            for one in self.minima[:MAX_ROWS]
-        ]
-        return Table("Minima", ["q", *names], rows)
-
-    def _yields_table(self) -> Table:
-        def misfit(index: int) -> float:
-            one = self.yields[index]
-            return -abs(one.observed - one.postfit) / (one.data_error or 1.0)
-
-        worst = sorted(sorted(range(len(self.yields)), key=misfit)[:MAX_ROWS])
-        rows = [
-            [
-                one.bin,
-                tables.number(one.observed, digits=7),
-                tables.measured(one.prefit, one.prefit_error),
-                tables.measured(one.postfit, one.postfit_error),
-            ]
-            for one in (self.yields[index] for index in worst)
-        ]
-        return Table(
-            "Yields", ["bin", "Asimov" if self.blind else "observed", "pre-fit", "post-fit"], rows
-        )
-
-    def _goodness_note(self) -> str:
+        yield self._yields_sheet(form)
+        yield self._minima_sheet(form)
         test = self.goodness_of_fit
-        degrees = counted(test.dof, "degree", "degrees")
-        text = f"Goodness of fit: {test.statistic:.2f} for {degrees} of freedom"
-        if test.by_toys:
-            p = tables.probability(test.pvalue, test.pvalue_error, test.pvalue_is_bound)
-            return f"Goodness of fit: {test.statistic:.2f}, p-value {p} by toys."
-        if test.pvalue is None or test.pvalue_range is None:
-            return f"{text}, so there is no p-value."
-        low, high = (f"{value:.2g}" for value in test.pvalue_range)
-        spread = "" if low == high else f" ({low} to {high}, as the model is not linear)"
-        return f"{text}, p-value {test.pvalue:.2g}{spread}."
+        is_uncertain = test.pvalue_range and test.pvalue_range[0] < test.pvalue_range[1]
+        row = {
+            "test": "saturated",
+            "statistic": test.statistic,
+            "dof": test.dof,
+            "p-value": probability(test.pvalue, test.pvalue_error, test.pvalue_is_bound),
+            "range": Set([test.pvalue_range], 1.0) if test.pvalue_range and is_uncertain else None,
+            "from": "toys" if test.by_toys else "chi2",
+        }
+        yield Sheet("Goodness of fit", "The goodness of fit.", ["test"], [row])
+        if form in (TERMINAL, HEPDATA):
+            yield self._correlations_sheet(form, free)
 
-    def _correlation_notes(self) -> list[str]:
-        names, matrix = list(self.parameters), np.triu(np.nan_to_num(self.correlation), 1)
-        order = np.argsort(-np.abs(matrix), axis=None, kind="stable")[:_MAX_PRINTED_CORRELATIONS]
-        pairs = [divmod(int(place), len(names)) for place in order]
-        texts = [f"{names[i]} and {names[j]} {matrix[i, j]:+.2f}" for i, j in pairs if matrix[i, j]]
-        return [f"Strongest correlations: {'; '.join(texts)}."] if texts else []
+    def _yields_sheet(self, form: str) -> Sheet:
+        def misfit(one: Yield) -> float:
+            return abs(one.observed - one.postfit) / (one.data_error or 1.0)
+
+        shown, caption = set(self.yields), ""
+        if form == TERMINAL and len(shown) > ROWS_ON_A_PAGE:
+            caption = f"Of {len(shown)} bins, those that fit worst are shown."
+            shown = set(heapq.nlargest(ROWS_ON_A_PAGE, self.yields, misfit))
+        rows = [
+            {
+                "bin": BareName(one.bin),
+                "in data": int(one.observed) if one.observed.is_integer() else one.observed,
+                "pre-fit": Measured(one.prefit, one.prefit_error or None),
+                "post-fit": Measured(one.postfit, one.postfit_error or None),
+            }
+            for one in self.yields
+            if one in shown
+        ]
+        text = "The data, and the prediction before and after the fit."
+        return Sheet("Yields", text, ["bin"], rows, caption=caption, errors="total")
+
+    def _minima_sheet(self, form: str) -> Sheet:
+        rows = [
+            {"minimum": number, "coefficient": Name(name), "value": value, "q": Rounded(one.q, 0.1)}
+            for number, one in enumerate(self.minima, 1)
+            for name, value in one.coefficients.items()
+        ]
+        # A row for each coefficient of each minimum would fill many screens.
+        if form == TERMINAL:
+            names = list(self.minima[0].coefficients)[:_MAX_PRINTED_COEFFICIENTS]
+            rows = [
+                {"minimum": number, "q": Rounded(one.q, 0.1)}
+                | {f"{name} =": one.coefficients[name] for name in names}
+                for number, one in enumerate(self.minima[:ROWS_ON_A_PAGE], 1)
+            ]
+        return Sheet("Minima", "The local minima of the fit.", ["minimum", "coefficient"], rows)
+
+    def _correlations_sheet(self, form: str, free: list[str]) -> Sheet:
+        index = {name: place for place, name in enumerate(self.parameters)}
+        places = [index[name] for name in free]
+        matrix = np.array(self.correlation)[np.ix_(places, places)]
+        pairs: Any = np.ndindex(matrix.shape)
+        if form == TERMINAL:
+            sizes = np.abs(np.triu(np.nan_to_num(matrix), 1))
+            order = np.argsort(-sizes, axis=None, kind="stable")[:_MAX_PRINTED_CORRELATIONS]
+            pairs = [divmod(place, len(free)) for place in order if sizes.flat[place]]
+        keys = ["parameter", "other parameter"]
+        rows = [
+            {
+                keys[0]: Name(free[i]),
+                keys[1]: Name(free[j]),
+                "correlation": Rounded(matrix[i, j].item(), 1.0),
+            }
+            for i, j in pairs
+        ]
+        name = "Strongest correlations" if form == TERMINAL else "Correlations"
+        return Sheet(name, "The correlations of the free parameters.", keys, rows)
+
+
+def pull_cells(parameter: Any) -> dict[str, Any]:
+    """The cells of a parameter's pull and constraint, as far as it has them."""
+    values = {"pull": parameter.pull, "constraint": parameter.constraint}
+    return {key: Rounded(value, 1.0) for key, value in values.items() if value is not None}

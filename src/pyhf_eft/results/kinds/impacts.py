@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import Result
-from pyhf_eft.results.kinds.global_fit import MAX_ROWS
+from pyhf_eft.results.kinds.global_fit import pull_cells
 from pyhf_eft.results.kinds.interval import Pieces
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.sheet import (
+    LATEX,
+    ROWS_ON_A_PAGE,
+    TERMINAL,
+    Level,
+    Name,
+    Rounded,
+    Set,
+    Sheet,
+)
 
 #: Shifts are rounded to the third digit of this share of the set's span. They are usually much
 #: smaller than the set, so they need more decimals than its ends.
@@ -57,9 +68,6 @@ class GroupImpact:
 class Impacts(Result):
     """How far each nuisance parameter, and each group of them, moves the ends of a set.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         poi: The coefficient.
         cl: The confidence level.
@@ -69,24 +77,6 @@ class Impacts(Result):
             ``up`` or ``down``. Each set has its ``intervals``, and the ``lower_shift`` and
             ``upper_shift`` of its outermost ends.
         groups: For each group: ``name``, ``members``, and the set with all of them ``held``.
-
-    Example:
-        >>> import pyhf_eft
-        >>> modifiers = [
-        ...     {"name": "eft", "type": "eftscale", "data": {"c": 0.1}},
-        ...     {"name": "xsec", "type": "normsys", "data": {"hi": 1.1, "lo": 0.9}},
-        ... ]
-        >>> sample = {"name": "WW", "data": [400], "modifiers": modifiers}
-        >>> workspace = pyhf_eft.load({
-        ...     "channels": [{"name": "SR", "samples": [sample]}],
-        ...     "observations": [{"name": "SR", "data": [400]}],
-        ...     "measurements": [{"name": "fit", "config": {"poi": "c", "parameters": []}}],
-        ...     "version": "1.0.0",
-        ... })
-        >>> model = workspace.model()
-        >>> result = pyhf_eft.impacts(workspace.data(model), model)
-        >>> round(result.intervals[0][1], 1), round(result.groups[0].held.intervals[0][1], 1)
-        (2.6, 1.0)
     """
 
     _type = "impacts"
@@ -97,54 +87,44 @@ class Impacts(Result):
     impacts: tuple[Impact, ...]
     groups: tuple[GroupImpact, ...]
 
-    @property
-    def _resolution(self) -> float:
-        """The width to round the shifts by."""
-        ends = [end for piece in self.intervals for end in piece]
-        return _SHIFT_RESOLUTION * 2 * tables.resolution(ends[:1] + ends[-1:])
-
-    def _table(self) -> Table:
-        def shifts(variation: Variation | None) -> str:
-            if variation is None:
-                return "-"
-            both = variation.lower_shift, variation.upper_shift
-            texts = (tables.to_resolution(shift, self._resolution) for shift in both)
-            star = " *" if len(variation.intervals) != len(self.intervals) else ""
-            return " ".join(text if text[0] == "-" else f"+{text}" for text in texts) + star
-
-        def pieces(intervals: Pieces) -> str:
-            return tables.pieces(intervals, self._resolution / _SHIFT_RESOLUTION / 2)
-
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        keys = {"coefficient": Name(self.poi), "CL": Level(self.cl)}
         rows = [
-            [
-                one.name,
-                tables.decimals(one.pull),
-                tables.decimals(one.constraint),
-                *map(shifts, (one.up, one.down, one.held)),
-            ]
-            for one in self.impacts[:MAX_ROWS]
+            {**keys, "parameter": Name(one.name), **pull_cells(one)}
+            | self._shifts(
+                {"+1σ": one.up, "-1σ": one.down, "held": None if form == LATEX else one.held}
+            )
+            for one in self.impacts[: ROWS_ON_A_PAGE if form == TERMINAL else None]
         ]
-        groups = [
-            [
-                one.name,
-                str(len(one.members)),
-                shifts(one.held),
-                pieces(one.held.intervals) if one.held else "-",
-            ]
-            for one in self.groups
-        ]
-        notes = ["Each pair is the shift of the lowest and of the highest end of the set."]
-        if any(cell.endswith("*") for row in (*rows, *groups) for cell in row[1:]):
-            notes.append("* The number of pieces changes too.")
-        if len(rows) < len(self.impacts):
-            notes.append(f"Of {len(self.impacts)} parameters, the largest impacts are shown.")
-        header = ["group", "parameters", "at best fit", "set"]
-        return Table(
-            f"Impacts on the {tables.percent(self.cl)} set of {self.poi}, "
-            f"{pieces(self.intervals)} {self._setting()}",
-            ["parameter", "pull", "constraint", "at +1σ", "at -1σ", "at best fit"],
-            rows,
-            self.warnings,
-            notes + self._notes(),
-            below=[Table("Groups", header, groups)] if groups else [],
+        text = (
+            "The shift of the set's outermost ends with a parameter fixed at its fitted value ±1σ."
         )
+        caption = f"Of {len(self.impacts)} parameters, the largest impacts are shown."
+        caption *= len(rows) < len(self.impacts)
+        yield Sheet("Impacts", text, [*keys, "parameter"], rows, list(keys), caption=caption)
+        width = tables.set_resolution(self.intervals)
+        rows = [{**keys, "fixed": "nothing", "set": Set(self.intervals, width)}]
+        rows += [
+            {
+                **keys,
+                "fixed": Name(group.name),
+                "set": group.held and Set(group.held.intervals, width),
+            }
+            | self._shifts({"shift": group.held})
+            for group in self.groups
+        ]
+        text = "The set with groups of nuisance parameters fixed at their fitted values."
+        yield Sheet("Breakdown", text, [*keys, "fixed"], rows, list(keys))
+
+    def _shifts(self, variations: dict[str, Variation | None]) -> dict[str, Any]:
+        """The cells of some varied sets, each under the end of its headings."""
+        ends = [end for piece in self.intervals for end in piece]
+        width = _SHIFT_RESOLUTION * 2 * tables.resolution(ends[:1] + ends[-1:])
+        found = {at: one for at, one in variations.items() if one is not None}
+        cells: dict[str, Any] = {
+            f"{side} {at}": Rounded(shift, width)
+            for at, one in found.items()
+            for side, shift in (("lower", one.lower_shift), ("upper", one.upper_shift))
+        }
+        has_changed = any(len(one.intervals) != len(self.intervals) for one in found.values())
+        return cells | {"pieces change": "yes" if has_changed else None}

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import High, Low, Result, counted
+from pyhf_eft.results.sheet import (
+    LATEX,
+    Name,
+    Set,
+    Sheet,
+)
 
 
 @dataclass(frozen=True)
@@ -18,11 +24,11 @@ class CoefficientSummary:
     terms: tuple[str, ...]
     #: The samples that depend on the coefficient, each as "channel/sample".
     samples: tuple[str, ...]
-    bounds: tuple[float, float]
+    bounds: tuple[Low, High]
     #: The case, such as "quadratic", with the values of ``Constants.kind``.
     kind: str
     #: Roughly the expected 95% range: where the prediction is 1.96σ from the SM's.
-    sensitivity: tuple[float, float]
+    sensitivity: tuple[Low, High]
     #: The largest term at each end of ``sensitivity``: "linear", "square", "higher" or "none".
     dominant: tuple[str, str]
 
@@ -31,24 +37,11 @@ class CoefficientSummary:
 class Inspection(Result):
     """A model at a glance. It never looks at the observations.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         bins: The number of bins.
         parameters: The number of parameters, with the coefficients.
         coefficients: For each: its ``name``, ``kind``, ``terms``, ``samples`` and ``bounds``, its
             rough expected 95% range ``sensitivity``, and the ``dominant`` term at each end.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> result = pyhf_eft.inspect(model)
-        >>> result.bins, result.coefficients[0].dominant
-        (1, ('square', 'square'))
     """
 
     _type = "inspect"
@@ -57,31 +50,26 @@ class Inspection(Result):
     parameters: int
     coefficients: tuple[CoefficientSummary, ...]
 
-    def _table(self) -> Table:
-        def first_names(names: list[str]) -> str:
-            return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")
-
+    def _sheets(self, form: str) -> Iterator[Sheet]:
         rows = [
-            [
-                one.name,
-                one.kind,
-                tables.pieces([one.sensitivity], 10 * tables.resolution(one.sensitivity)),
-                " / ".join(dict.fromkeys(one.dominant)),
-                str(len(one.terms)),
-                first_names(list(dict.fromkeys(name.rpartition("/")[2] for name in one.samples)))
-                or "-",
-            ]
+            {
+                "coefficient": Name(one.name),
+                "case": one.kind,
+                "range": Set([one.sensitivity], 10 * tables.resolution(one.sensitivity)),
+                "dominant term": " / ".join(dict.fromkeys(one.dominant)),
+                "terms": len(one.terms),
+                "samples": None if form == LATEX else _first_samples(one.samples),
+            }
             for one in self.coefficients
         ]
-        header = [
-            "coefficient",
-            "case",
-            "expected 95% (rough)",
-            "dominant term",
-            "terms",
-            "samples",
-        ]
-        title = f"Bins: {self.bins}, parameters: {self.parameters}, coefficients: {len(rows)}"
-        if self.changes:
-            title += f" ({'; '.join(self.changes)})"
-        return Table(title, header, rows, self.warnings)
+        # Its notes say what may go wrong, which is what the user has asked for.
+        size = (
+            f"The model has {counted(self.bins, 'bin', 'bins')} and {self.parameters} parameters."
+        )
+        text, caption = "The rough expected 95% ranges.", " ".join([size, *self.notes])
+        yield Sheet("Sensitivity", text, ["coefficient"], rows, caption=caption)
+
+
+def _first_samples(samples: tuple[str, ...]) -> str | None:
+    names = list(dict.fromkeys(name.rpartition("/")[2] for name in samples))
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "") or None

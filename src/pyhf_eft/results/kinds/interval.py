@@ -2,16 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Sized
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence, Sized
+from dataclasses import dataclass
 from typing import Any
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, Saveable, SMTest, header, versions
-from pyhf_eft.results.tables import Table
-from pyhf_eft.results.variants import distinctions
+from pyhf_eft.results.base import (
+    High,
+    Low,
+    Result,
+    Saveable,
+    SMTest,
+    header,
+    pvalue_cells,
+    versions,
+)
+from pyhf_eft.results.sheet import HEPDATA, LATEX, Level, Name, Rounded, Set, Sheet
 
-Pieces = tuple[tuple[float, float], ...]
+Pieces = tuple[tuple[Low, High], ...]
+SETS_CAPTION = (
+    "Confidence sets. A set may have several pieces. The expected one is on SM Asimov data."
+)
 
 #: With less power than this, an exclusion says nothing about a coefficient. It is the power at a
 #: value that only a downward fluctuation of 1σ excludes (arXiv:1105.3166).
@@ -28,7 +39,7 @@ class ProfileScan:
     """q and its critical value at the scanned values of the coefficient."""
 
     values: tuple[float, ...]
-    q: tuple[float, ...]
+    q: tuple[High, ...]
     critical: tuple[float, ...]
     #: Whether the distribution is sampled, so that ``critical`` is only a rough curve.
     approximate: bool = False
@@ -41,15 +52,12 @@ class ExpectedScan:
     """q on the SM Asimov data, at the scanned values of the coefficient."""
 
     values: tuple[float, ...]
-    q: tuple[float, ...]
+    q: tuple[High, ...]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Interval(Result):
     """The confidence set of one coefficient at one level. Unbounded ends are infinite.
-
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         poi: The coefficient.
@@ -59,7 +67,7 @@ class Interval(Result):
         errors: The Monte Carlo error of each end; 0 where the distribution is exact.
         ends: What each end is: "crossing", "bound", "edge" (a yield reaches 0) or "unbounded".
         power: For each end, the probability that it is excluded if the SM is true; None at an end
-            that is no crossing. The result warns if no end has 0.16. It is a rough number where
+            that is no crossing. The table shows it if no end has 0.16. It is a rough number where
             the distribution is sampled, and None in results that were saved without it.
         wilks_intervals: The set by Wilks' theorem.
         expected_intervals: The set on SM Asimov data; None if it was skipped.
@@ -72,16 +80,6 @@ class Interval(Result):
         expected_scan: ``q`` of the SM Asimov data at its own ``values``; None if it was skipped.
         complete: Whether no piece of a set can be missing. That can be
             shown only for a polynomial Gaussian measurement.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> result = pyhf_eft.interval(workspace.data(model), model)
-        >>> len(result.intervals), result.ends[0], round(result.sm.pvalue, 3)
-        (2, ('crossing', 'crossing'), 0.023)
     """
 
     _type = "interval"
@@ -90,7 +88,7 @@ class Interval(Result):
     cl: float
     best_fit: float
     intervals: Pieces
-    errors: Pieces
+    errors: tuple[tuple[float, float], ...]
     ends: tuple[tuple[str, str], ...]
     wilks_intervals: Pieces
     expected_intervals: Pieces | None
@@ -101,10 +99,6 @@ class Interval(Result):
     expected_scan: ExpectedScan | None = None
     complete: bool = False
     power: tuple[tuple[float | None, float | None], ...] | None = None
-
-    @property
-    def _powers(self) -> list[float]:
-        return [power for piece in self.power or () for power in piece if power is not None]
 
     def _sets(self) -> dict[str, Pieces]:
         """The sets that this result has, under the keys "observed" and "expected"."""
@@ -118,106 +112,57 @@ class Interval(Result):
         pieces = self.intervals, self.errors, self.ends, self.power or self.ends
         return [pieces, (scan.values, scan.q, scan.critical), (expected.values, expected.q)]
 
-    def _table(self) -> Table:
-        return interval_table([self])
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        width, scan = tables.set_resolution(self.intervals), self.scan
+        keys = {"coefficient": Name(self.poi), "CL": Level(self.cl)}
+        sets = {kind: Set(pieces, width) for kind, pieces in self._sets().items()}
+        sets["expected" if self.blind else "observed"] = Set(self.intervals, width, self.errors)
+        powers = [power for piece in self.power or () for power in piece if power is not None]
+        has_power = max(powers, default=1.0) >= LEAST_POWER
+        row = {
+            **keys,
+            "best fit": Rounded(self.best_fit, width),
+            "observed": sets.get("observed"),
+            "expected": sets.get("expected"),
+            "low power": None if has_power else Rounded(max(powers), 1.0),
+            "Wilks": Set(self.wilks_intervals, width),
+            **pvalue_cells(self.sm, "SM "),
+            "distribution": self.distribution,
+        }
+        # Papers print the sets of several results side by side; see ``export.paper_tables``.
+        if form != LATEX:
+            yield Sheet("Confidence sets", SETS_CAPTION, list(keys), [row])
+        if form == HEPDATA:
+            status = "approximate" if scan.approximate else "exact"
+            rows = [
+                {**keys, "value": c, "q": q, "critical value": critical}
+                | {"critical value is": "measured" if c in scan.measured_at else status}
+                for c, q, critical in zip(scan.values, scan.q, scan.critical, strict=True)
+            ]
+            text = (
+                "The profile likelihood ratio q, and the value above which it excludes. A sampled "
+                "critical value is measured at the ends of the set, and is only an approximate "
+                "curve elsewhere."
+            )
+            yield Sheet("Likelihood scans", text, [*keys, "value"], rows)
 
 
-class Intervals(tuple[Interval, ...], Saveable):
+class Intervals(Saveable, tuple[Interval, ...]):
     """A tuple of :class:`Interval` results that prints as one table, and saves as one file.
 
     Adding two gives another, so that results can be compared.
-
-    Example:
-        >>> import pyhf_eft
-        >>> spec = {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c": [1.0]}}
-        >>> model = pyhf_eft.load(spec).model()
-        >>> inner, outer = both = pyhf_eft.interval([3.0], model, cl=[0.68, 0.95])
-        >>> pyhf_eft.load_result(both.to_dict()) == (inner, outer)
-        True
     """
+
+    @property
+    def _results(self) -> Sequence[Result]:
+        return self
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON of the ``interval`` command, which ``load_result`` reads back."""
         first = {key: getattr(self[0], key) for key in ("method", "seed", "name")} if self else {}
         results = [result.to_dict() for result in self]
-        return {**header("interval"), "results": results, **first, "versions": versions()}
+        return {**header("interval"), "results": results, **first, "versions": dict(versions())}
 
     def __add__(self, other: Any) -> Any:
         joined = super().__add__(other)
         return Intervals(joined) if all(isinstance(one, Interval) for one in joined) else joined
-
-    def _table(self) -> Table:
-        return interval_table(self)
-
-    def __repr__(self) -> str:
-        return self._table().text(tables.terminal_width()) if self else "()"
-
-    def _repr_html_(self) -> str | None:
-        return self._table().html() if self else None
-
-
-def interval_table(results: Sequence[Interval]) -> Table:
-    """One table with a row for each result. Columns that would say nothing are left out."""
-    first, mark_profiled = results[0], len({bool(result.profiled) for result in results}) > 1
-    methods = {result.method_used for result in results}
-    descriptions, is_blind = (
-        distinctions(results, but=["profile"]),
-        all(one.blind for one in results),
-    )
-    hidden = {
-        "MC error": not any(any(map(any, result.errors)) for result in results),
-        "result": not any(descriptions),
-        "expected": all(result.blind or result.expected_intervals is None for result in results),
-        "power at the ends": all(max(r._powers, default=1) >= LEAST_POWER for r in results),
-        "method": len(methods) == 1,
-    }
-    rows = [
-        _cells(result, mark_profiled, description)
-        for result, description in zip(results, descriptions, strict=True)
-    ]
-    shown = [key for key in rows[0] if not hidden.get(key)]
-    titles = {"set": "expected set" if is_blind else "set", "expected": "expected set"}
-    # The title names every coefficient that any row profiles. Of the other settings, it names only
-    # those that all rows share.
-    setting = replace(
-        first,
-        profiled=tuple(sorted({name for result in results for name in result.profiled})),
-        method_used=first.method_used if len(methods) == 1 else first.method,
-        blind=is_blind,
-        changes=tuple(one for one in first.changes if all(one in r.changes for r in results)),
-        name=first.name if len({result.name for result in results}) == 1 else None,
-    )._setting()
-    return Table(
-        f"Confidence sets {setting}",
-        [titles.get(key, key) for key in shown],
-        [[row[key] for key in shown] for row in rows],
-        list(dict.fromkeys(note for result in results for note in result.warnings)),
-        list(
-            dict.fromkeys(
-                note for result in results for note in result._notes(f" for {result.poi}")
-            )
-        ),
-        keys=[shown.index(key) for key in ("coefficient", "result", "CL") if key in shown],
-    )
-
-
-def _cells(result: Interval, mark_profiled: bool, description: str) -> dict[str, str]:
-    """The cells of a result's row by column. ``description`` sets it apart from other rows."""
-    width = tables.set_resolution(result.intervals)
-    error = max(map(max, result.errors))
-    return {
-        "coefficient": f"{result.poi} (profiled)"
-        if mark_profiled and result.profiled
-        else result.poi,
-        "result": description,
-        "best fit": tables.to_resolution(result.best_fit, width),
-        "SM p-value": result.sm._text(),
-        "CL": tables.percent(result.cl),
-        "set": tables.pieces(result.intervals, width),
-        "MC error": f"± {error:.2g}" if error else "-",
-        "power at the ends": ", ".join(map(tables.decimals, result._powers)) or "-",
-        "Wilks set": tables.pieces(result.wilks_intervals, width),
-        "expected": tables.pieces(result._sets().get("expected", ()), width) or "-",
-        "method": result.method_used,
-        "distribution": result.distribution,
-    }

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import NOT_IN_JSON, QDistribution, Result, jsonable, significance_of
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import (
+    NOT_IN_JSON,
+    High,
+    QDistribution,
+    Result,
+    pvalue_cells,
+    significance_of,
+)
+from pyhf_eft.results.sheet import LATEX, Sheet, probability
 from pyhf_eft.results.tail import Tail, tail_of
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class PointTest(Result):
     """The two-sided test of a point.
-
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
 
     Attributes:
         point: The tested value of each coefficient.
@@ -27,7 +32,7 @@ class PointTest(Result):
             bounds. With plain toys they hold at 95% confidence.
         significance: Φ⁻¹(1 − ``pvalue``), one-sided as in a claim of discovery.
         wilks_pvalue: The p-value by χ² with one degree of freedom for each tested coefficient.
-        clb: P(q ≥ observed) under the SM; None where the warnings say why.
+        clb: P(q ≥ observed) under the SM; None where the remarks say why.
         cls: ``pvalue`` over ``clb``, at most 1; None if ``clb`` is None.
         best_fit: The fitted tested and profiled coefficients; NaN along a flat direction.
         distribution: The name of the distribution of q.
@@ -36,22 +41,12 @@ class PointTest(Result):
         tail: In a loaded result, the saved curve of ``pvalue`` against ``q``, if there is one.
         complete: Whether q rests on minima that are provably the lowest. That can be
             shown only for a polynomial Gaussian measurement.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [3.0], "sm": [2.0], "errors": [0.5], "terms": {"c*c": [1.0]}}
-        ... )
-        >>> model = workspace.model()
-        >>> result = pyhf_eft.test_point(workspace.data(model), model, {"c": 0.0})
-        >>> round(result.pvalue, 4), round(float(result.q_distribution.isf(0.05)), 2)
-        (0.0228, 2.71)
     """
 
     _type = "test"
 
     point: dict[str, float]
-    q: float
+    q: High
     pvalue: float
     pvalue_error: float
     wilks_pvalue: float
@@ -71,32 +66,26 @@ class PointTest(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The result in JSON's types, with the ``tail`` in place of ``q_distribution``."""
-        return {**super().to_dict(), "tail": jsonable(self._tail())}
+        return Result.to_dict(replace(self, tail=self._tail()))
 
     def _tail(self, for_plot: bool = False) -> Tail | None:
         if self.q_distribution is None:
             return self.tail
         return tail_of(self.q_distribution, len(self.point), len(self.profiled), self.q, for_plot)
 
-    @property
-    def _cls_is_bound(self) -> bool:
-        return self.pvalue_is_bound and self.cls is not None and self.cls < 1
-
-    def _table(self) -> Table:
-        rows = [
-            ["q", tables.number(self.q, digits=4)],
-            ["p-value", tables.probability(self.pvalue, self.pvalue_error, self.pvalue_is_bound)],
-            ["significance", tables.sigmas(self.significance, self.pvalue_is_bound)],
-            ["Wilks p-value", tables.number(self.wilks_pvalue)],
-            ["CLb", tables.number(self.clb)],
-            ["CLs", tables.probability(self.cls, 0.0, self._cls_is_bound)],
-            ["best fit", tables.assignments(self.best_fit)],
-            ["distribution", self.distribution],
-        ]
-        return Table(
-            f"Test of {tables.assignments(self.point)} {self._setting()}",
-            [],
-            rows,
-            self.warnings,
-            self._notes(),
-        )
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        is_bound = self.pvalue_is_bound and self.cls is not None and self.cls < 1
+        row = {
+            "point": tables.assignments(self.point),
+            "q": self.q,
+            **pvalue_cells(self),
+            "Wilks p-value": self.wilks_pvalue,
+            "CLb": self.clb,
+            "CLs": probability(self.cls, 0.0, is_bound),
+        }
+        if form != LATEX:
+            row |= {
+                "best fit": tables.assignments(self.best_fit),
+                "distribution": self.distribution,
+            }
+        yield Sheet("Tests", "Two-sided tests of points.", ["point"], [row], is_upright=True)

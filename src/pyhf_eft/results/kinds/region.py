@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results import tables
-from pyhf_eft.results.base import Result, SMTest
-from pyhf_eft.results.tables import Table
+from pyhf_eft.results.base import Result, SMTest, pvalue_cells
+from pyhf_eft.results.sheet import (
+    PRINTED,
+    Level,
+    Name,
+    Rounded,
+    Set,
+    Sheet,
+)
 
 #: The vertices of a closed polygon. The last one repeats the first.
 Ring = tuple[tuple[float, float], ...]
@@ -52,9 +60,6 @@ class Contour:
 class Region(Result):
     """The joint confidence region of two coefficients, as polygons in their plane.
 
-    Like every result, it also has ``warnings``, ``method``, ``method_used``, ``method_reason``,
-    ``seed``, ``profiled``, ``blind``, ``searches``, ``changes`` and ``name``; see its base class.
-
     Attributes:
         pois: The two coefficients.
         best_fit: Their values at the global minimum; NaN along a flat direction.
@@ -68,17 +73,6 @@ class Region(Result):
             shown only for a polynomial Gaussian measurement.
         windows: The outlines of the rectangles that were scanned. They hold the whole region,
             unless it is unbounded or ``ranges`` were given.
-
-    Example:
-        >>> import pyhf_eft
-        >>> workspace = pyhf_eft.load(
-        ...     {"observed": [1, 0], "sm": [0, 0], "errors": [1, 1],
-        ...      "terms": {"a": [1, 0], "b": [0, 1]}}
-        ... )
-        >>> model = workspace.model()
-        >>> (contour,) = pyhf_eft.region(workspace.data(model), model, ["a", "b"]).contours
-        >>> len(contour.islands), round(contour.islands[0].area), contour.contains(0, 0)
-        (1, 19, True)
     """
 
     _type = "region"
@@ -91,42 +85,44 @@ class Region(Result):
     complete: bool = False
     windows: tuple[Ring, ...] = ()
 
-    def _table(self) -> Table:
-        rows = []
-        for contour in self.contours:
-            for name, islands in (
-                (self.method_used, contour.islands),
+    def _sheets(self, form: str) -> Iterator[Sheet]:
+        pair = {"x coefficient": Name(self.pois[0]), "y coefficient": Name(self.pois[1])}
+        regions = [
+            ({**pair, "CL": Level(contour.cl), "region": kind}, islands)
+            for contour in self.contours
+            for kind, islands in (
+                ("expected" if self.blind else "observed", contour.islands),
                 ("Wilks", contour.wilks_islands),
                 ("expected", contour.expected_islands),
-            ):
-                if islands is None:
-                    continue
-                spans = extent(islands)
-                rows.append(
-                    [
-                        tables.percent(contour.cl),
-                        name,
-                        *(tables.pieces([span], tables.resolution(span)) for span in spans),
-                        tables.number(sum(island.area for island in islands)),
-                        str(len(islands)),
-                        str(sum(len(island.holes) for island in islands)),
-                    ]
-                )
-        best = tables.assignments(dict(zip(self.pois, self.best_fit, strict=True)))
-        title = (
-            f"Region with best fit {best}, SM p-value "
-            f"{self.sm._text()}, "
-            f"distribution {self.distribution} {self._setting()}"
-        )
-        header = [
-            "CL",
-            "method",
-            *(f"extent in {name}" for name in self.pois),
-            "area",
-            "islands",
-            "holes",
+            )
+            if islands is not None
         ]
-        return Table(title, header, rows, self.warnings, self._notes(), keys=(0, 1))
+        keys = [*pair, "CL", "region"]
+        if form in PRINTED:
+            rows = [own | _extent_cells(islands) for own, islands in regions]
+            yield Sheet("Regions", "The extent of each confidence region.", keys, rows, list(pair))
+        else:
+            rows = [
+                {**own, "island": number, "hole": hole, "x": x, "y": y}
+                for own, islands in regions
+                for number, island in enumerate(islands, 1)
+                for hole, ring in enumerate((island.outline, *island.holes))
+                for x, y in ring
+            ]
+            text = (
+                "The closed outlines of each confidence region. Hole 0 is an island's outer edge."
+            )
+            yield Sheet("Contours", text, [*keys, "island", "hole", "x"], rows)
+        row = {**pair, "x": self.best_fit[0], "y": self.best_fit[1]} | pvalue_cells(self.sm, "SM ")
+        text = "The best fit of each region, and the test of the SM."
+        yield Sheet("Best fit", text, list(pair), [row | {"distribution": self.distribution}])
+
+
+def _extent_cells(islands: Sequence[Island]) -> dict[str, Any]:
+    x, y = (Set([span] if islands else [], tables.resolution(span)) for span in extent(islands))
+    area, holes = sum(one.area for one in islands), sum(len(one.holes) for one in islands)
+    cells = {"x extent": x, "y extent": y, "area": Rounded(area, area)}
+    return {**cells, "islands": len(islands), "holes": holes}
 
 
 def extent(islands: Sequence[Island]) -> list[tuple[float, float]]:

@@ -53,6 +53,8 @@ class Coefficient:
     physical: tuple[float, float]
     #: Whether the measurement says ``"fixed": false``.
     profiled: bool
+    #: Whether it says ``"fixed": true``.
+    is_fixed: bool
 
 
 def check_settings(
@@ -126,7 +128,8 @@ def describe(setting: Mapping[str, Any], pulls: Terms, loose_pulls: Terms) -> Co
         nearest = min(max(0.0, low), high)
         step = min(step, (high - low) / 4)
         start = nearest + step if nearest + step < high else nearest - step
-    return Coefficient(start, value, (low, high), physical, setting.get("fixed") is False)
+    fixed = setting.get("fixed")
+    return Coefficient(start, value, (low, high), physical, fixed is False, fixed is True)
 
 
 def _value_at_distance(pulls: Terms, distance: float, default: float) -> float:

@@ -14,7 +14,7 @@ from pyhf_eft.workspace.pyhf_model.coefficients import Coefficient, Config, desc
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
 from pyhf_eft.workspace.pyhf_model.deferred import deferred_modifiers
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET, sample_product
-from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings, with_template_errors
+from pyhf_eft.workspace.pyhf_model.staterrors import dropped_errors, with_template_errors
 from pyhf_eft.workspace.pyhf_model.validation import check_channels
 from pyhf_eft.workspace.storage.schema import check_stock
 
@@ -60,8 +60,11 @@ class Model(pyhf.Model):
         self.config.__class__ = Config
         self.config.set_coefficients(_describe_coefficients(self.spec))
         self.config.set_poi(poi_name or None)
-        #: The warnings about the input, which every result repeats.
-        self.notes: tuple[str, ...] = tuple(staterror_warnings(self.spec["channels"]))
+        #: The caller's own modifiers, with which the model can be built again.
+        self.modifier_set = modifier_set
+        #: What every result repeats about the input, as records and as texts.
+        self.remarks = dropped_errors(self.spec["channels"])
+        self.notes = tuple(map(str, self.remarks))
 
 
 def _cause(error: Exception, spec: Mapping[str, Any]) -> str:

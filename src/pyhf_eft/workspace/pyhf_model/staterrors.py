@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.polynomial import Array
+from pyhf_eft.remarks import Remark, note
 from pyhf_eft.workspace.names import listing, unused
 from pyhf_eft.workspace.pyhf_model.modifiers import all_modifiers, template_monomial
 from pyhf_eft.workspace.storage.changes import record
@@ -112,20 +113,19 @@ def separate_staterror(
     _fix_alike(own, name, settings)
 
 
-def staterror_warnings(channels: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The warning about the errors that pyhf drops from samples that are no templates."""
+def dropped_errors(channels: Sequence[Mapping[str, Any]]) -> tuple[Remark, ...]:
+    """The note about the errors that pyhf drops from samples that are no templates."""
     dropped = [
         f"{group} for {listing(repr(sample['name']) for sample in group.samples)} in bin "
         f"{listing(np.flatnonzero(group.dropped))}"
         for group in groups(channels)
         if group.dropped.any() and not any(map(template_monomial, group.samples))
     ]
-    if not dropped:
-        return []
-    return [
-        f"pyhf drops {listing(dropped, '; ')} (bins count from 0), because the nominal yield "
-        "is not positive. To keep such an uncertainty, give it as a histosys for each bin."
-    ]
+    cause = (
+        f"As in pyhf, these errors are dropped where the nominal yield is not positive: "
+        f"{listing(dropped, '; ')} (bins count from 0)."
+    )
+    return (note("dropped errors", cause),) if dropped else ()
 
 
 def _fix_alike(new: str, old: str, settings: Iterable[list[Spec]]) -> None:

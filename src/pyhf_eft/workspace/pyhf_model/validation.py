@@ -20,9 +20,8 @@ from pyhf_eft.workspace.pyhf_model.modifiers import (
     all_modifiers,
     modifier_terms,
 )
-from pyhf_eft.workspace.pyhf_model.staterrors import staterror_warnings
 from pyhf_eft.workspace.storage.documents import pointer
-from pyhf_eft.workspace.storage.schema import check_ours, check_stock
+from pyhf_eft.workspace.storage.schema import check_ours, check_stock, located
 
 Spec = Mapping[str, Any]
 
@@ -94,15 +93,24 @@ def _place(path: Sequence[object], modifier: Spec, where: str) -> str:
     return f"{pointer(path)} ({modifier['type']} {modifier['name']!r} of {where})"
 
 
+def check_stock_model(channels: Sequence[Spec]) -> None:
+    """Check the numbers of pyhf's own modifiers, in a model that pyhf itself has built."""
+    for path, channel, sample in _samples(channels):
+        for index, modifier in enumerate(sample["modifiers"]):
+            where = f"sample {sample['name']!r} in channel {channel['name']!r}"
+            with located(_place([*path, "modifiers", index], modifier, where)):
+                _check_stock_values(modifier, len(sample["data"]))
+
+
 def input_warnings(channels: Sequence[Spec]) -> list[str]:
-    """Warnings about doubtful names, and about per-bin errors that pyhf drops or sizes wrongly."""
+    """Warnings about doubtful names."""
     spellings = []
     for modifier in all_modifiers({"channels": channels}):
         if modifier["type"] in RELATIVE_TYPES:
             spellings.extend(modifier["data"])
         elif modifier["type"] == "eftterm":
             spellings.append(modifier["name"])
-    return name_warnings(spellings) + staterror_warnings(channels)
+    return name_warnings(spellings)
 
 
 def _samples(channels: Sequence[Spec]) -> Iterator[tuple[list[object], Spec, Spec]]:

@@ -37,21 +37,17 @@ def is_record(setting: Mapping[str, Any]) -> bool:
 
 
 def changes_of(model: Any) -> tuple[str, ...]:
-    """The recorded changes of a model, followed by its floor on the yields if it has one."""
+    """The recorded changes of a model, and its floor on the yields if it has one."""
     settings: Iterable[Mapping[str, Any]] = model.spec.get("parameters", [])
     found = [setting["name"].removeprefix(_PREFIX) for setting in settings if is_record(setting)]
-    found.sort(key=lambda change: [*map(change.startswith, _ORDER), True].index(True))
     floor = getattr(getattr(model, "main_model", None), "clip_bin_data", None)
-    return (*found, *([] if floor is None else [f"floor {floor:g}"]))
+    return in_order([*found, *([] if floor is None else [f"floor {floor:g}"])])
 
 
-def without_record(spec: Mapping[str, Any]) -> dict[str, Any]:
-    """The spec of a model as it would be if its changes had not been noted."""
-    settings = spec.get("parameters", [])
-    kept = [setting for setting in settings if not is_record(setting)]
-    if len(kept) == len(settings):
-        return dict(spec)
-    rest = {key: value for key, value in spec.items() if key != "parameters"}
-    # An empty ``parameters`` list is left out of a Gaussian measurement, but a HistFactory model
-    # keeps it.
-    return rest | {"parameters": kept} if kept or "channels" in spec else rest
+def in_order(changes: Iterable[str]) -> tuple[str, ...]:
+    """The distinct changes, in the order in which results list them."""
+    return tuple(
+        sorted(
+            dict.fromkeys(changes), key=lambda one: [*map(one.startswith, _ORDER), True].index(True)
+        )
+    )

@@ -16,6 +16,7 @@ from pyhf_eft.importers.combine_card.models.physics import Physics, Scale, warn_
 from pyhf_eft.importers.combine_card.text.card import Card, Column
 from pyhf_eft.importers.combine_card.text.lines import warn
 from pyhf_eft.polynomial import Array, Monomial, format_monomial, multiply
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 
 #: The value of a coupling in a process name: ``2p45`` is 2.45, and ``m0p962`` is −0.962.
@@ -121,7 +122,7 @@ def _warn_of_differences(card: Card, read: set[str], incomplete: list[str]) -> N
         "and its uncertainty THU_HH, which CMS's model adds by default, are not applied either."
     )
     if incomplete:
-        warn(
+        LOG.info(
             f"{card.process_line}: templates are missing for {listing(incomplete)}. They count as "
             "empty, as in Combine."
         )

@@ -13,6 +13,7 @@ from pyhf_eft.importers.combine_card.models.physics import Physics, Scale, is_na
 from pyhf_eft.importers.combine_card.text.card import Card
 from pyhf_eft.importers.combine_card.text.lines import is_number, quoted, warn
 from pyhf_eft.polynomial import Terms, coefficient_names
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
@@ -62,7 +63,7 @@ def interference(card: Card, scaling: files.Source) -> Physics:
         raise InputError(f"{source}: no coefficient changes a process of the card")
     free = {name: bounds for name, bounds in declared.items() if not isinstance(bounds, float)}
     if unused := [name for name in free if name not in used]:
-        warn(f"{source}: {listing(unused)} changes no process of the card, and is left out.")
+        LOG.info(f"{source}: {listing(unused)} changes no process of the card, and is left out.")
     return Physics({name: bounds for name, bounds in free.items() if name in used}, scales)
 
 

@@ -20,6 +20,7 @@ from pyhf_eft.importers.combine_card.models.physics import (
 from pyhf_eft.importers.combine_card.text.card import Card
 from pyhf_eft.importers.combine_card.text.lines import Line, quoted, warn
 from pyhf_eft.polynomial import Monomial, format_monomial
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 
 #: The templates of AnalyticAnomalousCoupling. Each may have a prefix that ends in ``_``, and any
@@ -67,7 +68,7 @@ def top_eft(card: Card) -> Physics | None:
     families = dict.fromkeys(name.family for name in found.values() if name.kind == "sm_lin_quad")
     if not set(families).intersection(_TOP_PROCESSES):
         return None
-    warn(
+    LOG.info(
         f"{card.process_line}: the templates of {listing(families)} are read as TopEFT writes "
         "them: lin_X holds the whole yield at X = 1, and quad_mixed_X_Y that at X = Y = 1."
     )
@@ -180,7 +181,7 @@ def _warn_of_gaps(line: Line, absent: list[Monomial], gaps: list[str]) -> None:
             f"{listing(map(format_monomial, absent))}. Fits of one coefficient are not affected."
         )
     if gaps:
-        warn(
+        LOG.info(
             f"{line}: these templates are missing, and count as empty, as in Combine: "
             f"{listing(gaps)}. An operator that leaves a bin alone needs no template there."
         )
