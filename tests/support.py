@@ -1,8 +1,11 @@
 """Inputs for the tests and benchmarks, and brute-force answers that use none of the product."""
 
+import contextlib
 import functools
 import json
+import logging.handlers
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,7 @@ import pytest
 from scipy import optimize
 
 import pyhf_eft
+from pyhf_eft.remarks import LOG
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "workspaces"
@@ -255,3 +259,20 @@ def every_result():
         "fit": pyhf_eft.fit(data, model, profile="z"),
         "impacts": pyhf_eft.impacts(*counts),
     }
+
+
+def noted(result, text):
+    return any(text in note for note in result.notes)
+
+
+@contextlib.contextmanager
+def notes(match):
+    """Check that the block logs a note that matches, as ``pytest.warns`` does for a warning."""
+    handler = logging.handlers.BufferingHandler(1000)
+    LOG.addHandler(handler)
+    LOG.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOG.removeHandler(handler)
+    assert any(re.search(match, record.getMessage()) for record in handler.buffer), handler.buffer

@@ -38,8 +38,12 @@ def compare(label, pair, tested, toys, profile=(), method="asymptotic"):
         slope, found = (excess(1.03 * c) - excess(0.97 * c)) / 6, theirs.cls(points[-1], line)
         shift, error = math.log(found.value / 0.05) / slope, found.error / found.value / -slope
         cells.append(f"{shift:+.1f} ± {error:.1f}")
-    remedies = {concern.remedy for concern in ours.concerns([0 * points[0], points[0]], points[:2])}
-    row(label, *cells, max(remedies, default="none"))
+    found = ours.concerns([0 * points[0], points[0]], points[:2])
+    row(
+        label,
+        *cells,
+        max(("toys" if one.needs_toys else "corrected" for one in found), default="none"),
+    )
 
 
 def sample(name, data, kind=None, terms=None, size=0.0):

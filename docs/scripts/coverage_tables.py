@@ -50,10 +50,7 @@ def measure(pair, poi, value, toys, levels=(0.68, 0.95), **options):
 
 
 def advice(result):
-    text = " ".join(result.warnings)
-    options = {"--method toys": "toys", "--method corrected": "corrected"}
-    options["profiled coefficients' fitted values"] = "check"
-    return next((name for option, name in options.items() if option in text), "none")
+    return "warns" if result.warnings else "none"
 
 
 def table(name, poi, values, toys, **options):

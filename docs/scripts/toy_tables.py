@@ -21,6 +21,7 @@ import pyhf_eft
 from pyhf_eft import Method
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.calibrations import GUARDED_TOYS
 from pyhf_eft.hypothesis.two_sided import TwoSided
 
 SUITE = {path.name.split(".")[0]: [path] for path in sorted(SHARED.glob("cases/suite/*.json.gz"))}
@@ -90,7 +91,8 @@ def ends(toys=2000):
                 if np.isfinite(end)
             ]
             cells.append(f"[{both[0]:.3g}, {both[1]:.3g}]")
-            cells.append(" / ".join(f"{getattr(test, key):.3f}" for test in tests))
+            shown = ("< " * test.pvalue_is_bound + f"{getattr(test, key):.3f}" for test in tests)
+            cells.append(" / ".join(shown))
         row(name, found.method_used, *cells)
 
 
@@ -159,7 +161,9 @@ def tails(seeds=20):
         profile, sm = Profile(set_up(*inputs(*SUITE[name]), None)), np.zeros(1)
         plain = TwoSided(profile, Method("toys", toys=10**6, progress=False)).distribution(sm)
         methods = (Method("auto", seed=seed, progress=False) for seed in range(1, seeds + 1))
-        autos = [TwoSided(profile, method).using("toys").distribution(sm) for method in methods]
+        autos = [
+            TwoSided(profile, method).using(GUARDED_TOYS).distribution(sm) for method in methods
+        ]
         for q in [*plain.isf([1e-2, 1e-3, 5e-5]).round(1), autos[0].isf(1e-9).round(1)]:
             p, error = np.transpose([one.estimate(q)[:2] for one in (plain, *autos)])
             z = -special.ndtri(p)

@@ -2,17 +2,17 @@
 
 import json
 
+import joblib
 import numpy as np
 import pyhf
 import pytest
-from click.testing import CliRunner
 from scipy import optimize, stats
 from support import EXAMPLES, counting, gaussian, inputs, modifier, published, random_workspace
 
 import pyhf_eft
 from pyhf_eft import build
 from pyhf_eft.builders.luminosity import scale_luminosity
-from pyhf_eft.cli import main
+from pyhf_eft.execution.workers import run_tasks
 
 TERMS = {"c": [0.05, 0.2, 0.1], "c*c": [0.0, 0.01, 0.02]}
 NORM = modifier("normsys", "norm", {"hi": 1.2, "lo": 0.8})
@@ -84,27 +84,6 @@ def test_a_projection_scales_the_yields_of_every_modifier_and_keeps_the_constrai
     )
 
 
-@pytest.mark.parametrize(
-    ("flags", "options"),
-    [
-        ("--linear --keep cW", {"linear": True, "keep": "cW"}),
-        (
-            "--stat-only --at-best-fit --name stat",
-            {"stat_only": 1, "at_best_fit": 1, "name": "stat"},
-        ),
-        ("--fix jes=1 --drop-bins WZ_mT", {"fix": {"jes": 1}, "drop_bins": "WZ_mT"}),
-        ("--blind --lumi-scale 3 --floor 0", {"blind": True, "lumi_scale": 3, "floor": 0}),
-    ],
-)
-def test_an_argument_does_what_its_flag_does(flags, options):
-    path = EXAMPLES / "diboson.json"
-    command = ["test", str(path), "--at", "cW=0.3", "--json", *flags.split()]
-    theirs = json.loads(CliRunner().invoke(main, command, catch_exceptions=False).stdout)
-    ours = pyhf_eft.test_point(*inputs(path), {"cW": 0.3}, **options).to_dict()
-    assert ours["pvalue"] == pytest.approx(theirs["pvalue"], rel=1e-6)
-    assert (ours["changes"], ours["name"]) == (theirs["changes"], theirs["name"])
-
-
 def test_options_keep_the_data_that_were_passed():
     _, model = pulled()
     toy = [1000, 400, 100, 0.7]
@@ -143,3 +122,60 @@ def test_the_fit_names_what_it_held_and_predicts_the_yields_at_the_ends():
     assert "Held at 0: b." in str(result)
     ends = 1 + stats.norm.ppf([0.025, 0.975])
     assert [end.yields[0] for end in result.at_ends] == pytest.approx(ends, abs=1e-4)
+
+
+def two_coefficients(**more):
+    return gaussian([1.0, 2.0], {"a": [1, 0], "b": [1, 1]}, **more)
+
+
+def test_a_fixed_coefficient_is_never_free():
+    pair = inputs(two_coefficients())
+    result = pyhf_eft.fit(*pair, fix={"b": 0.5})
+    assert (result.parameters["b"].value, result.parameters["b"].fixed) == (0.5, True)
+    assert result.parameters["a"].value == pytest.approx(0.5)
+    with pytest.raises(pyhf_eft.InputError, match="holds b, so it cannot be tested or profiled"):
+        pyhf_eft.interval(*pair, poi="a", profile=["b"], fix={"b": 2})
+
+
+def test_a_coefficient_that_the_file_fixes_stays_fixed():
+    pair = inputs(build.configure(two_coefficients(), fix={"b": 0.5}))
+    (result,) = pyhf_eft.interval(*pair, poi="all", profile="all")
+    assert (result.poi, result.profiled, result.best_fit) == ("a", (), pytest.approx(0.5))
+    with pytest.raises(pyhf_eft.InputError, match="fixes b, so it cannot be profiled"):
+        pyhf_eft.interval(*pair, poi="a", profile="b")
+
+
+def test_the_overviews_are_what_their_label_says():
+    _, model = pulled()
+    bare = inputs(counting(OBSERVED, SM, TERMS))[1]
+    options = {"stat_only": True, "at_best_fit": True}
+    ours, theirs = pyhf_eft.eigenbasis(model, **options), pyhf_eft.eigenbasis(bare)
+    assert ours.directions[0].error == pytest.approx(theirs.directions[0].error)
+    ours, theirs = pyhf_eft.inspect(model, **options), pyhf_eft.inspect(bare)
+    assert ours.coefficients[0].sensitivity == pytest.approx(theirs.coefficients[0].sensitivity)
+
+
+def test_levels_may_come_as_a_set():
+    results = pyhf_eft.interval(*inputs(gaussian([1], {"c": [1]})), cl={0.95, 0.68})
+    assert [one.cl for one in results] == [0.68, 0.95]
+
+
+def test_coefficients_come_in_their_natural_order():
+    terms = {f"EV{i}": np.eye(3)[j] for j, i in enumerate((10, 2, 1))}
+    results = pyhf_eft.interval(*inputs(gaussian([1, 2, 3], terms)), poi="all")
+    assert [one.poi for one in results] == ["EV1", "EV2", "EV10"]
+
+
+def test_bad_arguments_get_our_errors():
+    with pytest.raises(pyhf_eft.InputError, match="precision must be"):
+        pyhf_eft.Method(precision="x")
+    stock = pyhf.Workspace(
+        json.loads((EXAMPLES.parent / "tests/faults/normsys_zero.json").read_text())
+    )
+    with pytest.raises(pyhf_eft.InputError, match="normsys 'n'.*must be positive"):
+        pyhf_eft.hypotest(1.0, stock.data(stock.model()), stock.model())
+    with (
+        joblib.parallel_config("multiprocessing"),
+        pytest.raises(pyhf_eft.InputError, match="joblib"),
+    ):
+        list(run_tasks(abs, [1, 2], jobs=2))

@@ -1,9 +1,8 @@
-"""The power at the ends of a set, the goodness of fit by toys, and how warnings are reported."""
+"""The power at the ends of a set, and the goodness of fit by toys."""
 
 import numpy as np
 import pytest
 import yaml
-from pyhf_eft.results.caveats import Caveat, elsewhere, one_of_each, without_advice
 from scipy import special, stats
 from support import counting, fault, gaussian, inputs, said
 
@@ -19,7 +18,7 @@ def test_the_power_of_a_linear_coefficient(method, bounds):
     ends = np.array(result.intervals[0])
     expected = special.ndtr(ends - 1.95996) + special.ndtr(-ends - 1.95996)
     assert result.power[0] == pytest.approx(expected, abs=0.03 if result.errors[0][0] else 1e-4)
-    assert not said(result, "sensitivity")
+    assert "low power" not in str(result)
 
 
 def test_an_end_that_is_no_crossing_has_no_power():
@@ -30,16 +29,11 @@ def test_an_end_that_is_no_crossing_has_no_power():
     assert pyhf_eft.load_result(document).to_dict() == document
 
 
-def test_a_set_without_power_warns_and_its_exports_give_no_flags(tmp_path):
+def test_a_set_without_power_is_marked_and_gets_no_advice():
     result = pyhf_eft.interval(*fault("no_power"), poi="a", profile="b", expected=False)
     assert result.power[0] == pytest.approx((0.05, 0.05), abs=0.02)
-    assert said(result, "'limit --poi a --profile b'")
-    assert "power at the ends" in str(result)
-    export.csv(result, tmp_path / "a.csv")
-    text = (tmp_path / "a.csv").read_text()
-    assert "tighter than the data's sensitivity" in text
-    assert "--" not in text
-    assert "sm_significance" in text
+    assert "low power" in str(result)
+    assert not result.warnings
 
 
 def test_a_sampled_critical_value_is_exported_as_approximate(tmp_path):
@@ -60,39 +54,10 @@ def test_the_goodness_of_fit_by_toys_is_the_exact_sum(method):
     assert abs(test.pvalue - stats.poisson.sf(2, 0.8)) < 3 * test.pvalue_error < 0.011
     assert result.method_used == "toys"
     assert not result.warnings
-    assert said(pyhf_eft.fit(*inputs(spec), method="asymptotic"), "--method auto")
+    assert said(pyhf_eft.fit(*inputs(spec), method="asymptotic"), "method auto")
 
 
 def test_a_fit_that_no_toy_is_as_bad_as_has_a_bound():
     result = pyhf_eft.fit(*inputs(gaussian([0.0, 9.0], {"c": [1, 0]})), method="toys")
     assert result.goodness_of_fit.pvalue_is_bound
-    assert "p-value < 0.0015 by toys" in str(result)
-
-
-def test_only_the_worst_warning_of_a_kind_is_kept():
-    low, high = Caveat("low", "kind", 1.0), Caveat("high", "kind", 2.0)
-    aside = elsewhere("Aside", [Caveat("highest", "kind", 3.0), "plain", "other"])
-    assert one_of_each([*aside, low, "plain", high]) == ("high", "plain", "Aside: other")
-
-
-def test_a_result_names_one_remedy():
-    data = {"hi_data": [5.0], "lo_data": [4.0]}
-    lopsided = {"name": "h", "type": "histosys", "data": data}
-    result = pyhf_eft.interval(
-        *inputs(counting([4], [4.0], {"c*c": 0.5}, lopsided)), method="asymptotic"
-    )
-    assert said(result, "shift the mean")
-    assert said(result, "Few events")
-    assert sum("--method auto" in note for note in result.warnings) == 1
-
-
-@pytest.mark.parametrize(
-    ("text", "left"),
-    [
-        ("Few events in bin a--b. Use --method auto (method='auto').", "Few events in bin a--b."),
-        ("It is 0.5 wide; try another --seed. It is late.", "It is 0.5 wide. It is late."),
-        ("It is rough; so is that. Check single points with 'test'.", "It is rough; so is that."),
-    ],
-)
-def test_advice_is_cut_from_a_warning(text, left):
-    assert without_advice(text) == left
+    assert "< 0.0015  toys" in str(result)

@@ -97,17 +97,14 @@ def test_a_checkpoint_of_version_1_opens_and_stays_whole(tmp_path):
     assert path.read_bytes().startswith(before)
 
 
-def test_a_checkpoint_of_another_run_is_left_alone(tmp_path):
+def test_another_run_adds_to_a_checkpoint_and_another_file_is_left_alone(tmp_path):
     path, spec = tmp_path / "run.toys", gaussian([1.0], {"c": 1.0})
     coverage(spec, {"c": 0.0}, toys=10, checkpoint=path)
     before = path.read_bytes()
-    for other, seed, message in (
-        (spec, 1, "another seed"),
-        (gaussian([1.0], {"c": 2.0}), 0, "another model"),
-    ):
-        with pytest.raises(InputError, match=message):
-            coverage(other, {"c": 0.0}, toys=10, seed=seed, checkpoint=path)
-    assert path.read_bytes() == before
+    for other, seed in ((spec, 1), (gaussian([1.0], {"c*c": 2.0}), 0)):
+        kept = coverage(other, {"c": 0.0}, toys=10, seed=seed, checkpoint=path)
+        assert kept == coverage(other, {"c": 0.0}, toys=10, seed=seed)
+    assert path.read_bytes().startswith(before)
     path.write_text("my thesis")
     with pytest.raises(InputError, match="not a checkpoint"):
         coverage(spec, {"c": 0.0}, toys=10, checkpoint=path)
@@ -266,8 +263,10 @@ def test_every_setting_is_tried_below():
     arguments = {
         *inspect.signature(Method).parameters,
         *inspect.signature(pyhf_eft.interval).parameters,
+        *inspect.signature(pyhf_eft.Options).parameters,
     }
     elsewhere = {"data", "model", "method", "jobs", "client", "checkpoint", "progress"}
+    elsewhere |= {"options", "callback"}
     elsewhere.add("individual")  # It adds rows, each of which has its own profile.
     assert arguments - elsewhere == {*OTHER_SETTINGS, *OTHER_MODELS}
 
@@ -280,8 +279,11 @@ def test_a_checkpoint_never_gives_the_result_of_another_model(tmp_path):
     kept = Method("asymptotic", checkpoint=tmp_path / "run.toys")
     pyhf_eft.interval(data, model, method=kept)
     for options in OTHER_MODELS.values():
-        with pytest.raises(InputError, match="another model"):
-            pyhf_eft.interval(data, model, method=kept, **options)
+        fresh = pyhf_eft.interval(data, model, method="asymptotic", **options)
+        for _ in range(2):
+            assert (
+                pyhf_eft.interval(data, model, method=kept, **options).to_dict() == fresh.to_dict()
+            )
 
 
 @pytest.mark.parametrize("key", OTHER_SETTINGS)
@@ -289,12 +291,8 @@ def test_a_checkpoint_never_gives_the_result_of_other_settings(tmp_path, key):
     path, other = tmp_path / "run.toys", {key: OTHER_SETTINGS[key]}
     checkpointed(checkpoint=path)
     size = path.stat().st_size
-    if key == "seed":
-        with pytest.raises(InputError, match="another seed"):
-            checkpointed(checkpoint=path, **other)
-    else:
-        assert checkpointed(checkpoint=path, **other).to_dict() == checkpointed(**other).to_dict()
-        assert path.stat().st_size > size
+    assert checkpointed(checkpoint=path, **other).to_dict() == checkpointed(**other).to_dict()
+    assert path.stat().st_size > size
 
 
 def test_work_of_another_version_is_done_again(tmp_path):
@@ -307,6 +305,5 @@ def test_work_of_another_version_is_done_again(tmp_path):
     assert len(path.read_bytes().splitlines()) == 2 * len(before.splitlines()) - 1
 
 
-def test_methods_that_aim_at_other_errors_differ():
-    assert Method("auto") != Method("auto", precision=0.002)
-    assert Method("auto") == Method("auto", toys=2000)
+def test_a_default_that_is_given_changes_nothing():
+    assert Method("auto") == Method("auto", toys=2000, precision=0.002)

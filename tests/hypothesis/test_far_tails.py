@@ -14,13 +14,14 @@ from pyhf_eft.distributions.weighted import Sample, Weighted
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.calibrations import GUARDED_TOYS
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.likelihood.noise import Noise
 
 
 def weighted(spec, names, seed):
     profile = Profile(set_up(*inputs(spec), names))
-    statistic = TwoSided(profile, Method("auto", seed=seed, progress=False)).using("toys")
+    statistic = TwoSided(profile, Method("auto", seed=seed, progress=False)).using(GUARDED_TOYS)
     return statistic.distribution(np.zeros(len(names)))
 
 
@@ -112,7 +113,7 @@ def test_weights_that_cannot_be_trusted_are_reported():
     toys = Weighted(Lopsided(), 2000, 5.0)
     statistic = TwoSided(Profile(set_up(*fault("ties_16_10"), None)), Method("auto"))
     assert statistic.estimate(toys, 5.0) == toys.estimate(5.0)
-    assert "large weights" in statistic.failures()[0]
+    assert "large weights" in statistic.failures()[0].cause
 
 
 def test_ties_do_not_bias_auto():

@@ -15,6 +15,7 @@ from support import (
 )
 
 import pyhf_eft
+from pyhf_eft.analyses.common.rebuilding import rebuilt
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.newton import minimiser
 from pyhf_eft.fitting.problem import set_up
@@ -173,6 +174,12 @@ def test_third_party_modifier_goes_through_pyhf():
         pyhf_eft.interval(*pair, expected=False) for pair in ((loaded.data(model), model), stock)
     )
     assert np.array(ours.intervals) == pytest.approx(np.array(expected.intervals), abs=1e-5)
+    # An option that builds the model again keeps the modifier, also one that replaces pyhf's own.
+    replaced = pyhf_eft.load(spec(modifier("normfactor", "slope")))
+    for one, kind in ((loaded, "tilt"), (replaced, "normfactor")):
+        own = one.model(modifier_set={kind: (_Builder, _Tilt)})
+        again, _ = rebuilt(own, one.data(own), pyhf_eft.Options(keep="c", floor=0.0))
+        assert isinstance(again.main_model.modifiers_appliers[kind], _Tilt)
 
 
 def test_minuit_is_the_second_try_and_failure_is_an_error(monkeypatch):

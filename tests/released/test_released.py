@@ -16,7 +16,7 @@ RELEASES = sorted(path.parent for path in record.HERE.glob("*/commands.json"))
 #: Where the product may choose other points or words. Their keys are still compared.
 FREE = {"versions", "warnings", "scan", "sigma_c2_scan", "outline", "holes"}
 FREE |= {"expected_scan", "searches", "tail"}
-FREE |= {"method_reason"}
+FREE |= {"method_reason", "notes", "remarks"}
 #: The steps of docs/changelog.md that keep the meaning of a command of an earlier release, each
 #: with a pattern of the commands that need it.
 UPGRADES = {
@@ -79,6 +79,8 @@ def test_arguments_keep_their_order_kind_and_default():
         if old is None:
             continue
         new, old = today[name], list(map(with_new_defaults, old))
+        if any(one.startswith("options VAR_KEYWORD") for one in new):
+            new = [*new, *today["pyhf_eft.Options"]]
         assert set(old) <= set(new), name
         by_position = [argument for argument in old if "POSITIONAL" in argument]
         assert new[: len(by_position)] == by_position, name

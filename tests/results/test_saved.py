@@ -1,9 +1,9 @@
+import dataclasses
 import json
 import math
 
 import numpy as np
 import pytest
-from pyhf_eft.results.stored import store
 from released.documents import leaves
 from support import EXAMPLES, ROOT, counting, every_result, gaussian, inputs
 
@@ -12,14 +12,15 @@ from pyhf_eft import load_result
 from pyhf_eft.results.saved import gathered
 
 RELEASED = sorted((ROOT / "tests/released").glob("*/*.result.json"))
+UNSAVED = dict.fromkeys(("test", "asimov"), {"q_distribution": None, "tail": None})  # noqa: RUF024
 
 
 def content(result):
-    """Every saved field, with what is not finite as text."""
-    fields = vars(result).items()
-    return str(
-        {name: store(value) for name, value in fields if name not in ("q_distribution", "tail")}
+    """Every saved field as text, in which NaN equals itself."""
+    fields = dataclasses.asdict(
+        dataclasses.replace(result, remarks=(), **UNSAVED.get(result._type, {}))
     )
+    return repr(fields), result.remarks
 
 
 def test_every_result_comes_back_whole():
@@ -70,9 +71,9 @@ def test_the_example_is_what_the_command_gives():
     [
         ({"format_version": 3}, "format version 3.*upgrade"),
         ({"result_type": "other"}, "no result"),
-        ({"cl": "0.95"}, '/cl: "0.95" does not belong'),
-        ({"intervals": [[1, 2, 3]]}, "/intervals/0"),
-        ({"sm": {}}, "/sm/q is missing"),
+        ({"cl": "0.95"}, "invalid value.* at .cl"),
+        ({"intervals": [[1, 2, 3]]}, r"at .intervals\[0\]"),
+        ({"sm": {}}, "missing at .sm.q"),
     ],
 )
 def test_damaged_results_are_refused(change, message):

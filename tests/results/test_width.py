@@ -3,15 +3,15 @@ from collections import Counter
 import pytest
 from support import every_result
 
-from pyhf_eft.results.kinds.interval import interval_table
+from pyhf_eft.results.base import table_of
 from pyhf_eft.results.tables import Table
 
 
 @pytest.mark.parametrize("width", [30, 60, 80, 120])
 def test_tables_fit_and_lose_nothing(width):
     results = dict(every_result())
-    tables = [interval_table(results.pop("summary")), *(one._table() for one in results.values())]
-    tables.append(Table("t" * 200, ["a", "b"], [["n" * 150, "1 U 2"]], ["w" * 150]))
+    tables = [table_of(results.pop("summary")), *(table_of([one]) for one in results.values())]
+    tables.append(Table("t" * 200, ["a", "b"], [["n" * 150, "1 U 2"]], warnings=["w" * 150]))
     for table in tables:
         text = table.text(width)
         assert max(map(len, text.splitlines())) <= width

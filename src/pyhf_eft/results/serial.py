@@ -8,13 +8,11 @@ earlier one lacks get their defaults.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar, get_origin
+from typing import Annotated, Any, TypeVar, get_origin, get_type_hints
 
 import cattrs
-import numpy as np
 from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
 
 from pyhf_eft.exceptions import InputError
@@ -54,30 +52,38 @@ def _numbers(stored: Any, _: Any) -> Any:
     return _converter.structure(stored, kind)
 
 
-def _is_number(kind: Any) -> bool:
-    return kind in (float, np.float64) or get_origin(kind) is Annotated
+def _is_annotated(kind: Any) -> bool:
+    return get_origin(kind) is Annotated
 
 
-def _without_unsaved(make: Callable[..., Any], kind: Any) -> Any:
-    unsaved = (f.name for f in dataclasses.fields(kind) if not f.metadata.get("saved", True))
-    return make(kind, _converter, **dict.fromkeys(unsaved, override(omit=True)))
+def _unsaved(kind: Any) -> dict[str, Any]:
+    names = (f.name for f in dataclasses.fields(kind) if not f.metadata.get("saved", True))
+    return dict.fromkeys(names, override(omit=True))
+
+
+def _reader(kind: Any) -> Callable[..., Any]:
+    """cattrs strips ``Annotated`` from the fields' types, so each field is given its own."""
+
+    def field(hint: Any) -> Any:
+        return override(struct_hook=lambda stored, _: _converter.structure(stored, hint))
+
+    fields = {name: field(hint) for name, hint in get_type_hints(kind, include_extras=True).items()}
+    return make_dict_structure_fn(kind, _converter, **(fields | _unsaved(kind)))
 
 
 _converter = cattrs.Converter()
 for _kind in (str, int, bool):
     _converter.register_structure_hook(_kind, _exactly)
     _converter.register_unstructure_hook(_kind, _kind)
-_converter.register_structure_hook_func(_is_number, _number)
+_converter.register_structure_hook(float, _number)
+_converter.register_structure_hook_func(_is_annotated, _number)
 _converter.register_structure_hook_func(lambda kind: kind is Any, _numbers)
-_converter.register_unstructure_hook_func(
-    _is_number, lambda value: float(value) if math.isfinite(value) else None
-)
+_converter.register_unstructure_hook(float, lambda x: float(x) if math.isfinite(x) else None)
 _converter.register_unstructure_hook_func(
     lambda kind: tuple in (kind, get_origin(kind)), lambda items: list(map(to_json_types, items))
 )
-_converter.register_structure_hook_factory(
-    dataclasses.is_dataclass, functools.partial(_without_unsaved, make_dict_structure_fn)
-)
+_converter.register_structure_hook_factory(dataclasses.is_dataclass, _reader)
 _converter.register_unstructure_hook_factory(
-    dataclasses.is_dataclass, functools.partial(_without_unsaved, make_dict_unstructure_fn)
+    dataclasses.is_dataclass,
+    lambda kind: make_dict_unstructure_fn(kind, _converter, **_unsaved(kind)),
 )
