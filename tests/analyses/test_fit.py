@@ -186,7 +186,7 @@ def test_no_error_is_made_up(spec, lost, warning):
     result = pyhf_eft.fit(*inputs(spec))
     assert [name for name, one in result.parameters.items() if np.isnan(one.error)] == list(lost)
     assert result.parameters["c"].error == pytest.approx(0.5)
-    assert warning in " ".join(result.warnings)
+    assert warning in " ".join(result.warnings + result.notes)
     assert np.isfinite(result.pars).all()
     assert "nan" not in repr(result)
 

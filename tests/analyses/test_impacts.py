@@ -90,7 +90,7 @@ def test_a_failed_fit_is_reported_and_a_checkpoint_resumes(monkeypatch, tmp_path
     assert pyhf_eft.impacts(*arguments, method=method) == whole
     result = pyhf_eft.impacts(*arguments, only="big")
     assert result.impacts[0].up is None
-    assert "missing for big, all constrained. The first cause: it did" in result.warnings[-1]
+    assert "with big, all constrained fixed. The first cause: it did" in result.warnings[-1]
 
 
 def test_a_worker_gives_the_same(monkeypatch):

@@ -10,6 +10,7 @@ from support import (
     gaussian,
     inputs,
     modifier,
+    noted,
     published,
     random_workspace,
     reference,
@@ -56,8 +57,7 @@ def test_binned_reference(row):
     name = row["patch"].split(".")[0]
     data, model = published(name, eft=True)
     result = check_reference(row, data, model, 2e-3)
-    advice = {"ttbar": None, "ttgamma": "--method corrected", "sbottom": "--method toys"}[name]
-    assert said(result, advice) if advice else not result.warnings
+    assert not result.warnings if name == "ttbar" else said(result, "method auto")
     constants = pyhf_eft.asimov(data, model)
     for key, expected in row["asimov_at_sm"].items():
         assert getattr(constants, key) == (expected and pytest.approx(expected, rel=1e-4))
@@ -137,9 +137,8 @@ def test_feldman_cousins_table(x, expected):
     )
     result = interval(spec)
     assert result.intervals[0] == pytest.approx(expected, abs=0.006)
-    assert (
-        said(result, "ends at its bound, 0") == (expected[0] == 0) == (result.ends[0][0] == "bound")
-    )
+    assert (expected[0] == 0) == (result.ends[0][0] == "bound")
+    assert not result.warnings
 
 
 def test_stated_bounds_cut_and_shape_the_set():
@@ -149,7 +148,7 @@ def test_stated_bounds_cut_and_shape_the_set():
     assert result.distribution == "segment"
     away = interval(gaussian([1.0], {"c": 1.0}, parameters=[{"name": "c", "bounds": [[0.5, 90]]}]))
     assert away.sm.pvalue is None
-    assert said(away, "exclude the SM")
+    assert noted(away, "exclude the SM")
     far = interval(gaussian([900.0], {"c": 1.0}))
     assert far.intervals[0] == pytest.approx((898.04, 901.96), abs=1e-3), (
         "derived bounds are not physical"
@@ -183,7 +182,7 @@ def test_free_normalisation_gives_a_plateau(observed):
     assert (
         np.isinf(result.intervals[-1][1])
         == (deviance(1.5) - least < 3.84)
-        == said(result, "unbounded above")
+        == said(result, "unbounded")
     )
     for c in np.ravel(result.intervals):
         if np.isfinite(c):
@@ -199,7 +198,7 @@ def test_negative_yields_are_outside_the_model(nuisance, observed):
     result = interval(counting([100, observed], [100.0, 4.0], {"c": [0.02, 0.5]}, *extra))
     ((low, high),) = result.intervals
     assert -2 <= low < high < 3
-    assert said(result, "bin SR[1] turns negative for c between -inf and -2")
+    assert noted(result, "bin SR[1] turns negative for c between -inf and -2")
     if not observed:
         assert (low, result.best_fit) == pytest.approx((-2, -2), abs=1e-3)
         assert result.ends[0][0] == "edge"
@@ -213,7 +212,7 @@ def test_negative_yields_are_outside_the_model(nuisance, observed):
 def test_negative_square_term_closes_the_model_on_both_sides():
     result = interval(counting([3, 50], [5.0, 50.0], {"c": [0.0, 0.01], "c*c": [-1.0, 0.0]}))
     assert np.abs(result.intervals).max() < 1
-    assert said(result, "turns negative for c between")
+    assert noted(result, "turns negative for c between")
 
 
 def test_empty_bins_and_bins_that_only_a_term_fills():
@@ -328,7 +327,7 @@ def test_profiled_set():
     data, model = inputs(CROSSED)
     result = pyhf_eft.interval(data, model, profile="all", expected=False)
     assert (result.profiled, result.distribution) == (("b",), "surface")
-    assert said(result, "fitted values as the true ones")
+    assert noted(result, "fitted values as the true ones")
     starts = np.linspace(-6, 6, 7)
     least = brute_minimum(
         lambda x: -2 * model.logpdf(x, data)[0], [[a, b] for a in starts for b in starts]

@@ -45,7 +45,7 @@ def test_at_the_best_fit_is_the_likelihood_with_pyhf_s_fitted_values():
 
 
 def test_nominal_values_warn_only_if_they_do_not_fit():
-    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data.*--at-nominal"):
+    with pytest.warns(pyhf_eft.EFTWarning, match="do not fit the data.*at the best fit"):
         assert pyhf_eft.interval(*pulled(), stat_only=True, at_nominal=True).intervals[0][0] > 0
     fitting = inputs(counting([1003, 398, 101], SM, TERMS, NORM))
     assert not pyhf_eft.interval(*fitting, stat_only=True, at_nominal=True).warnings
@@ -172,8 +172,10 @@ def test_bad_arguments_get_our_errors():
     stock = pyhf.Workspace(
         json.loads((EXAMPLES.parent / "tests/faults/normsys_zero.json").read_text())
     )
-    with pytest.raises(pyhf_eft.InputError, match="normsys 'n'.*must be positive"):
-        pyhf_eft.hypotest(1.0, stock.data(stock.model()), stock.model())
+    with np.errstate(all="ignore"):
+        model = stock.model()
+    with pytest.raises(pyhf_eft.InputError, match=r"normsys 'n'.*must be positive"):
+        pyhf_eft.hypotest(1.0, stock.data(model), model)
     with (
         joblib.parallel_config("multiprocessing"),
         pytest.raises(pyhf_eft.InputError, match="joblib"),

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize
-from support import ROOT, case, counting, fault, gaussian, inputs, modifier, said
+from support import ROOT, case, counting, fault, gaussian, inputs, modifier, noted, said
 
 import pyhf_eft
 from pyhf_eft.analyses import many_intervals
@@ -109,7 +109,7 @@ def test_an_enclosure_that_runs_out_of_budget_says_so(monkeypatch):
     monkeypatch.setattr(enclosure, "_BUDGET_BASE", 1.0)
     result = pyhf_eft.interval(*fault("lost_piece"), **PROFILED, method="wilks")
     assert not result.complete
-    assert said(result, "ran out of its budget")
+    assert noted(result, "ran out of its budget")
 
 
 def test_a_conditional_fit_that_has_not_converged_is_not_complete(monkeypatch):

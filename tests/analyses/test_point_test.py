@@ -152,4 +152,4 @@ def test_inspect():
     assert summary["fT0"] == ("quadratic", "square", ("VBS_mll/WWjj_fT0",))
     result = pyhf_eft.inspect(inputs(counting([4], [4.0], {"c": 0.5}))[1])
     assert result.coefficients[0].sensitivity == pytest.approx((-1.96, 1.96), abs=1e-3)
-    assert [w.split()[:2] for w in result.warnings] == [["The", "yield"], ["Few", "events"]]
+    assert [w.split()[:2] for w in result.notes] == [["The", "yield"], ["Few", "events"]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from brute_force.models import random_model
 from scipy import stats
-from support import EXAMPLES, counting, gaussian, inputs
+from support import EXAMPLES, counting, gaussian, inputs, noted
 
 import pyhf_eft
 from pyhf_eft import InputError
@@ -77,20 +77,18 @@ def test_the_outline_has_the_nominal_pvalue(spec, pois, options, tolerance):
 
 def test_flat_directions_bounds_and_edges_are_reported():
     flat = region(gaussian([1.0], {"a": 1, "b": 2}))
-    assert ("along a -0.5 b" in flat.warnings[0], "may be unbounded" in flat.warnings[1]) == (
-        True,
-        True,
-    )
+    assert noted(flat, "along a -0.5 b")
+    assert "may be unbounded" in flat.warnings[0]
     assert np.isnan(flat.best_fit).all()
     bounded = region(
         gaussian(
             [0.5, 0.5], {"a": [1, 0], "b": [0, 1]}, parameters=[{"name": "a", "bounds": [[0, 99]]}]
         )
     )
-    assert bounded.warnings == ("The region ends at a bound of a.",)
+    assert noted(bounded, "ends at a bound of a")
     assert min(x for x, _ in bounded.contours[0].islands[0].outline) == 0
     edge = region(counting([1, 50], [2.0, 50.0], {"a": [1, 0], "b": [0, 0.1]}, poi="a"))
-    assert any("outside the model" in warning for warning in edge.warnings)
+    assert noted(edge, "outside the model")
     assert min(x for x, _ in edge.contours[0].islands[0].outline) == pytest.approx(-1, abs=0.07)
 
 

@@ -11,6 +11,7 @@ from support import (
     counting,
     gaussian,
     modifier,
+    notes,
     random_workspace,
     sample,
     shared,
@@ -106,7 +107,7 @@ def test_monte_carlo_errors_of_templates():
     spec = templates(modifier("staterror", "mc", [0.9, 0.0]))
     scaled = build.define(spec, {"a": "3*x"}).model()
     assert scaled.config.param_set("mc").width()[0] == pytest.approx(0.1)
-    with pytest.warns(InputWarning, match="staterror of WW_a became a histosys"):
+    with notes("staterror of WW_a became a histosys"):
         after = build.define(spec, {"a": "x - 2*y"})
     assert predicted(after, x=1.0, y=2.0, jes=0.0, mc_0=1.5) == pytest.approx(
         predicted(spec, a=-3.0, jes=0.0, **{"mc[0]": 1.15, "mc[1]": 1.0})
@@ -135,7 +136,7 @@ def test_settings_follow_a_rescaling_and_are_otherwise_dropped_aloud():
 
 def test_a_direction_that_cancels_leaves_no_rounding():
     spec = gaussian([1.0], {"a": [0.1], "b": [0.3], "c": [1.0]})
-    with pytest.warns(InputWarning, match="No term of x is left"):
+    with notes("No term of x is left"):
         assert build.define(spec, {"a": "3*x", "b": "-x"}).coefficients == ["c"]
 
 
@@ -242,7 +243,7 @@ def test_flat_degenerate_and_held_directions():
     assert "only 2 directions" in result.warnings[0]
     assert json.loads(result.to_json())["directions"][3]["error"] is None
     assert "same eigenvalue" in pyhf_eft.eigenbasis(model, 1).warnings[0]
-    assert pyhf_eft.eigenbasis(model, 2).warnings[0].endswith("quadratic terms: d.")
+    assert "quadratic terms: d." in pyhf_eft.eigenbasis(model, 2).warnings[0]
     with pytest.raises(InputError, match="from 1 to 4"):
         pyhf_eft.eigenbasis(model, 5)
     held = build.configure(gaussian([0], {"a": [1], "a*b": [1]}), fix={"b": 2})

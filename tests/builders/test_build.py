@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import EXAMPLES, gaussian, inputs, modifier, sample, workspace
+from support import EXAMPLES, gaussian, inputs, modifier, notes, sample, workspace
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning, build
@@ -97,7 +97,7 @@ def test_the_former_poi_is_fixed_or_warned_of():
 
 def test_keep_drops_templates_and_works_on_gaussian_measurements():
     original = pyhf_eft.load(EXAMPLES / "diboson.json")
-    with pytest.warns(InputWarning, match="No term of fT0"):
+    with notes("No term of fT0"):
         linear = build.keep(original, linear=True)
     assert ("WWjj_fT0" in linear.samples, pyhf_eft.asimov(*inputs(linear)).kind) == (
         False,
@@ -174,7 +174,7 @@ def test_derive_names_only_a_few_of_many_missing_terms():
     points = [{"name": "sm", "yields": [1]}]
     points += [{"name": f"quad_c{i}", "yields": [1]} for i in range(60)]
     with pytest.warns(InputWarning, match="and 1822 more") as caught:
-        result = build.derive(points)
+        result = build.derive(points, partial=True)
     assert len(result.undetermined) == 1830
     assert max(len(str(caught[0].message)), len(repr(result).splitlines()[0])) < 300
 
@@ -197,7 +197,7 @@ def test_templates_of_a_fixed_staterror_keep_it_fixed():
 
 
 def test_channels_that_a_terms_file_leaves_out_are_named():
-    with pytest.warns(InputWarning, match="'top' got terms in WW_ptlead, but none in "):
+    with notes("'top' got terms in WW_ptlead, but none in "):
         build.attach(EXAMPLES / "diboson.json", "top", {"WW_ptlead": {"c": 1}}, units="relative")
 
 

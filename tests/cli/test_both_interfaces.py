@@ -43,7 +43,7 @@ SHARED = {
     "--stat-only": {"stat_only": True},
     "--stat-only --at-nominal": {"stat_only": True, "at_nominal": True},
     "--drop-bins SR[1]": {"drop_bins": "SR[1]"},
-    "--floor 850": {"floor": 850},
+    "--floor 700": {"floor": 700},
     "--blind --lumi-scale 3": {"blind": True, "lumi_scale": 3},
     "--fix a=1": {"fix": {"a": 1}},
     "--fix absent": {"fix": "absent"},
@@ -85,7 +85,7 @@ def test_no_option_is_left_out():
         assert inspect.signature(function).parameters.keys() - always <= tried
 
 
-@pytest.mark.parametrize(("name", "flags", "options"), cases())
+@pytest.mark.parametrize(("name", "flags", "options"), list(cases()))
 def test_a_flag_does_what_its_argument_does(name, flags, options):
     function, least, arguments = ANALYSES[name]
     arguments = arguments | options

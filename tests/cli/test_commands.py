@@ -79,7 +79,7 @@ def test_warnings_go_to_standard_error_once():
 def test_the_published_main_job():
     files = shared("data/cms_ttgamma/cms-ttg-2l.json"), "-p", shared("cases/ttgamma.patch.json")
     result = run("interval", *files, "--method", "asymptotic")
-    assert "[-0.554, 0.585]  [-0.547, 0.577]" in result.stdout
+    assert "[-0.554, 0.585]  [-0.424, 0.515]  [-0.547, 0.577]" in result.stdout
     assert "ctG" in result.stdout
 
 
@@ -216,8 +216,8 @@ def test_attach_takes_every_channel_and_says_which_got_terms(tmp_path):
 def test_independent_files():
     files = FAULTS / "combine_a.json", FAULTS / "combine_b.json"
     shared_, separate = run("inspect", *files), run("inspect", *files, "--independent")
-    assert ("parameters: 4" in shared_.stdout, ": sys." in shared_.stderr) == (True, True)
-    assert ("parameters: 5" in separate.stdout, ": sys." in separate.stderr) == (True, False)
+    assert ("4 parameters" in shared_.stdout, ": sys." in shared_.stderr) == (True, True)
+    assert ("5 parameters" in separate.stdout, ": sys." in separate.stderr) == (True, False)
 
 
 def test_a_floor_lifts_a_negative_yield():
@@ -250,6 +250,6 @@ def test_ctrl_c_promises_a_resume_only_if_there_is_one(tmp_path, monkeypatch, ar
         raise KeyboardInterrupt
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pyhf_eft.cli.job.Job.show", interrupt)
+    monkeypatch.setattr("pyhf_eft.cli.job.Job.report", interrupt)
     result = run(*arguments, PAPER, "--at", "c=1")
     assert (result.exit_code, "resumes" in result.stderr) == (130, resumes)

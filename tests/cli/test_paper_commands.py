@@ -74,7 +74,7 @@ def test_names_tell_results_apart_in_one_table_and_one_figure():
     for name in ("ee", "both"):
         assert run(f"interval abc.json --poi a --name {name} -o {name}.json").exit_code == 0
     rows = run("show ee.json both.json").stdout.splitlines()[3:5]
-    assert [row.split()[:2] for row in rows] == [["a", "ee"], ["a", "both"]]
+    assert [row.split()[:3] for row in rows] == [["a", "95%", "ee"], ["a", "95%", "both"]]
     assert run("plot ee.json both.json -o a.svg").exit_code == 0
     assert run("export ee.json both.json --latex a.tex").exit_code == 0
     assert all("both" in Path(name).read_text() for name in ("a.svg", "a.tex"))
@@ -82,7 +82,7 @@ def test_names_tell_results_apart_in_one_table_and_one_figure():
 
 def test_saved_warnings_are_shown_again():
     saved = run("interval - --json", input=json.dumps(gaussian([1.0], {"c": 0.0}))).stdout
-    assert "unbounded above" in run("export - --latex a.tex", input=saved).stderr
+    assert "do not depend on c" in run("export - --latex a.tex", input=saved).stderr
 
 
 @pytest.mark.parametrize("command", ["fit eft.json --drop-bins 'SR[0]'", "fit absent" + "x" * 99])
@@ -105,7 +105,7 @@ def test_examples_never_replace_a_file():
         ("interval abc.json --poi a --fix a", "--fix holds a"),
         ("limit abc.json --fix 'a*'", "--fix holds a"),
         ("test abc.json --at a=1 --profile b --fix b=1", "--fix holds b"),
-        ("interval abc.json --fix '*'", "holds every coefficient"),
+        ("interval abc.json --fix '*'", "every coefficient is fixed"),
         ("interval eft.json --fix 'jes*'", "unknown parameter 'jes*'"),
         ("interval eft.json --drop-bins 'SR[4]'", "unknown bin 'SR[4]'"),
         ("interval eft.json --no-wilks", "give --plot FILE too"),

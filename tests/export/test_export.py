@@ -43,7 +43,7 @@ def test_latex_has_the_pieces_the_open_ends_and_the_warnings(tmp_path):
     text = (tmp_path / "a.tex").read_text()
     assert r"-1.000\times10^{-9}] \cup [1.000\times10^{-9}" in text
     assert r"{z} & -- & $(-\infty, \infty)$ & $(-\infty, \infty)$ \\" in text
-    assert "% Warning: The set of z is unbounded below and unbounded above." in text
+    assert "% Warning: The data do not depend on z" in text
 
 
 def test_the_table_of_sets_has_a_row_for_each_coefficient(tmp_path):
@@ -76,7 +76,7 @@ def test_csv_keeps_every_digit_and_tells_results_apart(tmp_path):
     assert ends == [*full.intervals, *full.intervals, *flat.intervals]
     assert [row["model"] for row in rows] == ["as given"] * 2 + ["stat. only"] * 2 + ["as given"]
     assert (rows[0]["coefficient"], float(rows[0]["cl"])) == (f"'{ODD_NAME}", 0.95)
-    assert "unbounded" in rows[-1]["warnings"]
+    assert "do not depend on z" in rows[-1]["warnings"]
 
 
 def test_no_cell_of_the_csv_is_a_formula(tmp_path):

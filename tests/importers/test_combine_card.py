@@ -11,6 +11,7 @@ import pytest
 import support
 from click.testing import CliRunner
 from datacards import Analysis, write_histograms
+from support import notes
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -366,7 +367,7 @@ def test_mass_and_shapes_that_may_be_lognormals(read):
 @pytest.mark.parametrize(("more", "kept"), [("", 10), ("* autoMCStats -1", 11)])
 def test_negative_bins_count_as_zero(read, more, kept):
     text = TEMPLATES.replace("bkg", "dip") + more
-    with pytest.warns(InputWarning, match="negative bins count as 0.*a/dip"):
+    with notes("negative bins count as 0.*a/dip"):
         assert read(text)["channels"][0]["samples"][1]["data"] == pytest.approx([0, kept])
 
 
@@ -375,9 +376,6 @@ def test_negative_bins_count_as_zero(read, more, kept):
     ("text", "message"),
     [
         (f"My search\n{COUNTING}", "line 1: 'My search' is read as a comment"),
-        (f"{COUNTING}x param 0 1", "change no yield.*: x"),
-        (f"{COUNTING}x lnN - 1 - -", "change no yield.*: x"),
-        (f"{COUNTING}* autoMCStats 0", "does nothing.*: a, b"),
         (f"{COUNTING}x rateParam a bkg 1\nx rateParam b bkg 2", "line 12: .*of line 11"),
         (f"{COUNTING}x rateParam a bkg 1 [0,2]\nx param 1 0.1", r"line 12: .*\[0.6, 1.4\]"),
         (
@@ -394,12 +392,26 @@ def test_negative_bins_count_as_zero(read, more, kept):
         (f"{COUNTING}x lnN - 1.1 - - 1.2", "line 11: .*5 entries for 4 columns"),
         (f"{TEMPLATES}jes shape - 1\n* autoMCStats 0 0 0", "line 9: .*no hist-mode 0"),
         (COUNTING.replace("bkg", "quad_cW"), "no coefficient scales quad_cW"),
-        (COUNTING.replace("sig", "sm").replace("bkg", "sm_lin_quad_c"), "missing.*quad_c in a"),
-        (TEMPLATES.replace("bkg", "empty"), "empty.*: a/empty"),
     ],
 )
 def test_nothing_is_left_out_in_silence(read, text, message):
     with pytest.warns(InputWarning, match=message):
+        read(text)
+
+
+@pytest.mark.usefixtures("_with_histograms")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (f"{COUNTING}x param 0 1", "change no yield.*: x"),
+        (f"{COUNTING}x lnN - 1 - -", "change no yield.*: x"),
+        (f"{COUNTING}* autoMCStats 0", "does nothing.*: a, b"),
+        (COUNTING.replace("sig", "sm").replace("bkg", "sm_lin_quad_c"), "missing.*quad_c in a"),
+        (TEMPLATES.replace("bkg", "empty"), "empty.*: a/empty"),
+    ],
+)
+def test_what_combine_leaves_out_too_is_only_noted(read, text, message):
+    with notes(message):
         read(text)
 
 

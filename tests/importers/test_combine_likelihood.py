@@ -12,6 +12,7 @@ import pytest
 import support
 from datacards import BINS, Analysis, asym_pow, step, write_histograms
 from scipy import stats
+from support import notes
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -370,7 +371,7 @@ def test_the_tutorials_interference_model():
 
 
 def test_toys_converge_where_morphs_are_cut():
-    with pytest.warns(InputWarning, match="negative bins count as 0.*htt_tt_1_8TeV/QCD"):
+    with notes("negative bins count as 0.*htt_tt_1_8TeV/QCD"):
         workspace = imported("tutorials/htt_tt_125_8TeV", mass=125)
     model, method = workspace.model(), pyhf_eft.Method("toys", toys=100)
     result = pyhf_eft.test_point(workspace.data(model), model, {"r": 2.0}, method=method)

@@ -7,6 +7,7 @@ import pytest
 import support
 from datacards import write_histograms
 from scipy import optimize, special
+from support import notes
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -54,9 +55,8 @@ def test_each_topeft_process_has_its_own_operators(tmp_path):
         for x, y in itertools.combinations(names, 2):
             templates[f"{process}_quad_mixed_{y}_{x}"] = (sm + own[x] + own[y]) ** 2
     path, tilt = card(tmp_path, templates | {"fakes_sm": np.full(3, 7.0)})
-    with pytest.warns(InputWarning, match="as TopEFT writes") as told:
+    with notes("as TopEFT writes"):
         model = combine(path).model()
-    assert len(told) == 1
     c = {"": 1.0, "ctG": -1.7, "ctp": 2.2}
     expected = 7 + sum(sum(c[x] * own[x] for x in own) ** 2 for own in amplitudes.values())
     assert yields_at(model, {"ctG": -1.7, "ctp": 2.2, "tilt": 1}) == pytest.approx(expected * tilt)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 from click.testing import CliRunner
-from support import shared
+from support import notes, shared
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning, importers
@@ -105,7 +105,7 @@ def test_a_signed_breakdown():
 
 
 def test_a_bin_without_a_value():
-    with pytest.warns(InputWarning, match="left out: 50-100"):
+    with notes("left out: 50-100"):
         result = importers.hepdata(table([40, "-", 10]), PREDICTION, covariance=matrix(COVARIANCE))
     assert (result["bins"], result["sm"]) == (["0-50", "100-300"], [38, 10])
     assert result.covariance == pytest.approx(COVARIANCE[::2, ::2])

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import yaml
-from support import SHARED, inputs, reference, sample, shared, smefit_pair, workspace
+from support import SHARED, inputs, notes, reference, sample, shared, smefit_pair, workspace
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning, importers
@@ -168,10 +168,10 @@ def test_eft2obs_without_labels(scaling):
 
 def test_measured_bins_without_a_scaling():
     measured = {**RATIOS, "bin_labels": ["z", "w", "x"]}
-    with pytest.warns(InputWarning, match="are left out: w"):
+    with notes("are left out: w"):
         dropped = importers.eft2obs(SCALING, measured, unmatched="drop")
     assert (dropped["observed"], dropped["covariance"]) == ([1.1, 0.9], [[1, 0], [0, 3]])
-    with pytest.warns(InputWarning, match="stay as in the SM: w"):
+    with notes("stay as in the SM: w"):
         kept = importers.eft2obs(SCALING, measured, unmatched="sm")
     assert (dropped["terms"]["cw*cw"], kept["terms"]["cw*cw"]) == ([3, 1], [3, 0, 1])
 
@@ -225,7 +225,7 @@ def test_every_published_smefit_set():
     assert combined.covariance[first[0], first[1]] > 0, "they share the luminosity"
     for name, case in {row["smefit"]: row["file"] for row in reference("gaussian")}.items():
         ours, expected = (
-            importers.smefit([smefit_pair(name)]),
+            importers.smefit([smefit_pair(name)], t0=False),
             pyhf_eft.load(shared(f"cases/{case}")),
         )
         assert ours.covariance == pytest.approx(expected.covariance, rel=1e-6)

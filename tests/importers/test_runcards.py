@@ -5,10 +5,10 @@ import pytest
 import yaml
 from click.testing import CliRunner
 from scipy import optimize
-from support import shared
+from support import notes, shared
 
 import pyhf_eft
-from pyhf_eft import InputError, InputWarning, importers
+from pyhf_eft import InputError, importers
 from pyhf_eft.cli import main
 
 CARD = """\
@@ -91,7 +91,7 @@ def test_relations(card):
     uv = "Ob: {constrain: [{Oa: 2}, {g: [-1, 2], Oa: 3}]}\n  g: {}"
     result = importers.smefit_runcard(card(OB, uv, "quad: True", "quad: False"))
     assert result["terms"] == {"Oa": [7, 2, 10], "Oa*g*g": [-9, 0, -15]}
-    with pytest.warns(InputWarning, match="fixed values of Ob are part of 'sm'"):
+    with notes("fixed values of Ob are part of 'sm'"):
         result = importers.smefit_runcard(card(OB, "Ob: {constrain: True, value: 0.5}"))
     assert (result["sm"], result["terms"]) == ([13.5, 18, 8], {"Oa": [3, 4, 0]})
 

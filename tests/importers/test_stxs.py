@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import sample, shared, workspace
+from support import notes, sample, shared, workspace
 
 import pyhf_eft
-from pyhf_eft import InputError, InputWarning, build, importers
+from pyhf_eft import InputError, build, importers
 from pyhf_eft.cli import main
 
 PRODUCTION = {
@@ -38,13 +38,13 @@ def test_measurement():
     assert predicted(stxs(), {"c_g": 1, "w": 0.5}) == pytest.approx(expected)
     pois = {"c_g": {"exponent": 3, "min": -5, "max": 5}, "w": {"multiplier": 0.25}}
     assert predicted(stxs(pois=pois), {"c_gXE3": 1e3, "w_scaled": 2}) == pytest.approx(expected)
-    with pytest.warns(InputWarning, match="so they are 0: c_g"):
+    with notes("so they are 0: c_g"):
         assert stxs(pois={"w": {"multiplier": 10}}).coefficients == ["wXEm1"]
 
 
 @pytest.mark.parametrize(("choice", "expected"), [("drop", [TTH]), ("sm", [1, TTH])])
 def test_bins_without_production_terms(choice, expected):
-    with pytest.warns(InputWarning, match="no production terms.*: TH"):
+    with notes("no production terms.*: TH"):
         result = stxs(measurement=measured("TH", "TTH"), unmatched=choice)
     assert predicted(result, {"c_g": 1, "w": 0.5}) == pytest.approx(GAMGAM * np.array(expected))
 
@@ -93,7 +93,7 @@ def test_bad_input(options, message):
 def published(name):
     folder = shared("data/stxs")
     paths = folder / name / "prod.json", folder / name / "decay.json"
-    with pytest.warns(InputWarning, match="left out"):
+    with notes("left out"):
         result = stxs(*paths, measurement=folder / "CMS_hgg_STXS.json", unmatched="drop")
     return result, *(json.loads(path.read_text()) for path in paths)
 

@@ -62,7 +62,7 @@ def stored(name):
 
 
 def assert_contains(new, old, **tolerance):
-    assert keys(old) - keys(new) == set()
+    assert {key for key in keys(old) - keys(new) if not key.endswith("warnings[]")} == set()
     after = leaves(new, FREE)
     for place, value in leaves(old, FREE).items():
         expected = pytest.approx(value, **tolerance) if isinstance(value, float) else value

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pyhf
 import pytest
-from support import ROOT, counting, gaussian, inputs, modifier
+from support import ROOT, counting, gaussian, inputs, modifier, notes
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -84,7 +84,7 @@ def test_independent_luminosities():
         return part(name, {"c": [0.1, 0.2]}, modifier("lumi", "lumi"), parameters=settings)
 
     first, second = with_lumi("A", 0.017), with_lumi("B", 0.025)
-    with pytest.warns(InputWarning, match="becomes a normsys"):
+    with notes("becomes a normsys"):
         both = pyhf_eft.load(first, second, independent=True)
     assert q(both, 1) == pytest.approx(q(first, 1) + q(second, 1), abs=2e-3)
 
@@ -127,9 +127,8 @@ def normalised(bins=slice(None), terms=(0.03, -0.01, -0.02)):
 
 
 def test_a_singular_covariance_is_the_same_as_leaving_out_a_bin():
-    with pytest.warns(InputWarning, match="null directions, 1 of 3") as caught:
-        data, model = inputs(normalised())
-    assert model.notes == (str(caught[0].message),)
+    data, model = inputs(normalised())
+    assert "null directions, 1 of 3" in model.notes[0]
     fewer = inputs(normalised(slice(2)))
     assert np.array(pyhf_eft.interval(data, model).intervals) == pytest.approx(
         np.array(pyhf_eft.interval(*fewer).intervals), abs=1e-4

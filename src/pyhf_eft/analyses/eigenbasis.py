@@ -57,10 +57,11 @@ def eigenbasis(model: Any, directions: int | None = None, **options: Any) -> Eig
         >>> import pyhf_eft
         >>> spec = {"observed": [1.2], "sm": [1.0], "errors": [0.5], "terms": {"a": 3, "b": 4}}
         >>> pyhf_eft.eigenbasis(pyhf_eft.load(spec).model(), 1)
-        Eigenvectors of the expected information at the SM: 1 of 2
+        Eigenvalues (method: asymptotic; data: SM Asimov)
         direction  eigenvalue  expected error  made of
         ---------  ----------  --------------  ---------------
         EV1        100         0.1             0.80 b + 0.60 a
+        These are 1 of 2 directions.
     """
     options["blind"] = True
     prepared = Prepared(model, None, Options(**options))

@@ -62,12 +62,13 @@ def _unsaved(kind: Any) -> dict[str, Any]:
 
 
 def _reader(kind: Any) -> Callable[..., Any]:
-    """cattrs strips ``Annotated`` from the fields' types, so each field is given its own."""
+    """cattrs strips ``Annotated`` from the fields' types, so those fields are given their own."""
 
     def field(hint: Any) -> Any:
         return override(struct_hook=lambda stored, _: _converter.structure(stored, hint))
 
-    fields = {name: field(hint) for name, hint in get_type_hints(kind, include_extras=True).items()}
+    stripped, hints = get_type_hints(kind), get_type_hints(kind, include_extras=True)
+    fields = {name: field(hint) for name, hint in hints.items() if hint != stripped[name]}
     return make_dict_structure_fn(kind, _converter, **(fields | _unsaved(kind)))
 
 

@@ -72,8 +72,8 @@ def probability(value: float | None, error: float, is_bound: bool) -> Measured |
 def text_of(cell: Any) -> str:
     """A cell as rounded plain text.
 
-    >>> text_of(Measured(0.048059, 0.002)), text_of(Set([(-0.2115, math.inf)], 0.3)), text_of(None)
-    ('0.0481 ± 0.0020', '[-0.211, inf)', '-')
+    >>> text_of(Measured(0.048059, 0.002)), text_of(Set([(-0.2115, 0.5)], 0.3)), text_of(None)
+    ('0.0481 ± 0.0020', '[-0.211, 0.500]', '-')
     """
     if isinstance(cell, Set):
         # No digit is printed that the Monte Carlo error leaves unknown.

@@ -132,7 +132,7 @@ def variations(
                 doubtful.setdefault(key[0], record["warnings"][0])
     for state, causes in (("in doubt", doubtful), ("missing", failed)):
         if causes:
-            first = next(iter(causes.values()))
+            first = next(iter(causes.values())).rstrip(".") + "."
             cause = f"Some sets are {state} with {listing(causes)} fixed. The first cause: {first}"
             messages.append(warning(f"sets {state}", cause, "Do not quote those impacts."))
     return sets, messages
