@@ -67,7 +67,7 @@ def test_flat_directions_are_named_and_have_no_best_fit(more):
     )
     assert math.isnan(flat.best_fit)
     assert flat.intervals == ((-math.inf, math.inf),)
-    assert any("flat" in note and " a " in note and " b" in note for note in flat.warnings)
+    assert any("flat" in note and " a " in note and " b" in note for note in flat.notes)
     assert math.isfinite(other.best_fit)
 
 

@@ -34,8 +34,8 @@ def test_auto_says_which_and_why_and_asks_for_nothing_else(function, name):
     )
     assert (auto.method, auto.method_used) == ("auto", name)
     assert reason in auto.method_reason
-    assert not any("--method" in note for note in auto.warnings)
-    assert any("--method auto" in note for note in plain.warnings) == (name != "asymptotic")
+    assert not any("method" in note for note in auto.warnings)
+    assert any("method auto" in note for note in plain.warnings) == (name != "asymptotic")
 
 
 def test_the_calculator_takes_auto():
@@ -86,4 +86,4 @@ def test_toys_say_when_they_depend_on_the_true_nuisance_parameters(even, warns):
     data = {"hi_data": [1e4 + 100 * even], "lo_data": [1e4 + 100 * even]}
     pair = inputs(counting([10_200], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))
     result = pyhf_eft.test_point(*pair, {"c": 0.5}, method=Method("toys", toys=200))
-    assert any("take the fitted ones" in note for note in result.warnings) == warns
+    assert any("take the fitted ones" in note for note in result.notes) == warns

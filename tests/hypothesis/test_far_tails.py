@@ -143,7 +143,7 @@ def test_toys_that_run_out_give_a_bound():
     plain = pyhf_eft.test_point(*pair, {"cW": 4.0}, method="toys")
     assert plain.pvalue == pytest.approx(1 - 0.05 ** (1 / 2000))
     assert "< 0.0015" in str(plain)
-    assert "> 3.0σ" in str(plain)
+    assert "> 3.0" in str(plain)
     auto = pyhf_eft.test_point(*pair, {"cW": 9.0}, method="auto")
     assert auto.wilks_pvalue < auto.pvalue < 1e-15
     for result in (plain, auto):

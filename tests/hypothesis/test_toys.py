@@ -101,7 +101,7 @@ def test_the_mean_shift_restores_coverage():
     (result,) = coverage(spec, {"c": 0.0}, toys=10_000).results
     assert not within(result.coverage, 0.95, 10_000)
     assert within(result.corrected_coverage, 0.95, 10_000)
-    assert "--method corrected" in result.warnings[0]
+    assert "chiefly h, shift the mean" in result.warnings[0]
 
 
 def test_refit_judges_each_toy_at_its_own_fit():
@@ -112,7 +112,7 @@ def test_refit_judges_each_toy_at_its_own_fit():
         for r in (False, True)
     )
     assert shared.results[0].wilks_coverage == own.results[0].wilks_coverage
-    assert ("--refit" in shared.warnings[0], own.warnings) == (True, ())
+    assert ("refit" in shared.notes[0], own.notes) == (True, ())
     assert within(own.results[0].coverage, 0.95, 400)
 
 
@@ -198,7 +198,7 @@ def test_failed_toys_are_retried_and_counted(monkeypatch):
     result = coverage(spec, {"c": 0.0}, **settings)
     failed = result.results[0].failed
     assert (0 < failed < 30, result.results[0].toys) == (True, 60)
-    assert f"The fits of {failed} of 60 toys failed" in result.warnings[0]
+    assert f"The fits of {failed} of 60 toys for c = 0 failed" in result.warnings[0]
 
 
 @pytest.mark.parametrize("function", [pyhf_eft.interval, pyhf_eft.limit])

@@ -73,7 +73,7 @@ def test_limits_are_unbounded_where_a_systematic_can_undo_the_terms():
 def test_the_warning_names_the_unbounded_lines():
     result = pyhf_eft.limit(*fault("cls_template"), test_stat="qtilde")
     assert [line.upper == math.inf for line in result.expected] == [False] * 4 + [True]
-    assert "The limit of c (+2σ only) is unbounded below and unbounded above." in result.warnings
+    assert "The +2σ limit of c is unbounded below and above." in result.warnings[0]
 
 
 @pytest.mark.parametrize("pair", [lambda: fault("free_normalisation"), lambda: case("2Ljets")])
@@ -120,7 +120,7 @@ def test_pyhfs_scans_on_the_negative_side_and_with_every_flag():
 def test_clipped_yields_are_not_called_negative():
     path = ROOT / "tests/faults/clipped.json"
     for options, warns in (({}, True), ({"clip_sample_data": 0.0}, False)):
-        notes = pyhf_eft.interval(*inputs(path, **options)).warnings
+        notes = pyhf_eft.interval(*inputs(path, **options)).notes
         assert any("negative" in note for note in notes) == warns
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import io
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pyhf_eft.atomic import write_bytes
 from pyhf_eft.exceptions import InputError, unknown
@@ -36,6 +37,55 @@ _MARGIN = 2.2
 _NUMBERS_WIDTH = 1.5
 #: The width of one column of an eigenbasis, which has room for a number.
 _COLUMN_WIDTH = 0.34
+
+
+class _Layout(NamedTuple):
+    """The figure of one type of result."""
+
+    #: The function that draws each panel, by the panel's number, in the order of drawing.
+    panels: dict[int, Callable[..., Any]]
+    size: Callable[[Any], tuple[float, float]] = lambda _: (_PANEL_WIDTH, _PANEL_HEIGHT)
+    #: The arguments of ``Figure.subplots``.
+    grid: dict[str, Any] | None = None
+    has_wilks: bool = False
+    #: Whether several results can be drawn over each other.
+    overlays: bool = False
+
+
+def _height(rows: int) -> float:
+    return _MARGIN + _ROW_HEIGHT * rows
+
+
+_LAYOUTS = {
+    "interval": _Layout({0: sets.interval}, has_wilks=True, overlays=True),
+    "region": _Layout(
+        {0: sets.region}, lambda _: (_PANEL_WIDTH, _PANEL_WIDTH), has_wilks=True, overlays=True
+    ),
+    "limit": _Layout({0: sets.limit}),
+    "test": _Layout({0: checks.test_point}, has_wilks=True),
+    "asimov": _Layout({0: checks.asimov}, has_wilks=True),
+    "coverage": _Layout(
+        {0: checks.toys, 1: checks.coverage},
+        lambda _: (2 * _PANEL_WIDTH, _PANEL_HEIGHT),
+        {"ncols": 2},
+        has_wilks=True,
+    ),
+    "inspect": _Layout({0: bars.inspect}, lambda r: (_PANEL_WIDTH, _height(len(r.coefficients)))),
+    "eigenbasis": _Layout(
+        {0: directions.eigenbasis},
+        lambda r: (2 * _MARGIN + _COLUMN_WIDTH * len(r.coefficients), _height(len(r.directions))),
+    ),
+    "fit": _Layout(
+        {1: partial(diagnostics.fit, residuals=True), 0: diagnostics.fit},
+        lambda _: (1.3 * _PANEL_WIDTH, 1.3 * _PANEL_HEIGHT),
+        {"nrows": 2, "sharex": True, "height_ratios": [2, 1]},
+    ),
+    "impacts": _Layout(
+        dict(enumerate(partial(diagnostics.impacts, show=s) for s in ("pulls", "lower", "upper"))),
+        lambda r: (1.7 * _PANEL_WIDTH, _height(min(len(r.impacts), diagnostics.MAX_RANKED_ROWS))),
+        {"ncols": 3, "sharey": True},
+    ),
+}
 
 
 def save(
@@ -87,7 +137,7 @@ def save(
     kinds = list(dict.fromkeys(result._type for result in found))
     if len(kinds) > 1:
         raise InputError(f"results of {' and '.join(kinds)} cannot share a figure")
-    if len(found) > 1 and kinds[0] not in ("interval", "region"):
+    if len(found) > 1 and not _LAYOUTS[kinds[0]].overlays:
         raise InputError(f"a figure shows one result of {kinds[0]}; plot them one by one")
     buffer, labels = io.BytesIO(), read_labels(labels, found)
     with frame.style():
@@ -98,9 +148,7 @@ def save(
             figure = _figure_for_rows(intervals)
             comparisons.reach(intervals, figure.subplots(), labels=labels, couplings=couplings)
         else:
-            figure = _default_figure(
-                kinds[0], found, labels, {} if wilks is None else {"wilks": wilks}
-            )
+            figure = _default_figure(kinds[0], found, labels, wilks)
         for ax in figure.axes if against is not None else figure.axes[:1]:
             frame.set_ranges(ax)
         frame.add_header(figure, above=kinds[0] in ("impacts", "eigenbasis"))
@@ -120,63 +168,26 @@ def check_target(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{path}: cannot write: the folder does not exist")
 
 
-def _default_figure(kind: str, results: list[Any], labels: Labels, wilks: dict[str, Any]) -> Figure:
-    """Draw results of the type ``kind``. ``wilks`` holds that keyword, if it was given."""
-    first = results[0]
+def _default_figure(kind: str, results: list[Any], labels: Labels, wilks: bool | None) -> Figure:
+    """Draw results of the type ``kind``."""
     if kind == "interval" and len({result.poi for result in results}) > 1:
         figure = _figure_for_rows(results)
-        bars.summary(results, figure.subplots(), labels=labels, **wilks)
-    elif kind == "inspect":
-        figure = _figure(_PANEL_WIDTH, _MARGIN + _ROW_HEIGHT * len(first.coefficients))
-        bars.inspect(first, figure.subplots(), labels=labels)
-    elif kind == "eigenbasis":
-        columns, rows = len(first.coefficients), len(first.directions)
-        figure = _figure(2 * _MARGIN + _COLUMN_WIDTH * columns, _MARGIN + _ROW_HEIGHT * rows)
-        directions.eigenbasis(first, figure.subplots(), labels=labels)
-    elif kind == "coverage":
-        left, right = (figure := _figure(2 * _PANEL_WIDTH, _PANEL_HEIGHT)).subplots(1, 2)
-        checks.toys(first, left, labels=labels, **wilks)
-        checks.coverage(first, right, labels=labels, **wilks)
-    elif kind == "fit":
-        figure = _figure(1.3 * _PANEL_WIDTH, 1.3 * _PANEL_HEIGHT)
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-        diagnostics.fit(first, bottom, labels=labels, residuals=True)
-        diagnostics.fit(first, top, labels=labels)
-    elif kind == "impacts":
-        rows = min(len(first.impacts), diagnostics.MAX_RANKED_ROWS)
-        figure = _figure(1.7 * _PANEL_WIDTH, _MARGIN + _ROW_HEIGHT * rows)
-        panels = figure.subplots(1, 3, sharey=True)
-        for ax, show in zip(panels, ("pulls", "lower", "upper"), strict=True):
-            diagnostics.impacts(first, ax, labels=labels, show=show)
-    elif kind == "limit":
-        sets.limit(
-            first, (figure := _figure(_PANEL_WIDTH, _PANEL_HEIGHT)).subplots(), labels=labels
-        )
-    elif kind == "region":
-        sets.region(
-            results,
-            (figure := _figure(_PANEL_WIDTH, _PANEL_WIDTH)).subplots(),
-            labels=labels,
-            **wilks,
-        )
-    else:
-        figure = _figure(_PANEL_WIDTH, _PANEL_HEIGHT)
-        plot_functions: Any = {
-            "interval": sets.interval,
-            "test": checks.test_point,
-            "asimov": checks.asimov,
-        }
-        subject = results if kind == "interval" else first
-        plot_functions[kind](subject, figure.subplots(), labels=labels, **wilks)
+        bars.summary(results, figure.subplots(), labels=labels, wilks=bool(wilks))
+        return figure
+    layout = _LAYOUTS[kind]
+    subject = results if layout.overlays else results[0]
+    options = {"wilks": wilks} if layout.has_wilks and wilks is not None else {}
+    figure = _figure(*layout.size(subject))
+    axes = figure.subplots(squeeze=False, **(layout.grid or {})).flat
+    for index, draw in layout.panels.items():
+        draw(subject, axes[index], labels=labels, **options)
     return figure
 
 
 def _figure_for_rows(results: Sequence[Interval]) -> Figure:
     """An empty figure with room for a row of bars for each coefficient, and for their numbers."""
     rows, variant_count = len({result.poi for result in results}), len(variants(results))
-    return _figure(
-        _PANEL_WIDTH + _NUMBERS_WIDTH, _MARGIN + _ROW_HEIGHT * (variant_count * (rows + 1) + 2)
-    )
+    return _figure(_PANEL_WIDTH + _NUMBERS_WIDTH, _height(variant_count * (rows + 1) + 2))
 
 
 def _against_figure(results: Sequence[Interval], title: str, labels: Labels) -> Figure:
