@@ -182,7 +182,7 @@ def test_free_normalisation_gives_a_plateau(observed):
     assert (
         np.isinf(result.intervals[-1][1])
         == (deviance(1.5) - least < 3.84)
-        == said(result, "unbounded")
+        == (said(result, "unbounded") or said(result, "runs off to infinity"))
     )
     for c in np.ravel(result.intervals):
         if np.isfinite(c):
@@ -327,7 +327,7 @@ def test_profiled_set():
     data, model = inputs(CROSSED)
     result = pyhf_eft.interval(data, model, profile="all", expected=False)
     assert (result.profiled, result.distribution) == (("b",), "surface")
-    assert noted(result, "fitted values as the true ones")
+    assert noted(result, "fitted values as true")
     starts = np.linspace(-6, 6, 7)
     least = brute_minimum(
         lambda x: -2 * model.logpdf(x, data)[0], [[a, b] for a in starts for b in starts]

@@ -145,12 +145,10 @@ def test_measurements_with_ratios_combine():
     assert model.expected_data([0.7, -0.4]) == pytest.approx([*ratio(0.7, -0.4), 1.3])
 
 
-def test_a_normalised_spectrum_is_noted_only_if_its_terms_change_the_sum():
+def test_a_normalised_spectrum_warns_only_if_its_terms_change_the_sum():
     spec = {"observed": [0.5, 0.5], "sm": [0.5, 0.5], "covariance": [[1, -1], [-1, 1]]}
-    notes = []
-    for terms in (
-        {"factors": [{"c": [1, 2]}], "divisors": [{"c": 1.5}]},
-        {"factors": [{"c": [1, 2]}]},
-    ):
-        notes.append(" ".join(inputs({**spec, **terms})[1].notes))
+    spec["factors"] = [{"c": [1, 2]}]
+    notes = [" ".join(inputs(spec | {"divisors": [{"c": 1.5}]})[1].notes)]
+    with pytest.warns(pyhf_eft.InputWarning, match="act along"):
+        notes.append(" ".join(inputs(spec)[1].notes))
     assert ["act along" in text for text in notes] == [False, True]

@@ -173,10 +173,11 @@ def test_derive_from_separate_terms(mixed):
 def test_derive_names_only_a_few_of_many_missing_terms():
     points = [{"name": "sm", "yields": [1]}]
     points += [{"name": f"quad_c{i}", "yields": [1]} for i in range(60)]
-    with pytest.warns(InputWarning, match="and 1822 more") as caught:
-        result = build.derive(points, partial=True)
+    with pytest.raises(InputError, match="and 1822 more") as caught:
+        build.derive(points)
+    result = build.derive(points, partial=True)
     assert len(result.undetermined) == 1830
-    assert max(len(str(caught[0].message)), len(repr(result).splitlines()[0])) < 300
+    assert max(len(str(caught.value)), len(repr(result).splitlines()[0])) < 300
 
 
 def test_a_parameter_with_several_bins_is_set_in_all():

@@ -80,6 +80,12 @@ def test_names_tell_results_apart_in_one_table_and_one_figure():
     assert all("both" in Path(name).read_text() for name in ("a.svg", "a.tex"))
 
 
+def test_a_set_that_is_both_individual_and_profiled_is_drawn():
+    pytest.importorskip("matplotlib")
+    command = "interval - --profile all --individual --plot a.svg"
+    assert run(command, input=json.dumps(gaussian([1.0], {"c": 1.0}))).exit_code == 0
+
+
 def test_saved_warnings_are_shown_again():
     saved = run("interval - --json", input=json.dumps(gaussian([1.0], {"c": 0.0}))).stdout
     assert "do not depend on c" in run("export - --latex a.tex", input=saved).stderr

@@ -86,4 +86,4 @@ def test_toys_say_when_they_depend_on_the_true_nuisance_parameters(even, warns):
     data = {"hi_data": [1e4 + 100 * even], "lo_data": [1e4 + 100 * even]}
     pair = inputs(counting([10_200], [1e4], {"c*c": 0.01}, modifier("histosys", "h", data)))
     result = pyhf_eft.test_point(*pair, {"c": 0.5}, method=Method("toys", toys=200))
-    assert any("take the fitted ones" in note for note in result.notes) == warns
+    assert any("depend on the true pulls" in note for note in result.warnings) == warns

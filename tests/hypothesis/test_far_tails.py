@@ -148,9 +148,9 @@ def test_toys_that_run_out_give_a_bound():
     assert auto.wilks_pvalue < auto.pvalue < 1e-15
     for result in (plain, auto):
         assert result.pvalue_is_bound
-        assert said(result, "only an upper bound")
+        assert said(result, "only a bound")
         assert pyhf_eft.load_result(result.to_dict()) == result
-    with pytest.warns(pyhf_eft.ResultWarning, match="only an upper bound"):
+    with pytest.warns(pyhf_eft.ResultWarning, match="only a bound"):
         assert pyhf_eft.hypotest(4.0, *pair, method="toys") == plain.cls
 
 

@@ -124,9 +124,9 @@ def test_results_share_a_figure_only_if_they_can_be_told_apart(tmp_path):
     ax = plot.interval([full, replace(full, changes=("stat. only",))])
     assert {"observed, full model", "stat. only"} <= set(texts(ax))
     for results, message in [
-        ([full, full], "apart"),
+        ([full, replace(full, best_fit=0.0)], "apart"),
         ([full, limit], "share"),
-        ([limit] * 2, "one"),
+        ([limit, replace(limit, name="other")], "one"),
     ]:
         with pytest.raises(pyhf_eft.InputError, match=message):
             plot.save(results, tmp_path / "x.png")

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import PUBLISHED, counting, gaussian, modifier, notes, sample, shared, workspace
+from support import PUBLISHED, counting, gaussian, modifier, sample, shared, workspace
 
 import pyhf_eft
 from pyhf_eft import InputError, InputWarning
@@ -74,8 +74,9 @@ def test_bad_input_names_its_cause(spec, message):
 def test_dropped_staterror_names_the_bin():
     negative = sample("fakes", [5.0, -40.0], modifier("staterror", "own", [1.0, 8.0]))
     signal = sample("s", [5.0, 5.0], modifier("eftterm", "c"))
-    with notes("drops the staterror 'own' in channel 'SR' for 'fakes' in bin 1"):
-        pyhf_eft.load(workspace([400, 400], sample("bkg", [400.0, 400.0]), negative, signal))
+    spec = workspace([400, 400], sample("bkg", [400.0, 400.0]), negative, signal)
+    (text,) = pyhf_eft.load(spec).model().notes
+    assert "drops the staterror 'own' in channel 'SR' for 'fakes' in bin 1" in text
 
 
 @pytest.mark.parametrize("monomial", ["c", "c*c"])
@@ -143,7 +144,7 @@ def test_a_warning_lists_only_a_few_places():
         sample(f"t{i}", [-1.0] * 50, modifier("staterror", f"own{i}", [1.0] * 50))
         for i in range(50)
     ]
-    (text,) = pyhf_eft.load(workspace([1] * 50, *templates)).model().notes
+    (text,) = pyhf_eft.load(workspace([1] * 50, *templates)).model(poi_name=None).notes
     assert "and 42 more" in text
     assert len(text) < 1200
 

@@ -133,7 +133,8 @@ def save(
     frame, couplings = Frame(experiment, status, lumi, energy, xlim, ylim), couplings_of(reach)
     if couplings and against is not None:
         raise InputError("--reach and --against make different figures; choose one")
-    found = gathered(results)
+    # With nothing to profile, the individual and the profiled set are the same. It is drawn once.
+    found = list({result.to_json(): result for result in gathered(results)}.values())
     kinds = list(dict.fromkeys(result._type for result in found))
     if len(kinds) > 1:
         raise InputError(f"results of {' and '.join(kinds)} cannot share a figure")
