@@ -201,8 +201,11 @@ class Comparison:
                 yield f"q = {value:.4g} at the end {end:.5g}"
 
     def _jumps_across(self, end, critical):
-        """Whether q jumps over the critical value here, as it can where a valley ends."""
-        q = self.q(end * np.array([[1 - 1e-5], [1 + 1e-5]]), -1.0)
+        """Whether q jumps over the critical value here, as it can where a valley ends.
+
+        The valley runs off to infinity there, so no fit can follow it right up to the jump.
+        """
+        q = self.q(end * np.array([[1 - 1e-4], [1 + 1e-4]]), -1.0)
         return q.min() < critical < q.max()
 
     def check_test(self):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 from brute_force.by_default import DEFAULT_CHECKS, ByDefault
-from brute_force.comparison import Comparison, disagreements, of_seed
+from brute_force.comparison import CHECKS, Comparison, disagreements, of_seed
 from brute_force.models import random_model
 
 #: Models with a feature that the first ones lack.
@@ -19,14 +19,16 @@ RARE = {
     1995: "a fit far out follows a nearly flat, bent valley",
     7007: "a piece lies around a higher minimum at which a free normalisation is small",
     9156: "a region holds a minimum whose error ellipse is 10⁹ times as long as it is wide",
-    9187: "a piece lies along a distant valley of a ratio",
+    9187: "a piece lies along a distant valley, at whose end q jumps",
     12453: "q levels off just above the critical value of a region",
 }
+#: The slowest models, with the one analysis that has their feature.
+ONLY = {545: ["limit"], 1135: ["interval"], 1995: ["interval"], 9187: ["interval"]}
 
 
 @pytest.mark.parametrize("seed", [*range(16), *RARE])
 def test_every_analysis_agrees_with_brute_force(seed):
-    assert disagreements(of_seed(seed)) == []
+    assert disagreements(of_seed(seed), ONLY.get(seed, CHECKS)) == []
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

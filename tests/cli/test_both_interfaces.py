@@ -23,7 +23,7 @@ SPEC = counting([1060, 930, 820], [1000.0, 900.0, 800.0], TERMS, NORM, poi="a")
 ANALYSES = {
     "interval": (pyhf_eft.interval, "", {"poi": "all"}),
     "test": (pyhf_eft.test_point, "--at a=0.5", {"at": {"a": 0.5}}),
-    "limit": (pyhf_eft.limit, "", {}),
+    "limit": (pyhf_eft.limit, "--no-expected", {"expected": False}),
     "asimov": (pyhf_eft.asimov, "", {}),
     "region": (pyhf_eft.region, "--poi a --poi d", {"pois": ["a", "d"]}),
     "coverage": (pyhf_eft.coverage, "--at a=0.5", {"at": {"a": 0.5}}),

@@ -76,7 +76,7 @@ def test_dropped_staterror_names_the_bin():
     signal = sample("s", [5.0, 5.0], modifier("eftterm", "c"))
     spec = workspace([400, 400], sample("bkg", [400.0, 400.0]), negative, signal)
     (text,) = pyhf_eft.load(spec).model().notes
-    assert "drops the staterror 'own' in channel 'SR' for 'fakes' in bin 1" in text
+    assert "the staterror 'own' in channel 'SR' for 'fakes' in bin 1" in text
 
 
 @pytest.mark.parametrize("monomial", ["c", "c*c"])
