@@ -23,7 +23,7 @@ SPEC = counting([1060, 930, 820], [1000.0, 900.0, 800.0], TERMS, NORM, poi="a")
 ANALYSES = {
     "interval": (pyhf_eft.interval, "", {"poi": "all"}),
     "test": (pyhf_eft.test_point, "--at a=0.5", {"at": {"a": 0.5}}),
-    "limit": (pyhf_eft.limit, "--no-expected", {"expected": False}),
+    "limit": (pyhf_eft.limit, "", {}),
     "asimov": (pyhf_eft.asimov, "", {}),
     "region": (pyhf_eft.region, "--poi a --poi d", {"pois": ["a", "d"]}),
     "coverage": (pyhf_eft.coverage, "--at a=0.5", {"at": {"a": 0.5}}),
@@ -91,6 +91,8 @@ def test_a_flag_does_what_its_argument_does(name, flags, options):
     arguments = arguments | options
     if name in ("limit", "impacts") and "poi" in options:
         arguments["poi"] = options["poi"][0]
+    if name in ("interval", "limit") and "expected" not in options:  # which saves time
+        least, arguments["expected"] = "--no-expected", False
     if name == "coverage":
         least, arguments["method"] = f"{least} --toys 20", Method(toys=20)
     elif "method" in inspect.signature(function).parameters:
