@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 from brute_force.by_default import DEFAULT_CHECKS, ByDefault
-from brute_force.comparison import CHECKS, Comparison, disagreements, of_seed
+from brute_force.comparison import Comparison, disagreements, of_seed
 from brute_force.models import random_model
 
 #: Models with a feature that the first ones lack.
@@ -22,13 +22,15 @@ RARE = {
     9187: "a piece lies along a distant valley, at whose end q jumps",
     12453: "q levels off just above the critical value of a region",
 }
-#: The slowest models, with the one analysis that has their feature.
-ONLY = {545: ["limit"], 1135: ["interval"], 1995: ["interval"], 9187: ["interval"]}
+SLOW = {3, 545, 680, 1135, 1995, 9187}
 
 
-@pytest.mark.parametrize("seed", [*range(16), *RARE])
+@pytest.mark.parametrize(
+    "seed",
+    [pytest.param(seed, marks=[pytest.mark.slow] * (seed in SLOW)) for seed in (*range(16), *RARE)],
+)
 def test_every_analysis_agrees_with_brute_force(seed):
-    assert disagreements(of_seed(seed), ONLY.get(seed, CHECKS)) == []
+    assert disagreements(of_seed(seed)) == []
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

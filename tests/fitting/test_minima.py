@@ -23,6 +23,7 @@ def test_the_minima_of_the_global_fit(number):
     assert result.q == pytest.approx(row["q"], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_samples_and_toys_find_a_mirror_branch_that_random_starts_miss(monkeypatch):
     """Near OtZ = 0.88 the prediction is within half a σ of that at −0.8, so noise picks either."""
     problem, point = set_up(*case("smefit_global"), ["OtZ"], "all"), np.array([-0.8])

@@ -66,7 +66,10 @@ def test_toy_q_agrees_with_fits_through_pyhf():
 
 @pytest.mark.parametrize(
     ("name", "value", "starts", "count"),
-    [("sbottom", 0.6, [(0.8,)], 10), ("ttgamma", 0.1, [(-0.3,), (0.3,)], 2)],
+    [
+        ("sbottom", 0.6, [(0.8,)], 10),
+        pytest.param("ttgamma", 0.1, [(-0.3,), (0.3,)], 2, marks=pytest.mark.slow),
+    ],
 )
 def test_published_toy_q_agrees_with_fits_through_pyhf(name, value, starts, count):
     pytest.importorskip("jax")

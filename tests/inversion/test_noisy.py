@@ -57,6 +57,7 @@ def test_an_expected_cls_states_the_error_of_its_quantile(nsigma):
     assert errors.mean() == pytest.approx(values.std(), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_band_of_auto_agrees_with_that_of_many_toys():
     pair = inputs(counting([13, 15], [14.0, 12.0], {"c": [0.2, 0.0], "c*c": [0.1, 1.0]}))
     auto, toys = (pyhf_eft.limit(*pair, method=m) for m in ("auto", Method("toys", toys=8000)))
