@@ -68,12 +68,14 @@ def test_clb_of_several_coefficients_against_toys(options):
 def test_limits_are_unbounded_where_a_systematic_can_undo_the_terms():
     result = pyhf_eft.limit(*fault("cls_unbounded"))
     assert result.observed.upper == result.asimov.upper == result.expected[2].upper == math.inf
+    assert "observed limit of c is unbounded" in result.warnings[0]
 
 
-def test_the_warning_names_the_unbounded_lines():
+def test_an_unbounded_line_above_the_median_is_only_noted():
     result = pyhf_eft.limit(*fault("cls_template"), test_stat="qtilde")
     assert [line.upper == math.inf for line in result.expected] == [False] * 4 + [True]
-    assert "The +2σ limit of c is unbounded below and above." in result.warnings[0]
+    assert "The +2σ limit of c is unbounded below and above." in result.notes
+    assert not result.warnings
 
 
 @pytest.mark.parametrize("pair", [lambda: fault("free_normalisation"), lambda: case("2Ljets")])

@@ -31,7 +31,7 @@ from pyhf_eft.inversion.line_ends import (
 )
 from pyhf_eft.inversion.line_scan import SCAN_GROWTH, Scan, first_max_root_q, point_of
 from pyhf_eft.polynomial import Array
-from pyhf_eft.remarks import Remark, warning
+from pyhf_eft.remarks import Remark, note, warning
 from pyhf_eft.results.kinds.limit import BAND_NAMES, CLsScan, Range
 
 #: The spacing of the scan in √q. Only the outermost crossings count, so it is wider than for a set.
@@ -54,6 +54,7 @@ _LINE_PROGRESS_WEIGHT = 1.5
 _MIN_SIGNIFICANCE = 0.05
 #: The names of the lines in warnings, in the order of the results.
 _LINE_NAMES = ("observed", *BAND_NAMES)
+_MEDIAN_LINE = 3
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,9 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     curves = [tuple(curve.tolist()) for curve in (observed, *np.sort(band, axis=0))]
     points = [point_of(end.value) for end in ends[0] if end.kind != "unbounded"]
     # The assumptions are checked at the observed and the median limits, which are the quoted ones.
-    judged = [point_of(e.value) for pair in ends[::3] for e in pair if e.kind == "crossing"]
+    judged = [
+        point_of(e.value) for pair in ends[::_MEDIAN_LINE] for e in pair if e.kind == "crossing"
+    ]
     ran_out = _ran_out(ends, statistic)
     name = statistic.problem.tested[0]
     remarks = (
@@ -194,10 +197,14 @@ def _curve(
 
 
 def _end_remarks(ends: list[list[Boundary]], name: str) -> list[Remark]:
-    """Say which ends are not plain crossings, for the first line that has such an end."""
-    for line, pair in zip(_LINE_NAMES, ends, strict=False):
+    """Say which ends are not plain crossings, for the first line that has such an end.
+
+    If only the lines above the median are unbounded, the table shows that, and it limits nothing.
+    """
+    for number, (line, pair) in enumerate(zip(_LINE_NAMES, ends, strict=False)):
         if found := end_remarks(pair, f"{line} limit of {name}"):
-            return found
+            is_harmless = number > _MEDIAN_LINE and all(end.kind != "bound" for end in pair)
+            return [note(one.kind, one.cause) for one in found] if is_harmless else found
     return []
 
 
