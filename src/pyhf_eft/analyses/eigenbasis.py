@@ -65,7 +65,7 @@ def eigenbasis(model: Any, directions: int | None = None, **options: Any) -> Eig
     """
     options["blind"] = True
     prepared = Prepared(model, None, Options(**options))
-    known = getattr(prepared.model.config, "coefficients", {})
+    known = prepared.coefficients
     free = prepared.free() or ()
     names = tuple(name for name in known if name in free and not known[name].value)
     if not names:

@@ -111,8 +111,8 @@ def inspect(model: Any, **options: Any) -> Inspection:
     if not (free := [name for name in names if name not in prepared.fixed]):
         raise InputError("the model has no coefficient that is free to inspect")
     for name in Progress(True).each("inspect", free, "coefficients"):
-        known = getattr(model.config, "coefficients", {})
-        problem = prepared.problem([name], held={n: known[n].value for n in free if n != name})
+        held = {other: prepared.coefficients[other].value for other in free if other != name}
+        problem = prepared.problem([name], held=held)
         # On SM Asimov data the best fit is the SM, with nominal nuisance parameters.
         fit = Fit(problem.likelihood, np.zeros(1), problem.likelihood.nuisances.nominal, 0.0)
         bounds = float(problem.box.lower[0]), float(problem.box.upper[0])

@@ -31,7 +31,8 @@ def second_truth(problem: Problem, fit: Fit) -> Fit | None:
         other = _with_nominal_pulls(problem, fit)
         is_needed = other is not fit and shift_difference(fit, other) > _MIN_SHIFT_DIFFERENCE
         fit.second_truth = [other] if is_needed else []
-        other.linearisation = fit.linearisation if other is fit else None
+        if other is not fit:
+            other.linearisation = None  # Its Jacobian is large, and is computed again if needed.
     return next(iter(fit.second_truth), None)
 
 

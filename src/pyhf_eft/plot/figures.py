@@ -133,8 +133,11 @@ def save(
     frame, couplings = Frame(experiment, status, lumi, energy, xlim, ylim), couplings_of(reach)
     if couplings and against is not None:
         raise InputError("--reach and --against make different figures; choose one")
+    found = gathered(results)
     # With nothing to profile, the individual and the profiled set are the same. It is drawn once.
-    found = list({result.to_json(): result for result in gathered(results)}.values())
+    # A single result is not serialised, since that can take new samples of its distribution.
+    if len(found) > 1:
+        found = list({result.to_json(): result for result in found}.values())
     kinds = list(dict.fromkeys(result._type for result in found))
     if len(kinds) > 1:
         raise InputError(f"results of {' and '.join(kinds)} cannot share a figure")

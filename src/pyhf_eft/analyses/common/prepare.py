@@ -52,12 +52,14 @@ class Prepared:
             require_nuisances(model)
         self.model, self.data = rebuilt(model, data, options)
         self.options, self._seed = options, seed
+        #: The model's Wilson coefficients by name. A stock pyhf model has none.
+        self.coefficients = getattr(self.model.config, "coefficients", {})
         #: The value of each parameter that ``fix`` matches, or None if it states none.
         self.fixed = fixed_values(options.fixes, self.model.config.parameters)
 
     def free(self, names: Names | None = "all") -> list[str] | None:
         """The names as a list, in which "all" stands for each coefficient that is not fixed."""
-        known = getattr(self.model.config, "coefficients", {})
+        known = self.coefficients
         if not (isinstance(names, str) and names == "all" and "all" not in known):
             return None if names is None else listed(names)
         found = [name for name, one in known.items() if not (one.is_fixed or name in self.fixed)]
@@ -95,7 +97,7 @@ class Prepared:
             return self._holding({**values, **more}, tested, [*listed(profile), *also_free])
 
         if fitted:
-            coefficients = [name for name in fitted if name in getattr(config, "coefficients", {})]
+            coefficients = [name for name in fitted if name in self.coefficients]
             best = best_parameters(holding({}, coefficients), self._seed)
             values |= {name: best[config.par_slice(name)] for name in fitted}
         problem = holding({name: self._nominal(name) for name in constrained if name not in fitted})
@@ -120,16 +122,15 @@ class Prepared:
         return found + [f"{describe_fixes(later)} at the best fit"] * bool(later)
 
     def _check_bounds(self, name: str, value: float) -> None:
-        coefficient = getattr(self.model.config, "coefficients", {}).get(name)
+        coefficient = self.coefficients.get(name)
         if coefficient and not coefficient.physical[0] <= value <= coefficient.physical[1]:
             raise InputError(f"{name!r} is fixed at {value:g}, outside its bounds")
 
     def _nominal(self, name: str) -> Any:
         """The nominal values of a parameter. One that is fixed already keeps its value."""
-        config = self.model.config
-        parameter = config.param_set(name)
-        if name in getattr(config, "coefficients", {}):
-            return config.coefficients[name].value
+        if name in self.coefficients:
+            return self.coefficients[name].value
+        parameter = self.model.config.param_set(name)
         return np.where(
             parameter.suggested_fixed, parameter.suggested_init, nominal_values(parameter)
         )
@@ -143,7 +144,7 @@ class Prepared:
         for name in values.keys() & set(config.parameters):
             start[config.par_slice(name)], is_fixed[config.par_slice(name)] = values[name], True
         # An unknown name counts as a coefficient, so that ``set_up`` refuses it.
-        others = set(config.parameters) - set(getattr(config, "coefficients", {}))
+        others = set(config.parameters) - set(self.coefficients)
         held = {name: float(np.ravel(v)[0]) for name, v in values.items() if name not in others}
         overrides = Overrides(init_pars=start, fixed_params=is_fixed)
         blind = self.options.blind
