@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import shlex
 from collections.abc import Iterable
 
 __all__ = [
@@ -69,3 +70,12 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
         return f"unknown {what} {name!r}; did you mean {folded[nearest[0]]!r}?"
     listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
     return f"unknown {what} {name!r}; " + (f"choose from {listed}" if names else "there are none")
+
+
+def flags(option: str, values: Iterable[str]) -> str:
+    """An option once for each value, ready to paste into a shell.
+
+    >>> flags("correlated", ["JES", "b tag"])
+    "--correlated JES --correlated 'b tag'"
+    """
+    return " ".join(f"--{option} {shlex.quote(value)}" for value in dict.fromkeys(values))

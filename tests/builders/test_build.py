@@ -135,7 +135,7 @@ def test_derive_from_any_points_reports_residuals():
     assert (exact.dof, exact.undetermined, exact.sm) == (3, (), (10.0, 0.0))
     assert np.array(list(exact.terms.values())) == pytest.approx(np.array(list(TRUE.values())))
     points[4]["yields"][0] += 5
-    wrong = build.derive(points)
+    wrong = build.derive(points, approximate=True)
     a, b = np.array([list(one["point"].values()) for one in points]).T
     design = np.array([a**0, a, b, a * a, a * b, b * b]).T
     squares = np.linalg.lstsq(design, [one["yields"][0] for one in points], rcond=None)[1]
@@ -155,7 +155,7 @@ def test_derive_from_the_cms_basis_names_what_is_missing():
         "sm_lin_quad_mixed_a_b": simulated(1, 1),
     }
     samples = [{"name": name, "yields": values} for name, values in basis.items()]
-    assert build.derive(samples).to_terms() == {"units": "events", "terms": TRUE}
+    assert build.derive(samples).to_terms() == {"units": "events", "sm": [10, 0], "terms": TRUE}
     with pytest.raises(InputError, match=r"cannot determine b, a\*b, b\*b.*--partial"):
         build.derive(samples[:4])
     assert list(build.derive(samples[:4], partial=True).terms) == ["a", "a*a"]

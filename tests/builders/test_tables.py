@@ -3,7 +3,7 @@
 import pytest
 from support import sample, workspace
 
-from pyhf_eft import InputError, InputWarning, build
+from pyhf_eft import InputError, build
 
 STOCK = workspace([9, 9, 9], sample("s", [10.0, 20.0, 40.0]))
 TERMS = {"cW": [0.5, -1.25, 3.0], "cW*cW": [2.0, 1500.0, 0.001]}
@@ -65,15 +65,12 @@ def test_a_single_term(written, text):
         ("cW;1,5;2.5;3", "has a decimal point, but '1,5' in line 1 a decimal comma"),
         ("cW;1,500;2;3", "cannot tell whether '1,500' in line 1"),
         ("cW,cW\n1.5,2\n3,4\n4,5", "'cW' is given twice"),
-        ("n,cW\n1,2\n2,4\n3,5", "'n' is a term or labels the bins"),
-        ("pT,cW\n0-50,2\n50-80,4\n>80,5", "'pT' is a term or labels the bins"),
-        ("bin,cW\n2,2\n1,4\n3,5", "bin 1 comes after bin 2"),
-        ("SM,cW\n10,2\n20,4\n40,5", "'SM' is not a term"),
-        ("cW,cW_err\n10,2\n20,4\n40,5", "'cW_err' is not a term"),
-        ("cW,cW2\n1.5,2\n3,4\n4,5", r"'cW2' looks like a term.*'cW2\^1'"),
-        ("cW,cG,cW_cG\n1.5,2,1\n3,4,1\n4,5,1", "'cW_cG' looks like a term"),
-        ("cW,nominal\n1.5,2\n3,4\n4,5", "'nominal' is not a term"),
-        ("cW,sumw2\n1.5,2\n3,4\n4,5", "'sumw2' is not a term"),
+        ("n,cW\n1,2\n2,4\n4,5", "--skip n. .*--heading n=n"),
+        ("bin,cW\n2,2\n1,4\n3,5", "'1' comes after '2'"),
+        *(
+            (f"cW,cG,{name}\n1.5,2,1\n3,4,1\n4,5,1", f"under '{name}' are terms")
+            for name in ("SM", "cW_err", "cW2", "cW_cG", "cWcG", "sumw2", "purity", "cov", "g_max")
+        ),
         (",a,b,c\nx,1,2,3\ny,1,2,3\nz,1,2,3", "the rows or the columns"),
         ("cW,0,5,-1,25,3", "5 values for 3 bins"),
     ],
@@ -84,17 +81,13 @@ def test_bad_tables(written, text, message):
 
 
 @pytest.mark.parametrize(
-    "heading", ["cW,cW2^1,cG", "cW,cW2,cW2*cW2", "c1,c12,c_left", "g_max,xmin,xmin*xmin"]
+    "heading",
+    ["cW,cW2^1,cG", "cW,cW2,cW2*cW2", "c1,c12,c_left^1", "cHW,cHWB,fT0", "ctG,xmin,xmin*xmin"],
 )
 def test_headings_that_plainly_are_coefficients(written, heading):
     path = written(f"{heading}\n1.5,2,1\n3,4,2\n4,5,4")
     names = {text.partition("*")[0].removesuffix("^1") for text in heading.split(",")}
     assert set(build.attach(STOCK, "s", path, units="events").coefficients) == names
-
-
-def test_an_unusual_heading_is_named(written):
-    with pytest.warns(InputWarning, match="count as coefficients: purity"):
-        build.attach(STOCK, "s", written("cW,purity\n1.5,2\n3,4\n4,5"), units="events")
 
 
 @pytest.mark.parametrize(
@@ -117,7 +110,7 @@ def test_layouts_of_benchmarks(written, text):
     [
         ("cW,SR1,SR2", "line 1: the headings must be"),
         ("name,cW/Λ²,bin 1", "malformed monomial 'cW/Λ²'"),
-        ("cW,bin 2,bin 1", "bin 1 comes after bin 2"),
+        ("cW,bin 2,bin 1", "'bin 1' comes after 'bin 2'"),
         ("cW,bin 1,Total", "leave 'Total' out"),
         ("cW,,bin 1", "line 2: the headings must be"),
     ],

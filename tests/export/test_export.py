@@ -123,6 +123,19 @@ def test_hepdata_leaves_other_files_alone(tmp_path):
     assert (tmp_path / "submission.yaml").read_text() == before
 
 
+def test_hepdata_keeps_the_name_and_the_place_of_a_renamed_table(tmp_path):
+    pytest.importorskip("hepdata_lib")
+    export.hepdata(every_result()["limit"], tmp_path)
+    header, *tables = yaml.safe_load_all((tmp_path / "submission.yaml").read_bytes())
+    tables[0] |= {"name": "Table 3", "location": "Figure 7"}
+    (tmp_path / "submission.yaml").write_text(yaml.safe_dump_all([header, *tables]))
+    export.hepdata(every_result()["limit"], tmp_path)
+    assert list(yaml.safe_load_all((tmp_path / "submission.yaml").read_bytes())) == [
+        header,
+        *tables,
+    ]
+
+
 def test_without_the_extra(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "hepdata_lib", None)
     with pytest.raises(pyhf_eft.InputError, match=r"pyhf-eft\[hepdata\]"):

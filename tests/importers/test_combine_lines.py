@@ -189,7 +189,7 @@ def test_a_renamed_shape_keeps_its_histograms(write):
     [
         ("drop * * y|y1", "misses y1"),
         ("rename * * y1 y2", "keeps its entries"),
-        ("rename y1 x", "their factors multiply"),
+        ("rename y1 x", "their effects add up"),
         ("drop s a x ifexist", "'ifexist' is read as a comment"),
         ("rename s a y1 x", "replaces what 'x' did"),
     ],
@@ -203,7 +203,7 @@ def test_several_cards_share_their_parameters(write):
     control = ONE_BIN.replace("s b", "t b").replace("0 1", "2 1")
     cards = [
         write(f"{SHAPED}x shape - 1\nn rateParam * b 1\ng group = x", "signal/card.txt"),
-        write(f"{TWO_BINS}old lnN - 1.1 - -\nm rateParam b t 2*@0 n"),
+        write(f"{TWO_BINS}new lnN - 1.1 - -\nm rateParam b t 2*@0 n"),
         write(f"{control}x lnN - 1.2\nold lnN 1.3 -\nnuisance edit rename old new", "control.txt"),
     ]
     workspace = combine(cards, freeze="g")

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -72,6 +73,7 @@ def test_forms_of_a_matrix(form):
     assert covariance(covariance=form) == pytest.approx(COVARIANCE)
 
 
+@pytest.mark.filterwarnings("ignore:Asymmetric.*bin 2", "ignore:As shifts")
 def test_matrices_for_some_of_the_errors():
     stat, sys = CORRELATION * np.outer(STAT, STAT), np.outer(SYS, SYS)
     shifts = document(
@@ -95,10 +97,12 @@ def test_a_signed_breakdown():
         "sys,JES Statistical1": [(2, -2), (-1, 1), ("", 1)],
         "sys,lumi": [(1.1, 0.9), 1, "+10%"],
     }
-    with pytest.warns(InputWarning, match="'stat' as independent in each bin"):
-        found = covariance(table(**errors))
-    jes = np.array([2, -1, -0.5])
-    assert found == pytest.approx(np.diag([4, 4, 1]) + np.outer(jes, jes) + 1)
+    with notes("statistical error counts as independent"):
+        found = covariance(table(**errors), correlated="sys,*")
+    # Both variations of lumi raise the first bin, so only half their difference moves with the
+    # rest.
+    jes, lumi = np.array([2, -1, -0.5]), [[1, 0.1, 0.1], [0.1, 1, 1], [0.1, 1, 1]]
+    assert found == pytest.approx(np.diag([4, 4, 1]) + np.outer(jes, jes) + lumi)
     assert covariance(table(**errors), correlated="*", uncorrelated="stat") == pytest.approx(found)
     with pytest.warns(InputWarning, match="bin 1 would be 50% larger"):
         covariance(table(sys=[(3, -1), 1, 1]), uncorrelated="sys")
@@ -143,9 +147,10 @@ TWO_COLUMNS = document([], table()["dependent_variables"] * 2)
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
-        (table(), {}, "'sys' are correlated.*--correlated LABEL"),
-        (table(stat=STAT, jes=SYS), {}, "'jes' are correlated"),
+        (table(), {}, "say --correlated sys,"),
+        (table(stat=STAT, jes=SYS), {}, "say --correlated jes,"),
         (table(stat=STAT, total=SYS), {}, "count twice.*--ignore"),
+        (table(stat=STAT, a=SYS, b=np.hypot(STAT, SYS)), {"correlated": "*"}, "--ignore b"),
         (table([0.4, 0.2, 0.1]), {}, "--percent or --absolute"),
         (table(**{"stat [%]": STAT}), {}, "says per cent.*--percent"),
         (table([40, "1,5", 10]), {}, "/values/1/value: '1,5' where a number"),
@@ -158,13 +163,13 @@ TWO_COLUMNS = document([], table()["dependent_variables"] * 2)
         (table(), {"covariance": matrix(CORRELATION)}, "say --correlation"),
         (table(), {"correlation": matrix(CORRELATION)}, "--correlation stat=FILE"),
         (table(), {"correlation": ("stat", matrix(COVARIANCE))}, "must be 1, or 100"),
-        (table(), {"covariance": matrix(np.diag(STAT**2))}, "--covariance stat=FILE"),
+        (table(), {"covariance": matrix(np.diag(STAT**2))}, "--covariance 'stat=the covariance'"),
         (table(), {"covariance": matrix(1e6 * COVARIANCE)}, "check the table and its units"),
         (table(), {"covariance": matrix(COVARIANCE, [1, 2, 4])}, "none of the measurement's"),
         (table(), {"covariance": matrix(COVARIANCE, pairs=TRIANGLE[:-1])}, "bins 3 and 3"),
         (table(), {"covariance": matrix(COVARIANCE + np.eye(3, k=1))}, "not symmetric"),
     ],
-    ids=range(20),
+    ids=range(21),
 )
 def test_ambiguous_and_bad_tables(source, options, message):
     with pytest.raises(InputError, match=message):
@@ -214,9 +219,13 @@ def test_published_tables_equal_smefits_copies(record, name, suffix, data_set):
 def test_published_breakdowns():
     full = published("ins1750330", "Table618.yaml", covariance="Table619.yaml")
     assert full.covariance[0, :2].tolist() == [0.2404, 0.1435]
-    with pytest.warns(InputWarning) as caught:
-        summed = published("ins1750330", "Table618.yaml")
-    assert "takes 'stat', 'sys,MC-stat' as independent" in str(caught[0].message)
+    with pytest.raises(InputError, match="--correlated sys,MC-stat"):
+        published("ins1750330", "Table618.yaml")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Asymmetric")
+        summed = published(
+            "ins1750330", "Table618.yaml", correlated="sys*", uncorrelated="sys,MC-stat"
+        )
     # The record symmetrises in its own way, so only the sizes are alike.
     assert np.sqrt(summed.covariance.diagonal() / full.covariance.diagonal()) == pytest.approx(
         1, abs=0.1
@@ -244,24 +253,20 @@ def test_published_errors_in_per_cent():
             [rf"${a} \leq p_{{T}}^{{j1}} < {b}$" for a, b in ((0, 50), (50, 100), (100, 300))],
             "by the n",
         ),
-        ([25, 75, 200], "by the numbers"),
+        ([20, 70, 150], "by the numbers"),
     ],
 )
 def test_labels_that_are_spelled_differently(names, method):
-    with pytest.warns(InputWarning, match=f"matched {method}.*50-100 is .*--matrix-bins"):
+    with notes(f"matched {method}.*50-100 is "):
         result = importers.hepdata(table(), PREDICTION, covariance=matrix(COVARIANCE, names))
     assert result.covariance == pytest.approx(COVARIANCE)
     assert f"bins matched {method}" in result["description"]
 
 
-def test_labels_without_numbers_go_by_position_unless_that_is_unclear():
+def test_labels_without_numbers_need_their_order_stated():
     names = ["soft", "medium", "hard"]
-    with pytest.warns(InputWarning, match="by position: 0-50 is soft; 50-100 is medium"):
-        assert covariance(covariance=matrix(COVARIANCE, names, TRIANGLE)) == pytest.approx(
-            COVARIANCE
-        )
-    with pytest.raises(InputError, match="different orders"):
-        covariance(covariance=matrix(COVARIANCE, names))
+    with pytest.raises(InputError, match="soft; medium; hard, say --matrix-bins 1-3"):
+        covariance(covariance=matrix(COVARIANCE, names, TRIANGLE))
     stated = covariance(covariance=matrix(COVARIANCE, names), matrix_bins=[3, 1, 2])
     assert stated == pytest.approx(COVARIANCE)
     shifted = ["50-100", "100-300", "300-900"]
@@ -272,26 +277,24 @@ def test_labels_without_numbers_go_by_position_unless_that_is_unclear():
 def test_a_matrix_that_lacks_a_bin():
     expected = np.diag(STAT**2) + np.outer(SYS, SYS)
     expected[0, 1] = expected[1, 0] = expected[0, 1] + 0.5 * STAT[0] * STAT[1]
-    with pytest.warns(InputWarning, match="not in .*: 100-300. Their errors 'stat'"):
-        found = covariance(
-            correlation=("stat", matrix(CORRELATION, pairs=TRIANGLE[:3])), correlated="sys"
-        )
-    assert found == pytest.approx(expected)
+    options = {
+        "correlation": ("stat", matrix(CORRELATION, pairs=TRIANGLE[:3])),
+        "correlated": "sys",
+    }
+    with pytest.raises(InputError, match=r"100-300 are not in .*--matrix-bins 1,2,0"):
+        covariance(**options)
+    assert covariance(**options, matrix_bins=[1, 2, 0]) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    ("label", "is_independent"),
-    [
-        *((x, True) for x in ("Uncorrelated syst.", "uncor sys", "Simulation statistics", "stat")),
-        *((x, True) for x in ("Signal MC stat", "UnfoldMCstat", "sys,MC-stat", "Stat. unc.")),
-        *((x, False) for x in ("RelativeStatEC", "JES Statistical1", "Final state radiation")),
-    ],
-)
-def test_which_labels_are_independent(label, is_independent):
-    others = {f"source {i}": [0.1, 0.1, -0.1] for i in range(12)}
-    with pytest.warns(InputWarning, match="'source 11'"):
-        found = covariance(table(**{label: STAT.tolist(), "Data stat": [1, 1, 1]}, **others))
-    assert found[0, 1] == pytest.approx(0.12 + (0 if is_independent else 6))
+def test_a_total_is_left_out_if_its_label_and_its_numbers_agree():
+    source = table(stat=STAT, sys=SYS, **{"Total unc.": np.hypot(STAT, SYS).round(1)})
+    assert covariance(source, correlated="sys") == pytest.approx(covariance(correlated="sys"))
+
+
+def test_small_errors_need_no_role():
+    with notes("hardly changes the result: 'lumi'"):
+        found = covariance(table(stat=STAT, lumi=STAT / 20))
+    assert found.diagonal() == pytest.approx(STAT**2 * 1.0025)
 
 
 def test_one_rule_for_one_sided_errors():
@@ -312,7 +315,8 @@ def record(folder, names, bins, **options):
         label, _, ending = options[key].rpartition("=")
         options[key] = (label or None, file(ending))
     prediction = {"units": "relative", "sm": [1] * bins, "terms": {"c": 0.1}}
-    with pytest.warns(InputWarning) as told:
+    with warnings.catch_warnings(record=True) as told:
+        warnings.simplefilter("always")
         result = importers.hepdata([file(name) for name in names], prediction, **options)
     errors = np.sqrt(result.covariance.diagonal())
     return (
@@ -325,12 +329,12 @@ def record(folder, names, bins, **options):
 def test_published_matrices_with_other_labels():
     errors, correlation, _ = record("ins1303905", ["_17"], 4, correlation="_34")
     assert [errors[0], *correlation[0, 1:3]] == pytest.approx([0.09, -0.11, -0.14])
-    errors, _, told = record("ins1303905", ["_17"], 4, breakdown="_26")
+    with pytest.raises(InputError, match="--correlated 'Monte Carlo statistical'"):
+        record("ins1303905", ["_17"], 4, breakdown="_26")
+    errors, _, _ = record("ins1303905", ["_17"], 4, breakdown="_26", uncorrelated="*statistical")
     assert errors[0] == pytest.approx(
         0.59 * np.linalg.norm([9, 5.9, 0.5, 1.55, 1.2, 1.7, 9.4, 0.5]) / 100
     )
-    assert "'Data statistical', 'Monte Carlo statistical' as independent" in told
-    assert "'Total systematic', 'Total' as sums" in told
     _, correlation, _ = record("ins1978840", ["fig15"], 12, correlation="total=fig16", column=1)
     assert correlation[0, [11, 7, 3]] == pytest.approx([0.043, -0.023, 0.078])
 
@@ -348,9 +352,9 @@ def test_published_matrices_of_several_columns_or_tables():
     assert [errors[10], correlation[0, 2]] == pytest.approx([0.1980013, 0.6031224])
 
 
-def test_published_tables_whose_roles_are_guessed():
-    told = record("cms_jet_13tev", ["xsec"], 22, correlation="all uncorr*=correlations")[2]
-    assert "2787-3103. Their errors 'all uncorr. unc. 1'" in told
-    told = record("atlas_wj_8tev", ["13"], 16, column=1, correlation="Stat=14")[2]
-    assert "takes 'BkgMCstat', 'UnfoldMCstat' as independent" in told
-    assert " more" not in told
+def test_published_tables_that_leave_questions():
+    with pytest.raises(InputError, match=r"2787-3103 are not in .*,16,0,0,0,0,0,0\."):
+        record("cms_jet_13tev", ["xsec"], 22, correlation="all uncorr*=correlations")
+    # These errors have signs, although they are independent in each bin.
+    with pytest.raises(InputError, match="--correlated UnfoldMCstat"):
+        record("atlas_wj_8tev", ["13"], 16, column=1, correlation="Stat=14")

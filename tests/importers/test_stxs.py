@@ -76,7 +76,6 @@ def test_workspace(tmp_path, monkeypatch):
         ({"decay": None}, "'TTH' names no decay.*--decay"),
         ({"production": DECAYS, "decays": PRODUCTION}, "production file first"),
         ({"decays": {"gamgam": {}}}, "no total width"),
-        ({"production": {"TTH": {"B_a_b": 1, "B_b_a": 1}}}, "/TTH/B_b_a: .*given twice"),
         ({"production": {"TTH": {"C_a": 1}}}, "/TTH/C_a: this is not A_c"),
         ({"production": {"TTH": {"A_a": "1"}}}, "where a number is needed"),
         ({"measurement": measured("TH", "TTH")}, "/bin_labels/0: .*--unmatched"),

@@ -33,13 +33,53 @@ def test_the_reach_is_from_the_outermost_end_and_the_dimension(tmp_path):
     labels = {"b": {"dimension": 8}}
     couplings = np.array([0.01, 1, (4 * math.pi) ** 2])
     wanted = [*(couplings / (1 + Z)) ** (1 / 2), *(100 * couplings / (2 + Z)) ** (1 / 4)]
-    ax = plot.reach(sets(), labels=labels)
+    ax = plot.reach(sets(), labels=labels, dimension=6)
     assert [bar.get_width() for bar in ax.patches] == pytest.approx(wanted, rel=1e-4)
     assert "no limit" in [text.get_text() for text in ax.texts]
-    pyhf_eft.export.csv(sets(), tmp_path / "a.csv", labels=labels, reach=True)
+    pyhf_eft.export.csv(sets(), tmp_path / "a.csv", labels=labels, reach=True, dimension=6)
     with (tmp_path / "a.csv").open(encoding="utf-8-sig") as file:
         rows = [row for row in csv.DictReader(file) if row["coupling"]]
     assert [float(row["observed_limit"]) for row in rows[:6]] == pytest.approx(wanted, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("entry", "power", "size"),
+    [
+        ({"label": r"$f_{T0}/\Lambda^4$"}, 4, 1),
+        ({"label": r"$\frac{c_W}{\Lambda^{2}}$"}, 2, 1),
+        ({"unit": "TeV⁻⁴", "dimension": 8}, 4, 1),
+        ({"unit": "1/TeV$^2$"}, 2, 1),
+        ({"unit": "$10^{-3}$ TeV$^{-2}$"}, 2, 1e-3),
+        ({"unit": r"$\times 10^{-6}\,\mathrm{GeV}^{-2}$"}, 2, 1),
+        ({"unit": r"$5 \cdot 10^{2}$ TeV$^{-4}$"}, 4, 500),
+    ],
+)
+def test_the_reach_takes_the_dimension_and_the_size_from_the_labels(entry, power, size):
+    ax = plot.reach(sets()[:1], labels={"a": entry}, couplings=[1])
+    assert ax.patches[0].get_width() == pytest.approx((size * (1 + Z)) ** (-1 / power), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ({"label": "$c_W$"}, "--dimension 6 or"),
+        ({"label": r"$c/\Lambda^2$", "unit": "TeV$^{-4}$"}, r"dimensions \[6, 8\]"),
+        ({"unit": "fb", "dimension": 6}, "cannot read the unit 'fb'"),
+        ({"label": r"$10^3 c/\Lambda^2$"}, "power of 10"),
+    ],
+)
+def test_the_reach_is_not_guessed(entry, message):
+    with pytest.raises(pyhf_eft.InputError, match=message):
+        plot.reach(sets()[:1], labels={"a": entry})
+
+
+def test_the_header_of_alice_has_the_luminosity_and_labels_may_hold_any_sign(tmp_path):
+    pytest.importorskip("mplhep")
+    labels = {"a": "$c_{5% #1}$"}
+    plot.save(sets()[0], tmp_path / "a.svg", experiment="ALICE", lumi=137.5, labels=labels)
+    assert "137.5" in (tmp_path / "a.svg").read_text(encoding="utf-8")
+    pyhf_eft.export.latex(sets()[0], tmp_path / "a.tex", labels=labels)
+    assert r"$c_{5\% \#1}$" in (tmp_path / "a.tex").read_text(encoding="utf-8")
 
 
 def test_sets_are_drawn_at_the_numbers_in_their_names():

@@ -26,6 +26,12 @@ def drawn(name):
     return every_result()["summary" if name == "reach" else name]
 
 
+def draw(name, *axes, **options):
+    return getattr(plot, name)(
+        drawn(name), *axes, **options, **{"dimension": 6} if name == "reach" else {}
+    )
+
+
 def texts(ax):
     return [text.get_text() for text in ax.figure.findobj(pyplot.Text)]
 
@@ -37,14 +43,14 @@ def line(ax, label):
 @pytest.mark.parametrize("name", DRAWN)
 def test_names_are_drawn_as_text_on_the_given_axes(name):
     figure, ax = pyplot.subplots()
-    assert getattr(plot, name)(drawn(name), ax) is ax
+    assert draw(name, ax) is ax
     figure.savefig(io.BytesIO(), format="svg")
     assert any(ODD_NAME in text.replace(r"\$", "$") for text in texts(ax))
 
 
 @pytest.mark.parametrize("name", DRAWN)
 def test_labels_replace_names(name):
-    ax = getattr(plot, name)(drawn(name), labels={ODD_NAME: "$c_W$"})
+    ax = draw(name, labels={ODD_NAME: "$c_W$"})
     assert any("$c_W$" in text for text in texts(ax))
     assert not any("bad" in text for text in texts(ax))
 

@@ -142,12 +142,10 @@ def test_a_singular_covariance_is_the_same_as_leaving_out_a_bin():
     assert sampled.pvalue == pytest.approx(exact.pvalue, abs=4 * sampled.pvalue_error)
 
 
-@pytest.mark.parametrize(
-    ("shift", "message"), [(-1e-8, "null directions"), (1e-8, "nearly singular")]
-)
-def test_terms_that_break_the_normalisation_are_named(shift, message):
+@pytest.mark.parametrize("shift", [-1e-8, 1e-8])
+def test_terms_that_break_the_normalisation_are_named(shift):
     spec = normalised(terms=(0.03, 0.01, 0.02))
     spec["covariance"] += shift * np.eye(3)  # as rounding does, in either direction
     with pytest.warns(InputWarning):
         note = pyhf_eft.load(spec).model().notes[-1]
-    assert (message in note, "terms c act along" in note) == (True, True)
+    assert "terms c act along the null directions" in note

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pyhf_eft.builders import process_names
-from pyhf_eft.builders.layouts import read_benchmarks
+from pyhf_eft.builders.benchmark_tables import read_benchmarks
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
     MAX_DEGREE,
@@ -40,6 +41,10 @@ _RELIABLE_DIGITS = 12
 #: The largest accepted value of a monomial at a benchmark point. Its square, summed over the
 #: points, stays far below the largest double.
 _MAX_MONOMIAL_VALUE = 1e100
+#: A fit misses the benchmarks if a residual is above this share of the bin's largest yield, and if
+#: noise would give so large a χ² in any bin with less than this probability.
+_MAX_MISFIT = 0.01
+_MIN_FIT_PVALUE = 1e-4
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,13 +78,14 @@ class DerivedTerms:
         """The terms as a terms file. The class has an example.
 
         Args:
-            units: ``"events"``, or ``"relative"`` to the fitted SM yield.
+            units: ``"events"``, which come with the fitted SM yield, or ``"relative"`` to it.
 
         Returns:
             A dict for :func:`attach` or ``pyhf_eft.save``.
         """
         if units == "events":
-            return {"units": units, "terms": {name: list(v) for name, v in self.terms.items()}}
+            terms = {name: list(values) for name, values in self.terms.items()}
+            return {"units": units, "sm": list(self.sm), "terms": terms}
         if units != "relative":
             raise InputError(f"the units must be 'relative' or 'events', not {units!r}")
         sm, table = np.array(self.sm), np.array(list(self.terms.values()))
@@ -104,7 +110,9 @@ class DerivedTerms:
         return tables.Table(title, ["benchmark", "largest residual"], rows).text()
 
 
-def derive(benchmarks: files.Source, *, degree: int = 2, partial: bool = False) -> DerivedTerms:
+def derive(
+    benchmarks: files.Source, *, degree: int = 2, partial: bool = False, approximate: bool = False
+) -> DerivedTerms:
     """Fit the SM yield and the terms to samples simulated at benchmark points.
 
     Args:
@@ -116,6 +124,8 @@ def derive(benchmarks: files.Source, *, degree: int = 2, partial: bool = False) 
         degree: The highest degree to fit.
         partial: Whether to leave out the terms that the points cannot determine. A result that
             depends on such a term is wrong, so by default they are an error.
+        approximate: Whether to accept a polynomial that misses the benchmarks by more than their
+            errors explain.
 
     Returns:
         The terms and residuals.
@@ -165,6 +175,14 @@ def derive(benchmarks: files.Source, *, degree: int = 2, partial: bool = False) 
     ).T
     largest = np.abs(yields).max(axis=0)
     residuals = _without_rounding_noise(yields - reduced @ fitted, largest)
+    dof = len(design) - span.shape[1]
+    chi2 = None if errors is None else np.sum((residuals * weights) ** 2, axis=0)
+    if dof and not approximate and (cause := _misfit(yields, residuals, chi2, dof)):
+        raise InputError(
+            f"{files.label(benchmarks, 'benchmarks')}: a polynomial of degree {degree} misses the "
+            f"benchmarks {cause}. Check their points, or say --degree {degree + 1} or more. To "
+            "accept the fit as it is, say --approximate (degree= or approximate=True)"
+        )
     values = _without_rounding_noise(span @ fitted, largest)[determined] / lengths[determined, None]
     rounded = [tuple(float(f"{x:.{_RELIABLE_DIGITS}g}") for x in row) for row in values]
     for message in name_warnings(names[1:].tolist()):
@@ -178,9 +196,26 @@ def derive(benchmarks: files.Source, *, degree: int = 2, partial: bool = False) 
         terms=dict(zip(names[determined][1:].tolist(), rounded[1:], strict=True)),
         undetermined=tuple(names[~determined].tolist()),
         residuals=dict(zip(labels, map(tuple, residuals.tolist()), strict=True)),
-        dof=len(design) - span.shape[1],
-        chi2=None if errors is None else tuple(np.sum((residuals * weights) ** 2, axis=0).tolist()),
+        dof=dof,
+        chi2=None if chi2 is None else tuple(chi2.tolist()),
     )
+
+
+def _misfit(yields: Array, residuals: Array, chi2: Array | None, dof: int) -> str | None:
+    """How the fit misses the benchmarks, if that is neither noise nor too little to matter."""
+    if chi2 is None:
+        # Without errors, only the sum over the bins can be taken to have little noise.
+        yields, residuals = yields.sum(axis=1, keepdims=True), residuals.sum(axis=1, keepdims=True)
+    largest = np.abs(yields).max(axis=0)
+    shares = np.abs(residuals).max(axis=0) / np.where(largest > 0, largest, np.inf)
+    if chi2 is None:
+        return f"by {shares[0]:.1%} of the largest total" if shares[0] > _MAX_MISFIT else None
+    is_missed = (shares > _MAX_MISFIT) & (special.chdtrc(dof, chi2) < _MIN_FIT_PVALUE / len(chi2))
+    if not is_missed.any():
+        return None
+    worst = int(np.argmax(chi2 * is_missed))
+    degrees = counted(dof, "degree", "degrees")
+    return f"with χ² = {chi2[worst]:.0f} for {degrees} of freedom in bin {worst}"
 
 
 def _without_rounding_noise(values: Array, largest: Array) -> Array:

@@ -1,14 +1,17 @@
-"""Decide which headings of a table of terms are coefficients, and which only look like them."""
+"""Decide which headings of a table of terms are coefficients.
+
+A column of numbers can be a term or anything else, and no list of words can tell which. So a name
+counts as a coefficient only if the table or the user shows that it is one.
+"""
 
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-from pyhf_eft.exceptions import InputError, InputWarning
+from pyhf_eft.exceptions import InputError, flags
 from pyhf_eft.polynomial import parse_monomial
-from pyhf_eft.workspace.names import listing, looks_like_a_term
 
 #: Words for an edge, the centre or the width of a bin.
 _BIN_EDGE_WORDS = (
@@ -21,84 +24,77 @@ BIN = re.compile(
     rf"({_BIN_EDGE_WORDS})([ _]?edge)?( *[\[(].*)?",
     re.I,
 )
-ERROR = re.compile(r"(.*[ _\d])?(err|errors?|unc|uncertainty)([ _\d].*)?", re.I)
-TOTAL = re.compile(r"totals?|sum", re.I)
-#: Headings of other numbers that people keep beside their terms, such as the SM yield.
-_NOT_A_TERM = re.compile(
-    r"(.*[ _])?(sm|nom(inal)?|central|sumw2?|weights?|yields?|events|entries|counts?|data|signal"
-    r"|obs(erved)?|exp(ected)?|bkg|backgrounds?|stat|syst?|sigma|xsec|values?|variance|up|down"
-    r"|tot(al)?)([ _].*)?",
-    re.I,
-)
 #: How other tools name a linear term. The group that matches is the name of the coefficient.
 _LINEAR_TERM = re.compile(r"lin(?:ear)?_((?!mixed_).+)|(.+)_lin(?:ear)?", re.I)
 #: How other tools name a square term. The group that matches is the name of the coefficient.
 _SQUARE_TERM = re.compile(
     r"quad(?:ratic)?_((?!mixed_).+)|(.+)_(?:quad(?:ratic)?|sq|squared?)", re.I
 )
-#: Names that count as coefficients without a warning: one letter with an index, a name that starts
-#: as coefficients usually do, or a Greek letter.
-_USUAL_COEFFICIENT = re.compile(
-    r".[\d_]*|[cCOfFkdΔδα-ω].*|EV\d+|[aghw][\dA-Z_].*|(?i:alpha|beta|lambda|mu|theta|eps|xi|zeta).*"
-)
+#: The symbol of a Wilson coefficient, which holds no word: c, or f for dimension 8, and the fields
+#: of its operator, as in ``cHq3``, ``ctG`` and ``fT0``.
+_SYMBOL = re.compile(r"c(_?[a-z]?[A-Z0-9]([a-z]?[A-Z0-9])*[a-z]?)?|f[SMT][0-9]")
 
 
-class Headings:
-    """The headings of one table.
+class Choices(NamedTuple):
+    """What the user says of a table: the monomials of some headings, and what to leave out."""
 
-    A name that occurs in a product or with a power, such as ``x^1``, is always a coefficient.
+    headings: Mapping[str, str] = {}
+    skip: Sequence[str] = ()
+
+
+def monomials_of(texts: Sequence[str], stated: Mapping[str, str]) -> dict[str, str]:
+    """The monomial of each of these headings that is shown to be a term.
+
+    That holds if the user states it, or if it is a product, a power such as ``x^1``, or a name that
+    occurs in one. It also holds for the symbol of a coefficient, unless that is another heading
+    with an ending, as in ``cW2``.
     """
+    found = {text: spelled for text in texts if (spelled := stated.get(text) or _spelled(text))}
+    declared = {name for monomial in found.values() for name in parse_monomial(monomial)}
+    names = declared.union(filter(_SYMBOL.fullmatch, texts))
 
-    def __init__(self, texts: Sequence[str]) -> None:
-        self._names = {name for text in texts for name in _names(text)}
-        self._declared = {
-            name for text in texts if _names(text) != (text,) for name in _names(text)
-        }
+    def extends_a_name(text: str) -> bool:
+        # One more capital names another field, as in cHW and cHWB, and c12 is not c1 with an
+        # ending.
+        return any(
+            text[:cut] in names and not re.fullmatch(r".[A-Z]|[0-9]+", text[cut - 1 :])
+            for cut in range(1, len(text))
+        )
 
-    def labels_bins(self, text: str) -> bool:
-        """Whether a heading stands over the names, numbers or edges of the bins."""
-        return BIN.fullmatch(text) is not None and text not in self._declared
-
-    def monomial(self, text: str) -> str:
-        """The monomial that a heading stands for."""
-        if parse_monomial(text) != (text,) or text in self._declared:
-            return text
-        otherwise = f"If it is a coefficient, write '{text}^1'"
-        if any(pattern.fullmatch(text) for pattern in (TOTAL, ERROR, _NOT_A_TERM)):
-            raise InputError(f"{text!r} is not a term; leave it out of the table. {otherwise}")
-        for pattern, power in ((_LINEAR_TERM, 1), (_SQUARE_TERM, 2)):
-            if match := pattern.fullmatch(text):
-                return "*".join([match[1] or match[2]] * power)
-        # In c1 and c12, the 2 is part of a number.
-        stem = re.sub(r"(?<![0-9])2$|sq$", "", text)
-        is_square = stem != text and stem in self._names
-        if is_square or looks_like_a_term(text, self._names) or "mixed_" in text:
-            raise InputError(
-                f"{text!r} looks like a term of other coefficients; write a square as 'cW*cW' and "
-                f"a product as 'cW*cHW'. {otherwise}"
-            )
-        return text
-
-    def warn_of_unusual(self, texts: Sequence[str]) -> None:
-        """Warn of headings that count as coefficients, although nothing shows that they are."""
-        bare = (text for text in texts if _names(text) == (text,))
-        if unusual := [
-            text
-            for text in bare
-            if not (text in self._declared or _USUAL_COEFFICIENT.fullmatch(text))
-        ]:
-            warnings.warn(
-                f"These headings count as coefficients: {listing(unusual)}. Leave out any that is "
-                f"none. To confirm one, write it as '{unusual[0]}^1'.",
-                InputWarning,
-                stacklevel=2,
-            )
+    return {
+        text: found.get(text, text)
+        for text in texts
+        if text in found or text in declared or (text in names and not extends_a_name(text))
+    }
 
 
-def _names(heading: str) -> tuple[str, ...]:
-    """The coefficients in a heading, if it is a monomial in any spelling."""
-    match = _LINEAR_TERM.fullmatch(heading) or _SQUARE_TERM.fullmatch(heading)
+def unclear(texts: Sequence[str]) -> InputError:
+    """The question about headings over numbers that are not shown to be terms."""
+    first = texts[0]
+    if not _is_monomial(first):
+        cause = f"{first!r} is no monomial"
+    else:
+        cause = f"nothing shows whether the numbers under {', '.join(map(repr, texts))} are terms"
+    named = [f"{text}={text if _is_monomial(text) else 'MONOMIAL'}" for text in texts]
+    return InputError(
+        f"{cause}. To leave them out, say {flags('skip', texts)}. To read them as terms, say "
+        f"{flags('heading', named)}, with the right monomial after each =, such as 'cW*cW' for a "
+        "square (skip= or headings=)"
+    )
+
+
+def _spelled(text: str) -> str | None:
+    """The monomial of a heading that is more than a bare name; otherwise None."""
+    if not _is_monomial(text):
+        return None
+    for pattern, power in ((_LINEAR_TERM, 1), (_SQUARE_TERM, 2)):
+        if (match := pattern.fullmatch(text)) and parse_monomial(text) == (text,):
+            return "*".join([name] * power) if _is_monomial(name := match[1] or match[2]) else None
+    return None if parse_monomial(text) == (text,) else text
+
+
+def _is_monomial(text: str) -> bool:
     try:
-        return parse_monomial(match[1] or match[2] if match else heading)
+        return bool(parse_monomial(text))
     except InputError:
-        return ()
+        return False

@@ -1,63 +1,73 @@
-"""Read tables of terms and of benchmarks, and work out what their rows and columns mean."""
+"""Read a table of terms, and work out what its rows and columns mean."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
-from pyhf_eft.builders.headings import BIN, ERROR, TOTAL, Headings
-from pyhf_eft.exceptions import InputError
+import numpy as np
+
+from pyhf_eft.builders.bin_labels import numbers_in
+from pyhf_eft.builders.headings import BIN, Choices, monomials_of, unclear
+from pyhf_eft.exceptions import InputError, flags, unknown
 from pyhf_eft.polynomial import parse_monomial
+from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import located
 from pyhf_eft.workspace.storage.spreadsheets import Cell, Sheet, read_sheet_or_document
 
 #: The heading above the names of the terms.
 _TERM_HEADING = re.compile(r"(term|monomial|coefficient|operator|parameter|wc|name)s?", re.I)
-#: The heading above the names of the benchmarks.
-_SAMPLE_HEADING = re.compile(r"(name|sample|process|benchmark|point)s?", re.I)
 #: The heading of a bin's yields, such as "bin 1".
-_YIELD_HEADING = re.compile(r"(bin|yield)s?([ _\d].*)?", re.I)
-#: The start of a heading that gives a bin by its range, such as "0-50" or ">200".
-_RANGE_HEADING = re.compile(r"[-−\[(<>≤≥]* ?\d")
-#: The heading of a numbered bin or error. The group is the number.
-_NUMBERED_HEADING = re.compile(r"(?:bin|yield|err|error)[ _]?(\d+)", re.I)
+YIELD_HEADING = re.compile(r"(bin|yield)s?([ _\d].*)?", re.I)
+#: The heading of the row numbers that pandas and R write: none, or what pandas puts in its place.
+_INDEX_HEADING = re.compile(r"(Unnamed: [0-9.]+)?")
+#: A bin is the total of the others if it equals their sum to this share, which allows for rounding.
+_SUM_TOLERANCE = 0.01
 
 
-def read_terms(source: files.Source, default: str, with_sm: bool = False) -> Any:
+def read_terms(source: files.Source, default: str, choices: Choices, with_sm: bool = False) -> Any:
     """The content of a terms file.
 
     A table becomes ``{monomial: values}``, or ``{channel: {monomial: values}}`` if it has a
     ``channel`` heading. With ``with_sm``, a table may have the SM prediction among its terms.
     """
     content = read_sheet_or_document(source, default)
-    if not isinstance(content, Sheet):
-        return content
-    with located(files.label(source)):
+    with located(files.label(source, default)):
+        texts = [c.text for row in content.rows for c in row] if isinstance(content, Sheet) else []
+        for text in (*choices.headings, *choices.skip):
+            if text not in texts:
+                raise InputError(unknown("heading or label", text, dict.fromkeys(texts)))
+        if not isinstance(content, Sheet):
+            return content
         for sheet in (content, content.transposed()):
             if "channel" in (cell.text.casefold() for cell in sheet.rows[0]):
-                return {
-                    name: _terms_of_sheet(part) for name, part in _split_by_channel(sheet).items()
-                }
-        return _terms_of_sheet(content, with_sm)
+                parts = _split_by_channel(sheet).items()
+                return {name: _terms_of_sheet(part, choices) for name, part in parts}
+        return _terms_of_sheet(content, choices, with_sm)
 
 
-def read_benchmarks(source: files.Source) -> Any:
-    """The list of benchmarks in a document or a table."""
-    content = read_sheet_or_document(source, "benchmarks")
-    if not isinstance(content, Sheet):
-        return content
-    with located(files.label(source)):
-        heading, *rows = (content if _benchmarks_are_rows(content) else content.transposed()).rows
-        for cell in (cell for row in content.rows for cell in row):
-            if TOTAL.fullmatch(cell.text):
-                raise InputError(f"line {cell.line}: leave {cell.text!r} out of the table")
-        roles = _column_roles(heading)
-        for key in ("yields", "errors"):
-            _check_order([cell for cell, role in zip(heading, roles, strict=True) if role == key])
-        return [_benchmark(heading, roles, row) for row in rows]
+def is_text(cells: Sequence[Cell]) -> bool:
+    """Whether none of the cells starts like a number, as in a column of remarks."""
+    return not any(re.match(r"[-−+]?[.,]?[0-9]", cell.text) for cell in cells)
+
+
+def is_index(heading: Cell, cells: Sequence[Cell]) -> bool:
+    """Whether a column holds the row numbers that pandas or R has added."""
+    return bool(_INDEX_HEADING.fullmatch(heading.text)) and _are_bin_numbers(cells)
+
+
+def out_of_order(labels: Sequence[Cell]) -> str | None:
+    """What is wrong if the numbers in the labels do not rise; labels of one kind are compared."""
+    last: dict[str, tuple[Cell, tuple[float, ...]]] = {}
+    for cell in labels:
+        kind, numbers = _parts_of_label(cell)
+        if numbers and kind in last and numbers <= last[kind][1]:
+            return f"line {cell.line}: {cell.text!r} comes after {last[kind][0].text!r}"
+        last[kind] = cell, numbers
+    return None
 
 
 def _split_by_channel(sheet: Sheet) -> dict[str, Sheet]:
@@ -71,34 +81,73 @@ def _split_by_channel(sheet: Sheet) -> dict[str, Sheet]:
     return {name: Sheet(part) for name, part in parts.items()}
 
 
-def _terms_of_sheet(sheet: Sheet, with_sm: bool = False) -> dict[str, list[float]]:
+def _terms_of_sheet(
+    sheet: Sheet, choices: Choices, with_sm: bool = False
+) -> dict[str, list[float]]:
     """The ``{monomial: values}`` of a table, whether its terms are the rows or the columns."""
     if not sheet.rows[0]:
         raise InputError("the table has no terms")
     rows = (sheet if _terms_are_rows(sheet) else sheet.transposed()).rows
-    headings, named = Headings([row[0].text for row in rows]), []
-    for index, (name, *cells) in enumerate(rows):
-        is_heading = index == 0 and (not name.text or _TERM_HEADING.fullmatch(name.text))
-        if is_heading or headings.labels_bins(name.text) or _are_edges(rows, index):
-            _check_order([] if "width" in name.text.casefold() else cells)
-        else:
-            named.append((index, name, cells))
-    sm_headings = {name.text for _, name, _ in named if with_sm and name.text.upper() == "SM"}
+    monomials = monomials_of([row[0].text for row in rows], choices.headings)
+    monomials |= {r[0].text: "SM" for r in rows if with_sm and r[0].text.upper() == "SM"}
+    labelled = (pair for row in rows if row[0].text not in monomials for pair in enumerate(row))
+    skipped = {i for i, cell in labelled if i and cell.text and cell.text in choices.skip}
+    rows = [[cell for i, cell in enumerate(row) if i not in skipped] for row in rows]
     terms: dict[str, list[float]] = {}
-    for index, name, cells in named:
-        with located(f"line {name.line}"):
-            monomial = name.text if name.text in sm_headings else headings.monomial(name.text)
-            if monomial in terms:
-                raise InputError(f"the term {monomial!r} is given twice")
-            like_labels = _are_bin_numbers(cells) or all(cell.value is None for cell in cells)
-            if index == 0 and len(rows) > 1 and like_labels:
-                raise InputError(
-                    f"cannot tell whether {name.text!r} is a term or labels the bins; call it "
-                    "'bin' if it does, and otherwise put labels under that heading before it"
-                )
-        terms[monomial] = [cell.number() for cell in cells]
-    headings.warn_of_unusual([name.text for _, name, _ in named if name.text not in sm_headings])
+    labels, others = [], []
+    for index, (name, *cells) in enumerate(rows):
+        is_corner = index == 0 and (not name.text or _TERM_HEADING.fullmatch(name.text))
+        if name.text in choices.skip:
+            continue
+        if name.text in monomials:
+            if monomials[name.text] in terms:
+                raise InputError(f"line {name.line}: {monomials[name.text]!r} is given twice")
+            terms[monomials[name.text]] = [cell.number() for cell in cells]
+        elif is_corner or BIN.fullmatch(name.text) or _are_edges(rows, index):
+            labels += [] if "width" in name.text.casefold() else [(name, cells)]
+        elif _are_bin_numbers(cells) or (not terms and all(c.value is None for c in cells)):
+            labels.append((name, cells))
+        elif is_text(cells):
+            LOG.info(f"The column {name.text!r} holds only text, and is left out.")
+        else:
+            others.append(name)
+    if others:
+        raise InputError(f"line {others[0].line}: {unclear([name.text for name in others])}")
+    for name, cells in labels:
+        _check_labels(name, cells, list(terms.values()))
     return terms
+
+
+def _check_labels(heading: Cell, labels: Sequence[Cell], terms: Sequence[list[float]]) -> None:
+    """Refuse labels that do not rise, since bins are taken in the table's order, or are no bins."""
+    as_it_is = flags("skip", [heading.text])
+    if cause := out_of_order(labels):
+        raise InputError(
+            f"{cause}; list the bins in the workspace's order. If they are, say {as_it_is}"
+        )
+    parts = [_parts_of_label(cell) for cell in labels]
+    numbered = Counter(kind for kind, numbers in parts if numbers)
+    are_numbered = 2 * max(numbered.values(), default=0) > len(labels)
+    table = np.reshape(terms, (len(terms), len(labels)))
+    rest = table.sum(axis=1, keepdims=True) - table
+    is_total = np.isclose(table, rest, rtol=_SUM_TOLERANCE, atol=0).all(axis=0) & table.any(axis=0)
+    for cell, (_, numbers), total in zip(labels, parts, np.ravel(is_total), strict=True):
+        if cell.text and not numbers and (are_numbered or (total and len(labels) > 2)):
+            raise InputError(
+                f"line {cell.line}: {cell.text!r} may be no bin, since it is "
+                f"{'the sum of the others' if total else 'not labelled like them'}. To leave it "
+                f"out, say {flags('skip', [cell.text])}. If it is a bin, say {as_it_is}"
+            )
+
+
+def _parts_of_label(label: Cell) -> tuple[str, tuple[float, ...]]:
+    """The letters of a label, which give its kind, and its numbers."""
+    if label.value is not None:
+        return "", (label.value,)
+    letters = re.sub(r"inf(ty|inity)?|[0-9.]e[-+]?[0-9]|[\W\d_]", "", label.text.casefold())
+    # The number in a name such as SR2 or bin_2 counts too.
+    ending = re.findall(r"[0-9]{1,9}$", label.text)
+    return letters, numbers_in(label.text) or tuple(map(float, ending))
 
 
 def _are_edges(rows: Sequence[Sequence[Cell]], index: int) -> bool:
@@ -127,7 +176,7 @@ def _terms_are_rows(sheet: Sheet) -> bool:
         return _has_product(side)
     if _TERM_HEADING.fullmatch(corner.text):
         return True
-    if BIN.fullmatch(corner.text):
+    if BIN.fullmatch(corner.text) or is_index(corner, side):
         return False
     if not named_top:
         # Some term has a malformed name. Take the side with more text, and reading will report it.
@@ -139,7 +188,7 @@ def _terms_are_rows(sheet: Sheet) -> bool:
 
 
 def _could_be_terms(cells: Sequence[Cell]) -> bool:
-    names = [cell.text for cell in cells if not _YIELD_HEADING.fullmatch(cell.text)]
+    names = [cell.text for cell in cells if not YIELD_HEADING.fullmatch(cell.text)]
     return bool(names) and all(_degree(name) or BIN.fullmatch(name) for name in names)
 
 
@@ -160,69 +209,3 @@ def _are_bin_numbers(cells: Sequence[Cell]) -> bool:
     texts = [cell.text for cell in cells]
     numberings = ([str(first + i) for i in range(len(texts))] for first in (0, 1))
     return len(texts) > 1 and texts in numberings
-
-
-def _check_order(labels: Sequence[Cell]) -> None:
-    """Refuse bin numbers or edges that do not rise, since bins are taken in the table's order."""
-    for first, second in pairwise(labels):
-        before, after = _bin_number(first), _bin_number(second)
-        if before is not None and after is not None and after <= before:
-            raise InputError(
-                f"line {second.line}: bin {after:g} comes after bin {before:g}; list the bins in "
-                "the workspace's order"
-            )
-
-
-def _bin_number(label: Cell) -> float | None:
-    match = _NUMBERED_HEADING.fullmatch(label.text)
-    return float(match[1]) if match else label.value
-
-
-def _benchmarks_are_rows(sheet: Sheet) -> bool:
-    """Whether each row of the table is a benchmark, as opposed to each column."""
-    top, side = sheet.rows[0], [row[0] for row in sheet.rows]
-    for cells, in_rows in ((top, False), (side, True)):
-        if any(cell.text.casefold() == "sm" for cell in cells[1:]):
-            return in_rows
-    return not any(_YIELD_HEADING.fullmatch(cell.text) for cell in side[1:])
-
-
-def _column_roles(heading: Sequence[Cell]) -> list[str]:
-    """The key of a benchmark that each column fills."""
-    roles = []
-    for index, cell in enumerate(heading):
-        is_corner = index == 0 and cell.text.casefold() in ("", "bin", "bins")
-        if is_corner or _SAMPLE_HEADING.fullmatch(cell.text):
-            roles.append("name")
-        elif not cell.text:
-            raise InputError(f"line {cell.line}: some values have no heading")
-        elif ERROR.fullmatch(cell.text):
-            roles.append("errors")
-        elif _YIELD_HEADING.fullmatch(cell.text) or _RANGE_HEADING.match(cell.text):
-            roles.append("yields")
-        else:
-            roles.append("point")
-    if "yields" not in roles and "name" in roles:
-        # Named samples need no point, so the other columns are bins, whatever their labels.
-        roles = ["yields" if role == "point" else role for role in roles]
-    if "yields" not in roles or not {"name", "point"} & set(roles):
-        raise InputError(
-            f"line {heading[0].line}: the headings must be 'name' or the coefficients, then "
-            "'bin 1', 'bin 2', ... for the yields, and optionally 'error 1', 'error 2', ..."
-        )
-    names = [cell.text for cell, role in zip(heading, roles, strict=True) if role == "point"]
-    if len(set(names)) < len(names):
-        raise InputError(f"line {heading[0].line}: a coefficient is given twice")
-    return roles
-
-
-def _benchmark(heading: Sequence[Cell], roles: Sequence[str], row: Sequence[Cell]) -> Any:
-    benchmark: dict[str, Any] = {}
-    for title, role, cell in zip(heading, roles, row, strict=True):
-        if role == "name":
-            benchmark["name"] = cell.text
-        elif role == "point":
-            benchmark.setdefault("point", {})[title.text] = cell.number()
-        else:
-            benchmark.setdefault(role, []).append(cell.number())
-    return benchmark

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.builders.editing import Spec, editable, find, finish, settings_of
+from pyhf_eft.builders.editing import Spec, as_names, editable, find, finish, settings_of
+from pyhf_eft.builders.headings import Choices
 from pyhf_eft.builders.layouts import read_terms
+from pyhf_eft.builders.normalisation import normalisation
 from pyhf_eft.exceptions import InputError, InputWarning, unknown
 from pyhf_eft.polynomial import Array, Monomial, Terms, format_monomial, parse_monomial, parse_terms
 from pyhf_eft.remarks import LOG
@@ -34,6 +36,8 @@ def attach(
     channel: str | Sequence[str] | None = None,
     errors: files.Source | None = None,
     name: str = "eft",
+    headings: Mapping[str, str] | None = None,
+    skip: str | Sequence[str] = (),
 ) -> Workspace:
     """Give a sample its per-bin terms.
 
@@ -45,11 +49,14 @@ def attach(
         sample: The name of the SM sample.
         terms: ``{monomial: values}`` for all the channels, or that for each by name; a terms file,
             ``{"units": ..., "terms": ..., "errors": ...}``; or a file with either, or a table.
-        units: ``"relative"`` to the SM yield, or ``"events"``, unless a terms file says.
+        units: ``"relative"`` to the SM yield, or ``"events"``, unless a terms file says. If that
+            has events and their ``sm``, the units say which of the two is to be kept.
         channel: The channel or channels that get the terms; by default all that have the sample.
         errors: Monte Carlo errors, in the form and units of the terms. A term that has them
             becomes a template with its own ``staterror``.
         name: The name of the ``eftscale``. Two with different names multiply.
+        headings: The monomial of each heading of a table that does not show it.
+        skip: The headings of columns, and the labels of rows, that a table is read without.
 
     Returns:
         The new workspace. If its POI was no coefficient, the first coefficient replaces it.
@@ -70,18 +77,18 @@ def attach(
     spec, original = editable(workspace)
     with located(original.source):
         places = find(spec, sample, channel)
-    document = read_terms(terms, "terms")
-    error_document = None if errors is None else read_terms(errors, "errors")
+    choices, sm = Choices(headings or {}, as_names(skip)), None
+    document = read_terms(terms, "terms", choices)
+    error_document = None if errors is None else read_terms(errors, "errors", choices)
     with located(files.label(terms, "terms")):
+        wanted = units
         if isinstance(document, dict) and isinstance(document.get("units"), str):
             check_ours(document, "termsfile")
-            if units not in (None, document["units"]):
-                raise InputError(f"/units: the file is in {document['units']!r}, not {units!r}")
-            units, error_document, document = (
-                document["units"],
-                error_document or document.get("errors"),
-                document["terms"],
-            )
+            units, sm = document["units"], document.get("sm")
+            sm = np.array(sm, dtype=float) if sm and units == "events" else None
+            if wanted not in (None, units) and (sm is None or wanted not in UNITS):
+                raise InputError(f"/units: the file is in {units!r}, not {wanted!r}")
+            error_document, document = error_document or document.get("errors"), document["terms"]
         if units not in UNITS:
             raise InputError("say whether the units of the terms are 'relative' or 'events'")
         named = channel is not None
@@ -97,10 +104,13 @@ def attach(
             key = owner["name"]
             if key in values:
                 with located(f"sample {sample!r} in channel {key!r}"):
-                    _attach_to_sample(
-                        owner, one, values[key], term_errors.get(key, {}), units, name
+                    factor = 1.0 if sm is None else normalisation(sm, one["data"], wanted)
+                    scaled, scaled_errors = (
+                        {monomial: factor * v for monomial, v in block.get(key, {}).items()}
+                        for block in (values, term_errors)
                     )
-    if units == "events" and len(values) > 1 and not named and _is_per_bin(document):
+                    _attach_to_sample(owner, one, scaled, scaled_errors, units, name)
+    if units == "events" and sm is None and len(values) > 1 and not named and _is_per_bin(document):
         warnings.warn(
             f"Sample {sample!r} got the same numbers of events in each of {listing(values)}. If "
             "that is meant, name the channels; if not, give relative terms, or terms for each.",

@@ -25,6 +25,31 @@ def _output_option_for(kind: str) -> Any:
 
 output_option = _output_option_for(MODEL)
 name_option = click.option("--name", default="eft", help="The name of the new modifier.")
+
+
+def _table_choices(headings: _Names, skip: _Names) -> dict[str, Any]:
+    return {"headings": options.pairs(headings, "--heading", "HEADING=MONOMIAL"), "skip": skip}
+
+
+table_options = options.option_group(
+    [
+        click.option(
+            "--heading",
+            "headings",
+            multiple=True,
+            metavar="HEADING=MONOMIAL",
+            help="The term under this heading of a table. Repeatable.",
+        ),
+        click.option(
+            "--skip",
+            multiple=True,
+            metavar="NAME",
+            help="Leave out this column or row. Repeatable.",
+        ),
+    ],
+    "table_choices",
+    _table_choices,
+)
 _channel_option = click.option(
     "--channel", "channels", multiple=True, metavar="NAME", help="Only in this channel. Repeatable."
 )
@@ -96,8 +121,11 @@ def _editing_command(edit: Callable[..., Any]) -> Callable[..., None]:
 )
 @_channel_option
 @name_option
+@table_options
 @_editing_command
-def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices: Any) -> Any:
+def attach(
+    workspace: Any, sample: str, terms: str, channels: _Names, table_choices: Any, **choices: Any
+) -> Any:
     """Attach per-bin terms to a sample of a workspace.
 
     \b
@@ -105,7 +133,9 @@ def attach(workspace: Any, sample: str, terms: str, channels: _Names, **choices:
       pyhf-eft attach workspaces/stock.json --sample WW --terms workspaces/terms.yaml \\
         --fix mu=1 -o eft.json
     """
-    return attach_and_report(workspace, sample, terms, channel=channels or None, **choices)
+    return attach_and_report(
+        workspace, sample, terms, channel=channels or None, **table_choices, **choices
+    )
 
 
 def attach_and_report(workspace: Any, sample: str, terms: Any, **choices: Any) -> Any:
@@ -190,6 +220,7 @@ def edit(
 @click.argument("benchmarks")
 @click.option("--degree", default=2, help="The highest degree to fit.")
 @click.option("--partial", is_flag=True, help="Leave out terms that the points cannot determine.")
+@click.option("--approximate", is_flag=True, help="Accept a fit that misses the benchmarks.")
 @click.option(
     "--units",
     type=click.Choice(["events", "relative"]),
@@ -197,14 +228,14 @@ def edit(
     help="Of the terms written.",
 )
 @_output_option_for(TERMS)
-def derive(benchmarks: str, degree: int, partial: bool, units: str, output: str) -> None:
+def derive(benchmarks: str, units: str, output: str, **choices: Any) -> None:
     """Derive terms from samples simulated at benchmark points.
 
     \b
     Example:
       pyhf-eft derive workspaces/benchmarks.yaml -o terms.json
     """
-    result = pyhf_eft.build.derive(benchmarks, degree=degree, partial=partial)
+    result = pyhf_eft.build.derive(benchmarks, **choices)
     pyhf_eft.save(result.to_terms(units), output)
     click.echo(result, err=output == "-")
 

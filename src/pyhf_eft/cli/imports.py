@@ -10,7 +10,7 @@ import click
 
 import pyhf_eft
 from pyhf_eft.cli import checks, import_combine, options
-from pyhf_eft.cli.convert import attach_and_report, name_option, output_option
+from pyhf_eft.cli.convert import attach_and_report, name_option, output_option, table_options
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results.tables import printable
 
@@ -164,6 +164,9 @@ def eft2obs(
 @click.option("--ignore", multiple=True, metavar="LABEL", help="Errors to leave out. Repeatable.")
 @click.option("--percent/--absolute", default=None, help="What errors without a % sign are.")
 @click.option(
+    "--percent-in", multiple=True, metavar="TABLE", help="They are in per cent here. Repeatable."
+)
+@click.option(
     "--column",
     multiple=True,
     metavar="NAME",
@@ -180,9 +183,10 @@ def eft2obs(
     type=click.Choice(["relative", "absolute", "events"]),
     help="Of the terms, if the file does not say.",
 )
+@table_options
 @options.linear
 @output_option
-def hepdata(linear: bool, output: str, **choices: Any) -> None:
+def hepdata(linear: bool, output: str, table_choices: Any, **choices: Any) -> None:
     """A HEPData table and your prediction as a Gaussian measurement.
 
     The bins of several tables or columns follow each other. A LABEL may be a pattern, such as
@@ -197,7 +201,7 @@ def hepdata(linear: bool, output: str, **choices: Any) -> None:
         choices[kind] = [_labelled(text) for text in choices[kind]]
     if choices["matrix_bins"] is not None:
         choices["matrix_bins"] = _positions(choices["matrix_bins"])
-    _write(pyhf_eft.importers.hepdata(**choices), linear, output)
+    _write(pyhf_eft.importers.hepdata(**choices, **table_choices), linear, output)
 
 
 def _positions(text: str) -> list[int]:

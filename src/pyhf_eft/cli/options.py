@@ -156,8 +156,8 @@ def _frame(**values: Any) -> dict[str, Any]:
     return given
 
 
-def _reach(reach: bool, couplings: tuple[float, ...]) -> Any:
-    return couplings or reach
+def _reach(reach: bool, couplings: tuple[float, ...], dimension: int | None) -> dict[str, Any]:
+    return {"reach": couplings or reach, "dimension": dimension}
 
 
 with_frame = option_group(_FRAME_OPTIONS, "frame", _frame)
@@ -171,6 +171,9 @@ with_reach = option_group(
             multiple=True,
             metavar="C",
             help="--reach for this coupling; by default 0.01, 1 and (4 pi)^2. Repeatable.",
+        ),
+        click.option(
+            "--dimension", type=int, metavar="N", help="For --reach, if the labels give none."
         ),
     ],
     "reach",

@@ -41,14 +41,16 @@ def _loaded(sources: tuple[str, ...]) -> list[Any]:
 @click.option("--against", metavar="TITLE", help="Draw sets against their names, read as numbers.")
 @options.with_reach
 @options.with_frame
-def plot(sources: tuple[str, ...], output: str, frame: dict[str, Any], **choices: Any) -> None:
+def plot(
+    sources: tuple[str, ...], output: str, frame: dict[str, Any], reach: Any, **choices: Any
+) -> None:
     """Draw saved results. It needs the plot extra.
 
     \b
     Example:
       pyhf-eft plot workspaces/saved/cW.json --labels workspaces/labels.yaml -o scan.pdf
     """
-    pyhf_eft.plot.save(_loaded(sources), output, **choices, **frame)
+    pyhf_eft.plot.save(_loaded(sources), output, **choices, **reach, **frame)
 
 
 @click.command()
@@ -79,7 +81,8 @@ def export(
     latex: str | None,
     csv: str | None,
     hepdata: str | None,
-    **choices: Any,
+    labels: str | None,
+    reach: Any,
 ) -> None:
     """Tables for a paper, from saved results.
 
@@ -91,11 +94,11 @@ def export(
         raise InputError("give --latex FILE, --csv FILE or --hepdata DIR")
     results = _loaded(sources)
     if hepdata:
-        pyhf_eft.export.hepdata(results, hepdata, **choices)
+        pyhf_eft.export.hepdata(results, hepdata, labels=labels, **reach)
     if latex:
-        pyhf_eft.export.latex(results, latex, **choices)
+        pyhf_eft.export.latex(results, latex, labels=labels, **reach)
     if csv:
-        pyhf_eft.export.csv(results, csv, **choices)
+        pyhf_eft.export.csv(results, csv, labels=labels, **reach)
 
 
 @click.command()

@@ -9,8 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pyhf_eft.results.kinds.interval import SETS_CAPTION, Interval, Pieces
-from pyhf_eft.results.labels import Label
-from pyhf_eft.results.reach import CONVENTION, coupling_name, lowest_scale
+from pyhf_eft.results.reach import CONVENTION, Unit, coupling_name, lowest_scale
 from pyhf_eft.results.sheet import BareName, Level, Name, Rounded, Set, Sheet
 from pyhf_eft.results.tables import percent, set_resolution
 from pyhf_eft.results.variants import distinctions
@@ -34,13 +33,13 @@ def sets_table(results: Sequence[Interval]) -> Sheet:
 
 
 def reach_table(
-    results: Sequence[Interval], labels: Mapping[str, Label], couplings: Sequence[float]
+    results: Sequence[Interval], units: Mapping[str, Unit], couplings: Sequence[float]
 ) -> Sheet:
     """The LaTeX table of the limits on Λ, with a row for each coefficient."""
 
     def cells(result: Interval, kind: str, pieces: Pieces) -> dict[str, Any]:
-        heading, label = f"{percent(result.cl)} CL, {kind}", labels.get(result.poi, Label())
-        values = {coupling_name(c): lowest_scale(result, pieces, label, c) for c in couplings}
+        heading, unit = f"{percent(result.cl)} CL, {kind}", units[result.poi]
+        values = {coupling_name(c): lowest_scale(result, pieces, unit, c) for c in couplings}
         return {f"{heading}\n{name}": Rounded(x, x) for name, x in values.items()}
 
     rows = _rows(results, cells, BareName)
@@ -48,14 +47,14 @@ def reach_table(
 
 
 def reach_by_coupling(
-    result: Interval, labels: Mapping[str, Label], couplings: Sequence[float]
+    result: Interval, units: Mapping[str, Unit], couplings: Sequence[float]
 ) -> Sheet:
     """The limits on Λ of one result for CSV and HEPData, with a row for each coupling."""
     keys = {"coefficient": BareName(result.poi), "CL": Level(result.cl)}
-    label, sets = labels.get(result.poi, Label()), result._sets()
+    unit, sets = units[result.poi], result._sets()
     rows = [
-        {**keys, "coupling": c, "dimension": label.dimension}
-        | {f"{kind} limit": lowest_scale(result, pieces, label, c) for kind, pieces in sets.items()}
+        {**keys, "coupling": c, "dimension": unit.dimension}
+        | {f"{kind} limit": lowest_scale(result, pieces, unit, c) for kind, pieces in sets.items()}
         for c in couplings
     ]
     return Sheet("Limits on the scale", _REACH_CAPTION, [*keys, "coupling"], rows)

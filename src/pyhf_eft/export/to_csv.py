@@ -21,7 +21,12 @@ _FORMULA_PREFIXES = ("=", "+", "-", "@")
 
 
 def csv(
-    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+    results: Results,
+    output: str | os.PathLike[str],
+    *,
+    labels: Labels = None,
+    reach: Reach = False,
+    dimension: int | None = None,
 ) -> None:
     """Write results as CSV, with all their digits and one row for each piece of a set.
 
@@ -33,6 +38,7 @@ def csv(
         output: The file, which is replaced in one step.
         labels: The labels by name, or a file of them. Only ``reach`` uses them.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
+        dimension: For ``reach``, the dimension of the operators whose labels give none.
 
     Example:
         >>> import pathlib, tempfile, pyhf_eft
@@ -44,7 +50,7 @@ def csv(
         ['table', 'coefficient', 'cl', 'piece', 'best_fit', 'observed_lower']
     """
     rows = []
-    for sheet in sheets(results, CSV, read_labels(labels), reach):
+    for sheet in sheets(results, CSV, read_labels(labels), reach, dimension):
         flat = sheet.flat()
         columns, shared = flat.columns, {key: _text(value) for key, value in sheet.settings.items()}
         for row in flat.rows:

@@ -34,7 +34,12 @@ _NUMBER_RANGE = re.compile(
 
 
 def hepdata(
-    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+    results: Results,
+    output: str | os.PathLike[str],
+    *,
+    labels: Labels = None,
+    reach: Reach = False,
+    dimension: int | None = None,
 ) -> None:
     """Write results as a HEPData submission. It needs the ``hepdata`` extra.
 
@@ -48,6 +53,7 @@ def hepdata(
             HEPData refuses a submission with files that it does not list.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
+        dimension: For ``reach``, the dimension of the operators whose labels give none.
 
     Example:
         >>> import pathlib, tempfile, pyhf_eft
@@ -72,7 +78,7 @@ def hepdata(
     try:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, _SUBMISSION_FILE).write_text(yaml.safe_dump(header, explicit_start=True))
-            for sheet in sheets(results, HEPDATA, names, reach):
+            for sheet in sheets(results, HEPDATA, names, reach, dimension):
                 _table(hepdata_lib, sheet.flat(), names).write_output(folder)
             if (target / _SUBMISSION_FILE).exists():
                 _keep_additions(target, Path(folder))
@@ -87,7 +93,7 @@ def _keep_additions(earlier: Path, fresh: Path) -> None:
     """Carry over what the user has added to an earlier submission."""
     try:
         documents = list(filter(None, yaml.safe_load_all(read_text(earlier / _SUBMISSION_FILE))))
-        old = {document.get("name"): document for document in documents}
+        old = {document.get("data_file"): document for document in documents}
         resources = list(_resources(documents))
     except (InputError, yaml.YAMLError, AttributeError, TypeError, LookupError, RecursionError):
         raise InputError(
@@ -95,14 +101,15 @@ def _keep_additions(earlier: Path, fresh: Path) -> None:
         ) from None
     merged = []
     for new in yaml.safe_load_all((fresh / _SUBMISSION_FILE).read_bytes()):
-        before = old.get(new.get("name"), {})
-        regenerated = {key: new[key] for key in ("description", "data_file") if key in new}
+        before = old.get(new.get("data_file"), {})
+        regenerated = {key: new[key] for key in new.keys() & {"description"}}
         descriptions = [
             str(one.get("description")).partition(" Warning: ")[0] for one in (before, new)
         ]
         if before and descriptions[0] != descriptions[1]:
             warnings.warn(
-                f"The description of {new.get('name')} is written anew. It was: {descriptions[0]}",
+                f"The description of {before.get('name')} is written anew. It was: "
+                + descriptions[0],
                 InputWarning,
                 stacklevel=3,
             )

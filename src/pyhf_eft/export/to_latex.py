@@ -68,7 +68,12 @@ _ACCENTS = dict(
 
 
 def latex(
-    results: Results, output: str | os.PathLike[str], *, labels: Labels = None, reach: Reach = False
+    results: Results,
+    output: str | os.PathLike[str],
+    *,
+    labels: Labels = None,
+    reach: Reach = False,
+    dimension: int | None = None,
 ) -> None:
     r"""Write results as LaTeX tables, which compile alone or by ``\input`` in a paper.
 
@@ -80,6 +85,7 @@ def latex(
         output: The file, which is replaced in one step.
         labels: LaTeX labels and units by name, or a file of them. Other names stay text.
         reach: Whether to add the lower limits on Λ, or the couplings for which to add them.
+        dimension: For ``reach``, the dimension of the operators whose labels give none.
 
     Example:
         >>> import pathlib, tempfile, pyhf_eft
@@ -92,7 +98,7 @@ def latex(
     """
     results = gathered(results)
     names, lines = read_labels(labels, results), [_PREAMBLE]
-    for sheet in sheets(results, LATEX, names, reach):
+    for sheet in sheets(results, LATEX, names, reach, dimension):
         lines += [f"% Warning: {_ascii_comment(warning)}" for warning in sheet.warnings]
         for number, part in enumerate(_split_into_pages(sheet)):
             lines += _table(part, number > 0, names)

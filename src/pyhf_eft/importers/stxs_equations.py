@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.polynomial import MAX_TERMS, Monomial, format_monomial, parse_monomial
+from pyhf_eft.polynomial import MAX_TERMS, Monomial, parse_monomial
 from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
@@ -40,15 +40,16 @@ def read_equations(
     for kind, document in documents.items():
         with in_file(sources[kind], kind):
             _check(document, kind)
-    keys = {key for document in documents.values() for one in document.values() for key in one}
-    names = {key[2:] for key in keys if key.startswith("A_")}
-    names.update(key[2:-2] for key in keys if key.startswith("B_") and key.endswith("_2"))
+    keys = [key for document in documents.values() for one in document.values() for key in one]
+    units = {} if pois is None else _read_units(pois)
+    names = [key[2:] for key in keys if key.startswith("A_")]
+    names += [key[2:-2] for key in keys if key.startswith("B_") and key.endswith("_2")]
+    ranks = {name: rank for rank, name in enumerate(dict.fromkeys([*units, *names]))}
     found = {}
     for kind, document in documents.items():
         with in_file(sources[kind], kind):
-            found[kind] = {label: _equation(label, one, names) for label, one in document.items()}
+            found[kind] = {label: _equation(label, one, ranks) for label, one in document.items()}
     if pois is not None:
-        units = _read_units(pois)
         present = {c for part in found.values() for one in part.values() for m in one for c in m}
         if present.isdisjoint(units):
             raise InputError(f"{files.label(pois, 'pois')}: none of these is in the equations")
@@ -79,30 +80,32 @@ def _check(document: Any, kind: str) -> None:
         )
 
 
-def _equation(label: str, terms: Mapping[str, Any], names: Collection[str]) -> Equation:
-    """The non-zero terms of one bin or decay.
+def _equation(label: str, terms: Mapping[str, Any], ranks: Mapping[str, int]) -> Equation:
+    """The non-zero terms of one bin or decay, as Combine reads them.
 
-    Keys that start with ``u_`` hold Monte Carlo errors. They are skipped, as in Combine.
+    Keys that start with ``u_`` hold Monte Carlo errors, and are skipped. Of a pair that is given in
+    both orders, the key counts whose coefficients are in the order of their ``ranks``.
     """
-    equation: Equation = {}
+    spellings: dict[Monomial, dict[str, tuple[int, ...]]] = {}
     for key, value in terms.items():
         if key.startswith(("u_A_", "u_B_")):
             continue
         with located(f"/{label}/{key}"):
-            monomial = _monomial(key, names)
+            factors = _factors(key, ranks)
             if type(value) not in (int, float):
                 raise InputError(f"{str(value)[:40]!r} where a number is needed")
-            if monomial in equation:
-                raise InputError(
-                    f"the term {format_monomial(monomial)} is given twice; give it once, with its "
-                    "full coefficient"
-                )
-        equation[monomial] = float(value)
-    return {monomial: value for monomial, value in equation.items() if value}
+        order = () if key.endswith("_2") else tuple(ranks.get(name, len(ranks)) for name in factors)
+        spellings.setdefault(tuple(sorted(factors)), {})[key] = order
+    chosen = {monomial: min(keys, key=keys.__getitem__) for monomial, keys in spellings.items()}
+    if twice := [chosen[m] for m, keys in spellings.items() if len({terms[k] for k in keys}) > 1]:
+        LOG.info(
+            f"In {label}, as in Combine, the other order of these is not used: {listing(twice)}."
+        )
+    return {monomial: float(terms[key]) for monomial, key in chosen.items() if terms[key]}
 
 
-def _monomial(key: str, names: Collection[str]) -> Monomial:
-    """The monomial of a key: c for ``A_c``, c² for ``B_c_2``, and c·d for ``B_c_d``."""
+def _factors(key: str, names: Collection[str]) -> tuple[str, ...]:
+    """The factors of a key in order: c for ``A_c``, c·c for ``B_c_2``, and c·d for ``B_c_d``."""
     kind, _, rest = key.partition("_")
     factors: list[tuple[str, ...]] = []
     if kind == "A":
@@ -115,7 +118,7 @@ def _monomial(key: str, names: Collection[str]) -> Monomial:
             factors = [pair for pair in factors if all(name in names for name in pair)]
     if len(factors) != 1 or any(parse_monomial(name) != (name,) for name in factors[0]):
         raise InputError("this is not A_c, B_c_2, or B_c_d in exactly one way")
-    return tuple(sorted(factors[0]))
+    return factors[0]
 
 
 def _read_units(source: files.Source) -> dict[str, tuple[str, float]]:

@@ -11,7 +11,7 @@ from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import Product, Ratios, common_basis
-from pyhf_eft.workspace.covariance import Whitening
+from pyhf_eft.workspace.whitening import Whitening
 
 
 class GaussianLikelihood(Likelihood):

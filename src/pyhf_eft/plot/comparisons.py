@@ -16,7 +16,7 @@ from pyhf_eft.plot.ranges import view
 from pyhf_eft.plot.style import COLOURS, Names
 from pyhf_eft.results.kinds.interval import Interval
 from pyhf_eft.results.labels import Label, Labels, read_labels
-from pyhf_eft.results.reach import COUPLINGS, coupling_name, couplings_of, lowest_scale
+from pyhf_eft.results.reach import COUPLINGS, coupling_name, couplings_of, lowest_scale, units_of
 from pyhf_eft.results.tables import percent
 from pyhf_eft.results.variants import distinctions, variants
 
@@ -132,6 +132,7 @@ def reach(
     *,
     labels: Labels = None,
     couplings: Sequence[float] = COUPLINGS,
+    dimension: int | None = None,
 ) -> Axes:
     """The lower limit on Λ from each set, as bars that are paler for larger couplings C.
 
@@ -141,8 +142,9 @@ def reach(
     Args:
         results: The :class:`Interval` results.
         ax: The axes to draw on; by default those of a new figure.
-        labels: LaTeX labels by name, or a file of them, with each ``dimension`` d that is not 6.
+        labels: LaTeX labels by name, or a file of them. Their units give each dimension d.
         couplings: The values of C.
+        dimension: The dimension of the operators whose labels give none.
 
     Returns:
         The axes.
@@ -151,11 +153,12 @@ def reach(
         >>> import pyhf_eft
         >>> spec = {"observed": [2.0], "sm": [2.0], "errors": [0.5], "terms": {"c": [3.92]}}
         >>> result = pyhf_eft.interval([2.0], pyhf_eft.load(spec).model(), cl=[0.95])
-        >>> round(float(pyhf_eft.plot.reach(result, couplings=[1]).patches[0].get_width()), 2)
+        >>> ax = pyhf_eft.plot.reach(result, couplings=[1], dimension=6)
+        >>> round(float(ax.patches[0].get_width()), 2)
         2.0
     """
     known, values = read_labels(labels), couplings_of(couplings)
-    level = max(one.cl for one in results)
+    units, level = units_of(results, known, dimension), max(one.cl for one in results)
     results = [one for one in results if one.cl == level]
     # The rows leave out the coefficients' units, since the bars are in TeV.
     names = Names({name: Label(label.label) for name, label in known.items()})
@@ -171,9 +174,7 @@ def reach(
     ):
         for one in alike:
             y = rows.index(one.poi) + _ROW_FILL * ((variant_index + 0.5) / len(by_variant) - 0.5)
-            limits = [
-                lowest_scale(one, one.intervals, known.get(one.poi, Label()), c) for c in values
-            ]
+            limits = [lowest_scale(one, one.intervals, units[one.poi], c) for c in values]
             if np.isnan(limits[0]):
                 place: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "va": "center"}
                 ax.text(0.02, y, "no limit", fontsize="x-small", color=color, **place)

@@ -96,6 +96,7 @@ def save(
     wilks: bool | None = None,
     against: str | None = None,
     reach: Reach = False,
+    dimension: int | None = None,
     experiment: str | None = None,
     status: str | None = None,
     lumi: float | None = None,
@@ -113,6 +114,7 @@ def save(
         wilks: Whether to draw what Wilks' theorem gives too; by default in all but the bars.
         against: The title of an axis, to draw sets against their names, read as numbers.
         reach: Whether to draw sets as lower limits on Λ, or the couplings for which to do so.
+        dimension: For ``reach``, the dimension of the operators whose labels give none.
         experiment: Such as ``"ATLAS"`` or ``"CMS"``, for its style and header from mplhep.
         status: What follows that name, such as ``"Preliminary"``.
         lumi: The integrated luminosity for the header, in fb⁻¹.
@@ -150,7 +152,13 @@ def save(
         elif couplings:
             intervals = only_sets(found, "--reach")
             figure = _figure_for_rows(intervals)
-            comparisons.reach(intervals, figure.subplots(), labels=labels, couplings=couplings)
+            comparisons.reach(
+                intervals,
+                figure.subplots(),
+                labels=labels,
+                couplings=couplings,
+                dimension=dimension,
+            )
         else:
             figure = _default_figure(kinds[0], found, labels, wilks)
         for ax in figure.axes if against is not None else figure.axes[:1]:

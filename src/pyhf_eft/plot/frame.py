@@ -87,6 +87,8 @@ class Frame:
         mplhep, key = _mplhep(), (self.experiment or "").casefold()
         lumi, energy = (None if x is None else f"{x:g}" for x in (self.lumi, self.energy))
         text: dict[str, Any] = {"text": _escape_dollars(self.status), "lumi": lumi, "com": energy}
+        if key == "alice" and (lumi or energy):
+            text["rlabel"] = None  # ALICE's own header would leave out these numbers.
         if key not in _MPLHEP_STYLES:
             text |= {"exp": _escape_dollars(self.experiment), "loc": 0}
         ax = figure.axes[0]

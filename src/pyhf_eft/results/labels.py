@@ -33,8 +33,8 @@ class Label(NamedTuple):
 
     label: str = ""
     unit: str = ""
-    #: For a coefficient: the dimension of its operator.
-    dimension: int = 6
+    #: For a coefficient: the dimension of its operator, if the label and the unit do not show it.
+    dimension: int | None = None
     #: For a channel: the edges of its bins. The label and the unit are then of their observable.
     edges: tuple[float, ...] = ()
 
@@ -117,9 +117,21 @@ def _checked_label(entry: Any, where: str) -> Label:
             raise InputError(f"{where}: the dollar signs or braces of {text!r} do not pair up")
         if re.search(r"[_^&#%]", "".join(bare.split("$")[::2])):
             raise InputError(f"{where}: {text!r} has _ ^ & # or % outside $...$")
-    if str(entry.dimension) not in map(str, range(5, 100)):
+    # In mathematics these signs have no other meaning, but LaTeX reads them as syntax.
+    label, unit = (re.sub(r"\\.|([%#&])", _with_backslash, text) for text in (label, unit))
+    dimension = checked_dimension(entry.dimension, where)
+    return Label(label, unit, dimension, _checked_edges(entry.edges, where))
+
+
+def _with_backslash(match: re.Match[str]) -> str:
+    return f"\\{match[1]}" if match[1] else match[0]
+
+
+def checked_dimension(given: Any, where: str) -> int | None:
+    """The dimension of an operator as a number, or None if it is not given."""
+    if given is not None and str(given) not in map(str, range(5, 100)):
         raise InputError(f"{where}: the dimension must be a whole number of at least 5")
-    return Label(label, unit, int(entry.dimension), _checked_edges(entry.edges, where))
+    return None if given is None else int(given)
 
 
 def _checked_edges(given: Any, where: str) -> tuple[float, ...]:

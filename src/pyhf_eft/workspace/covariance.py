@@ -1,15 +1,24 @@
-"""The covariance of a Gaussian measurement, and the basis in which its errors are independent."""
+"""Read the covariance of a Gaussian measurement, as blocks of correlated bins."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy.sparse import csgraph, csr_array
 
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Array
+from pyhf_eft.workspace.rounding import (
+    HIDDEN_ROUNDING,
+    correlation_steps,
+    covariance_steps,
+    largest_shifts,
+    rounding_steps,
+    trusted_spectrum,
+)
 
 #: The largest accepted difference between the correlations (i, j) and (j, i). Values that are
 #: rounded to two decimals can differ by 0.01.
@@ -17,105 +26,122 @@ MAX_ASYMMETRY = 0.011
 #: How far from 1 the diagonal of a correlation matrix may be. This allows for rounding in the third
 #: decimal.
 MAX_DIAGONAL_ERROR = 1e-3
-#: An eigenvalue of the correlation matrix up to this counts as 0, because double precision gives so
-#: small an eigenvalue only to a relative 1e-3.
-_MAX_NULL_EIGENVALUE = 1e-12
-#: How far below 0 an eigenvalue of the correlation matrix may be. Rounding the correlations to two
-#: digits can push a null eigenvalue this far.
-_MAX_NEGATIVE_EIGENVALUE = 0.01
-#: A positive eigenvalue below this may be a null one that rounding has raised. The value lies
-#: between the 3e-5 of a published normalised spectrum and the 1.3e-3 of the 442 bins of SMEFiT's
-#: global fit.
-_MAX_NEARLY_NULL_EIGENVALUE = 2e-4
-#: A term acts along the null or nearly null directions if more than this share of its norm lies in
-#: them. Rounding the term to three digits can explain a smaller share.
-_MAX_ROUNDING_SHARE = 0.01
+#: Rounding steps are powers of ten, so two that differ by less than this factor are the same.
+_SAME_STEP = 2.0
 
 
-class Whitening:
-    """The linear map from per-bin values to independent values with an error of 1.
+class Block(NamedTuple):
+    """Bins that are correlated with each other, and with no other bin."""
 
-    The null directions of a singular covariance are left out, so the map then gives fewer values
-    than there are bins.
-    """
+    bins: Array
+    correlation: Array
+    #: The rounding step of each correlation.
+    steps: Array
 
-    def __init__(self, covariance: Array) -> None:
-        self._errors = np.sqrt(np.diag(covariance))
-        values, vectors = np.linalg.eigh(covariance / np.outer(self._errors, self._errors))
-        kept = values > _MAX_NULL_EIGENVALUE
-        #: The null and the nearly null directions, as columns, in units of each bin's error.
-        self.null: Array = vectors[:, ~kept]
-        self.nearly_null: Array = vectors[:, kept & (values < _MAX_NEARLY_NULL_EIGENVALUE)]
-        self._cholesky: Array | None = None
-        self.rank = int(kept.sum())
-        #: The whitening map as a matrix.
-        self.matrix: Array
-        #: The logarithm of the denominator of the normal density.
-        self.log_norm: float = self.rank * np.log(2 * np.pi) / 2
-        if kept.all():
-            self._cholesky = np.linalg.cholesky(covariance)
-            self.matrix = linalg.solve_triangular(self._cholesky, np.eye(self.rank), lower=True)
-            self.log_norm += np.log(np.diag(self._cholesky)).sum()
-        else:
-            self.matrix = (vectors[:, kept] / np.sqrt(values[kept])).T / self._errors
-            self.log_norm -= np.log(linalg.svdvals(self.matrix)).sum()
-
-    def __call__(self, values: Array) -> Array:
-        """Whiten an array whose last axis runs over the bins."""
-        if self._cholesky is None:
-            return values @ self.matrix.T
-        return linalg.solve_triangular(self._cholesky, values.T, lower=True).T
-
-    def acts_along(self, values: Array, directions: Array) -> bool:
-        """Whether per-bin values have a larger part along ``directions`` than rounding explains."""
-        pulls = values / self._errors
-        return bool(
-            np.linalg.norm(pulls @ directions) > _MAX_ROUNDING_SHARE * np.linalg.norm(pulls)
-        )
+    def value_steps(self, values: Sequence[Array], errors: Array) -> Array:
+        """The rounding step of a difference of the values in each of its bins, as a pull."""
+        steps = [rounding_steps(one[self.bins]) for one in values]
+        return np.linalg.norm(steps, axis=0) / errors[self.bins]
 
 
-def read_covariance(spec: Mapping[str, Any], bins: int) -> Array:
+@dataclass(frozen=True)
+class Covariance:
+    """The errors of all bins, and the correlations. A bin in no block is independent."""
+
+    errors: Array
+    blocks: list[Block]
+    #: The matrix as it was given, or None if the measurement has only errors.
+    given: Array | None
+
+    def matrix(self) -> Array:
+        """The covariance of all bins as one array."""
+        return np.diag(self.errors**2) if self.given is None else self.given
+
+
+def read_covariance(spec: Mapping[str, Any], bins: int) -> Covariance:
     """The checked and symmetrised covariance of a Gaussian measurement.
 
     The spec has either ``covariance``, or ``errors`` with an optional ``correlation``.
     """
     if ("covariance" in spec) == ("errors" in spec) or {"covariance", "correlation"} <= set(spec):
         raise InputError("/: give either 'covariance', or 'errors' with an optional 'correlation'")
+    stated = np.array(spec.get("errors", 1.0), dtype=float)
+    if stated.min() <= 0:
+        raise InputError(f"/errors/{stated.argmin()}: an error must be positive")
     key = "covariance" if "covariance" in spec else "correlation"
-    rows = spec.get(key, np.eye(bins))
+    if key not in spec:
+        return Covariance(stated, [], None)
+    written = _square_matrix(spec[key], key, bins)
+    matrix = (written + written.T) / 2 * np.outer(stated, stated)
+    steps_of = covariance_steps if key == "covariance" else correlation_steps
+    blocks, widths = [], np.sqrt(written.diagonal())
+    for own in _correlated_bins(matrix):
+        part, scale = written[np.ix_(own, own)], np.outer(widths[own], widths[own])
+        blocks.append(Block(own, (part + part.T) / 2 / scale, steps_of(part) / scale))
+        _check_positive(blocks[-1], f"/{key}")
+    return Covariance(np.sqrt(matrix.diagonal()), blocks, matrix)
+
+
+def within_rounding(matrix: Array, steps: Array, values: Sequence[Array]) -> Array:
+    """A covariance that was summed from rounded parts, as far as their ``steps`` allow trust in it.
+
+    The digits of a sum do not show how its parts were rounded. So a block in which that matters
+    gets the variances that a fit should use.
+    """
+    result, errors = matrix.copy(), np.sqrt(matrix.diagonal())
+    for own in _correlated_bins(matrix):
+        square, scale = np.ix_(own, own), np.outer(errors[own], errors[own])
+        block = Block(own, matrix[square] / scale, steps[square] / scale)
+        # If the rounding shows in the sum, it is left as published, and dealt with on loading.
+        if (block.steps > _SAME_STEP * covariance_steps(matrix[square]) / scale).any():
+            _check_positive(block, "the covariance")
+            found = trusted_spectrum(
+                block.correlation, block.steps, block.value_steps(values, errors)
+            )
+            if found.is_sum.any() or found.is_raised.any():
+                result[square] = found.vectors * found.variances @ found.vectors.T * scale
+    return result
+
+
+def _correlated_bins(matrix: Array) -> list[Array]:
+    """The indices of each group of several bins that a symmetric matrix correlates."""
+    _, groups = csgraph.connected_components(csr_array(matrix != 0), directed=False)
+    return [np.flatnonzero(groups == k) for k in np.flatnonzero(np.bincount(groups) > 1)]
+
+
+def _check_positive(block: Block, place: str) -> None:
+    """Refuse a block that has a more negative eigenvalue than its rounding explains."""
+    try:
+        np.linalg.cholesky(block.correlation)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(block.correlation)
+        if values[0] < -max(largest_shifts(vectors[:, :1], block.steps)[0], HIDDEN_ROUNDING):
+            raise InputError(
+                f"{place}: not positive definite: the least eigenvalue of the correlation matrix "
+                f"is {values[0]:.3g}, which rounding does not explain"
+            ) from None
+
+
+def _square_matrix(rows: Any, key: str, bins: int) -> Array:
+    """A covariance or a correlation as written, if it has the shape and the diagonal of one."""
     if len(rows) != bins:
         raise InputError(f"/{key}: {len(rows)} rows for {bins} observed bins")
     for number, row in enumerate(rows):
         if len(row) != bins:
             raise InputError(f"/{key}/{number}: {len(row)} values for {bins} observed bins")
     matrix = np.array(rows, dtype=float)
-    if key == "correlation":
-        matrix = _from_correlation(matrix, np.array(spec["errors"], dtype=float))
-    if np.diag(matrix).min() <= 0:
-        index = np.diag(matrix).argmin()
-        raise InputError(f"/{key}/{index}/{index}: not positive definite: the variance is not > 0")
-    errors = np.sqrt(np.diag(matrix))
-    correlation = matrix / np.outer(errors, errors)
-    asymmetric = np.argwhere(np.abs(correlation - correlation.T) > MAX_ASYMMETRY)
+    diagonal = matrix.diagonal()
+    if key == "correlation" and np.abs(diagonal - 1).max() > MAX_DIAGONAL_ERROR:
+        i = np.abs(diagonal - 1).argmax()
+        raise InputError(f"/correlation/{i}/{i}: the diagonal must be 1, not {diagonal[i]:g}")
+    if diagonal.min() <= 0:
+        i = diagonal.argmin()
+        raise InputError(f"/{key}/{i}/{i}: not positive definite: the variance is not > 0")
+    widths = np.sqrt(diagonal)
+    asymmetric = np.argwhere(np.abs(matrix - matrix.T) > MAX_ASYMMETRY * np.outer(widths, widths))
     if len(asymmetric):
         i, j = asymmetric[0]
         raise InputError(
             f"/{key}/{i}/{j}: not symmetric: {rows[i][j]:g} here but {rows[j][i]:g} at /{j}/{i}"
         )
-    least = np.linalg.eigvalsh((correlation + correlation.T) / 2)[0]
-    if least < -_MAX_NEGATIVE_EIGENVALUE:
-        raise InputError(
-            f"/{key}: not positive definite: the least eigenvalue of the correlation matrix is "
-            f"{least:.3g}, which rounding does not explain"
-        )
-    return (matrix + matrix.T) / 2
-
-
-def _from_correlation(correlation: Array, errors: Array) -> Array:
-    offsets = np.abs(np.diag(correlation) - 1)
-    if offsets.max() > MAX_DIAGONAL_ERROR:
-        i = offsets.argmax()
-        raise InputError(f"/correlation/{i}/{i}: the diagonal must be 1, not {correlation[i, i]:g}")
-    if errors.min() <= 0:
-        raise InputError(f"/errors/{errors.argmin()}: an error must be positive")
-    return correlation * np.outer(errors, errors)
+    return matrix

@@ -23,8 +23,8 @@ from pyhf_eft.polynomial import (
     powers_of,
 )
 from pyhf_eft.ratios import Product
-from pyhf_eft.remarks import Remark, note, warning, warnings_among
-from pyhf_eft.workspace.covariance import Whitening, read_covariance
+from pyhf_eft.remarks import warnings_among
+from pyhf_eft.workspace.covariance import read_covariance
 from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.pyhf_model.coefficients import (
     Config,
@@ -35,6 +35,7 @@ from pyhf_eft.workspace.pyhf_model.coefficients import (
 from pyhf_eft.workspace.pyhf_model.modifiers import PARAMETER
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.schema import check_ours, located
+from pyhf_eft.workspace.whitening import Whitening
 
 #: The keys whose relative terms multiply or divide the prediction.
 _RATIO_KEYS = ("factors", "divisors")
@@ -49,7 +50,7 @@ class GaussianMeasurement(dict[str, Any]):
     Args:
         spec: ``observed``, ``sm``, absolute ``terms``, and a ``covariance`` or ``errors`` with an
             optional ``correlation``. It may also have ``bins``, ``poi``, ``parameters`` and a
-            ``description``. A singular covariance loses its null directions, with a warning.
+            ``description``. A covariance is trusted only as far as its digits go.
         source: What messages call the measurement.
 
     Example:
@@ -69,7 +70,7 @@ class GaussianMeasurement(dict[str, Any]):
             for key in ("sm", "errors", "bins"):
                 if key in self and len(self[key]) != bins:
                     raise InputError(f"/{key}: {len(self[key])} values for {bins} observed bins")
-            self.covariance: Array = read_covariance(self, bins)
+            self._covariance = read_covariance(self, bins)
             if not (self.get("terms") or self.get("factors") or self.get("divisors")):
                 raise InputError("/: 'terms' is a required property, unless there are 'factors'")
             with located("/terms"):
@@ -83,8 +84,9 @@ class GaussianMeasurement(dict[str, Any]):
             check_settings(settings, self.coefficients, ["parameters"])
             if len({setting["name"] for setting in settings}) < len(settings):
                 raise InputError("/parameters: a coefficient is listed twice")
-        self._whitening = Whitening(self.covariance)
-        self._remarks = _covariance_remarks(self._whitening, self._terms_to_check(), bins)
+        self._whitening = Whitening(self._covariance, [np.array(self["observed"], float), base[()]])
+        checked = {format_monomial(m): values for m, values in self._terms_to_check().items()}
+        self._remarks = self._whitening.remarks(checked, _bin_labels(self, ""))
         written = [
             self.get("terms", {}),
             *(terms for key in _RATIO_KEYS for terms in self.get(key, [])),
@@ -92,6 +94,11 @@ class GaussianMeasurement(dict[str, Any]):
         spellings = [text for terms in written for text in terms]
         for message in (*name_warnings(spellings), *warnings_among(self._remarks)):
             warnings.warn(message, InputWarning, stacklevel=2)
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of all bins."""
+        return self._covariance.matrix()
 
     def edited(self, spec: Mapping[str, Any]) -> GaussianMeasurement:
         """A measurement with another spec, which is named like this one."""
@@ -174,7 +181,7 @@ class GaussianMeasurement(dict[str, Any]):
         spec: dict[str, Any] = {
             "observed": [value for part in parts for value in part["observed"]],
             "sm": [value for part in parts for value in part["sm"]],
-            "covariance": linalg.block_diag(*(part.covariance for part in parts)),
+            **_joined_covariance(parts),
             "terms": stack_terms([(part.terms, len(part["sm"])) for part in parts]),
             "bins": [name for part in parts for name in _bin_labels(part, f"{part.source} ")],
             "parameters": settings,
@@ -247,8 +254,15 @@ class GaussianModel:
         """The log-likelihood, as a tensor of one element."""
         tensorlib, _ = pyhf.get_backend()
         residuals = tensorlib.astensor(data) - self.expected_data(pars)
-        pulls = tensorlib.astensor(self.whiten.matrix) @ residuals
-        return tensorlib.reshape(-0.5 * pulls @ pulls - self.whiten.log_norm, (1,))
+        chi2 = self.whiten.chi2(residuals, tensorlib)
+        return tensorlib.reshape(-0.5 * chi2 - self.whiten.log_norm, (1,))
+
+
+def _joined_covariance(parts: Sequence[GaussianMeasurement]) -> dict[str, Array]:
+    """The covariance of independent measurements, or just their errors if none has a matrix."""
+    if all(part._covariance.given is None for part in parts):
+        return {"errors": np.concatenate([part["errors"] for part in parts])}
+    return {"covariance": linalg.block_diag(*(part.covariance for part in parts))}
 
 
 def _ratio_polynomials(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
@@ -276,37 +290,3 @@ def stack_terms(parts: Sequence[tuple[Terms, int]]) -> dict[str, Array]:
 def _bin_labels(measurement: GaussianMeasurement, prefix: str) -> list[str]:
     """The labels of the bins: the measurement's own, or else ``prefix`` and "bin N"."""
     return measurement.get("bins") or [f"{prefix}bin {i}" for i in range(len(measurement["sm"]))]
-
-
-def _covariance_remarks(whitening: Whitening, terms: Terms, bins: int) -> tuple[Remark, ...]:
-    """The remarks on a singular or nearly singular covariance."""
-
-    def acting(directions: Array) -> str:
-        return listing(
-            format_monomial(monomial)
-            for monomial, values in terms.items()
-            if directions.size and whitening.acts_along(values, directions)
-        )
-
-    remarks = []
-    if whitening.rank < bins:
-        cause = (
-            "The covariance is singular, as that of a normalised spectrum is. The fit leaves out "
-            f"its null directions, {bins - whitening.rank} of {bins}."
-        )
-        remarks.append(note("singular", cause))
-    if names := acting(whitening.null):
-        cause = (
-            f"The terms {names} act along the null directions of the covariance. That part of them "
-            "is ignored, so the sets may be much too wide."
-        )
-        advice = "If the spectrum is normalised, normalise the terms too."
-        remarks.append(warning("null directions", cause, advice))
-    if names := acting(whitening.nearly_null):
-        cause = (
-            f"The covariance is nearly singular, and the terms {names} act along a direction with "
-            "almost no error, which can dominate the result."
-        )
-        advice = "If the spectrum is normalised, normalise the terms, and leave out one bin."
-        remarks.append(warning("nearly singular", cause, advice))
-    return tuple(remarks)

@@ -14,7 +14,6 @@ from pyhf_eft.analyses.diagnostics.curvature import constraints
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.global_fit import Prediction, Yield
-from pyhf_eft.workspace.covariance import read_covariance
 
 #: The step of the central differences of a Gaussian prediction, in scales. They are exact up to
 #: square terms, and for higher terms their relative error is about the square of the step.
@@ -82,7 +81,7 @@ def _gaussian_columns(profile: Profile, data: Any) -> list[Array]:
     changes = [predicted(best.c + move) - predicted(best.c - move) for move in np.diag(steps)]
     return [
         sm if data is None else np.asarray(data, dtype=float),
-        np.sqrt(read_covariance(problem.model.spec, len(sm)).diagonal()),
+        problem.model.whiten.errors,
         sm,
         np.zeros(len(sm)),
         predicted(best.c),

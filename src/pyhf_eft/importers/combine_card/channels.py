@@ -14,6 +14,7 @@ from pyhf_eft.importers.combine_card.models.physics import Physics, Scale
 from pyhf_eft.importers.combine_card.processes import Modifier, Process, modifier, read_process
 from pyhf_eft.importers.combine_card.text.card import INTEGRAL, Card, Column
 from pyhf_eft.importers.combine_card.text.lines import quoted, warn
+from pyhf_eft.importers.combine_card.text.script import differs
 from pyhf_eft.polynomial import Array, format_monomial
 from pyhf_eft.remarks import LOG
 from pyhf_eft.workspace.names import listing, unused
@@ -35,12 +36,15 @@ def read_channels(card: Card, shapes: Shapes, physics: Physics) -> tuple[list[Sp
         columns[column.channel].append(column)
     channels, observations, taken = [], [], {*card.parameters, *physics.bounds}
     empty, with_negative_bins, unexpected_events, without_histograms = [], [], [], []
+    lines = (line for one, _ in card.origins.values() for line in one.nuisances.values())
+    shape_names = {line.name for line in lines if line.kind.startswith("shape")}
     for name, own in columns.items():
         origin = card.origin(name)
         observed, has_shapes = _observed(card, name, shapes)
         processes = []
         for column in own:
             if process := read_process(card, column, shapes):
+                _check_shared_shapes(column, shape_names, shapes)
                 _check_bins(origin, process, len(observed), has_shapes)
                 processes.append(process)
             elif column.rate:
@@ -93,6 +97,19 @@ def _observed(card: Card, channel: str, shapes: Shapes) -> tuple[Array, bool]:
             f"the integral {total:g}; -1 stands for the integral"
         )
     return histogram.values, True
+
+
+def _check_shared_shapes(column: Column, shape_names: set[str], shapes: Shapes) -> None:
+    """Refuse an lnN that has varied histograms, if it is a shape in another card."""
+    for name in shape_names.intersection(column.effects):
+        nuisance = column.effects[name].nuisance
+        is_open = nuisance.kind == "lnN" and not column.effects[name].templates
+        if is_open and not isinstance(shapes.varied(column.channel, column.process, name)[0], str):
+            raise differs(
+                nuisance.line,
+                f"makes {quoted(name)} a 'shape?', as it is a shape in another card, and {column} "
+                "has its histograms",
+            )
 
 
 def _check_bins(card: Card, process: Process, bins: int, has_shapes: bool) -> None:

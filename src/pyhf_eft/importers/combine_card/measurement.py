@@ -15,6 +15,7 @@ from pyhf_eft.importers.combine_card.text.card import (
     Card,
     Nuisance,
     Parameter,
+    parameter_name,
 )
 from pyhf_eft.importers.combine_card.text.lines import quoted, warn
 from pyhf_eft.remarks import LOG
@@ -120,11 +121,12 @@ def _parameter_range(own: Parameter) -> tuple[float, float]:
 
 
 def _nuisance_setting(nuisance: Nuisance) -> dict[str, Any]:
-    """Combine's range of a ``gmM``. A Gaussian pull has none, since Combine's fits lift it."""
+    """Combine's range and start of a ``gmM``. A pull has no range, since Combine's fits lift it."""
     if nuisance.kind != "gmM":
         return {}
     reach, mode = _GMM_RANGE_WIDTHS * nuisance.size, 1 - nuisance.size**2
-    return {"bounds": [[min(max(1 - reach, _MIN_GMM_VALUE) / mode, 1), (1 + reach) / mode]]}
+    bounds = [min(max(1 - reach, _MIN_GMM_VALUE) / mode, 1), (1 + reach) / mode]
+    return {"inits": [1 / mode], "bounds": [bounds]}
 
 
 def _frozen_parameters(card: Card, freeze: Sequence[str], per_bin: list[str]) -> list[str]:
@@ -133,9 +135,10 @@ def _frozen_parameters(card: Card, freeze: Sequence[str], per_bin: list[str]) ->
     A name may be that of a group. If it is also that of a parameter, the parameter must be in the
     group. ``per_bin`` lists the members of the group ``autoMCStats``.
     """
-    groups, known = {MC_GROUP: per_bin} | card.groups, card.parameters
+    groups = {MC_GROUP: per_bin} | card.groups
+    known = {name: card.formulas[name][0] for name in card.constants} | card.parameters
     frozen = sorted(card.frozen)
-    for name in freeze:
+    for name in (word if word in groups else parameter_name(word) for word in freeze):
         if name not in groups and name not in known:
             cause = unknown("group or parameter to freeze", name, [*groups, *known])
             raise InputError(f"{card.source}: {cause}")

@@ -87,7 +87,7 @@ def read_process(card: Card, column: Column, shapes: Shapes) -> Process | None:
     process.errors = None if process.errors is None else constant * process.errors
     if not np.isfinite(process.nominal).all():
         raise card.origin(column.channel).rate_line.error(f"the yield of {column} is not finite")
-    for effect in column.effects.values():
+    for effect in (entry for one in column.effects.values() for entry in one.entries):
         if effect.nuisance.kind.startswith("shape"):
             _add_shape(card, process, effect, histogram, shapes)
         elif not effect.nuisance.kind.startswith("gm"):
@@ -179,6 +179,9 @@ def _add_lognormal(
     If ``down`` is None, the factor is symmetric.
     """
     logs = [power * math.log(up), power * math.log(down) if down else -power * math.log(up)]
+    earlier = _take(process.factors, nuisance.name)
+    if earlier:  # The parameter acts on this process twice, so the two factors multiply.
+        logs = [log + math.log(earlier[side]) for log, side in zip(logs, ("hi", "lo"), strict=True)]
     if max(map(abs, logs)) > MAX_LOG_KAPPA:
         raise nuisance.line.error(
             f"the factor of {process.column} is too far from 1 to compute with"
@@ -186,10 +189,18 @@ def _add_lognormal(
     if not any(logs):
         return
     data: dict[str, Any] = {"hi": up**power, "lo": down**power if down else up**-power}
+    data = {side: value * earlier.get(side, 1) for side, value in data.items()}
     if nuisance.kind in FLAT_KINDS:
         data["flat"] = True
-    is_stock = down is None and nuisance.kind not in FLAT_KINDS and abs(logs[0]) <= _MAX_NORMSYS_LOG
+    is_symmetric = down is None and logs[0] == -logs[1]
+    is_stock = is_symmetric and "flat" not in data and abs(logs[0]) <= _MAX_NORMSYS_LOG
     process.factors.append(modifier(nuisance.name, "normsys" if is_stock else "lognormal", data))
+
+
+def _take(modifiers: list[Modifier], name: str) -> dict[str, Any]:
+    """Remove the modifier of this name, and return its data, which are empty if there is none."""
+    index = next((i for i, one in enumerate(modifiers) if one["name"] == name), None)
+    return {} if index is None else modifiers.pop(index)["data"]
 
 
 def _add_shape(
@@ -200,10 +211,7 @@ def _add_shape(
     With hist-mode 2 of ``autoMCStats``, the morph changes the integral too.
     """
     nuisance, column = effect.nuisance, process.column
-    found = [
-        shapes.varied(column.channel, column.process, (effect.templates or nuisance.name) + side)
-        for side in ("Up", "Down")
-    ]
+    found = shapes.varied(column.channel, column.process, effect.templates or nuisance.name)
     if nuisance.kind.endswith("?") and all(isinstance(side, str) for side in found):
         _add_lognormal(process, nuisance, effect.value, effect.down)
         return
@@ -236,6 +244,18 @@ def _add_shape(
             f"{column} has both shape and shapeN, with {quoted(process.morphs[0]['name'])}; "
             "Combine allows one kind for a process"
         )
+    if earlier := _take(process.morphs, nuisance.name):
+        if earlier.get("scale") != data.get("scale"):
+            raise nuisance.line.error(
+                f"{quoted(nuisance.name)} is a shape of {column} twice, with different entries, "
+                "which one morph cannot express"
+            )
+        # A morph is linear in the shifts of its templates, or in those of their logarithms.
+        for side in ("hi_data", "lo_data"):
+            if "log" in data:
+                data[side] *= earlier[side] / np.where(process.nominal > 0, process.nominal, np.inf)
+            else:
+                data[side] += earlier[side] - process.nominal
     process.morphs.append(modifier(nuisance.name, "morph", data))
 
 

@@ -1,5 +1,6 @@
 """Import HEPData tables as a Gaussian measurement.
 
-``measurement`` is the entry point. ``columns``, ``matrices`` and ``breakdowns`` read the tables,
-``bins`` matches their bins, and ``errors`` and ``sources`` build the covariance.
+``measurement`` is the entry point. ``cells``, ``columns``, ``matrices`` and ``breakdowns`` read the
+tables, and ``bins`` matches their bins. ``errors`` builds the covariance from the ``replacement``
+of errors by matrices and from the other ``sources``.
 """

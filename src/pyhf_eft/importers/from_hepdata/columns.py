@@ -4,21 +4,33 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pyhf_eft.exceptions import InputError, unknown
+from pyhf_eft.importers.from_hepdata.cells import (
+    Place,
+    absolute_shifts,
+    describe,
+    errors_of,
+    is_empty,
+    number,
+    number_or_none,
+    place,
+    says_per_cent,
+    sides,
+)
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.names import listing
 from pyhf_eft.workspace.storage import files
 from pyhf_eft.workspace.storage.lines import in_file
 from pyhf_eft.workspace.storage.schema import check_ours
 
-#: A row's place along one independent variable: (low, high), (value,) or (text,).
-Place: TypeAlias = tuple[Any, ...]
+#: What the user says of a table: whether its errors without a % sign are in per cent, or None.
+PerCent: TypeAlias = Callable[[files.Source], bool | None]
 
 #: The name that selects all columns that have errors.
 ALL = "all"
@@ -31,10 +43,6 @@ MAX_ERRORS = 5_000_000
 #: likely in per cent, and the user is asked. A lower limit would catch more such tables, but also
 #: stop more imprecise measurements.
 _MAX_ERROR_TO_VALUE = 3.0
-
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_EMPTY_CELL_MARKS = ("", "-", "–", "—", "−")
-_PER_CENT = re.compile(r"%|per ?cent|\bpct\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -55,6 +63,16 @@ class Column:
     parts: Sequence[str] = ()
 
     @property
+    def widths(self) -> Array:
+        """The width or area of each bin that has a value; 1 along an axis without finite edges."""
+
+        def width(edges: Place) -> float:
+            is_range = len(edges) == 2 and None not in map(number_or_none, edges)
+            return abs(edges[1] - edges[0]) if is_range else 1.0
+
+        return np.array([math.prod(map(width, self.places[row])) for row in self.kept])
+
+    @property
     def labels(self) -> list[str]:
         """A name for every row."""
         names = [",".join(map(describe, row)) for row in self.places]
@@ -71,7 +89,7 @@ def read_table(source: files.Source) -> Any:
     advice = "this is not a HEPData table in the submission format; download it as YAML"
     if files.is_path(source) and files.suffix(name) in (".csv", ".root", ".yoda"):
         raise InputError(f"{name}: {advice}")
-    table = files.read(source, "table")
+    table = files.read(source, "table", infinite_as_text=True)
     with in_file(source, "table"):
         if not isinstance(table, dict) or "dependent_variables" not in table:
             raise InputError(f"there are no 'dependent_variables', so {advice}")
@@ -94,16 +112,19 @@ def choose(table: Any, wanted: str | int | None, option: str) -> int:
     """The index of a dependent variable: by name, by number from 1, or the only one with errors."""
     variables = table["dependent_variables"]
     names = [str(one["header"]["name"]) for one in variables]
+    titles = [",".join(map(describe, key)) for key in headings(variables)]
     if wanted is None:
         found = _columns_with_errors(table)
     else:
         found = [i for i, name in enumerate(names) if str(wanted) == str(i + 1)]
-        found = found or [i for i, name in enumerate(names) if name == wanted]
+        found = found or [i for i, name in enumerate(names) if wanted in (name, titles[i])]
         if not found:
-            raise InputError(f"{unknown('column', wanted, names)} (or a number from 1)")
+            raise InputError(
+                f"{unknown('column', wanted, dict.fromkeys(titles))} (or a number from 1)"
+            )
     found = found or list(range(len(names)))
     if len(found) > 1:
-        choices = listing(f"{index + 1} ({names[index][:60]})" for index in found)
+        choices = listing(f"{index + 1} ({titles[index][:60]})" for index in found)
         raise InputError(f"the table has the columns {choices}; give a number with {option}")
     return found[0]
 
@@ -113,17 +134,16 @@ def _columns_with_errors(table: Any) -> list[int]:
     return [
         index
         for index, variable in enumerate(table["dependent_variables"])
-        if any(_errors(cell) and not is_missing(cell.get("value")) for cell in variable["values"])
+        if any(errors_of(cell) and not is_empty(cell) for cell in variable["values"])
     ]
 
 
 def read_columns(
-    sources: Sequence[files.Source], wanted: Sequence[str | int | None], percent: bool | None
+    sources: Sequence[files.Source], wanted: Sequence[str | int | None], per_cent: PerCent
 ) -> Column:
     """Read the ``wanted`` columns of each table, and join them in that order.
 
-    ``"all"`` selects the columns with errors. ``percent`` says whether errors without a % sign are
-    in per cent.
+    ``"all"`` selects the columns with errors.
     """
     found: list[tuple[str, Column]] = []
     for count, source in enumerate(sources, 1):
@@ -138,7 +158,7 @@ def read_columns(
             for index in indices:
                 part = [f"table {count}"] * (len(sources) > 1)
                 part += [f"column {index + 1}"] * (len(indices) > 1)
-                found.append((" ".join(part), _read_column(table, index, percent)))
+                found.append((" ".join(part), _read_column(table, index, per_cent(source))))
                 if sum(len(column.places) for _, column in found) > MAX_BINS:
                     raise InputError(f"the columns have more than the limit of {MAX_BINS} bins")
     return _join_columns(found) if len(found) > 1 else found[0][1]
@@ -153,7 +173,7 @@ def _join_columns(parts: Sequence[tuple[str, Column]]) -> Column:
         raise InputError(f"the columns have more errors than the limit of {MAX_ERRORS}")
     return Column(
         name=", ".join(dict.fromkeys(column.name for column in whole)),
-        places=[place for column in whole for place in column.places],
+        places=[row for column in whole for row in column.places],
         numbers=[one for column in whole for one in column.numbers],
         kept=[start + row for start, one in zip(starts, whole, strict=False) for row in one.kept],
         values=np.concatenate([column.values for column in whole]),
@@ -173,7 +193,7 @@ def _read_column(table: Any, index: int, percent: bool | None) -> Column:
     for row, cell in enumerate(cells):
         if cell.get("value") is None:
             raise InputError(f"{path}/{row}: there is no 'value'; write '-' for an empty bin")
-    kept = [row for row, cell in enumerate(cells) if not is_missing(cell.get("value"))]
+    kept = [row for row, cell in enumerate(cells) if not is_empty(cell)]
     if not kept:
         raise InputError(f"{path}: no row has a value")
     values = np.array([number(cells[row]["value"], f"{path}/{row}/value") for row in kept])
@@ -196,7 +216,7 @@ def places(table: Any) -> list[tuple[Place, ...]]:
     """The place of each row along every independent variable."""
     axes = [
         [
-            _place(cell, f"/independent_variables/{index}/values/{row}")
+            place(cell, f"/independent_variables/{index}/values/{row}")
             for row, cell in enumerate(variable["values"])
         ]
         for index, variable in enumerate(table["independent_variables"])
@@ -204,104 +224,46 @@ def places(table: Any) -> list[tuple[Place, ...]]:
     return list(zip(*axes, strict=True)) or [()] * len(table["dependent_variables"][0]["values"])
 
 
-def heading(variable: Any) -> Place:
-    """The place that the heading of a dependent variable names."""
-    return _place({"value": variable["header"]["name"]}, "")
-
-
-def says_per_cent(label: str) -> bool:
-    """Whether a label gives per cent as the unit, and not a size as in "lumi 2%"."""
-    return bool(_PER_CENT.search(label)) and not re.search(r"[0-9] ?%", label)
-
-
-def describe(place: Place) -> str:
-    """A place as text for a label, such as "0-50"."""
-    return "-".join(part if isinstance(part, str) else f"{part:g}" for part in place)
-
-
-def is_missing(value: Any) -> bool:
-    """Whether a cell is marked as empty."""
-    return value is None or (isinstance(value, str) and value.strip() in _EMPTY_CELL_MARKS)
-
-
-def number(value: Any, path: str) -> float:
-    """A finite number, which may be written as text."""
-    found = _number_or_none(value)
-    if found is None:
-        raise InputError(f"{path}: {str(value)[:40]!r} where a number is needed")
-    return found
-
-
-def absolute_shifts(
-    plus: Any, minus: Any, value: float, percent: bool | None, path: str
-) -> tuple[float, float]:
-    """The upward and the downward shift of a value, in the value's units.
-
-    An empty side is 0. If ``minus`` is None, the error is symmetric.
-    """
-
-    def size(text: Any) -> float:
-        bare = "0" if is_missing(text) else str(text).strip().removesuffix("%")
-        is_relative = percent or bare != str(text).strip()
-        return number(bare, path) * (value / 100 if is_relative else 1.0)
-
-    return size(plus), -size(plus) if minus is None else size(minus)
-
-
-def symmetrised(pair: Array) -> Array:
-    """The mean size of the upward and downward shifts, with the sign of up − down.
-
-    Where the two shifts are equal, it has their sign.
-    """
-    up, down = pair
-    return (np.abs(up) + np.abs(down)) / 2 * np.sign(np.where(up == down, up, up - down))
-
-
-def _number_or_none(value: Any) -> float | None:
-    text = str(value).strip().replace("−", "-")
-    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else None
-
-
-def _place(cell: Mapping[str, Any], path: str) -> Place:
-    keys = ("low", "high") if {"low", "high"} <= cell.keys() else ("value",)
-    if keys[0] not in cell:
-        raise InputError(f"{path}: a 'value', or 'low' and 'high', are needed")
-    found = ((_number_or_none(cell[key]), str(cell[key]).strip()) for key in keys)
-    return tuple(text if value is None else value for value, text in found)
+def headings(variables: Sequence[Any]) -> list[tuple[Place, ...]]:
+    """What tells each dependent variable from the others: its name, or else its qualifiers."""
+    names: list[tuple[Place, ...]] = [
+        (place({"value": one["header"]["name"]}, ""),) for one in variables
+    ]
+    if len(set(names)) == len(names):
+        return names
+    stated = [
+        {
+            str(q.get("name")): place({"value": q.get("value")}, "")
+            for q in one.get("qualifiers") or []
+        }
+        for one in variables
+    ]
+    keys = dict.fromkeys(key for one in stated for key in one)
+    varying = [key for key in keys if len({one.get(key) for one in stated}) > 1]
+    return [
+        (name if len(set(names)) > 1 or not varying else ())
+        + tuple(one.get(key, ("",)) for key in varying)
+        for name, one in zip(names, stated, strict=True)
+    ]
 
 
 def _bin_numbers(table: Any, rows: int) -> list[float | None]:
     for variable in table["dependent_variables"]:
         if re.fullmatch(r"bin[ _]?(number|index|no\.?)?", str(variable["header"]["name"]), re.I):
-            return [_number_or_none(cell.get("value")) for cell in variable["values"]]
+            return [number_or_none(cell.get("value")) for cell in variable["values"]]
     return [None] * rows
-
-
-def _errors(cell: Mapping[str, Any]) -> Any:
-    return cell.get("errors") or []
-
-
-def sides(error: Any, path: str) -> tuple[Any, Any]:
-    """An error's upward and downward shift as written; the downward is None if it is symmetric."""
-    if isinstance(error, dict) and ("symerror" in error) != ("asymerror" in error):
-        if "symerror" in error:
-            return error["symerror"], None
-        both = error["asymerror"]
-        if isinstance(both, dict) and both.keys() == {"plus", "minus"}:
-            return both["plus"], "" if both["minus"] is None else both["minus"]
-    raise InputError(f"{path}: give either 'symerror', or 'asymerror' with 'plus' and 'minus'")
 
 
 def _shifts(
     cell: Mapping[str, Any], value: float, percent: bool | None, path: str
 ) -> dict[str, tuple[float, float]]:
     """The absolute shifts of a cell's errors by label. A repeated label gets a number appended."""
-    if not isinstance(_errors(cell), list):
+    if not isinstance(errors_of(cell), list):
         raise InputError(f"{path}: a list is needed")
     shifts: dict[str, tuple[float, float]] = {}
-    for index, error in enumerate(_errors(cell)):
-        place = f"{path}/{index}"
-        pair = absolute_shifts(*sides(error, place), value, percent, place)
+    for index, error in enumerate(errors_of(cell)):
+        where = f"{path}/{index}"
+        pair = absolute_shifts(*sides(error, where), value, percent, where)
         first = label = str(error.get("label") or "").strip() or "error"
         repeats = 1
         while label in shifts:
@@ -320,9 +282,9 @@ def _check_units(
     """
     advice = "say --percent or --absolute (percent=True or False)"
     for row in kept:
-        for index, error in enumerate(_errors(cells[row])):
+        for index, error in enumerate(errors_of(cells[row])):
             label = str(error.get("label"))
-            if any(map(_number_or_none, sides(error, path))) and says_per_cent(label):
+            if any(map(number_or_none, sides(error, path))) and says_per_cent(label):
                 raise InputError(
                     f"{path}/{row}/errors/{index}: the label {label!r} says per cent, but the "
                     f"number has no % sign; {advice}"

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.exceptions import InputError
-from pyhf_eft.importers.from_hepdata import columns
-from pyhf_eft.importers.from_hepdata.bins import Key, Pairing, pair_bins
+from pyhf_eft.importers.from_hepdata import cells, columns
+from pyhf_eft.importers.from_hepdata.bins import Key, as_flag, name_of, pair_bins
 from pyhf_eft.importers.from_hepdata.columns import Column
+from pyhf_eft.importers.from_hepdata.tables import Matrix
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.covariance import MAX_ASYMMETRY
 from pyhf_eft.workspace.storage import files
@@ -21,22 +22,31 @@ _REPEAT_TOLERANCE = 1e-5
 
 
 def read_matrix(
-    source: files.Source, measured: Column, wanted: str | int | None, stated: Sequence[int] | None
-) -> tuple[Array, str]:
-    """The symmetric matrix for the bins that have a value, and how those were matched.
+    source: files.Source,
+    kind: str,
+    measured: Column,
+    wanted: str | int | None,
+    stated: Sequence[int] | None,
+) -> Matrix:
+    """The symmetric "covariance" or "correlation" of the bins that have a value.
 
     One triangle is enough. The bins that the table lacks have NaN in their rows and columns.
     """
-    table = columns.read_table(source)
+    table, name = columns.read_table(source), files.label(source, f"the {kind}")
     with in_file(source, "matrix"):
         entries, size = _entries(table, wanted), len(measured.places)
         axes = [list(dict.fromkeys(labels)) for labels in list(zip(*entries, strict=True))[:2]]
-        first, second = _pairings(axes, measured, stated, files.label(source, "the matrix"))
+        # Usually the axes share their labels, and then they share one pairing.
+        axes = (
+            axes if set(axes[0]).isdisjoint(axes[1]) else [list(dict.fromkeys(axes[0] + axes[1]))]
+        )
+        pairings = [pair_bins(labels, measured, stated, name) for labels in axes]
+        first, second = pairings[0], pairings[-1]
         matrix = np.full((size, size), np.nan)
         for one, other, value, path in entries:
-            if one not in first.rows or other not in second.rows or columns.is_missing(value):
+            if one not in first.rows or other not in second.rows or cells.is_missing(value):
                 continue
-            i, j, number = first.rows[one], second.rows[other], columns.number(value, path)
+            i, j, number = first.rows[one], second.rows[other], cells.number(value, path)
             if abs(number - matrix[i, j]) > _REPEAT_TOLERANCE * abs(number):
                 raise InputError(
                     f"{path}: bins {i + 1} and {j + 1} have {number:g} here, but {matrix[i, j]:g} "
@@ -47,22 +57,8 @@ def read_matrix(
         if not rows:
             raise InputError("it has none of the bins that have a value")
         matrix[np.ix_(rows, rows)] = _completed(matrix[np.ix_(rows, rows)], rows)
-        return matrix[np.ix_(measured.kept, measured.kept)], first.method
-
-
-def _pairings(
-    axes: Sequence[list[Key]], measured: Column, stated: Sequence[int] | None, source: str
-) -> tuple[Pairing, Pairing]:
-    """Match the bins of each of the matrix's two axes to the rows of the measurement.
-
-    Usually the axes share their labels, and then they share one pairing.
-    """
-    if set(axes[0]).isdisjoint(axes[1]):
-        first, second = (pair_bins(labels, measured, stated, source) for labels in axes)
-        return first, second
-    labels = list(dict.fromkeys(axes[0] + axes[1]))
-    both = pair_bins(labels, measured, stated, source, has_one_order=axes[0] == axes[1])
-    return both, both
+    values, flag = matrix[np.ix_(measured.kept, measured.kept)], as_flag(first, axes[0], measured)
+    return Matrix(name, kind == "correlation", values, first.method, flag)
 
 
 def _entries(table: Any, wanted: str | int | None) -> list[tuple[Key, Key, Any, str]]:
@@ -71,8 +67,10 @@ def _entries(table: Any, wanted: str | int | None) -> list[tuple[Key, Key, Any, 
     axes = len(places[0])
     if wanted is None and axes == 1 and len(variables) == len(places):
         # This is a square table. Its columns follow its rows, unless their headings are the labels.
-        headings = [(columns.heading(variable),) for variable in variables]
-        order = headings if set(headings) == set(places) else places
+        headings = columns.headings(variables)
+        spelled = {name_of(key): key for key in places}
+        is_named = set(map(name_of, headings)) == set(spelled) and len(spelled) == len(places)
+        order = [spelled[name_of(key)] for key in headings] if is_named else places
         return [
             (place, order[index], cell.get("value"), f"/dependent_variables/{index}/values/{row}")
             for index, variable in enumerate(variables)

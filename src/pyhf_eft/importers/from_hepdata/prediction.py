@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_eft.builders.editing import RATIO_KEYS
+from pyhf_eft.builders.headings import Choices
 from pyhf_eft.builders.layouts import read_terms
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.from_hepdata.columns import Column
@@ -19,9 +20,11 @@ from pyhf_eft.workspace.storage.schema import check_ours, located
 _UNITS_ARE_RELATIVE = {"relative": True, "absolute": False, "events": False}
 
 
-def read_prediction(source: files.Source, units: str | None, column: Column) -> dict[str, Any]:
+def read_prediction(
+    source: files.Source, units: str | None, column: Column, choices: Choices
+) -> dict[str, Any]:
     """The ``sm``, the absolute ``terms`` and any ratios, in the bins that have a value."""
-    document = read_terms(source, "prediction", with_sm=True)
+    document = read_terms(source, "prediction", choices, with_sm=True)
     with in_file(source, "prediction"):
         if not isinstance(document, dict):
             raise InputError("a prediction is a mapping with 'sm' and 'terms', or a table")

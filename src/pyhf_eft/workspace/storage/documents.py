@@ -108,6 +108,17 @@ def plain(value: Any, form: Form = "NFC", path: Sequence[object] = ()) -> Any:
     raise InputError(f"{pointer(path)}: a {type(value).__name__} cannot be stored in JSON")
 
 
+def spelled_out(value: Any, depth: int = 0) -> Any:
+    """The value with text in place of each number that is not finite."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if depth < MAX_NESTING_DEPTH and type(value) is list:
+        return [spelled_out(item, depth + 1) for item in value]
+    if depth < MAX_NESTING_DEPTH and type(value) is dict:
+        return {key: spelled_out(item, depth + 1) for key, item in value.items()}
+    return value
+
+
 def _with_ascii_keys(value: dict[Any, Any], form: Form, path: Sequence[object]) -> Any:
     """The quick way of :func:`plain` for a dict, or None unless all its keys are ASCII text.
 

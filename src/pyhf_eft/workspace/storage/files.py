@@ -34,16 +34,23 @@ def label(source: object, default: str = "input") -> str:
 
 
 @documents.collection_paused()
-def read(source: Source, default: str = "input", form: documents.Form = "NFC") -> Any:
+def read(
+    source: Source,
+    default: str = "input",
+    form: documents.Form = "NFC",
+    infinite_as_text: bool = False,
+) -> Any:
     """The content of a source as fresh lists, dicts, strings and finite numbers.
 
     Text is brought to the Unicode normal form ``form``, so that a name is the same however its
-    accents were stored. ``default`` is the name in messages of a source that is not a file.
+    accents were stored. ``default`` is the name in messages of a source that is not a file. A
+    number that is not finite is an error, or with ``infinite_as_text`` becomes text such as "inf".
     """
+    content = peek(source)
     try:
-        if isinstance(source, str | os.PathLike):
-            return documents.plain(parse(read_text(source), suffix(source)), form)
-        return documents.plain(source, form)
+        return documents.plain(
+            documents.spelled_out(content) if infinite_as_text else content, form
+        )
     except InputError as error:
         raise InputError(f"{label(source, default)}: {error}") from None
 

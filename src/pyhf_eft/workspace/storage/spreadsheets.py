@@ -84,8 +84,11 @@ def _parse_sheet(text: str) -> Sheet:
     # A title may hold any mark, but only the delimiter splits the last row and most others.
     delimiter = next((mark for mark, rows in candidates.items() if _is_split(rows)), None)
     rows = candidates[delimiter or next(iter(candidates))]
-    if delimiter is None and _is_aligned(spaced := _split_rows(text.replace("\t", " "), " ")):
-        rows = spaced
+    if delimiter is None:
+        spaced = _with_corner(_split_rows(text.replace("\t", " "), " "))
+        rows = spaced if _is_aligned(spaced) else rows
+    else:
+        rows = _with_corner(rows)
     while len(rows) > 1 and _is_title(rows[0][1], rows[1][1], rows[-1][1]):
         rows = rows[1:]
     decimal = _decimal_mark(rows, delimiter)
@@ -121,6 +124,18 @@ def _split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return [
         (line, cells) for line, cells in rows if any(cells) and not _is_comment(cells, delimiter)
     ]
+
+
+def _with_corner(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """The rows with an empty heading over the row names, which R's ``write.table`` leaves out."""
+    if len(rows) < 2 or any(len(cells) != len(rows[0][1]) + 1 for _, cells in rows[1:]):
+        return rows
+    (line, heading), names = rows[0], [cells[0] for _, cells in rows[1:]]
+    are_numbered = names == [str(number) for number in range(1, len(rows))]
+    has_values = any(map(_number_text, rows[1][1][1:])) and not any(map(_number_text, heading))
+    if has_values and (are_numbered or not any(map(_number_text, names))):
+        return [(line, ["", *heading]), *rows[1:]]
+    return rows
 
 
 def _is_comment(cells: list[str], delimiter: str) -> bool:

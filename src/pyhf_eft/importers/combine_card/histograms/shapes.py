@@ -81,7 +81,16 @@ class Shapes:
             raise line.error(f"{file} has no histogram {quoted(name)}")
         return histogram
 
-    def varied(self, channel: str, process: str, systematic: str) -> Histogram | str:
+    def varied(self, channel: str, process: str, name: str) -> list[Histogram | str]:
+        """The histograms of a parameter's up and down variations, or the reasons for their lack."""
+        found = [self._variation(channel, process, name + side) for side in ("Up", "Down")]
+        if isinstance(found[0], str) and re.match("theta[0-9]", name):
+            # The histograms may have the name that the parameter has in the card.
+            written = self.varied(channel, process, name.removeprefix("theta"))
+            return found if isinstance(written[0], str) else written
+        return found
+
+    def _variation(self, channel: str, process: str, systematic: str) -> Histogram | str:
         """The histogram of a variation such as ``jesUp``, or the reason why there is none."""
         line = self.line(channel, process)
         if line is None:
@@ -118,14 +127,17 @@ class Shapes:
     def _find_file(self, line: Line, file: str) -> Path:
         """The path of a ROOT file that a card names.
 
-        It is looked for next to the card, then in the current folder, and then by the longest tail
-        of its path that exists next to the card.
+        It is looked for next to the card, and then in the current folder. A card may also have been
+        written for use in a folder above it, or have been moved. So the longest tail of the path is
+        taken next that exists beside the card or above it.
         """
         if "://" in file:
             raise line.error(f"{quoted(file)} is not a local file; copy it next to the card")
         parts, folder = PurePosixPath(file).parts, Path(line.source).parent
-        tails = [folder.joinpath(*parts[cut:]) for cut in range(1, len(parts))]
         try:
+            bases = [folder, *folder.absolute().parents]
+            cuts = range(PurePosixPath(file).is_absolute(), len(parts))
+            tails = (base.joinpath(*parts[cut:]) for cut in cuts for base in bases)
             found = [path for path in (folder / file, Path(file)) if _is_file(path)]
             moved = None if found else next(filter(_is_file, tails), None)
         except OSError as error:

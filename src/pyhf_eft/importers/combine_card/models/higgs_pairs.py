@@ -8,7 +8,8 @@ fit. The coefficients are κ − 1, so that the SM is at 0.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,6 @@ def higgs_pairs(card: Card) -> Physics | None:
             group = groups.setdefault((mode, column.channel, ending or ""), {})
             if group.setdefault(point, column) is not column:
                 raise card.process_line.error(f"{column} has the couplings of {group[point]}")
-    # A template without events in a channel is often left out there.
     everywhere = {
         mode: sorted({point for key, group in groups.items() if key[0] == mode for point in group})
         for mode in _MODES
@@ -68,8 +68,8 @@ def higgs_pairs(card: Card) -> Physics | None:
     scales: dict[tuple[str, str], Scale] = {}
     incomplete: list[str] = []
     for (mode, channel, ending), group in groups.items():
-        points = list(group) if _is_basis(mode, list(group)) else everywhere[mode]
         if mode in modes:
+            points = _whole_basis(card, mode, channel, list(group), groups)
             weights = dict(zip(points, _weights(mode, points), strict=True))
             scales |= {(channel, column.process): weights[p] for p, column in group.items()}
             incomplete += [f"{mode}{ending} in {channel}"] * (len(points) > len(group))
@@ -81,6 +81,29 @@ def higgs_pairs(card: Card) -> Physics | None:
     _warn_of_differences(card, {process for _, process in scales}, incomplete)
     used = {name for mode in modes for name in _MODES[mode][0]}
     return Physics(dict.fromkeys(n for n in ("dkl", "dkt", "dCV", "dC2V") if n in used), scales)
+
+
+def _whole_basis(
+    card: Card, mode: str, channel: str, own: list[_Point], groups: Mapping[Any, Collection[_Point]]
+) -> list[_Point]:
+    """The basis of which a channel has the templates at the points ``own``.
+
+    A template without events in a channel is often left out there. The basis is then that of the
+    other channels, but those of two collision energies can differ.
+    """
+    if _is_basis(mode, own):
+        return own
+    others = {frozenset(group) for key, group in groups.items() if key[0] == mode}
+    bases = [sorted(one) for one in others if one >= set(own) and _is_basis(mode, list(one))]
+    pooled = sorted(frozenset().union(*others))
+    if not bases and len(pooled) == len(_MODES[mode][1]):
+        return pooled
+    if len(bases) != 1:
+        raise card.process_line.error(
+            f"bin {channel!r} lacks some {mode} templates, and the other bins do not show which; "
+            "give it a column with the rate 0 for each"
+        )
+    return bases[0]
 
 
 def _products(mode: str, points: Sequence[_Point]) -> Array:

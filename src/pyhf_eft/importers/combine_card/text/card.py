@@ -21,6 +21,11 @@ SHAPE_KINDS = [
 FLAT_KINDS = {"lnU", "shapeU"}
 
 
+def parameter_name(word: str) -> str:
+    """The name that Combine gives a parameter, which may not start with a digit."""
+    return f"theta{word}" if word[:1].isdigit() else word
+
+
 @dataclass(frozen=True)
 class Nuisance:
     """A nuisance line, such as ``lnN`` or ``shape``, which has one entry for each column."""
@@ -46,6 +51,13 @@ class Effect:
     down: float | None = None
     #: The name in its varied histograms, if a ``nuisance edit`` has renamed the nuisance.
     templates: str | None = None
+    #: The entries of further lines by which the same parameter acts on the column.
+    others: tuple[Effect, ...] = ()
+
+    @property
+    def entries(self) -> tuple[Effect, ...]:
+        """This entry and the further ones."""
+        return (self, *self.others)
 
 
 @dataclass(frozen=True)
@@ -115,8 +127,8 @@ class Card:
     mc_stats: dict[str, MCStats] = field(default_factory=dict)
     groups: dict[str, list[str]] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
-    #: The ``nuisance edit`` lines that name no bin, and so act on all cards of a combination.
-    global_edits: list[Line] = field(default_factory=list)
+    #: The lines after ``rate``, in the card's order.
+    directives: list[Line] = field(default_factory=list)
     #: For combined cards, the card that each channel came from, and the channel's name there.
     origins: dict[str, tuple[Card, str]] = field(default_factory=dict)
 
@@ -136,6 +148,11 @@ class Card:
         """What messages call the card, or the cards of a combination."""
         cards = [card for card, _ in self.origins.values()] or [self]
         return listing(dict.fromkeys(card.rate_line.source for card in cards))
+
+    @property
+    def constants(self) -> list[str]:
+        """The names of the constant ``extArg`` lines, which are among the ``formulas``."""
+        return [name for name, (line, _) in self.formulas.items() if line.words[1] == "extArg"]
 
     def origin(self, channel: str) -> Card:
         """The card that a channel came from, which has the channel's ``shapes`` lines."""

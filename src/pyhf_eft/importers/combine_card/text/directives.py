@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from pyhf_eft.exceptions import unknown
 from pyhf_eft.importers.combine_card.text import nuisances, rate_parameters
-from pyhf_eft.importers.combine_card.text.card import Card, MCStats
+from pyhf_eft.importers.combine_card.text.card import Card, MCStats, parameter_name
 from pyhf_eft.importers.combine_card.text.edits import read_edit
 from pyhf_eft.importers.combine_card.text.lines import MAX_WORDS, Line, matches, quoted, warn
 
@@ -25,13 +27,13 @@ MAX_LOOKUPS = 5 * MAX_WORDS
 
 def is_directive(line: Line) -> bool:
     """Whether a line is of a kind that belongs after the ``rate`` line."""
-    return len(line.words) > 1 and (
-        line.words[1] in _READERS or line.words[1] in _UNSUPPORTED_KINDS
-    )
+    kinds = _in_combines_words(line).words[1:2]
+    return any(kind in _READERS or kind in _UNSUPPORTED_KINDS for kind in kinds)
 
 
 def read_directives(card: Card, lines: Sequence[Line]) -> None:
     """Add what these lines say to the card."""
+    lines = card.directives = list(map(_in_combines_words, lines))
     for line in lines:
         if len(line.words) < 2:
             raise line.error(f"{quoted(line.words[0])} has no type; put # before a comment")
@@ -53,6 +55,15 @@ def read_directives(card: Card, lines: Sequence[Line]) -> None:
         _READERS[line.words[1]](card, line)
     if any(line.words[1] == "edit" for line in lines):
         _drop_unused_nuisances(card)
+
+
+def _in_combines_words(line: Line) -> Line:
+    """The line with its parameter's name and its kind as Combine takes them."""
+    if len(line.words) < 2 or line.words[1] in ("group", "autoMCStats"):
+        return line
+    # A number in the kind of a shape changes nothing for histograms.
+    kind = re.sub(r"^(shapeN?)[0-9]+(?=\??$)", r"\1", line.words[1])
+    return replace(line, words=(parameter_name(line.words[0]), kind, *line.words[2:]))
 
 
 def _in_reading_order(lines: Sequence[Line]) -> list[Line]:
@@ -105,16 +116,16 @@ def _read_group(card: Card, line: Line) -> None:
     if (words[0] == "+=") != (name in card.groups):
         cause = "exists already; add to it with +=" if name in card.groups else "needs = first"
         raise line.error(f"the group {quoted(name)} {cause}")
-    known = card.parameters
-    for member in words[1:]:
+    known, members = {*card.parameters, *card.constants}, list(map(parameter_name, words[1:]))
+    for member in members:
         if member not in known:
-            raise line.error(unknown("parameter", member, known))
-    card.groups.setdefault(name, []).extend(words[1:])
+            raise line.error(unknown("parameter", member, sorted(known)))
+    card.groups.setdefault(name, []).extend(members)
 
 
 def _read_flat_param(card: Card, line: Line) -> None:
     """Check that a ``flatParam`` line names a rateParam, which is flat without the line too."""
-    if line.words[0] not in card.rate_parameters:
+    if line.words[0] not in card.rate_parameters and line.words[0] not in card.constants:
         raise line.error(
             f"{quoted(line.words[0])} is no rateParam, so it belongs to a parametric shape, "
             "which cannot be expressed"

@@ -33,8 +33,6 @@ def read_edit(card: Card, line: Line) -> None:
         raise line.error(f"write 'nuisance edit {command} {usage}{extras}'")
     if others := [word for word in words[count:] if word not in options]:
         warn(f"{line}: {quoted(' '.join(others))} is read as a comment. If it is one, put # first.")
-    if count <= 2:
-        card.global_edits.append(line)
     carry_out(card, line, *words[:count])
 
 
@@ -88,8 +86,8 @@ def _rename_everywhere(card: Card, line: Line, old: str, new: str) -> None:
     elif old in card.nuisances:
         if both := [c for c in card.columns if old != new and {old, new} <= c.effects.keys()]:
             warn(
-                f"{line}: both names act on {both[0]}, so their factors multiply. Later edits see "
-                "that product, where Combine's see each entry."
+                f"{line}: both names act on {both[0]}, so their effects add up. Later edits see "
+                "that sum, where Combine's see each entry."
             )
         for column in card.columns:
             if effect := column.effects.pop(old, None):
@@ -117,7 +115,10 @@ def _renamed_effect(card: Card, line: Line, effect: Effect, name: str) -> Effect
     """A copy of an effect under a newly declared name, which keeps its histograms' names."""
     nuisance = replace(effect.nuisance, line=line, name=name)
     card.declare(nuisance)
-    return replace(effect, nuisance=nuisance, templates=effect.templates or effect.nuisance.name)
+    others = tuple(_renamed_effect(card, line, other, name) for other in effect.others)
+    return Effect(
+        nuisance, effect.value, effect.down, effect.templates or effect.nuisance.name, others
+    )
 
 
 def _change_kind(card: Card, line: Line, names: str, kind: str) -> None:
@@ -137,8 +138,10 @@ def _change_kind(card: Card, line: Line, names: str, kind: str) -> None:
     card.nuisances |= {name: changed(card.nuisances[name]) for name in chosen}
     for column in card.columns:
         for name in chosen.intersection(column.effects):
-            effect = column.effects[name]
-            column.effects[name] = replace(effect, nuisance=changed(effect.nuisance))
+            first, *others = (
+                replace(one, nuisance=changed(one.nuisance)) for one in column.effects[name].entries
+            )
+            column.effects[name] = replace(first, others=tuple(others))
 
 
 def _merge(card: Card, line: Line, process: str, channel: str, kept: str, names: str) -> None:
@@ -181,7 +184,7 @@ def _flip(card: Card, line: Line, process: str, channel: str, names: str) -> Non
 
 
 def _freeze(card: Card, line: Line, names: str) -> None:
-    free = selected(line, names, card.rate_parameters)
+    free = selected(line, names, [*card.rate_parameters, *card.constants])
     constrained = selected(line, names, card.nuisances | card.constraints)
     if free and constrained - free:
         warn(f"{line}: as in Combine, only the rateParams that match are frozen, and no others.")

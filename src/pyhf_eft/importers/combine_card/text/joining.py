@@ -1,15 +1,14 @@
-"""Combine several cards into one, by the rules of Combine's ``combineCards.py``."""
+"""Combine several cards into one, with the names that Combine's ``combineCards.py`` gives."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
 
+from pyhf_eft.exceptions import InputError
 from pyhf_eft.importers.combine_card.text.card import Card
-from pyhf_eft.importers.combine_card.text.edits import read_edit
-from pyhf_eft.importers.combine_card.text.lines import quoted
-from pyhf_eft.importers.combine_card.text.rate_parameters import declare_formula, declare_free
-from pyhf_eft.importers.combine_card.text.selection import selected
+from pyhf_eft.importers.combine_card.text.lines import Line, quoted
+from pyhf_eft.importers.combine_card.text.rate_parameters import declare_free
 
 
 def join(cards: list[tuple[str, Card]]) -> Card:
@@ -18,7 +17,6 @@ def join(cards: list[tuple[str, Card]]) -> Card:
     Parameters with the same name are shared. Channels are named after the label of their card,
     except that the label ``.`` keeps a card's own names.
     """
-    _share_edits([card for _, card in cards])
     first = cards[0][1]
     whole = Card(first.observation_line, first.rate_line, first.process_line, None, {}, [], {})
     is_signal: dict[str, bool] = {}
@@ -31,17 +29,6 @@ def join(cards: list[tuple[str, Card]]) -> Card:
         _add_channels(whole, card, _channel_names(label, card))
         _add_parameters(whole, card)
     return whole
-
-
-def _share_edits(cards: list[Card]) -> None:
-    """Apply each edit that names no bin to the other cards that have its parameter."""
-    for owner, line in [(card, line) for card in cards for line in card.global_edits]:
-        command, name = line.words[2:4]
-        for card in cards:
-            known = card.parameters if command == "freeze" else card.nuisances | card.constraints
-            is_there = name in known if command == "rename" else selected(line, name, known)
-            if card is not owner and is_there:
-                read_edit(card, line)
 
 
 def _channel_names(label: str, card: Card) -> dict[str, str]:
@@ -63,15 +50,21 @@ def _add_channels(whole: Card, card: Card, names: Mapping[str, str]) -> None:
 
 
 def _add_parameters(whole: Card, card: Card) -> None:
-    for name, nuisance in card.nuisances.items():
+    for nuisance in card.nuisances.values():
         whole.declare(nuisance)
-        if whole.nuisances[name].kind != nuisance.kind and nuisance.is_gaussian:
-            # The cards disagree on the kind, so the parameter gets the wider range of "shape?".
-            whole.nuisances[name] = replace(nuisance, kind="shape?")
     for name, own in card.rate_parameters.items():
+        first = whole.rate_parameters.get(name, own)
+        # The script keeps the last extArg of a name, and Combine the first rateParam.
+        is_frozen = name in whole.frozen | card.frozen
+        if (first.value != own.value and is_frozen) or (
+            first.bounds != own.bounds and own.line.words[1] == "extArg"
+        ):
+            raise _defined_twice(own.line, first.line)
         declare_free(whole, name, own)
-    for line, formula in card.formulas.values():
-        declare_formula(whole, line, formula)
+    for name, (line, formula) in card.formulas.items():
+        earlier, known = whole.formulas.setdefault(name, (line, formula))
+        if known != formula:
+            raise _defined_twice(line, earlier)
     for name, own in card.constraints.items():
         first = whole.constraints.setdefault(name, own)
         if (own.value, own.widths) != (first.value, first.widths):
@@ -80,3 +73,10 @@ def _add_parameters(whole: Card, card: Card) -> None:
     for name, members in card.groups.items():
         whole.groups.setdefault(name, []).extend(members)
     whole.frozen |= card.frozen
+
+
+def _defined_twice(line: Line, first: Line) -> InputError:
+    return line.error(
+        f"{quoted(line.words[0])} is defined differently on {first.seen_from(line)}, and a "
+        "combination has only one of that name; make the two lines equal, or rename one"
+    )

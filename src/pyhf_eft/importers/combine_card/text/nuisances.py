@@ -68,11 +68,15 @@ def add_effect(column: Column, effect: Effect) -> None:
     """Give a column an effect, on top of any that the same parameter has on it already."""
     nuisance = effect.nuisance
     if earlier := column.effects.get(nuisance.name):
-        if not {earlier.nuisance.kind, nuisance.kind} <= {"lnN", "lnU"}:
+        if nuisance.kind.startswith("gm"):
             raise nuisance.line.error(
                 f"{quoted(nuisance.name)} acts on {column} on line "
-                f"{earlier.nuisance.line.position} too, and only lnN and lnU can act twice"
+                f"{earlier.nuisance.line.position} too, and a {nuisance.kind} cannot act twice"
             )
+        if not {one.nuisance.kind for one in (*earlier.entries, *effect.entries)} <= {"lnN", "lnU"}:
+            others = (*earlier.others, replace(effect, others=()), *effect.others)
+            column.effects[nuisance.name] = replace(earlier, others=others)
+            return
         # The logarithm of the factor is linear in those of the two κ, so they simply multiply.
         down = (earlier.down or 1 / earlier.value) * (effect.down or 1 / effect.value)
         up = earlier.value * effect.value

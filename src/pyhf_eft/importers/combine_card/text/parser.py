@@ -13,6 +13,7 @@ from pyhf_eft.importers.combine_card.text.header import MAX_COLUMNS, check_count
 from pyhf_eft.importers.combine_card.text.joining import join
 from pyhf_eft.importers.combine_card.text.lines import read_lines
 from pyhf_eft.importers.combine_card.text.rate_parameters import multiply_out
+from pyhf_eft.importers.combine_card.text.script import check_against_script
 from pyhf_eft.workspace.storage import files
 
 _Path: TypeAlias = str | os.PathLike[str]
@@ -29,7 +30,10 @@ def read_cards(given: Cards) -> Card:
             raise cards[-1][1].rate_line.error(
                 f"the cards have over {MAX_COLUMNS:,} columns in all"
             )
-    card = cards[0][1] if [label for label, _ in cards] == ["."] else join(cards)
+    card = cards[0][1]
+    if [label for label, _ in cards] != ["."]:
+        card = join(cards)
+        check_against_script(cards, card)
     multiply_out(card)
     return card
 

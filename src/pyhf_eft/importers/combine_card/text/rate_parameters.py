@@ -6,7 +6,14 @@ import graphlib
 import math
 
 from pyhf_eft.exceptions import unknown
-from pyhf_eft.importers.combine_card.text.card import Card, Column, Effect, Nuisance, Parameter
+from pyhf_eft.importers.combine_card.text.card import (
+    Card,
+    Column,
+    Effect,
+    Nuisance,
+    Parameter,
+    parameter_name,
+)
 from pyhf_eft.importers.combine_card.text.formulas import Formula, parameter, parse_formula
 from pyhf_eft.importers.combine_card.text.lines import Line, is_number, matches, quoted, warn
 from pyhf_eft.importers.combine_card.text.nuisances import MAX_LOG_KAPPA, add_effect
@@ -20,8 +27,9 @@ def read_rate_parameter(card: Card, line: Line) -> None:
     name, _, channel, process, value, *rest = line.words
     columns = _columns(card, line, channel, process)
     if rest and not rest[0].startswith("[") and not is_number(value):
+        arguments = [w if is_number(w) else parameter_name(w) for w in "".join(rest).split(",")]
         with located(f"{line}: the formula {quoted(value)}"):
-            declare_formula(card, line, parse_formula(value, "".join(rest).split(",")))
+            declare_formula(card, line, parse_formula(value, arguments))
     else:
         own = _read_free_parameter(line, value, rest)
         _warn_of_order(card, own, declare_free(card, name, own), columns)
@@ -36,6 +44,14 @@ def read_argument(card: Card, line: Line) -> None:
     if len(line.words) < 3:
         raise line.error("write 'NAME extArg VALUE [LOW,HIGH]', or [const] for the range")
     name, _, value, *rest = line.words
+    # Of several extArg lines with one name, Combine takes the last.
+    earlier = card.formulas.get(name, (line,))[0]
+    if name in card.rate_parameters:
+        earlier = card.rate_parameters[name].line
+    if earlier.words[1] == "extArg" and earlier.words != line.words:
+        warn(f"{line}: as in Combine, this replaces the {quoted(name)} of line {earlier.position}.")
+        card.formulas.pop(name, None)
+        card.rate_parameters.pop(name, None)
     if rest == ["[const]"]:
         declare_formula(card, line, Formula(line.number(value, "the value")))
     else:
@@ -81,6 +97,9 @@ def multiply_out(card: Card) -> None:
         if other := card.nuisances.get(name):
             place = other.line.seen_from(own.line)
             raise own.line.error(f"{quoted(name)} is the {other.kind} of {place} too")
+    # A param line sets a constant extArg free.
+    for name in card.constraints.keys() & card.constants:
+        del card.formulas[name]
     meanings = _expanded_formulas(card)
     for column in card.columns:
         for name in column.rate_parameters:
