@@ -75,6 +75,8 @@ TABLES = [
     "bin,low,high,cW,cW*cW\n1,0,5,8,16\n2,5,9,9,41\n3,9,11,7,80\n4,11,20,5,110\n",
     "Terms;;;;\nterm;a;b;c;d\nlin_cW;0,5;1;2;3\nquad_cW;1.500,0;2;3;4\n",
     "# cW cW^2\n1 2\n3 4\n5 6\n7 8\n",
+    '"cW" "cW*cW" "note"\n"1" 1 2 new\n"2" 3 4 old\n"3" 5 6 old\n"4" 7 8 old\n',
+    "pT,cW\n<50,1\n50-100,2\n100-2e2,3\n>200,4\n",
     "channel\tcW\nSR\t1\nSR\t2\nSR\t3\nSR\t4\n",
     "name,cW,bin 1,bin 2,error 1,error 2\nsm,0,10,5,1,1\nup,1,15,7,1,2\ndown,-1,11,5,1,1\n",
 ]
@@ -165,10 +167,17 @@ def hepdata(rng, folder):
         "independent_variables": [_variable("source", ["MC stat", "JES", "Total"])],
         "dependent_variables": [_variable(name, ["1%", -0.02, 0.1]) for name in names],
     }
+    for column in breakdown["dependent_variables"] if rng.random() < 0.5 else ():
+        column["qualifiers"] = [{"name": "x", "value": column["header"]["name"]}]
+        column["header"] = {"name": "shift", "units": "pb"}
     parts = [table, prediction, matrix, breakdown]
     which = rng.randrange(len(parts))
     parts[which] = damaged_document(parts[which], rng)
     options = {"correlation": ("stat", parts[2]), "breakdown": ("sys", parts[3])}
+    if rng.random() < 0.7:
+        options = {"breakdown": ("total", parts[3]), "uncorrelated": "MC*", "ignore": "Total"}
+    if rng.random() < 0.5:
+        options = {"correlation": ("stat", parts[2]), "correlated": "sys"}
     column = rng.choice([None, "all"])
     pyhf_eft.importers.hepdata(*parts[:2], column=column, **options).model()
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -105,7 +106,7 @@ def _terms_of_sheet(
             terms[monomials[name.text]] = [cell.number() for cell in cells]
         elif is_corner or BIN.fullmatch(name.text) or _are_edges(rows, index):
             labels += [] if "width" in name.text.casefold() else [(name, cells)]
-        elif _are_bin_numbers(cells) or (not terms and all(c.value is None for c in cells)):
+        elif _are_bin_numbers(cells) or _are_labels(cells, is_first=not terms):
             labels.append((name, cells))
         elif is_text(cells):
             LOG.info(f"The column {name.text!r} holds only text, and is left out.")
@@ -113,9 +114,19 @@ def _terms_of_sheet(
             others.append(name)
     if others:
         raise InputError(f"line {others[0].line}: {unclear([name.text for name in others])}")
+    if not any(terms.values()):
+        raise InputError("the table has no terms")
     for name, cells in labels:
         _check_labels(name, cells, list(terms.values()))
     return terms
+
+
+def _are_labels(cells: Sequence[Cell], is_first: bool) -> bool:
+    """Whether a column names the bins: by any text before the terms, or by adjoining ranges."""
+    if any(cell.value is not None for cell in cells):
+        return False
+    ranges = [numbers_in(cell.text) for cell in cells]
+    return is_first or any(len(a) == 2 and a[1:] == b[:1] for a, b in itertools.pairwise(ranges))
 
 
 def _check_labels(heading: Cell, labels: Sequence[Cell], terms: Sequence[list[float]]) -> None:
