@@ -68,7 +68,7 @@ def test_types_in_the_arguments_of_the_builders(form):
             {"point": {"c": c}, "yields": [90 + 3 * c + c * c, 50 - c + 2 * c * c]}
             for c in (0, 1, -2)
         ]
-        terms = build.derive(given(points), degree=given(2)).to_terms()
+        terms = build.derive(given(points), degree=given(2)).to_terms("relative")
         spec = build.attach(
             histfactory(0),
             "fakes",

@@ -100,5 +100,7 @@ def test_imports(arguments):
 @pytest.mark.parametrize("units", ["events", "relative"])
 def test_derived_terms_attach(units, output):
     assert writes(f"derive points.json --units {units}", output)
-    assert writes(f"attach workspace.json --sample fakes --channel SR --terms {output}")
+    assert writes(
+        f"attach workspace.json --sample fakes --channel SR --terms {output} --units {units}"
+    )
     assert_usable(pyhf_eft.load("out.json"))
