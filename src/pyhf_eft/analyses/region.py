@@ -109,7 +109,7 @@ def _region(
     known = [problem.sm] if problem.allows(problem.sm) else []
     with statistic.runner.progress.stage(f"region of {name}", _PROGRESS_PER_REGION):
         chosen = choose(
-            statistic,
+            statistic.for_inversion(),
             lambda one: find_outlines(one, sizes, windows),
             _concerns,
             known,
@@ -124,7 +124,7 @@ def _region(
             asimov = TwoSided(Profile(problem.blinded(), method.seed), method).using(
                 statistic.calibration
             )
-            on_asimov = find_outlines(asimov, sizes, windows)
+            on_asimov = find_outlines(asimov.for_inversion(), sizes, windows)
             expected_islands = on_asimov.ours
             complete &= _is_complete(asimov, on_asimov)
             remarks += on_asimov_data(_remarks(asimov, on_asimov))

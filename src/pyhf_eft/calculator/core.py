@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,17 +15,16 @@ from pyhf.infer.calculators import HypoTestFitResults
 from pyhf_eft.analyses.asimov import constants_at
 from pyhf_eft.analyses.limit import TOYS_PER_LIMIT, limit_statistic
 from pyhf_eft.analyses.point_test import TOYS_PER_TEST
+from pyhf_eft.calculator.loop import loop_for
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.exceptions import InputError, ResultWarning, unknown
-from pyhf_eft.execution.digest import digest
 from pyhf_eft.execution.threads import single_threaded
-from pyhf_eft.fitting.problem import Overrides, set_up
+from pyhf_eft.fitting.problem import Overrides
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.auto import Chosen, choose_at
 from pyhf_eft.hypothesis.cls import BAND, cls_of, level_of_line
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
-from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.statistic import Statistic, share_of_line
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.cls_limits import Limits, find_limits
@@ -36,12 +34,6 @@ from pyhf_eft.results.kinds.constants import Constants
 
 #: The values that pyhf allows for ``calc_base_dist``.
 _BASE_DISTRIBUTIONS = ("normal", "clipped_normal")
-#: Each cached profile keeps a model and its fits in memory. A few let a script alternate between
-#: models or data sets without fitting again.
-_MAX_CACHED_PROFILES = 4
-#: pyhf builds a new calculator for every tested value, so the fits are cached here. An entry holds
-#: its model, which keeps the model's id from being reused.
-_profiles: OrderedDict[tuple[int, str], Profile] = OrderedDict()
 #: The kinds of warning that each model has raised, so that a loop of tests raises each only once.
 _announced: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 
@@ -49,8 +41,9 @@ _announced: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
 class EFTCalculator:
     """pyhf's calculator interface with the distributions of an EFT fit (paper §3 to §5).
 
-    Its methods may be called in any order. With ``method="auto"`` each tested value gets its own
-    method, which ``method_used`` and ``method_reason`` then tell.
+    Its methods may be called in any order. With ``method="auto"`` all tested values get one method,
+    which ``method_used`` and ``method_reason`` tell, and share their toys. So CLs is a smooth
+    function of the value.
 
     Args:
         data: The observations and the auxiliary data.
@@ -108,10 +101,11 @@ class EFTCalculator:
         self.par_bounds = pdf.config.suggested_bounds() if par_bounds is None else par_bounds
         self.fixed_params = pdf.config.suggested_fixed() if fixed_params is None else fixed_params
         overrides = Overrides(self.init_pars, self.par_bounds, self.fixed_params)
-        self._profile = _profile_for(data, pdf, overrides, profile, self._method.seed)
+        self._loop = loop_for(data, pdf, overrides, profile, self._method.seed)
+        self._profile = self._loop.profile
         self._problem = self._profile.problem
         self._clipped = calc_base_dist == "clipped_normal"
-        self._statistic = statistic_for(test_stat, self._profile, self._method, self._clipped)
+        self._statistic = self._loop.statistic(test_stat, self._method, self._clipped)
         self._last_point: Array | None = None
         self._last_statistic, self._statistic_point = self._statistic, self._problem.sm
         #: The warnings and the notes for the value that was tested last.
@@ -122,7 +116,8 @@ class EFTCalculator:
         self.method_used: str = self._statistic.calibration.name
         #: Why ``auto`` chose that method; None for any other method.
         self.method_reason: str | None = None
-        self._chosen: dict[float, Chosen[None]] = {}
+        #: The statistic and the tested point behind each distribution that was handed out.
+        self._sources: dict[Distribution, tuple[Statistic, Array]] = {}
 
     @single_threaded
     def teststatistic(self, poi_test: float) -> Any:
@@ -150,6 +145,10 @@ class EFTCalculator:
             remarks.append(self._problem.outside(point))
         statistic = self._statistic_at(point)
         found = statistic.distribution(point), statistic.distribution(point, other)
+        self._sources[found[0]] = statistic, point
+        if self._method.is_auto:
+            # The method is that of the whole loop, so it may be rough at a value far outside.
+            remarks += [note("far value", one.cause) for one in statistic.concerns([point])]
         self._announce(remarks + statistic.remarks([point], [point] * (self.test_stat != "q0")))
         return found
 
@@ -182,11 +181,20 @@ class EFTCalculator:
         if self.test_stat == "q0":
             band = [self.pvalues(sm.expected_value(nsigma), own, sm) for nsigma in BAND]
         else:
-            levels = (level_of_line(own, sm, nsigma) for nsigma in BAND)
-            band = [self.pvalues(sm.expected_value(level), own, sm) for level in levels]
+            band = [self.pvalues(*self._line(own, sm, nsigma)) for nsigma in BAND]
             # Quantiles that are equal within their errors could come out in the wrong order.
             band.sort(key=lambda values: float(values[2]))
         return [list(values) for values in zip(*band, strict=True)]
+
+    def _line(
+        self, own: Distribution, sm: Distribution, nsigma: int
+    ) -> tuple[float, Distribution, Distribution]:
+        """The q of a line of the band, and the distributions that are precise there."""
+        statistic, point = self._sources.get(own, (None, self._problem.sm))
+        if statistic is None or not statistic.calibration.has_weights:
+            return sm.expected_value(level_of_line(own, sm, nsigma)), own, sm
+        own, sm, q, _ = statistic.using(share=share_of_line(nsigma)).on_line(point, nsigma)
+        return q, own, sm
 
     @property
     @single_threaded
@@ -257,13 +265,14 @@ class EFTCalculator:
                 f"the {quick.name} {name} at {self._problem.describe(point)} is {found.value:.3g}"
             )
 
-        if point[0] not in self._chosen:
-            preview = Preview(TOYS_PER_TEST, quick_look)
-            self._chosen[point[0]] = choose_at(self._statistic, point, preview)
-        chosen = self._chosen[point[0]]
+        preview = Preview(TOYS_PER_TEST, quick_look)
+        if self.test_stat == "q0":
+            chosen = self._loop.discovery(self._statistic, preview)
+        else:
+            chosen = self._loop.chosen(self._statistic, point, preview)
         self.method_used, self.method_reason = chosen.statistic.calibration.name, chosen.reason
-        self._last_statistic, self._statistic_point = chosen.statistic, point
-        return chosen.statistic
+        self._last_statistic, self._statistic_point = chosen.statistic.afresh(), point
+        return self._last_statistic
 
     def _point(self, poi_test: float) -> Array:
         return self._problem.point([0.0 if self.test_stat == "q0" else poi_test])
@@ -271,20 +280,3 @@ class EFTCalculator:
 
 def _tensor(value: Any) -> Any:
     return pyhf.get_backend()[0].astensor(value)
-
-
-def _profile_for(
-    data: Any, model: Any, overrides: Overrides, profile: str | Sequence[str], seed: int
-) -> Profile:
-    """The cached profile of these inputs."""
-    config = model.config
-    key = id(model), digest(data, vars(overrides), config.poi_name, profile, seed)
-    if key not in _profiles:
-        problem = set_up(data, model, None, profile, overrides=overrides)
-        if config.poi_name and problem.parameters.fixed[config.poi_index]:
-            raise InputError(f"the parameter of interest {config.poi_name!r} is fixed; free it")
-        _profiles[key] = Profile(problem, seed)
-        if len(_profiles) > _MAX_CACHED_PROFILES:
-            _profiles.popitem(last=False)
-    _profiles.move_to_end(key)
-    return _profiles[key]

@@ -115,8 +115,10 @@ class Distribution(ABC):
 
     def log_pvalue(self, q: float) -> float:
         """The logarithm of ``pvalue(q)``, or −∞."""
-        p = self.pvalue(q)
-        return math.log(p) if p > 0 else -math.inf
+        if q not in self._log_pvalues:
+            p = self.pvalue(q)
+            self._log_pvalues[q] = math.log(p) if p > 0 else -math.inf
+        return self._log_pvalues[q]
 
     def expected_value(self, nsigma: float) -> float:
         """The q that is exceeded as often as a Gaussian exceeds ``nsigma``."""
@@ -161,6 +163,11 @@ class Distribution(ABC):
     @cached_property
     def _expected_values(self) -> dict[float, float]:
         """The quantiles so far, which neighbouring lines of a band share."""
+        return {}
+
+    @cached_property
+    def _log_pvalues(self) -> dict[float, float]:
+        """The logarithms so far, which those lines share too."""
         return {}
 
     @cached_property

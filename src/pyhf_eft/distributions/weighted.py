@@ -15,8 +15,11 @@ earlier ones have steered it.
 
 from __future__ import annotations
 
+import itertools
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -55,6 +58,9 @@ _MAX_BATCH_GROWTH = 3
 _MAX_TOYS_PER_PLAIN_TOY = 1.25
 #: The budget is at least this many toys, so that a rough p-value can still dilute a large weight.
 _MIN_TOY_BUDGET = 1200
+#: Where stages are stitched together, this share of a stage with the lowest q is left to the stage
+#: before. It holds the toys that were drawn from that stage anyway, whose weights are the largest.
+_UNUSED_SHARE = 0.2
 
 
 class Sample(NamedTuple):
@@ -89,9 +95,11 @@ class Sample(NamedTuple):
         are a plain random sample.
         """
         terms = self.beyond(t)
-        choice = np.mean(np.diff(terms) ** 2) / 2
+        # The weights of stage 0 are scaled to a sum of 1, so only their spread around p counts.
+        spread = terms if self.stage else terms - self.weights * terms.sum()
+        choice = np.mean(np.diff(spread) ** 2) / 2
         variance = terms.size * (
-            (1 - 1 / CANDIDATES_PER_TOY) * choice + terms.var() / CANDIDATES_PER_TOY
+            (1 - 1 / CANDIDATES_PER_TOY) * choice + spread.var() / CANDIDATES_PER_TOY
         )
         # If all n toys agree, about one in n could still differ. The last term allows for that.
         return float(variance + (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / 2)
@@ -104,6 +112,16 @@ class Sample(NamedTuple):
     def reaching(self, t: float) -> int:
         """The number of toys above t in the first batch."""
         return int(np.sum(self.q[0] > t))
+
+    def estimate(self, q: float, toys_above: int) -> Estimate:
+        """P(q ≥ this value), or a bound on it if too few toys are above."""
+        t = _below(q)
+        if q == math.inf and not self.sf(t):
+            return Estimate(0.0)
+        if toys_above < _MIN_TOYS_ABOVE:
+            bound = self.bound()
+            return Estimate(bound, bound, True)
+        return Estimate(self.sf(t), math.sqrt(self.variance(t)))
 
     def effective(self, t: float) -> float:
         """The number of toys with equal weights that are worth as much as those above t (Kish)."""
@@ -138,36 +156,49 @@ class Stages(Protocol):
         """Return the first batches of a stage."""
 
 
-class Weighted(Distribution):
-    """The distribution from weighted toys.
+class Plan(NamedTuple):
+    """The toys that some p-values need: the number of batches of each stage, from stage 0 on."""
 
-    A p-value aims for the error that ``plain`` toys without weights would have, and for a smaller
-    one in the tail; see ``aimed_variance``. ``observed`` is the q whose toys are fitted anyway, so
-    that ``rough_sf`` can use them. With ``batches``, each stage has that many, or else one,
-    whatever the error.
-    """
+    batches: tuple[int, ...]
+    #: The last stage counts from this q on at the latest.
+    threshold: float
+
+    @property
+    def labels(self) -> list[tuple[int, int]]:
+        """The stage and the number of each batch, with the last stage first."""
+        stages = reversed(list(enumerate(self.batches)))
+        return [(stage, number) for stage, count in stages for number in range(count)]
+
+    def joined(self, other: Plan) -> Plan:
+        """The plan that serves the p-values of both."""
+        pairs = itertools.zip_longest(self.batches, other.batches, fillvalue=0)
+        farthest = max(self, other, key=lambda one: (len(one.batches), -one.threshold))
+        return Plan(tuple(map(max, pairs)), farthest.threshold)
+
+    def stitched(self, stages: Stages) -> Sample:
+        """One sample for the whole range of q, in which each stage counts for a part of it."""
+        samples = [stages.sample(stage, count) for stage, count in enumerate(self.batches)]
+        starts = [np.nanquantile(one.q[0], _UNUSED_SHARE, method="lower") for one in samples[1:]]
+        edges = [-np.inf, *np.minimum(np.maximum.accumulate(starts), self.threshold), np.inf]
+        weights = [
+            one.weights * ((one.q > low) & (one.q <= high))
+            for one, (low, high) in zip(samples, itertools.pairwise(edges), strict=True)
+        ]
+        q = np.vstack([one.q for one in reversed(samples)])
+        return Sample(len(samples) - 1, q, np.vstack(weights[::-1]))
+
+
+class _Toys(Distribution):
+    """A distribution from weighted toys, whose p-values aim for the error of ``plain`` ones."""
 
     name = "toys"
     has_toys = True
     sampled = True
+    _plain: float
 
-    def __init__(
-        self, stages: Stages, plain: float, observed: float, batches: dict[int, int] | None = None
-    ) -> None:
-        self.stages, self._plain, self._observed, self._batches = stages, plain, observed, batches
-        self._samples: dict[float, Sample] = {}
-
-    def estimate(self, q: float) -> Estimate:
-        if q <= TIE_TOLERANCE:
-            return Estimate(1.0)
-        t = _below(q)
-        sample = self._for(t)
-        if q == math.inf and not sample.sf(t):
-            return Estimate(0.0)
-        if sample.reaching(t) < _MIN_TOYS_ABOVE:
-            bound = sample.bound()
-            return Estimate(bound, bound, True)
-        return Estimate(sample.sf(t), math.sqrt(sample.variance(t)))
+    @abstractmethod
+    def _for(self, t: float) -> Sample:
+        """The toys for P(q > t)."""
 
     def is_doubtful(self, q: float) -> bool:
         """Whether one toy dominates the p-value, or its error is over twice its aim."""
@@ -183,19 +214,73 @@ class Weighted(Distribution):
     def error(self, q: float) -> float:
         return self.estimate(q).error
 
-    def around(self, q: float) -> Weighted:
-        sample = self._for(_below(q))
-        return Weighted(self.stages, self._plain, q, {sample.stage: len(sample.q)})
-
-    def rough_sf(self, q: Sequence[float]) -> Array:
-        """``sf`` at rising values, from the toys that the observed p-value has needed."""
-        last = self._for(_below(self._observed))
-        samples = [*(self.stages.sample(stage, 1) for stage in range(last.stage)), last]
-        curve = [next((one for one in samples if one.suits(t)), last).sf(t) for t in q]
-        return np.minimum.accumulate(curve)
-
     def _sf(self, t: float) -> float:
         return self._for(t).sf(t)
+
+
+class Fixed(_Toys):
+    """The distribution from one sample, which ``make`` gives when it is first needed."""
+
+    def __init__(self, make: Callable[[], Sample], plain: float) -> None:
+        self._make, self._plain = make, plain
+        self._estimates: dict[float, Estimate] = {}
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return self._make()
+
+    def estimate(self, q: float) -> Estimate:
+        if q <= TIE_TOLERANCE:
+            return Estimate(1.0)
+        if q not in self._estimates:
+            above = int(np.count_nonzero(self._sample.beyond(_below(q))))
+            self._estimates[q] = self._sample.estimate(q, above)
+        return self._estimates[q]
+
+    def _for(self, t: float) -> Sample:
+        return self._sample
+
+    def _isf(self, p: float) -> float:
+        return self._sample.quantile(p)
+
+    def _draw(self, rng: np.random.Generator, count: int) -> Array:
+        return np.array([self._sample.quantile(p) for p in rng.random(count)])
+
+
+class Weighted(_Toys):
+    """The distribution from weighted toys, which fits as many of them as each p-value needs.
+
+    A p-value aims for the error that ``plain`` toys without weights would have, and for a smaller
+    one in the tail; see ``aimed_variance``. ``observed`` is the q whose toys are fitted anyway, so
+    that ``rough_sf`` can use them.
+    """
+
+    def __init__(self, stages: Stages, plain: float, observed: float) -> None:
+        self.stages, self._plain, self._observed = stages, plain, observed
+        self._samples: dict[float, Sample] = {}
+
+    def estimate(self, q: float) -> Estimate:
+        if q <= TIE_TOLERANCE:
+            return Estimate(1.0)
+        sample = self._for(_below(q))
+        return sample.estimate(q, sample.reaching(_below(q)))
+
+    def first_estimate(self, q: float) -> Estimate:
+        """The p-value from no more than the first batch of each stage."""
+        sample = self._chosen_stage(lambda _: _below(q))
+        return sample.estimate(q, sample.reaching(_below(q)))
+
+    def plan(self, q: float) -> Plan:
+        """The toys that the p-value of this q needs."""
+        sample = self._for(_below(q))
+        return Plan((1,) * sample.stage + (len(sample.q),), _below(q))
+
+    def around(self, q: float) -> Fixed:
+        return Fixed(lambda: self.plan(q).stitched(self.stages), self._plain)
+
+    def rough_sf(self, q: Sequence[float]) -> Array:
+        """``sf`` at any values, from the toys that the observed p-value has needed."""
+        return np.asarray(self.around(self._observed).sf(q))
 
     def _isf(self, p: float) -> float:
         return self._gather(lambda sample: _below(sample.quantile(p))).quantile(p)
@@ -210,22 +295,23 @@ class Weighted(Distribution):
             self._samples[t] = self._gather(lambda _: t)
         return self._samples[t]
 
-    def _gather(self, threshold: Callable[[Sample], float]) -> Sample:
-        """Choose a stage, and fit enough of its toys for P(q > t).
+    def _chosen_stage(self, threshold: Callable[[Sample], float]) -> Sample:
+        """The first batch of the stage that suits P(q > t) best.
 
         ``threshold`` gives t from the toys so far, since for a quantile it depends on them.
         """
-        batches_of = (self._batches or {}).get
-        tried = [self.stages.sample(0, batches_of(0, 1))]
+        tried = [self.stages.sample(0, 1)]
         while not tried[-1].suits(threshold(tried[-1])) and self.stages.has(len(tried)):
-            tried.append(self.stages.sample(len(tried), batches_of(len(tried), 1)))
+            tried.append(self.stages.sample(len(tried), 1))
         usable = [one for one in tried if one.reaching(threshold(one)) >= _MIN_TOYS_ABOVE]
         if not usable:
             # A stage that reaches no farther than an earlier one has lost the tail.
             return max(tried, key=lambda one: one.reach)
-        sample = max(usable, key=lambda one: one.effective(threshold(one)))
-        if self._batches:
-            return sample
+        return max(usable, key=lambda one: one.effective(threshold(one)))
+
+    def _gather(self, threshold: Callable[[Sample], float]) -> Sample:
+        """Choose a stage, and fit enough of its toys for P(q > t)."""
+        sample = self._chosen_stage(threshold)
         most = math.ceil(
             max(_MAX_TOYS_PER_PLAIN_TOY * self._plain, _MIN_TOY_BUDGET) / sample.q.size
         )

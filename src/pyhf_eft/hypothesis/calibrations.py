@@ -55,8 +55,8 @@ class Calibration(ABC):
         return self
 
     @property
-    def for_expected_limits(self) -> Calibration:
-        """The calibration for the lines of a band."""
+    def for_inversion(self) -> Calibration:
+        """The calibration for a set, a limit or a region."""
         return self
 
     def aimed_error(self, p: float, toys: float) -> float:
@@ -115,8 +115,8 @@ class PlainToys(Calibration):
         return ASYMPTOTIC
 
     @property
-    def for_expected_limits(self) -> Calibration:
-        # Plain toys would run out at the lower lines of a band.
+    def for_inversion(self) -> Calibration:
+        # Only weighted toys can be shared between points, and reach the lower lines of a band.
         return self if self.has_weights else WeightedToys()
 
 

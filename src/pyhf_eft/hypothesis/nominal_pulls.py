@@ -28,7 +28,7 @@ _MIN_SHIFT_DIFFERENCE = 0.1
 def second_truth(problem: Problem, fit: Fit) -> Fit | None:
     """The fit with the pulls that the data allow at nominal, or None if q is distributed alike."""
     if fit.second_truth is None:
-        other = _with_nominal_pulls(problem, fit)
+        other = with_nominal_pulls(problem, fit)
         is_needed = other is not fit and shift_difference(fit, other) > _MIN_SHIFT_DIFFERENCE
         fit.second_truth = [other] if is_needed else []
         if other is not fit:
@@ -44,7 +44,7 @@ def shift_difference(first: Fit, second: Fit) -> float:
     return float(np.linalg.norm(np.subtract(*(np.pad(s, (0, size - len(s))) for s in shifts))))
 
 
-def _with_nominal_pulls(problem: Problem, fit: Fit) -> Fit:
+def with_nominal_pulls(problem: Problem, fit: Fit) -> Fit:
     """Put the allowed pulls at nominal and fit the other parameters, or return the fit itself."""
     nuisances = fit.likelihood.nuisances
     if not (nuisances.is_pull[: fit.information.layout.shared].any() and np.isfinite(fit.deviance)):

@@ -21,10 +21,9 @@ from scipy import special
 
 from pyhf_eft.distributions.base import Distribution, Estimate, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
+from pyhf_eft.distributions.combined import Blend
 from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
-from pyhf_eft.distributions.largest import Largest
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
-from pyhf_eft.distributions.weighted import Weighted
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.doubts import best_fit_remarks, run_offs
@@ -34,11 +33,12 @@ from pyhf_eft.hypothesis.assumptions import Concern
 from pyhf_eft.hypothesis.calibrations import Calibration
 from pyhf_eft.hypothesis.cls import cls_of, level_of_line
 from pyhf_eft.hypothesis.method import Method, runner_for
-from pyhf_eft.hypothesis.nominal_pulls import second_truth
 from pyhf_eft.hypothesis.signal_systematics import cls_concerns
 from pyhf_eft.hypothesis.toys.job import BATCH, Side
+from pyhf_eft.hypothesis.toys.pool import Pool, Request
 from pyhf_eft.hypothesis.toys.remarks import failed_toys, uneven_weights
 from pyhf_eft.hypothesis.toys.run import Toys
+from pyhf_eft.hypothesis.toys.sites import Place
 from pyhf_eft.hypothesis.toys.tilting import TiltedToys
 from pyhf_eft.polynomial import Array
 from pyhf_eft.remarks import Remark, note
@@ -50,6 +50,11 @@ ROUGH_SHARE = 1 / 8
 #: The share of the toys that ``auto`` spends on an expected limit. A band has five lines, whose
 #: precision matters less than that of the observed limit.
 EXPECTED_SHARE = 0.3
+#: In a search, toys serve points up to this many σ from their site. The weights can then raise the
+#: variance by about half. The lines of a band, whose precision matters less, go farther.
+_REACH, _EXPECTED_REACH = 0.6, 0.9
+#: A site at the best fit has q = 0, which needs no toys, but the points around it have about this.
+_MIN_PLANNED_Q = 0.25
 #: This stands for an infinite q_A, with which the distributions could not compute.
 _MAX_ASIMOV_Q = 1e12
 #: Data whose deviance is below this, which is rounding, are their own Asimov data.
@@ -69,6 +74,11 @@ class Effort(NamedTuple):
     #: Whether the p-values only guide a search, and whether they are for an expected limit.
     is_rough: bool = False
     is_expected: bool = False
+    #: How many σ from their site weighted toys are used. With None, the sites are those of fixed
+    #: cells; see ``toys.sites``.
+    reach: float | None = 0.0
+    #: The line of the band whose precision counts, or None for the observed p-value.
+    line: int | None = None
 
 
 class Statistic(ABC):
@@ -83,7 +93,7 @@ class Statistic(ABC):
         # a lower fit replaces that.
         self._cache: dict[_Key, tuple[Fit, Distribution]] = {}
         self._asimovs: dict[_Key, tuple[Fit, Profile]] = {}
-        self._tilted: dict[_Key, tuple[Fit, list[TiltedToys]]] = {}
+        self.pool = Pool(profile, method, self.runner, self._side)
         #: The probabilities given so far whose weights cannot be trusted.
         self._doubtful: list[Estimate] = []
 
@@ -108,15 +118,41 @@ class Statistic(ABC):
 
     def by_weighted_toys(self, point: Array, truth: Array, guarded: bool) -> Distribution:
         """The same by importance sampling. If ``guarded``, it also holds at a second truth."""
-        key, fit, toys = (*point.tolist(), *truth.tolist()), self.truth(truth), self.method.toys
-        if key not in self._tilted or self._tilted[key][0] is not fit:
-            is_own = fit.likelihood.counts and np.array_equal(point, truth)
-            second = second_truth(self.problem, fit) if guarded and is_own else None
-            truths = filter(None, (fit, second))
-            self._tilted[key] = fit, [self._toys(point, truth, one).tilted(toys) for one in truths]
-        aim, observed = self._share_at(point, truth) * toys, self.observed(point)
-        parts = [Weighted(stages, aim, observed) for stages in self._tilted[key][1]]
-        return parts[0] if len(parts) == 1 else Largest(parts)
+        is_own, plain = (
+            np.array_equal(point, truth),
+            self._share_at(point, truth) * self.method.toys,
+        )
+        request = Request(None if is_own else truth, guarded, plain)
+        # An even model has the same distributions at −c.
+        point = np.abs(point) if self.problem.is_even and len(point) == 1 else point
+        places = self._places(point)
+        parts = [
+            self.pool.at_site(one.site, request, self.observed(one.site))
+            if np.array_equal(one.site, point) and not one.ends
+            else self.pool.beside_site(one, point, request, self._thresholds(one.site))
+            for one in places
+        ]
+        return parts[0] if len(parts) == 1 else Blend(parts, [one.share for one in places])
+
+    def _places(self, point: Array) -> list[Place]:
+        """The sites whose toys serve a point. The SM has its own."""
+        if not point.any():
+            return [Place(point)]
+        if self.effort.reach is None:
+            return self.pool.cells.sites(float(point[0]))
+        site = self.pool.nearest(point, self.effort.reach)
+        if site is None and self.effort.reach:
+            self.profile.search_thoroughly(point)
+        return [Place(point if site is None else site)]
+
+    def _thresholds(self, site: Array) -> list[float]:
+        """The values of q at a site that stand for those which this statistic will ask about."""
+        if (nsigma := self.effort.line) is None:
+            return [max(self.observed(site), _MIN_PLANNED_Q)]
+        there = self.using(reach=0.0)
+        own, sm = there.distribution(site), there.distribution(site, self.problem.sm)
+        levels = {nsigma, level_of_line(own, sm, nsigma)}
+        return [max(sm.expected_value(level), _MIN_PLANNED_Q) for level in sorted(levels)]
 
     def distribution(self, point: Array, truth: Array | None = None) -> Distribution:
         """The distribution of the statistic that tests ``point``, for data generated at ``truth``.
@@ -128,15 +164,19 @@ class Statistic(ABC):
             # Outside the model, these distributions make every p-value 0, observed or expected.
             return ChiSquare(dof=int(not np.array_equal(point, truth)))
         work = self._share_at(point, truth) if calibration.has_toys else self.effort.precision
-        key, fit = (type(calibration), work, *point.tolist(), *truth.tolist()), self.truth(truth)
+        sharing = (self.effort.reach, self.effort.line) if calibration.has_weights else ()
+        key = type(calibration), work, sharing, *point.tolist(), *truth.tolist()
+        fit = self.truth(truth)
         if key not in self._cache or self._cache[key][0] is not fit:
             self._cache[key] = fit, calibration.distribution(self, point, truth)
         return self._cache[key][1]
 
     def pvalue(self, point: Array) -> Estimate:
         """P(q ≥ observed) at the tested point, which is pyhf's CLs+b."""
-        q = self.observed(point)
-        return self.estimate(self.distribution(point), q)
+        q, own = self.observed(point), self.distribution(point)
+        if self._needs_own_site(own, q):
+            return self.using(reach=0.0).pvalue(point)
+        return self.estimate(own, q)
 
     def clb(self, point: Array) -> Estimate:
         """P(q ≥ observed) for data generated at the SM."""
@@ -147,9 +187,9 @@ class Statistic(ABC):
 
         It is a bound if so few plain toys reach q that they could not locate the limit.
         """
-        own, sm = self.distribution(point), self.distribution(point, self.problem.sm)
-        level = None if nsigma is None else level_of_line(own, sm, nsigma)
-        q = self.observed(point) if level is None else sm.expected_value(level)
+        own, sm, q, level = self.on_line(point, nsigma)
+        if self._needs_own_site(own, q):
+            return self.using(reach=0.0).cls(point, nsigma)
         found = cls_of(q, own, sm, MIN_TOYS_IN_TAIL)
         value = found.value
         if found.is_bound or not own.sampled or not 0 < value < 1:
@@ -161,6 +201,21 @@ class Statistic(ABC):
         else:
             from_sm = clb_error / normal_pdf(level) * 2 * normal_pdf(significance(p)) / p
         return Estimate(value, value * math.hypot(p_error / p, from_sm))
+
+    def on_line(
+        self, point: Array, nsigma: int | None
+    ) -> tuple[Distribution, Distribution, float, float | None]:
+        """The distributions at a point and under the SM, and the q of a line with its level."""
+        planned = self.using(line=nsigma)
+        own, sm = planned.distribution(point), planned.distribution(point, self.problem.sm)
+        level = None if nsigma is None else level_of_line(own, sm, nsigma)
+        return own, sm, self.observed(point) if level is None else sm.expected_value(level), level
+
+    def _needs_own_site(self, own: Distribution, q: float) -> bool:
+        """Whether a search should fit toys at a point, since those from nearby fall short there."""
+        if not (self.calibration.has_weights and self.effort.reach) or self.effort.is_rough:
+            return False
+        return own.estimate(q).is_bound or own.is_doubtful(q)
 
     def estimate(self, distribution: Distribution, q: float) -> Estimate:
         """P(q ≥ this value) for a result to rest on. ``failures`` tells if it is doubtful."""
@@ -206,14 +261,25 @@ class Statistic(ABC):
             other._sampling = replace(self._sampling, precision=other.effort.precision)
         return other
 
+    def afresh(self) -> Statistic:
+        """Return a copy that shares the fits and the toys, but not the doubts about them."""
+        other = self.using()
+        other._doubtful = []
+        return other
+
     def rough(self) -> Statistic:
         """Return a copy that uses a small share of the samples or toys."""
         precision = max(ROUGH_PRECISION, self.effort.precision / math.sqrt(ROUGH_SHARE))
         return self.using(precision=precision, share=ROUGH_SHARE, is_rough=True)
 
+    def for_inversion(self) -> Statistic:
+        """Return a copy for a search over many points, which share their toys."""
+        return self.using(self.calibration.for_inversion, reach=self.effort.reach or _REACH)
+
     def for_expected_limit(self, share: float = EXPECTED_SHARE) -> Statistic:
-        """Return a copy that spends only a share of the toys."""
-        return self.using(self.calibration.for_expected_limits, share=share, is_expected=True)
+        """Return a copy that spends only a share of the toys, and uses them farther away."""
+        calibration = self.calibration.for_inversion
+        return self.using(calibration, share=share, is_expected=True, reach=_EXPECTED_REACH)
 
     @property
     def asimov(self) -> Profile:
@@ -252,7 +318,7 @@ class Statistic(ABC):
         """The warnings for toys whose fits failed, and for weights that cannot be trusted."""
         used, names = [one for _, one in self._cache.values()], ", ".join(self.problem.tested)
         toys: list[Empirical | TiltedToys] = [one for one in used if isinstance(one, Empirical)]
-        toys += [one for _, each in self._tilted.values() for one in each]
+        toys += self.pool.toys
         failed = sum(one.failed for one in toys)
         found = [failed_toys(failed, sum(one.fitted for one in toys), names)] if failed else []
         return found + [uneven_weights(estimate, names) for estimate in self._doubtful]
@@ -294,6 +360,15 @@ class Statistic(ABC):
     def _toys(self, point: Array, truth: Array, fit: Fit) -> Toys:
         entropy = self.method.seed, int(not np.array_equal(point, truth))
         return Toys(self.problem, self.runner, point, fit, entropy, self._side(point))
+
+
+def share_of_line(nsigma: int) -> float:
+    """The share of the toys for a line of the band.
+
+    The ±2σ lines get half as many as the others, since the error of the SM's quantile limits their
+    precision anyway.
+    """
+    return EXPECTED_SHARE / max(abs(nsigma), 1)
 
 
 def significance(p: float) -> float:

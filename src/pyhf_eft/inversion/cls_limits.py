@@ -18,7 +18,7 @@ from pyhf_eft.fitting.doubts import search_doubts
 from pyhf_eft.fitting.profile import passes
 from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.cls import BAND
-from pyhf_eft.hypothesis.statistic import EXPECTED_SHARE, Statistic, significance
+from pyhf_eft.hypothesis.statistic import Statistic, share_of_line, significance
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.line_ends import (
     Boundary,
@@ -44,9 +44,6 @@ _BAND_ROOT_Q_MARGIN = 2.0
 #: is twenty times CLs+b, so with plain toys this share would add at most a third to the variance of
 #: CLs.
 _SM_TOY_SHARE = 0.15
-#: The share of its toys that ``auto`` spends on each line of the band. The ±2σ lines get half as
-#: many as the others, since the error of the SM's quantile limits their precision anyway.
-_BAND_TOY_SHARES = tuple(EXPECTED_SHARE / max(abs(nsigma), 1) for nsigma in BAND)
 #: The weight in the progress bar of one line on one side. One p-value has the weight 1, and a line
 #: usually needs one or two.
 _LINE_PROGRESS_WEIGHT = 1.5
@@ -86,7 +83,7 @@ def find_limits(
     total = _LINE_PROGRESS_WEIGHT * (len(_LINE_NAMES) if expected else 1) * (1 if side else 2)
     with statistic.runner.progress.stage(f"limits on {problem.tested[0]}", total):
         return choose(
-            statistic.using(sm_share=_SM_TOY_SHARE),
+            statistic.for_inversion().using(sm_share=_SM_TOY_SHARE),
             lambda chosen: _limits(chosen, size, expected, side),
             lambda chosen, found: chosen.concerns(found.points, found.ends),
             [problem.sm],
@@ -97,9 +94,6 @@ def find_limits(
 
 def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Limits:
     profile, progress = statistic.profile, statistic.runner.progress
-    lines: list[Quantity] = [Statistic.cls]
-    if expected:
-        lines += [partial(Statistic.cls, nsigma=n) for n in BAND]
     profile.search_thoroughly(statistic.problem.sm)
     inversion, max_root_q = Inversion(statistic), first_max_root_q(profile, size)
     for _ in passes():
@@ -112,16 +106,13 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
         halves = [
             [c for c in scan.nodes if sign * c >= 0][::-sign] for sign in (-1, 1) if side != -sign
         ]
-        # The band is searched from its widest line to its narrowest, and each line can reuse the
-        # points that were evaluated for those before.
-        found = {
-            line: _ends(inversion, scan, line, share, halves, size)
-            for line, share in [
-                (lines[0], None),
-                *zip(lines[:0:-1], _BAND_TOY_SHARES, strict=False),
-            ]
-        }
-        ends = [found[line] for line in lines]
+        # The band is searched from its widest line to its narrowest, so that a scan which is too
+        # short shows early.
+        ends: list[list[Boundary]] = []
+        for nsigma in [None, *BAND[::-1]] if expected else [None]:
+            ends.insert(1, pair := _ends(inversion, scan, nsigma, halves, size))
+            if len(pair) < len(halves):
+                break
         # CLs rests on the fit to the Asimov data as well as on that to the observed ones.
         for end in ends[0]:
             if end.kind == "crossing":
@@ -137,6 +128,7 @@ def _limits(statistic: Statistic, size: float, expected: bool, side: int) -> Lim
     ends[1:] = map(list, zip(*by_side, strict=True))
     crossings = {end.value for pair in ends for end in pair if end.kind == "crossing"}
     values = sorted({c for half in halves for c in half} | crossings)
+    lines = [partial(Statistic.cls, nsigma=nsigma) for nsigma in (None, *BAND)][: len(ends)]
     observed, *band = (
         _curve(inversion, line, pair, values, size) for line, pair in zip(lines, ends, strict=True)
     )
@@ -227,24 +219,22 @@ def _ran_out(ends: list[list[Boundary]], statistic: Statistic) -> list[Remark]:
 def _ends(
     inversion: Inversion,
     scan: Scan,
-    line: Quantity,
-    share: float | None,
+    nsigma: int | None,
     halves: list[list[float]],
     size: float,
 ) -> list[Boundary]:
     """Return the limits of one line that the scan encloses. An even model needs only one side."""
     if inversion.statistic.problem.is_even and len(halves) == 2:
-        upper = _outermost(inversion, scan, line, share, halves[1], size)
+        upper = _outermost(inversion, scan, nsigma, halves[1], size)
         return [upper._replace(value=-upper.value), upper] if upper else []
-    found = (_outermost(inversion, scan, line, share, half, size) for half in halves)
+    found = (_outermost(inversion, scan, nsigma, half, size) for half in halves)
     return [end for end in found if end]
 
 
 def _outermost(
     inversion: Inversion,
     scan: Scan,
-    line: Quantity,
-    share: float | None,
+    nsigma: int | None,
     inward: list[float],
     size: float,
 ) -> Boundary | None:
@@ -253,7 +243,8 @@ def _outermost(
         return Boundary(0.0, 0.0, "bound")
     upper = inward[0] > 0
     nodes, side = sorted(inward), 1 if upper else -1
-    found = inversion.crossings(line, nodes, size, side, share)
+    share = None if nsigma is None else share_of_line(nsigma)
+    found = inversion.crossings(partial(Statistic.cls, nsigma=nsigma), nodes, size, side, share)
     accepted = (found.accepted[0] and not upper, found.accepted[1] and upper)
     if not scan.encloses(accepted):
         return None

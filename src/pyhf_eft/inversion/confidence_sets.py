@@ -117,7 +117,9 @@ def find_sets(
             if by_toys.pvalue(chosen.problem.sm).value > min(sizes)
         ]
 
-    return choose(statistic, lambda one: _sets(one, sizes), check, known, min(sizes), preview)
+    return choose(
+        statistic.for_inversion(), lambda one: _sets(one, sizes), check, known, min(sizes), preview
+    )
 
 
 def find_smooth_set(statistic: Statistic, level: float) -> Chosen[list[Sets]]:

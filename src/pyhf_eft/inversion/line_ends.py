@@ -17,10 +17,12 @@ from pyhf_eft.exceptions import AsymptoticsError
 from pyhf_eft.fitting.negative_yields import negative_ranges
 from pyhf_eft.hypothesis.calibrations import WILKS
 from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.toys.moving import has_jumps
 from pyhf_eft.inversion.line_crossings import Crossings, exact_crossings
-from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
+from pyhf_eft.inversion.line_guide import Costly, Guide
+from pyhf_eft.inversion.line_pooled import pooled_crossings
+from pyhf_eft.inversion.line_sampled import sampled_crossings
 from pyhf_eft.inversion.line_scan import Scan, path_length, point_of
-from pyhf_eft.inversion.line_stepped import has_jumps, stepped_crossings
 from pyhf_eft.polynomial import Array
 from pyhf_eft.remarks import Remark, note, warning
 
@@ -104,35 +106,25 @@ class Inversion:
         if not self.is_noisy:
             return exact_crossings(approximation, nodes, size, choose)
         pinned = [0.0] if not side and 0.0 in nodes and not math.isnan(values[0.0].value) else []
-        # A limit by plain toys is not searched for jumps. Those toys may run out, and only the
-        # search of a smooth curve can then continue them by the approximation.
-        may_jump = statistic.calibration.has_weights if side else self._has_toys
-        is_stepped = may_jump and any(has_jumps(statistic.profile.at(point_of(c))) for c in nodes)
         # An expected limit fits so few toys that a rough p-value would save nothing.
         has_few_toys = self._has_toys and statistic.effort.is_expected
         rough = statistic if has_few_toys else self._rough
 
         def evaluate(c: float, full: bool) -> Estimate:
-            point = point_of(abs(c) if statistic.problem.is_even else c)
-            if full and not is_stepped:
-                statistic.profile.search_thoroughly(point)
-            return quantity(statistic if full else rough, point)
+            if full and not self._has_toys:
+                statistic.profile.search_thoroughly(point_of(c))
+            return quantity(statistic if full else rough, point_of(c))
 
-        if is_stepped:
-            error = statistic.aimed_error(size)
-            return stepped_crossings(evaluate, approximation, nodes, size, error, side, pinned)
-        noisy = Noisy(
-            evaluate,
-            statistic.runner.progress,
-            even=statistic.problem.is_even,
-            survey=self._by_wilks,
-            visited=self._visited,
-            always_full=has_few_toys,
-            extends_rough=statistic.calibration.has_weights,
-            length=self._length,
-            pinned=pinned,
+        progress, is_even = statistic.runner.progress, statistic.problem.is_even
+        costly = Costly(
+            evaluate, progress, is_even, self._by_wilks, self._visited, self._length, pinned
         )
-        found = noisy_crossings(noisy, approximation, nodes, size, choose)
+        guide = Guide(costly, approximation, nodes, size)
+        if self._has_toys:
+            may_jump = any(has_jumps(statistic.profile.at(point_of(c))) for c in nodes)
+            found = pooled_crossings(guide, choose, statistic.aimed_error(size), may_jump)
+        else:
+            found = sampled_crossings(guide, choose)
         if not found.settled:
             cause = (
                 f"The search for an end of {statistic.problem.tested[0]} did not settle within its "

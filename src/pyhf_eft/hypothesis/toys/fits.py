@@ -9,6 +9,8 @@ docs/validation.md.
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE
@@ -20,6 +22,7 @@ from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
 from pyhf_eft.fitting.search import SIGNIFICANT_GAIN, Budget, Search
 from pyhf_eft.fitting.starts import has_large_variations
+from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 from pyhf_eft.surfaces.lowest import branches
 from pyhf_eft.surfaces.nearest import Maxima, Nearest, maximise
@@ -64,6 +67,12 @@ _ASIMOV_EFFORT = 0.1
 #: The most steps of the descent from a mirror image. It only gives a start, so it need not
 #: converge.
 _MAX_MIRROR_STEPS = 100
+
+
+@functools.lru_cache(maxsize=2)
+def toy_fitter(likelihood: Likelihood) -> Fitter:
+    """The local fitter of toys, which all tested points of a likelihood share."""
+    return Fitter(likelihood, TOLERANCE)
 
 
 class ToyFitter:

@@ -8,6 +8,7 @@ only on the seed and on the number of the batch.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,9 +21,9 @@ from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.local_fit import Fitter
 from pyhf_eft.fitting.minima import Minima
-from pyhf_eft.fitting.search import Search
+from pyhf_eft.fitting.search import Budget, Search
 from pyhf_eft.hypothesis.asymptotic import geometry_at
-from pyhf_eft.hypothesis.toys.fits import TOLERANCE, SurfaceSearch, ToyFitter
+from pyhf_eft.hypothesis.toys.fits import SurfaceSearch, ToyFitter, toy_fitter
 from pyhf_eft.likelihood.base import Likelihood
 from pyhf_eft.polynomial import Array
 
@@ -83,12 +84,29 @@ class ToyJob:
     @single_threaded
     def rows(self, data: Array) -> Array:
         """Return a row for each data set. Its first entry is q, or NaN if a fit failed."""
-        # Without auxiliary data, toys with small counts repeat, and each distinct one is fitted
-        # once.
-        if data.shape[1] == len(self.likelihood.bins):
-            distinct, which = np.unique(data, axis=0, return_inverse=True)
-            return self._rows(distinct)[which.ravel()]
-        return self._rows(data)
+        return self._for_each_distinct(self._rows, data)
+
+    @single_threaded
+    def records(self, data: Array) -> Array:
+        """Return a row for each data set from which ``moving`` can find its q at other points.
+
+        It holds q, the deviance of the conditional fit and that from which q is measured, the
+        position of the best fit for a one-sided statistic, the conditional fit and the free one.
+        """
+
+        def records(distinct: Array) -> Array:
+            conditional, free = self.fits(distinct)
+            q, *rest = self._measured(distinct, conditional, free)
+            return np.column_stack([q, conditional.deviance, *rest, conditional.x, free.x])
+
+        return self._for_each_distinct(records, data)
+
+    def _for_each_distinct(self, rows: Callable[[Array], Array], data: Array) -> Array:
+        """Without auxiliary data, toys with small counts repeat, and each is fitted only once."""
+        if data.shape[1] > len(self.likelihood.bins):
+            return rows(data)
+        distinct, which = np.unique(data, axis=0, return_inverse=True)
+        return rows(distinct)[which.ravel()]
 
     def fits(self, data: Array) -> tuple[Minima, Minima]:
         """Return the conditional fit of each data set at the tested point, and its free fit."""
@@ -122,20 +140,18 @@ class ToyJob:
         return np.where(self._position(best) > self._position(self.point[None]), 0.0, q)
 
     @single_threaded
-    def slopes(self, data: Array) -> tuple[Array, Array]:
-        """The statistic of each data set, and the slopes in the data of its likelihood ratio."""
-        conditional, free = self.fits(data)
-        q, likelihood = self._statistic(data, conditional, free), self.likelihood
-        means = np.tile(self.asimov, (2, len(data), 1))
-        for row in np.flatnonzero(q > 0):
-            for which, fits in enumerate((free, conditional)):
-                c, theta = np.split(fits.x[row], [len(self.c)])
+    def slopes(self, data: Array, records: Array) -> Array:
+        """The slopes in the data of each data set's likelihood ratio, given its record."""
+        likelihood, means = self.likelihood, np.tile(self.asimov, (2, len(data), 1))
+        for row in np.flatnonzero(records[:, 0] > 0):
+            for which, x in enumerate(np.split(records[row, 4:], 2)[::-1]):
+                c, theta = np.split(x, [len(self.c)])
                 means[which, row] = likelihood.expected(likelihood.basis(c[None])[0], theta)
         slopes, counts = likelihood.noise.slopes(means[0], means[1]), likelihood.noise.counts
         # Where a count is 0, a positive slope is dropped. One event there would change both fits
         # too much for the slope to show whether it raises q.
         slopes[:, counts] = np.minimum(slopes[:, counts], np.where(data[:, counts] < 1, 0, np.inf))
-        return q, slopes
+        return slopes
 
     def _rows(self, data: Array) -> Array:
         conditional, free = self.fits(data)
@@ -147,22 +163,36 @@ class ToyJob:
         )
 
     def _statistic(self, data: Array, conditional: Minima, free: Minima) -> Array:
+        return self._measured(data, conditional, free)[0]
+
+    def _measured(self, data: Array, conditional: Minima, free: Minima) -> tuple[Array, ...]:
+        """q, the deviance from which it is measured, and the position of the best fit."""
         converged = conditional.converged & free.converged
+        reference, position = np.minimum(free.deviance, conditional.deviance), np.zeros(len(data))
+        if self.side:
+            position = self._position(free.x[:, : len(self.c)])
+            if len(beyond := np.flatnonzero((position < 0) & self.side.tilde)):
+                search = self._conditional_search(self._sm, data[beyond])
+                sm = search.run(np.random.default_rng(0)).best
+                reference[beyond] = sm.deviance
+                converged[beyond] &= sm.converged
+        q = self.q_of(conditional.deviance, reference, position)
+        return np.where(converged, q, np.nan), reference, position
+
+    def q_of(self, deviance: Array, reference: Array, position: Array) -> Array:
+        """The statistic, from the deviance of the conditional fit and two entries of a record."""
         with np.errstate(invalid="ignore"):
-            q = conditional.deviance - np.minimum(free.deviance, conditional.deviance)
-            if self.side:
-                position = self._position(free.x[:, : len(self.c)])
-                beyond = np.flatnonzero((position < 0) & self.side.tilde)
-                if len(beyond):
-                    sm = (
-                        self._conditional_search(self._sm, data[beyond])
-                        .run(np.random.default_rng(0))
-                        .best
-                    )
-                    q[beyond] = conditional.deviance[beyond] - sm.deviance
-                    converged[beyond] &= sm.converged
-                q[position > self._position(self.point[None])] = 0.0
-        return np.where(converged, np.where(q < TIE_TOLERANCE, 0.0, q), np.nan)
+            q = deviance - reference
+        if self.side:
+            q[position > self._position(self.point[None])] = 0.0
+        return np.where(q < TIE_TOLERANCE, 0.0, q)
+
+    def refitted(self, x: Array, data: Array) -> Array:
+        """The deviance of each conditional fit, from starts x = (c, θ) that are near it."""
+        if self._fitter is None:
+            return self._tested.search(x, data).best.deviance
+        box = self.box.fixing(np.arange(len(self.c)) < len(self.point), x[0, : len(self.c)])
+        return Search(self._fitter, x, box, data, Budget()).run().best.deviance
 
     def _position(self, c: Array) -> Array:
         assert self.side
@@ -170,7 +200,7 @@ class ToyJob:
 
     @cached_property
     def _fitter(self) -> Fitter | None:
-        return Fitter(self.likelihood, TOLERANCE) if self.likelihood.counts else None
+        return toy_fitter(self.likelihood) if self.likelihood.counts else None
 
     @cached_property
     def _truth(self) -> Fit:

@@ -67,7 +67,9 @@ class Toys:
         def key() -> str:
             # The tilts rest on fits, so another machine may draw other toys. The key therefore
             # includes the rounded data of the toys.
-            return digest(*self._key, list(batches), np.rint(np.vstack(list(batches.values()))))
+            return digest(
+                *self._key, "records", list(batches), np.rint(np.vstack(list(batches.values())))
+            )
 
         with self._runner.progress.stage(self._description, weight):
-            return self._runner.table(key, self._job.rows, tasks, weight)[:, 0]
+            return self._runner.table(key, self._job.records, tasks, weight)

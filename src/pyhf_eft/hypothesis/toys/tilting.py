@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.distributions.empirical import TIE_TOLERANCE
-from pyhf_eft.distributions.weighted import CANDIDATES_PER_TOY, Sample
+from pyhf_eft.distributions.weighted import CANDIDATES_PER_TOY, Plan, Sample
 from pyhf_eft.exceptions import FitError
 from pyhf_eft.hypothesis.toys.directions import mixture
 from pyhf_eft.hypothesis.toys.job import ToyJob
@@ -36,8 +36,8 @@ _BATCH = 104
 #: top quarter of a batch they lie about 1.3σ farther out, which is near the next stage.
 _STEERING_TOYS = 24
 #: The most bins that are also tried with one extra event. A batch would not show an event in a bin
-#: that expects far less than one, although that can make up most of a tail. With the steering toys
-#: and the observed data, they make 32 fits.
+#: that expects far less than one, although that can make up most of a tail. With the observed data,
+#: they make the eight fits that are evaluated together.
 _MAX_RARE_EVENT_BINS = 7
 #: This share of a stage's toys is drawn from the stage before. No weight can then be more than ten
 #: times what it was there (defensive importance sampling; Hesterberg, 1995).
@@ -55,24 +55,28 @@ class _Stage(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """Each toy's q and weight, in the order of predicted q, and the data of the highest toys."""
+    """Each toy's data, record and weight, in the order of predicted q."""
 
-    q: Array
+    data: Array
+    records: Array
     weights: Array
-    highest: Array
+
+    @property
+    def q(self) -> Array:
+        return self.records[:, 0]
 
 
 class TiltedToys:
     """The weighted toys of a job, which are fitted when they are first asked for.
 
-    ``fit`` gives q for batches of data sets. The ``observed`` data steer the tilts like one more
-    toy.
+    ``fit`` gives the records of batches of data sets. The ``observed`` data steer the tilts like
+    one more toy.
     """
 
     def __init__(
         self, job: ToyJob, observed: Array, fit: Callable[[Mapping[_Label, Array]], Array] | None
     ) -> None:
-        self._job, self._observed, self._fit = job, observed, fit
+        self.job, self._observed, self._fit = job, observed, fit
         self._noise = job.likelihood.noise
         #: The slopes that each stage has given. A stage without any is the last.
         self._slopes: list[Array] = []
@@ -104,20 +108,24 @@ class TiltedToys:
             raise FitError(f"the fits of {np.sum(~is_fitted[0])} of {_BATCH} toys failed")
         return Sample(stage, q, weights * is_fitted / is_fitted.sum())
 
+    def toys(self, plan: Plan) -> tuple[Array, Array]:
+        """The data and the records of a plan's toys, in the order of its ``stitched`` sample."""
+        batches = [self._batches[label] for label in plan.labels]
+        return np.vstack([one.data for one in batches]), np.vstack([one.records for one in batches])
+
     def _add(self, labels: list[_Label], stage: _Stage) -> None:
         drawn = {label: self._draw(label, stage) for label in labels}
         data = {label: toys for label, (toys, _) in drawn.items()}
-        rows = self._fit(data) if self._fit else np.vstack(list(map(self._job.rows, data.values())))
-        self.fitted, self.failed = self.fitted + rows.size, self.failed + int(np.isnan(rows).sum())
-        for (label, toys), q in zip(data.items(), rows.reshape(len(data), _BATCH), strict=True):
-            logs = self._noise.log_ratios(toys, stage.means, self._job.asimov)
+        fit = self._fit or (lambda each: np.vstack(list(map(self.job.records, each.values()))))
+        rows = fit(data)
+        self.fitted += len(rows)
+        self.failed += int(np.isnan(rows[:, 0]).sum())
+        for (label, toys), records in zip(data.items(), np.split(rows, len(data)), strict=True):
+            logs = self._noise.log_ratios(toys, stage.means, self.job.asimov)
             largest = logs.max(axis=1)
             weights = np.exp(-largest) / (np.exp(logs - largest[:, None]) @ stage.shares)
-            # Only the first batch of a stage steers the next, so the data of later ones are not
-            # kept.
-            highest = np.argsort(-q, kind="stable")[: 0 if label[1] else _STEERING_TOYS]
             by_rank = np.argsort(drawn[label][1])
-            self._batches[label] = _Batch(q[by_rank], weights[by_rank], toys[highest])
+            self._batches[label] = _Batch(toys[by_rank], records[by_rank], weights[by_rank])
 
     def _draw(self, label: _Label, stage: _Stage) -> tuple[Array, Array]:
         """Draw a stratified batch: rank many candidates by predicted q, and take an even spread.
@@ -126,7 +134,7 @@ class TiltedToys:
         toys and their ranks. They come in random order, since the search tries further starts on
         the first toys before it spends them on all.
         """
-        rng = np.random.default_rng([*self._job.entropy, *label, 1])
+        rng = np.random.default_rng([*self.job.entropy, *label, 1])
         tilts = np.searchsorted(
             np.cumsum(stage.shares[:-1]), rng.random(CANDIDATES_PER_TOY * _BATCH)
         )
@@ -134,17 +142,15 @@ class TiltedToys:
         ranks = CANDIDATES_PER_TOY * rng.permutation(_BATCH) + rng.integers(
             CANDIDATES_PER_TOY, size=_BATCH
         )
-        return candidates[
-            np.argsort(self._job.approximate(candidates), kind="stable")[ranks]
-        ], ranks
+        return candidates[np.argsort(self.job.approximate(candidates), kind="stable")[ranks]], ranks
 
     def _stage(self, number: int) -> _Stage:
         """Build the mixture of a stage. It is not cached, since it is large and a scan has many."""
-        asimov = self._job.asimov
+        asimov = self.job.asimov
         if not number:
             return _Stage(np.ones(1), asimov[None])
         rng, distance = (
-            np.random.default_rng([*self._job.entropy, number, 0, 2]),
+            np.random.default_rng([*self.job.entropy, number, 0, 2]),
             STAGE_DISTANCES[number],
         )
         deviations, before = self._noise.deviations(asimov), self._stage(number - 1)
@@ -156,13 +162,17 @@ class TiltedToys:
 
     def _slopes_of(self, batch: _Batch) -> Array:
         """The slopes of a batch's highest toys, and of other likely data sets with as high a q."""
-        asimov, bins = self._job.asimov, len(self._job.likelihood.bins)
+        asimov, bins = self.job.asimov, len(self.job.likelihood.bins)
         more_events = asimov + np.eye(bins, len(asimov)) * (asimov > 0)
-        likely = np.argsort(-self._job.approximate(more_events), kind="stable")[
+        likely = np.argsort(-self.job.approximate(more_events), kind="stable")[
             :_MAX_RARE_EVENT_BINS
         ]
-        q, slopes = self._job.slopes(
-            np.vstack([batch.highest, more_events[likely], self._observed])
+        highest = np.argsort(-batch.q, kind="stable")[:_STEERING_TOYS]
+        others = np.vstack([more_events[likely], self._observed])
+        records = np.vstack([batch.records[highest], self.job.records(others)])
+        q, slopes = (
+            records[:, 0],
+            self.job.slopes(np.vstack([batch.data[highest], others]), records),
         )
         is_kept = q > TIE_TOLERANCE
         is_kept[_STEERING_TOYS:] &= q[_STEERING_TOYS:] >= -np.sort(-batch.q)[_STEERING_TOYS - 1]
