@@ -19,7 +19,7 @@ from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.auto import Chosen, choose, choose_at
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
-from pyhf_eft.hypothesis.statistic import Statistic
+from pyhf_eft.hypothesis.statistic import EXPECTED_SHARE, Statistic
 from pyhf_eft.hypothesis.toys.forecast import Preview
 from pyhf_eft.inversion.line_scan import Scan, point_of
 from pyhf_eft.polynomial import Array
@@ -29,6 +29,8 @@ from pyhf_eft.polynomial import Array
 _MAX_LOOPS = 4
 #: ``auto`` checks its assumptions where √q is in this range, which holds the ends at 68% and 95%.
 _CHECKED_ROOT_Q = (0.6, 2.5)
+#: Below this CLs, which is that of a 99% limit, toys aim only for the absolute error that it has.
+_LEAST_PRECISE_CLS = 0.01
 #: The spacing in √q of the values that are checked.
 _NODE_SPACING = 0.8
 
@@ -45,7 +47,10 @@ class Loop:
         """The statistic with these settings, whose toys serve fixed cells of the coefficient."""
         key = name, method, clipped
         if key not in self._statistics:
-            self._statistics[key] = statistic_for(name, self.profile, *key[1:]).using(reach=None)
+            statistic = statistic_for(name, self.profile, method, clipped)
+            self._statistics[key] = statistic.using(
+                reach=None, least_cls=_LEAST_PRECISE_CLS, sm_share=EXPECTED_SHARE
+            )
         return self._statistics[key]
 
     def chosen(self, statistic: Statistic, point: Array, preview: Preview) -> Chosen[Any]:

@@ -104,11 +104,6 @@ class Sample(NamedTuple):
         # If all n toys agree, about one in n could still differ. The last term allows for that.
         return float(variance + (np.sum(terms**2) / max(terms.sum(), 1e-300)) ** 2 / 2)
 
-    def weight_excess(self, t: float) -> float:
-        """The largest share of one toy in P(q > t), divided by the largest that is trusted."""
-        terms = self.beyond(t)
-        return float(terms.max() / terms.sum()) / _MAX_SHARE_OF_ONE_TOY
-
     def reaching(self, t: float) -> int:
         """The number of toys above t in the first batch."""
         return int(np.sum(self.q[0] > t))
@@ -156,6 +151,24 @@ class Stages(Protocol):
         """Return the first batches of a stage."""
 
 
+class Aim(NamedTuple):
+    """The precision that a p-value aims for."""
+
+    #: The number of plain toys whose error is aimed for; see ``aimed_variance``.
+    plain: float
+    #: A p-value below this decides nothing, so the absolute error of this one is enough for it.
+    floor: float = 0.0
+
+    def variance(self, p: float) -> float:
+        """The variance to aim for."""
+        return aimed_variance(max(p, self.floor), self.plain)
+
+    def weight_excess(self, sample: Sample, t: float) -> float:
+        """The largest weight in P(q > t), divided by the largest that is trusted."""
+        terms = sample.beyond(t)
+        return float(terms.max() / max(terms.sum(), self.floor)) / _MAX_SHARE_OF_ONE_TOY
+
+
 class Plan(NamedTuple):
     """The toys that some p-values need: the number of batches of each stage, from stage 0 on."""
 
@@ -189,12 +202,12 @@ class Plan(NamedTuple):
 
 
 class _Toys(Distribution):
-    """A distribution from weighted toys, whose p-values aim for the error of ``plain`` ones."""
+    """A distribution from weighted toys."""
 
     name = "toys"
     has_toys = True
     sampled = True
-    _plain: float
+    _aim: Aim
 
     @abstractmethod
     def _for(self, t: float) -> Sample:
@@ -205,8 +218,8 @@ class _Toys(Distribution):
         found = self.estimate(q)
         if found.is_bound or not found.error:
             return False
-        is_imprecise = found.error**2 > 4 * aimed_variance(found.value, self._plain)
-        return is_imprecise or self._for(_below(q)).weight_excess(_below(q)) > 1
+        is_imprecise = found.error**2 > 4 * self._aim.variance(found.value)
+        return is_imprecise or self._aim.weight_excess(self._for(_below(q)), _below(q)) > 1
 
     def pvalue(self, q: float) -> float:
         return self.estimate(q).value
@@ -221,8 +234,8 @@ class _Toys(Distribution):
 class Fixed(_Toys):
     """The distribution from one sample, which ``make`` gives when it is first needed."""
 
-    def __init__(self, make: Callable[[], Sample], plain: float) -> None:
-        self._make, self._plain = make, plain
+    def __init__(self, make: Callable[[], Sample], aim: Aim) -> None:
+        self._make, self._aim = make, aim
         self._estimates: dict[float, Estimate] = {}
 
     @cached_property
@@ -250,13 +263,11 @@ class Fixed(_Toys):
 class Weighted(_Toys):
     """The distribution from weighted toys, which fits as many of them as each p-value needs.
 
-    A p-value aims for the error that ``plain`` toys without weights would have, and for a smaller
-    one in the tail; see ``aimed_variance``. ``observed`` is the q whose toys are fitted anyway, so
-    that ``rough_sf`` can use them.
+    ``observed`` is the q whose toys are fitted anyway, so that ``rough_sf`` can use them.
     """
 
-    def __init__(self, stages: Stages, plain: float, observed: float) -> None:
-        self.stages, self._plain, self._observed = stages, plain, observed
+    def __init__(self, stages: Stages, aim: Aim, observed: float) -> None:
+        self.stages, self._aim, self._observed = stages, aim, observed
         self._samples: dict[float, Sample] = {}
 
     def estimate(self, q: float) -> Estimate:
@@ -276,7 +287,7 @@ class Weighted(_Toys):
         return Plan((1,) * sample.stage + (len(sample.q),), _below(q))
 
     def around(self, q: float) -> Fixed:
-        return Fixed(lambda: self.plan(q).stitched(self.stages), self._plain)
+        return Fixed(lambda: self.plan(q).stitched(self.stages), self._aim)
 
     def rough_sf(self, q: Sequence[float]) -> Array:
         """``sf`` at any values, from the toys that the observed p-value has needed."""
@@ -287,7 +298,7 @@ class Weighted(_Toys):
 
     def _draw(self, rng: np.random.Generator, count: int) -> Array:
         batch = self.stages.sample(0, 1).q.size
-        q = self.stages.sample(0, math.ceil(self._plain / batch)).q
+        q = self.stages.sample(0, math.ceil(self._aim.plain / batch)).q
         return rng.choice(q[~np.isnan(q)], count)
 
     def _for(self, t: float) -> Sample:
@@ -313,14 +324,14 @@ class Weighted(_Toys):
         """Choose a stage, and fit enough of its toys for P(q > t)."""
         sample = self._chosen_stage(threshold)
         most = math.ceil(
-            max(_MAX_TOYS_PER_PLAIN_TOY * self._plain, _MIN_TOY_BUDGET) / sample.q.size
+            max(_MAX_TOYS_PER_PLAIN_TOY * self._aim.plain, _MIN_TOY_BUDGET) / sample.q.size
         )
         while (t := threshold(sample)) >= 0 and sample.reaching(t) >= _MIN_TOYS_ABOVE:
             batches, aim = (
                 len(sample.q),
-                _MAX_VARIANCE_EXCESS * aimed_variance(sample.sf(t), self._plain),
+                _MAX_VARIANCE_EXCESS * self._aim.variance(sample.sf(t)),
             )
-            excess = max(sample.variance(t) / aim, sample.weight_excess(t))
+            excess = max(sample.variance(t) / aim, self._aim.weight_excess(sample, t))
             wanted = min(math.ceil(excess * batches), _MAX_BATCH_GROWTH * batches, most)
             if wanted <= batches:
                 break

@@ -24,6 +24,7 @@ from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.combined import Blend
 from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
+from pyhf_eft.distributions.weighted import Aim
 from pyhf_eft.exceptions import ComputationError, InputError
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.doubts import best_fit_remarks, run_offs
@@ -79,6 +80,8 @@ class Effort(NamedTuple):
     reach: float | None = 0.0
     #: The line of the band whose precision counts, or None for the observed p-value.
     line: int | None = None
+    #: Weighted toys give a CLs below this only the absolute precision that this one has.
+    least_cls: float = 0.0
 
 
 class Statistic(ABC):
@@ -118,21 +121,28 @@ class Statistic(ABC):
 
     def by_weighted_toys(self, point: Array, truth: Array, guarded: bool) -> Distribution:
         """The same by importance sampling. If ``guarded``, it also holds at a second truth."""
-        is_own, plain = (
-            np.array_equal(point, truth),
-            self._share_at(point, truth) * self.method.toys,
-        )
-        request = Request(None if is_own else truth, guarded, plain)
+        is_own, toys = np.array_equal(point, truth), self.method.toys * self._share_at(point, truth)
         # An even model has the same distributions at −c.
         point = np.abs(point) if self.problem.is_even and len(point) == 1 else point
-        places = self._places(point)
-        parts = [
-            self.pool.at_site(one.site, request, self.observed(one.site))
-            if np.array_equal(one.site, point) and not one.ends
-            else self.pool.beside_site(one, point, request, self._thresholds(one.site))
-            for one in places
-        ]
+        places, parts = self._places(point), []
+        for place in places:
+            site = place.site
+            aim = Aim(toys, self._floor(site) if is_own else 0.0)
+            request = Request(None if is_own else truth, guarded, aim)
+            if np.array_equal(site, point) and not place.ends:
+                parts.append(self.pool.at_site(site, request, self.observed(site)))
+            else:
+                parts.append(self.pool.beside_site(place, point, request, self._thresholds(site)))
         return parts[0] if len(parts) == 1 else Blend(parts, [one.share for one in places])
+
+    def _floor(self, site: Array) -> float:
+        """The CLs+b at a site that gives the least CLs whose relative precision matters."""
+        least, nsigma = self.effort.least_cls, self.effort.line
+        if not (least and site.any()):
+            return 0.0
+        if nsigma is not None:
+            return least * float(special.ndtr(-nsigma))
+        return least * self.using(reach=0.0, is_rough=True).clb(site).value
 
     def _places(self, point: Array) -> list[Place]:
         """The sites whose toys serve a point. The SM has its own."""
@@ -163,8 +173,9 @@ class Statistic(ABC):
         if np.isinf(self.profile.at(point).deviance):
             # Outside the model, these distributions make every p-value 0, observed or expected.
             return ChiSquare(dof=int(not np.array_equal(point, truth)))
-        work = self._share_at(point, truth) if calibration.has_toys else self.effort.precision
-        sharing = (self.effort.reach, self.effort.line) if calibration.has_weights else ()
+        effort = self.effort
+        work = self._share_at(point, truth) if calibration.has_toys else effort.precision
+        sharing = (effort.reach, effort.line, effort.least_cls) if calibration.has_weights else ()
         key = type(calibration), work, sharing, *point.tolist(), *truth.tolist()
         fit = self.truth(truth)
         if key not in self._cache or self._cache[key][0] is not fit:
@@ -188,7 +199,7 @@ class Statistic(ABC):
         It is a bound if so few plain toys reach q that they could not locate the limit.
         """
         own, sm, q, level = self.on_line(point, nsigma)
-        if self._needs_own_site(own, q):
+        if self._needs_own_site(own, q) or self._needs_own_site(sm, q):
             return self.using(reach=0.0).cls(point, nsigma)
         found = cls_of(q, own, sm, MIN_TOYS_IN_TAIL)
         value = found.value
@@ -211,11 +222,11 @@ class Statistic(ABC):
         level = None if nsigma is None else level_of_line(own, sm, nsigma)
         return own, sm, self.observed(point) if level is None else sm.expected_value(level), level
 
-    def _needs_own_site(self, own: Distribution, q: float) -> bool:
+    def _needs_own_site(self, distribution: Distribution, q: float) -> bool:
         """Whether a search should fit toys at a point, since those from nearby fall short there."""
         if not (self.calibration.has_weights and self.effort.reach) or self.effort.is_rough:
             return False
-        return own.estimate(q).is_bound or own.is_doubtful(q)
+        return distribution.estimate(q).is_bound or distribution.is_doubtful(q)
 
     def estimate(self, distribution: Distribution, q: float) -> Estimate:
         """P(q ≥ this value) for a result to rest on. ``failures`` tells if it is doubtful."""

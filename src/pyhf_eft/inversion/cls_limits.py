@@ -83,7 +83,7 @@ def find_limits(
     total = _LINE_PROGRESS_WEIGHT * (len(_LINE_NAMES) if expected else 1) * (1 if side else 2)
     with statistic.runner.progress.stage(f"limits on {problem.tested[0]}", total):
         return choose(
-            statistic.for_inversion().using(sm_share=_SM_TOY_SHARE),
+            statistic.for_inversion().using(sm_share=_SM_TOY_SHARE, least_cls=size / 2),
             lambda chosen: _limits(chosen, size, expected, side),
             lambda chosen, found: chosen.concerns(found.points, found.ends),
             [problem.sm],

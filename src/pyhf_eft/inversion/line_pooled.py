@@ -41,9 +41,6 @@ _MIN_GAP_SHARE = 0.2
 #: The approximation is taken to rise by at least this many σ over a cell of the scan, which is the
 #: spacing of a set's nodes. Where it is flat, a jump would otherwise not be located at all.
 _MIN_CELL_LENGTH = 0.3
-#: A measurement is at most this many σ from an earlier one. A prediction from farther away can
-#: lead deep into the tail, where toys cost the most.
-_MAX_STEP = 2.0
 #: The most measurements for each crossing. A smooth curve needs about three, and a jump ten.
 _MAX_MEASUREMENTS = 40
 
@@ -152,7 +149,8 @@ class _Search:
             return None if c in guide.measured and guide.measured[c].full else (c, True)
         c = roots[len(roots) // 2]
         if guide.gap(c) > SURVEY_STEP:
-            return guide.within(c, _MAX_STEP), False
+            # A prediction from far away can lead deep into the tail, where toys cost the most.
+            return guide.within(c, SURVEY_STEP), False
         if self._may_jump:
             return None if guide.gap(c, only_full=True) < SURVEY_STEP else (c, True)
         low, high = self._unclear_range(bracket)

@@ -15,7 +15,7 @@ import numpy as np
 
 from pyhf_eft.distributions.base import Distribution
 from pyhf_eft.distributions.combined import Largest, rivals
-from pyhf_eft.distributions.weighted import Fixed, Plan, Sample, Weighted
+from pyhf_eft.distributions.weighted import Aim, Fixed, Plan, Sample, Weighted
 from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.fit import Fit
 from pyhf_eft.fitting.profile import Profile
@@ -36,8 +36,7 @@ class Request(NamedTuple):
     truth: Array | None
     #: Whether the distribution at the tested point must also hold at a second truth.
     guarded: bool
-    #: The number of plain toys whose precision is aimed for.
-    plain: float
+    aim: Aim
 
 
 class _Site:
@@ -91,7 +90,7 @@ class Pool:
             if plans := [one.plan(q) for q in thresholds if one in rivals(weighted, q)]:
                 plan = functools.reduce(Plan.joined, plans)
                 make = functools.partial(self._moved, place, point, request, bool(number), plan)
-                parts.append(Fixed(make, request.plain))
+                parts.append(Fixed(make, request.aim))
         return parts[0] if len(parts) == 1 else Largest(parts)
 
     def _is_like(self, site: _Site, point: Array) -> bool:
@@ -110,7 +109,7 @@ class Pool:
         is_guarded = request.guarded and request.truth is None and site.fit.likelihood.counts
         has_second = is_guarded and second_truth(self._profile.problem, site.fit) is not None
         return [
-            Weighted(self._tilted(site, request, is_second).toys, request.plain, observed)
+            Weighted(self._tilted(site, request, is_second).toys, request.aim, observed)
             for is_second in (False, True)[: 1 + has_second]
         ]
 
