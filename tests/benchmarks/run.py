@@ -1,17 +1,16 @@
 """Time pyhf-eft beside its last release and its peers on one core, for docs/performance.md.
 
-    python tests/benchmarks/run.py [suite] [fits] [coefficients] [sizes] [datacard] [large_card]
-                                   [--alone]
+    python tests/benchmarks/run.py [suite] [loops] [fits] [coefficients] [sizes] [datacard]
+                                   [large_card] [--alone]
 
 It needs Linux, a git checkout, the published inputs, the test extras and ``pip install nextstat``.
-It takes about an hour. ``--alone`` leaves out the release and the peers.
+It takes about two hours. ``--alone`` leaves out the release and the peers.
 """
 
 import functools
 import json
 import math
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -28,12 +27,14 @@ from support import PUBLISHED, ROOT, SUITE, case, shared  # noqa: E402
 import pyhf_eft  # noqa: E402
 
 #: The commit of the last release.
-RELEASED = "8d1ef8f"
+RELEASED = "f8215bd"
 #: The speed of a shared core varies. So where this version seems slower than the release by more
 #: than this factor, both are timed again.
 SLOWER = 1.15
 #: The most times that a pair of timings is repeated. The least time of each version counts.
 REPEATS = 2
+AUTO, ASYMPTOTIC = {"name": "auto"}, {"name": "asymptotic"}
+WZ_CARD = "WZCARD"
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -68,14 +69,6 @@ def header(*cells):
     print("|---" * len(cells) + "|")
 
 
-def files(name):
-    """Those of a member of the suite, as arguments of a command."""
-    if name not in PUBLISHED:
-        return [shared(f"cases/suite/{name}.json.gz")]
-    patch = shared(f"cases/{name}.patch.json")
-    return [*(shared(f"data/{file}") for file in PUBLISHED[name]), "--patch", patch]
-
-
 def beside_released(what, *arguments, always_repeats=False):
     """Print the row of one piece of work under both versions, and return this version's record."""
     ours, theirs = work(*arguments), peer(*arguments, released=True)
@@ -94,18 +87,20 @@ def released_header(title):
 
 def suite():
     released_header("The suite")
-    times = []
     for name in SUITE:
-        auto = *files(name), f"--poi={case(name)[1].config.poi_name}", "--method=auto", "--json"
-        interval = beside_released(
-            f"{name}: `interval`", "command", "interval", *auto, "--no-expected"
-        )
-        (result,) = json.loads(interval["printed"])["results"]
-        beside_released(f"{name}: `limit`, by {result['method_used']}", "command", "limit", *auto)
-        ends = [end for piece in result["intervals"] for end in piece if isinstance(end, float)]
-        beside_released(f"{name}: one toy", "toy", name, [1.0, *filter(math.isfinite, ends)][-1])
-        times.append(interval["seconds"])
-    print(f"\nMedian interval: {show(statistics.median(times))}")
+        for function, options in (("interval", {"expected": False}), ("limit", {})):
+            beside_released(f"{name}: `{function}`", "analysis", function, name, AUTO, options)
+
+
+def loops():
+    released_header("Twenty calls of `hypotest` with the band")
+    for name in ("staus", "4L"):
+        beside_released(name, "hypotests", name, 20)
+    wz = f"{FOLDER.name}/wz.json"
+    work("command", "import", "combine", shared(WZ_CARD), "-o", wz)
+    released_header("The WZ card")
+    beside_released("`region`", "analysis", "region", wz, AUTO, {"pois": ["cwww", "cw"]})
+    beside_released("`impacts`", "analysis", "impacts", wz, AUTO, {"poi": "cw"})
 
 
 def versus(what, ours, name, theirs):
@@ -119,7 +114,7 @@ def fits():
         for name in ("ttgamma", "ttbar")
     }
     pois = {"pois": ["ctZ", "ctG"]}
-    beside_released("`region` on ttgamma", "analysis", "region", "ttgamma", {}, pois)
+    beside_released("`region` on ttgamma", "analysis", "region", "ttgamma", AUTO, pois)
     header("Work", "pyhf-eft", "Beside", "Ratio")
     for name, seconds in ours.items():
         what, path = f"Global fit of stock {name}", shared(f"data/{PUBLISHED[name][0]}")
@@ -132,7 +127,7 @@ def coefficients():
     pois = {"diboson": "cW", "ttgamma": "ctZ", "smefit_top10": "OtG", "hgg": "chg"}
     for name, poi in pois.items():
         options = {"poi": poi, "profile": "all", "expected": False}
-        beside_released(f"{poi} of {name}", "analysis", "interval", name, {}, options)
+        beside_released(f"{poi} of {name}", "analysis", "interval", name, ASYMPTOTIC, options)
 
 
 def sizes():
@@ -172,13 +167,14 @@ def datacard():
     repeated("`import combine`", "command", "import", "combine", card, "-o", ww)
     repeated("Loading the workspace", "load", ww)
     for what, name, *options in (
-        ("Six individual sets", "interval"),
-        ("`region` of cW and cHq3", "region", "--poi=cW", "--poi=cHq3"),
+        ("Six individual sets", "interval", "--method=asymptotic"),
+        ("`region` of cW and cHq3", "region", "--poi=cW", "--poi=cHq3", "--method=asymptotic"),
         ("`interval --poi cW --method auto`", "interval", "--poi=cW", "--method=auto"),
     ):
         repeated(what, "command", name, ww, *options)
     example = "interval", ROOT / "workspaces/diboson.json"
     repeated("The README's first example", "command", *example)
+    beside_released("One toy of cW, with five coefficients profiled", "toy", ww, {"cW": 0.1}, "all")
     header("Work", "pyhf-eft", "Beside", "Ratio")
     timings = [
         [peer("script_fit", shared("tools/ww_card.py"), card)]
@@ -193,7 +189,14 @@ def datacard():
     profiled = "--profile=all", "--no-expected"
     alone("WW: `fit --profile all`", "fit", ww, "--poi=cW", "--profile=all")
     alone("WW: cW profiled, by Wilks", "interval", ww, "--poi=cW", *profiled, "--method=wilks")
-    alone("WW: cW profiled, by our distribution", "interval", ww, "--poi=cW", *profiled)
+    alone(
+        "WW: cW profiled, by our distribution",
+        "interval",
+        ww,
+        "--poi=cW",
+        *profiled,
+        "--method=asymptotic",
+    )
 
 
 def large_card():
@@ -215,7 +218,7 @@ if __name__ == "__main__":
     subprocess.run(["tar", "-x", "-C", FOLDER.name], input=archive, check=True)
     for released in (False, True):  # Each version compiles its engine here, if need be.
         options = {"poi": "cW", "profile": "all", "expected": False}
-        work("analysis", "interval", "diboson", {}, options, released=released)
-    parts = (suite, fits, coefficients, sizes, datacard, large_card)
+        work("analysis", "interval", "diboson", ASYMPTOTIC, options, released=released)
+    parts = (suite, loops, fits, coefficients, sizes, datacard, large_card)
     for part in [part for part in parts if part.__name__ in sys.argv] or parts:
         part()

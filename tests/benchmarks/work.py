@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pyhf
-from support import case, published
+from support import case, inputs, published
 
 import pyhf_eft
 
@@ -35,20 +35,21 @@ def timed(function, repeat=1):
 
 
 def warmed(name):
-    """A case, once the compiled code has been loaded."""
+    """A case or a file, once the compiled code has been loaded."""
     pyhf_eft.interval(*case("diboson"), poi="cW", expected=False)
     pyhf_eft.test_point(*case("diboson"), {"cW": 0.1, "cHWB": 0.1}, method=QUIET)
-    return case(name)
+    return inputs(name) if name.endswith(".json") else case(name)
 
 
-def toy(name, value):
+def toy(name, at, profile):
     """One toy's two fits. The time of a single toy stands for the set-up, and is taken off."""
     data, model = warmed(name)
 
     def run(count):
         method = pyhf_eft.Method(toys=count, progress=False)
-        at = {model.config.poi_name: value}
-        return timed(lambda: pyhf_eft.coverage(data, model, at, cl=[0.95], method=method))
+        return timed(
+            lambda: pyhf_eft.coverage(data, model, at, cl=[0.95], method=method, profile=profile)
+        )
 
     set_up = min(run(1), run(1))
     for count in (8, 60, 200, 600, 2000):
@@ -63,20 +64,28 @@ def analysis(function, name, method, options):
     return {"seconds": timed(lambda: analyse(data, model, method=method, **options))}
 
 
+def hypotests(name, count):
+    """A scan out to twice the limit by Wilks."""
+    data, model = warmed(name)
+    top = 2 * pyhf_eft.limit(data, model, method="wilks", expected=False).observed.upper
+    options = {"method": pyhf_eft.Method("auto", progress=False), "return_expected_set": True}
+    values = np.linspace(top / count, top, count)
+    return {
+        "seconds": timed(lambda: [pyhf_eft.hypotest(c, data, model, **options) for c in values])
+    }
+
+
 def global_fit(name):
     """From the nominal parameters, with the search for second minima."""
     from pyhf_eft.fitting.local_fit import Fitter
     from pyhf_eft.fitting.problem import set_up
+    from pyhf_eft.fitting.search import Budget, Search
 
     problem = set_up(*published(name), None)
     start = np.append(1.0, problem.likelihood.nuisances.start)[None]
 
     def fit():
         fitter = Fitter(problem.likelihood)
-        if hasattr(fitter, "fits"):  # the last release
-            return fitter.fits(start, problem.box, problem.data)
-        from pyhf_eft.fitting.search import Budget, Search
-
         return Search(fitter, start, problem.box, problem.data, Budget()).run().fits()
 
     return {"seconds": timed(fit, 99)}

@@ -12,40 +12,54 @@ from pyhf_eft.execution.runner import Runner
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
 from pyhf_eft.hypothesis.two_sided import TwoSided
-from pyhf_eft.inversion.line_noisy import Noisy, noisy_crossings
+from pyhf_eft.inversion.line_guide import Costly, Guide
+from pyhf_eft.inversion.line_pooled import pooled_crossings
+from pyhf_eft.inversion.line_sampled import sampled_crossings
+
+SEARCHES = {
+    "sampled": lambda guide, error: sampled_crossings(guide),
+    "pooled": lambda guide, error: pooled_crossings(guide, list, error, may_jump=False),
+}
 
 
-def test_a_crossing_between_a_point_nearby_and_one_far_out_on_a_plateau():
+def guide_of(true, base, nodes, error, **options):
+    """The guide for two significances, whose measurements state an error and have none."""
+    costly = Costly(
+        lambda c, full: Estimate(2 * special.ndtr(-true(c)), error), Runner().progress, **options
+    )
+    return Guide(costly, lambda c: Estimate(2 * special.ndtr(-base(c))), list(nodes), 0.05)
+
+
+@pytest.mark.parametrize("search", SEARCHES)
+def test_a_crossing_between_a_point_nearby_and_one_far_out_on_a_plateau(search):
     def base(c):
         return 2.1 * c / (c + 1)
 
     def true(c):
         return base(c) * (1 + 0.3 * (base(c) - 1.5))
 
-    def evaluate(c, full):
-        return Estimate(2 * special.ndtr(-true(c)), 0.012)
-
-    noisy = Noisy(evaluate, Runner().progress, visited={2.5: True, 500.0: True}, always_full=True)
-    nodes = np.geomspace(0.1, 500, 14).tolist()
-    found = noisy_crossings(noisy, lambda c: Estimate(2 * special.ndtr(-base(c))), nodes, 0.05)
+    nodes, visited = np.geomspace(0.1, 500, 14).tolist(), {2.5: True, 500.0: True}
+    found = SEARCHES[search](guide_of(true, base, nodes, 0.012, visited=visited), 0.012)
     (end,) = found.ends
     # It promises the precision of one evaluation, although these have no noise.
     assert 2 * special.ndtr(-true(end.value)) == pytest.approx(0.05, abs=0.012)
     assert abs(end.value - optimize.brentq(lambda c: true(c) - 1.96, 1, 100)) < end.error
 
 
-@pytest.mark.parametrize(("ratio", "is_extended"), [(1.02, True), (1.1, False)])
-def test_a_rough_measurement_beside_the_crossing_is_extended(ratio, is_extended):
-    measured = {}
+@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize("ratio", [0.7, 1.02, 1.1, 1.5])
+def test_a_constant_ratio_is_found_in_few_measurements(search, ratio):
+    guide = guide_of(lambda c: ratio * c, lambda c: c, np.linspace(0.1, 4, 14).tolist(), 0.005)
+    (end,) = SEARCHES[search](guide, 0.005).ends
+    assert end.value == pytest.approx(special.ndtri(0.975) / ratio)
+    assert end.error == pytest.approx(0.005 / (2 * 0.05845 * ratio), rel=0.1)
+    assert len(guide.measured) <= 3
 
-    def evaluate(c, full):
-        measured[full] = c
-        return Estimate(2 * special.ndtr(-ratio * c), 0.004 if full else 0.01)
 
-    noisy, nodes = Noisy(evaluate, Runner().progress, extends_rough=True), np.linspace(0.1, 4, 14)
-    found = noisy_crossings(noisy, lambda c: Estimate(2 * special.ndtr(-c)), nodes.tolist(), 0.05)
-    assert (measured[True] == measured[False]) == is_extended
-    assert found.ends[0].value == pytest.approx(special.ndtri(0.975) / ratio)
+def test_a_jump_across_the_level_lies_within_the_error():
+    guide = guide_of(lambda c: 1.5 + (c > 2.345), lambda c: c, np.linspace(0.1, 4, 14), 0.005)
+    (end,) = pooled_crossings(guide, list, 0.005, may_jump=True).ends
+    assert abs(end.value - 2.345) < end.error < 0.1
 
 
 @pytest.mark.parametrize("nsigma", [-2, -1, 0])
@@ -82,14 +96,10 @@ def test_a_plateau_near_the_level_is_measured_only_where_it_can_still_change():
     def base(c):
         return 1.9 * c / (c + 1)
 
-    def evaluate(c, full):
-        return Estimate(2 * special.ndtr(-base(c)), 0.005)
-
-    noisy, nodes = (
-        Noisy(evaluate, Runner().progress, length=lambda a, b: base(b) - base(a)),
-        np.geomspace(0.1, 1e5, 40).tolist(),
+    nodes, visited = np.geomspace(0.1, 1e5, 40).tolist(), {200.0: True}
+    guide = guide_of(
+        base, base, nodes, 0.005, visited=visited, length=lambda a, b: base(b) - base(a)
     )
-    noisy.visited[200.0] = True
-    found = noisy_crossings(noisy, lambda c: evaluate(c, True), nodes, 0.05)
+    found = sampled_crossings(guide)
     assert (found.ends, found.accepted) == ([], (True, True))
-    assert max(noisy.visited) == 200
+    assert max(visited) == 200

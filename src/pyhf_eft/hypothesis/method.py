@@ -35,7 +35,8 @@ class Method:
             the next three whose assumptions hold, and weights its toys so that they reach far
             tails. ``"asymptotic"`` is the paper's (§3 to §5), extended to any terms.
             ``"corrected"`` adds the shift of the mean that non-linear nuisance parameters cause.
-            ``"toys"`` fits plain toys of the full likelihood. ``"wilks"`` is χ², for comparison.
+            ``"toys"`` always fits toys of the full likelihood, which for a single test are plain
+            ones. ``"wilks"`` is χ², for comparison.
         seed: Seeds the toys, the sampled distribution of the general surface, and the search for
             the global minimum. The same seed gives the same result, wherever the work runs.
         precision: The standard error to aim for in a p-value near 0.05, where the asymptotic
