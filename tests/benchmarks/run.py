@@ -34,7 +34,6 @@ SLOWER = 1.15
 #: The most times that a pair of timings is repeated. The least time of each version counts.
 REPEATS = 2
 AUTO, ASYMPTOTIC = {"name": "auto"}, {"name": "asymptotic"}
-WZ_CARD = "WZCARD"
 FOLDER = tempfile.TemporaryDirectory()
 
 
@@ -97,7 +96,8 @@ def loops():
     for name in ("staus", "4L"):
         beside_released(name, "hypotests", name, 20)
     wz = f"{FOLDER.name}/wz.json"
-    work("command", "import", "combine", shared(WZ_CARD), "-o", wz)
+    card, scaling = (shared(f"data/cards/wz/{name}") for name in ("card.txt", "scaling.json"))
+    work("command", "import", "combine", card, "--scaling", scaling, "-o", wz)
     released_header("The WZ card")
     beside_released("`region`", "analysis", "region", wz, AUTO, {"pois": ["cwww", "cw"]})
     beside_released("`impacts`", "analysis", "impacts", wz, AUTO, {"poi": "cw"})

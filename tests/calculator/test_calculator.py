@@ -20,7 +20,7 @@ from support import (
 
 import pyhf_eft
 from pyhf_eft import EFTCalculator, InputError
-from pyhf_eft.calculator import core
+from pyhf_eft.calculator import loop
 from pyhf_eft.fitting.free_fits import FreeFits
 
 DIBOSON = EXAMPLES / "diboson.json"
@@ -238,8 +238,8 @@ def test_fits_and_constants_are_exposed():
 
 def test_a_loop_prepares_and_fits_once(monkeypatch):
     data, model = inputs(CURVED)
-    prepared, searched, set_up, search = [], [], core.set_up, FreeFits._search_all
-    monkeypatch.setattr(core, "set_up", lambda *a, **k: prepared.append(1) or set_up(*a, **k))
+    prepared, searched, set_up, search = [], [], loop.set_up, FreeFits._search_all
+    monkeypatch.setattr(loop, "set_up", lambda *a, **k: prepared.append(1) or set_up(*a, **k))
     monkeypatch.setattr(FreeFits, "_search_all", lambda *a: searched.append(1) or search(*a))
     first = [pyhf_eft.hypotest(c, data, model) for c in np.linspace(-2, 2, 9)]
     assert (len(prepared), len(searched)) == (1, 1)

@@ -41,7 +41,8 @@ def test_auto_says_which_and_why_and_asks_for_nothing_else(function, name):
 def test_the_calculator_takes_auto():
     pair = inputs(CHOICES["toys"][0])
     cls = pyhf_eft.hypotest(1.0, *pair, method="auto")
-    assert cls == pytest.approx(pyhf_eft.test_point(*pair, {"c": 1.0}, method="auto").cls)
+    # The two have different toys, and the CLs of each has an error of about 0.02.
+    assert cls == pytest.approx(pyhf_eft.test_point(*pair, {"c": 1.0}).cls, abs=0.06)
     assert cls != pytest.approx(pyhf_eft.hypotest(1.0, *pair, method="asymptotic"))
 
 

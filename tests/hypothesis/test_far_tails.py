@@ -10,7 +10,7 @@ from support import counting, fault, gaussian, inputs, modifier, said, sample, w
 
 import pyhf_eft
 from pyhf_eft import Method
-from pyhf_eft.distributions.weighted import Sample, Weighted
+from pyhf_eft.distributions.weighted import Aim, Sample, Weighted
 from pyhf_eft.fitting.box import Box
 from pyhf_eft.fitting.problem import set_up
 from pyhf_eft.fitting.profile import Profile
@@ -110,7 +110,7 @@ def test_weights_that_cannot_be_trusted_are_reported():
             weights[0, -1] = 1e-4
             return Sample(stage, q, weights)
 
-    toys = Weighted(Lopsided(), 2000, 5.0)
+    toys = Weighted(Lopsided(), Aim(2000), 5.0)
     statistic = TwoSided(Profile(set_up(*fault("ties_16_10"), None)), Method("auto"))
     assert statistic.estimate(toys, 5.0) == toys.estimate(5.0)
     assert "large weights" in statistic.failures()[0].cause
@@ -131,11 +131,10 @@ def test_ties_do_not_bias_auto():
 )
 def test_a_limit_after_a_deficit(name, statistic, exact):
     options = {"test_stat": statistic, "expected": False}
-    auto, plain = (pyhf_eft.limit(*fault(name), **options, method=m) for m in ("auto", "toys"))
-    assert abs(auto.observed.upper - exact) < 3 * auto.observed.upper_error < 0.1 * exact
-    assert not auto.warnings
-    assert said(plain, "The toys ran out at the limit")
-    assert abs(plain.observed.upper - exact) < min(plain.observed.upper_error, 0.15 * exact)
+    for method in ("auto", "toys"):
+        found = pyhf_eft.limit(*fault(name), **options, method=method)
+        assert abs(found.observed.upper - exact) < 3 * found.observed.upper_error < 0.1 * exact
+        assert not found.warnings
 
 
 def test_toys_that_run_out_give_a_bound():

@@ -22,7 +22,7 @@ from scipy import special
 from pyhf_eft.distributions.base import Distribution, Estimate, normal_pdf
 from pyhf_eft.distributions.chi2 import ChiSquare
 from pyhf_eft.distributions.combined import Blend
-from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, Empirical
+from pyhf_eft.distributions.empirical import MIN_TOYS_IN_TAIL, TIE_TOLERANCE, Empirical
 from pyhf_eft.distributions.sampled import ROUGH_PRECISION, Sampling
 from pyhf_eft.distributions.weighted import Aim
 from pyhf_eft.exceptions import ComputationError, InputError
@@ -206,12 +206,18 @@ class Statistic(ABC):
         if found.is_bound or not own.sampled or not 0 < value < 1:
             return found
         (p, p_error, _), (clb, clb_error, _) = self.estimate(own, q), self.estimate(sm, q)
-        if level is None:
+        if level is None or self._is_inside_a_step(sm.around(q), q, level):
             from_sm = clb_error / clb
         # On a line of the band CLb is fixed, so its error moves √q, and with that CLs+b.
         else:
             from_sm = clb_error / normal_pdf(level) * 2 * normal_pdf(significance(p)) / p
         return Estimate(value, value * math.hypot(p_error / p, from_sm))
+
+    def _is_inside_a_step(self, sm: Distribution, q: float, level: float) -> bool:
+        """Whether the quantile q is an outcome so likely that the toys' error cannot change it."""
+        tail = float(special.ndtr(-level))
+        margin = self.aimed_error(tail)
+        return sm.has_toys and sm.sf(q + TIE_TOLERANCE) + margin < tail < sm.pvalue(q) - margin
 
     def on_line(
         self, point: Array, nsigma: int | None
