@@ -23,7 +23,7 @@ from pyhf_eft.likelihood.histfactory.tables import Cells
 from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.polynomial import Array
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
-from pyhf_eft.workspace.pyhf_model.deferred import Deferred
+from pyhf_eft.workspace.pyhf_model.deferred import DeferredMainModel
 from pyhf_eft.workspace.pyhf_model.model import Model
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET
 
@@ -84,11 +84,9 @@ def binned_likelihood(
             active, cells.monomials, cells.basis, bins, nuisances, yields, own, template
         )
 
-    for through_tables in (True, False) if _all_known(model) else (False,):
+    is_large = isinstance(model.main_model, DeferredMainModel)
+    for through_tables in (True, False) if is_large or _all_known(model) else (False,):
         likelihood = build(through_tables)
-        is_large = any(
-            isinstance(a, Deferred) for a in model.main_model.modifiers_appliers.values()
-        )
         if through_tables and is_large:
             agrees = _interpolates_alike(model)
         else:
@@ -116,9 +114,7 @@ def _check_size(config: Any) -> None:
 def _all_known(model: Any) -> bool:
     appliers = model.main_model.modifiers_appliers
     kinds = {kind for _, kind in model.config.modifiers}
-    return all(
-        kind in _KNOWN and type(appliers[kind]) in (_KNOWN[kind][1], Deferred) for kind in kinds
-    )
+    return all(kind in _KNOWN and type(appliers[kind]) is _KNOWN[kind][1] for kind in kinds)
 
 
 def _interpolates_alike(model: Any) -> bool:
@@ -129,7 +125,8 @@ def _interpolates_alike(model: Any) -> bool:
     ]
     sample = {"name": "s", "data": [10.0], "modifiers": modifiers}
     spec = {"channels": [{"name": "c", "samples": [sample]}]}
-    small = Model(spec, modifier_settings=model.config.modifier_settings, validate=False)
+    settings, stock = model.config.modifier_settings, pyhf.modifiers.histfactory_set
+    small = Model(spec, stock, modifier_settings=settings, validate=False)
     bounds, nothing = (np.full(2, -5.0), np.full(2, 5.0)), np.zeros(2)
     return binned_likelihood(small, [], {}, nothing, bounds, nothing > 0).analytic
 

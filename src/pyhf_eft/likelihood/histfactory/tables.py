@@ -16,6 +16,7 @@ from pyhf_eft.likelihood.histfactory.interpolation import HISTOSYS_CODES, normsy
 from pyhf_eft.polynomial import Array
 from pyhf_eft.ratios import common_basis
 from pyhf_eft.workspace.pyhf_model.combine_modifiers import is_plain_factor
+from pyhf_eft.workspace.pyhf_model.deferred import DeferredMainModel
 from pyhf_eft.workspace.pyhf_model.modifiers import sample_product
 
 #: The modifiers that multiply a bin by their parameter.
@@ -218,4 +219,7 @@ def _without_zeros(
 
 def interpolation_code(model: Any, kind: str) -> str:
     """The code that the model uses for ``histosys`` or ``normsys``."""
-    return str(getattr(model.main_model.modifiers_appliers.get(kind), "interpcode", ""))
+    main = model.main_model
+    is_deferred = isinstance(main, DeferredMainModel)
+    appliers = main.empty_appliers if is_deferred else main.modifiers_appliers
+    return str(getattr(appliers.get(kind), "interpcode", ""))

@@ -12,7 +12,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.polynomial import Terms, coefficient_names
 from pyhf_eft.workspace.pyhf_model.coefficients import Coefficient, Config, describe
 from pyhf_eft.workspace.pyhf_model.combine_appliers import COMBINE_SET
-from pyhf_eft.workspace.pyhf_model.deferred import deferred_modifiers
+from pyhf_eft.workspace.pyhf_model.deferred import is_large, set_up_deferred
 from pyhf_eft.workspace.pyhf_model.modifiers import MODIFIER_SET, sample_product
 from pyhf_eft.workspace.pyhf_model.staterrors import dropped_errors, with_template_errors
 from pyhf_eft.workspace.pyhf_model.validation import check_channels
@@ -51,10 +51,16 @@ class Model(pyhf.Model):
             check_stock(spec, "model")
             check_channels(spec["channels"])
         spec = with_template_errors(spec)
-        ours = {**deferred_modifiers(spec), **MODIFIER_SET, **COMBINE_SET}
-        modifiers = {**pyhf.modifiers.histfactory_set, **ours, **(modifier_set or {})}
+        modifiers = {**pyhf.modifiers.histfactory_set, **MODIFIER_SET, **COMBINE_SET}
         try:
-            super().__init__(spec, modifiers, batch_size, validate=False, poi_name=None, **options)
+            # Fits evaluate the caller's own modifiers through pyhf, and so need its tables.
+            if not modifier_set and is_large(spec):
+                set_up_deferred(self, spec, modifiers, batch_size, **options)
+            else:
+                modifiers |= modifier_set or {}
+                super().__init__(
+                    spec, modifiers, batch_size, validate=False, poi_name=None, **options
+                )
         except _BUILD_ERRORS as error:
             raise InputError(f"pyhf cannot build the model: {_cause(error, spec)}") from error
         self.config.__class__ = Config
