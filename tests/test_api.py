@@ -28,6 +28,7 @@ PUBLIC = {
 LAYERS = [
     {"_version", "exceptions", "remarks"},
     {"polynomial", "atomic", "reading"},
+    {"json_text"},
     {"subspace", "ratios", "results"},
     {"workspace"},
     {"execution", "compiled"},

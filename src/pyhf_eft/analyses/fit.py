@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pyhf_eft.analyses.common.options import Options
 from pyhf_eft.analyses.common.prepare import Prepared
@@ -32,6 +33,7 @@ from pyhf_eft.hypothesis.two_sided import TwoSided
 from pyhf_eft.inversion.confidence_sets import find_sets
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.base import Searches
+from pyhf_eft.results.correlation import Correlation, correlation_of
 from pyhf_eft.results.kinds.global_fit import GlobalFit, Minimum, Parameter
 
 #: Two fits can be one minimum only if their −2 ln L differs by less than this. It is above the
@@ -45,9 +47,6 @@ _SAME_MINIMUM_DISTANCE = 0.05
 _SADDLE_CHECK_STARTS = 4
 #: The prediction is given at the ends of the set at this level, the default of ``interval``.
 _ENDS_CL = 0.95
-#: Correlations are rounded to this many decimals. That is more than the Hessian is accurate to, and
-#: keeps the saved file short.
-_CORRELATION_DECIMALS = 8
 
 
 @single_threaded
@@ -117,7 +116,7 @@ def fit(
         pars=tuple(problem.pars(best.c, best.theta).tolist()),
         correlation=_correlation(fits, hessian),
         minima=_minima(fits),
-        yields=bin_yields(fits, hessian.covariance, None if problem.blind else prepared.data),
+        yields=bin_yields(fits, hessian, None if problem.blind else prepared.data),
         goodness_of_fit=goodness,
         complete=fits.found.complete,
         held=tuple(
@@ -164,14 +163,20 @@ def _parameters(profile: Profile, c: Array, hessian: Curvature) -> dict[str, Par
     return parameters | fitted_nuisances(profile, hessian.errors)
 
 
-def _correlation(profile: Profile, hessian: Curvature) -> tuple[tuple[float, ...], ...]:
+def _correlation(profile: Profile, hessian: Curvature) -> Correlation:
     """The correlation matrix of all parameters in pyhf's order. Fixed ones are uncorrelated."""
     config, likelihood = profile.problem.model.config, profile.problem.likelihood
-    indices = [config.par_slice(name).start for name in likelihood.coefficients]
-    indices += likelihood.nuisances.indices.tolist()
-    matrix = np.eye(config.npars)
-    matrix[np.ix_(indices, indices)] = hessian.covariance / np.outer(hessian.errors, hessian.errors)
-    return tuple(map(tuple, (matrix.round(_CORRELATION_DECIMALS) + 0.0).tolist()))
+    chosen = [config.par_slice(name).start for name in likelihood.coefficients]
+    indices = np.append(chosen, likelihood.nuisances.indices)
+    # The factor needs a column in which to mark the parameters without an error.
+    factor = np.zeros((config.npars, max(hessian.root.shape[1], 1)))
+    factor[indices, : hessian.root.shape[1]] = hessian.root
+    factor[indices] /= hessian.errors[:, None]
+    within = sparse.triu(hessian.within_bins, 1)
+    ends = len(indices) - within.shape[0] + np.array([within.row, within.col])
+    terms = np.nan_to_num(within.data / hessian.errors[ends].prod(axis=0))
+    pairs = np.column_stack([*np.sort(indices[ends], axis=0), terms])
+    return correlation_of(factor, pairs, np.setdiff1d(np.arange(config.npars), indices))
 
 
 def _minima(profile: Profile) -> tuple[Minimum, ...]:

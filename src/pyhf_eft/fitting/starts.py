@@ -88,7 +88,9 @@ def has_large_variations(fit: Fit) -> bool:
     likelihood, is_pull = fit.likelihood, fit.likelihood.nuisances.is_pull
     if fit.has_large_variations is not None or not is_pull.any():
         return bool(fit.has_large_variations)
-    moves = np.eye(len(is_pull))[is_pull] * np.array([-1, 1, -2, 2])[:, None, None]
+    # The yields are linear in the local parameters.
+    shared = fit.information.layout.shared
+    moves = np.eye(shared, len(is_pull))[is_pull[:shared]] * np.array([-1, 1, -2, 2])[:, None, None]
     thetas = np.where(is_pull, 0.0, fit.theta) + np.vstack([0 * fit.theta, *moves])
     rates = likelihood.rates(np.tile(fit.m, (len(thetas), 1)), thetas)
     one, two = np.split((rates[1:] - rates[0]) / np.sqrt(np.maximum(rates[0], 1.0)), 2)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_eft.likelihood.information import Linearisation
+from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.likelihood.noise import Noise
 from pyhf_eft.polynomial import Array, Monomial, Polynomial, format_monomial
 from pyhf_eft.ratios import INFINITY_FACTOR, SEARCH_LIMIT_FACTOR, Basis, Ratios
@@ -63,6 +63,8 @@ class Likelihood(ABC):
     is_clipped = False
     #: How the data scatter around the Asimov data.
     noise: Noise
+    #: Which nuisance parameters are shared, and which are local to a bin.
+    layout: Layout
 
     def __init__(
         self,

@@ -35,6 +35,7 @@ class GaussianLikelihood(Likelihood):
         self.noise = Noise(np.arange(0), np.arange(size), np.ones(size))
         self._whiten, self._constant = whiten, terms[()]
         self._terms = whiten(table).T if monomials else np.zeros((size, 0))
+        self.layout = Layout(0, np.zeros(0, dtype=int), size)
         self._linearisation = Linearisation(
             rates=np.zeros(size),
             weights=np.ones(size),
@@ -42,7 +43,7 @@ class GaussianLikelihood(Likelihood):
             shared=np.zeros((size, 0)),
             local=nothing,
             prior=nothing,
-            layout=Layout(0, np.zeros(0, dtype=int), size),
+            layout=self.layout,
         )
 
     @property

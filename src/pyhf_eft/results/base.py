@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import json
 import math
 import os
 from abc import ABC, abstractmethod
@@ -16,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pyhf_eft._version import __version__
-from pyhf_eft.atomic import write_text
+from pyhf_eft.json_text import format_json, write_json
 from pyhf_eft.remarks import Remark
 from pyhf_eft.results.sheet import TERMINAL, Rounded, Sheet, probability
 from pyhf_eft.results.tables import Table, natural, terminal_width
@@ -91,11 +90,11 @@ class Saveable(ABC):
 
     def to_json(self) -> str:
         """The content of ``to_dict`` as JSON text."""
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+        return format_json(self.to_dict(), indent=2, allow_nan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write ``to_json`` to a file, which is gzipped if its name ends in ``.gz``."""
-        write_text(path, self.to_json() + "\n")
+        write_json(path, self.to_json())
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -16,6 +16,7 @@ import cattrs
 from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
 
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.results.correlation import Correlation, FactoredCorrelation
 
 _T = TypeVar("_T")
 
@@ -52,6 +53,12 @@ def _numbers(stored: Any, _: Any) -> Any:
     return _converter.structure(stored, kind)
 
 
+def _correlation(stored: Any, _: Any) -> Any:
+    if isinstance(stored, dict):
+        return FactoredCorrelation.from_dict(stored)
+    return _converter.structure(stored, tuple[tuple[float, ...], ...])
+
+
 def _is_annotated(kind: Any) -> bool:
     return get_origin(kind) is Annotated
 
@@ -83,6 +90,8 @@ _converter.register_unstructure_hook(float, lambda x: float(x) if math.isfinite(
 _converter.register_unstructure_hook_func(
     lambda kind: tuple in (kind, get_origin(kind)), lambda items: list(map(to_json_types, items))
 )
+_converter.register_structure_hook(Correlation, _correlation)
+_converter.register_unstructure_hook(FactoredCorrelation, FactoredCorrelation.to_dict)
 _converter.register_structure_hook_factory(dataclasses.is_dataclass, _reader)
 _converter.register_unstructure_hook_factory(
     dataclasses.is_dataclass,

@@ -9,9 +9,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from pyhf_eft.analyses.diagnostics.curvature import constraints
+from pyhf_eft.analyses.diagnostics.curvature import Curvature, constraints
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.likelihood.local_moves import moves_in_turns
 from pyhf_eft.polynomial import Array
 from pyhf_eft.results.kinds.global_fit import Prediction, Yield
 
@@ -20,7 +22,7 @@ from pyhf_eft.results.kinds.global_fit import Prediction, Yield
 _DIFFERENCE_STEP = 1e-4
 
 
-def bin_yields(profile: Profile, covariance: Array, data: Any) -> tuple[Yield, ...]:
+def bin_yields(profile: Profile, hessian: Curvature, data: Any) -> tuple[Yield, ...]:
     """The yields of each bin, given the covariance of (c, θ). ``data`` is None for a blind fit."""
     problem = profile.problem
     if problem.likelihood.counts:
@@ -28,7 +30,12 @@ def bin_yields(profile: Profile, covariance: Array, data: Any) -> tuple[Yield, .
     else:
         names, columns = problem.model.bins, _gaussian_columns(profile, data)
     *values, slopes = columns
-    band = np.sqrt(np.maximum(np.sum(slopes @ covariance * slopes, axis=1), 0.0))
+    information = profile.best.information
+    places = information.layout.bins, np.arange(len(information.local))
+    local = sparse.csr_matrix((information.local, places), (len(names), len(information.local)))
+    shared_root, local_root = np.vsplit(hessian.root, [slopes.shape[1]])
+    variances = np.sum((slopes @ shared_root + local @ local_root) ** 2, axis=1)
+    band = np.sqrt(variances + (local @ hessian.within_bins @ local.T).diagonal())
     rows = np.transpose([*values, band]).tolist()
     return tuple(Yield(name, *row) for name, row in zip(names, rows, strict=True))
 
@@ -44,25 +51,23 @@ def prediction_at(profile: Profile, c: Array, cl: float) -> Prediction:
 
 
 def _histfactory_columns(profile: Profile) -> list[Array]:
-    """The fields ``observed`` to ``postfit`` of ``Yield``, and the yields' Jacobian in (c, θ)."""
+    """The fields ``observed`` to ``postfit`` of ``Yield``, and the Jacobian without local θ."""
     best, likelihood = profile.best, profile.problem.likelihood
     nuisances, information = likelihood.nuisances, best.information
     sm = likelihood.basis.monomials(np.zeros((1, len(best.c))))
     # As in cabinetry, each constrained parameter adds half the range of its ±1σ variations.
-    moves = np.diag(np.nan_to_num(constraints(profile)[1]))
+    moves = moves_in_turns(np.nan_to_num(constraints(profile)[1]), information.layout)
     up, down = (
         likelihood.rates(np.repeat(sm, len(moves), axis=0), nuisances.nominal + sign * moves)
         for sign in (1, -1)
     )
-    local = np.zeros((len(likelihood.bins), len(information.local)))
-    local[information.layout.bins, np.arange(len(information.local))] = information.local
     return [
         profile.problem.data[: len(likelihood.bins)],
         np.sqrt(np.maximum(information.rates, 0.0)),
         likelihood.rates(sm, nuisances.nominal[None])[0],
         np.linalg.norm(up - down, axis=0) / 2,
         information.rates,
-        np.hstack([information.terms @ likelihood.basis.slopes(best.c), information.shared, local]),
+        np.hstack([information.terms @ likelihood.basis.slopes(best.c), information.shared]),
     ]
 
 

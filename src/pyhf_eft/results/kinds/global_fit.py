@@ -13,6 +13,7 @@ import numpy as np
 from pyhf_eft.exceptions import InputError
 from pyhf_eft.results import tables
 from pyhf_eft.results.base import High, Result, few
+from pyhf_eft.results.correlation import Correlation, FactoredCorrelation, submatrix
 from pyhf_eft.results.sheet import (
     HEPDATA,
     PRINTED,
@@ -31,6 +32,9 @@ from pyhf_eft.results.sheet import (
 _MAX_PRINTED_CORRELATIONS = 5
 #: The most coefficients that are printed for a minimum, so that its row fits a terminal.
 _MAX_PRINTED_COEFFICIENTS = 6
+#: The most parameters in HEPData's table of correlations. It has a row for each pair, and must stay
+#: below HEPData's limit of 10 MB.
+_MAX_EXPORTED_CORRELATED = 200
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,8 @@ class GlobalFit(Result):
             For a coefficient with square terms, it does not give a confidence interval.
         pars: The values as pyhf's list, for ``init_pars``. Along a flat direction it holds one
             of the equally good points.
-        correlation: The correlation matrix of all parameters, in pyhf's order.
+        correlation: The correlation matrix of all parameters, in pyhf's order, as a sequence of
+            rows. Above 1,000 parameters the rows are computed on demand.
         minima: The local minima that the search met, the global one first: their
             ``coefficients`` and ``q``.
         yields: For each ``bin``: ``observed``, ``prefit`` and ``postfit``, with ``data_error``,
@@ -129,7 +134,7 @@ class GlobalFit(Result):
     pois: tuple[str, ...]
     parameters: dict[str, Parameter]
     pars: tuple[float, ...]
-    correlation: tuple[tuple[float, ...], ...]
+    correlation: Correlation
     minima: tuple[Minimum, ...]
     yields: tuple[Yield, ...]
     goodness_of_fit: GoodnessOfFit
@@ -160,7 +165,8 @@ class GlobalFit(Result):
 
     def _parallel_lists(self) -> list[tuple[Sized, ...]]:
         by_bin = self.yields, *(one.yields for one in self.at_ends)
-        return [(self.parameters, self.pars, self.correlation, *self.correlation), by_bin]
+        rows = self.correlation if isinstance(self.correlation, tuple) else ()
+        return [(self.parameters, self.pars, self.correlation, *rows), by_bin]
 
     @property
     def _settings(self) -> dict[str, str]:
@@ -254,8 +260,18 @@ class GlobalFit(Result):
 
     def _correlations_sheet(self, form: str, free: list[str]) -> Sheet:
         index = {name: place for place, name in enumerate(self.parameters)}
-        places = [index[name] for name in free]
-        matrix = np.array(self.correlation)[np.ix_(places, places)]
+        text, count = "The correlations of the free parameters.", len(free)
+        if form == TERMINAL and isinstance(self.correlation, FactoredCorrelation):
+            strongest = set(self.correlation.most_correlated(_MAX_PRINTED_CORRELATIONS).tolist())
+            free = [name for name in free if index[name] in strongest]
+        elif form == HEPDATA and count > _MAX_EXPORTED_CORRELATED:
+            free = [n for n in free if self.parameters[n].pull is None or not n.endswith("]")]
+            free = free[:_MAX_EXPORTED_CORRELATED]
+            text = (
+                f"The correlations of {len(free)} of the {count} free parameters, in the order of "
+                "their table and without the Monte Carlo errors of single bins."
+            )
+        matrix = submatrix(self.correlation, [index[name] for name in free])
         pairs: Any = np.ndindex(matrix.shape)
         if form == TERMINAL:
             sizes = np.abs(np.triu(np.nan_to_num(matrix), 1))
@@ -271,7 +287,7 @@ class GlobalFit(Result):
             for i, j in pairs
         ]
         name = "Strongest correlations" if form == TERMINAL else "Correlations"
-        return Sheet(name, "The correlations of the free parameters.", keys, rows)
+        return Sheet(name, text, keys, rows)
 
 
 def pull_cells(parameter: Any) -> dict[str, Any]:

@@ -8,17 +8,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from pyhf_eft.atomic import write_text
 from pyhf_eft.exceptions import InputError
+from pyhf_eft.json_text import format_json, write_json
 from pyhf_eft.reading import read_text
 from pyhf_eft.workspace.storage import documents, yaml12
 
 #: A file name, ``"-"`` for standard input, or the content itself.
 Source: TypeAlias = "str | os.PathLike[str] | Mapping[str, Any] | Sequence[Any]"
-
-#: A workspace has its modifiers at this depth. Each value this deep is written on one line.
-_MODIFIER_DEPTH = 6
-_encode_on_one_line = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
 
 
 def is_path(source: object) -> bool:
@@ -89,25 +85,9 @@ def save(document: Any, path: str | os.PathLike[str]) -> None:
         }
     """
     if hasattr(document, "to_json"):
-        write_text(path, document.to_json() + "\n")
+        write_json(path, document.to_json())
     else:
-        write_text(path, _format_json(read(document, "document"), 0) + "\n")
-
-
-def _format_json(value: Any, depth: int) -> str:
-    """JSON with one line for each entry, but a list of numbers or a whole modifier on one line."""
-    is_flat = isinstance(value, list) and not {dict, list} & set(map(type, value))
-    if depth >= _MODIFIER_DEPTH or is_flat or not (value and isinstance(value, dict | list)):
-        return _encode_on_one_line(value)
-    if isinstance(value, dict):
-        lines = [
-            f"{_encode_on_one_line(key)}: {_format_json(item, depth + 1)}"
-            for key, item in value.items()
-        ]
-    else:
-        lines = [_format_json(item, depth + 1) for item in value]
-    (opening, closing), margin = "{}" if isinstance(value, dict) else "[]", "\n" + " " * depth
-    return f"{opening}{margin} {f',{margin} '.join(lines)}{margin}{closing}"
+        write_json(path, format_json(read(document, "document"), indent=1, ensure_ascii=False))
 
 
 def parse(text: str, extension: str) -> Any:
