@@ -201,8 +201,8 @@ class Profile:
         """Mark a fit as used, and free the Jacobians of the least recently used ones."""
         self._recent.pop(id(fit), None)
         self._recent[id(fit)] = fit
-        shared = fit.likelihood.layout.shared
-        numbers = (len(fit.likelihood.bins) + shared) * (shared + 1) + len(fit.theta)
+        layout = fit.likelihood.layout
+        numbers = layout.size * (layout.shared - layout.sparsity.omitted + 1) + len(fit.theta)
         while len(self._recent) > min(max(_MAX_CACHED_NUMBERS // numbers, 2), _MAX_CACHED_FITS):
             self._recent.pop(next(iter(self._recent))).linearisation = None
         return fit

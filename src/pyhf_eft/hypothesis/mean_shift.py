@@ -20,6 +20,8 @@ from pyhf_eft.polynomial import Array
 _MAX_RELATIVE_RANGE = 10.0
 #: A message names this many parameters.
 _MAX_NAMED = 3
+#: The rates are evaluated for this many parameters at a time, so that they stay in the cache.
+_STEPS_AT_ONCE = 32
 
 
 def mean_shift(fit: Fit) -> Array:
@@ -36,22 +38,22 @@ def chief_causes(fit: Fit) -> str:
 
 def _shifts(fit: Fit) -> Array:
     """The shift that each shared parameter causes, as a column."""
+    if fit.shifts is not None:
+        return fit.shifts
     information, nuisances = fit.information, fit.likelihood.nuisances
     if not information.layout.shared:
         return np.zeros((len(information.root), 0))
-    if fit.shifts is not None:
-        return fit.shifts
     # The three-point rule has the nodes 0 and ±√3, and each outer node has the weight 1/6.
-    steps = math.sqrt(3) * information.spread()
+    steps = information.spread()
     # A parameter that the data leave undetermined is taken to spread over a limited range only.
     widest = _MAX_RELATIVE_RANGE * np.maximum(np.abs(fit.theta), 1.0)
-    ranges = np.minimum(nuisances.upper - nuisances.lower, widest)
-    excess = np.max(2 * np.abs(steps) / (ranges + 1e-300), axis=1)
-    steps /= np.maximum(excess, 1.0)[:, None]
-    changes = [
-        fit.likelihood.rates(np.tile(fit.m, (len(rows), 1)), fit.theta + rows) - information.rates
-        for rows in np.array_split(np.concatenate([steps, -steps]), 1 + len(steps) // 32)
-    ]
-    up, down = np.split(np.vstack(changes), 2)
-    fit.shifts = -information.centre((up + down).T / 6)
+    ranges = np.minimum(nuisances.upper - nuisances.lower, widest) + 1e-300
+    shifts = []
+    for first in range(0, len(steps), _STEPS_AT_ONCE):
+        rows = math.sqrt(3) * steps[first : first + _STEPS_AT_ONCE]
+        rows /= np.maximum(np.max(2 * np.abs(rows) / ranges, axis=1), 1.0)[:, None]
+        thetas = fit.theta + np.concatenate([rows, -rows])
+        changes = fit.likelihood.rates(np.tile(fit.m, (len(thetas), 1)), thetas) - information.rates
+        shifts.append(-information.centre((changes[: len(rows)] + changes[len(rows) :]).T / 6))
+    fit.shifts = np.hstack(shifts)
     return fit.shifts

@@ -49,12 +49,11 @@ def _with_nominal_pulls(problem: Problem, fit: Fit) -> Fit:
     nuisances = fit.likelihood.nuisances
     if not (nuisances.is_pull[: fit.information.layout.shared].any() and np.isfinite(fit.deviance)):
         return fit
-    errors = np.linalg.norm(fit.information.spread(), axis=0)
+    # The yields are linear in the Monte Carlo errors of single bins, so those are fitted again.
+    errors = np.pad(fit.information.shared_errors(), (0, len(fit.information.local)))
     is_moved = nuisances.is_pull & (
         np.abs(fit.theta - nuisances.nominal) < _MAX_ALLOWED_ERRORS * errors
     )
-    # The yields are linear in the Monte Carlo errors of single bins, so those are fitted again.
-    is_moved[fit.information.layout.shared :] = False
     theta = np.where(is_moved, nuisances.nominal, fit.theta)
     held = Box(np.where(is_moved, theta, -np.inf), np.where(is_moved, theta, np.inf))
     start = np.append(fit.c, theta)[None]

@@ -40,7 +40,7 @@ class GaussianLikelihood(Likelihood):
             rates=np.zeros(size),
             weights=np.ones(size),
             terms=self._terms,
-            shared=np.zeros((size, 0)),
+            stored=np.zeros((size, 0)),
             local=nothing,
             prior=nothing,
             layout=self.layout,

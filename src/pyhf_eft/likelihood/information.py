@@ -8,12 +8,13 @@ constants N̄, L̄ and ρ are the lengths of the columns of R and the cosine bet
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from pyhf_eft.likelihood.sparsity import Sparsity
 from pyhf_eft.polynomial import Array
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
@@ -31,6 +32,8 @@ class Layout:
     #: The bin of each local one, and the number of bins.
     bins: Array
     size: int
+    #: How the Jacobian of the shared ones is stored.
+    sparsity: Sparsity = field(default_factory=Sparsity.none)
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,18 @@ class Linearisation:
     weights: Array
     #: ∂rates/∂m, with shape (bins, monomials).
     terms: Array
-    #: ∂rates/∂θ of the shared parameters, and of each local one in its own bin.
-    shared: Array
+    #: ∂rates/∂θ of the shared parameters, as ``layout.sparsity`` stores it, and of each local one
+    #: in its own bin.
+    stored: Array
     local: Array
     #: The information in each parameter's constraint.
     prior: Array
     layout: Layout
+
+    @property
+    def shared(self) -> Array:
+        """∂rates/∂θ of the shared parameters, with shape (bins, parameters)."""
+        return self.layout.sparsity.expanded(self.stored)
 
     @cached_property
     def _local_step(self) -> Array:
@@ -62,10 +71,9 @@ class Linearisation:
         variance = np.bincount(self.layout.bins, self.local * self._local_step, self.layout.size)
         return self.weights / (1 + self.weights * variance)
 
-    @cached_property
     def _factor(self) -> Array:
-        scaled = self.shared * np.sqrt(self._widened)[:, None]
-        matrix = scaled.T @ scaled
+        """The Cholesky factor of the shared parameters' information. It is too large to keep."""
+        matrix = self.layout.sparsity.gram(self.stored * np.sqrt(self._widened)[:, None])
         prior = self.prior[: self.layout.shared]
         diagonal = matrix.diagonal() + prior
         diagonal = np.where(diagonal > 0, diagonal, 1.0)
@@ -73,7 +81,7 @@ class Linearisation:
         ridge = np.where(prior > 0, 1e-16, 1e-13)
         while True:
             np.fill_diagonal(matrix, diagonal * (1 + ridge))
-            factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
+            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
             if not failed or ridge.min() > 1:
                 return factor
             ridge *= 1e3
@@ -81,7 +89,7 @@ class Linearisation:
     def _solve_shared(self, columns: Array) -> Array:
         if not columns.size:
             return columns
-        return linalg.lapack.dpotrs(self._factor, columns, lower=True)[0]
+        return linalg.lapack.dpotrs(self._factor(), columns, lower=True)[0]
 
     def absorb(self, changes: Array) -> tuple[Array, Array]:
         """Fit θ to changes of the rates (columns): the fitted θ, and the whitened remainder.
@@ -89,8 +97,8 @@ class Linearisation:
         The squared length of the remainder is the χ² that is left.
         """
         layout, weight = self.layout, self._widened[:, None]
-        shared = self._solve_shared(self.shared.T @ (weight * changes))
-        left = changes - self.shared @ shared
+        shared = self._solve_shared(layout.sparsity.transposed_times(self.stored, weight * changes))
+        left = changes - layout.sparsity.times(self.stored, shared)
         theta = np.vstack([shared, self._local_step[:, None] * (weight * left)[layout.bins]])
         pulls = np.sqrt(self.prior[: layout.shared])[:, None] * shared
         return theta, np.concatenate([np.sqrt(weight) * left, -pulls])
@@ -155,7 +163,16 @@ class Linearisation:
 
     def centre(self, changes: Array) -> Array:
         """Where changes of the data in each bin (columns) move the data point in R's space."""
-        return self.frame.T @ self.absorb(changes)[1]
+        # The frame is orthogonal to all that θ can absorb.
+        return (self.frame[: len(self.rates)].T * np.sqrt(self._widened)) @ changes
+
+    def _covariance(self) -> Array:
+        """The covariance of the shared parameters. Only its lower triangle is filled."""
+        return linalg.lapack.dpotri(self._factor(), lower=True, overwrite_c=True)[0]
+
+    def shared_errors(self) -> Array:
+        """The error of each shared parameter, with the monomials held."""
+        return np.sqrt(self._covariance().diagonal())
 
     def spread(self) -> Array:
         """Return one move e of θ for each shared parameter, such that Σ e eᵀ is their covariance.
@@ -164,9 +181,17 @@ class Linearisation:
         parameter, and the order of the parameters does not matter. Local parameters follow at their
         conditional mean: the rates are linear in them.
         """
-        covariance = self._solve_shared(np.eye(self.layout.shared))
-        widths = np.sqrt(covariance.diagonal())
-        values, vectors = np.linalg.eigh(covariance / np.outer(widths, widths))
-        rows = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * widths
-        pulled = (self._widened[:, None] * (self.shared @ rows.T))[self.layout.bins]
-        return np.hstack([rows, -(self._local_step[:, None] * pulled).T])
+        matrix, layout = self._covariance(), self.layout
+        widths = np.sqrt(matrix.diagonal())
+        matrix /= widths
+        matrix /= widths[:, None]
+        values, vectors = linalg.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
+        vectors *= np.maximum(values, 0.0) ** 0.25
+        rows = vectors @ vectors.T
+        moves = np.empty((layout.shared, len(self.prior)))
+        np.multiply(rows, widths, out=moves[:, : layout.shared])
+        rows *= widths[:, None]
+        pulled = layout.sparsity.times(self.stored, rows)[layout.bins]
+        follows = -self._local_step * self._widened[layout.bins]
+        np.multiply(pulled.T, follows, out=moves[:, layout.shared :])
+        return moves

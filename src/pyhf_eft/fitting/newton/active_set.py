@@ -21,7 +21,7 @@ from pyhf_eft.compiled.algebra import add_multiple, dot, fill, set_multiple
 from pyhf_eft.compiled.cholesky import cholesky, empty_matrix, solve_lower, solve_upper
 from pyhf_eft.compiled.inner import compiled
 from pyhf_eft.compiled.lanes import WIDTH, any_lane, read
-from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch, times_jacobian
+from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch, add_row, times_jacobian
 from pyhf_eft.fitting.newton.memory import solve_remembering
 from pyhf_eft.polynomial import Array
 
@@ -101,7 +101,7 @@ def project_step(
     while True:
         set_multiple(active_set.reach, 1.0, step)
         set_multiple(active_set.reach[size:], -1.0, step)
-        times_jacobian(h, scratch, 0, step, active_set.reach[2 * size :])
+        times_jacobian(h, scratch, step, active_set.reach[2 * size :])
         inequality = _first_violated(active_set)
         if inequality < 0 or count == len(active_set.added):
             break
@@ -154,10 +154,7 @@ def _add_inequality(
     if inequality < 2 * size:
         response[inequality % size] = 1.0 if inequality < size else -1.0
     else:
-        b = inequality - 2 * size
-        first, end = scratch.bin_locals[b], scratch.bin_locals[b + 1]
-        set_multiple(response, 1.0, h.jacobian[b])
-        set_multiple(response[h.jacobian.shape[1] + first :], 1.0, h.local[first:end])
+        add_row(h, scratch, inequality - 2 * size, response)
     # The diagonal is not needed once H is factorised, so its memory is reused.
     normal = scratch.diagonal
     set_multiple(normal, 1.0, response)

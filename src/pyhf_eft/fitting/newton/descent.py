@@ -46,6 +46,7 @@ from pyhf_eft.fitting.newton.runaway import (
     drop_large_curvature,
     is_runaway,
 )
+from pyhf_eft.fitting.newton.sparse_block import ITERATING
 from pyhf_eft.fitting.newton.state import Batch, Running, Settings, Work, running_of
 from pyhf_eft.fitting.newton.steps import propose_after_rejection, propose_full_step
 from pyhf_eft.likelihood.histfactory.arrays import Points
@@ -212,6 +213,7 @@ def _accept(
     set_multiple(h.weight, 1.0, terms.by_rate2)
     if now.evaluations == 1:
         _use_fisher_curvature(settings, fit, h, terms)
+        h.sparse.state[0] = ITERATING
     set_multiple(h.local, 1.0, points.local[i])
     evaluate(work.basis, fit.x[:size], points.m[i])
     in_coefficients(work.basis, points.jacobian[i], h.jacobian)

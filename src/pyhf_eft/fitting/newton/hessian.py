@@ -6,8 +6,10 @@ shared parameters, whichever is smaller, because the parameters are treated in t
 order:
 
 - The *direct* ones get a Cholesky factor of their own. They are the coefficients and the
-  unconstrained parameters, and also the other shared ones unless those outnumber the bins.
-- The other shared ones are eliminated in the space of the bins, by Woodbury's identity.
+  unconstrained parameters, and also the other shared ones unless those are sparse or outnumber the
+  bins.
+- The other shared ones are eliminated. Sparse ones are left to ``sparse_block``. Otherwise this
+  happens in the space of the bins, by Woodbury's identity.
 - The *local* ones act on a single bin, and only add to the variance of that bin.
 
 The coefficients are damped so that H is positive definite, and the step stays within the trust
@@ -50,6 +52,20 @@ from pyhf_eft.compiled.lanes import (
     write,
     zero_block,
 )
+from pyhf_eft.fitting.newton.sparse_block import (
+    SparseBlock,
+    SparseScratch,
+    block_of,
+    prepare_block,
+    solve_block,
+)
+from pyhf_eft.likelihood.histfactory.sparse_rows import (
+    add_sparse_product,
+    add_sparse_rows,
+    add_sparse_squares,
+    scatter,
+)
+from pyhf_eft.likelihood.sparsity import Sparsity
 from pyhf_eft.polynomial import Array
 
 #: Each entry of D is at least this share of the curvature that the data give the parameter. That
@@ -68,7 +84,7 @@ MEMORY_DEPTH = 8
 class Hessian(NamedTuple):
     """The factorised H of one fit. With one more axis in front, it holds those of all fits."""
 
-    #: ``jacobian`` is J for the coefficients and the shared parameters, with a row for each bin.
+    #: ``jacobian`` is J for the coefficients and the shared parameters, with a stored row for each bin.
     #: ``local`` has the one entry of each single-bin parameter, and ``weight`` is W.
     jacobian: Array
     local: Array
@@ -78,21 +94,25 @@ class Hessian(NamedTuple):
     #: s = √W, after the single-bin parameters have been profiled.
     root: Array
     #: U, where UᵀU = 1 + s J D⁻¹ Jᵀ s over the eliminated shared parameters. It is empty if there
-    #: are none.
+    #: are none, or if they are sparse.
     bin_factor: Array
     #: Z = U⁻ᵀ s J of the direct parameters, and the Cholesky factor of Zᵀ Z + D. Both are in
-    #: reverse order, so that the factor's leading block is that with the coefficients held.
+    #: reverse order, so that the factor's leading block is that with the coefficients held. Sparse
+    #: parameters follow each direct one, and their response is part of its column of Z.
     whitened: Array
     direct_factor: Array
     #: The last steps, and the changes of the gradient along them; see ``memory``.
     pairs: Array
+    sparse: SparseBlock
 
     @classmethod
-    def empty(cls, fits: int, bins: int, direct: int, shared: int, local: int) -> Hessian:
+    def empty(
+        cls, fits: int, bins: int, direct: int, shared: int, local: int, sparsity: Sparsity
+    ) -> Hessian:
         """Allocate the Hessians of several fits. ``shared`` counts the coefficients too."""
-        order = bins if shared > direct else 0
+        order = bins if shared > direct + sparsity.size else 0
         return cls(
-            jacobian=np.empty((fits, bins, shared)),
+            jacobian=np.empty((fits, bins, shared - sparsity.omitted)),
             local=np.zeros((fits, local)),
             weight=np.zeros((fits, bins)),
             inverse=np.zeros((fits, shared + local)),
@@ -101,6 +121,7 @@ class Hessian(NamedTuple):
             whitened=empty_matrix(fits, bins, direct),
             direct_factor=empty_matrix(fits, direct, direct),
             pairs=np.empty((fits, MEMORY_DEPTH, 2, shared + local)),
+            sparse=SparseBlock.empty(fits, bins, direct, sparsity.size),
         )
 
 
@@ -124,31 +145,37 @@ class SolverScratch(NamedTuple):
     by_parameter: Array
     by_direct: Array
     by_memory: Array
+    sparse: SparseScratch
 
     @classmethod
-    def of(cls, hessian: Hessian, local_bins: Array, coefficients: int) -> SolverScratch:
+    def of(
+        cls, hessian: Hessian, local_bins: Array, coefficients: int, sparsity: Sparsity
+    ) -> SolverScratch:
         """Allocate the working memory for these Hessians."""
         (_, bins, shared), direct = hessian.jacobian.shape, hessian.direct_factor.shape[1]
-        size = shared + len(local_bins)
+        size = hessian.inverse.shape[1]
         return cls(
             local_bins=local_bins.astype(np.uint32),
             bin_locals=np.searchsorted(local_bins, np.arange(bins + 1)).astype(np.uint32),
             diagonal=np.zeros(size),
             block=np.zeros((coefficients, coefficients)),
             units=np.zeros(coefficients),
-            scaled=empty_matrix(shared - direct, bins),
+            scaled=empty_matrix(0 if sparsity.size else shared - direct, bins),
             undamped=empty_matrix(direct, direct),
             by_bin=np.zeros(bins),
             by_parameter=np.zeros(size),
             by_direct=np.zeros(direct),
             by_memory=np.zeros(MEMORY_DEPTH),
+            sparse=SparseScratch.of(sparsity, direct),
         )
 
 
 @compiled
 def hessian_of(all_fits: Hessian, i: int) -> Hessian:
     """Return a view of the Hessian of fit i."""
-    jacobian, local, weight, inverse, root, bin_factor, whitened, direct_factor, pairs = all_fits
+    jacobian, local, weight, inverse, root, bin_factor, whitened, direct_factor, pairs, sparse = (
+        all_fits
+    )
     return Hessian(
         jacobian[i],
         local[i],
@@ -159,6 +186,7 @@ def hessian_of(all_fits: Hessian, i: int) -> Hessian:
         whitened[i],
         direct_factor[i],
         pairs[i],
+        block_of(sparse, i),
     )
 
 
@@ -174,12 +202,40 @@ def sum_by_bin(scratch: SolverScratch, first: Array, second: Array, sums: Array)
 
 
 @compiled
-def times_jacobian(
+def _sizes(h: Hessian) -> tuple[int, int]:
+    """The number of columns that J has in every bin, and that of all but the local parameters."""
+    shared = len(h.inverse) - len(h.local)
+    return shared - len(h.sparse.diagonal), shared
+
+
+@compiled
+def _times_dense(
     h: Hessian, scratch: SolverScratch, first: int, step: Array, change: Array
 ) -> None:
-    """change = J step, without the shared parameters before the one with the index ``first``."""
-    sum_by_bin(scratch, h.local, step[h.jacobian.shape[1] :], change)
-    add_product(change, h.jacobian, first, step)
+    """change = J step, without the sparse parameters and those before the index ``first``."""
+    dense, shared = _sizes(h)
+    sum_by_bin(scratch, h.local, step[shared:], change)
+    add_product(change, h.jacobian, first, step[:dense])
+
+
+@compiled
+def times_jacobian(h: Hessian, scratch: SolverScratch, step: Array, change: Array) -> None:
+    """change = J step."""
+    sparse = scratch.sparse
+    _times_dense(h, scratch, 0, step, change)
+    add_sparse_product(change, sparse.sparsity, h.jacobian, step[_sizes(h)[0] :], sparse.room)
+
+
+@compiled
+def add_row(h: Hessian, scratch: SolverScratch, b: int, sums: Array) -> None:
+    """sums += row b of J."""
+    (dense, shared), sparsity = _sizes(h), scratch.sparse.sparsity
+    first, end = scratch.bin_locals[b], scratch.bin_locals[b + 1]
+    add_multiple(sums, 1.0, h.jacobian[b, :dense])
+    add_multiple(sums[shared + first :], 1.0, h.local[first:end])
+    for channel in range(len(sparsity.columns)):
+        if sparsity.bins[channel] <= b < sparsity.bins[channel + 1]:
+            scatter(sums[dense:], sparsity.columns[channel], h.jacobian[b, dense:])
 
 
 @compiled
@@ -189,8 +245,10 @@ def add_transposed(
     """sums += factor Jᵀ by_bin."""
     if dot(by_bin, by_bin) == 0:
         return
-    add_rows(sums, factor, by_bin, h.jacobian)
-    local, local_sums, bins = h.local, sums[h.jacobian.shape[1] :], scratch.local_bins
+    (dense, shared), sparse = _sizes(h), scratch.sparse
+    add_rows(sums[:dense], factor, by_bin, h.jacobian)
+    add_sparse_rows(sums[dense:], factor, by_bin, sparse.sparsity, h.jacobian, sparse.room)
+    local, local_sums, bins = h.local, sums[shared:], scratch.local_bins
     for j in range(len(local)):
         local_sums[j] += factor * by_bin[bins[j]] * local[j]
 
@@ -204,7 +262,7 @@ def factorise(
     The coefficients are damped until H is positive, and until the Newton step for ``gradient``
     moves them by no more than ``radius`` of their units.
     """
-    (bins, shared), direct = h.jacobian.shape, len(h.direct_factor)
+    bins, shared, direct = len(h.jacobian), _sizes(h)[1], len(h.direct_factor)
     _invert_diagonal(h, scratch, free)
     local, inverse, responses = h.local, h.inverse[shared:], scratch.by_parameter
     for j in range(len(local)):
@@ -221,7 +279,10 @@ def factorise(
         for j in range(direct):
             whitened[j] = free[last - j] * root * row[last - j]
     whiten_columns(h.bin_factor, h.whitened)
-    gram(h.whitened, scratch.undamped)
+    if len(h.sparse.diagonal):
+        _eliminate_sparse(h, scratch, free)
+    else:
+        gram(h.whitened, scratch.undamped)
     for j in range(direct):
         scratch.undamped[last - j, last - j] += scratch.diagonal[j] if free[j] else 1.0
     for j in range(len(scratch.block)):
@@ -233,14 +294,16 @@ def factorise(
 @compiled
 def _invert_diagonal(h: Hessian, scratch: SolverScratch, free: Array) -> None:
     """Raise D to its ridge, and compute ``h.inverse``."""
-    (bins, shared), size = h.jacobian.shape, len(free)
+    (dense, shared), size, sparse = _sizes(h), len(free), scratch.sparse
     jacobian, weight, local, own = h.jacobian, h.weight, h.local, scratch.by_parameter
-    for j in range(0, shared, WIDTH):
+    for j in range(0, dense, WIDTH):
         total = spread(0.0)
-        for b in range(bins):
-            slopes = read(jacobian[b], j, shared)
+        for b in range(len(jacobian)):
+            slopes = read(jacobian[b], j, dense)
             total += weight[b] * slopes * slopes
-        write(own, j, shared, total)
+        write(own, j, dense, total)
+    fill(own[dense:shared], 0.0)
+    add_sparse_squares(own[dense:], weight, sparse.sparsity, jacobian, sparse.room)
     own_local, local_bins = own[shared:], scratch.local_bins
     for j in range(len(local)):
         own_local[j] = weight[local_bins[j]] * local[j] * local[j]
@@ -270,6 +333,44 @@ def _factorise_in_bins(h: Hessian, scratch: SolverScratch) -> bool:
     for b in range(bins):
         h.bin_factor[b, b] += 1.0
     return cholesky(h.bin_factor, bins)
+
+
+@compiled
+def _eliminate_sparse(h: Hessian, scratch: SolverScratch, free: Array) -> None:
+    """Let the sparse parameters follow each direct one, and start ``scratch.undamped``."""
+    (direct, shared), block, work, z = _sizes(h), h.sparse, scratch.sparse, scratch.by_bin
+    prepare_block(block, work, h.jacobian, h.root, scratch.diagonal[direct:shared], free[direct:])
+    for j in range(direct):
+        for b in range(len(z)):
+            z[b] = h.whitened[b, j]
+        fill(work.vector, 0.0)
+        _follow(h, scratch)
+        set_multiple(block.responses[j], 1.0, work.vector)
+        for b in range(len(z)):
+            h.whitened[b, j] = z[b]
+    gram(h.whitened, scratch.undamped)
+    for j in range(direct):
+        set_multiple(work.vector, 1.0, block.responses[j])
+        multiply(work.vector, block.diagonal)
+        for k in range(j, direct):
+            scratch.undamped[j, k] += dot(work.vector, block.responses[k])
+
+
+@compiled
+def _follow(h: Hessian, scratch: SolverScratch) -> None:
+    """Solve for the sparse parameters' step u = K⁻¹ (v − Jᵀ s z), and add s J u to z.
+
+    z is ``scratch.by_bin``, and u replaces v in ``scratch.sparse.vector``.
+    """
+    work, z = scratch.sparse, scratch.by_bin
+    set_multiple(work.by_bin, 1.0, z)
+    multiply(work.by_bin, h.root)
+    add_sparse_rows(work.vector, -1.0, work.by_bin, work.sparsity, h.jacobian, work.room)
+    solve_block(h.sparse, work, h.jacobian)
+    fill(work.by_bin, 0.0)
+    add_sparse_product(work.by_bin, work.sparsity, h.jacobian, work.vector, work.room)
+    multiply(work.by_bin, h.root)
+    add_multiple(z, 1.0, work.by_bin)
 
 
 @compiled
@@ -319,8 +420,10 @@ def _reduce(h: Hessian, scratch: SolverScratch, vector: Array) -> None:
     It also leaves z = U⁻ᵀ s J D⁻¹ vector in ``scratch.by_bin``, for the back substitution.
     """
     direct, z = len(h.direct_factor), scratch.by_bin
+    for j in range(direct if len(h.sparse.diagonal) else 0):
+        vector[direct - 1 - j] += dot(h.sparse.responses[j], vector[direct:])
     multiply(vector, h.inverse)
-    times_jacobian(h, scratch, direct, vector, z)
+    _times_dense(h, scratch, direct, vector, z)
     multiply(z, h.root)
     solve_lower(h.bin_factor, z, len(h.bin_factor))
     fill(scratch.by_direct, 0.0)
@@ -347,7 +450,12 @@ def solve(h: Hessian, scratch: SolverScratch, vector: Array, held: int) -> None:
         scratch.by_parameter,
         scratch.by_direct,
     )
+    sparse = scratch.sparse.vector
+    if len(sparse):
+        set_multiple(sparse, 1.0, vector[direct : direct + len(sparse)])
     _reduce(h, scratch, vector)
+    if len(sparse):
+        _follow(h, scratch)
     _solve_direct(h, vector, step, direct - held)
     for j in range(direct):
         vector[direct - 1 - j] = step[j]
@@ -358,3 +466,6 @@ def solve(h: Hessian, scratch: SolverScratch, vector: Array, held: int) -> None:
     add_transposed(h, scratch, 1.0, z, back)
     multiply(back, h.inverse)
     add_multiple(vector[direct:], -1.0, back[direct:])
+    if len(sparse):
+        add_rows(sparse, 1.0, step, h.sparse.responses)
+        set_multiple(vector[direct:], 1.0, sparse)

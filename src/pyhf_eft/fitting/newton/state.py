@@ -165,10 +165,11 @@ class Slots(NamedTuple):
         size = coefficients + nuisances
         shared, unconstrained = layout.shared, int(np.sum(~likelihood.nuisances.constrained))
         # This is the number of direct parameters; see ``hessian``.
-        direct = coefficients + (unconstrained if bins < shared - unconstrained else shared)
-        hessians = Hessian.empty(fits, bins, direct, size - local, local)
+        is_eliminated = layout.sparsity.size or bins < shared - unconstrained
+        direct = coefficients + (unconstrained if is_eliminated else shared)
+        hessians = Hessian.empty(fits, bins, direct, size - local, local, layout.sparsity)
         work = Work(
-            scratch=SolverScratch.of(hessians, layout.bins, coefficients),
+            scratch=SolverScratch.of(hessians, layout.bins, coefficients, layout.sparsity),
             active_set=ActiveSet.empty(size, bins),
             terms=Terms.empty(bins, nuisances),
             step=np.zeros(size),

@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_eft.compiled.lanes import WIDTH, empty_lanes
+from pyhf_eft.likelihood.information import Layout
+from pyhf_eft.likelihood.sparsity import Sparsity
 from pyhf_eft.polynomial import Array
 
 
@@ -98,26 +100,26 @@ class Points(NamedTuple):
     #: ∂(−ln L)/∂rate of each bin, as far as it is known. It weights ``bend`` and ``even``.
     force: Array
     rates: Array
-    #: ∂rates/∂(m, shared θ) by bin, and ∂rate/∂θ of each local parameter in its own bin.
+    #: ∂rates/∂(m, shared θ) by bin, as ``sparsity`` stores it, and ∂rate/∂θ of each local parameter
+    #: in its own bin.
     jacobian: Array
     local: Array
-    #: For each column of the Jacobian: Σ force × ∂²rate/∂θ², and Σ force × the mean change of the
+    #: For each monomial and shared θ: Σ force × ∂²rate/∂θ², and Σ force × the mean change of the
     #: rate between the up and the down variation.
     bend: Array
     even: Array
     #: The data of each point if its bin errors are to be solved for, and else no columns.
     data: Array
+    sparsity: Sparsity
 
     @classmethod
-    def empty(
-        cls, rows: int, bins: int, monomials: int, shared: int, local: int, data: int
-    ) -> Points:
-        """Allocate the arrays for this many points."""
-        columns = monomials + shared
-        shapes = [(monomials,), (shared + local,), (bins,), (bins,), (bins, columns), (local,)]
-        return cls(
-            *(np.zeros((rows, *shape)) for shape in (*shapes, (columns,), (columns,), (data,)))
-        )
+    def empty(cls, rows: int, monomials: int, layout: Layout, data: int, slopes: bool) -> Points:
+        """Allocate the arrays for this many points. Without ``slopes`` the Jacobians are empty."""
+        bins, local, columns = layout.size, len(layout.bins), monomials + layout.shared
+        jacobian = bins * slopes, columns - layout.sparsity.omitted
+        shapes = [(monomials,), (layout.shared + local,), (bins,), (bins,), jacobian, (local,)]
+        arrays = (np.zeros((rows, *shape)) for shape in (*shapes, (columns,), (columns,), (data,)))
+        return cls._make([*arrays, layout.sparsity])
 
 
 class CombineScratch(NamedTuple):

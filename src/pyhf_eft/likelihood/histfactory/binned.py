@@ -27,9 +27,11 @@ from pyhf_eft.likelihood.histfactory.deviance import (
     Terms,
     half_deviance,
 )
+from pyhf_eft.likelihood.histfactory.sparse_rows import add_sparse_rows, sparsity_of
 from pyhf_eft.likelihood.histfactory.yields import CompiledYields
 from pyhf_eft.likelihood.information import Layout, Linearisation
 from pyhf_eft.likelihood.noise import Noise
+from pyhf_eft.likelihood.sparsity import Sparsity
 from pyhf_eft.polynomial import Array, Monomial
 from pyhf_eft.ratios import Basis
 
@@ -73,7 +75,11 @@ class BinnedLikelihood(Likelihood):
         self.is_clipped = max(yields.tables.clip_sample, yields.tables.clip_bin) >= 0
         self.yields, self.constraints, self._template = yields, constraints, template
         local_bins = np.repeat(np.arange(len(bins)), np.diff(yields.tables.bin_locals))
-        self.layout = Layout(len(nuisances.start) - len(local_bins), local_bins, len(bins))
+        shared, dense = len(nuisances.start) - len(local_bins), int(np.sum(~nuisances.constrained))
+        sparsity = Sparsity.none()
+        if self.analytic:
+            sparsity = sparsity_of(yields.tables, len(monomials) + dense, shared - dense)
+        self.layout = Layout(shared, local_bins, len(bins), sparsity)
         self.bin_errors = BinErrors.of(yields.tables, len(monomials), nuisances, constraints)
         # These are in the order of the auxiliary data, in which toys draw their random numbers.
         by_slot = np.argsort(constraints.slot)
@@ -88,9 +94,13 @@ class BinnedLikelihood(Likelihood):
         """The size of the Jacobian. Parameters that are local to a bin cost next to nothing."""
         return len(self.bins) * (len(self.monomials) + self.layout.shared + 1)
 
-    def points(self, wanted: int = _MAX_ROWS, solves_errors: bool = False) -> Points:
+    def points(
+        self, wanted: int = _MAX_ROWS, solves_errors: bool = False, slopes: bool = True
+    ) -> Points:
         """Allocate arrays for up to ``wanted`` points, but for no more than suit the cache."""
-        bins, monomials, layout, each = len(self.bins), len(self.monomials), self.layout, self.cost
+        # pyhf's modifiers give the derivatives in the monomials together with the rates.
+        slopes |= not self.analytic
+        each = self.cost if slopes else len(self.bins) + len(self.nuisances.start)
         rows = min(
             max(_NUMBERS_IN_CACHE // each // WIDTH, 1) * WIDTH,
             _MAX_ROWS,
@@ -98,7 +108,7 @@ class BinnedLikelihood(Likelihood):
             wanted,
         )
         data = len(self._template) if solves_errors and len(self.bin_errors.column) else 0
-        return Points.empty(max(rows, 1), bins, monomials, layout.shared, len(layout.bins), data)
+        return Points.empty(max(rows, 1), len(self.monomials), self.layout, data, slopes)
 
     def rates(self, m: Array, theta: Array) -> Array:
         rates = np.empty((len(m), len(self.bins)))
@@ -117,9 +127,10 @@ class BinnedLikelihood(Likelihood):
         values, slopes = np.empty(len(m)), np.zeros((len(m), m.shape[1] + theta.shape[1]))
         data = np.array(np.broadcast_to(data, (len(m), data.shape[1])), order="C")
         terms = Terms.empty(len(self.bins), theta.shape[1])
+        room = np.zeros(self.layout.sparsity.columns.shape[1])
         for part, points in self._evaluated(m, theta, slopes=True):
             found = values[part], slopes[part]
-            _deviance(self.constraints, self.layout.bins, points, data[part], terms, *found)
+            _deviance(self.constraints, self.layout.bins, points, data[part], terms, room, *found)
         invalid = ~(np.isfinite(values) & np.isfinite(slopes).all(axis=1))
         values[invalid], slopes[invalid] = np.inf, 0.0
         return values, slopes[:, : m.shape[1]], slopes[:, m.shape[1] :]
@@ -155,7 +166,7 @@ class BinnedLikelihood(Likelihood):
             rates=rates,
             weights=1 / np.maximum(rates, _MIN_FISHER_RATE),
             terms=jacobian[:, : len(m)],
-            shared=jacobian[:, len(m) :],
+            stored=jacobian[:, len(m) :],
             local=points.local[0],
             prior=prior,
             layout=self.layout,
@@ -163,7 +174,7 @@ class BinnedLikelihood(Likelihood):
 
     def _evaluated(self, m: Array, theta: Array, slopes: bool) -> Iterator[tuple[slice, Points]]:
         """Evaluate the points in chunks, and yield each chunk with the slice of its rows."""
-        points = self.points(len(m))
+        points = self.points(len(m), slopes=slopes)
         evaluate = self.yields.evaluator(points, slopes, self.bin_errors)
         for first in range(0, len(m), len(points.m)):
             count = min(len(points.m), len(m) - first)
@@ -180,10 +191,12 @@ def _deviance(
     points: Points,
     data: Array,
     terms: Terms,
+    room: Array,
     values: Array,
     slopes: Array,
 ) -> None:
     """−2 ln L of each row, and its gradient in (m, θ)."""
+    dense = points.jacobian.shape[2] - len(room)
     for row in range(len(values)):
         rates, theta, slope = points.rates[row], points.theta[row], slopes[row]
         value, least = half_deviance(
@@ -191,9 +204,12 @@ def _deviance(
         )
         values[row] = 2 * value if least > 0 else math.inf
         for b in range(len(rates)):
-            add_multiple(slope, 2 * terms.by_rate[b], points.jacobian[row, b])
+            add_multiple(slope, 2 * terms.by_rate[b], points.jacobian[row, b, :dense])
             if rates[b] < 0:
                 values[row] = math.inf
+        add_sparse_rows(
+            slope[dense:], 2.0, terms.by_rate, points.sparsity, points.jacobian[row], room
+        )
         for j, b in enumerate(local_bins):
-            slope[points.jacobian.shape[2] + j] = 2 * terms.by_rate[b] * points.local[row, j]
+            slope[points.bend.shape[1] + j] = 2 * terms.by_rate[b] * points.local[row, j]
         add_multiple(slope[points.m.shape[1] :], 2.0, terms.by_theta)

@@ -55,7 +55,7 @@ def _evaluate(
                     _bin(tables, scratch, b, cell, low, high, slopes)
                 cell += high - low
                 if slopes:
-                    _unload_slopes(tables, points, group, scratch, b)
+                    _unload_slopes(tables, points, group, scratch, channel, b)
         if slopes:
             _curvature(tables, scratch)
             if tables.combine.used:
@@ -220,16 +220,26 @@ def _cell_slopes(
 
 
 @compiled
-def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratch, b: int) -> None:
+def _unload_slopes(
+    tables: Tables, points: Points, group: Array, scratch: Scratch, channel: int, b: int
+) -> None:
     """Move one bin's row of the Jacobian out of the lanes, and clear them for the next bin."""
     columns, slope = points.jacobian.shape[2], lanes(scratch.slope)
+    if points.sparsity.size:
+        # The indices rise, so each slope moves to a place that is free.
+        own = points.sparsity.columns[channel]
+        dense = columns - len(own)
+        for k in range(len(own)):
+            value = slope[dense + own[k]]
+            slope[dense + own[k]] = 0.0
+            slope[dense + k] = value
     is_clipped = lanes(scratch.rates)[b] <= tables.clip_bin
     if any_lane(is_clipped):
         live = where(is_clipped, 0.0, 1.0)
         for j in range(columns):
             slope[j] *= live
         for j in range(tables.bin_locals[b], tables.bin_locals[b + 1]):
-            slope[columns + j] *= live
+            slope[points.bend.shape[1] + j] *= live
     for j in range(0, columns, WIDTH):
         transpose(slope, j, lanes(scratch.turned))
         for lane, row in enumerate(group):
@@ -241,7 +251,7 @@ def _unload_slopes(tables: Tables, points: Points, group: Array, scratch: Scratc
 @compiled
 def _unload(points: Points, group: Array, scratch: Scratch) -> None:
     """Move the derivatives that belong to no bin's row, and the solved errors, to the rows."""
-    lanes_to_rows(scratch.slope, points.jacobian.shape[2], points.local, group, scratch.turned)
+    lanes_to_rows(scratch.slope, points.bend.shape[1], points.local, group, scratch.turned)
     lanes_to_rows(scratch.bend, 0, points.bend, group, scratch.turned)
     lanes_to_rows(scratch.even, 0, points.even, group, scratch.turned)
     if len(scratch.data):
