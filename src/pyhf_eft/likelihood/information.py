@@ -21,6 +21,12 @@ from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 #: Up to this many terms, which is about 19 coefficients with all cross terms, dense tables cost
 #: little. Beyond it, sparse templates are not rotated into a dense R; see ``search_root``.
 _MAX_DENSE_TERMS = 200
+#: The root of a correlation matrix with more rows than this is first tried in single precision,
+#: which takes half the time. For a smaller one that time does not matter.
+_MAX_DOUBLE_ROOT_SIZE = 200
+#: That root is kept if the least eigenvalue is above this share of the greatest. Its entries are
+#: then right to about 10⁻⁵.
+_MIN_SINGLE_EIGENVALUE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -185,9 +191,7 @@ class Linearisation:
         widths = np.sqrt(matrix.diagonal())
         matrix /= widths
         matrix /= widths[:, None]
-        values, vectors = linalg.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
-        vectors *= np.maximum(values, 0.0) ** 0.25
-        rows = vectors @ vectors.T
+        rows = _symmetric_root(matrix)
         moves = np.empty((layout.shared, len(self.prior)))
         np.multiply(rows, widths, out=moves[:, : layout.shared])
         rows *= widths[:, None]
@@ -195,3 +199,14 @@ class Linearisation:
         follows = -self._local_step * self._widened[layout.bins]
         np.multiply(pulled.T, follows, out=moves[:, layout.shared :])
         return moves
+
+
+def _symmetric_root(matrix: Array) -> Array:
+    """The symmetric square root of a correlation matrix, from its lower triangle."""
+    for kind in (np.float32, np.float64)[len(matrix) <= _MAX_DOUBLE_ROOT_SIZE :]:
+        own = matrix.astype(kind)
+        values, vectors = linalg.eigh(own, overwrite_a=True, check_finite=False, driver="evd")
+        if values[0] > _MIN_SINGLE_EIGENVALUE * values[-1]:
+            break
+    vectors *= np.maximum(values, 0) ** 0.25
+    return np.asarray(vectors @ vectors.T, dtype=float)

@@ -1,7 +1,7 @@
 """Store only the non-zero part of a large Jacobian, in which each channel has few parameters.
 
 A stored row starts with its *dense* columns, which every bin has. Its other columns belong to the
-*sparse* parameters of the bin's channel. A Jacobian without sparse parameters is an ordinary matrix.
+*sparse* parameters of the bin's channel. Without any, it is stored as an ordinary matrix.
 """
 
 from __future__ import annotations

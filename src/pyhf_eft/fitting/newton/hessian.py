@@ -84,7 +84,7 @@ MEMORY_DEPTH = 8
 class Hessian(NamedTuple):
     """The factorised H of one fit. With one more axis in front, it holds those of all fits."""
 
-    #: ``jacobian`` is J for the coefficients and the shared parameters, with a stored row for each bin.
+    #: ``jacobian`` is J for the coefficients and the shared parameters, as ``Sparsity`` stores it.
     #: ``local`` has the one entry of each single-bin parameter, and ``weight`` is W.
     jacobian: Array
     local: Array

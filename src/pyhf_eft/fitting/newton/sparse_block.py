@@ -2,8 +2,8 @@
 
 A product with K costs only as much as J has entries, whereas a factorisation grows with the cube of
 the number of parameters. So K is solved by conjugate gradients, with its diagonal as the
-preconditioner (Nocedal and Wright, *Numerical Optimization*, section 5.1). If that would take longer
-than a Cholesky factor, the fit uses such factors from then on.
+preconditioner (Nocedal and Wright, *Numerical Optimization*, section 5.1). If that would take
+longer than a Cholesky factor, the fit uses such factors from then on.
 """
 
 from __future__ import annotations
