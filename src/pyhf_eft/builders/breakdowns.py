@@ -71,6 +71,13 @@ def _drop_from_measurement(spec: Spec, patterns: list[str]) -> None:
         spec[key] = _kept_bins(spec[key], stays)
     for key in spec.keys() & {"covariance", "correlation"}:
         spec[key] = [_kept_bins(row, stays) for row in compress(spec[key], stays)]
+    for block in spec.get("blocks", []):
+        first, rows = int(block["first"]), block["covariance"]
+        own = stays[first : first + len(rows)]
+        block["first"] = sum(stays[:first])
+        block["covariance"] = [_kept_bins(row, own) for row in compress(rows, own)]
+    if "blocks" in spec:
+        spec["blocks"] = [block for block in spec["blocks"] if block["covariance"]]
     for key in spec.keys() & {"factors", "divisors"}:
         spec[key] = [_kept_bins(terms, stays) for terms in spec[key]]
 

@@ -38,7 +38,10 @@ def read_measurement(document: Any, ratios: bool | None, title: str) -> dict[str
 def keep_bins(spec: dict[str, Any], kept: list[int]) -> None:
     """Reduce a measurement without terms to the bins with the indices ``kept``, in place."""
     # The covariance is checked first, since cutting it could hide that it has the wrong shape.
-    read_covariance(spec, len(spec["observed"]))
+    covariance = read_covariance(spec, len(spec["observed"]))
+    if "blocks" in spec:
+        del spec["blocks"], spec["errors"]
+        spec["covariance"] = covariance.matrix().tolist()
     for key in spec.keys() & {"bins", "observed", "sm", "errors"}:
         spec[key] = [spec[key][i] for i in kept]
     for key in spec.keys() & {"covariance", "correlation"}:

@@ -28,6 +28,9 @@ MAX_ASYMMETRY = 0.011
 MAX_DIAGONAL_ERROR = 1e-3
 #: Rounding steps are powers of ten, so two that differ by less than this factor are the same.
 _SAME_STEP = 2.0
+#: Joined measurements with more bins than this keep their matrices as ``blocks``, since one matrix
+#: would be mostly zeros, and grow with the square of the bins.
+_MAX_JOINED_MATRIX_SIZE = 1000
 
 
 class Block(NamedTuple):
@@ -50,36 +53,76 @@ class Covariance:
 
     errors: Array
     blocks: list[Block]
-    #: The matrix as it was given, or None if the measurement has only errors.
-    given: Array | None
+    #: The matrices as they were given, each with its first bin. The other bins have only errors.
+    given: list[tuple[int, Array]]
 
     def matrix(self) -> Array:
         """The covariance of all bins as one array."""
-        return np.diag(self.errors**2) if self.given is None else self.given
+        whole = np.diag(self.errors**2)
+        for first, part in self.given:
+            whole[first : first + len(part), first : first + len(part)] = part
+        return whole
 
 
 def read_covariance(spec: Mapping[str, Any], bins: int) -> Covariance:
     """The checked and symmetrised covariance of a Gaussian measurement.
 
-    The spec has either ``covariance``, or ``errors`` with an optional ``correlation``.
+    The spec has ``covariance``, or else ``errors`` with an optional ``correlation`` or ``blocks``.
     """
-    if ("covariance" in spec) == ("errors" in spec) or {"covariance", "correlation"} <= set(spec):
-        raise InputError("/: give either 'covariance', or 'errors' with an optional 'correlation'")
+    matrices = spec.keys() & {"covariance", "correlation", "blocks"}
+    if ("covariance" in spec) == ("errors" in spec) or len(matrices) > 1:
+        raise InputError(
+            "/: give either 'covariance', or 'errors' with an optional 'correlation' or 'blocks'"
+        )
     stated = np.array(spec.get("errors", 1.0), dtype=float)
     if stated.min() <= 0:
         raise InputError(f"/errors/{stated.argmin()}: an error must be positive")
-    key = "covariance" if "covariance" in spec else "correlation"
-    if key not in spec:
-        return Covariance(stated, [], None)
-    written = _square_matrix(spec[key], key, bins)
-    matrix = (written + written.T) / 2 * np.outer(stated, stated)
-    steps_of = covariance_steps if key == "covariance" else correlation_steps
+    for key in matrices - {"blocks"}:
+        return _read_matrix(spec[key], key, bins, stated)
+    errors, blocks, given, end = stated.copy(), list[Block](), [], 0
+    for index, block in enumerate(spec.get("blocks", [])):
+        first, rows = int(block["first"]), block["covariance"]
+        if first < end or (end := first + len(rows)) > bins:
+            raise InputError(
+                f"/blocks/{index}: it must start after the block before it, and end within the "
+                f"{bins} observed bins"
+            )
+        part = _read_matrix(rows, f"blocks/{index}/covariance", len(rows), np.ones(1))
+        if not np.allclose(part.errors, stated[first:end], MAX_DIAGONAL_ERROR, 0.0):
+            raise InputError(f"/blocks/{index}: its diagonal is not the square of the 'errors'")
+        errors[first:end] = part.errors
+        blocks += [one._replace(bins=first + one.bins) for one in part.blocks]
+        given.append((first, part.matrix()))
+    return Covariance(errors, blocks, given)
+
+
+def joined_covariance(parts: Sequence[Covariance]) -> dict[str, Any]:
+    """The keys of a spec that give the covariance of several independent measurements."""
+    errors = np.concatenate([part.errors for part in parts])
+    offsets = np.cumsum([0, *(len(part.errors) for part in parts)]).tolist()
+    given = [
+        (offset + first, matrix)
+        for offset, part in zip(offsets, parts, strict=False)
+        for first, matrix in part.given
+    ]
+    if not given:
+        return {"errors": errors}
+    if len(errors) <= _MAX_JOINED_MATRIX_SIZE:
+        return {"covariance": Covariance(errors, [], given).matrix()}
+    return {"errors": errors, "blocks": [{"first": i, "covariance": one} for i, one in given]}
+
+
+def _read_matrix(rows: Any, key: str, bins: int, units: Array) -> Covariance:
+    """The covariance from the matrix under one key, whose rows and columns are in these units."""
+    written = _square_matrix(rows, key, bins)
+    matrix = (written + written.T) / 2 * np.outer(units, units)
+    steps_of = correlation_steps if key == "correlation" else covariance_steps
     blocks, widths = [], np.sqrt(written.diagonal())
     for own in _correlated_bins(matrix):
         part, scale = written[np.ix_(own, own)], np.outer(widths[own], widths[own])
         blocks.append(Block(own, (part + part.T) / 2 / scale, steps_of(part) / scale))
         _check_positive(blocks[-1], f"/{key}")
-    return Covariance(np.sqrt(matrix.diagonal()), blocks, matrix)
+    return Covariance(np.sqrt(matrix.diagonal()), blocks, [(0, matrix)])
 
 
 def within_rounding(matrix: Array, steps: Array, values: Sequence[Array]) -> Array:

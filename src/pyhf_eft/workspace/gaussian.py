@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyhf
-from scipy import linalg
 
 from pyhf_eft.exceptions import InputError, InputWarning
 from pyhf_eft.polynomial import (
@@ -24,7 +23,7 @@ from pyhf_eft.polynomial import (
 )
 from pyhf_eft.ratios import Product
 from pyhf_eft.remarks import warnings_among
-from pyhf_eft.workspace.covariance import read_covariance
+from pyhf_eft.workspace.covariance import joined_covariance, read_covariance
 from pyhf_eft.workspace.names import listing, name_warnings
 from pyhf_eft.workspace.pyhf_model.coefficients import (
     Config,
@@ -49,8 +48,9 @@ class GaussianMeasurement(dict[str, Any]):
 
     Args:
         spec: ``observed``, ``sm``, absolute ``terms``, and a ``covariance`` or ``errors`` with an
-            optional ``correlation``. It may also have ``bins``, ``poi``, ``parameters`` and a
-            ``description``. A covariance is trusted only as far as its digits go.
+            optional ``correlation`` or ``blocks``. It may also have ``bins``, ``poi``,
+            ``parameters`` and a ``description``. A covariance is trusted only as far as its digits
+            go.
         source: What messages call the measurement.
 
     Example:
@@ -181,7 +181,7 @@ class GaussianMeasurement(dict[str, Any]):
         spec: dict[str, Any] = {
             "observed": [value for part in parts for value in part["observed"]],
             "sm": [value for part in parts for value in part["sm"]],
-            **_joined_covariance(parts),
+            **joined_covariance([part._covariance for part in parts]),
             "terms": stack_terms([(part.terms, len(part["sm"])) for part in parts]),
             "bins": [name for part in parts for name in _bin_labels(part, f"{part.source} ")],
             "parameters": settings,
@@ -256,13 +256,6 @@ class GaussianModel:
         residuals = tensorlib.astensor(data) - self.expected_data(pars)
         chi2 = self.whiten.chi2(residuals, tensorlib)
         return tensorlib.reshape(-0.5 * chi2 - self.whiten.log_norm, (1,))
-
-
-def _joined_covariance(parts: Sequence[GaussianMeasurement]) -> dict[str, Array]:
-    """The covariance of independent measurements, or just their errors if none has a matrix."""
-    if all(part._covariance.given is None for part in parts):
-        return {"errors": np.concatenate([part["errors"] for part in parts])}
-    return {"covariance": linalg.block_diag(*(part.covariance for part in parts))}
 
 
 def _ratio_polynomials(spec: Mapping[str, Any], key: str, bins: int) -> list[Terms]:
