@@ -25,6 +25,7 @@ from pyhf_eft.compiled.lanes import (
 from pyhf_eft.compiled.rows import lanes_to_rows, rows_to_lanes
 from pyhf_eft.fitting.newton.active_set import ActiveSet, project_step
 from pyhf_eft.fitting.newton.hessian import Hessian, SolverScratch, factorise, hessian_of, solve
+from pyhf_eft.likelihood.sparsity import Sparsity
 
 #: The building blocks count no references to arrays, so their callers must not count any either.
 entry = numba.njit(**NO_RUNTIME)
@@ -199,9 +200,9 @@ def test_a_newton_step_and_its_active_set_against_dense_algebra(bins, direct, sh
     rng, coefficients = np.random.default_rng(seed), 2
     local_bins = np.sort(rng.integers(bins, size=6))
     size = shared + len(local_bins)
-    hessians = Hessian.empty(1, bins, direct, shared, len(local_bins))
+    hessians = Hessian.empty(1, bins, direct, shared, len(local_bins), Sparsity.none())
     room, active_set = (
-        SolverScratch.of(hessians, local_bins, coefficients),
+        SolverScratch.of(hessians, local_bins, coefficients, Sparsity.none()),
         ActiveSet.empty(size, bins),
     )
     hessians.jacobian[:], hessians.local[:] = rng.normal(size=(bins, shared)), rng.normal(size=6)

@@ -232,7 +232,7 @@ def test_a_model_too_large_for_pyhfs_tables_gives_the_same_set(monkeypatch):
     expected = pyhf_eft.interval(*inputs(random_workspace(1)), expected=False)
     monkeypatch.setattr(deferred, "_MAX_EAGER_ENTRIES", 20)
     data, model = inputs(random_workspace(1))
-    assert isinstance(model.main_model.modifiers_appliers["histosys"], deferred.Deferred)
+    assert isinstance(model.main_model, deferred.DeferredMainModel)
     assert pyhf_eft.interval(data, model, expected=False).intervals == expected.intervals
     start = model.config.suggested_init()
     monkeypatch.undo()

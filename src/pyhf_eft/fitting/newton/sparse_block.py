@@ -77,8 +77,8 @@ class SparseScratch(NamedTuple):
         """Allocate the working memory for a model with this many direct parameters."""
         size, width = sparsity.size, sparsity.columns.shape[1]
         entries = int(sparsity.bins[-1]) * width
-        factorisation = size**3 // (3 * _FACTORISATION_SPEED) + 2 * entries * width
-        iterations = factorisation // max(4 * entries * (direct + 1), 1)
+        factorisation = size**3 / (3 * _FACTORISATION_SPEED) + 2 * entries * width
+        iterations = int(factorisation / max(4 * entries * (direct + 1), 1))
         vectors = *np.zeros((5, size)), *np.zeros((2, width)), np.zeros(sparsity.bins[-1])
         return cls._make([sparsity, iterations, *vectors])
 

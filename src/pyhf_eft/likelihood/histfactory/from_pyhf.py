@@ -125,8 +125,7 @@ def _interpolates_alike(model: Any) -> bool:
     ]
     sample = {"name": "s", "data": [10.0], "modifiers": modifiers}
     spec = {"channels": [{"name": "c", "samples": [sample]}]}
-    settings, stock = model.config.modifier_settings, pyhf.modifiers.histfactory_set
-    small = Model(spec, stock, modifier_settings=settings, validate=False)
+    small = Model(spec, modifier_settings=model.config.modifier_settings, validate=False)
     bounds, nothing = (np.full(2, -5.0), np.full(2, 5.0)), np.zeros(2)
     return binned_likelihood(small, [], {}, nothing, bounds, nothing > 0).analytic
 
