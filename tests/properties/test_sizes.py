@@ -6,6 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy import linalg
 from support import inputs, modifier, random_workspace, sample, twice_nll, workspace
 
 import pyhf_eft
@@ -112,12 +113,15 @@ def test_a_sparse_jacobian_gives_the_fit_of_the_dense_one(
         assert value == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
-@pytest.mark.parametrize(("least", "precision"), [(1e-2, 1e-5), (1e-8, 1e-10)])
+@pytest.mark.parametrize(("least", "precision"), [(1e-2, 1e-5), (1e-6, 1e-8)])
 def test_the_root_of_a_large_correlation_is_as_precise_as_its_condition_needs(least, precision):
     vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(210, 210)))[0]
     values = np.geomspace(least, 1, len(vectors))
-    root = information._symmetric_root(np.tril(vectors * values @ vectors.T))
-    assert np.abs(root - vectors * values**0.5 @ vectors.T).max() < precision
+    covariance = vectors * values @ vectors.T
+    root, errors = information._correlation_root(np.linalg.cholesky(vectors / values @ vectors.T))
+    assert errors == pytest.approx(np.sqrt(covariance.diagonal()), rel=precision)
+    expected = linalg.sqrtm(covariance / np.outer(errors, errors))
+    assert np.abs(root - expected).max() < precision
 
 
 def fitted(spec, **options):

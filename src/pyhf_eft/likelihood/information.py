@@ -79,15 +79,17 @@ class Linearisation:
 
     def _factor(self) -> Array:
         """The Cholesky factor of the shared parameters' information. It is too large to keep."""
-        matrix = self.layout.sparsity.gram(self.stored * np.sqrt(self._widened)[:, None])
-        prior = self.prior[: self.layout.shared]
-        diagonal = matrix.diagonal() + prior
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        scaled, prior = (
+            self.stored * np.sqrt(self._widened)[:, None],
+            self.prior[: self.layout.shared],
+        )
         # Free normalisations may be degenerate with each other; a tiny ridge lifts that.
         ridge = np.where(prior > 0, 1e-16, 1e-13)
         while True:
-            np.fill_diagonal(matrix, diagonal * (1 + ridge))
-            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+            matrix = self.layout.sparsity.gram(scaled)
+            diagonal = matrix.diagonal() + prior
+            np.fill_diagonal(matrix, np.where(diagonal > 0, diagonal, 1.0) * (1 + ridge))
+            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             if not failed or ridge.min() > 1:
                 return factor
             ridge *= 1e3
@@ -172,13 +174,10 @@ class Linearisation:
         # The frame is orthogonal to all that θ can absorb.
         return (self.frame[: len(self.rates)].T * np.sqrt(self._widened)) @ changes
 
-    def _covariance(self) -> Array:
-        """The covariance of the shared parameters. Only its lower triangle is filled."""
-        return linalg.lapack.dpotri(self._factor(), lower=True, overwrite_c=True)[0]
-
     def shared_errors(self) -> Array:
         """The error of each shared parameter, with the monomials held."""
-        return np.sqrt(self._covariance().diagonal())
+        inverse = linalg.lapack.dtrtri(self._factor(), lower=True, overwrite_c=True)[0]
+        return np.linalg.norm(inverse, axis=0)
 
     def spread(self) -> Array:
         """Return one move e of θ for each shared parameter, such that Σ e eᵀ is their covariance.
@@ -187,26 +186,32 @@ class Linearisation:
         parameter, and the order of the parameters does not matter. Local parameters follow at their
         conditional mean: the rates are linear in them.
         """
-        matrix, layout = self._covariance(), self.layout
-        widths = np.sqrt(matrix.diagonal())
-        matrix /= widths
-        matrix /= widths[:, None]
-        rows = _symmetric_root(matrix)
+        layout, (rows, widths) = self.layout, _correlation_root(self._factor())
         moves = np.empty((layout.shared, len(self.prior)))
         np.multiply(rows, widths, out=moves[:, : layout.shared])
-        rows *= widths[:, None]
-        pulled = layout.sparsity.times(self.stored, rows)[layout.bins]
+        # The product has the precision of the root, and single precision halves its time.
+        effects = layout.sparsity.scaled(self.stored, widths).astype(rows.dtype)
+        pulled = layout.sparsity.times(effects, rows)[layout.bins]
         follows = -self._local_step * self._widened[layout.bins]
         np.multiply(pulled.T, follows, out=moves[:, layout.shared :])
         return moves
 
 
-def _symmetric_root(matrix: Array) -> Array:
-    """The symmetric square root of a correlation matrix, from its lower triangle."""
-    for kind in (np.float32, np.float64)[len(matrix) <= _MAX_DOUBLE_ROOT_SIZE :]:
-        own = matrix.astype(kind)
-        values, vectors = linalg.eigh(own, overwrite_a=True, check_finite=False, driver="evd")
+def _correlation_root(factor: Array) -> tuple[Array, Array]:
+    """The symmetric root of a correlation matrix, and the errors.
+
+    ``factor`` is the lower Cholesky factor of the information, which is the inverse covariance.
+    """
+    units = factor.diagonal()
+    for kind in (np.float32, np.float64)[len(factor) <= _MAX_DOUBLE_ROOT_SIZE :]:
+        matrix = np.divide(factor, units[:, None], out=np.empty_like(factor, dtype=kind))
+        invert = linalg.get_lapack_funcs("potri", (matrix,))
+        matrix = invert(matrix, lower=True, overwrite_c=True)[0]
+        widths = np.sqrt(matrix.diagonal())
+        matrix /= widths
+        matrix /= widths[:, None]
+        values, vectors = linalg.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
         if values[0] > _MIN_SINGLE_EIGENVALUE * values[-1]:
             break
     vectors *= np.maximum(values, 0) ** 0.25
-    return np.asarray(vectors @ vectors.T, dtype=float)
+    return vectors @ vectors.T, widths / units

@@ -48,7 +48,18 @@ class Sparsity(NamedTuple):
         """The product of the matrix with another."""
         if not self.size:
             return stored @ right
-        return np.vstack([stored[rows] @ right[columns] for rows, columns in self._blocks(stored)])
+        product = np.empty((len(stored), right.shape[1]), np.result_type(stored, right))
+        for rows, columns in self._blocks(stored):
+            np.matmul(stored[rows], right[columns], out=product[rows])
+        return product
+
+    def scaled(self, stored: Array, factors: Array) -> Array:
+        """The stored form of the matrix with each column multiplied by its factor."""
+        if not self.size:
+            return stored * factors
+        return np.vstack(
+            [stored[rows] * factors[columns] for rows, columns in self._blocks(stored)]
+        )
 
     def transposed_times(self, stored: Array, right: Array) -> Array:
         """The product of the transposed matrix with another."""
@@ -66,7 +77,8 @@ class Sparsity(NamedTuple):
         size = stored.shape[1] + self.omitted
         product = np.zeros(size * size)
         for rows, columns in self._blocks(stored):
-            product[size * columns[:, None] + columns] += stored[rows].T @ stored[rows]
+            places = size * columns[:, None] + columns
+            np.add.at(product, places.ravel(), (stored[rows].T @ stored[rows]).ravel())
         return product.reshape(size, size)
 
     def _blocks(self, stored: Array) -> Iterator[tuple[slice, Array]]:
