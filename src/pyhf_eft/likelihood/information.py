@@ -8,18 +8,25 @@ constants N̄, L̄ and ρ are the lengths of the columns of R and the cosine bet
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
+from pyhf_eft.likelihood.sparsity import Sparsity
 from pyhf_eft.polynomial import Array
 from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 
 #: Up to this many terms, which is about 19 coefficients with all cross terms, dense tables cost
 #: little. Beyond it, sparse templates are not rotated into a dense R; see ``search_root``.
 _MAX_DENSE_TERMS = 200
+#: The root of a correlation matrix with more rows than this is first tried in single precision,
+#: which takes half the time. For a smaller one that time does not matter.
+_MAX_DOUBLE_ROOT_SIZE = 200
+#: That root is kept if the least eigenvalue is above this share of the greatest. Its entries are
+#: then right to about 10⁻⁵.
+_MIN_SINGLE_EIGENVALUE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,8 @@ class Layout:
     #: The bin of each local one, and the number of bins.
     bins: Array
     size: int
+    #: How the Jacobian of the shared ones is stored.
+    sparsity: Sparsity = field(default_factory=Sparsity.none)
 
 
 @dataclass(frozen=True)
@@ -45,12 +54,18 @@ class Linearisation:
     weights: Array
     #: ∂rates/∂m, with shape (bins, monomials).
     terms: Array
-    #: ∂rates/∂θ of the shared parameters, and of each local one in its own bin.
-    shared: Array
+    #: ∂rates/∂θ of the shared parameters, as ``layout.sparsity`` stores it, and of each local one
+    #: in its own bin.
+    stored: Array
     local: Array
     #: The information in each parameter's constraint.
     prior: Array
     layout: Layout
+
+    @property
+    def shared(self) -> Array:
+        """∂rates/∂θ of the shared parameters, with shape (bins, parameters)."""
+        return self.layout.sparsity.expanded(self.stored)
 
     @cached_property
     def _local_step(self) -> Array:
@@ -62,18 +77,19 @@ class Linearisation:
         variance = np.bincount(self.layout.bins, self.local * self._local_step, self.layout.size)
         return self.weights / (1 + self.weights * variance)
 
-    @cached_property
     def _factor(self) -> Array:
-        scaled = self.shared * np.sqrt(self._widened)[:, None]
-        matrix = scaled.T @ scaled
-        prior = self.prior[: self.layout.shared]
-        diagonal = matrix.diagonal() + prior
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        """The Cholesky factor of the shared parameters' information. It is too large to keep."""
+        scaled, prior = (
+            self.stored * np.sqrt(self._widened)[:, None],
+            self.prior[: self.layout.shared],
+        )
         # Free normalisations may be degenerate with each other; a tiny ridge lifts that.
         ridge = np.where(prior > 0, 1e-16, 1e-13)
         while True:
-            np.fill_diagonal(matrix, diagonal * (1 + ridge))
-            factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
+            matrix = self.layout.sparsity.gram(scaled)
+            diagonal = matrix.diagonal() + prior
+            np.fill_diagonal(matrix, np.where(diagonal > 0, diagonal, 1.0) * (1 + ridge))
+            factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             if not failed or ridge.min() > 1:
                 return factor
             ridge *= 1e3
@@ -81,7 +97,7 @@ class Linearisation:
     def _solve_shared(self, columns: Array) -> Array:
         if not columns.size:
             return columns
-        return linalg.lapack.dpotrs(self._factor, columns, lower=True)[0]
+        return linalg.lapack.dpotrs(self._factor(), columns, lower=True)[0]
 
     def absorb(self, changes: Array) -> tuple[Array, Array]:
         """Fit θ to changes of the rates (columns): the fitted θ, and the whitened remainder.
@@ -89,8 +105,8 @@ class Linearisation:
         The squared length of the remainder is the χ² that is left.
         """
         layout, weight = self.layout, self._widened[:, None]
-        shared = self._solve_shared(self.shared.T @ (weight * changes))
-        left = changes - self.shared @ shared
+        shared = self._solve_shared(layout.sparsity.transposed_times(self.stored, weight * changes))
+        left = changes - layout.sparsity.times(self.stored, shared)
         theta = np.vstack([shared, self._local_step[:, None] * (weight * left)[layout.bins]])
         pulls = np.sqrt(self.prior[: layout.shared])[:, None] * shared
         return theta, np.concatenate([np.sqrt(weight) * left, -pulls])
@@ -155,7 +171,13 @@ class Linearisation:
 
     def centre(self, changes: Array) -> Array:
         """Where changes of the data in each bin (columns) move the data point in R's space."""
-        return self.frame.T @ self.absorb(changes)[1]
+        # The frame is orthogonal to all that θ can absorb.
+        return (self.frame[: len(self.rates)].T * np.sqrt(self._widened)) @ changes
+
+    def shared_errors(self) -> Array:
+        """The error of each shared parameter, with the monomials held."""
+        inverse = linalg.lapack.dtrtri(self._factor(), lower=True, overwrite_c=True)[0]
+        return np.linalg.norm(inverse, axis=0)
 
     def spread(self) -> Array:
         """Return one move e of θ for each shared parameter, such that Σ e eᵀ is their covariance.
@@ -164,9 +186,32 @@ class Linearisation:
         parameter, and the order of the parameters does not matter. Local parameters follow at their
         conditional mean: the rates are linear in them.
         """
-        covariance = self._solve_shared(np.eye(self.layout.shared))
-        widths = np.sqrt(covariance.diagonal())
-        values, vectors = np.linalg.eigh(covariance / np.outer(widths, widths))
-        rows = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T * widths
-        pulled = (self._widened[:, None] * (self.shared @ rows.T))[self.layout.bins]
-        return np.hstack([rows, -(self._local_step[:, None] * pulled).T])
+        layout, (rows, widths) = self.layout, _correlation_root(self._factor())
+        moves = np.empty((layout.shared, len(self.prior)))
+        np.multiply(rows, widths, out=moves[:, : layout.shared])
+        # The product has the precision of the root, and single precision halves its time.
+        effects = layout.sparsity.scaled(self.stored, widths).astype(rows.dtype)
+        pulled = layout.sparsity.times(effects, rows)[layout.bins]
+        follows = -self._local_step * self._widened[layout.bins]
+        np.multiply(pulled.T, follows, out=moves[:, layout.shared :])
+        return moves
+
+
+def _correlation_root(factor: Array) -> tuple[Array, Array]:
+    """The symmetric root of a correlation matrix, and the errors.
+
+    ``factor`` is the lower Cholesky factor of the information, which is the inverse covariance.
+    """
+    units = factor.diagonal()
+    for kind in (np.float32, np.float64)[len(factor) <= _MAX_DOUBLE_ROOT_SIZE :]:
+        matrix = np.divide(factor, units[:, None], out=np.empty_like(factor, dtype=kind))
+        invert = linalg.get_lapack_funcs("potri", (matrix,))
+        matrix = invert(matrix, lower=True, overwrite_c=True)[0]
+        widths = np.sqrt(matrix.diagonal())
+        matrix /= widths
+        matrix /= widths[:, None]
+        values, vectors = linalg.eigh(matrix, overwrite_a=True, check_finite=False, driver="evd")
+        if values[0] > _MIN_SINGLE_EIGENVALUE * values[-1]:
+            break
+    vectors *= np.maximum(values, 0) ** 0.25
+    return vectors @ vectors.T, widths / units
