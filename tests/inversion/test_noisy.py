@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import counting, gaussian, inputs
+from support import case, counting, gaussian, inputs
 
 import pyhf_eft
 from pyhf_eft import Method
@@ -103,3 +103,10 @@ def test_a_plateau_near_the_level_is_measured_only_where_it_can_still_change():
     found = sampled_crossings(guide)
     assert (found.ends, found.accepted) == ([], (True, True))
     assert max(visited) == 200
+
+
+def test_a_low_ratio_at_the_sm_does_not_hide_the_ends():
+    # Plain toys give p = 0.043 ± 0.005 at ±28, although near the SM they are far above asymptotics.
+    found = pyhf_eft.interval(*case("sbottom_B"), expected=False)
+    assert np.ravel(found.intervals) == pytest.approx([-27.5, 27.5], abs=3 * np.max(found.errors))
+    assert np.max(found.errors) < 3

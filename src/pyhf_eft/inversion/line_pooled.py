@@ -49,8 +49,10 @@ def pooled_crossings(guide: Guide, choose: Choice, aimed: float, may_jump: bool)
     """Return the crossings that ``choose`` picks. ``aimed`` is the error of a full measurement."""
     search, count = _Search(guide, choose, aimed / (2 * normal_pdf(guide.level)), may_jump), 0
     guide.survey()
-    for c in guide.costly.pinned:
-        guide.measure(c, True)
+    # The ratio says little far from where it was measured. So each crossing of the approximation
+    # is measured before any of them may move or vanish.
+    for c in search.predicted():
+        guide.measure(c, False)
     while True:
         brackets = search.brackets()
         wanted = search.next_step(brackets)
@@ -82,6 +84,11 @@ class _Search:
         cells = self._choose(crossed_cells([guide.margin(points[i]) for i in clear]))
         return [points[clear[cell] : clear[cell + 1] + 1] for cell in cells]
 
+    def predicted(self) -> list[float]:
+        """The roots that the measurements so far predict far from all of them."""
+        roots = [self._roots(one)[0] for one in self.brackets() if self._last_valid(one) is None]
+        return [c for c in roots if self._guide.gap(c) > SURVEY_STEP]
+
     def next_step(self, brackets: list[list[float]]) -> Step | None:
         """The next measurement, or None if all ends are known."""
         guide, x = self._guide, self._guide.x
@@ -94,7 +101,7 @@ class _Search:
             if x[i] not in guide.measured and cell in self._choose(sorted({*cells, cell})):
                 steps.append((x[i], True))
         steps += [step for one in brackets if self._may_jump and (step := self._toward_edges(one))]
-        return next(iter(steps), None)
+        return next(iter(steps or guide.contradicted()), None)
 
     def end(self, bracket: list[float]) -> End:
         """The end within a bracket, with its error."""

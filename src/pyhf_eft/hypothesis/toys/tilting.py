@@ -39,6 +39,8 @@ _STEERING_TOYS = 24
 #: that expects far less than one, although that can make up most of a tail. With the observed data,
 #: they make the eight fits that are evaluated together.
 _MAX_RARE_EVENT_BINS = 7
+#: Those bins are chosen among this many with the fewest events, which bounds the memory.
+_MAX_RANKED_BINS = 256
 #: This share of a stage's toys is drawn from the stage before. No weight can then be more than ten
 #: times what it was there (defensive importance sampling; Hesterberg, 1995).
 _DEFENSIVE_SHARE = 0.1
@@ -163,7 +165,8 @@ class TiltedToys:
     def _slopes_of(self, batch: _Batch) -> Array:
         """The slopes of a batch's highest toys, and of other likely data sets with as high a q."""
         asimov, bins = self.job.asimov, len(self.job.likelihood.bins)
-        more_events = asimov + np.eye(bins, len(asimov)) * (asimov > 0)
+        rarest = np.sort(np.argsort(np.abs(asimov[:bins]), kind="stable")[:_MAX_RANKED_BINS])
+        more_events = asimov + (rarest[:, None] == np.arange(len(asimov))) * (asimov > 0)
         likely = np.argsort(-self.job.approximate(more_events), kind="stable")[
             :_MAX_RARE_EVENT_BINS
         ]
