@@ -21,6 +21,7 @@ from pyhf_eft.exceptions import InputError, ResultWarning, unknown
 from pyhf_eft.execution.threads import single_threaded
 from pyhf_eft.fitting.problem import Overrides
 from pyhf_eft.fitting.profile import Profile
+from pyhf_eft.hypothesis.auto import Chosen, choose_at
 from pyhf_eft.hypothesis.cls import BAND, cls_of, level_of_line
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
@@ -116,6 +117,7 @@ class EFTCalculator:
         self.method_used: str = self._statistic.calibration.name
         #: Why ``auto`` chose that method; None for any other method.
         self.method_reason: str | None = None
+        self._chosen: dict[float, Chosen[Any]] = {}
         #: The statistic and the tested point behind each distribution that was handed out.
         self._sources: dict[Distribution, tuple[Statistic, Array]] = {}
 
@@ -265,14 +267,17 @@ class EFTCalculator:
                 f"the {quick.name} {name} at {self._problem.describe(point)} is {found.value:.3g}"
             )
 
-        preview = Preview(TOYS_PER_TEST, quick_look)
-        if self.test_stat == "q0":
-            chosen = self._loop.discovery(self._statistic, preview)
-        else:
-            chosen = self._loop.chosen(self._statistic, point, preview)
+        if point[0] not in self._chosen:
+            preview, loop = Preview(TOYS_PER_TEST, quick_look), self._loop
+            self._chosen[point[0]] = (
+                choose_at(self._statistic.afresh(), point, preview)
+                if self.test_stat == "q0"
+                else loop.chosen(self._statistic, point, preview)
+            )
+        chosen = self._chosen[point[0]]
         self.method_used, self.method_reason = chosen.statistic.calibration.name, chosen.reason
-        self._last_statistic, self._statistic_point = chosen.statistic.afresh(), point
-        return self._last_statistic
+        self._last_statistic, self._statistic_point = chosen.statistic, point
+        return chosen.statistic
 
     def _point(self, poi_test: float) -> Array:
         return self._problem.point([0.0 if self.test_stat == "q0" else poi_test])

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from pyhf_eft.exceptions import InputError
 from pyhf_eft.execution.digest import digest
 from pyhf_eft.fitting.problem import Overrides, set_up
 from pyhf_eft.fitting.profile import Profile
-from pyhf_eft.hypothesis.auto import Chosen, choose, choose_at
+from pyhf_eft.hypothesis.auto import Chosen, choose
 from pyhf_eft.hypothesis.method import Method
 from pyhf_eft.hypothesis.one_sided import statistic_for
 from pyhf_eft.hypothesis.statistic import EXPECTED_SHARE, Statistic
@@ -56,23 +57,18 @@ class Loop:
     def chosen(self, statistic: Statistic, point: Array, preview: Preview) -> Chosen[Any]:
         """The method for a tested value, which is the same for all of them.
 
-        The exception is a value without an asymptotic distribution, which gets toys. The result of
-        the choice is that distribution.
+        The exception is a value without an asymptotic distribution, which gets toys.
         """
         problem = statistic.problem
         for one in [point, problem.sm] if problem.allows(problem.sm) else [point]:
             self.profile.search_thoroughly(one)
         if statistic not in self._chosen:
             self._chosen[statistic] = self._for_all_values(statistic, preview)
-        common = self._chosen[statistic]
+        common = replace(
+            self._chosen[statistic], statistic=self._chosen[statistic].statistic.afresh()
+        )
         here = choose(common.statistic, lambda one: one.distribution(point), lambda *_: [])
         return common if here.statistic is common.statistic else here
-
-    def discovery(self, statistic: Statistic, preview: Preview) -> Chosen[None]:
-        """The method for the p-value of the SM."""
-        if statistic not in self._chosen:
-            self._chosen[statistic] = choose_at(statistic, statistic.problem.sm, preview)
-        return self._chosen[statistic]
 
     def _for_all_values(self, statistic: Statistic, preview: Preview) -> Chosen[None]:
         problem, profile = statistic.problem, self.profile

@@ -149,7 +149,10 @@ class Statistic(ABC):
         if not point.any():
             return [Place(point)]
         if self.effort.reach is None:
-            return self.pool.cells.sites(float(point[0]))
+            places = self.pool.cells.sites(float(point[0]))
+            for place in places:
+                self.profile.search_thoroughly(place.site)
+            return places
         site = self.pool.nearest(point, self.effort.reach)
         if site is None and self.effort.reach:
             self.profile.search_thoroughly(point)
@@ -279,9 +282,9 @@ class Statistic(ABC):
         return other
 
     def afresh(self) -> Statistic:
-        """Return a copy that shares the fits and the toys, but not the doubts about them."""
+        """Return a copy without the doubts so far, and without what other points cannot use."""
         other = self.using()
-        other._doubtful = []
+        other._doubtful, other._cache = [], self._cache if self.calibration.has_weights else {}
         return other
 
     def rough(self) -> Statistic:
