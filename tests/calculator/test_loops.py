@@ -4,7 +4,7 @@ import numpy as np
 import pyhf
 import pytest
 from scipy import stats
-from support import counting, inputs, modifier
+from support import case, counting, inputs, modifier
 
 import pyhf_eft
 from pyhf_eft import Method
@@ -82,3 +82,12 @@ def test_the_root_finder_of_pyhf_converges_on_the_limit():
     assert result.function_calls < 20
     assert abs(excess(root)) < 0.002
     assert abs(root - limit.upper) < 3 * np.sqrt(2) * limit.upper_error
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_toys_reach_the_q_at_the_far_end_of_a_cell(seed):
+    # Here q is 13, and the toys that these seeds give for q = 10 at the site do not reach that.
+    pair, method = case("tutorial"), Method(seed=seed, progress=False)
+    _, (shared, _) = pyhf_eft.hypotest(-0.68, *pair, method=method, return_tail_probs=True)
+    direct = pyhf_eft.test_point(*pair, {"cW": -0.68}, method=method)
+    assert abs(shared - direct.pvalue) < 3 * np.sqrt(2) * direct.pvalue_error

@@ -132,7 +132,9 @@ class Statistic(ABC):
             if np.array_equal(site, point) and not place.ends:
                 parts.append(self.pool.at_site(site, request, self.observed(site)))
             else:
-                parts.append(self.pool.beside_site(place, point, request, self._thresholds(site)))
+                thresholds = self._thresholds(site)
+                thresholds += self._at_far_end(place, max(thresholds)) if is_own else []
+                parts.append(self.pool.beside_site(place, point, request, thresholds))
         return parts[0] if len(parts) == 1 else Blend(parts, [one.share for one in places])
 
     def _floor(self, site: Array) -> float:
@@ -166,6 +168,18 @@ class Statistic(ABC):
         own, sm = there.distribution(site), there.distribution(site, self.problem.sm)
         levels = {nsigma, level_of_line(own, sm, nsigma)}
         return [max(sm.expected_value(level), _MIN_PLANNED_Q) for level in sorted(levels)]
+
+    def _at_far_end(self, place: Place, q: float) -> list[float]:
+        """What a q at a site grows to within its cell, since the toys must reach that far too."""
+        ends = [end for end in place.ends if math.isfinite(self.profile.at(end).deviance)]
+        if self.effort.line is None:
+            highest = max(map(self.observed, ends), default=0.0)
+        else:
+            here, *there = (
+                math.sqrt(self.q_asimov(c, self.problem.sm)) for c in (place.site, *ends)
+            )
+            highest = (math.sqrt(q) + max([here, *there]) - here) ** 2
+        return [highest] if highest > q else []
 
     def distribution(self, point: Array, truth: Array | None = None) -> Distribution:
         """The distribution of the statistic that tests ``point``, for data generated at ``truth``.
