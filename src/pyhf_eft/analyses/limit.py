@@ -26,7 +26,7 @@ from pyhf_eft.results.kinds.limit import Limit
 
 #: About how many toys the limits fit, without and with the band, in units of ``Method.toys``. It
 #: serves the forecast of the time.
-TOYS_PER_LIMIT = (3.0, 9.0)
+TOYS_PER_LIMIT = (2.0, 4.0)
 
 
 @single_threaded

@@ -45,7 +45,7 @@ from pyhf_eft.subspace import RANK_TOLERANCE, column_span, unit_columns
 #: the scan and two ends, and affects no result.
 _PROGRESS_PER_SET = 3.5
 #: About how many toys one set fits, in units of ``Method.toys``, for the forecast of the time.
-_TOYS_PER_SET = 3.0
+_TOYS_PER_SET = 1.5
 #: The points at which a linear model's q is listed, in units of the widest set's half-width. They
 #: reach 30% beyond the ends, so that a plot shows the crossings.
 _LINEAR_SCAN_POINTS = np.linspace(-1.3, 1.3, 27)

@@ -37,7 +37,7 @@ from pyhf_eft.results.kinds.region import Contour, Region
 #: guess, which the bar raises if the work takes longer.
 _PROGRESS_PER_REGION = 100
 #: About how many toys one outline fits, in units of ``Method.toys``, for the forecast of the time.
-_TOYS_PER_OUTLINE = 10.0
+_TOYS_PER_OUTLINE = 3.0
 
 
 @single_threaded
